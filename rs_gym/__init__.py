@@ -1,0 +1,38 @@
+"""Gymnasium environments for deciding what to measure next. Importing this registers them."""
+
+import importlib
+from typing import Any
+
+import gymnasium
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that importing the package stays quick.
+_LAZY = {
+    "evaluate": "rs_gym.evaluation",
+    "Results": "rs_gym.evaluation",
+    "tune": "rs_gym.experiments.tuning",
+    "select_best": "rs_gym.study",
+    "Study": "rs_gym.study",
+}
+_MODULES = ("beliefs", "information", "learning")
+__all__ = [*_LAZY]
+
+for _name in ("RankingSelection", "RankingSelectionEntropy", "OnlineBandit", "CostStopping"):
+    gymnasium.register(
+        f"{_name}-v0",
+        entry_point=f"rs_gym.envs.single:{_name}Env",
+        vector_entry_point=f"rs_gym.envs.vector:{_name}VectorEnv",
+    )
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(importlib.import_module(_LAZY[name]), name)
+    if name in _MODULES:
+        return importlib.import_module(f"rs_gym.{name}")
+    raise AttributeError(f"module 'rs_gym' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*_LAZY, *_MODULES]

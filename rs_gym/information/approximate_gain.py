@@ -1,0 +1,141 @@
+"""AIG: the information gradient with bounds in place of the probabilities of being best.
+
+Delshad and Khademi (2020), eqs. 9 and 10: the mean of Slepian's product of pairwise
+probabilities and their minimum, normalised. As in their section 4.3, the pairwise
+probabilities stay normal when the variance is unknown, and the next sample is Student's t.
+"""
+
+import math
+
+import numpy as np
+
+from rs_gym.beliefs.state import NOISE, SD, cov_of, difference, dof_of, leader
+from rs_gym.information.gain import SURE, outcomes, tail_gains
+from rs_gym.numerics.jit import Array, inline, kernel
+from rs_gym.numerics.simd import dot, log
+from rs_gym.numerics.special import normal
+
+_RULE = np.array(np.polynomial.hermite_e.hermegauss(16))
+
+
+@inline
+def _score(gap: float, var: float) -> float:
+    """gap / sqrt(var), where a sure tie is even odds."""
+    return 0.0 if gap == 0.0 else gap / math.sqrt(max(var, 0.0))
+
+
+@kernel
+def _entropy(product: Array, least: Array, weights: Array) -> float:
+    """The mean entropy over outcomes (columns) of the normalised bounds. Overwrites them."""
+    m, nodes = product.shape
+    total = np.zeros(nodes)
+    for i in range(m):
+        for q in range(nodes):
+            product[i, q] += least[i, q]
+            total[q] += product[i, q]
+    for i in range(m):
+        for q in range(nodes):
+            product[i, q] /= total[q]
+            least[i, q] = weights[q]
+    p = product.ravel()
+    for n in range(p.size):
+        p[n] *= -log(p[n])
+    return dot(p, least.ravel())
+
+
+@kernel
+def _expected_entropy(
+    row: Array, m: int, kind: int, j: int, var: Array, beats: Array, nodes: Array, weights: Array
+) -> float:
+    total = math.hypot(row[SD * m + j], row[NOISE * m + j])
+    slope = np.empty(m)
+    for i in range(m):
+        slope[i] = cov_of(row, m, kind, i, j) / total
+    product, least = np.empty((m, nodes.size)), np.empty((m, nodes.size))
+    for i in range(m):
+        # Pairs that the measurement does not touch keep their probability.
+        kept, low = 1.0, 1.0
+        if slope[i] == 0.0:
+            for k in range(m):
+                chance = beats[i, k] if slope[k] == 0.0 else 1.0
+                kept, low = kept * chance, min(low, chance)
+        for q in range(nodes.size):
+            product[i, q], least[i, q] = kept, low
+    own = (row[SD * m + j] * row[NOISE * m + j] / total) ** 2
+    growth = own * (nodes * nodes - 1.0) / (dof_of(row, m, kind, j) + 1.0)
+    wins, losses = np.empty(nodes.size), np.empty(nodes.size)
+    for i in range(m):
+        if slope[i] == 0.0:
+            continue
+        for k in range(m):
+            if k == i or (k < i and slope[k] != 0.0):
+                continue
+            gap, pull = row[i] - row[k], slope[i] - slope[k]
+            if var[i, k] == 0.0:
+                pull = 0.0
+            rest = var[i, k] - pull * pull
+            for q in range(nodes.size):
+                wins[q], losses[q], _ = normal(_score(gap + pull * nodes[q], rest + growth[q]))
+            for q in range(nodes.size):
+                product[i, q] *= wins[q]
+                least[i, q] = min(least[i, q], wins[q])
+                product[k, q] *= losses[q]
+                least[k, q] = min(least[k, q], losses[q])
+    return _entropy(product, least, weights)
+
+
+@kernel
+def _pairs(row: Array, m: int, kind: int, var: Array, beats: Array) -> tuple[Array, Array]:
+    """Fill in each difference's variance and chance of being positive; return the bounds."""
+    product, least = np.ones((m, 1)), np.ones((m, 1))
+    for i in range(m):
+        var[i, i], beats[i, i] = 0.0, 1.0
+        for k in range(i):
+            var[i, k] = var[k, i] = difference(row, m, kind, i, k)[0] ** 2
+            beats[i, k], beats[k, i], _ = normal(_score(row[i] - row[k], var[i, k]))
+    for i in range(m):
+        for k in range(m):
+            product[i, 0] *= beats[i, k]
+            least[i, 0] = min(least[i, 0], beats[i, k])
+    return product, least
+
+
+@kernel
+def approximate_probabilities(state: Array, m: int, kind: int) -> Array:
+    out, var, beats = np.empty((len(state), m)), np.empty((m, m)), np.empty((m, m))
+    for b in range(len(state)):
+        product, least = _pairs(state[b], m, kind, var, beats)
+        total = product.sum() + least.sum()
+        for i in range(m):
+            out[b, i] = (product[i, 0] + least[i, 0]) / total
+    return out
+
+
+@kernel
+def approximate_gains(state: Array, m: int, kind: int) -> Array:
+    """The expected fall in approximate entropy; minus infinity for what is known.
+
+    A row that is already sure of its leader holds log gains instead, from the tails.
+    """
+    out, var, beats = np.empty((len(state), m)), np.empty((m, m)), np.empty((m, m))
+    rule, dof = _RULE.copy(), math.inf
+    nodes, weights = outcomes(rule, dof)
+    for b in range(len(state)):
+        row = state[b]
+        product, least = _pairs(row, m, kind, var, beats)
+        first, doubt = leader(row, m), 0.0
+        for i in range(m):
+            doubt += beats[i, first] if i != first and var[i, first] > 0.0 else 0.0
+        if doubt < math.exp(SURE):
+            tail_gains(row, m, kind, out[b])
+            continue
+        now = _entropy(product, least, np.ones(1))
+        for j in range(m):
+            if row[SD * m + j] == 0.0:
+                out[b, j] = -math.inf
+                continue
+            if dof_of(row, m, kind, j) != dof:
+                dof = dof_of(row, m, kind, j)
+                nodes, weights = outcomes(rule, dof)
+            out[b, j] = now - _expected_entropy(row, m, kind, j, var, beats, nodes, weights)
+    return out

@@ -1,0 +1,69 @@
+"""Values of information as plain functions of one belief, or of a batch on leading axes."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rs_gym.beliefs.covariance import check_covariance
+from rs_gym.beliefs.normal_gamma import MIN_SAMPLES
+from rs_gym.beliefs.state import CORRELATED, NORMAL, STUDENT, Layout
+from rs_gym.information.arguments import as_rows
+from rs_gym.information.best import probabilities
+from rs_gym.information.kg import kg_factors
+from rs_gym.numerics.checks import array, variances
+from rs_gym.numerics.jit import Array
+
+
+def log_kg(mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike) -> Array:
+    """log of each alternative's KG factor, s Psi(gap / s), under independent normal beliefs.
+
+    Here s = var / sqrt(var + noise_var), and the gap is to the best other mean (Frazier,
+    Powell and Dayanik, 2008). A known alternative gets minus infinity.
+
+    >>> np.exp(log_kg([0, 1], [1, 1], 1)).round(4).tolist()
+    [0.0251, 0.0251]
+    """
+    shape, (mean, var, noise_var) = as_rows(
+        mean=array("mean", mean),
+        var=variances("var", var),
+        noise_var=variances("noise_var", noise_var),
+    )
+    state = Layout(NORMAL, shape[-1]).pack(mean, np.sqrt(var), np.sqrt(noise_var))
+    return kg_factors(state, shape[-1], NORMAL).reshape(shape)
+
+
+def log_kg_correlated(mean: ArrayLike, cov: ArrayLike, noise_var: ArrayLike) -> Array:
+    """log of each alternative's exact KG factor under a joint normal belief."""
+    cov = check_covariance("cov", cov)
+    shape, (mean, var, noise_var) = as_rows(
+        mean=array("mean", mean),
+        cov=np.diagonal(cov, axis1=-2, axis2=-1),
+        noise_var=variances("noise_var", noise_var),
+    )
+    cov = np.broadcast_to(cov, (*shape, shape[-1]))
+    state = Layout(CORRELATED, shape[-1]).pack(mean, np.sqrt(var), np.sqrt(noise_var), cov)
+    return kg_factors(state, shape[-1], CORRELATED).reshape(shape)
+
+
+def log_kg_student(sample_mean: ArrayLike, count: ArrayLike, sample_var: ArrayLike) -> Array:
+    """log of each LL1 factor: KG with unknown variances, from at least 3 samples of each.
+
+    Frazier and Powell (2008), eq. 2, with count - 1 degrees of freedom.
+    """
+    shape, (mean, count, var) = as_rows(
+        sample_mean=array("sample_mean", sample_mean),
+        count=array("count", count, MIN_SAMPLES),
+        sample_var=variances("sample_var", sample_var),
+    )
+    state = Layout(STUDENT, shape[-1]).pack(mean, np.sqrt(var / count), np.sqrt(var), count - 1)
+    return kg_factors(state, shape[-1], STUDENT).reshape(shape)
+
+
+def prob_best(mean: ArrayLike, var: ArrayLike) -> Array:
+    """The probability that each of independent normals is the largest; sure ties share theirs.
+
+    >>> prob_best([0, 1], [1, 0]).round(4).tolist()
+    [0.1587, 0.8413]
+    """
+    shape, (mean, var) = as_rows(mean=array("mean", mean), var=variances("var", var))
+    state = Layout(NORMAL, shape[-1]).pack(mean, np.sqrt(var), np.zeros(1))
+    return probabilities(state, shape[-1], NORMAL).reshape(shape)

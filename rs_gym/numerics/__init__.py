@@ -1,0 +1,1 @@
+"""Private foundations: compilation, special functions, random numbers and input checks."""

@@ -1,0 +1,83 @@
+"""Checks of users' input. Each raises a ValueError that names the argument and the cause."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+MAX_MEAN = 1e120
+MAX_VARIANCE = 1e240
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> ValueError:
+    """The error for a name that is not among `known`, with the nearest one."""
+    by_lower = {option.lower(): option for option in known}
+    near = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
+    hint = f"did you mean {by_lower[near[0]]!r}? " if near else ""
+    listed = ", ".join(list(by_lower.values())[:40]) or "none"
+    return ValueError(f"unknown {kind} {name!r}; {hint}Known: {listed}")
+
+
+def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
+    known = list(known)
+    if not isinstance(name, str) or name not in known:
+        raise unknown(kind, name, known)
+    return name
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"{name} must be a number, not {value!r}")
+    return float(array(name, value, low, high))
+
+
+def positive(name: str, value: Any, high: float = math.inf) -> float:
+    result = number(name, value, 0.0, high)
+    if result == 0.0:
+        raise ValueError(f"{name} must be above 0")
+    return result
+
+
+def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole:
+        raise ValueError(f"{name} must be a whole number, not {value!r}")
+    if value < low:
+        raise ValueError(f"{name} must be at least {low}, not {value}")
+    if value > high:
+        raise ValueError(f"{name} is {int(value):,}; the limit is {int(high):,}")
+    return int(value)
+
+
+def array(name: str, value: Any, low: float = -MAX_MEAN, high: float = MAX_MEAN) -> NDArray[Any]:
+    """A float64 copy of `value`, all finite and within [low, high]."""
+    try:
+        given = np.asarray(value)
+        if given.dtype.kind not in "iufO":
+            raise TypeError
+        result = given.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{name} must be numbers in a regular array, not {value!r:.60}") from None
+    for bad, problem in (
+        (~np.isfinite(result), "must be finite (no NaN or infinity)"),
+        (result < low, "must not be negative" if low == 0 else f"must be at least {low:g}"),
+        (result > high, f"must be at most {high:g}"),
+    ):
+        if bad.any():
+            place = np.argwhere(bad)[0].tolist() if result.ndim else ""
+            raise ValueError(f"{name} {problem}, but {name}{place} is {result[bad].flat[0]:g}")
+    return result
+
+
+def variances(name: str, value: Any) -> NDArray[Any]:
+    return array(name, value, 0.0, MAX_VARIANCE)

@@ -1,0 +1,151 @@
+"""Counter-based random numbers: each draw is a pure function of a 64-bit key.
+
+`fork(key, n)` is output n of the SplitMix64 stream that starts at `key` (Steele, Lea and
+Flood, 2014). Keys form a tree: seed, episode, purpose, alternative, measurement.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rs_gym.numerics.checks import whole_number
+from rs_gym.numerics.jit import Array, inline, kernel
+
+Key = Any  # numpy.uint64
+
+TRUTH, NOISE, PRECISION, ENDING, ORDER, AGENT, PROBLEM = range(7)
+
+_LAYERS = 256
+_EDGE = 3.6541528853610088  # where the tail starts in a ziggurat of 256 layers
+
+
+def _ziggurat_widths() -> Array:
+    """Marsaglia and Tsang's (2000) layers of equal area under exp(-x²/2)."""
+    height = math.exp(-0.5 * _EDGE**2)
+    area = _EDGE * height + math.sqrt(math.pi / 2) * math.erfc(_EDGE / math.sqrt(2))
+    widths = [area / height, _EDGE]
+    while len(widths) < _LAYERS:
+        height += area / widths[-1]
+        widths.append(math.sqrt(-2 * math.log(height)))
+    return np.array([*widths, 0.0])
+
+
+_WIDTHS = _ziggurat_widths()
+
+
+def seed_key(seed: int) -> Key:
+    """The root key of a seed; hashed, so that neighbouring seeds share nothing."""
+    seed = whole_number("seed", seed, 0)
+    return np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+
+
+def seed_apart(purpose: str, seed: int) -> int:
+    """A seed reserved for tuning or training, beyond any seed that results are reported on."""
+    return (int.from_bytes(purpose.encode(), "big") << 128) + whole_number("seed", seed, 0)
+
+
+@inline
+def fork(key: Key, n: Any) -> Key:
+    x = key + (np.uint64(n) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+@inline
+def uniform(key: Key) -> float:
+    """In the open interval (0, 1)."""
+    return float((np.int64(key >> np.uint64(12)) + 0.5) * 2.0**-52)
+
+
+@kernel
+def normal_beyond(key: Key, edge: float) -> float:
+    """How far a standard normal exceeds `edge` > 0, given that it does (Robert, 1995)."""
+    shift = 2.0 / (edge + math.hypot(edge, 2.0))
+    while True:
+        excess = -math.log(uniform(fork(key, 0))) / (edge + shift)
+        if not -2.0 * math.log(uniform(fork(key, 1))) < (excess - shift) ** 2:
+            return excess
+        key = fork(key, 2)
+
+
+@inline
+def _in_layer(key: Key) -> tuple[Any, float]:
+    layer = np.int64(key & np.uint64(_LAYERS - 1))
+    return layer, (2.0 * uniform(key) - 1.0) * _WIDTHS[layer]
+
+
+@kernel
+def _normal_slowly(key: Key) -> float:
+    while True:
+        layer, x = _in_layer(key)
+        if abs(x) < _WIDTHS[layer + 1]:
+            return x
+        if layer == 0:
+            return math.copysign(_EDGE + normal_beyond(fork(key, 0), _EDGE), x)
+        low, high = math.exp(-0.5 * _WIDTHS[layer] ** 2), math.exp(-0.5 * _WIDTHS[layer + 1] ** 2)
+        if low + (high - low) * uniform(fork(key, 0)) < math.exp(-0.5 * x * x):
+            return x
+        key = fork(key, 1)
+
+
+@inline
+def standard_normal(key: Key) -> float:
+    layer, x = _in_layer(key)
+    return x if abs(x) < _WIDTHS[layer + 1] else _normal_slowly(key)
+
+
+@kernel
+def chi_square_ratio(key: Key, dof: float) -> float:
+    """A chi-square over its degrees of freedom (Marsaglia and Tsang's gamma method)."""
+    shape = 0.5 * dof
+    boost = uniform(fork(key, 3)) ** (1.0 / shape) if shape < 1.0 else 1.0
+    d = shape + (2 / 3 if shape < 1.0 else -1 / 3)
+    while True:
+        z = standard_normal(fork(key, 0))
+        e = z / math.sqrt(9.0 * d)
+        if e > -1.0:
+            log_ratio = 0.5 * z * z + d * (3.0 * (math.log1p(e) - e - e * e) - e**3)
+            if not math.log(uniform(fork(key, 1))) >= log_ratio:
+                return float(boost * d * (1.0 + e) ** 3 / shape)
+        key = fork(key, 2)
+
+
+@kernel
+def fork_each(keys: Array, numbers: Array) -> Array:
+    out = np.empty(keys.size, np.uint64)
+    for b in range(keys.size):
+        out[b] = fork(keys[b], numbers[b])
+    return out
+
+
+def episode_keys(seed: int, start: int, stop: int) -> Array:
+    return fork_each(np.full(stop - start, seed_key(seed)), np.arange(start, stop))
+
+
+@kernel
+def uniforms(keys: Array, purpose: int, m: int) -> Array:
+    out = np.empty((keys.size, m))
+    for b in range(keys.size):
+        for i in range(m):
+            out[b, i] = uniform(fork(fork(keys[b], purpose), i))
+    return out
+
+
+@kernel
+def normals(keys: Array, purpose: int, m: int) -> Array:
+    out = np.empty((keys.size, m))
+    for b in range(keys.size):
+        for i in range(m):
+            out[b, i] = standard_normal(fork(fork(keys[b], purpose), i))
+    return out
+
+
+@kernel
+def chi_square_ratios(keys: Array, purpose: int, dof: Array) -> Array:
+    out = np.empty(dof.shape)
+    for b in range(keys.size):
+        for i in range(dof.shape[1]):
+            out[b, i] = chi_square_ratio(fork(fork(keys[b], purpose), i), dof[b, i])
+    return out

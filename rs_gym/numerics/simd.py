@@ -1,0 +1,78 @@
+"""Branch-free exp, log and polynomials. Loops that call libm's do not vectorise; these do."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, cast
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from rs_gym.numerics.jit import Array, inline, reduction
+
+TINY = 2.2250738585072014e-308  # the least normal float
+_LN2_HIGH = 0.693147180369123816490  # ln 2 in two parts; the first times an exponent is exact
+_LN2_LOW = 1.90821492927058770002e-10
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+def polynomial(coefficients: Iterable[float]) -> Callable[[float], float]:
+    """Return c0 + c1 x + ... for use in kernels, unrolled by Estrin's scheme."""
+    values = [float(c) for c in coefficients]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        double = ir.DoubleType()
+        fma = builder.module.declare_intrinsic(
+            "llvm.fmuladd", [double], ir.FunctionType(double, [double] * 3)
+        )
+        terms, power = [ir.Constant(double, c) for c in values], args[0]
+        while len(terms) > 1:
+            pairs = [terms[i : i + 2] for i in range(0, len(terms), 2)]
+            terms = [builder.call(fma, [p[1], power, p[0]]) if p[1:] else p[0] for p in pairs]
+            power = builder.fmul(power, power)
+        return terms[0]
+
+    return cast(Any, intrinsic(lambda typing, x: (types.float64(types.float64), emit)))
+
+
+def _bitcast(source: Any, target: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(target))
+
+    return intrinsic(lambda typing, x: (target(source), emit))
+
+
+_bits = _bitcast(types.float64, types.int64)
+_float = _bitcast(types.int64, types.float64)
+_exp_series = polynomial(1 / math.factorial(k) for k in range(14))
+_atanh_series = polynomial(2 / (2 * k + 1) for k in range(11))
+
+
+@inline
+def exp(x: float) -> float:
+    """e^x for x below 709; zero where the result would be subnormal."""
+    shifted = x * (1 / math.log(2)) + _ROUNDER
+    k = shifted - _ROUNDER
+    value = _exp_series(x - k * _LN2_HIGH - k * _LN2_LOW) * _float((_bits(shifted) + 1023) << 52)
+    return 0.0 if x < -708.0 else value
+
+
+@inline
+def log(x: float) -> float:
+    """ln x for x >= 0, with anything below TINY read as TINY."""
+    x = TINY if x < TINY else x
+    k = (_bits(x) - _SQRT_HALF_BITS) >> 52
+    mantissa = _float(_bits(x) - (k << 52))
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    value = np.int32(k) * math.log(2) + s * _atanh_series(s * s)
+    return value if x < math.inf else x
+
+
+@reduction
+def dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total

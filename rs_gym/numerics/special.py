@@ -1,0 +1,176 @@
+"""Tails of the normal and Student distributions, accurate far beyond underflow.
+
+Psi(z) = E[(Z - z)+] is the linear loss function. A `dof` of infinity means the normal.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.special import erfcx
+
+from rs_gym.numerics.jit import Array, inline, kernel
+from rs_gym.numerics.simd import exp, log, polynomial
+
+PEAK = 1 / math.sqrt(2 * math.pi)
+LEAST = -1e308  # the log of a value that is positive but beyond even log space
+KNEE = 5.0
+
+
+def fit_half_line(function: Callable[[Array], Array], degree: int = 23) -> Callable[[float], float]:
+    """Interpolate a bounded function of z >= 0 by a polynomial in (KNEE - z) / (KNEE + z)."""
+    series = chebyshev.chebinterpolate(lambda t: function(KNEE * (1 - t) / (1 + t)), degree)
+    return polynomial(chebyshev.cheb2poly(series))
+
+
+def _mills(z: Array) -> Array:
+    return np.asarray(math.sqrt(math.pi / 2) * erfcx(z / math.sqrt(2)))
+
+
+def loss_over_density(z: Array) -> Array:
+    """Psi(z) / phi(z), to build the fits; Laplace's continued fraction avoids cancellation."""
+    rest = np.zeros_like(z)
+    for k in range(200, 0, -1):
+        rest = k / (z + rest)
+    return np.where(z > 2, rest / (z + rest), 1 - z * _mills(z))
+
+
+_mills_fit = fit_half_line(lambda z: _mills(z) * (KNEE + z))
+_loss_fit = fit_half_line(lambda z: loss_over_density(z) * (KNEE + z) ** 2)
+
+
+@inline
+def mills(z: float) -> float:
+    """Phi(-z) / phi(z) for z >= 0."""
+    u = 1.0 / (KNEE + z)
+    return u * _mills_fit(2 * KNEE * u - 1.0)
+
+
+@inline
+def normal(z: float) -> tuple[float, float, float]:
+    """Return Phi(z), Phi(-z) and phi(z)."""
+    density = PEAK * exp(-0.5 * z * z)
+    tail = density * mills(abs(z))
+    return (tail if z < 0 else 1.0 - tail), (1.0 - tail if z < 0 else tail), density
+
+
+@inline
+def log_normal_loss(gap: float, spread: float) -> float:
+    """log of spread * Psi(gap / spread) for gap >= 0; minus infinity if spread is 0."""
+    z = gap / spread
+    u = 1.0 / (KNEE + z)
+    value = log(spread * PEAK * u * u * _loss_fit(2 * KNEE * u - 1.0)) - 0.5 * z * z
+    value = LEAST if value < LEAST else value
+    return -math.inf if spread == 0.0 else value
+
+
+@kernel
+def log_student_peak(dof: float) -> float:
+    """log of the Student density at 0."""
+    if dof > 100.0:  # the difference of lgammas cancels
+        r = 1.0 / dof
+        return math.log(PEAK) - r * (0.25 - r * r * (1 / 24 - r * r / 20))
+    return math.lgamma(0.5 * dof + 0.5) - math.lgamma(0.5 * dof) - 0.5 * math.log(math.pi * dof)
+
+
+@kernel
+def _student_series(z: float, dof: float) -> float:
+    """P(0 < T < z) / (z density(z)): the series of 2F1((dof + 1)/2, 1; 3/2; z²/(dof + z²))."""
+    y = z * z / (dof + z * z)
+    term = total = 1.0
+    k = 0.0
+    while term > 1e-16 * total:
+        term *= y * (dof + 1.0 + k) / (3.0 + k)
+        total += term
+        k += 2.0
+    return total
+
+
+@kernel
+def _student_fraction(z: float, dof: float) -> float:
+    """u with 2F1(1/2, 1; dof/2 + 1; -dof/z²) = 1 / (1 + u), by Gauss's continued fraction."""
+    w = dof / (z * z)
+    u = 0.0
+    depth = int(6.0 + 60.0 / math.sqrt(1.0 / w + z * z / 6.0 + 1.0))
+    for k in range(depth, 0, -1):
+        step = k * ((dof + k - 1.0) / (dof + 2.0 * k - 2.0)) * (w / (dof + 2.0 * k))
+        u = step / (1.0 + u)
+    return u
+
+
+@kernel
+def student(z: float, dof: float, log_peak: float) -> tuple[float, float, float]:
+    """For z >= 0 return log density(z), and P(T > z) and Psi(z) as multiples of the density."""
+    z = 1e100 if z > 1e100 else z
+    log_density = log_peak - 0.5 * (dof + 1.0) * math.log1p(z * z / dof)
+    stretch = 1.0 + z * z / dof
+    if z * z > min(dof, 9.0):
+        u = _student_fraction(z, dof)
+        return log_density, stretch / (z * (1.0 + u)), stretch * (1 / (dof - 1) + u / (1 + u))
+    tail = 0.5 * math.exp(-log_density) - z * _student_series(z, dof)
+    return log_density, tail, stretch * dof / (dof - 1.0) - z * tail
+
+
+@kernel
+def log_loss(gap: float, spread: float, dof: float) -> float:
+    """log of spread * Psi(gap / spread), normal or Student."""
+    if dof == math.inf or spread == 0.0:
+        return log_normal_loss(gap, spread)
+    log_density, _, loss = student(gap / spread, dof, log_student_peak(dof))
+    return math.log(spread) + log_density + math.log(loss)
+
+
+@kernel
+def log_tail(z: float, dof: float) -> float:
+    """log P(T > z), normal or Student."""
+    if dof == math.inf:
+        upper = max(log(PEAK * mills(abs(z))) - 0.5 * z * z, LEAST)
+    else:
+        log_density, tail, _ = student(abs(z), dof, log_student_peak(dof))
+        upper = log_density + math.log(tail)
+    return upper if z >= 0 else math.log1p(-math.exp(upper))
+
+
+@kernel
+def tabulate(x: Array, mean: float, sd: float, dof: float, out: Array) -> None:
+    """Fill the three rows of `out` with the distribution, survival and density at x."""
+    below, above, density = out[0], out[1], out[2]
+    rate = 1.0 / sd
+    if sd == 0.0:
+        for n in range(x.size):
+            below[n] = 1.0 if x[n] >= mean else 0.0
+            above[n], density[n] = 1.0 - below[n], 0.0
+    elif dof == math.inf:
+        for n in range(x.size):
+            below[n], above[n], height = normal((x[n] - mean) * rate)
+            density[n] = height * rate
+    else:
+        log_peak = log_student_peak(dof)
+        for n in range(x.size):
+            log_density, tail, _ = student(abs(x[n] - mean) * rate, dof, log_peak)
+            height = math.exp(log_density)
+            tail *= height
+            below[n], above[n] = (tail, 1.0 - tail) if x[n] < mean else (1.0 - tail, tail)
+            density[n] = height * rate
+
+
+@kernel
+def student_node(z: float, dof: float) -> tuple[float, float]:
+    """Carry a quadrature node for the normal to one for Student's t: (node, weight factor)."""
+    s = min(z * z / dof, 400.0)
+    if s == 0.0:
+        return z, 1.0
+    return z * math.sqrt(math.expm1(s) / s), math.sqrt(-s / math.expm1(-s))
+
+
+@inline
+def log_add(a: float, b: float) -> float:
+    high, low = max(a, b), min(a, b)
+    return high if low == -math.inf else high + math.log1p(math.exp(low - high))
+
+
+@inline
+def log_subtract(a: float, b: float) -> float:
+    """log(e^a - e^b), or minus infinity where that is not positive."""
+    return a + math.log(-math.expm1(b - a)) if a > b else -math.inf
