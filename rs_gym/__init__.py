@@ -15,7 +15,7 @@ _LAZY = {
     "select_best": "rs_gym.study",
     "Study": "rs_gym.study",
 }
-_MODULES = ("beliefs", "information", "learning")
+_MODULES = ("beliefs", "envs", "information", "learning")
 __all__ = [*_LAZY]
 
 for _name in ("RankingSelection", "RankingSelectionEntropy", "OnlineBandit", "CostStopping"):

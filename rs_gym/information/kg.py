@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rs_gym.beliefs.normal import revealed
-from rs_gym.beliefs.state import CORRELATED, NOISE, NORMAL, SD, cov_of, dof_of, leader
+from rs_gym.beliefs.state import CORRELATED, COUNT, EXTRA, NOISE, NORMAL, SD, cov_of, dof_of, leader
 from rs_gym.information.envelope import upper_envelope
 from rs_gym.numerics.jit import Array, inline, kernel
 from rs_gym.numerics.simd import TINY, exp, log
@@ -159,19 +159,19 @@ def best_batch(
 ) -> Array:
     """The exact maximum over batch sizes of log(value / cost), or log(value - cost) if `net`.
 
-    A sample costs `price`, unless `total_cost` lists the cost of each number of samples,
-    counted so that its last entry is reached when `left` runs out.
+    A sample costs `price`, unless `total_cost` lists the cost of each number of samples.
     """
     out = np.full((len(state), m), -math.inf)
     work, order = np.zeros((3, m)), np.empty(5 * m + 4, np.int64)
     unimodal = kind != CORRELATED and total_cost.size == 0 and not net
     for b in range(len(state)):
         row, cap = state[b], int(left[b])
-        taken, first = total_cost.size - 1 - cap, leader(row, m)
+        taken, first = int(row[COUNT * m : EXTRA * m].sum()), leader(row, m)
+        cap = min(cap, total_cost.size - 1 - taken) if total_cost.size else cap
         for j in range(m):
             n = _terms(row, m, kind, j, first, work, order)
             best, size, rising = -math.inf, 1, True
-            while n and size >= 1:
+            while n and 1 <= size <= cap:
                 value = _log_value(row, m, kind, j, work, n, size)
                 cost = math.log(_cost(price[b, j], total_cost, taken, size))
                 score = log_subtract(value, cost) if net else value - cost

@@ -61,7 +61,7 @@ def uniform(key: Key) -> float:
 
 @kernel
 def normal_beyond(key: Key, edge: float) -> float:
-    """How far a standard normal exceeds `edge` > 0, given that it does (Robert, 1995)."""
+    """How far a standard normal exceeds `edge`, given that it does (Robert, 1995)."""
     shift = 2.0 / (edge + math.hypot(edge, 2.0))
     while True:
         excess = -math.log(uniform(fork(key, 0))) / (edge + shift)

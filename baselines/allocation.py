@@ -1,0 +1,215 @@
+"""The simulation literature's rules: OCBA, OCBA for linear loss, LL(S) and AOAP.
+
+They read each alternative's own mean and deviation, so they ignore correlations when they choose.
+None measures what is known while anything is unknown.
+"""
+
+import math
+
+import numpy as np
+
+from baselines.base import Baseline
+from rs_gym.beliefs.normal import sd_after
+from rs_gym.beliefs.state import NOISE, SD, dof_of, leader, welch
+from rs_gym.numerics.jit import Array, inline, kernel
+from rs_gym.numerics.random import uniforms
+from rs_gym.numerics.special import LEAST, PEAK, log_add, log_loss, log_student_peak, log_subtract
+
+
+@inline
+def _noise(row: Array, m: int, i: int) -> float:
+    """A noiseless alternative still needs one sample, so it must not get a share of zero."""
+    return float(row[NOISE * m + i] if row[NOISE * m + i] > 0.0 else row[SD * m + i])
+
+
+@kernel
+def _ocba_shares(obs: Array, m: int) -> Array:
+    out, logs = np.zeros((len(obs), m)), np.empty(m)
+    for b in range(len(obs)):
+        row, first = obs[b], leader(obs[b], m)
+        rivals = -math.inf
+        for j in range(m):
+            logs[j] = -math.inf
+            if j != first and row[SD * m + j] + row[SD * m + first] > 0.0:
+                # A tie has the limit of ever smaller gaps: the tied share the whole.
+                gap = math.log(max(row[first] - row[j], 1e-300))
+                noise = math.log(_noise(row, m, j if row[SD * m + j] > 0.0 else first))
+                rivals = log_add(rivals, 2.0 * noise - 4.0 * gap)
+                logs[j] = 2.0 * (noise - gap) if row[SD * m + j] > 0.0 else -math.inf
+        if row[SD * m + first] > 0.0:
+            logs[first] = math.log(_noise(row, m, first)) + 0.5 * rivals
+        top = logs.max()
+        for j in range(m):
+            out[b, j] = math.exp(logs[j] - top) if top > -math.inf else 1.0
+        out[b] /= out[b].sum()
+    return out
+
+
+@inline
+def _log_pair_loss(row: Array, m: int, kind: int, i: int, j: int, sd_i: float) -> float:
+    """One Bonferroni term, with i's deviation set to `sd_i`."""
+    sd_j = row[SD * m + j]
+    if sd_i == 0.0 and sd_j == 0.0:
+        return -math.inf
+    dof = welch(sd_i * sd_i, sd_j * sd_j, dof_of(row, m, kind, i), dof_of(row, m, kind, j))
+    return log_loss(abs(row[i] - row[j]), math.sqrt(sd_i * sd_i + sd_j * sd_j), dof)
+
+
+@kernel
+def _ocba_ll_gains(obs: Array, m: int, kind: int) -> Array:
+    out = np.empty((len(obs), m))
+    for b in range(len(obs)):
+        row, first = obs[b], leader(obs[b], m)
+        own = sd_after(row[SD * m + first], row[NOISE * m + first])
+        out[b, first] = LEAST
+        for j in range(m):
+            if j != first:
+                now = _log_pair_loss(row, m, kind, j, first, row[SD * m + j])
+                less = sd_after(row[SD * m + j], row[NOISE * m + j])
+                gain = log_subtract(now, _log_pair_loss(row, m, kind, j, first, less))
+                out[b, j] = max(gain, LEAST)
+                gain = log_subtract(now, _log_pair_loss(row, m, kind, first, j, own))
+                out[b, first] = log_add(out[b, first], gain)
+    return out
+
+
+@kernel
+def _log_lls_weight(row: Array, m: int, kind: int, i: int, first: int, with_first: bool) -> float:
+    """log gamma_i: how fast i's Bonferroni term falls with the variance of its gap."""
+    own, other = row[SD * m + i] ** 2, row[SD * m + first] ** 2 if with_first else 0.0
+    if own + other == 0.0:
+        return -math.inf
+    z2 = min((row[first] - row[i]) ** 2 / (own + other), 1e300)
+    dof = welch(own, other, dof_of(row, m, kind, i), dof_of(row, m, kind, first))
+    if dof == math.inf:
+        return math.log(PEAK) - 0.5 * (z2 + math.log(own + other))
+    density = log_student_peak(dof) - 0.5 * (dof + 1.0) * math.log1p(z2 / dof)
+    return density + math.log((dof + z2) / (dof - 1.0)) - 0.5 * math.log(own + other)
+
+
+@kernel
+def _lls_samples(obs: Array, m: int, kind: int) -> Array:
+    """Each alternative's part of a stage of one sample; minus infinity once it is dropped."""
+    out = np.full((len(obs), m), -math.inf)
+    weight, share, have = np.empty(m), np.empty(m), np.empty(m)
+    for b in range(len(obs)):
+        row, first = obs[b], leader(obs[b], m)
+        kept = row[SD * m : 2 * m] > 0.0
+        for i in range(m):
+            have[i] = min(_noise(row, m, i) / row[SD * m + i], 1e150) ** 2 if kept[i] else 0.0
+        dropped, with_first = kept.any(), not kept[first]
+        while dropped:
+            if with_first != kept[first]:
+                with_first = kept[first]
+                for i in range(m):
+                    weight[i] = _log_lls_weight(row, m, kind, i, first, with_first)
+            weight[first], total = -math.inf, 1.0
+            for i in range(m):
+                # A known rival takes no samples, but is still a reason to measure the leader.
+                if i != first and (kept[i] or row[SD * m + i] == 0.0):
+                    weight[first] = log_add(weight[first], weight[i])
+            for i in range(m):
+                share[i] = 0.5 * weight[i] + math.log(_noise(row, m, i)) if kept[i] else -math.inf
+                total += have[i] if kept[i] else 0.0
+            top = share.max()
+            for i in range(m):
+                share[i] = math.exp(share[i] - top) if top > -math.inf else 1.0 * kept[i]
+            total /= share.sum()
+            for i in range(m):
+                out[b, i] = total * share[i] - have[i] if kept[i] else -math.inf
+            most, dropped = leader(out[b], m), False
+            for i in range(m):
+                if kept[i] and out[b, i] < 0.0 and i != most:
+                    kept[i], dropped = False, True
+    return out
+
+
+@inline
+def _separation(gap: float, sd_a: float, sd_b: float) -> float:
+    var = sd_a * sd_a + sd_b * sd_b
+    return math.inf if var == 0.0 else gap * gap / var
+
+
+@kernel
+def _aoap_values(obs: Array, m: int) -> Array:
+    out = np.empty((len(obs), m))
+    for b in range(len(obs)):
+        row, first = obs[b], leader(obs[b], m)
+        sd = row[SD * m + first]
+        closest, least, next_least = -1, math.inf, math.inf
+        out[b, first] = math.inf
+        for j in range(m):
+            if j != first:
+                gap, own = row[first] - row[j], row[SD * m + j]
+                now = _separation(gap, sd, own)
+                if now < least:
+                    closest, least, next_least = j, now, least
+                else:
+                    next_least = min(next_least, now)
+                out[b, j] = _separation(gap, sd, sd_after(own, row[NOISE * m + j]))
+                after = _separation(gap, sd_after(sd, row[NOISE * m + first]), own)
+                out[b, first] = min(out[b, first], after)
+        for j in range(m):
+            if j != first:
+                out[b, j] = min(out[b, j], next_least if j == closest else least)
+    return out
+
+
+class _AmongUnknown(Baseline):
+    def _unknown(self, obs: Array, scores: Array) -> Array:
+        return np.where(self.layout.sd(obs) > 0, scores, -np.inf)
+
+
+class OCBA(_AmongUnknown):
+    """Measure the alternative furthest below its OCBA share of the samples ("most starving")."""
+
+    name = "ocba"
+    default_warmup = 1
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        count = self.layout.count(obs)
+        total = count.sum(axis=1, keepdims=True) + 1.0
+        return self._unknown(obs, total * _ocba_shares(obs, self.m) - count)
+
+
+class OCBARandom(_AmongUnknown):
+    """Draw the alternative from the OCBA shares."""
+
+    name = "ocba_random"
+    default_warmup = 1
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        # The first of exponential clocks to ring wins in proportion to its rate.
+        clocks = -np.log(uniforms(keys, 0, self.m))
+        return self._unknown(obs, _ocba_shares(obs, self.m) / clocks)
+
+
+class OCBALL(_AmongUnknown):
+    """Measure where a smaller variance lowers the Bonferroni bound on the loss most (in logs)."""
+
+    name = "ocba_ll"
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        return self._unknown(obs, _ocba_ll_gains(obs, self.m, self.kind))
+
+
+class LLS(Baseline):
+    """LL(S) with stages of one sample: Appendix B of Frazier, Powell and Dayanik (2008).
+
+    Shares grow with the noise deviation, and with unknown variance the density is Student's.
+    """
+
+    name = "lls"
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        return _lls_samples(obs, self.m, self.kind)
+
+
+class AOAP(_AmongUnknown):
+    """Measure where a smaller variance best separates the leader from its closest rival."""
+
+    name = "aoap"
+    default_warmup = 1
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        return self._unknown(obs, _aoap_values(obs, self.m))

@@ -1,0 +1,90 @@
+"""What all analytic agents share: scores, warm-up, and a stopping rule where the task has one."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from baselines.stopping import StoppingRule
+from rs_gym.beliefs.state import leaders
+from rs_gym.envs.task import Task
+from rs_gym.evaluation.policy import Policy
+from rs_gym.numerics import checks
+from rs_gym.numerics.jit import Array
+from rs_gym.numerics.random import uniforms
+
+_TIES = 1 << 40  # a stream that no sampling rule draws from
+
+
+class NotApplicable(ValueError):
+    """The agent is not defined for this task, belief or size."""
+
+
+class Baseline(Policy):
+    """A sampling rule that measures the alternative with the highest score.
+
+    Args:
+        env: an rs-gym environment, single or vectorised, read for its public settings.
+        warmup: samples of each alternative to take first.
+        stop: on CostStopping, "kg", "kg_star", "eoc_bonferroni" or "fixed".
+        threshold: the stopping rule's; by default the cost, and for "fixed" the budget.
+        seed: for a randomised rule.
+    """
+
+    name: ClassVar[str]
+    default_stop: ClassVar[str] = "kg_star"
+    scored_as: ClassVar[str | None] = None  # the stopping rule that can reuse the scores
+    default_warmup: ClassVar[int] = 0
+    random_ties: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        env: Any,
+        *,
+        warmup: int | None = None,
+        stop: str | None = None,
+        threshold: float | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(env, seed)
+        self.layout = self.task.layout
+        self.m, self.kind = self.layout.m, self.layout.kind
+        if reason := self.objection(self.task):
+            raise NotApplicable(f"{self.name} does not apply: {reason}")
+        warmup = self.default_warmup if warmup is None else warmup
+        self.warmup = checks.whole_number("warmup", warmup, 0)
+        self.stopping: StoppingRule | None = None
+        if self.task.can_stop:
+            rule = self.default_stop if stop is None else stop
+            self.stopping = StoppingRule(self.task, rule, threshold)
+        elif stop is not None or threshold is not None:
+            raise ValueError(f"stop and threshold apply to CostStopping-v0, not {self.task.id}")
+
+    def objection(self, task: Task) -> str | None:
+        """Why this agent is not defined for the task, if it is not."""
+        return None
+
+    @abstractmethod
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        """A fresh (episodes, alternatives) array."""
+
+    def scores(self, observation: Any) -> Array:
+        """The index that the rule maximises, per alternative; one draw of it if it is random."""
+        obs, keys, shape = self._checked(observation)
+        return self._scores(obs, keys).reshape(*shape, self.m)
+
+    def act(self, obs: Array, keys: Array) -> Array:
+        scores = self._scores(obs, keys)
+        if self.random_ties:
+            top = scores.max(axis=1, keepdims=True)
+            tied = scores >= top - 1e-11 * np.minimum(np.abs(top), 1e3)
+            actions = leaders(tied * uniforms(keys, _TIES, self.m), self.m)
+        else:
+            actions = leaders(np.ascontiguousarray(scores), self.m)
+        if self.warmup:
+            count = np.where(self.layout.sd(obs) > 0, self.layout.count(obs), np.inf)
+            fewest = leaders(-count, self.m)
+            actions = np.where(count[np.arange(len(obs)), fewest] < self.warmup, fewest, actions)
+        if self.stopping:
+            actions[self.stopping.stops(obs, scores if self.stopping.rule == self.scored_as else None)] = self.m
+        return actions

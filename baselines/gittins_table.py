@@ -1,0 +1,105 @@
+"""The Gittins index of a normal arm, by dynamic programming.
+
+An arm of noise 1 and precision n is pulled again or retired for 0. Its value, per unit of time,
+is convex in its mean and is kept piecewise linear, so that its expectation after a pull is a sum
+of linear losses, exact at the kink. The index is minus the mean at which pulling breaks even.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from rs_gym.beliefs.normal import revealed
+from rs_gym.numerics.jit import Array, inline, kernel
+from rs_gym.numerics.simd import dot, log
+from rs_gym.numerics.special import mills, normal
+
+_LOG_LEAST = math.log(1e-9)  # of precisions in the table; below it a pull reveals all
+
+
+@inline
+def _reach(sd: float, noise: float, discount: float) -> float:
+    """How far the mean may move within the horizon: the scale of the index."""
+    return sd * revealed(sd, noise, 1.0 / (1.0 - discount))
+
+
+@kernel
+def _expectation(x: float, start: float, step: float, bends: Array, spread: float) -> float:
+    """E V(x + spread Z), where V's slope rises by bends[k] at start + k step."""
+    place = (x - start) / step
+    low = min(max(int(place - 7.0 * spread / step), 0), bends.size)
+    high = min(max(int(place + 7.0 * spread / step) + 2, 0), bends.size)
+    losses = np.empty(high)
+    for k in range(low):
+        losses[k] = (place - k) * step
+    window = losses[low:]
+    for k in range(window.size):
+        gap = (place - low - k) * step
+        z = abs(gap) / spread
+        window[k] = max(gap, 0.0) + spread * normal(z)[2] * (1.0 - z * mills(z))
+    return dot(bends[:high], losses)
+
+
+@kernel
+def _sweep(precision: float, discount: float) -> float:
+    """The index at one precision, in units of the noise."""
+    horizon = 1.0 / (1.0 - discount)
+    # Distant pulls matter less, so they are taken in growing batches.
+    least = max(1.0, np.floor(min(precision, horizon) / 200.0))
+    times = [0.0]
+    while times[-1] < 12.0 * horizon:
+        times.append(times[-1] + max(least, np.floor(times[-1] / 60.0)))
+    start, step, bends = 0.0, 1.0, np.ones(1)
+    for t in range(len(times) - 2, -1, -1):
+        sd, pulls = 1.0 / math.sqrt(precision + times[t]), times[t + 1] - times[t]
+        spread, reach = sd * revealed(sd, 1.0, pulls), _reach(sd, 1.0, discount)
+        kept = discount**pulls
+        low, high = -10.0 * reach, 0.0
+        for _ in range(36):
+            x = 0.5 * (low + high)
+            if (1.0 - kept) * x + kept * _expectation(x, start, step, bends, spread) > 0.0:
+                high = x
+            else:
+                low = x
+        fine = spread / (8.0 if t < 8 else 2.5)
+        values = np.empty(int((5.0 * reach - x) / fine) + 4)
+        for k in range(values.size):
+            mean = x + (k - 1) * fine
+            values[k] = (1.0 - kept) * mean + kept * _expectation(mean, start, step, bends, spread)
+        # Chords lie above a convex curve, by a twelfth of its second difference on average.
+        knots = values[1:-1] - np.diff(values, 2) / 12.0
+        knots[0] = 0.0
+        slopes = np.append(np.diff(knots) / fine, 1.0)
+        bends = np.append(slopes[0], np.diff(slopes))
+        start, step = x, fine
+    # Chernoff's continuity correction, from deciding once a batch to deciding once a pull.
+    return -start + 0.5826 * (spread - sd * revealed(sd, 1.0, 1.0))
+
+
+@functools.lru_cache(maxsize=32)
+def index_table(discount: float) -> Array:
+    """Log precisions at even steps, and the index at each in units of `_reach`."""
+    from scipy.interpolate import CubicSpline  # slow to import
+
+    horizon = 1.0 / (1.0 - discount)
+    top = math.log(horizon)
+    nodes = np.r_[np.arange(_LOG_LEAST, -6, 1.5), np.arange(-5, top + 5, 0.5), top + np.r_[6:17:2]]
+    scaled = [_sweep(n, discount) / _reach(n**-0.5, 1.0, discount) for n in np.exp(nodes)]
+    even = np.linspace(nodes[0], nodes[-1], 8192)
+    return np.array([even, CubicSpline(nodes, scaled)(even)])
+
+
+@kernel
+def bonuses(sd: Array, noise: Array, discount: float, table: Array) -> Array:
+    """The index less the mean. Past either end of the table the scaled index is flat."""
+    out, last = np.zeros(sd.size), table.shape[1] - 1
+    rate = last / (table[0, last] - table[0, 0])
+    for n in range(sd.size):
+        place = (2.0 * log(noise[n] / sd[n]) - table[0, 0]) * rate
+        out[n] = min(place, last - 1e-6) if place > 0.0 else 0.0
+    for n in range(sd.size):
+        k = int(out[n])
+        scaled = table[1, k] + (out[n] - k) * (table[1, k + 1] - table[1, k])
+        out[n] = scaled * _reach(sd[n], noise[n], discount)
+    return out

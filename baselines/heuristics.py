@@ -1,0 +1,109 @@
+"""The simple rules of Powell's (2010) survey."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from baselines.base import Baseline
+from rs_gym.beliefs.state import STUDENT
+from rs_gym.envs.bandit import OnlineBandit
+from rs_gym.envs.task import TAKEN
+from rs_gym.numerics import checks
+from rs_gym.numerics.jit import Array
+from rs_gym.numerics.random import uniforms
+
+
+class Equal(Baseline):
+    """Measure the alternative with the fewest samples, or with `by="variance"` the least known."""
+
+    name = "equal"
+
+    def __init__(self, env: Any, *, by: str = "count", **common: Any) -> None:
+        super().__init__(env, **common)
+        self.by = checks.one_of("value of by", by, ("count", "variance"))
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        return -self.layout.count(obs) if self.by == "count" else self.layout.sd(obs).copy()
+
+
+class Random(Baseline):
+    """Measure an alternative chosen uniformly."""
+
+    name = "random"
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        return uniforms(keys, 0, self.m)
+
+
+class Greedy(Baseline):
+    """Measure the highest mean."""
+
+    name = "greedy"
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        return self.layout.mean(obs).copy()
+
+
+class EpsilonGreedy(Baseline):
+    """Greedy, but random with probability `epsilon` (0.1), or c / n on the n-th sample."""
+
+    name = "epsilon_greedy"
+
+    def __init__(
+        self, env: Any, *, epsilon: float | None = None, c: float | None = None, **common: Any
+    ) -> None:
+        super().__init__(env, **common)
+        if epsilon is not None and c is not None:
+            raise ValueError("give epsilon or c, not both")
+        self.epsilon = checks.number("epsilon", 0.1 if epsilon is None else epsilon, 0.0, 1.0)
+        self.c = None if c is None else checks.number("c", c, 0.0)
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        rate = self.epsilon if self.c is None else self.c / (obs[:, TAKEN, None] + 1.0)
+        explores = uniforms(keys, 1, 1) < rate
+        return np.where(explores, uniforms(keys, 0, self.m), self.layout.mean(obs))
+
+
+class Boltzmann(Baseline):
+    """Measure with odds exp(mean / T), where T = temperature * cooling^n after n samples.
+
+    The default temperature is the one tuned by Frazier, Powell and Dayanik (2008).
+    """
+
+    name = "boltzmann"
+
+    def __init__(
+        self, env: Any, *, temperature: float = 0.55, cooling: float = 1.0, **common: Any
+    ) -> None:
+        super().__init__(env, **common)
+        self.temperature = checks.number("temperature", temperature, 0.0)
+        self.cooling = checks.positive("cooling", cooling, 1.0)
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        mean = self.layout.mean(obs)
+        temperature = np.maximum(self.temperature * self.cooling ** obs[:, TAKEN, None], 1e-300)
+        gumbel = -np.log(-np.log(uniforms(keys, 0, self.m)))  # its argmax is a softmax draw
+        return np.asarray(mean - mean.max(axis=1, keepdims=True) + temperature * gumbel)
+
+
+class IE(Baseline):
+    """Interval estimation: measure the highest mean + z deviations.
+
+    z defaults to 3.1, as tuned by Frazier, Powell and Dayanik (2008), and on the bandit to 1.
+    With unknown variance the bound is Student's, at the level that z has for a normal.
+    """
+
+    name = "ie"
+
+    def __init__(self, env: Any, *, z: float | None = None, **common: Any) -> None:
+        super().__init__(env, **common)
+        default = 1.0 if isinstance(self.task, OnlineBandit) else 3.1
+        self.z = checks.number("z", default if z is None else z, 0.0, 1e6)
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        z: Any = self.z
+        if self.kind == STUDENT:
+            dof, place = np.unique(self.layout.dof(obs), return_inverse=True)
+            z = np.maximum(-stdtrit(dof, max(ndtr(-z), 1e-50)), z)[place].reshape(-1, self.m)
+        return np.asarray(self.layout.mean(obs) + z * self.layout.sd(obs))

@@ -1,0 +1,5 @@
+"""The batched engine, a file per task, and the Gymnasium faces. Make them with `gym.make`."""
+
+from rs_gym.envs.configurations import monotone_decreasing_means, random_instances, slippage
+
+__all__ = ["monotone_decreasing_means", "random_instances", "slippage"]

@@ -1,0 +1,103 @@
+"""The discounted online bandit: every sample is also the reward."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rs_gym.beliefs.state import leader
+from rs_gym.envs.engine import Engine
+from rs_gym.envs.task import LEFT, TAKEN, Task
+from rs_gym.numerics import checks
+from rs_gym.numerics.jit import Array, kernel
+from rs_gym.numerics.random import ENDING, fork, uniform
+
+
+@kernel
+def _pay(
+    obs: Array,
+    world: Array,
+    keys: Array,
+    actions: Array,
+    samples: Array,
+    regret: Array,
+    discount: float,
+    random_end: bool,
+) -> Array:
+    reward = np.zeros(len(obs))
+    for b in range(len(obs)):
+        if actions[b] >= 0:
+            n = obs[b, TAKEN] - 1.0
+            weight = 1.0 if random_end else discount**n
+            reward[b] = weight * samples[b]
+            best = leader(world[b], world.shape[1] // 2)
+            regret[b] += weight * (world[b, best] - world[b, actions[b]])
+            if random_end and uniform(fork(fork(keys[b], ENDING), int(n))) > discount:
+                obs[b, LEFT] = 0.0
+    return reward
+
+
+class OnlineBandit(Task):
+    """Earn as much as possible while learning which arm is best.
+
+    Actions: i pulls arm i.
+    Observation: the belief, then the samples taken and the budget left.
+    Reward: discount^n times the sample, with n from 0. With `random_end`, the plain sample.
+    Start: the prior, with true means drawn from it unless `truth` is given.
+    Ending: terminated when the budget is spent; with `random_end`, also after any pull with
+        probability 1 - discount.
+    Arguments: `budget=200`, `discount=0.95`, `random_end=False`, and the settings of every task.
+    """
+
+    id: ClassVar[str] = "OnlineBandit-v0"
+    defaults: ClassVar[dict[str, Any]] = {"budget": 200, "discount": 0.95, "random_end": False}
+
+    def __init__(self, **given: Any) -> None:
+        super().__init__(**given)
+        if self.random_end and self.problem.initial_samples:
+            raise ValueError("random_end could end an episode within its initial samples")
+
+    def configure(self, settings: dict[str, Any]) -> dict[str, int | None]:
+        self.discount = checks.positive("discount", settings["discount"], 1.0)
+        self.random_end = checks.flag("random_end", settings["random_end"])
+        return {}
+
+    def horizon(self, pulls: Array) -> Array:
+        """The discounted number of `pulls` pulls, the first of which counts in full."""
+        if self.discount == 1.0:
+            return pulls
+        return np.asarray(-np.expm1(pulls * math.log(self.discount)) / (1.0 - self.discount))
+
+    def future(self, obs: Array) -> Array:
+        """The discounted number of pulls after the coming one."""
+        return self.discount * self.horizon(np.maximum(obs[:, LEFT] - 1.0, 0.0))
+
+    def _weight(self, obs: Array) -> Array:
+        return np.ones(len(obs)) if self.random_end else self.discount ** obs[:, TAKEN]
+
+    def pay(self, engine: Engine, actions: Array) -> Array:
+        return _pay(
+            engine.obs,
+            engine.world,
+            engine.keys,
+            actions,
+            engine.samples,
+            engine.paid,
+            self.discount,
+            self.random_end,
+        )
+
+    def potential(self, obs: Array) -> Array:
+        return np.asarray(self._weight(obs) * self.horizon(obs[:, LEFT]) * super().potential(obs))
+
+    def expected_reward(self, engine: Engine, actions: Array) -> Array:
+        obs = engine.obs
+        shortfall = super().potential(obs) - obs[np.arange(len(obs)), np.maximum(actions, 0)]
+        learned = self.future(obs) * super().expected_reward(engine, actions)
+        return np.where(actions >= 0, self._weight(obs) * (learned - shortfall), 0.0)
+
+    def headroom(self, obs: Array) -> Array:
+        return np.asarray(self._weight(obs) * self.horizon(obs[:, LEFT]) * super().headroom(obs))
+
+    def loss(self, metrics: dict[str, Array], obs: Array, paid: Array) -> Array | None:
+        return paid if self.problem.knows_truth else None

@@ -1,0 +1,81 @@
+"""A numeric setting: one number, one per alternative, or a distribution drawn each episode."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rs_gym.numerics import checks
+from rs_gym.numerics.jit import Array
+from rs_gym.numerics.random import PROBLEM, uniforms
+
+MAX_ALTERNATIVES = 1_000_000
+_DISTRIBUTIONS = ("uniform", "log_uniform", "choice")
+# A setting's place here picks its random stream, so new names go at the end.
+_STREAMS = (
+    "prior_mean",
+    "prior_var",
+    "noise_var",
+    "noise_dof",
+    "truth",
+    "true_noise_var",
+    "cost",
+    "budget",
+)
+
+
+class Setting:
+    """Takes `1.0`, `[1.0, 2.0]` or `{"uniform": [0, 1], "shared": True}`, and checks it."""
+
+    def __init__(self, name: str, given: Any, low: float, high: float) -> None:
+        self.name = name
+        self.distribution: str | None = None
+        self.shared = False
+        if isinstance(given, Mapping):
+            names = [checks.one_of(f"key of {name}", k, (*_DISTRIBUTIONS, "shared")) for k in given]
+            names = [key for key in names if key != "shared"]
+            if len(names) != 1:
+                raise ValueError(f"{name} must name one of {', '.join(_DISTRIBUTIONS)}")
+            self.distribution = names[0]
+            self.shared = checks.flag("shared", given.get("shared", False))
+            given = given[self.distribution]
+        if isinstance(given, list | tuple | range) or np.ndim(given):
+            checks.whole_number(f"the length of {name}", len(given), 1, MAX_ALTERNATIVES)
+        self.values = checks.array(name, given, low, high)
+        if self.values.ndim > 1 or (self.distribution and self.values.ndim == 0):
+            raise ValueError(f"{name} must be a flat list, but its shape is {self.values.shape}")
+        if self.distribution in ("uniform", "log_uniform"):
+            if len(self.values) != 2 or self.values[0] > self.values[1]:
+                raise ValueError(f"the range of {name} must be [low, high], not {given!r}")
+            if self.distribution == "log_uniform" and self.values[0] <= 0:
+                raise ValueError(f"the log_uniform range of {name} must be above 0")
+
+    @property
+    def length(self) -> int | None:
+        return len(self.values) if self.values.ndim and not self.distribution else None
+
+    def draw(self, keys: Array, m: int, order: Array | None = None) -> Array:
+        """Values that broadcast to (episodes, m), with the alternatives in `order`."""
+        if self.distribution is None:
+            return self.values if order is None or not self.values.ndim else self.values[order]
+        u = uniforms(keys, PROBLEM + _STREAMS.index(self.name), 1 if self.shared else m)
+        if self.distribution == "choice":
+            return np.asarray(self.values[(u * len(self.values)).astype(np.int64)])
+        low, high = self.values
+        if self.distribution == "uniform":
+            return np.asarray(low + u * (high - low))
+        return np.asarray(low ** (1 - u) * high**u)
+
+
+def count_alternatives(given: Any, lengths: Mapping[str, int | None]) -> int:
+    """The number of alternatives that all settings agree on; 10 if none says."""
+    known = {name: length for name, length in lengths.items() if length is not None}
+    if given is not None:
+        known["n_alternatives"] = checks.whole_number("n_alternatives", given, 0, MAX_ALTERNATIVES)
+    if len(set(known.values())) > 1:
+        listed = ", ".join(f"{name} has {length}" for name, length in known.items())
+        raise ValueError(f"the settings have different lengths: {listed}")
+    name, m = next(iter(known.items()), ("", 10))
+    if m < 2:
+        raise ValueError(f"at least 2 alternatives are needed, but {name} gives {m}")
+    return m

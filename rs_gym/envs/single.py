@@ -1,0 +1,98 @@
+"""The `gymnasium.Env` face: the engine with a batch of one."""
+
+from typing import Any, ClassVar
+
+import gymnasium
+import numpy as np
+
+from rs_gym.envs import registry
+from rs_gym.envs.engine import Engine, check_actions, episode_bytes, split_info
+from rs_gym.envs.render import METADATA, check_mode, render
+from rs_gym.envs.task import Task
+from rs_gym.numerics import checks
+from rs_gym.numerics.jit import Array
+from rs_gym.numerics.random import fork_each, seed_key
+
+_AHEAD = 64  # episodes started at once: one start costs as much as dozens of steps
+
+
+class ResetNeeded(gymnasium.error.ResetNeeded, RuntimeError):
+    """A step before the first reset, or after the end."""
+
+
+class SingleEnv(gymnasium.Env[Array, Any]):
+    """`reset(seed=s)` starts episode 0 of seed s, and each plain `reset()` the next one."""
+
+    metadata = METADATA
+    task_type: ClassVar[type[Task]]
+
+    def __init_subclass__(cls) -> None:
+        cls.__doc__ = cls.__doc__ or cls.task_type.__doc__
+
+    def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
+        self.render_mode = check_mode(render_mode)
+        self.task = self.task_type(**settings)
+        self.observation_space = self.task.observation_space()
+        self.action_space = self.task.action_space()
+        self._action = np.zeros(1, np.int64)
+        self._engine: Engine | None = None
+        self._ready: list[Engine] = []
+        self._root: Any = None
+        self._episode = -1
+        self._over = False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        episode = self._episode + 1 if seed is None else 0
+        if options and "episode" in options:
+            episode = checks.whole_number("episode", options["episode"], 0, 2**62)
+        root = self._root if seed is None else seed_key(seed)
+        super().reset(seed=None if seed is None else int(seed))
+        if root is None:
+            root = seed_key(int(self.np_random.integers(2**63)))
+        in_turn = seed is None and episode == self._episode + 1
+        if not (in_turn and self._ready):
+            cheap = self.task.problem.source is None and episode_bytes(self.task) < 2**14
+            n = _AHEAD if in_turn and cheap else 1
+            batch = Engine(self.task, fork_each(np.full(n, root), np.arange(episode, episode + n)))
+            self._ready = [batch.row(b) for b in reversed(range(n))]
+        self._engine = self._ready.pop()
+        self._root, self._episode, self._over = root, episode, False
+        return self._engine.obs[0].copy(), {}
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        engine = self._engine
+        if engine is None or self._over:
+            cause = "the episode has ended" if self._over else "no episode has started"
+            raise ResetNeeded(f"{cause}: call reset() before step()")
+        plain = type(action) is int or type(action) is np.int64
+        if not (plain and 0 <= action < self.task.n_actions):
+            action = check_actions(self.task, action, 1)[0]
+        self._action[0] = action
+        reward = engine.step(self._action).item()
+        if not engine.ended:
+            return engine.obs[0].copy(), reward, False, False, {}
+        self._over = True
+        return engine.obs[0].copy(), reward, True, False, split_info(engine.final_info(slice(1)), 0)
+
+    def render(self) -> Any:
+        if self._engine is None:
+            raise ResetNeeded("no episode has started: call reset() before render()")
+        return render(self.task, self._engine.obs[0], self.render_mode)
+
+
+class RankingSelectionEnv(SingleEnv):
+    task_type = registry.RankingSelection
+
+
+class RankingSelectionEntropyEnv(SingleEnv):
+    task_type = registry.RankingSelectionEntropy
+
+
+class OnlineBanditEnv(SingleEnv):
+    task_type = registry.OnlineBandit
+
+
+class CostStoppingEnv(SingleEnv):
+    task_type = registry.CostStopping

@@ -1,0 +1,41 @@
+"""Which episode each slot of a vectorised environment plays next."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rs_gym.envs.engine import check_batch_size
+from rs_gym.envs.task import Task
+from rs_gym.numerics import checks
+from rs_gym.numerics.jit import Array
+from rs_gym.numerics.random import fork_each, seed_key
+
+
+class Slots:
+    """With one seed, slot b of n plays its episodes b, b + n, b + 2n and so on.
+
+    With a seed per slot, each plays its own seed's episodes 0, 1, 2, as a single env would.
+    """
+
+    def __init__(self, task: Task, size: int) -> None:
+        self.size = checks.whole_number("num_envs", size, 1)
+        check_batch_size(task, self.size)
+        self.seed(int(np.random.default_rng().integers(2**63)))
+
+    def seed(self, seed: int | Sequence[int | None], rows: Array | None = None) -> None:
+        if rows is None and not np.ndim(seed):
+            self.roots, self.next = np.full(self.size, seed_key(seed)), np.arange(self.size)  # type: ignore[arg-type]
+            self.stride = np.full(self.size, self.size)
+            return
+        if np.ndim(seed) and np.size(seed) != self.size:  # type: ignore[arg-type]
+            raise ValueError(f"expected {self.size} seeds, one per environment")
+        seeds = np.broadcast_to(np.array(seed, object), self.size)
+        chosen = [b for b in (range(self.size) if rows is None else rows) if seeds[b] is not None]
+        self.roots[chosen] = [seed_key(seeds[b]) for b in chosen]
+        self.next[chosen], self.stride[chosen] = (0, 1) if np.ndim(seed) else (chosen, self.size)
+
+    def take(self, rows: Array) -> Array:
+        """The keys of the next episodes of `rows`."""
+        keys = fork_each(self.roots[rows], self.next[rows])
+        self.next[rows] += self.stride[rows]
+        return keys

@@ -1,0 +1,43 @@
+"""Playing a range of episodes. The result depends on the range alone, not on where it ran."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rs_gym.envs.engine import Engine, episode_bytes
+from rs_gym.envs.task import Task
+from rs_gym.evaluation.policy import actor, agent_keys
+from rs_gym.numerics.jit import Array
+from rs_gym.numerics.random import episode_keys
+
+Watch = Callable[[Engine, Array], None]  # the live episodes, and their places in the range
+
+
+def batch_size(task: Task) -> int:
+    """Enough episodes to hide Python's overhead, and few enough to stay in the caches."""
+    return int(np.clip(2**21 // episode_bytes(task), 1, 4096))
+
+
+def play(
+    task: Task, agent: Any, seed: int, start: int, stop: int, watch: Watch | None = None
+) -> dict[str, Array]:
+    """Each metric of episodes start to stop - 1. `watch` sees the start and every step."""
+    act = actor(agent, task)
+    engine = Engine(task, episode_keys(seed, start, stop))
+    keys, rows = agent_keys(agent, engine.keys), np.arange(stop - start)
+    total = np.zeros(len(rows))
+    out: dict[str, Array] = {}
+    if watch:
+        watch(engine, rows)
+    while rows.size:
+        total += engine.step(act(engine.obs, keys, rows))
+        keys += np.uint64(1)  # agents hash their key, so a counter gives each step its own
+        if watch:
+            watch(engine, rows)
+        if engine.ended:
+            ended = np.flatnonzero(engine.done)
+            for name, values in (engine.metrics(ended) | {"return": total[ended]}).items():
+                out.setdefault(name, np.empty(stop - start))[rows[ended]] = values
+            keys, rows, total = engine.drop_done(keys, rows, total)
+    return out

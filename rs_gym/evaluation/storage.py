@@ -1,0 +1,117 @@
+"""Stored files: written atomically, marked with a format and version, and never pickled."""
+
+import contextlib
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from rs_gym.numerics.jit import Array
+
+PathLike = str | os.PathLike[str]
+_HEADER = "header"
+MAX_BYTES = 16 * 2**30
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is whole."""
+    target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON holds it: lists for arrays, null for NaN, names for functions."""
+    if isinstance(value, Mapping) or hasattr(value, "columns"):
+        return {str(key): plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if np.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    return f"<function {getattr(value, '__qualname__', type(value).__qualname__)}>"
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(plain(value), indent=1, allow_nan=False)
+
+
+def write_json(path: PathLike, kind: str, version: int, content: Mapping[str, Any]) -> None:
+    with replacing(path) as file:
+        file.write(to_json({"format": kind, "format_version": version, **content}).encode() + b"\n")
+
+
+def write_arrays(
+    path: PathLike, kind: str, version: int, content: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    header = to_json({"format": kind, "format_version": version, **content}).encode()
+    with replacing(path) as file:
+        np.savez(file, **{_HEADER: np.frombuffer(header, np.uint8), **arrays})
+
+
+@contextlib.contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[None]:
+    """Report whatever goes wrong in making sense of a file as damage to that file."""
+    try:
+        yield
+    except (FileNotFoundError, NotADirectoryError):
+        raise FileNotFoundError(f"there is no {kind} file at {path}") from None
+    except (PermissionError, _Newer):
+        raise
+    except (
+        *(ValueError, KeyError, TypeError, IndexError, AttributeError, EOFError, OSError),
+        *(RuntimeError, zipfile.BadZipFile, zlib.error),
+    ) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        raise ValueError(f"{path} is damaged, or is not an {kind} file: {cause}") from None
+
+
+class _Newer(ValueError):
+    pass
+
+
+def _checked(text: bytes, path: PathLike, kind: str, version: int) -> dict[str, Any]:
+    content = json.loads(text)
+    if not isinstance(content, dict) or content.pop("format", None) != kind:
+        raise ValueError("its format is another")
+    if (found := content.pop("format_version")) > version:
+        raise _Newer(
+            f"{path} has format version {found}, and this rs-gym reads up to {version}: upgrade it"
+        )
+    return content
+
+
+def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
+    with reading(path, kind):
+        if Path(path).stat().st_size > 2**30:
+            raise ValueError("it is past the limit of 1 GiB")
+        return _checked(Path(path).read_bytes(), path, kind, version)
+
+
+def read_arrays(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], dict[str, Array]]:
+    with reading(path, kind), zipfile.ZipFile(path) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
+            raise ValueError("it is past the limit of 16 GiB")
+        arrays = {}
+        for name in archive.namelist():
+            with archive.open(name) as file:
+                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(file)
+        return _checked(arrays.pop(_HEADER).tobytes(), path, kind, version), arrays
