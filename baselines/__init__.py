@@ -7,6 +7,8 @@ from baselines.heuristics import IE, Boltzmann, EpsilonGreedy, Equal, Greedy, Ra
 from baselines.information_gradient import AIG, IG
 from baselines.knowledge_gradient import KG, LL1, OLKG, Blinkered, KGStar
 from baselines.registry import make, names
+from baselines.learned import Learned
+from baselines.optimal import Optimal
 from baselines.thompson import TTTS, Thompson
 
 __all__ = [

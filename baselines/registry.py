@@ -9,12 +9,15 @@ from baselines.gittins import Gittins
 from baselines.heuristics import IE, Boltzmann, EpsilonGreedy, Equal, Greedy, Random
 from baselines.information_gradient import AIG, IG
 from baselines.knowledge_gradient import KG, LL1, OLKG, Blinkered, KGStar
+from baselines.learned import Learned
+from baselines.optimal import Optimal
 from baselines.thompson import TTTS, Thompson
 from rs_gym.numerics import checks
 
 _CLASSES: tuple[Any, ...] = (
     *(KG, KGStar, OLKG, Gittins, IE, IG, AIG, TTTS, Thompson, Equal, Random, Greedy),
     *(EpsilonGreedy, Boltzmann, OCBA, OCBALL, OCBARandom, LLS, LL1, AOAP, Blinkered),
+    *(Optimal, Learned),
 )
 AGENTS = {agent.name: agent for agent in _CLASSES}
 

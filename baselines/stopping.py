@@ -10,23 +10,15 @@ from rs_gym.information.best import log_bonferroni
 from rs_gym.information.kg import best_batch, kg_factors, kg_star_factors
 from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
-from rs_gym.numerics.simd import TINY
 
 RULES = ("kg", "kg_star", "eoc_bonferroni", "fixed")
-
-
-def _log_typical_price(task: Any, obs: Array) -> Array:
-    return np.asarray(np.log(np.maximum(task.price(obs).mean(axis=1), TINY)))
 
 
 def value_for_money(task: Any, obs: Array, star: bool) -> Array:
     """log KG or KG* factors, each over its alternative's cost as a share of the mean cost."""
     m, kind = task.m, task.layout.kind
     factors = kg_star_factors(obs, m, kind, obs[:, LEFT]) if star else kg_factors(obs, m, kind)
-    if task.can_stop and task.costs.values.ndim:
-        factors -= np.log(np.maximum(task.price(obs), TINY))
-        factors += _log_typical_price(task, obs)[:, None]
-    return factors
+    return factors - task.log_relative_price(obs) if task.can_stop else factors
 
 
 def best_batch_at_cost(task: Any, obs: Array, net: bool) -> Array:
@@ -64,5 +56,5 @@ class StoppingRule:
             scores = value_for_money(task, obs, rule == "kg_star") if scores is None else scores
             value = scores[np.arange(len(obs)), leaders(scores, task.m)]
         if self.threshold is None:
-            return np.asarray(value <= _log_typical_price(task, obs))
+            return np.asarray(value <= task.log_mean_price(obs))
         return np.asarray(value <= (np.log(self.threshold) if self.threshold else -np.inf))

@@ -10,6 +10,7 @@ from rs_gym.envs.setting import Setting
 from rs_gym.envs.task import TAKEN, Task
 from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array, kernel
+from rs_gym.numerics.simd import TINY
 
 MAX_TABULATED = 1_000_000  # budget, when the cost is a function
 
@@ -64,11 +65,22 @@ class CostStopping(Task):
         self.total_cost = _tabulate(cost, self.budget) if callable(cost) else np.empty(0)
         first = max(self.total_cost[1], 0.0) if callable(cost) else cost
         self.costs = Setting("cost", first, 0.0, checks.MAX_MEAN)
+        self.uneven = bool(self.costs.values.ndim) and not self.costs.shared
         return {"cost": self.costs.length}
 
     def price(self, obs: Array) -> Array:
         """The cost of the next sample of each alternative."""
         return obs[:, self.layout.width : TAKEN]
+
+    def log_mean_price(self, obs: Array) -> Array:
+        price = self.price(obs)
+        return np.log(np.maximum(price.mean(axis=1) if self.uneven else price[:, 0], TINY))
+
+    def log_relative_price(self, obs: Array) -> Array | float:
+        """log of each alternative's cost as a share of the mean cost."""
+        if not self.uneven:
+            return 0.0
+        return np.log(np.maximum(self.price(obs), TINY)) - self.log_mean_price(obs)[:, None]
 
     def start(self, obs: Array, keys: Array, order: Array | None) -> None:
         super().start(obs, keys, order)

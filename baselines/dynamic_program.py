@@ -1,0 +1,142 @@
+"""Backward induction for two or three alternatives with independent normal beliefs.
+
+Variances depend on the sample counts alone, and shifting all means changes nothing. So a state is
+the counts and the gaps of the first means to the last one, which are kept on an even grid.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rs_gym.beliefs.normal import revealed
+from rs_gym.beliefs.state import NORMAL, Layout
+from rs_gym.information.kg import kg_factors
+from rs_gym.numerics.jit import Array, kernel
+
+Counts = tuple[int, ...]
+_REACH = 5.0  # deviations that the grid, and each step's weights, extend to
+
+
+@dataclass(frozen=True)
+class Model:
+    mean: Array
+    sd: Array
+    noise: Array
+    budget: int
+    price: Array | None = None  # (samples taken, alternative), if stopping is allowed
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`gain` is the optimal return less the best prior mean; `best` has a bit per best action."""
+
+    gain: float
+    spacing: float
+    best: dict[Counts, Array]
+
+
+@kernel
+def _smooth(padded: Array, weights: Array, dx: int, dy: int, out: Array) -> None:
+    """The expectation of `padded` after a random move along (dx, dy), on the unpadded grid."""
+    half = weights.size // 2
+    left, top = (padded.shape[0] - out.shape[0]) // 2, (padded.shape[1] - out.shape[1]) // 2
+    for x in range(out.shape[0]):
+        total = out[x]
+        total[:] = 0.0
+        for k in range(weights.size):
+            start = top + (k - half) * dy
+            source, weight = padded[left + x + (k - half) * dx, start:], weights[k]
+            for y in range(total.size):
+                total[y] += weight * source[y]
+
+
+def _weights(spread: float) -> Array:
+    """A normal move of `spread` grid steps. Below one step, three points match its variance."""
+    if spread < 0.9:
+        return np.array([spread**2 / 2, 1 - spread**2, spread**2 / 2])
+    half = math.ceil((_REACH + 1) * spread)
+    weights = np.exp(-0.5 * (np.arange(-half, half + 1) / spread) ** 2)
+    return np.asarray(weights / weights.sum())
+
+
+class _Grid:
+    """Gaps to the last mean, as (second gap, first gap); the first runs along rows."""
+
+    def __init__(self, model: Model, half: int) -> None:
+        self.m = len(model.mean)
+        most = [sd * revealed(sd, n, model.budget) for sd, n in zip(model.sd, model.noise, strict=True)]
+        self.spacing = (_REACH * math.hypot(max(most[:-1]), most[-1]) or 1.0) / half
+        self.gaps, self.half = model.mean[:-1] - model.mean[-1], half
+        self.shape = (2 * half + 1 if self.m == 3 else 1, 2 * half + 1)
+        self.moves = [(0, 1), (1, 0), (1, 1)] if self.m == 3 else [(0, 1), (0, 1)]
+        self.lead = model.mean.max() - model.mean[-1]
+        self.top = self.means(0, 0).max(axis=0)
+
+    def means(self, pad_x: int, pad_y: int) -> Array:
+        """Each alternative's mean at each point, less the best prior mean."""
+        x = self.spacing * np.arange(-self.half - pad_x, self.half + pad_x + 1)[:, None]
+        y = self.spacing * np.arange(-self.half - pad_y, self.half + pad_y + 1)[None, :]
+        moved = (y, x, 0.0) if self.m == 3 else (y, 0.0)
+        starts = np.append(self.gaps, 0.0) - self.lead
+        return np.array(np.broadcast_arrays(*(s + d for s, d in zip(starts, moved, strict=True))))
+
+
+def solve(model: Model, half: int) -> Solution:
+    """Solve on a grid with `half` points on each side of the prior's gaps."""
+    grid, m = _Grid(model, half), len(model.mean)
+    tops: dict[tuple[int, int], Array] = {}
+    useful = [i for i in range(m) if model.sd[i] > 0]
+    tolerance = 1e-3 * grid.spacing**2 / (model.sd.max() or 1.0)
+    last = Layout(NORMAL, m).pack(grid.means(0, 0).reshape(m, -1).T, model.sd, model.noise)
+    later: dict[Counts, Array] = {}
+    best: dict[Counts, Array] = {}
+    for taken in range(model.budget - 1, -1, -1):
+        now: dict[Counts, Array] = {}
+        for chosen in itertools.combinations_with_replacement(useful, taken):
+            counts = tuple(chosen.count(i) for i in range(m))
+            sd = _deviations(model, counts)
+            # Gains are values less the best mean, so they flatten out towards the grid's edges.
+            gains = np.full((m + 1, *grid.shape), -np.inf)
+            if taken == model.budget - 1:
+                last[:, m : 2 * m] = sd
+                gains[:m] = np.exp(kg_factors(last, m, NORMAL)).T.reshape(m, *grid.shape)
+            for i in useful if taken < model.budget - 1 else ():
+                weights = _weights(sd[i] * revealed(sd[i], model.noise[i], 1.0) / grid.spacing)
+                dx, dy = grid.moves[i]
+                pad = (dx * (weights.size // 2), dy * (weights.size // 2))
+                if pad not in tops:
+                    tops[pad] = grid.means(*pad).max(axis=0)
+                after = later[(*counts[:i], counts[i] + 1, *counts[i + 1 :])]
+                padded = _pad(after, *pad) + tops[pad]
+                _smooth(padded, weights, dx, dy, gains[i])
+                gains[i] -= grid.top
+            if model.price is not None:
+                gains[:m] -= model.price[taken][:, None, None]
+            if model.price is not None or not useful:
+                gains[m] = 0.0
+            now[counts] = gains.max(axis=0)
+            near = gains >= now[counts] - tolerance
+            best[counts] = np.packbits(near, axis=0, bitorder="little")[0]
+        later = now
+    return Solution(float(later[(0,) * m][grid.shape[0] // 2, half]), grid.spacing, best)
+
+
+@kernel
+def _pad(values: Array, pad_x: int, pad_y: int) -> Array:
+    """`values` with its edges repeated."""
+    rows, columns = values.shape
+    out = np.empty((rows + 2 * pad_x, columns + 2 * pad_y))
+    for x in range(len(out)):
+        source, target = values[min(max(x - pad_x, 0), rows - 1)], out[x]
+        target[:pad_y], target[pad_y + columns :] = source[0], source[-1]
+        middle = target[pad_y:]
+        for y in range(columns):
+            middle[y] = source[y]
+    return out
+
+
+def _deviations(model: Model, counts: Counts) -> Array:
+    total = np.hypot(model.noise, model.sd * np.sqrt(counts))
+    return np.where(counts, model.sd * (model.noise / np.where(total > 0, total, 1.0)), model.sd)

@@ -1,0 +1,36 @@
+"""Trained policies as agents: the ones shipped with the package, or a user's own."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from baselines.base import NotApplicable
+from rs_gym.envs.task import task_of
+from rs_gym.evaluation.storage import PathLike
+from rs_gym.learning.network import Network
+from rs_gym.learning.saved import departures, kind_of, read_policy
+
+_SHIPPED = Path(__file__).parent / "policies"
+
+
+class Learned(Network):
+    """The shipped policy for the task, or the one saved in the folder `path`. Needs no torch.
+
+    It warns where the problem is outside what the policy was trained on. `description` is the
+    content of its policy.json.
+    """
+
+    name = "learned"
+
+    def __init__(self, env: Any, *, path: PathLike | None = None, seed: int | None = None) -> None:
+        task = task_of(env)
+        shipped = "entropy" if task.objective == "entropy" else kind_of(task)
+        weights, self.description = read_policy(_SHIPPED / shipped if path is None else path)
+        if self.description["kind"] != kind_of(task):
+            raise NotApplicable(
+                f"the policy in {path} does not apply: it is for {self.description['env']}"
+            )
+        if outside := departures(self.description, task):
+            message = f"the policy was not trained on such problems: {'; '.join(outside)}"
+            warnings.warn(message, UserWarning, stacklevel=3)
+        super().__init__(task, weights, seed)

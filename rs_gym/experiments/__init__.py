@@ -1,0 +1,1 @@
+"""The benchmark suite, tuning, and the papers' experiments."""

@@ -1,0 +1,18 @@
+"""Training policies. Names load on first use: most need the `train` extra, which brings torch."""
+
+import importlib
+from typing import Any
+
+_LAZY = {
+    "SetPolicy": "set_policy",
+    "make_vec_env": "vec_env",
+    "save_policy": "ppo",
+    "train": "training",
+}
+__all__ = [*_LAZY]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'rs_gym.learning' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"rs_gym.learning.{_LAZY[name]}"), name)

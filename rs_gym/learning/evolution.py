@@ -1,0 +1,123 @@
+"""Training by evolution strategies: pairs of nearby policies play the same episodes.
+
+A single decision changes the final loss by far less than the noise does, which starves policy
+gradients. A change of weights acts on every decision of an episode at once, and common random
+numbers cancel most of the noise between the two policies of a pair.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rs_gym.envs.engine import Engine
+from rs_gym.envs.task import Task
+from rs_gym.envs.selection import RankingSelection
+from rs_gym.evaluation.work import count_workers, in_order
+from rs_gym.learning.family import draw_task
+from rs_gym.learning.network import Network, Weights, initial_weights
+from rs_gym.numerics.jit import Array
+from rs_gym.numerics.random import episode_keys, seed_apart
+
+HIDDEN = 12
+PAIRS = 16
+SIGMA = 0.1
+LEARNING_RATE = 0.02
+_DECAY = 0.02
+_MARKS = (0.55, 0.72, 0.84, 0.93, 1.0)  # shares of the budget
+_WORK = 128_000  # alternatives times steps that each policy of a pair plays
+
+
+def posterior_loss(task: Task, weights: Weights, seed: int, episodes: int) -> float:
+    """The mean loss, with the final opportunity cost replaced by its posterior expectation.
+
+    Under a fixed budget, the part of that which was luck is taken off too: over any stretch,
+    the expected opportunity cost falls by the sum of the KG factors, on average. This control
+    variate has mean zero, and cuts the variance of a pair's difference by more than half.
+    """
+    agent, engine = Network(task, weights), Engine(task, episode_keys(seed, 0, episodes))
+    marks = sorted({round(task.budget * f) for f in _MARKS}) if task.reward == "expected" else []
+    total, step, forecast = 0.0, 0, 0.0
+    while engine.done.size:
+        forecast -= engine.step(agent.act(engine.obs, engine.keys)).sum()
+        step += 1
+        if step in marks or engine.ended:
+            rows = engine.done if engine.ended else slice(None)
+            headroom = task.headroom(engine.obs[rows]).sum()
+            if step in marks[1:]:
+                middle = 0.5 * (step + marks[marks.index(step) - 1]) / task.budget
+                total -= 0.8 * middle**4 * (headroom - forecast)  # late luck lasts the most
+            forecast = headroom
+        if engine.ended:
+            total += headroom + engine.paid[engine.done].sum()
+            engine.drop_done()
+    return total / episodes
+
+
+def _with_control(task: Task) -> Task:
+    """Expected rewards where `posterior_loss` can use them; elsewhere the cheapest."""
+    fixed = isinstance(task, RankingSelection) and not task.budgets.distribution
+    usable = fixed and task.objective == "value" and not task.problem.initial_samples
+    return task.with_settings(reward="expected" if usable else "raw")
+
+
+class Evolution:
+    """Antithetic evolution strategies with Adam, starting from an analytic index."""
+
+    steps_per_update = 2 * PAIRS * _WORK // 10  # counted at ten alternatives
+    default_steps = 200_000_000
+
+    def __init__(self, task: Task, seed: int, across: bool) -> None:
+        if task.problem.source is not None or "truth" in task.given:
+            raise ValueError("evolution draws the truth from the prior; use ppo for a fixed truth")
+        self.task, self.seed, self.across = task, seed, across
+        start = initial_weights(task, HIDDEN, np.random.default_rng(seed), imitate=True)
+        self._shapes = {name: value.shape for name, value in start.items()}
+        self.theta = np.concatenate([value.ravel() for value in start.values()]).astype(float)
+        self.momentum, self.square = np.zeros((2, self.theta.size))
+        # The linear paths have few weights and matter most, so they are probed harder.
+        scale = {"linear": 1.0, "stop": 1.0, "out": 1.0, "skip": 0.0}
+        self._scale = np.concatenate([np.full(v.size, scale.get(n, 0.5)) for n, v in start.items()])
+        self._decays = np.concatenate([np.full(v.size, n == "out") for n, v in start.items()])
+
+    def _unflatten(self, theta: Array) -> Weights:
+        ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])
+        parts = zip(self._shapes.items(), np.split(theta, ends[:-1]), strict=True)
+        return {name: part.reshape(shape).astype(np.float32) for (name, shape), part in parts}
+
+    def _probe(self, job: tuple[int, int]) -> Array:
+        """One pair's estimate of the gradient of log loss."""
+        rng = np.random.default_rng([self.seed, *job])
+        task = _with_control(draw_task(self.task, rng) if self.across else self.task)
+        length = task.budget / (3 if task.can_stop else 1)
+        episodes = int(np.clip(_WORK / (task.m * length), 16, 2048))
+        direction = rng.normal(size=self.theta.size)
+        seed = seed_apart("training", int(rng.integers(2**63)))
+        up, down = (
+            posterior_loss(task, self._unflatten(self.theta + step), seed, episodes)
+            for step in (SIGMA * self._scale * direction, -SIGMA * self._scale * direction)
+        )
+        change = np.clip((up - down) / (up + down + 1e-300), -0.1, 0.1)
+        return np.asarray(change * min(episodes / 256, 1.0) ** 0.5 * direction)
+
+    def run(self, first: int, last: int, updates: int, advance: Callable[[], Any]) -> None:
+        for update in range(first, last):
+            jobs = [(update, pair) for pair in range(PAIRS)]
+            gradient = np.mean(list(in_order(self._probe, jobs, count_workers(None))), axis=0)
+            self.momentum += 0.1 * (gradient - self.momentum)
+            self.square += 0.02 * (gradient**2 - self.square)
+            size = np.sqrt(self.square / (1 - 0.98 ** (update + 1))) + 1e-12
+            rate = LEARNING_RATE * (1 - update / updates)
+            self.theta -= rate * (self._scale * self.momentum / size + _DECAY * self._decays * self.theta)
+            advance()
+
+    def weights(self) -> Weights:
+        return self._unflatten(self.theta)
+
+    def state(self) -> dict[str, Array]:
+        return {"theta": self.theta, "momentum": self.momentum, "square": self.square}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        for name, array in self.state().items():
+            array[:] = state[name]

@@ -1,0 +1,73 @@
+"""The family of problems that a general policy is trained across."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rs_gym.envs.bandit import OnlineBandit
+from rs_gym.envs.task import Task
+
+# 5, 30 and 100 are left out, so that they can test how the policy carries over.
+_SIZES = (2, 3, 3, 4, 6, 8, 10, 14, 20, 40, 64, 128)
+RANGES = {
+    "n_alternatives": [2, 128],
+    "budget per alternative": [1.0, 40.0],
+    "noise_var over prior_var": [0.01, 1000.0],
+    "spread of prior means, in deviations": [0.0, 20.0],
+    "discount": [0.7, 0.99],
+    "cost, in prior deviations": [1e-4, 0.1],
+}
+
+
+def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+
+def draw_task(task: Task, rng: np.random.Generator) -> Task:
+    """`task` itself a third of the time; otherwise another problem of its kind."""
+    if rng.random() < 1 / 3:
+        return task
+    m = int(rng.choice(_SIZES))
+    budget = round(m * _log_uniform(rng, 1, 40 if m <= 10 else 20 if m <= 20 else 8))
+    noise = _log_uniform(rng, 0.3, 10) if rng.random() < 0.7 else 1.0
+    settings: dict[str, Any] = {"n_alternatives": m, "noise_var": noise, "budget": budget}
+    if rng.random() < 0.5:
+        spread = rng.uniform(0, 1)
+        settings["prior_mean"] = {"uniform": [-spread, spread]}
+        settings["prior_var"] = {"log_uniform": [_log_uniform(rng, 0.03, 1), 3.0]}
+    if rng.random() < 0.3:
+        settings["noise_var"] = {"log_uniform": [noise / 10, noise * 3]}
+    if isinstance(task, OnlineBandit):
+        discount = 1 - _log_uniform(rng, 0.01, 0.3)
+        longest = round(4 / (1 - discount))  # pulls after this hardly count
+        settings |= {"discount": discount, "budget": longest if rng.random() < 0.7 else budget}
+    if task.can_stop:
+        cost = _log_uniform(rng, 3e-4, 2e-2)
+        settings["cost"] = cost if rng.random() < 0.8 else {"log_uniform": [cost / 2, cost * 2]}
+        settings["budget"] = round(m * _log_uniform(rng, 8, 40 if m <= 20 else 12))
+    return type(task)(**settings, **({"objective": task.objective} if "objective" in task.defaults else {}))
+
+
+def ranges_of(task: Any) -> dict[str, list[float]]:
+    """The least and greatest that the task's problems have of each quantity in RANGES."""
+    numbers = {name: setting.values for name, setting in task.problem.numbers.items()}
+    var = np.diagonal(task.problem.cov) if "prior_cov" in task.given else numbers["prior_var"]
+    var = var[var > 0] if var.any() else np.ones(1)
+
+    def ratio(top: Any, bottom: Any) -> list[float]:
+        with np.errstate(over="ignore"):
+            ends = [np.min(top) / np.max(bottom), np.max(top) / np.min(bottom)]
+        return [min(float(end), 1e300) for end in ends]
+
+    found = {
+        "n_alternatives": ratio(task.m, 1),
+        "budget per alternative": ratio(task.budgets.values, task.m),
+        "noise_var over prior_var": ratio(numbers["noise_var"], var),
+        "spread of prior means, in deviations": ratio(np.ptp(numbers["prior_mean"]), var.max() ** 0.5),
+    }
+    if isinstance(task, OnlineBandit):
+        found["discount"] = [task.discount] * 2
+    if task.can_stop:
+        found["cost, in prior deviations"] = ratio(task.costs.values, np.sqrt(var))
+    return found

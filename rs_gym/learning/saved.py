@@ -1,0 +1,78 @@
+"""A saved policy: a folder with policy.json, which describes it, and weights.npz."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rs_gym.envs.bandit import OnlineBandit
+from rs_gym.envs.task import Task
+from rs_gym.evaluation import storage
+from rs_gym.evaluation.results import recorded_settings, versions
+from rs_gym.learning.family import RANGES, ranges_of
+from rs_gym.learning.network import Weights, shapes
+
+FORMAT, VERSION = "rs-gym policy", 1
+
+
+def kind_of(task: Task) -> str:
+    """Tasks of one kind have the same actions, and read the network's output the same way."""
+    return "bandit" if isinstance(task, OnlineBandit) else "stopping" if task.can_stop else "selection"
+
+
+def _checksum(weights: Weights) -> str:
+    data = b"".join(weights[name].astype("<f4").tobytes() for name in shapes(0))
+    return hashlib.sha256(data).hexdigest()
+
+
+def write_policy(folder: storage.PathLike, task: Task, weights: Weights, made: dict[str, Any]) -> None:
+    ranges = ranges_of(task)
+    description = {
+        "env": task.id,
+        "kind": kind_of(task),
+        "objective": task.objective,
+        "belief": task.layout.name,
+        "settings": recorded_settings(task),
+        "trained_on": {name: RANGES[name] for name in ranges} if made.get("across") else ranges,
+        "hidden": len(weights["first"]),
+        "weights_sha256": _checksum(weights),
+        "made": made,
+        "versions": versions(),
+    }
+    storage.write_arrays(Path(folder, "weights.npz"), FORMAT, VERSION, {}, weights)
+    storage.write_json(Path(folder, "policy.json"), FORMAT, VERSION, description)
+
+
+def read_policy(folder: storage.PathLike) -> tuple[Weights, dict[str, Any]]:
+    folder = Path(folder).parent if Path(folder).is_file() else Path(folder)
+    description = storage.read_json(folder / "policy.json", FORMAT, VERSION)
+    _, weights = storage.read_arrays(folder / "weights.npz", FORMAT, VERSION)
+    with storage.reading(folder, FORMAT):
+        if {name: w.shape for name, w in weights.items()} != shapes(description["hidden"]):
+            raise ValueError("the weights have the wrong shapes")
+        if _checksum(weights) != description["weights_sha256"]:
+            raise ValueError("the weights do not match the checksum in policy.json")
+        if not all(np.isfinite(w).all() for w in weights.values()):
+            raise ValueError("the weights are not all finite")
+        for key in ("env", "kind", "objective", "belief"):
+            description[key] = str(description[key])
+        ranges = description["trained_on"].items()
+        description["trained_on"] = {name: (float(low), float(high)) for name, (low, high) in ranges}
+    return weights, description
+
+
+def departures(description: dict[str, Any], task: Task) -> list[str]:
+    """How `task` lies outside what the policy was trained on."""
+    own = {"objective": task.objective, "belief": task.layout.name}
+    found = [
+        f"{key} is {value}, not {description[key]}"
+        for key, value in own.items()
+        if value != description[key]
+    ]
+    for name, (low, high) in ranges_of(task).items():
+        least, most = description["trained_on"].get(name, (low, high))
+        if low < least * (1 - 1e-9) or high > most * (1 + 1e-9):
+            value = high if high > most else low
+            found.append(f"{name} is {value:.4g}, outside {least:.4g} to {most:.4g}")
+    return found

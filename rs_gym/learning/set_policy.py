@@ -1,0 +1,113 @@
+"""The set network in torch, as a Stable-Baselines3 actor-critic policy."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.policies import ActorCriticPolicy
+from torch import Tensor, nn
+
+from rs_gym.envs.task import task_of
+from rs_gym.learning import features as columns
+from rs_gym.learning.network import Weights, initial_weights
+
+_SHARPNESS = 4.0  # logits move this much faster than weights, so that a short run gets decisive
+
+
+class SetPolicy(ActorCriticPolicy):
+    """Treats alternatives alike. Use as `PPO(SetPolicy, env, policy_kwargs={"env": env})`.
+
+    Args:
+        env: the environment, read for its public settings.
+        hidden: units per layer.
+        indices: whether the inputs include analytic indices such as the KG* factor.
+        imitate: whether to start from an analytic index such as KG*, not from no preference.
+        reward_unit: what the rewards that the critic is trained on have been divided by.
+    """
+
+    def __init__(
+        self,
+        *args: Any,
+        env: Any,
+        hidden: int = 32,
+        indices: bool = True,
+        imitate: bool = False,
+        reward_unit: float = 1.0,
+        **kwargs: Any,
+    ) -> None:
+        self.task, self.hidden, self.reward_unit = task_of(env), hidden, reward_unit
+        self.indices, self.imitate = indices, imitate
+        super().__init__(*args, **kwargs)
+
+    def _build(self, lr_schedule: Any) -> None:
+        rng = np.random.default_rng(int(torch.randint(2**62, ())))
+        start = initial_weights(self.task, self.hidden, rng, self.imitate)
+        self.actor = nn.ParameterDict({name: torch.as_tensor(w) for name, w in start.items()})
+        width = 2 * self.hidden + columns.N_INPUTS
+        self.critic = nn.Sequential(nn.Linear(width, 64), nn.Tanh(), nn.Linear(64, 2))
+        options: Any = {"lr": lr_schedule(1)} | self.optimizer_kwargs
+        self.optimizer = self.optimizer_class(self.parameters(), **options)
+
+    def weights(self) -> Weights:
+        """The actor's weights, for `Network`."""
+        return {name: w.detach().cpu().numpy().copy() for name, w in self.actor.items()}
+
+    def _logits(self, obs: Any) -> tuple[Tensor, Tensor]:
+        """The logits, and the pooled summary that the critic reads."""
+        found = columns.features(self.task, _as_array(obs))
+        if not self.indices:
+            found[columns.KG_STAR_SHARE :] = 0.0
+            found[columns.WEIGHT], found[columns.STOP_PRIOR] = 1 / self.task.m, 0.0
+            found[columns.PRIOR], found[columns.GAIN] = 0.0, 1.0
+        x, w = torch.as_tensor(found, device=self.device), self.actor
+        inputs, share = x[columns.ONE :], x[columns.WEIGHT]
+        own = _dense(w["first"], inputs).relu()
+        pooled = torch.cat([(own * share).sum(1), own.amax(1), (inputs * share).sum(1)])
+        common = w["context"] @ pooled[: 2 * self.hidden]
+        mixed = (_dense(w["second"], own) + common[:, None]).relu()
+        output = (_dense(w["out"], mixed) + _dense(w["linear"], inputs))[0]
+        logits = w["skip"] * x[columns.PRIOR] + x[columns.GAIN] * output
+        logits = logits.masked_fill(x[columns.PRIOR] == columns.KNOWN, -1e9)
+        if self.task.can_stop:
+            stop = w["skip"] * x[columns.STOP_PRIOR, :1] + w["stop"] @ pooled
+            logits = torch.cat([logits, stop])
+        return _SHARPNESS * logits.T, pooled.T
+
+    def _value(self, obs: Any, pooled: Tensor) -> Tensor:
+        """What is left to gain is a share of the posterior's expected opportunity cost."""
+        rows = _as_array(obs)
+        known = np.zeros((len(rows), 2))
+        known[:, 0] = self.task.headroom(rows)
+        if self.task.reward == "raw":
+            known[:, 1] = self.task.potential(rows)
+        headroom, potential = torch.as_tensor(known / self.reward_unit).to(pooled).T
+        share, rest = self.critic(pooled).T
+        return (potential + headroom * share + 0.1 * rest)[:, None]
+
+    def _distribution(self, logits: Tensor) -> Any:
+        return self.action_dist.proba_distribution(action_logits=logits)
+
+    def get_distribution(self, obs: Any) -> Any:
+        return self._distribution(self._logits(obs)[0])
+
+    def predict_values(self, obs: Any) -> Tensor:
+        return self._value(obs, self._logits(obs)[1])
+
+    def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        logits, pooled = self._logits(obs)
+        distribution = self._distribution(logits)
+        actions = distribution.get_actions(deterministic=deterministic)
+        return actions, self._value(obs, pooled), distribution.log_prob(actions)
+
+    def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        logits, pooled = self._logits(obs)
+        distribution = self._distribution(logits)
+        return self._value(obs, pooled), distribution.log_prob(actions), distribution.entropy()
+
+
+def _as_array(obs: Tensor) -> Any:
+    return np.ascontiguousarray(obs.cpu().numpy(), np.float64)
+
+
+def _dense(weights: Tensor, x: Tensor) -> Tensor:
+    return (weights @ x.flatten(1)).unflatten(1, x.shape[1:])

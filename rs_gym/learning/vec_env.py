@@ -1,0 +1,102 @@
+"""The Stable-Baselines3 `VecEnv` face of the engine."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv
+
+from rs_gym.envs.engine import Engine, check_actions, split_info
+from rs_gym.envs.registry import make_task
+from rs_gym.envs.render import check_mode, render
+from rs_gym.envs.single import ResetNeeded
+from rs_gym.envs.slots import Slots
+from rs_gym.envs.task import Task
+from rs_gym.numerics.jit import Array
+
+
+class BatchedVecEnv(VecEnv):
+    """Resets within the step, and reports each episode as a `Monitor` would."""
+
+    def __init__(
+        self, task: Task, n_envs: int, render_mode: str | None = None, reward_unit: float = 1.0
+    ) -> None:
+        self.task, self.render_mode, self._unit = task, check_mode(render_mode), reward_unit
+        self._slots = Slots(task, n_envs)
+        self._engine: Engine | None = None
+        super().__init__(self._slots.size, task.observation_space(), task.action_space())
+        self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
+
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        if seed is not None:
+            self._slots.seed(seed)
+        return [seed] * self.num_envs
+
+    def reset(self) -> Array:
+        self._engine = Engine(self.task, self._slots.take(np.arange(self.num_envs)))
+        self._returns[:], self._lengths[:] = 0.0, 0
+        return self._engine.obs.copy()
+
+    def _started(self) -> Engine:
+        if self._engine is None:
+            raise ResetNeeded("no episode has started: call reset() first")
+        return self._engine
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = check_actions(self.task, actions, self.num_envs)
+
+    def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
+        engine = self._started()
+        reward = engine.step(self._actions)
+        self._returns += reward
+        self._lengths += 1
+        done = engine.done.copy()
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        if engine.ended:
+            rows = np.flatnonzero(done)
+            final, last = engine.final_info(rows), engine.obs[rows]
+            for k, b in enumerate(rows):
+                infos[b] = split_info(final, k) | {
+                    "terminal_observation": last[k],
+                    "TimeLimit.truncated": False,
+                    "episode": {"r": float(self._returns[b]), "l": int(self._lengths[b])},
+                }
+            self._returns[rows], self._lengths[rows] = 0.0, 0
+            engine.restart(rows, self._slots.take(rows))
+        return engine.obs.copy(), reward / self._unit, done, infos
+
+    def get_images(self) -> Sequence[Array | None]:
+        return [render(self.task, obs, "rgb_array") for obs in self._started().obs]
+
+    def render(self, mode: str | None = None) -> Any:
+        if self.render_mode == "ansi":
+            return "\n".join(render(self.task, obs, "ansi") for obs in self._started().obs)
+        return super().render(mode)
+
+    def close(self) -> None:
+        self._engine = None
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        raise ValueError("the environments share one engine: make a new one with other settings")
+
+    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kw: Any) -> list[Any]:
+        raise ValueError(f"the environments share one engine, so none has its own {method_name}")
+
+    def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
+        return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]
+
+
+def make_vec_env(
+    env_id: str,
+    n_envs: int = 512,
+    seed: int | None = None,
+    render_mode: str | None = None,
+    **settings: Any,
+) -> VecEnv:
+    """A batched environment for Stable-Baselines3, with the settings of `gym.make`."""
+    env = BatchedVecEnv(make_task(env_id, **settings), n_envs, render_mode)
+    env.seed(seed)
+    return env
