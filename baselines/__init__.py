@@ -6,11 +6,37 @@ from baselines.gittins import Gittins, gittins_index
 from baselines.heuristics import IE, Boltzmann, EpsilonGreedy, Equal, Greedy, Random
 from baselines.information_gradient import AIG, IG
 from baselines.knowledge_gradient import KG, LL1, OLKG, Blinkered, KGStar
-from baselines.registry import make, names
 from baselines.learned import Learned
 from baselines.optimal import Optimal
+from baselines.registry import make, names
 from baselines.thompson import TTTS, Thompson
 
 __all__ = [
-    "AIG", "AOAP", "IE", "IG", "KG", "LL1", "LLS", "OCBA", "OCBALL", "OLKG", "TTTS", "Blinkered", "Boltzmann", "EpsilonGreedy", "Equal", "Gittins", "Greedy", "KGStar", "Learned", "NotApplicable", "OCBARandom", "Optimal", "Random", "Thompson", "gittins_index", "make", "names",
+    "AIG",
+    "AOAP",
+    "IE",
+    "IG",
+    "KG",
+    "LL1",
+    "LLS",
+    "OCBA",
+    "OCBALL",
+    "OLKG",
+    "TTTS",
+    "Blinkered",
+    "Boltzmann",
+    "EpsilonGreedy",
+    "Equal",
+    "Gittins",
+    "Greedy",
+    "KGStar",
+    "Learned",
+    "NotApplicable",
+    "OCBARandom",
+    "Optimal",
+    "Random",
+    "Thompson",
+    "gittins_index",
+    "make",
+    "names",
 ]

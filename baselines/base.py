@@ -86,5 +86,7 @@ class Baseline(Policy):
             fewest = leaders(-count, self.m)
             actions = np.where(count[np.arange(len(obs)), fewest] < self.warmup, fewest, actions)
         if self.stopping:
-            actions[self.stopping.stops(obs, scores if self.stopping.rule == self.scored_as else None)] = self.m
+            actions[
+                self.stopping.stops(obs, scores if self.stopping.rule == self.scored_as else None)
+            ] = self.m
         return actions

@@ -66,7 +66,9 @@ class _Grid:
 
     def __init__(self, model: Model, half: int) -> None:
         self.m = len(model.mean)
-        most = [sd * revealed(sd, n, model.budget) for sd, n in zip(model.sd, model.noise, strict=True)]
+        most = [
+            sd * revealed(sd, n, model.budget) for sd, n in zip(model.sd, model.noise, strict=True)
+        ]
         self.spacing = (_REACH * math.hypot(max(most[:-1]), most[-1]) or 1.0) / half
         self.gaps, self.half = model.mean[:-1] - model.mean[-1], half
         self.shape = (2 * half + 1 if self.m == 3 else 1, 2 * half + 1)

@@ -14,7 +14,9 @@ class IG(Baseline):
     random_ties = True
 
     def objection(self, task: Task) -> str | None:
-        return f"its limit is {MAX_ALTERNATIVES:,} alternatives" if task.m > MAX_ALTERNATIVES else None
+        return (
+            f"its limit is {MAX_ALTERNATIVES:,} alternatives" if task.m > MAX_ALTERNATIVES else None
+        )
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         return log_gains(obs, self.m, self.kind)

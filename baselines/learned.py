@@ -16,13 +16,15 @@ _SHIPPED = Path(__file__).parent / "policies"
 class Learned(Network):
     """The shipped policy for the task, or the one saved in the folder `path`. Needs no torch.
 
-    It warns where the problem is outside what the policy was trained on. `description` is the
-    content of its policy.json.
+    It warns, if `warn`, where the problem is outside what the policy was trained on; `outside`
+    lists how. `description` is the content of its policy.json.
     """
 
     name = "learned"
 
-    def __init__(self, env: Any, *, path: PathLike | None = None, seed: int | None = None) -> None:
+    def __init__(
+        self, env: Any, *, path: PathLike | None = None, warn: bool = True, seed: int | None = None
+    ) -> None:
         task = task_of(env)
         shipped = "entropy" if task.objective == "entropy" else kind_of(task)
         weights, self.description = read_policy(_SHIPPED / shipped if path is None else path)
@@ -30,7 +32,8 @@ class Learned(Network):
             raise NotApplicable(
                 f"the policy in {path} does not apply: it is for {self.description['env']}"
             )
-        if outside := departures(self.description, task):
-            message = f"the policy was not trained on such problems: {'; '.join(outside)}"
+        self.outside = departures(self.description, task)
+        if warn and self.outside:
+            message = f"the policy was not trained on such problems: {'; '.join(self.outside)}"
             warnings.warn(message, UserWarning, stacklevel=3)
         super().__init__(task, weights, seed)

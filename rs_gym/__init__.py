@@ -14,8 +14,10 @@ _LAZY = {
     "tune": "rs_gym.experiments.tuning",
     "select_best": "rs_gym.study",
     "Study": "rs_gym.study",
+    "SimulationError": "rs_gym.study",
+    "read_table": "rs_gym.study",
 }
-_MODULES = ("beliefs", "envs", "information", "learning")
+_MODULES = ("beliefs", "envs", "experiments", "information", "learning")
 __all__ = [*_LAZY]
 
 for _name in ("RankingSelection", "RankingSelectionEntropy", "OnlineBandit", "CostStopping"):

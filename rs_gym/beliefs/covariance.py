@@ -77,7 +77,9 @@ def covariance_from_positions(
     checks.one_of("kernel", kernel, ("gaussian", "matern", "exponential"))
     var = checks.number("var", var, 0.0, checks.MAX_VARIANCE)
     points = _rows("positions", positions)
-    points /= _per_column("length_scale", checks.array("length_scale", length_scale, 1e-120), points)
+    points /= _per_column(
+        "length_scale", checks.array("length_scale", length_scale, 1e-120), points
+    )
     distance = np.zeros((len(points), len(points)))
     for column in points.T:
         distance = np.hypot(distance, column[:, None] - column)

@@ -23,7 +23,7 @@ def sample_key(episode: Key, alternative: int, count: Any) -> Key:
 
 
 @kernel
-def _sample_keys(keys: Array, alternatives: Array, counts: Array) -> Array:
+def sample_keys(keys: Array, alternatives: Array, counts: Array) -> Array:
     out = np.empty(keys.size, np.uint64)
     for b in range(keys.size):
         out[b] = sample_key(keys[b], alternatives[b], counts[b])
@@ -116,7 +116,7 @@ class Engine:
         if (source := task.problem.source) is not None:
             rows = np.flatnonzero((actions >= 0) & (actions < task.m))
             places = actions[rows]
-            keys = _sample_keys(self.keys[rows], places, task.layout.count(self.obs)[rows, places])
+            keys = sample_keys(self.keys[rows], places, task.layout.count(self.obs)[rows, places])
             alternatives = self.order[rows, places] if self.order.size else places
             self.samples[rows] = source.sample(alternatives, keys)
         self.ended = _advance(
@@ -146,12 +146,15 @@ class Engine:
                 reward[ending] += task.potential(self.obs[ending])
         return reward
 
+    def selection(self, rows: Array | slice) -> dict[str, Array]:
+        """How selecting now would fare; nothing if the truth is unknown."""
+        if not self.task.problem.knows_truth:
+            return {}
+        cost = _opportunity_cost(self.obs[rows], self.world[rows])
+        return {"opportunity_cost": cost, "correct": (cost == 0.0).astype(float)}
+
     def metrics(self, rows: Array | slice) -> dict[str, Array]:
-        """How the selection would fare now, without whatever needs an unknown truth."""
-        obs, metrics = self.obs[rows], {}
-        if self.task.problem.knows_truth:
-            cost = _opportunity_cost(obs, self.world[rows])
-            metrics = {"opportunity_cost": cost, "correct": (cost == 0.0).astype(float)}
+        obs, metrics = self.obs[rows], self.selection(rows)
         loss = self.task.loss(metrics, obs, self.paid[rows])
         metrics["samples"] = obs[:, TAKEN].copy()
         return metrics if loss is None else {"loss": loss.copy()} | metrics

@@ -9,7 +9,8 @@ from rs_gym.envs.task import Task
 from rs_gym.numerics import checks
 
 TASKS: dict[str, type[Task]] = {
-    task.id: task for task in (RankingSelection, RankingSelectionEntropy, OnlineBandit, CostStopping)
+    task.id: task
+    for task in (RankingSelection, RankingSelectionEntropy, OnlineBandit, CostStopping)
 }
 
 

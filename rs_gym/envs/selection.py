@@ -44,7 +44,9 @@ class RankingSelection(Task):
         # Known alternatives that tie share one chance, and selecting any of them is correct.
         tied = (mean == mean.max(axis=1, keepdims=True)) & (self.layout.sd(obs) == 0)
         rows = np.arange(len(obs))
-        return np.asarray(chances[rows, selection] * np.where(tied[rows, selection], tied.sum(1), 1))
+        return np.asarray(
+            chances[rows, selection] * np.where(tied[rows, selection], tied.sum(1), 1)
+        )
 
     def expected_reward(self, engine: Engine, actions: Array) -> Array:
         if self.objective == "value":

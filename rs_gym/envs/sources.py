@@ -17,6 +17,8 @@ Simulate = Callable[[Any, np.random.Generator], float]
 class SimulationError(RuntimeError):
     """The user's simulator raised, or returned something other than a finite number."""
 
+    study: Any = None  # from `select_best`, the Study with every result so far
+
 
 def run_simulator(simulate: Simulate, alternative: Any, key: int) -> float:
     """One checked sample, with a generator of its own."""

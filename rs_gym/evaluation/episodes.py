@@ -1,5 +1,6 @@
 """Playing a range of episodes. The result depends on the range alone, not on where it ran."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,10 +21,20 @@ def batch_size(task: Task) -> int:
 
 
 def play(
-    task: Task, agent: Any, seed: int, start: int, stop: int, watch: Watch | None = None
+    task: Task,
+    agent: Any,
+    seed: int,
+    start: int,
+    stop: int,
+    watch: Watch | None = None,
+    around: Callable[..., Array] | None = None,
 ) -> dict[str, Array]:
-    """Each metric of episodes start to stop - 1. `watch` sees the start and every step."""
+    """Each metric of episodes start to stop - 1.
+
+    `watch` sees the start and every step, and `around(act, *arguments)` wraps each decision.
+    """
     act = actor(agent, task)
+    act = functools.partial(around, act) if around else act
     engine = Engine(task, episode_keys(seed, start, stop))
     keys, rows = agent_keys(agent, engine.keys), np.arange(stop - start)
     total = np.zeros(len(rows))

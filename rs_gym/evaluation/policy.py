@@ -3,8 +3,9 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
+import gymnasium
 import numpy as np
 
 from rs_gym.envs.engine import check_actions
@@ -22,10 +23,22 @@ class Policy(ABC):
     So the evaluator can run it on any thread, and hand it the live observations uncopied.
     """
 
+    _made_with: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, env: Any = None, *args: Any, **parameters: Any) -> Self:
+        agent = super().__new__(cls)
+        agent._made_with = args, parameters
+        return agent
+
     def __init__(self, env: Any, seed: int | None = None) -> None:
         self.task = task_of(env)
         self.seed = None if seed is None else checks.whole_number("seed", seed, 0)
         self._rng = np.random.default_rng(self.seed)
+
+    def remade_for(self, task: Task) -> Self:
+        """The same rule with the same parameters, for another problem."""
+        args, parameters = self._made_with
+        return type(self)(task, *args, **parameters)
 
     @abstractmethod
     def act(self, obs: Array, keys: Array) -> Array:
@@ -116,3 +129,11 @@ def actor(agent: Any, task: Task) -> Act:
             f"but got {agent!r:.60}; baselines.make(name, env) gives one"
         )
     return _Foreign(agent, task)
+
+
+def instantiate(found: Any, task: Task) -> Any:
+    """An agent from a user's object: a class or function that takes `env` is called with one."""
+    first = next(iter(inspect.signature(found).parameters), None) if callable(found) else None
+    if first == "env":
+        return found(gymnasium.make(task.id, **task.given))
+    return found() if isinstance(found, type) else found

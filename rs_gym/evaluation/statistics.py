@@ -48,7 +48,9 @@ def estimate(values: Array, comparisons: int = 1) -> Estimate:
     scale = float(np.abs(values).max()) or 1.0  # squares of huge or tiny values would not fit
     error = scale * float(np.std(values / scale, ddof=1)) / math.sqrt(n)
     half = error * float(stdtrit(n - 1, 1 - 0.025 / max(comparisons, 1)))
-    return Estimate(mean, half, bool(abs(mean) > half and np.count_nonzero(values) >= MIN_DIFFERING))
+    return Estimate(
+        mean, half, bool(abs(mean) > half and np.count_nonzero(values) >= MIN_DIFFERING)
+    )
 
 
 def relative(values: Array, reference: Array, comparisons: int = 1) -> Estimate:

@@ -64,7 +64,7 @@ def write_arrays(
 ) -> None:
     header = to_json({"format": kind, "format_version": version, **content}).encode()
     with replacing(path) as file:
-        np.savez(file, **{_HEADER: np.frombuffer(header, np.uint8), **arrays})
+        np.savez_compressed(file, **{_HEADER: np.frombuffer(header, np.uint8), **arrays})
 
 
 @contextlib.contextmanager
@@ -78,7 +78,7 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
         raise
     except (
         *(ValueError, KeyError, TypeError, IndexError, AttributeError, EOFError, OSError),
-        *(RuntimeError, zipfile.BadZipFile, zlib.error),
+        *(RuntimeError, SyntaxError, zipfile.BadZipFile, zlib.error),
     ) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise ValueError(f"{path} is damaged, or is not an {kind} file: {cause}") from None

@@ -1,19 +1,18 @@
 """Agents named by text: `kg`, `ie:z=2.5`, `ie:tuned`, a saved policy, or `module:name`."""
 
 import ast
+import hashlib
 import importlib
-import inspect
 import json
 import re
 import sys
 from pathlib import Path
 from typing import Any
 
-import gymnasium
-
 import baselines
 from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.task import Task
+from rs_gym.evaluation.policy import instantiate
 from rs_gym.experiments.tuning import tune
 from rs_gym.numerics import checks
 
@@ -47,7 +46,7 @@ def is_baseline(spec: str) -> bool:
     return spec.split(":")[0] in baselines.names()
 
 
-def _parse(spec: str) -> tuple[str, dict[str, Any], bool]:
+def parse_spec(spec: str) -> tuple[str, dict[str, Any], bool]:
     name, *parts = spec.split(":")
     parameters = {}
     for part in parts:
@@ -63,7 +62,7 @@ def resolve(spec: str, task: Task, episodes: int, seed: int, workers: int | None
     """`spec`, with any request for tuning replaced by the parameters found."""
     if not is_baseline(spec):
         return spec
-    name, parameters, tuned = _parse(spec)
+    name, parameters, tuned = parse_spec(spec)
     if tuned:
         parameters = tune(name, task, episodes=episodes, seed=seed, workers=workers, **parameters)
     return ":".join([name, *(f"{key}={value}" for key, value in parameters.items())])
@@ -85,23 +84,25 @@ def import_object(spec: str) -> Any:
     return getattr(found, name)
 
 
-def _user_agent(spec: str, task: Task) -> Any:
-    found = import_object(spec)
-    first = next(iter(inspect.signature(found).parameters), None) if callable(found) else None
-    if first == "env":
-        return found(gymnasium.make(task.id, **task.given))
-    return found() if isinstance(found, type) else found
-
-
 def saved_file(spec: str) -> Path | None:
     """The saved policy or model that `spec` names, if it names one."""
     paths = () if is_baseline(spec) else (Path(spec), Path(f"{spec}.zip"))
     return next((path for path in paths if path.exists()), None)
 
 
-def build(spec: str, task: Task) -> Any:
+def is_importable(spec: str) -> bool:
+    """Whether `spec` names an object in a user's module. Raises if the module has none such."""
+    if is_baseline(spec) or saved_file(spec) or not re.fullmatch(r"[\w.]+:\w+", spec):
+        return False
+    import_object(spec)
+    return True
+
+
+def build(spec: str, task: Task, quiet: bool = False) -> Any:
+    """The agent, untuned. `quiet` silences a learned policy's warning about its range."""
     if is_baseline(spec):
-        name, parameters, _ = _parse(spec)
+        name, parameters, _ = parse_spec(spec)
+        parameters |= {"warn": False} if quiet and name == "learned" else {}
         return baselines.make(name, task, **parameters)
     if (path := saved_file(spec)) and path.suffix == ".zip":
         from rs_gym.learning.ppo import load_model
@@ -111,9 +112,9 @@ def build(spec: str, task: Task) -> Any:
             raise baselines.NotApplicable(f"{path} does not apply: it has other spaces")
         return model
     if path:
-        return baselines.make("learned", task, path=path)
-    if re.fullmatch(r"[\w.]+:\w+", spec):
-        return _user_agent(spec, task)
+        return baselines.make("learned", task, path=path, warn=not quiet)
+    if is_importable(spec):
+        return instantiate(import_object(spec), task)
     if re.search(r"[/\\.]", spec.split(":")[0]):
         raise FileNotFoundError(f"there is no saved policy at {spec}")
     raise checks.unknown("agent", spec.split(":")[0], baselines.names())
@@ -135,10 +136,36 @@ def default_specs(task: Task) -> list[str]:
 
 def applies(spec: str, task: Task) -> bool:
     try:
-        build(spec, task)
+        build(spec, task, quiet=True)
     except baselines.NotApplicable:
         return False
     return True
+
+
+def is_analytic(spec: str) -> bool:
+    """Whether it is one of the field's rules, which other agents are measured against."""
+    return is_baseline(spec) and spec.split(":")[0] not in ("learned", "optimal")
+
+
+def wants_tuning(spec: str) -> bool:
+    return is_analytic(spec) and parse_spec(spec)[2]
+
+
+def with_tuning(spec: str) -> str:
+    return f"{spec}:{TUNED}" if is_analytic(spec) and not wants_tuning(spec) else spec
+
+
+def fingerprint(spec: str) -> str:
+    """A checksum of the file behind a user's agent, so that a changed one is not resumed."""
+    path = saved_file(spec)
+    if is_baseline(spec):
+        path = Path(str(found)) if (found := parse_spec(spec)[1].get("path")) else None
+    elif path is None:
+        module = sys.modules.get(spec.partition(":")[0].removesuffix(".py"))
+        path = Path(file) if (file := getattr(module, "__file__", None)) else None
+    if path and path.is_dir():
+        path /= "policy.json"
+    return hashlib.sha256(path.read_bytes()).hexdigest()[:16] if path else ""
 
 
 def build_all(
@@ -148,9 +175,11 @@ def build_all(
     agents = {spec: build(spec, task) for spec in specs}  # mistakes show before any tuning
     labelled = {}
     for spec, agent in agents.items():
-        if is_baseline(spec) and _parse(spec)[2]:
+        if wants_tuning(spec):
             found = resolve(spec, task, episodes, seed, workers)
-            labelled[f"{found} (tuned)"] = agent if found == _parse(spec)[0] else build(found, task)
+            labelled[f"{found} (tuned)"] = (
+                agent if found == parse_spec(spec)[0] else build(found, task)
+            )
         else:
             labelled[spec] = agent
     return labelled

@@ -23,7 +23,12 @@ def _steps(low: float, high: float, ratio: float) -> list[float]:
     return [float(f"{value:.2g}") for value in values]
 
 
-def _stopping_choices(task: Any, fixed: Parameters, obs: Array) -> list[Parameters]:
+def _first_observations(task: Task) -> Array:
+    return Engine(task, episode_keys(seed_apart("tuning", 0), 0, 8)).obs
+
+
+def stopping_choices(task: Any, fixed: Parameters) -> list[Parameters]:
+    obs = _first_observations(task)
     cost = float(task.price(obs).mean())
     if task.total_cost.size:
         cost = float(task.total_cost[-1] / task.budget) / 4
@@ -41,8 +46,7 @@ def _stopping_choices(task: Any, fixed: Parameters, obs: Array) -> list[Paramete
 
 def choices(name: str, task: Task, fixed: Parameters) -> list[list[Parameters]]:
     """The values to try, in groups that are tuned one at a time."""
-    obs = Engine(task, episode_keys(seed_apart("tuning", 0), 0, 8)).obs
-    sd = float(task.layout.sd(obs).mean()) or 1.0
+    sd = float(task.layout.sd(_first_observations(task)).mean()) or 1.0
     own: dict[str, list[list[Parameters]]] = {
         "ie": [[{"z": round(0.1 * k, 1)} for k in (*range(20), *range(20, 52, 2))]],
         "ttts": [[{"beta": k / 10} for k in range(1, 10)]],
@@ -52,7 +56,10 @@ def choices(name: str, task: Task, fixed: Parameters) -> list[list[Parameters]]:
         ],
         "boltzmann": [
             [{"temperature": value} for value in _steps(sd / 100, sd * 10, 1.4)],
-            [{"cooling": round(fall ** (1 / task.budget), 6)} for fall in (1, 0.5, 0.2, 0.03, 1e-3)],
+            [
+                {"cooling": round(fall ** (1 / task.budget), 6)}
+                for fall in (1, 0.5, 0.2, 0.03, 1e-3)
+            ],
         ],
     }
     groups = own.get(name, [])
@@ -60,8 +67,10 @@ def choices(name: str, task: Task, fixed: Parameters) -> list[list[Parameters]]:
         most = task.budget // task.m
         groups.append([{"warmup": n} for n in (0, 1, 2, 3, 5, 8, 12, 20) if n <= most])
     if task.can_stop:
-        groups.insert(0, _stopping_choices(task, fixed, obs))
-    return [g for g in groups if g[1:] and not (fixed.keys() - {"stop"}) & {k for c in g for k in c}]
+        groups.insert(0, stopping_choices(task, fixed))
+    return [
+        g for g in groups if g[1:] and not (fixed.keys() - {"stop"}) & {k for c in g for k in c}
+    ]
 
 
 def tune(
@@ -104,7 +113,9 @@ def tune(
             lead = min(candidates, key=lambda c: losses(c, n).mean())
             gaps = [estimate(losses(c, n) - losses(lead, n), comparisons=5) for c in candidates]
             candidates = [
-                c for c, gap in zip(candidates, gaps, strict=True) if c is best or not gap.significant
+                c
+                for c, gap in zip(candidates, gaps, strict=True)
+                if c is best or not gap.significant
             ]
         # Keep what we have unless the gain is above its standard error: it may be luck.
         gain = estimate(losses(best, episodes) - losses(lead, episodes))

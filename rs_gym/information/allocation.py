@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-
 from rs_gym.beliefs.normal import revealed
 from rs_gym.beliefs.state import NORMAL, Layout
 from rs_gym.information.arguments import as_rows
@@ -93,7 +92,9 @@ def _moves(problem: list[Array], counts: Array, useful: Array, size: int) -> Ite
     givers, takers = np.flatnonzero(counts), useful
     if len(givers) * len(takers) > _MAX_MOVES:
         most = math.isqrt(_MAX_MOVES) // 4
-        fewer = _values(problem[0], problem[1], problem[2], np.maximum(counts - size * unit[givers], 0))
+        fewer = _values(
+            problem[0], problem[1], problem[2], np.maximum(counts - size * unit[givers], 0)
+        )
         more = _values(problem[0], problem[1], problem[2], counts + size * unit[takers])
         givers, takers = givers[np.argsort(-fewer)[:most]], takers[np.argsort(-more)[:most]]
     for i, j in itertools.product(givers, takers):

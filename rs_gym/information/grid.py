@@ -14,6 +14,7 @@ from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.special import student_node, tabulate
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_CROWD = 50
 
 
 @kernel
@@ -32,6 +33,14 @@ def lay_grid(
             origin = i
     mean = row[:m] - row[origin]
     x = -radius[origin]
+    if m > _CROWD:  # each mean above x at least halves the chance that all are below it
+        top = np.full(_CROWD, -math.inf)  # the highest means, in falling order
+        for value in mean:
+            k = _CROWD
+            while k > 0 and value > top[k - 1]:
+                k -= 1
+                top[min(k + 1, _CROWD - 1)], top[k] = top[k], value
+        x = max(x, top[-1])
     alive = np.empty(m, np.int64)
     n_alive = 0
     for i in range(m):

@@ -170,7 +170,8 @@ def best_batch(
         cap = min(cap, total_cost.size - 1 - taken) if total_cost.size else cap
         for j in range(m):
             n = _terms(row, m, kind, j, first, work, order)
-            best, size, rising = -math.inf, 1, True
+            free = price[b, j] == 0.0 and total_cost.size == 0  # then more is always better
+            best, size, rising = -math.inf, cap if free else 1, True
             while n and 1 <= size <= cap:
                 value = _log_value(row, m, kind, j, work, n, size)
                 cost = math.log(_cost(price[b, j], total_cost, taken, size))

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from rs_gym.envs.engine import Engine
-from rs_gym.envs.task import Task
 from rs_gym.envs.selection import RankingSelection
+from rs_gym.envs.task import Task
 from rs_gym.evaluation.work import count_workers, in_order
 from rs_gym.learning.family import draw_task
 from rs_gym.learning.network import Network, Weights, initial_weights
@@ -22,8 +22,6 @@ from rs_gym.numerics.random import episode_keys, seed_apart
 
 HIDDEN = 12
 PAIRS = 16
-SIGMA = 0.1
-LEARNING_RATE = 0.02
 _DECAY = 0.02
 _MARKS = (0.55, 0.72, 0.84, 0.93, 1.0)  # shares of the budget
 _WORK = 128_000  # alternatives times steps that each policy of a pair plays
@@ -62,6 +60,15 @@ def _with_control(task: Task) -> Task:
     return task.with_settings(reward="expected" if usable else "raw")
 
 
+def _step_sizes(task: Task) -> tuple[float, float]:
+    """The size of a probe and of an update. Near ties in the index, small changes decide."""
+    if task.can_stop:
+        return 0.15, 0.025
+    if isinstance(task, RankingSelection):
+        return (0.15, 0.01) if task.objective == "value" else (0.05, 0.004)
+    return 0.05, 0.008
+
+
 class Evolution:
     """Antithetic evolution strategies with Adam, starting from an analytic index."""
 
@@ -72,6 +79,7 @@ class Evolution:
         if task.problem.source is not None or "truth" in task.given:
             raise ValueError("evolution draws the truth from the prior; use ppo for a fixed truth")
         self.task, self.seed, self.across = task, seed, across
+        self._sigma, self._rate = _step_sizes(task)
         start = initial_weights(task, HIDDEN, np.random.default_rng(seed), imitate=True)
         self._shapes = {name: value.shape for name, value in start.items()}
         self.theta = np.concatenate([value.ravel() for value in start.values()]).astype(float)
@@ -94,12 +102,13 @@ class Evolution:
         episodes = int(np.clip(_WORK / (task.m * length), 16, 2048))
         direction = rng.normal(size=self.theta.size)
         seed = seed_apart("training", int(rng.integers(2**63)))
+        change = self._sigma * self._scale * direction
         up, down = (
             posterior_loss(task, self._unflatten(self.theta + step), seed, episodes)
-            for step in (SIGMA * self._scale * direction, -SIGMA * self._scale * direction)
+            for step in (change, -change)
         )
-        change = np.clip((up - down) / (up + down + 1e-300), -0.1, 0.1)
-        return np.asarray(change * min(episodes / 256, 1.0) ** 0.5 * direction)
+        slope = np.clip((up - down) / (up + down + 1e-300), -0.1, 0.1)
+        return np.asarray(slope * min(episodes / 256, 1.0) ** 0.5 * direction)
 
     def run(self, first: int, last: int, updates: int, advance: Callable[[], Any]) -> None:
         for update in range(first, last):
@@ -108,8 +117,10 @@ class Evolution:
             self.momentum += 0.1 * (gradient - self.momentum)
             self.square += 0.02 * (gradient**2 - self.square)
             size = np.sqrt(self.square / (1 - 0.98 ** (update + 1))) + 1e-12
-            rate = LEARNING_RATE * (1 - update / updates)
-            self.theta -= rate * (self._scale * self.momentum / size + _DECAY * self._decays * self.theta)
+            rate = self._rate * (1 - update / updates)
+            self.theta -= rate * (
+                self._scale * self.momentum / size + _DECAY * self._decays * self.theta
+            )
             advance()
 
     def weights(self) -> Weights:

@@ -10,14 +10,6 @@ from rs_gym.envs.task import Task
 
 # 5, 30 and 100 are left out, so that they can test how the policy carries over.
 _SIZES = (2, 3, 3, 4, 6, 8, 10, 14, 20, 40, 64, 128)
-RANGES = {
-    "n_alternatives": [2, 128],
-    "budget per alternative": [1.0, 40.0],
-    "noise_var over prior_var": [0.01, 1000.0],
-    "spread of prior means, in deviations": [0.0, 20.0],
-    "discount": [0.7, 0.99],
-    "cost, in prior deviations": [1e-4, 0.1],
-}
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
@@ -33,7 +25,7 @@ def draw_task(task: Task, rng: np.random.Generator) -> Task:
     noise = _log_uniform(rng, 0.3, 10) if rng.random() < 0.7 else 1.0
     settings: dict[str, Any] = {"n_alternatives": m, "noise_var": noise, "budget": budget}
     if rng.random() < 0.5:
-        spread = rng.uniform(0, 1)
+        spread = rng.uniform(0, 2)
         settings["prior_mean"] = {"uniform": [-spread, spread]}
         settings["prior_var"] = {"log_uniform": [_log_uniform(rng, 0.03, 1), 3.0]}
     if rng.random() < 0.3:
@@ -46,11 +38,13 @@ def draw_task(task: Task, rng: np.random.Generator) -> Task:
         cost = _log_uniform(rng, 3e-4, 2e-2)
         settings["cost"] = cost if rng.random() < 0.8 else {"log_uniform": [cost / 2, cost * 2]}
         settings["budget"] = round(m * _log_uniform(rng, 8, 40 if m <= 20 else 12))
-    return type(task)(**settings, **({"objective": task.objective} if "objective" in task.defaults else {}))
+    if "objective" in task.defaults:
+        settings["objective"] = task.objective
+    return type(task)(**settings)
 
 
 def ranges_of(task: Any) -> dict[str, list[float]]:
-    """The least and greatest that the task's problems have of each quantity in RANGES."""
+    """The least and greatest that the task's problems have of what makes one problem unlike another."""
     numbers = {name: setting.values for name, setting in task.problem.numbers.items()}
     var = np.diagonal(task.problem.cov) if "prior_cov" in task.given else numbers["prior_var"]
     var = var[var > 0] if var.any() else np.ones(1)
@@ -64,10 +58,19 @@ def ranges_of(task: Any) -> dict[str, list[float]]:
         "n_alternatives": ratio(task.m, 1),
         "budget per alternative": ratio(task.budgets.values, task.m),
         "noise_var over prior_var": ratio(numbers["noise_var"], var),
-        "spread of prior means, in deviations": ratio(np.ptp(numbers["prior_mean"]), var.max() ** 0.5),
+        "spread of prior means, in deviations": ratio(
+            np.ptp(numbers["prior_mean"]), var.max() ** 0.5
+        ),
     }
     if isinstance(task, OnlineBandit):
         found["discount"] = [task.discount] * 2
     if task.can_stop:
         found["cost, in prior deviations"] = ratio(task.costs.values, np.sqrt(var))
     return found
+
+
+def family_ranges(task: Task) -> dict[str, list[float]]:
+    """`ranges_of` over the family, from many draws."""
+    rng = np.random.default_rng(0)
+    drawn = [ranges_of(draw_task(task, rng)) for _ in range(2000)]
+    return {k: [min(d[k][0] for d in drawn), max(d[k][1] for d in drawn)] for k in drawn[0]}

@@ -15,10 +15,10 @@ from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.policy import Policy
 from rs_gym.learning.features import (
-    ONE,
     GAIN,
-    N_INPUTS,
     KNOWN,
+    N_INPUTS,
+    ONE,
     PRIOR,
     STOP_PRIOR,
     WEIGHT,

@@ -45,7 +45,9 @@ class Ppo:
         unit = float(self.task.headroom(first).mean()) or 1.0
         rollout = int(np.clip(2**28 // episode_bytes(task), 256, _ROLLOUT))
         ends_early = task.can_stop or getattr(self.task, "random_end", False)
-        n_steps = 50 if ends_early else min(task.budget - task.m * task.problem.initial_samples, 3200)
+        n_steps = (
+            50 if ends_early else min(task.budget - task.m * task.problem.initial_samples, 3200)
+        )
         n_envs = max(rollout // n_steps, 2)
         self.steps_per_update = n_envs * n_steps
         batch_size = min(max(1280 * 10 // max(task.m, 10), 64), self.steps_per_update)
@@ -118,7 +120,11 @@ def _set_policy(model: Any) -> SetPolicy:
 def save_policy(model: Any, folder: storage.PathLike) -> None:
     """Save a model's SetPolicy as weights and JSON, for `baselines.make("learned", path=...)`."""
     policy = _set_policy(model)
-    made = {"method": type(model).__name__.lower(), "steps": model.num_timesteps, "seed": model.seed}
+    made = {
+        "method": type(model).__name__.lower(),
+        "steps": model.num_timesteps,
+        "seed": model.seed,
+    }
     write_policy(folder, policy.task, policy.weights(), made)
 
 

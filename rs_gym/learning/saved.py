@@ -10,7 +10,7 @@ from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import storage
 from rs_gym.evaluation.results import recorded_settings, versions
-from rs_gym.learning.family import RANGES, ranges_of
+from rs_gym.learning.family import family_ranges, ranges_of
 from rs_gym.learning.network import Weights, shapes
 
 FORMAT, VERSION = "rs-gym policy", 1
@@ -18,7 +18,9 @@ FORMAT, VERSION = "rs-gym policy", 1
 
 def kind_of(task: Task) -> str:
     """Tasks of one kind have the same actions, and read the network's output the same way."""
-    return "bandit" if isinstance(task, OnlineBandit) else "stopping" if task.can_stop else "selection"
+    return (
+        "bandit" if isinstance(task, OnlineBandit) else "stopping" if task.can_stop else "selection"
+    )
 
 
 def _checksum(weights: Weights) -> str:
@@ -26,15 +28,16 @@ def _checksum(weights: Weights) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
-def write_policy(folder: storage.PathLike, task: Task, weights: Weights, made: dict[str, Any]) -> None:
-    ranges = ranges_of(task)
+def write_policy(
+    folder: storage.PathLike, task: Task, weights: Weights, made: dict[str, Any]
+) -> None:
     description = {
         "env": task.id,
         "kind": kind_of(task),
         "objective": task.objective,
         "belief": task.layout.name,
         "settings": recorded_settings(task),
-        "trained_on": {name: RANGES[name] for name in ranges} if made.get("across") else ranges,
+        "trained_on": family_ranges(task) if made.get("across") else ranges_of(task),
         "hidden": len(weights["first"]),
         "weights_sha256": _checksum(weights),
         "made": made,
@@ -58,7 +61,9 @@ def read_policy(folder: storage.PathLike) -> tuple[Weights, dict[str, Any]]:
         for key in ("env", "kind", "objective", "belief"):
             description[key] = str(description[key])
         ranges = description["trained_on"].items()
-        description["trained_on"] = {name: (float(low), float(high)) for name, (low, high) in ranges}
+        description["trained_on"] = {
+            name: (float(low), float(high)) for name, (low, high) in ranges
+        }
     return weights, description
 
 

@@ -84,11 +84,15 @@ def train(
     size = trainer.steps_per_update
     updates = math.ceil(steps / size)
     marks = sorted({updates * k // INTERVALS for k in range(INTERVALS + 1)})
-    with progress_bar(updates * size, "steps", progress, size * marks[max(len(curve) - 1, 0)]) as bar:
+    with progress_bar(
+        updates * size, "steps", progress, size * marks[max(len(curve) - 1, 0)]
+    ) as bar:
         for k in range(len(curve), len(marks)):
             trainer.run(marks[max(k - 1, 0)], marks[k], updates, lambda: bar.update(size))
             loss = validation_loss(task, Network(task, trainer.weights()))
-            curve.append({"steps": marks[k] * size, "loss": loss.mean, "half_width": loss.half_width})
+            curve.append(
+                {"steps": marks[k] * size, "loss": loss.mean, "half_width": loss.half_width}
+            )
             bar.set_description(f"training, loss {loss.mean:.4g}", refresh=False)
             content = {"run": run, "curve": curve}
             storage.write_arrays(out / "checkpoint.npz", FORMAT, VERSION, content, trainer.state())

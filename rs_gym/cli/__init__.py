@@ -1,0 +1,48 @@
+"""The rs-gym command. Commands import what they need when they run, so --help is immediate."""
+
+import contextlib
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+
+from rs_gym.cli.parser import make_parser
+
+_EXTRAS = {"torch": "train", "stable_baselines3": "train", "distributed": "cluster"}
+
+
+def _exit(status: int, message: object) -> SystemExit:
+    print(f"rs-gym: {' '.join(str(message).split())}", file=sys.stderr)
+    return SystemExit(status)
+
+
+@contextlib.contextmanager
+def plain_errors() -> Iterator[None]:
+    """Give a user's mistake one line and exit status 2. RS_GYM_DEBUG=1 shows the traceback."""
+    if os.environ.get("RS_GYM_DEBUG"):
+        yield
+        return
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+            yield
+    except KeyboardInterrupt:
+        raise _exit(130, "interrupted; a run with a folder resumes when started again") from None
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise SystemExit(141) from None
+    except ModuleNotFoundError as error:
+        extra = _EXTRAS.get((error.name or "").partition(".")[0])
+        hint = f'; install the extra {extra}, as with pip install ".[{extra}]"' if extra else ""
+        raise _exit(2, f"error: {error}{hint}") from None
+    except (ValueError, OSError, RuntimeError) as error:
+        raise _exit(2, " ".join([f"error: {error}", *getattr(error, "__notes__", ())])) from None
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = make_parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show is no error
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with plain_errors():
+        return int(importlib.import_module(f"rs_gym.cli.{args.command}").run(args))

@@ -1,0 +1,39 @@
+"""rs-gym bench."""
+
+import sys
+from argparse import Namespace
+
+from rs_gym.cli.options import print_json
+from rs_gym.experiments import Report, bench
+from rs_gym.experiments.agents import split_specs
+from rs_gym.experiments.jobs import connect
+from rs_gym.experiments.suite import read_problems
+
+
+def finish(report: Report) -> int:
+    """Say where the report is and what failed; the exit status is 1 if anything did."""
+    for failure in report.failures:
+        print("{agent} failed on {problem}: {error}".format_map(failure), file=sys.stderr)
+    print(f"The report is {report.folder / 'index.html'}", file=sys.stderr)
+    return int(bool(report.failures))
+
+
+def run(args: Namespace) -> int:
+    with connect(args.scheduler) as client:
+        report = bench(
+            args.out,
+            suite=args.suite,
+            size=args.size,
+            agents=split_specs(args.agents) if args.agents else (),
+            problems=read_problems(args.problems) if args.problems else (),
+            only=[name.strip() for name in args.only.split(",")] if args.only else (),
+            seed=args.seed,
+            client=client,
+            workers=args.workers,
+            progress=True,
+        )
+    if args.json:
+        print_json({key: value for key, value in report.content().items() if key != "problems"})
+    else:
+        print(report)
+    return finish(report)

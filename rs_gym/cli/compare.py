@@ -1,0 +1,40 @@
+"""rs-gym compare."""
+
+from argparse import Namespace
+
+from rs_gym.cli.bench import finish
+from rs_gym.cli.options import episodes_from, print_results, task_from
+from rs_gym.evaluation import evaluate
+from rs_gym.evaluation.evaluate import MAX_EPISODES
+from rs_gym.experiments import agents
+from rs_gym.experiments.benchmark import Entry, report_on
+from rs_gym.experiments.jobs import connect
+from rs_gym.numerics import checks
+
+
+def run(args: Namespace) -> int:
+    task = task_from(args)
+    episodes = checks.whole_number("episodes", episodes_from(args, task), 1, MAX_EPISODES)
+    seed = checks.whole_number("seed", args.seed, 0)
+    tuning = min(max(episodes, 2), 20_000) if args.tune_episodes is None else args.tune_episodes
+    specs = agents.default_specs(task) if args.agents is None else agents.split_specs(args.agents)
+    specs = [agents.with_tuning(spec) for spec in specs] if args.tune else specs
+    if args.out is None:
+        if args.scheduler:
+            raise ValueError("--scheduler needs --out, the folder that keeps the finished chunks")
+        built = agents.build_all(specs, task, tuning, seed, args.workers)
+        print_results(
+            evaluate(task, built, episodes, seed, workers=args.workers, progress=True), args
+        )
+        return 0
+    for spec in specs:
+        agents.build(spec, task)  # an agent that was asked for by name must apply
+    entry = Entry(task.id, "", task, {spec: spec for spec in specs}, episodes, tuning, seed)
+    about = {"suite": "comparison", "size": f"{episodes:,} episodes", "seed": seed}
+    with connect(args.scheduler) as client:
+        report = report_on(
+            [entry], args.out, about, client=client, workers=args.workers, progress=True
+        )
+    if results := report.results(task.id):
+        print_results(results, args)
+    return finish(report)

@@ -1,0 +1,71 @@
+"""From parsed arguments to a task, a table, and printed output."""
+
+import sys
+from argparse import Namespace
+from typing import Any
+
+from rs_gym.beliefs.state import NORMAL
+from rs_gym.envs.registry import make_task
+from rs_gym.envs.task import Task
+from rs_gym.evaluation import Results
+from rs_gym.evaluation.storage import to_json
+from rs_gym.experiments.agents import import_object, parse_value
+from rs_gym.study.table import Measurements, read_table
+
+_READING = ("alternative", "value", "wide", "sheet", "encoding", "decimal")
+JSON_VERSION = 1
+
+
+def table_from(path: str, args: Namespace) -> Measurements:
+    table = read_table(path, **{name: getattr(args, name) for name in _READING})
+    for note in table.notes:
+        print(f"note: {note}", file=sys.stderr)
+    return table
+
+
+def _settings(pairs: list[str]) -> dict[str, Any]:
+    settings = {}
+    for pair in pairs:
+        name, equals, text = pair.partition("=")
+        if not equals:
+            raise ValueError(f"--set takes NAME=VALUE, not {pair!r}")
+        settings[name.strip()] = parse_value(text.strip())
+    return settings
+
+
+def task_from(args: Namespace) -> Task:
+    settings, sign = _settings(args.set), -1.0 if args.minimize else 1.0
+    if args.minimize and settings.keys() & {"prior_mean", "truth"}:
+        raise ValueError(
+            "with --minimize, results are negated: negate them yourself to set a prior"
+        )
+    if args.simulator:
+        settings["simulator"] = import_object(args.simulator)
+    if args.data:
+        table = table_from(args.data, args)
+        settings["data"] = {name: sign * values for name, values in table.items()}
+        # The defaults would leave a long table nothing after its three first samples of each.
+        settings.setdefault("budget", max(5 * len(table), make_task(args.env).budget))
+    elif given := [name for name in (*_READING, "minimize") if getattr(args, name)]:
+        raise ValueError(f"--{given[0]} needs --data")
+    return make_task(args.env, **settings)
+
+
+def episodes_from(args: Namespace, task: Task) -> int:
+    """As asked; or as many as the usual baselines play in some twenty seconds."""
+    if args.episodes is not None:
+        return int(args.episodes)
+    slow = task.layout.kind != NORMAL or task.problem.source is not None
+    work = task.m * task.budget * (task.m if slow else 1) * (1 if task.objective == "value" else 10)
+    return int(min(max(float(f"{5e7 / work:.1g}"), 100), 100_000))
+
+
+def print_json(content: dict[str, Any]) -> None:
+    print(to_json({"format_version": JSON_VERSION} | content))
+
+
+def print_results(results: Results, args: Namespace) -> None:
+    if args.json:
+        print_json(results.about | {"best": results.best, "agents": results.summary()})
+    else:
+        print(results)

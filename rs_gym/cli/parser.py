@@ -1,0 +1,123 @@
+"""The command line's arguments."""
+
+import argparse
+from typing import Any, NoReturn
+
+from rs_gym import __version__
+
+_AGENTS = (
+    "comma-separated: a baseline such as kg, ie:z=2.5 or ie:tuned; a saved policy's folder; a "
+    "Stable-Baselines3 .zip, which is unpickled, so name only one you trust; or module:name"
+)
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # or a new flag could break an old script
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def _common(parser: Parser, seed: bool = True) -> None:
+    if seed:
+        parser.add_argument("--seed", type=int, default=0, help="default 0")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+
+
+def _file(parser: Parser) -> None:
+    group = parser.add_argument_group("reading a table")
+    group.add_argument("--alternative", metavar="COLUMN", help="a long table's column of names")
+    group.add_argument("--value", metavar="COLUMN", help="a long table's column of results")
+    group.add_argument("--wide", action="store_true", help="each column is an alternative")
+    group.add_argument("--minimize", action="store_true", help="lower results are better")
+    group.add_argument("--sheet", help="of a workbook")
+    group.add_argument("--encoding", help="such as cp1250, where the file does not show it")
+    group.add_argument("--decimal", choices=[".", ","], help="where the numbers do not show it")
+
+
+def _problem(parser: Parser) -> None:
+    parser.add_argument(
+        "--set",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a setting of the environment, such as budget=100 or prior_mean=[0,1,2]",
+    )
+    parser.add_argument("--data", metavar="FILE", help="take samples from this table of results")
+    parser.add_argument("--simulator", metavar="MODULE:NAME", help="or from a function (i, rng)")
+    _file(parser)
+
+
+def _machines(parser: Parser) -> None:
+    parser.add_argument("--workers", type=int, help="local threads; default all cores")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+
+
+def add_training_arguments(parser: Parser) -> Parser:
+    parser.add_argument("--env", default="RankingSelection-v0", help="default %(default)s")
+    parser.add_argument("--out", help="the policy's folder; default runs/ENV. Rerun to resume")
+    parser.add_argument("--steps", type=int, help="default 1 million; for evolution, 200 million")
+    parser.add_argument("--method", default="ppo", choices=["ppo", "evolution"], help="default ppo")
+    parser.add_argument("--across", action="store_true", help="evolve on a family of problems")
+    parser.add_argument("--episodes", type=int, help="for the final comparison; default by size")
+    _problem(parser)
+    _common(parser)
+    return parser
+
+
+def make_parser() -> Parser:
+    parser = Parser(prog="rs-gym", description="Test policies for deciding what to measure next.")
+    parser.add_argument("--version", action="version", version=f"rs-gym {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, parser_class=Parser)
+
+    def command(name: str, text: str) -> Parser:
+        return commands.add_parser(name, help=text, description=f"{text.capitalize()}.")
+
+    compare = command("compare", "compare agents on the same episodes")
+    compare.add_argument(
+        "env", nargs="?", default="RankingSelection-v0", help="default %(default)s"
+    )
+    compare.add_argument("--agents", help=f"{_AGENTS}. Default: the task's usual baselines")
+    compare.add_argument("--episodes", type=int, help="default by size, at most 100,000")
+    compare.add_argument("--tune", action="store_true", help="tune every baseline first")
+    compare.add_argument("--tune-episodes", type=int, help="default --episodes, at most 20,000")
+    compare.add_argument("--out", metavar="FOLDER", help="write a report there. Rerun to resume")
+    for add in (_problem, _machines, _common):
+        add(compare)
+
+    add_training_arguments(command("train", "train a policy, and compare it with the baselines"))
+
+    bench = command("bench", "run the benchmark suite, and write its report")
+    bench.add_argument("--suite", default="standard-v1", help="default %(default)s; or none")
+    bench.add_argument("--size", default="quick", choices=["quick", "full"], help="default quick")
+    bench.add_argument("--agents", help=f"your own, to add. {_AGENTS}")
+    bench.add_argument("--problems", metavar="FILE", help="your own, to add, as JSON")
+    bench.add_argument("--only", metavar="NAMES", help="run these problems alone, comma-separated")
+
+    reproduce = command("reproduce", "rerun a paper's experiments, and judge its claims")
+    reproduce.add_argument(
+        "paper",
+        help="kg-2008, paradoxes-2010, survey-2010, information-gradient-2020 or stopping-2008",
+    )
+    reproduce.add_argument(
+        "--size", default="quick", choices=["quick", "paper"], help="default quick"
+    )
+    reproduce.add_argument("--episodes", type=int, help="per problem, in place of --size")
+    for long_run in (bench, reproduce):
+        long_run.add_argument(
+            "--out", default="report", help="default %(default)s. Rerun to resume"
+        )
+        _machines(long_run)
+        _common(long_run)
+
+    suggest = command("suggest", "rank the results so far, and say what to measure next")
+    suggest.add_argument("file", help="CSV, TSV or xlsx, long or wide")
+    suggest.add_argument("--next", type=int, default=1, metavar="N", help="how many; default 1")
+    suggest.add_argument("--cost", type=float, help="of a measurement, in the results' units")
+    suggest.add_argument("--agent", help="the policy that chooses, such as kg_star or ttts")
+    suggest.add_argument("--plot", metavar="FILE", help="draw the ranking: .png, .svg or .pdf")
+    _file(suggest)
+    _common(suggest)
+    return parser

@@ -1,0 +1,145 @@
+"""Running jobs on local threads or a Dask cluster, keeping each one's result in a folder."""
+
+import concurrent.futures
+import contextlib
+import functools
+import hashlib
+import json
+import logging
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rs_gym.evaluation import storage
+from rs_gym.evaluation.work import count_workers, progress_bar
+from rs_gym.numerics.jit import Array
+
+FORMAT, VERSION = "rs-gym run", 1
+CONNECT_SECONDS = 5
+_WRITTEN = ("index.html", "report.json", "results.csv", "leaderboard.csv", "claims.csv")
+_WRITTEN_FOLDERS = ("figures", "results", "chunks")
+
+Output = tuple[dict[str, Any], dict[str, Array]]
+
+
+@dataclass(frozen=True)
+class Job:
+    """`function(*arguments)`, whose output depends on nothing else."""
+
+    name: str
+    function: Callable[..., Output]
+    arguments: tuple[Any, ...]
+
+
+def _attempt(job: Job) -> Output | str:
+    """A job's output, or its error as text, which unlike an exception always travels."""
+    try:
+        return job.function(*job.arguments)
+    except (Exception, SystemExit) as error:
+        return f"{type(error).__name__}: {error}"
+
+
+@contextlib.contextmanager
+def connect(scheduler: str | None) -> Iterator[Any]:
+    """A Dask client for the address, or None without one."""
+    if scheduler is None:
+        yield None
+        return
+    from distributed import Client
+
+    try:
+        client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
+    with client:
+        yield client
+
+
+class Runner:
+    """Runs the jobs that its folder does not hold yet. The folder belongs to one `run`."""
+
+    def __init__(
+        self,
+        folder: storage.PathLike,
+        run: dict[str, Any],
+        client: Any = None,
+        workers: int | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.folder, self.client, self.progress = Path(folder), client, progress
+        self.workers = count_workers(workers)
+        self._claim(json.loads(storage.to_json(run)))
+
+    def _claim(self, run: dict[str, Any]) -> None:
+        path = self.folder / "run.json"
+        if self.folder.is_file():
+            raise ValueError(f"{self.folder} is a file, and the report needs a folder")
+        if not path.exists():
+            if found := [n for n in _WRITTEN + _WRITTEN_FOLDERS if (self.folder / n).exists()]:
+                raise ValueError(f"{self.folder} already holds {found[0]}; choose another folder")
+            storage.write_json(path, FORMAT, VERSION, run)
+        earlier = storage.read_json(path, FORMAT, VERSION)
+        if changed := [key for key in run | earlier if run.get(key) != earlier.get(key)]:
+            raise ValueError(
+                f"{self.folder} holds a run with other settings ({', '.join(changed)}); "
+                "choose another folder"
+            )
+
+    def _path(self, name: str) -> Path:
+        return self.folder / "chunks" / f"{hashlib.sha256(name.encode()).hexdigest()[:24]}.npz"
+
+    def read(self, name: str) -> Output:
+        return storage.read_arrays(self._path(name), FORMAT, VERSION)
+
+    def _finished(self, name: str) -> bool:
+        try:
+            self.read(name)
+        except (FileNotFoundError, ValueError):  # a damaged chunk is simply run again
+            return False
+        return True
+
+    def run(self, jobs: list[Job], unit: str = "chunks") -> dict[str, str]:
+        """Run what is missing, and return the errors by job name. Failures are not kept."""
+        missing = [job for job in jobs if not self._finished(job.name)]
+        outputs = self._on_threads(missing) if self.client is None else self._on_cluster(missing)
+        errors = {}
+        bar = progress_bar(len(jobs), unit, self.progress, len(jobs) - len(missing))
+        with bar, contextlib.closing(outputs):
+            for job, output in outputs:
+                if isinstance(output, str):
+                    errors[job.name] = output
+                else:
+                    storage.write_arrays(self._path(job.name), FORMAT, VERSION, *output)
+                bar.update()
+        return errors
+
+    def _on_threads(self, jobs: list[Job]) -> Generator[tuple[Job, Output | str], None, None]:
+        pool = concurrent.futures.ThreadPoolExecutor(self.workers)
+        try:
+            pending = {pool.submit(_attempt, job): job for job in jobs}
+            for future in concurrent.futures.as_completed(pending):
+                yield pending.pop(future), future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _on_cluster(self, jobs: list[Job]) -> Generator[tuple[Job, Output | str], None, None]:
+        from distributed import as_completed
+
+        if jobs and not self.client.nthreads():
+            logging.getLogger("rs_gym").warning("the scheduler has no workers yet; waiting for one")
+        # Bound in a partial, since Dask would otherwise take a dataclass apart and rebuild it.
+        pending = {self.client.submit(functools.partial(_attempt, j), pure=False): j for j in jobs}
+        try:
+            for future in as_completed(pending, loop=self.client.loop):
+                job = pending.pop(future)
+                if future.cancelled():
+                    raise ConnectionError("the scheduler was lost; run the same again to resume")
+                try:
+                    output = future.result()
+                except Exception as error:  # such as an agent that kills every worker it meets
+                    output = f"{type(error).__name__}: {error}"
+                yield job, output
+        finally:
+            for future in pending:
+                future.release()

@@ -1,0 +1,80 @@
+"""Section 8 of the 2008 KG paper: 100 random problems."""
+
+import math
+
+import numpy as np
+
+from rs_gym.envs.selection import RankingSelection
+from rs_gym.envs.task import Task
+from rs_gym.evaluation.report.style import line_styles, picture
+from rs_gym.evaluation.statistics import Estimate, estimate
+from rs_gym.experiments.papers.lab import FAILS, HOLDS, UNCLEAR, Lab, above
+
+CITATION = (
+    "Frazier, Powell and Dayanik (2008), A knowledge-gradient policy for sequential information "
+    "collection."
+)
+EPISODES = {"quick": 100, "paper": 100_000}
+PROBLEMS = 100
+_CLOSE = {"IE": "ie:z=3.1", "OCBA for linear loss": "ocba_ll", "LL(S)": "lls"}
+_WEAK = {
+    "Boltzmann": "boltzmann:temperature=0.55",
+    "equal allocation": "equal:by=variance",
+    "exploitation": "greedy",
+}
+
+
+def _problem(rng: np.random.Generator) -> Task:
+    m = int(rng.integers(2, 101))
+    return RankingSelection(
+        budget=m * int(rng.choice([1, 3, 10])),
+        prior_mean=rng.uniform(-1, 1, m),
+        prior_var=np.where(rng.random(m) < 0.9, 1.0, 1e-3),
+    )
+
+
+def _judge_rival(lab: Lab, rival: str, gaps: list[Estimate]) -> None:
+    """Each gap's interval allows for all the problems at once."""
+    ahead, behind = sum(g.mean > 0 for g in gaps), sum(g.significant and g.mean < 0 for g in gaps)
+    clear = sum(g.significant and g.mean > 0 for g in gaps)
+    count = f"KG ahead on {ahead} of {len(gaps)}, significantly on {clear}; "
+    count += f"significantly behind on {behind}"
+    if rival in _WEAK:
+        verdict = FAILS if behind else HOLDS if clear == len(gaps) else UNCLEAR
+        lab.claim("§8.1", f"KG beats {rival} on every problem", count, verdict)
+        return
+    verdict = HOLDS if behind and clear else FAILS if clear == len(gaps) else UNCLEAR
+    lab.claim("§8.1", f"{rival} beats KG on some problems and loses on others", count, verdict)
+    best, worst = max(gaps, key=lambda g: g.mean), min(gaps, key=lambda g: g.mean)
+    tails = Estimate(best.mean + worst.mean, math.hypot(best.half_width, worst.half_width))
+    measured = f"from {worst.mean:+.4f} to {best.mean:+.4f}"
+    lab.claim(
+        "Figure 1", f"KG's best margin over {rival} exceeds its worst", measured, above(tails)
+    )
+
+
+def run(lab: Lab) -> None:
+    rng = np.random.default_rng(lab.seed)
+    tasks = {f"problem {k + 1}": _problem(rng) for k in range(PROBLEMS)}
+    rivals = _CLOSE | _WEAK
+    gaps: dict[str, list[Estimate]] = {rival: [] for rival in rivals}
+    averages = {rival: np.zeros(lab.episodes) for rival in rivals}
+    for _, outcomes in lab.run(tasks, {"KG": "kg"} | rivals):
+        for rival in rivals:
+            gap = outcomes[rival]["loss"] - outcomes["KG"]["loss"]
+            gaps[rival].append(estimate(gap, PROBLEMS))
+            averages[rival] += gap / PROBLEMS
+    for rival in rivals:
+        average = estimate(averages[rival], len(rivals))
+        measured = f"KG's value is higher by {average}"
+        lab.claim("§8", f"KG beats {rival} on average", measured, above(average))
+        _judge_rival(lab, rival, gaps[rival])
+    styles = line_styles(rivals)
+    with picture(len(rivals), size=(4.0, 3.0)) as drawn:
+        for ax, rival in zip(drawn.axes, rivals, strict=True):
+            ax.hist([gap.mean for gap in gaps[rival]], 20, color=styles[rival]["color"])
+            ax.axvline(0, color="#555555")
+            ax.set(title=rival, xlabel="KG's value minus the rival's", ylabel="problems")
+            ax.locator_params(axis="x", nbins=5)
+    text = "Bars right of 0 are problems on which KG did better. The rivals have the paper's "
+    lab.show("Figure 1", text + "tuned parameters; the problems are new draws.", drawn.png)

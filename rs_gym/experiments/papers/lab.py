@@ -1,0 +1,95 @@
+"""What every paper's experiment uses: trials to run, and claims to judge."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from rs_gym.envs.task import Task
+from rs_gym.evaluation.report.page import Image, Section, Table
+from rs_gym.evaluation.results import describe
+from rs_gym.evaluation.statistics import Estimate
+from rs_gym.experiments.jobs import Runner
+from rs_gym.experiments.trials import Trial, run_trials
+from rs_gym.numerics.jit import Array
+
+HOLDS, FAILS, UNCLEAR = "holds", "does not hold", "unclear at this size"
+
+
+def judge(true: Any) -> str:
+    """The verdict on something computed exactly."""
+    return HOLDS if true else FAILS
+
+
+def above(found: Estimate, level: float = 0.0) -> str:
+    """The verdict on the claim that an estimate is above `level`."""
+    return HOLDS if found.low > level else FAILS if found.high < level else UNCLEAR
+
+
+def below(found: Estimate, level: float = 0.0) -> str:
+    return above(Estimate(-found.mean, found.half_width), -level)
+
+
+def all_of(*verdicts: str) -> str:
+    return FAILS if FAILS in verdicts else UNCLEAR if UNCLEAR in verdicts else HOLDS
+
+
+def percent(found: Estimate) -> str:
+    return f"{found.mean:+.1%} ± {found.half_width:.1%}"
+
+
+@dataclass
+class Outcome:
+    metrics: dict[str, Array]
+    trace: dict[str, Any]
+
+    def __getitem__(self, metric: str) -> Array:
+        return self.metrics[metric]
+
+
+@dataclass
+class Lab:
+    runner: Runner
+    episodes: int
+    seed: int
+    claims: list[dict[str, str]] = field(default_factory=list)
+    sections: list[Section] = field(default_factory=list)
+    settings: list[dict[str, Any]] = field(default_factory=list)
+
+    def run(
+        self, tasks: dict[str, Task], agents: dict[str, str], traced: bool = False
+    ) -> Iterator[tuple[str, dict[str, Outcome]]]:
+        """Every agent on every task, each task with a seed of its own."""
+        trials: dict[str, dict[str, Trial]] = {}
+        for name, task in tasks.items():
+            seed = 1000 * self.seed + len(self.settings)
+            self.settings.append(
+                {"name": name, "agents": agents} | describe(task, self.episodes, seed)
+            )
+            del self.settings[-1]["versions"]
+            trials[name] = {
+                label: Trial(f"{name} {label}", task, spec, self.episodes, seed, traced)
+                for label, spec in agents.items()
+            }
+        errors = run_trials(self.runner, [t for own in trials.values() for t in own.values()])
+        if errors:
+            raise RuntimeError(
+                "; ".join(f"{name} failed: {error}" for name, error in errors.items())
+            )
+        for name, own in trials.items():
+            yield (
+                name,
+                {label: Outcome(*trial.collect(self.runner)) for label, trial in own.items()},
+            )
+
+    def claim(self, where: str, claim: str, measured: str, verdict: str) -> None:
+        self.claims.append(
+            {"where": where, "claim": claim, "measured": measured, "verdict": verdict}
+        )
+
+    def show(
+        self, title: str, text: str, png: bytes | None = None, table: Table | None = None
+    ) -> None:
+        name = "-".join(re.findall("[a-z0-9]+", title.lower()))
+        images = [Image(name, title, png)] if png else []
+        self.sections.append(Section(title, text, [table] if table else [], images))
