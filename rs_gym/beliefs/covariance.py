@@ -14,7 +14,7 @@ _TOLERANCE = 1e-6  # on the scale of correlations; lets through a matrix rounded
 
 def _check_size(name: str, value: Any) -> None:
     """Refuse by length alone, before anything is copied."""
-    shape = getattr(value, "shape", None)
+    shape: Any = getattr(value, "shape", None)
     if shape is None:
         shape = (len(value),) if isinstance(value, list | tuple | range) else ()
     size = shape[-2] if len(shape) > 2 else shape[0] if shape else 0

@@ -85,7 +85,7 @@ def check_actions(task: Task, actions: Any, size: int) -> Array:
     if low < 0 or high >= task.n_actions:
         wrong = low if low < 0 else high
         raise ValueError(f"action {wrong} is out of range: it must be 0 to {task.n_actions - 1}")
-    return np.require(given.ravel(), np.int64, "CW")
+    return np.require(given.ravel(), np.int64, ["C", "W"])
 
 
 class Engine:

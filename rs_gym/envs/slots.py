@@ -1,6 +1,6 @@
 """Which episode each slot of a vectorised environment plays next."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,12 +22,12 @@ class Slots:
         check_batch_size(task, self.size)
         self.seed(int(np.random.default_rng().integers(2**63)))
 
-    def seed(self, seed: int | Sequence[int | None], rows: Array | None = None) -> None:
+    def seed(self, seed: Any, rows: Array | None = None) -> None:
         if rows is None and not np.ndim(seed):
-            self.roots, self.next = np.full(self.size, seed_key(seed)), np.arange(self.size)  # type: ignore[arg-type]
+            self.roots, self.next = np.full(self.size, seed_key(seed)), np.arange(self.size)
             self.stride = np.full(self.size, self.size)
             return
-        if np.ndim(seed) and np.size(seed) != self.size:  # type: ignore[arg-type]
+        if np.ndim(seed) and np.size(seed) != self.size:
             raise ValueError(f"expected {self.size} seeds, one per environment")
         seeds = np.broadcast_to(np.array(seed, object), self.size)
         chosen = [b for b in (range(self.size) if rows is None else rows) if seeds[b] is not None]

@@ -53,7 +53,7 @@ class _Run:
         self.entries, self.errors = entries, dict[str, str]()
         self.skipped = {entry.name: self._drop_undefined(entry) for entry in entries}
         every = {label: spec for entry in entries for label, spec in entry.agents.items()}
-        self.about = about | {"versions": versions(), "agents": list(every)}
+        self.about: dict[str, Any] = about | {"versions": versions(), "agents": list(every)}
         self.about["baselines"] = [label for label in every if specs.is_analytic(every[label])]
         problems = [
             [e.name, e.task.id, recorded_settings(e.task), e.episodes, e.tuning_episodes, e.seed]

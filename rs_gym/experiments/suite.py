@@ -1,7 +1,9 @@
 """The benchmark's problems. A released suite never changes: a change is a new version."""
 
+import dataclasses
 import itertools
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -55,45 +57,65 @@ def _standard_v1() -> list[Problem]:
     s_curve = {"prior_mean": [0, 0, -1], "prior_var": [0, 1e-4, 2], "noise_var": 100, "budget": 200}
     smooth = covariance_from_positions(range(20), length_scale=3)
     return [
-        Problem("small-budget", _SELECTION, {"budget": 15}, 8000, "Hardly more than a sample each."),
+        Problem(
+            "small-budget", _SELECTION, {"budget": 15}, 8000, "Hardly more than a sample each."
+        ),
         Problem("default", _SELECTION, {}, 4000, "Ten alike alternatives."),
         Problem("large-budget", _SELECTION, {"budget": 200}, 1000, "Twenty samples each."),
         Problem(
-            "many-alternatives", _SELECTION, uneven | {"n_alternatives": 100, "budget": 100}, 400,
+            "many-alternatives",
+            _SELECTION,
+            uneven | {"n_alternatives": 100, "budget": 100},
+            400,
             "A hundred alternatives with uneven priors.",
         ),
         Problem("s-curve", _SELECTION, s_curve, 2000, "One sample is worth almost nothing."),
         Problem("bad-prior", _SELECTION, bad_prior, 4000, "The prior has the order backwards."),
         Problem(
-            "slippage", _SELECTION, {"truth": slippage()["truth"], "shuffle": True}, 4000,
+            "slippage",
+            _SELECTION,
+            {"truth": slippage()["truth"], "shuffle": True},
+            4000,
             "One alternative is a little better than four equal ones.",
         ),
         Problem(
-            "unknown-variance", _SELECTION, {"belief": "normal_gamma", "n_alternatives": 5, "budget": 30},
-            1500, "The noise differs by alternative, and has to be learned.",
+            "unknown-variance",
+            _SELECTION,
+            {"belief": "normal_gamma", "n_alternatives": 5, "budget": 30},
+            1500,
+            "The noise differs by alternative, and has to be learned.",
         ),
         Problem(
-            "smooth-function", _SELECTION, {"prior_cov": smooth, "budget": 20}, 400,
+            "smooth-function",
+            _SELECTION,
+            {"prior_cov": smooth, "budget": 20},
+            400,
             "A smooth function at twenty points.",
         ),
         Problem(
-            "subset-selection", _SELECTION,
-            {"prior_cov": covariance_from_features(members), "noise_var": 4, "budget": 20}, 400,
+            "subset-selection",
+            _SELECTION,
+            {"prior_cov": covariance_from_features(members), "noise_var": 4, "budget": 20},
+            400,
             "The best team of three among six.",
         ),
         Problem("entropy", _ENTROPY, {"budget": 30}, 1000, "Be sure which is best."),
-        Problem("short-bandit", _BANDIT, {"budget": 40, "discount": 0.9}, 8000, "A horizon of ten."),
-        Problem("long-bandit", _BANDIT, {"budget": 400, "discount": 0.99}, 1500, "A horizon of 100."),
+        Problem(
+            "short-bandit", _BANDIT, {"budget": 40, "discount": 0.9}, 8000, "A horizon of ten."
+        ),
+        Problem(
+            "long-bandit", _BANDIT, {"budget": 400, "discount": 0.99}, 1500, "A horizon of 100."
+        ),
         Problem("cheap-samples", _STOPPING, {}, 2000, "Some fifty samples are worth their cost."),
         Problem("dear-samples", _STOPPING, {"cost": 0.02}, 4000, "About a dozen are."),
-    ]  # fmt: skip
+    ]
 
 
-SUITES = {"standard-v1": _standard_v1, "none": list}
+SUITES: dict[str, Callable[[], list[Problem]]] = {"standard-v1": _standard_v1, "none": list}
 
 
 def suite_problems(name: str) -> list[Problem]:
-    return list(SUITES[checks.one_of("suite", name, SUITES)]())
+    return SUITES[checks.one_of("suite", name, SUITES)]()
 
 
 def as_problem(given: Any) -> Problem:
@@ -105,7 +127,7 @@ def as_problem(given: Any) -> Problem:
     if not isinstance(given.get("settings", {}), dict):
         raise ValueError(f"the settings of problem {given['name']!r} must map names to values")
     episodes = checks.whole_number("episodes", given.get("episodes", Problem.episodes), 2, 10**7)
-    return Problem(**(given | {"name": str(given["name"]), "episodes": episodes}))
+    return dataclasses.replace(Problem(**given), name=str(given["name"]), episodes=episodes)
 
 
 def read_problems(path: PathLike) -> list[Any]:

@@ -34,7 +34,7 @@ def stopping_choices(task: Any, fixed: Parameters) -> list[Parameters]:
         cost = float(task.total_cost[-1] / task.budget) / 4
     cost = cost or 1e-6 * float(task.layout.sd(obs).mean()) or 1.0
     first = max(obs[0, TAKEN], 1.0)
-    thresholds = {
+    thresholds: dict[str, list[Any]] = {
         "kg_star": _steps(cost / 200, cost * 3, 1.5),
         "kg": _steps(cost / 1e5, cost * 3, 3),
         "eoc_bonferroni": _steps(cost, cost * 300, 1.5),

@@ -1,5 +1,9 @@
 """The upper envelope of the lines a + b z, on which correlated KG rests."""
 
+from typing import Any
+
+import numpy as np
+
 from rs_gym.numerics.jit import Array, kernel
 
 
@@ -9,46 +13,51 @@ def upper_envelope(a: Array, b: Array, gaps: Array, spreads: Array, work: Array)
 
     E max(a + b Z) - max a is the sum of spread * Psi(gap / spread) over them (Frazier, Powell
     and Dayanik, 2009). The lines that show are the upper hull of the points (b, a), which
-    quickhull finds without sorting. `work` holds 5 len(a) + 4 integers.
+    quickhull finds without sorting. `work` holds 5 len(a) + 4 unsigned integers.
     """
-    m = a.size
-    low = high = 0
+    m, zero = np.uintp(a.size), np.uintp(0)  # unsigned: no wrap-around checks
+    low: Any = zero
+    high: Any = zero
+    least, most = b[0], b[0]
     for i in range(m):
         work[i] = i
-        if b[i] < b[low] or (b[i] == b[low] and a[i] > a[low]):
-            low = i
-        if b[i] > b[high] or (b[i] == b[high] and a[i] > a[high]):
-            high = i
-    if not b[low] < b[high]:
+        least, most = (b[i] if b[i] < least else least), (b[i] if b[i] > most else most)
+    if not least < most:
         return 0
-    corners, top = 0, m
-    start, stop = 0, m
+    for i in range(m):
+        if b[i] == least and (b[low] != least or a[i] > a[low]):
+            low = i
+        if b[i] == most and (b[high] != most or a[i] > a[high]):
+            high = i
+    stack = work[a.size :].reshape(-1, 4)
+    corners, depth, start, stop = 0, 0, zero, m
     while True:
         # Keep the points above the chord from low to high, and find the one furthest above.
         run, rise = b[high] - b[low], a[high] - a[low]
         a0, b0, b1 = a[low], b[low], b[high]
-        kept, apex, height = start, -1, 0.0
+        kept, apex, height = start, zero, 0.0
         for k in range(start, stop):
             i = work[k]
             above = (a[i] - a0) * run - (b[i] - b0) * rise
-            above = above if (b[i] > b0) & (b[i] < b1) else 0.0
+            above *= (b[i] > b0) & (b[i] < b1)
             work[kept] = i
-            kept += above > 0.0
-            if above > height:
-                apex, height = i, above
-        if apex >= 0:
+            kept += np.uintp(above > 0.0)
+            apex = i if above > height else apex
+            height = above if above > height else height
+        if kept > start:
             split = start
             for k in range(start, kept):
                 i = work[k]
                 work[k], work[split] = work[split], i
-                split += b[i] < b[apex]
-            work[top], work[top + 1], work[top + 2], work[top + 3] = apex, high, split, kept
-            top += 4
+                split += np.uintp(b[i] < b[apex])
+            stack[depth, 0], stack[depth, 1] = apex, high
+            stack[depth, 2], stack[depth, 3] = split, kept
+            depth += 1
             high, stop = apex, split
             continue
         gaps[corners], spreads[corners] = abs(rise), run
         corners += 1
-        if top == m:
+        if depth == 0:
             return corners
-        top -= 4
-        low, high, start, stop = work[top], work[top + 1], work[top + 2], work[top + 3]
+        depth -= 1
+        low, high, start, stop = stack[depth, 0], stack[depth, 1], stack[depth, 2], stack[depth, 3]

@@ -48,11 +48,13 @@ def lay_grid(
             alive[n_alive] = i
             n_alive += 1
     alive = alive[:n_alive]
-    panel /= math.sqrt(1.0 + 0.5 * math.log(n_alive))  # the maximum of many is sharper than each
+    crowding = math.log(n_alive)  # the maximum of many is sharper than each
+    panel /= max(math.sqrt(1.0 + 0.5 * crowding), 0.5 * crowding)
     edges = [x]
     while True:
         width = math.inf
-        for i in alive:
+        for a in range(n_alive):
+            i = alive[a]
             if radius[i] > 0.0 and x < mean[i] + radius[i]:
                 # Student tails are smooth on the scale of the distance from the mean.
                 far = abs(x - mean[i]) / (panel * math.sqrt(max(dof_of(row, m, kind, i), 2.0)))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rs_gym.beliefs.normal import revealed
-from rs_gym.beliefs.state import CORRELATED, COUNT, EXTRA, NOISE, NORMAL, SD, cov_of, dof_of, leader
+from rs_gym.beliefs.state import CORRELATED, COUNT, EXTRA, NOISE, NORMAL, SD, dof_of, leader
 from rs_gym.information.envelope import upper_envelope
 from rs_gym.numerics.jit import Array, inline, kernel
 from rs_gym.numerics.simd import TINY, exp, log
@@ -46,13 +46,13 @@ def _gather(state: Array, b: int, m: int, flat: Array, start: int) -> None:
     width, at = np.uintp(m), np.uintp(start)  # unsigned indices need no wrap-around
     for i in range(width):
         mean = state[b, i]
-        second = max(second, min(first, mean))
-        first = max(first, mean)
+        lower = first if first < mean else mean
+        second, first = (lower if lower > second else second), (mean if mean > first else first)
+        flat[1, at + i] = state[b, width + i]
+        flat[2, at + i] = state[b, width + width + i]
     for i in range(width):
         mean = state[b, i]
         flat[0, at + i] = mean - second if mean == first else first - mean
-        flat[1, at + i] = state[b, width + i]
-        flat[2, at + i] = state[b, width + width + i]
 
 
 @inline
@@ -100,8 +100,9 @@ def _terms(row: Array, m: int, kind: int, j: int, best: int, work: Array, order:
         return 0
     if kind == CORRELATED:
         slopes, rate = work[2], 1.0 / row[SD * m + j]
+        column = row[(EXTRA + j) * m :]
         for i in range(m):
-            slopes[i] = cov_of(row, m, kind, j, i) * rate
+            slopes[i] = column[i] * rate
         return upper_envelope(row[:m], slopes, work[0], work[1], order)
     rival = row[best]
     if j == best:
@@ -127,14 +128,16 @@ def _log_value(row: Array, m: int, kind: int, j: int, work: Array, n: int, sampl
     if top == -math.inf:
         return -math.inf
     for k in range(n):
-        total += exp(logs[k] - top)
+        logs[k] = exp(logs[k] - top)
+    for k in range(n):
+        total += logs[k]
     return float(top + math.log(total))
 
 
 @kernel
 def _general_factors(state: Array, m: int, kind: int, only: Array) -> Array:
     out = np.full((len(state), 1 if only.size else m), -math.inf)
-    work, order = np.zeros((3, m)), np.empty(5 * m + 4, np.int64)
+    work, order = np.zeros((3, m)), np.empty(5 * m + 4, np.uintp)
     for b in range(len(state)):
         row = state[b]
         best = leader(row, m)
@@ -162,7 +165,7 @@ def best_batch(
     A sample costs `price`, unless `total_cost` lists the cost of each number of samples.
     """
     out = np.full((len(state), m), -math.inf)
-    work, order = np.zeros((3, m)), np.empty(5 * m + 4, np.int64)
+    work, order = np.zeros((3, m)), np.empty(5 * m + 4, np.uintp)
     unimodal = kind != CORRELATED and total_cost.size == 0 and not net
     for b in range(len(state)):
         row, cap = state[b], int(left[b])

@@ -44,7 +44,7 @@ def draw_task(task: Task, rng: np.random.Generator) -> Task:
 
 
 def ranges_of(task: Any) -> dict[str, list[float]]:
-    """The least and greatest that the task's problems have of what makes one problem unlike another."""
+    """The least and greatest, over the task's problems, of what sets problems apart."""
     numbers = {name: setting.values for name, setting in task.problem.numbers.items()}
     var = np.diagonal(task.problem.cov) if "prior_cov" in task.given else numbers["prior_var"]
     var = var[var > 0] if var.any() else np.ones(1)

@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 MAX_MEAN = 1e120
 MAX_VARIANCE = 1e240
+_LARGEST = sys.float_info.max
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> ValueError:
@@ -68,6 +70,10 @@ def array(name: str, value: Any, low: float = -MAX_MEAN, high: float = MAX_MEAN)
         result = given.astype(np.float64)
     except (TypeError, ValueError, OverflowError):
         raise ValueError(f"{name} must be numbers in a regular array, not {value!r:.60}") from None
+    if not result.size or max(low, -_LARGEST) <= result.min() <= result.max() <= min(
+        high, _LARGEST
+    ):
+        return result
     for bad, problem in (
         (~np.isfinite(result), "must be finite (no NaN or infinity)"),
         (result < low, "must not be negative" if low == 0 else f"must be at least {low:g}"),

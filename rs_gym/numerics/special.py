@@ -5,6 +5,7 @@ Psi(z) = E[(Z - z)+] is the linear loss function. A `dof` of infinity means the 
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -20,8 +21,8 @@ KNEE = 5.0
 
 def fit_half_line(function: Callable[[Array], Array], degree: int = 23) -> Callable[[float], float]:
     """Interpolate a bounded function of z >= 0 by a polynomial in (KNEE - z) / (KNEE + z)."""
-    series = chebyshev.chebinterpolate(lambda t: function(KNEE * (1 - t) / (1 + t)), degree)
-    return polynomial(chebyshev.cheb2poly(series))
+    mapped: Any = lambda t: function(KNEE * (1 - t) / (1 + t))  # noqa: E731
+    return polynomial(chebyshev.cheb2poly(chebyshev.chebinterpolate(mapped, degree)))
 
 
 def _mills(z: Array) -> Array:

@@ -109,18 +109,17 @@ def _split(text: str, delimiter: str, first: int = 1) -> Iterator[Row]:
 
 
 def _delimiter(text: str) -> str:
-    """The one that cuts out the largest share of numbers. Commas come last: they may be decimal."""
-    shares = {}
+    """The first that cuts numbers out of most rows. Commas come last: they may be decimal."""
+    found = {}
     for delimiter in "\t;|,":
-        rows: list[list[Cell]] = []
+        rows: list[Row] = []
         with contextlib.suppress(ValueError):  # reading the whole file reports it
-            rows.extend(
-                cells for _, cells in itertools.islice(_split(text[: 2**20], delimiter), 200)
-            )
-        if any(len(cells) > 1 for cells in rows):
-            cut = [cell for cells in rows if len(cells) > 1 for cell in cells if cell != ""]
-            shares[delimiter] = sum(map(looks_numeric, cut)) / sum(len(cells) for cells in rows)
-    return max(shares, key=lambda delimiter: round(shares[delimiter], 1), default=",")
+            rows.extend(itertools.islice(_split(text[: 2**20], delimiter), 200))
+        # A tab after each comma is padding.
+        cut = [cells for _, cells in rows if cells[1:] and not str(cells[0]).endswith((",", ";"))]
+        found[delimiter] = sum(any(map(looks_numeric, cells)) or 1e-3 for cells in cut)
+    most = max(found.values())
+    return next((delimiter for delimiter, count in found.items() if count > most / 2), ",")
 
 
 def _read_text(data: bytes, encoding: str | None) -> Sheet:

@@ -1,7 +1,7 @@
 """The user's alternatives: looking one up, and writing it to JSON and back."""
 
 import ast
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -42,7 +42,7 @@ def _key(name: Any) -> Any:
         return frozenset((key, _key(value)) for key, value in name.items())
     if isinstance(name, list | tuple | np.ndarray):
         return tuple(map(_key, name))
-    return name if type(name).__hash__ else ("unhashable", repr(name))
+    return name if isinstance(name, Hashable) else ("unhashable", repr(name))
 
 
 def _encode(name: Any) -> Any:

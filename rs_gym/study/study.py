@@ -262,9 +262,11 @@ class Study:
             pending = [
                 checks.whole_number("an alternative", i, 0, last) for i in content["pending"]
             ]
-            study = cls(names, **(settings | {"agent": stored or DEFAULT_AGENT}))
+            settings["agent"] = stored or DEFAULT_AGENT
+            study = cls(names, **settings)
         if agent is not None:
-            study = cls(names, **(settings | {"agent": agent, "agent_options": None}))
+            settings.update(agent=agent, agent_options=None)
+            study = cls(names, **settings)
         elif stored is None:
             raise ValueError(f"{path} was run with an agent object: pass it, or a name, as agent=")
         study._record(pending, told)

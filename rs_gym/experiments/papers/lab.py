@@ -1,7 +1,7 @@
 """What every paper's experiment uses: trials to run, and claims to judge."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -57,7 +57,7 @@ class Lab:
     settings: list[dict[str, Any]] = field(default_factory=list)
 
     def run(
-        self, tasks: dict[str, Task], agents: dict[str, str], traced: bool = False
+        self, tasks: Mapping[str, Task], agents: dict[str, str], traced: bool = False
     ) -> Iterator[tuple[str, dict[str, Outcome]]]:
         """Every agent on every task, each task with a seed of its own."""
         trials: dict[str, dict[str, Trial]] = {}

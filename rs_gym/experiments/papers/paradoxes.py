@@ -1,5 +1,7 @@
 """Figures 2 to 5, 8 and 9 of the paradoxes paper. Alternatives have the paper's numbers, from 1."""
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import minimize_scalar
 
@@ -89,7 +91,7 @@ def _figure_4(lab: Lab) -> None:
 def _figure_5(lab: Lab) -> None:
     prior = ([1, 1, 0], [0, 0.005, 0.5], 1)
 
-    def value(share: Array | float, budget: float) -> Array:
+    def value(share: Array | float, budget: Any) -> Array:
         return allocation_value(*prior, budget * np.stack([0 * share, share, 1 - share], axis=-1))
 
     budgets, shares = np.arange(1, 26), np.linspace(0, 1, 201)
@@ -187,7 +189,7 @@ def _figure_9(lab: Lab) -> None:
 
 
 def _share_of_second(task: RankingSelection, lab: Lab) -> float:
-    counts = []
+    counts: list[float] = []
 
     def count(engine: Engine, rows: Array) -> None:
         counts.extend(task.layout.count(engine.obs[engine.done])[:, 1])

@@ -79,7 +79,7 @@ def run(lab: Lab) -> None:
     styles = line_styles(_SAMPLERS)
     for where, (text, settings) in figures.items():
         task = CostStopping(budget=_CAP, **settings)
-        thresholds = {
+        thresholds: dict[str, list[float]] = {
             "KG": [10.0**-k for k in range(2, 9)],
             "EOC Bonf": [0.5, 0.25, 0.12, 0.06, 0.03, 0.015, 0.007],
             "fixed": [3 * task.m + extra for extra in (2, 10, 20, 40, 60, 90, 120)],

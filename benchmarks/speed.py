@@ -1,0 +1,205 @@
+"""Each speed target beside its yardstick, in one run: `python -m benchmarks.speed [WORD]`."""
+
+import functools
+import math
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import baselines
+import rs_gym
+from benchmarks import yardsticks
+from rs_gym.beliefs import covariance_from_positions
+from rs_gym.envs.task import task_of
+from rs_gym.evaluation.text import table
+from rs_gym.numerics.jit import Array
+
+ID = "RankingSelection-v0"
+Work = tuple[Callable[[], Any], float]  # a function, and the units of work that it does
+Row = list[str]
+
+
+def _time(seconds: float) -> str:
+    unit, scale = next(
+        (u, s)
+        for u, s in (("s", 1), ("ms", 1e3), ("µs", 1e6), ("ns", 1e9))
+        if seconds * s >= 1 or u == "ns"
+    )
+    return f"{seconds * scale:.3g} {unit}"
+
+
+def race(name: str, ours: Work, yardstick: Work, target: float) -> Row:
+    """The best of five turns each, alternating, after one to warm up."""
+    best = [math.inf, math.inf]
+    for turn in range(6):
+        for k, (work, units) in enumerate((ours, yardstick)):
+            began = time.perf_counter()
+            work()
+            best[k] = min(best[k], (time.perf_counter() - began) / units if turn else math.inf)
+    ratio = best[1] / best[0]
+    met = "met" if ratio >= target else "MISSED"
+    return [name, *map(_time, best), f"{ratio:.3g}", f"{target:g}", met]
+
+
+def _stepping(env: Any, steps: int, size: int = 0) -> Work:
+    space = env.single_action_space if size else env.action_space
+    actions = np.random.default_rng(0).integers(space.n, size=(steps, size) if size else steps)
+    plan = list(actions) if size else actions.tolist()
+
+    def work() -> None:
+        env.reset(seed=0)
+        for action in plan:
+            _, _, terminated, truncated, _ = env.step(action)
+            if not size and (terminated or truncated):
+                env.reset()
+
+    return work, steps * (size or 1)
+
+
+def steps() -> Iterator[Row]:
+    cartpole = gym.make_vec("CartPole-v1", 4096, "vector_entry_point")
+    ours = gym.make_vec(ID, 4096)
+    yield race("make_vec step", _stepping(ours, 510, 4096), _stepping(cartpole, 510, 4096), 1)
+    single, pole = gym.make(ID), gym.make("CartPole-v1")
+    yield race("gym.make step", _stepping(single, 30_000), _stepping(pole, 30_000), 1.5)
+
+
+def _evaluating(episodes: int, workers: int = 1, env_id: str = ID, **settings: Any) -> Work:
+    env = gym.make(env_id, **settings)
+    agent = baselines.make("kg", env)
+    return lambda: rs_gym.evaluate(env, agent, episodes, workers=workers, progress=False), episodes
+
+
+def evaluation() -> Iterator[Row]:
+    ours = _evaluating(40_000)
+    yield race(
+        "kg episode, against scipy.stats",
+        ours,
+        (lambda: yardsticks.kg_textbook(10, 50, 40), 40),
+        300,
+    )
+    for m, n in ((10, 20_000), (100, 2000)):
+        batched = (functools.partial(yardsticks.kg_batched, m, 50, n), n)
+        name = f"kg episode, {m} alternatives, against batched NumPy"
+        yield race(name, _evaluating(2 * n, n_alternatives=m), batched, 3)
+
+
+def workers() -> Iterator[Row]:
+    yield race(
+        "kg episode, two workers against one", _evaluating(300_000, 2), _evaluating(300_000), 1.7
+    )
+
+
+def _met_on_the_way(episodes: int, **settings: Any) -> tuple[Any, Array]:
+    """An environment, and beliefs from every fifth step of KG's episodes in it."""
+    env = gym.make_vec(ID, episodes, **settings)
+    agent, seen = baselines.make("kg", env), [env.reset(seed=0)[0]]
+    for _ in range(49):
+        seen.append(env.step(agent.predict(seen[-1])[0])[0])
+    return env, np.concatenate(seen[2::5])
+
+
+def information() -> Iterator[Row]:
+    env, obs = _met_on_the_way(40)
+    rng = np.random.default_rng(0)
+
+    def printed(rows: Array, approximate: bool, **sizes: int) -> Array:
+        return np.array(
+            [yardsticks.algorithm_1(o[:10], o[10:20] ** 2, approximate, rng, **sizes) for o in rows]
+        )
+
+    for name, target in (("aig", 100), ("ig", 30)):
+        agent, few = baselines.make(name, env), obs[::20]
+        slow = functools.partial(printed, few, name == "aig")
+        yield race(
+            f"{name} decision",
+            (functools.partial(agent.predict, obs), len(obs)),
+            (slow, len(few)),
+            target,
+        )
+        # Accuracy: the information given up by each one's choice, by a far larger simulation.
+        truth = printed(few, name == "aig", outcomes=2000, draws=1000)
+        picks = agent.predict(few)[0], slow().argmax(axis=1)
+        lost = [(truth.max(axis=1) - truth[np.arange(len(few)), pick]).mean() for pick in picks]
+        met = "met" if lost[0] <= lost[1] else "MISSED"
+        yield [f"{name}, nats given up per choice", *(f"{x:.4f}" for x in lost), "", "no more", met]
+
+
+def correlated() -> Iterator[Row]:
+    env, obs = _met_on_the_way(4, prior_cov=covariance_from_positions(range(100), length_scale=10))
+    agent, layout = baselines.make("kg", env), task_of(env).layout
+
+    def plain() -> list[Array]:
+        return [yardsticks.correlated_kg(layout.mean(o), layout.cov(o)) for o in obs]
+
+    np.testing.assert_allclose(np.exp(agent.scores(obs)), plain(), rtol=1e-6, atol=1e-12)
+    yield race(
+        "correlated kg decision", (lambda: agent.predict(obs), len(obs)), (plain, len(obs)), 50
+    )
+
+
+def scaling() -> Iterator[Row]:
+    few, n = _evaluating(20_000)
+    for m in (100, 1000, 10_000):
+        many, episodes = _evaluating(200_000 // m, n_alternatives=m)
+        name = f"kg per alternative, at {m:,} against at 10"
+        yield race(name, (many, episodes * m * 50), (few, n * 10 * 50), 1)
+    loose, tight = (_evaluating(40_000, 1, "CostStopping-v0", budget=cap) for cap in (20_000, 200))
+    yield race("stopping episode, cap of 20,000 against 200", loose, tight, 0.9)
+
+
+def training() -> Iterator[Row]:
+    from rs_gym.learning.ppo import Ppo
+
+    trainer, spent = Ppo(task_of(gym.make(ID)), seed=0), [0.0]
+    trainer.run(0, 1, 5, lambda: None)
+    step = trainer.env.step
+
+    def timed(actions: Array) -> Any:
+        began = time.perf_counter()
+        result = step(actions)
+        spent[0] += time.perf_counter() - began
+        return result
+
+    vars(trainer.env)["step"] = timed
+    began = time.perf_counter()
+    trainer.run(1, 5, 5, lambda: None)
+    share = spent[0] / (time.perf_counter() - began)
+    yield [
+        "PPO's time in the env",
+        f"{share:.1%}",
+        "",
+        "",
+        "under 10%",
+        "met" if share < 0.1 else "MISSED",
+    ]
+
+
+def start() -> Iterator[Row]:
+    def run(*arguments: str) -> Work:
+        return lambda: subprocess.run(
+            [sys.executable, *arguments], capture_output=True, check=True
+        ), 1
+
+    yield race(
+        "rs-gym --help, against importing gymnasium",
+        run("-m", "rs_gym.cli", "--help"),
+        run("-c", "import gymnasium"),
+        0.5,
+    )
+
+
+def main() -> int:
+    parts = (steps, evaluation, information, correlated, workers, training, scaling, start)
+    rows = [row for part in parts if "".join(sys.argv[1:]) in part.__name__ for row in part()]
+    print(table(["work", "ours", "yardstick", "times as fast", "target", ""], rows))
+    return int(any(row[-1] != "met" for row in rows))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,223 @@
+import csv
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import baselines
+import rs_gym
+from rs_gym.evaluation.report.leaderboard import leaderboard
+from rs_gym.experiments import Report, bench
+from rs_gym.experiments.suite import suite_problems
+from tests.helpers import BANDIT, SELECTION, STOPPING
+
+SMALL = {"n_alternatives": 3, "budget": 6}
+PROBLEMS = [
+    {"name": "<b>bold</b>", "env": SELECTION, "settings": SMALL, "episodes": 200},
+    {"name": "=1+1", "env": BANDIT, "settings": SMALL, "episodes": 200},
+    {"name": "_$x^$ 値", "env": STOPPING, "settings": SMALL | {"cost": 0.02}, "episodes": 200},
+]
+AGENTS = """
+import os, time
+import numpy as np
+
+def dice(obs):
+    return np.random.randint(3, size=len(obs))
+
+def broken(obs):
+    raise ZeroDivisionError("<i>oops</i>")
+
+class Slow:
+    def __init__(self, env):
+        with open("started", "a") as file:
+            print(os.getpid(), file=file)
+        time.sleep(float(os.environ.get("PAUSE", 0)))
+
+    def predict(self, obs):
+        return dice(obs)
+"""
+CHUNKED = ["compare", "--set", "n_alternatives=3", "budget=2", "--episodes", "300000"]
+CHUNKED += ["--agents", "my_agents:Slow,ttts,ie:tuned", "--tune-episodes", "500"]
+RS_GYM = [sys.executable, "-m", "rs_gym.cli"]
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("home")
+    (folder / "my_agents.py").write_text(AGENTS)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        patch.syspath_prepend(folder)
+        yield folder
+
+
+@pytest.fixture(scope="module")
+def report(home):
+    return bench(
+        "report", suite="none", problems=PROBLEMS, agents=["my_agents:dice", "my_agents:broken"]
+    )
+
+
+@pytest.fixture(scope="module")
+def local(home):
+    subprocess.run([*RS_GYM, *CHUNKED, "--out", "local"], check=True, capture_output=True)
+    return losses("local")
+
+
+def losses(folder):
+    return np.array(
+        [metrics["loss"] for metrics in Report.load(folder).results(SELECTION).values()]
+    )
+
+
+def wait_for(condition):
+    for _ in range(2400):
+        if condition():
+            return
+        time.sleep(0.05)
+    raise TimeoutError
+
+
+def test_the_report_holds_what_evaluate_gives(report):
+    row = next(r for r in report.rows if (r["problem"], r["agent"]) == ("=1+1", "ie"))
+    env = gym.make(BANDIT, **SMALL)
+    tuned = rs_gym.tune("ie", env, episodes=100, seed=1)
+    expected = rs_gym.evaluate(env, baselines.IE(env, **tuned), 200, seed=1)["agent"]["loss"]
+    assert np.array_equal(report.results("=1+1")["ie"]["loss"], expected)
+    assert row["loss"] == expected.mean()
+    assert report.problems[1]["traces"]["ie"]["curves"]["regret"][1][-1] == pytest.approx(
+        row["loss"]
+    )
+    frame = report.to_dataframe()
+    ours = frame[frame.agent.isin(report.about["baselines"])]
+    assert (ours.groupby("problem").relative.min() == 0).all()
+    assert "learned" not in set(frame.reference)
+    equal = report.problems[0]["traces"]["equal"]
+    assert equal["share_by_rank"] == pytest.approx([1 / 3] * 3 + [0, 0])
+    assert equal["curves"]["entropy"][1][0] == pytest.approx(np.log(3))
+
+
+def test_the_page_is_self_contained_and_names_stay_text(report):
+    page = (report.folder / "index.html").read_text(encoding="utf-8")
+    assert "&lt;b&gt;bold" in page
+    assert "<b>" not in page
+    assert "<i>" not in page
+    assert "http" not in page.split("<body>")[0]
+    figures = list((report.folder / "figures").glob("*.png"))
+    assert page.count('src="data:image/png') == page.count("src=") == len(figures) == 7
+    with (report.folder / "results.csv").open(encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+    assert {row["problem"] for row in rows} == {"<b>bold</b>", "'=1+1", "_$x^$ 値"}
+    assert json.loads(rows[0]["settings"])["budget"] == 6
+    assert json.loads(rows[0]["versions"])["rs-gym"] == rs_gym.__version__
+
+
+def test_one_agents_failure_loses_no_others(report, cli):
+    assert {(f["agent"], f["error"]) for f in report.failures} == {
+        ("my_agents:broken", "ZeroDivisionError: <i>oops</i>")
+    }
+    assert sum(row["agent"] == "my_agents:dice" for row in report.rows) == 3
+    status, out, error = cli(
+        "compare", "--agents", "kg,my_agents:broken", "--episodes", 9, "--out", "c"
+    )
+    assert (status, "kg" in out, "broken failed" in error) == (1, True, True)
+
+
+def test_a_folder_from_other_settings_is_refused_untouched(report, home):
+    before = (report.folder / "report.json").read_bytes()
+    with pytest.raises(ValueError, match=r"other settings \(agents\)"):
+        bench("report", suite="none", problems=PROBLEMS)
+    assert (report.folder / "report.json").read_bytes() == before
+    (home / "site").mkdir()
+    (home / "site" / "index.html").write_text("mine")
+    with pytest.raises(ValueError, match=r"already holds index\.html"):
+        bench("site")
+
+
+def test_the_leaderboard_is_a_geometric_mean_with_errors_added_in_squares():
+    def row(problem, agent, relative, half):
+        found = {"relative": relative, "relative_half_width": half, "verdict": ""}
+        return {"env": "e", "problem": problem, "agent": agent} | found
+
+    both, one = leaderboard(
+        [row("p", "a", 1, 0.6), row("q", "a", -0.5, 0.2), row("p", "b", -0.9, 0)]
+    )
+    assert (both["relative"], both["high"]) == pytest.approx((0, np.exp(0.25) - 1))
+    assert (both["verdict"], one["agent"], one["problems"]) == ("not significant", "b", 1)
+
+
+def test_the_suites_problems_are_valid_and_one_runs_from_the_command_line(cli, tmp_path):
+    assert len({problem.task().id for problem in suite_problems("standard-v1")}) == 4
+    own = tmp_path / "own.json"
+    own.write_text(json.dumps(PROBLEMS[1]), encoding="utf-16")
+    status, out, _ = cli(
+        "bench", "--only", "short-bandit,=1+1", "--problems", own, "--out", tmp_path, "--json"
+    )
+    board = json.loads(out)["leaderboard"]
+    assert (status, board[0]["of_problems"], board[-1]["verdict"]) == (0, 2, "significantly worse")
+
+
+def test_a_killed_run_resumes_to_the_same_numbers(home, local):
+    command = [*RS_GYM, *CHUNKED, "--out", "killed"]
+    with subprocess.Popen(
+        command, env=os.environ | {"PAUSE": "0.3"}, stderr=subprocess.DEVNULL
+    ) as run:
+        wait_for(lambda: len(list(home.glob("killed/chunks/*.npz"))) > 3)
+        run.kill()
+    kept = {path: path.stat().st_mtime_ns for path in home.glob("killed/chunks/*.npz")}
+    assert not (home / "killed" / "report.json").exists()
+    kept.popitem()[0].write_bytes(b"damaged")
+    subprocess.run(command, check=True, capture_output=True)
+    assert np.array_equal(losses("killed"), local)
+    assert all(path.stat().st_mtime_ns == when for path, when in kept.items())
+
+
+def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(home, local):
+    dask, quiet = (
+        [sys.executable, "-m", "dask"],
+        {"stderr": subprocess.DEVNULL, "stdout": subprocess.DEVNULL},
+    )
+    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    file, started = home / "scheduler.json", home / "started"
+    scheduler = [*dask, "scheduler", *loopback, "--port", "0", "--scheduler-file", file]
+    processes = [subprocess.Popen(scheduler, **quiet)]
+    try:
+        wait_for(lambda: file.exists() and file.read_text().endswith("}"))
+        address = json.loads(file.read_text())["address"]
+        worker = [*dask, "worker", address, *loopback, "--nthreads", "1", "--no-nanny"]
+        processes += [
+            subprocess.Popen(worker, env=os.environ | {"PAUSE": "0.7"}, **quiet) for _ in range(2)
+        ]
+        started.write_text("")
+        run = subprocess.Popen(
+            [*RS_GYM, *CHUNKED, "--out", "cluster", "--scheduler", address], **quiet
+        )
+        processes.append(run)
+        victim, survivor = (str(process.pid) for process in processes[1:3])
+        wait_for(lambda: victim in started.read_text().split())
+        processes[1].send_signal(signal.SIGKILL)
+        assert run.wait(120) == 0
+        assert survivor in started.read_text().split()
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    assert np.array_equal(losses("cluster"), local)
+
+
+def test_an_unreachable_scheduler_is_one_line(tmp_path):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        command = [*RS_GYM, "bench", "--scheduler", address, "--out", tmp_path / "out"]
+        run = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert (run.returncode, run.stderr.count("\n")) == (2, 1)
+    assert f"cannot reach a Dask scheduler at {address}" in run.stderr
+    assert not (tmp_path / "out").exists()

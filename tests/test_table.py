@@ -1,0 +1,153 @@
+import re
+
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rs_gym
+from rs_gym.study import cells
+
+LONG = "name,value\nCafé,1.5\nNA,-2\n007,300\nCafé,2.25\nNA,4e-3\n"
+WIDE = "Café,NA,007\n1.5,-2,300\n2.25,4e-3\n"
+CLEAN = {"Café": [1.5, 2.25], "NA": [-2, 0.004], "007": [300]}
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "results"
+
+    def run(content, **options):
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return {name: list(values) for name, values in rs_gym.read_table(path, **options).items()}
+
+    return run
+
+
+def numbered(text):
+    return "".join(f"{k or ''},{line}\n" for k, line in enumerate(text.splitlines()))
+
+
+SAVED = {
+    **{
+        name: lambda t, name=name: t.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+    },
+    "tabs": lambda t: t.replace(",", "\t"),
+    "semicolons": lambda t: t.replace(",", ";"),
+    "decimal commas": lambda t: t.replace(",", ";").replace(".", ","),
+    "quoted decimal commas": lambda t: re.sub(r"(\d)\.(\d+)", r'"\1,\2"', t),
+    "sep hint": lambda t: "sep=;\n" + t.replace(",", ";"),
+    **{
+        repr(end): lambda t, end=end: t.replace("\n", end)
+        for end in ("\r\n", "\r", "\r\r\n", "\n\n")
+    },
+    "no last newline": str.strip,
+    "title": lambda t: "Trial of 2024,,\n,,\n" + t,
+    "title with a comma": lambda t: "Trial, in March\n" + t.replace(",", ";"),
+    "empty rows and columns": lambda t: "\n" + "".join(f",{line},,\n,,\n" for line in t.split()),
+    "spaces": lambda t: t.replace(",", " , ").replace("name", " NAME"),
+    "row numbers": numbered,
+    "minus sign and split accents": lambda t: t.replace("-2", "−2").replace("é", "e\u0301"),
+}
+
+
+@pytest.mark.parametrize("text", [LONG, WIDE])
+@pytest.mark.parametrize("how", SAVED)
+def test_however_it_was_saved_it_reads_as_the_clean_file(read, text, how):
+    assert read(SAVED[how](text)) == CLEAN
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("Name,Value\n1,5\n2,6\n1,7\n", {}, {"1": [5, 7], "2": [6]}),
+        ("0.1,0.10,1e3\n5,6,7\n", {}, {"0.1": [5], "0.10": [6], "1e3": [7]}),
+        ("run,a,b\n1,5,6\n2,7,8\n", {}, {"a": [5, 7], "b": [6, 8]}),
+        ('"a","b"\n"1",5,6\n"2",7,8\n', {}, {"a": [5, 7], "b": [6, 8]}),
+        ("Exported:,today\na,b,c\n5,6,7\n", {}, {"a": [5], "b": [6], "c": [7]}),
+        ("day,a,b\nMon,5,6\n", {"wide": True}, {"a": [5], "b": [6]}),
+        ("k,X ,y\n1,a,2\n1,b,\n", {"alternative": "x", "value": " Y"}, {"a": [2], "b": []}),
+        ("a;b\n1.234,5;1 000\n", {}, {"a": [1234.5], "b": [1000]}),
+        ("a;b\n1,234;5\n", {}, {"a": [1.234], "b": [5]}),
+        ("a\tb\n1,234\t5\n", {"decimal": "."}, {"a": [1234], "b": [5]}),
+        (
+            "первый вариант;второй вариант\n5;6\n".encode("cp1251"),
+            {},
+            {"первый вариант": [5], "второй вариант": [6]},
+        ),
+        ("Łódź;b\n5;6\n".encode("cp1250"), {"encoding": "cp1250"}, {"Łódź": [5], "b": [6]}),
+    ],
+)
+def test_layouts_and_numbers(read, content, options, expected):
+    assert read(content, **options) == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("a\n1\n2\n", "two or more columns"),
+        ("name,value\na,1\na,2\n", "at least 2 alternatives"),
+        ("name,value\na,1\n\nb,NA\nb,2\n", r"row 4, column 2 \('value'\): 'NA' is not a number"),
+        ("a,b\n1,2\n3,inf\n", "row 3, column 2"),
+        ("a,b\n1,2\n3,1e999\n", "row 3, column 2.*beyond"),
+        ("a,b\n1,2\n3,5%\n", "row 3, column 2"),
+        ("a;b\n1,5;2.5\n", "row 2, column 2.*decimal mark"),
+        ("a\tb\n1,234\t5\n", "row 2, column 1.*decimals or thousands"),
+        ("a;b\n1.234;950\n", "decimals or thousands"),
+        ("name,value\na,1,5\nb,2,5\n", "row 2, column 3.*beyond the header"),
+        ("name,value\n,1\nb,2\n", "row 2, column 1.*no name"),
+        ('name,value\na,1\n"b,2\nb,3\n', "row 3 has a quote"),
+        ("a,a\n1,2\n", "used twice"),
+        ("a,,b\n1,2.5,3\n", "column 2: the column's name is missing"),
+        ("a,1\nb,2\na,3\n", "needs a header"),
+        ("name,value\na,1\nb,2\nTotal,3\n", "row 4.*summary"),
+        ("dose,growth\n1,0.3\n2,0.5\n1,0.2\n2,0.9\n", "ambiguous"),
+        ("day,a,b\nMon,5,6\n", "ambiguous"),
+        (b"PK\x03\x04 broken", "damaged"),
+        (b"\x89PNG\r\n\x1a\n\0" + bytes(range(256)), "not "),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_named(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+@given(
+    st.lists(st.floats(-1e100, 1e100), min_size=2, max_size=8), st.sampled_from([",.", ";,", "\t."])
+)
+def test_numbers_come_back_exactly(read, values, marks):
+    rows = [f"n{k}{marks[0]}{repr(x).replace('.', marks[1])}" for k, x in enumerate(values)]
+    found = read("\n".join([f"name{marks[0]}value", *rows]))
+    assert np.ravel(list(found.values())).tolist() == values
+
+
+def test_workbooks(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "results.xlsx"
+    for row in (["Title"], [], ["Café", "NA", 7], [1.5, "-2", 300], [2.25, 0.004]):
+        book.active.append(row)
+    book.save(path)
+    table = rs_gym.read_table(path)
+    assert ([list(v) for v in table.values()], table.skipped) == (list(CLEAN.values()), 1)
+    assert list(table) == ["Café", "NA", "7"]
+    for bad, message in (("#DIV/0!", "#DIV/0!"), ("=1+1", "formula"), (True, "True")):
+        book.active["C5"] = bad
+        book.save(path)
+        with pytest.raises(ValueError, match=f"row 5, column 3.*{message}"):
+            rs_gym.read_table(path)
+    book.create_sheet("More").append(["x", "y"])
+    book.save(path)
+    with pytest.raises(ValueError, match="several sheets"):
+        rs_gym.read_table(path)
+    assert list(rs_gym.read_table(path, sheet="More")) == ["x", "y"]
+
+
+def test_size_limits(read, monkeypatch):
+    assert cells.MAX_ROWS > 2_000_000
+    with pytest.raises(ValueError, match="limit of 5,000,000 rows"):
+        read("a,b\n" * (cells.MAX_ROWS + 1))
+    monkeypatch.setattr(cells, "MAX_BYTES", 10)
+    with pytest.raises(ValueError, match="past the limit"):
+        read(LONG)
