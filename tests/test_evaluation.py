@@ -9,6 +9,7 @@ import baselines
 import rs_gym
 from rs_gym.evaluation import Results, storage
 from rs_gym.evaluation.episodes import play
+from rs_gym.evaluation.evaluate import run_agent
 from rs_gym.evaluation.statistics import estimate, relative
 from rs_gym.experiments import tuning
 from tests.helpers import BANDIT, SELECTION, STOPPING, assert_mean
@@ -178,11 +179,11 @@ def test_mistakes_are_named():
 def test_tuning_finds_the_gain_in_the_stopping_threshold_on_its_own_episodes(monkeypatch):
     seeds = set()
 
-    def spy(task, agent, episodes, seed, **options):
+    def spy(task, agent, episodes, seed, *rest, **options):
         seeds.add(seed)
-        return rs_gym.evaluate(task, agent, episodes, seed, **options)
+        return run_agent(task, agent, episodes, seed, *rest, **options)
 
-    monkeypatch.setattr(tuning, "evaluate", spy)
+    monkeypatch.setattr(tuning, "run_agent", spy)
     env = gym.make(STOPPING)
     found = rs_gym.tune("kg_star", env, episodes=4000, seed=0, stop="kg_star")
     assert min(seeds) > 2**64

@@ -67,7 +67,7 @@ def test_however_it_was_saved_it_reads_as_the_clean_file(read, text, how):
         ("run,a,b\n1,5,6\n2,7,8\n", {}, {"a": [5, 7], "b": [6, 8]}),
         ('"a","b"\n"1",5,6\n"2",7,8\n', {}, {"a": [5, 7], "b": [6, 8]}),
         ("Exported:,today\na,b,c\n5,6,7\n", {}, {"a": [5], "b": [6], "c": [7]}),
-        ("day,a,b\nMon,5,6\n", {"wide": True}, {"a": [5], "b": [6]}),
+        ("day,a,b,note\nMon,5,6,ok\n", {"wide": True}, {"a": [5], "b": [6]}),
         ("k,X ,y\n1,a,2\n1,b,\n", {"alternative": "x", "value": " Y"}, {"a": [2], "b": []}),
         ("a;b\n1.234,5;1 000\n", {}, {"a": [1234.5], "b": [1000]}),
         ("a;b\n1,234;5\n", {}, {"a": [1.234], "b": [5]}),
@@ -106,6 +106,7 @@ def test_layouts_and_numbers(read, content, options, expected):
         ("name,value\na,1\nb,2\nTotal,3\n", "row 4.*summary"),
         ("dose,growth\n1,0.3\n2,0.5\n1,0.2\n2,0.9\n", "ambiguous"),
         ("day,a,b\nMon,5,6\n", "ambiguous"),
+        ("name,value\néé,1\néé,2\n".encode() + b"\xff,3", "row 4 is not valid UTF-8"),
         (b"PK\x03\x04 broken", "damaged"),
         (b"\x89PNG\r\n\x1a\n\0" + bytes(range(256)), "not "),
     ],
@@ -128,6 +129,7 @@ def test_workbooks(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "results.xlsx"
     for row in (["Title"], [], ["Café", "NA", 7], [1.5, "-2", 300], [2.25, 0.004]):
         book.active.append(row)
+    book.create_sheet("Notes").append(["Who", "me"])
     book.save(path)
     table = rs_gym.read_table(path)
     assert ([list(v) for v in table.values()], table.skipped) == (list(CLEAN.values()), 1)
@@ -137,11 +139,11 @@ def test_workbooks(tmp_path):
         book.save(path)
         with pytest.raises(ValueError, match=f"row 5, column 3.*{message}"):
             rs_gym.read_table(path)
-    book.create_sheet("More").append(["x", "y"])
+    book.create_sheet("More").append([1, 2])
     book.save(path)
     with pytest.raises(ValueError, match="several sheets"):
         rs_gym.read_table(path)
-    assert list(rs_gym.read_table(path, sheet="More")) == ["x", "y"]
+    assert list(rs_gym.read_table(path, sheet="More")) == ["1", "2"]
 
 
 def test_size_limits(read, monkeypatch):

@@ -96,6 +96,10 @@ class Problem:
         initial = given.get("initial_samples", least)
         self.initial_samples = checks.whole_number("initial_samples", initial, least)
         self.knows_truth = "truth" in self.numbers or self.source is None
+        # Only then are expectations under the belief also the true ones.
+        self.calibrated = not (
+            self.noninformative or given.keys() & {"truth", "true_noise_var", "data", "simulator"}
+        )
 
     def _defaults_for_source(self, given: dict[str, Any]) -> dict[str, Any]:
         """Real measurements come in their own units, so no prior is assumed unless given."""

@@ -28,10 +28,13 @@ def play(
     stop: int,
     watch: Watch | None = None,
     around: Callable[..., Array] | None = None,
+    posterior: bool = False,
 ) -> dict[str, Array]:
     """Each metric of episodes start to stop - 1.
 
     `watch` sees the start and every step, and `around(act, *arguments)` wraps each decision.
+    With `posterior`, the loss is its expectation under the final belief: far less noisy, and
+    the same on average if the truth is drawn from the prior.
     """
     act = actor(agent, task)
     act = functools.partial(around, act) if around else act
@@ -48,7 +51,10 @@ def play(
             watch(engine, rows)
         if engine.ended:
             ended = np.flatnonzero(engine.done)
-            for name, values in (engine.metrics(ended) | {"return": total[ended]}).items():
+            found = engine.metrics(ended) | {"return": total[ended]}
+            if posterior:
+                found["loss"] = engine.paid[ended] + task.headroom(engine.obs[ended])
+            for name, values in found.items():
                 out.setdefault(name, np.empty(stop - start))[rows[ended]] = values
             keys, rows, total = engine.drop_done(keys, rows, total)
     return out

@@ -36,14 +36,22 @@ def _refuse_wrappers(env: Any) -> None:
 
 
 def run_agent(
-    task: Task, agent: Any, episodes: int, seed: int, workers: int, advance: Callable[[int], Any]
+    task: Task,
+    agent: Any,
+    episodes: int,
+    seed: int,
+    workers: int,
+    advance: Callable[[int], Any] = int,
+    posterior: bool = False,
 ) -> dict[str, Array]:
     size = batch_size(task)
     starts = range(0, episodes, size)
     # Users' code may keep state, so it sees the batches one by one, in order.
     threads = is_pure(agent) and not isinstance(task.problem.source, Simulator)
     parts = in_order(
-        lambda start: play(task, agent, seed, start, min(start + size, episodes)),
+        lambda start: play(
+            task, agent, seed, start, min(start + size, episodes), posterior=posterior
+        ),
         starts,
         workers if threads else 1,
     )

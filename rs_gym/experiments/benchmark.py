@@ -105,8 +105,8 @@ class _Run:
         # The reference is picked after the fact, so allow for any that could have been.
         pairs = sum(math.comb(len(entry.agents), 2) for entry in self.entries)
         report = Report(self.runner.folder, self.about, [], [], [], [])
-        for k, entry in enumerate(self.entries):
-            self._add(report, k, trials, frontiers[k], pairs)
+        for k, frontier in enumerate(frontiers):
+            self._add(report, k, trials, frontier, pairs)
         report.leaderboard = leaderboard(report.rows)
         report.write()
         return report

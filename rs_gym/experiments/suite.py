@@ -95,7 +95,7 @@ def _standard_v1() -> list[Problem]:
         Problem(
             "subset-selection",
             _SELECTION,
-            {"prior_cov": covariance_from_features(members), "noise_var": 4, "budget": 20},
+            {"prior_cov": covariance_from_features(members), "noise_var": 2, "budget": 12},
             400,
             "The best team of three among six.",
         ),

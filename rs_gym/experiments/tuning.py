@@ -6,11 +6,13 @@ import numpy as np
 
 import baselines
 from baselines.base import Baseline
+from rs_gym.beliefs.state import CORRELATED, NORMAL
 from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.engine import Engine
 from rs_gym.envs.task import TAKEN, Task, task_of
-from rs_gym.evaluation import evaluate
+from rs_gym.evaluation.evaluate import MAX_EPISODES, run_agent
 from rs_gym.evaluation.statistics import estimate
+from rs_gym.evaluation.work import count_workers
 from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, seed_apart
@@ -65,12 +67,51 @@ def choices(name: str, task: Task, fixed: Parameters) -> list[list[Parameters]]:
     groups = own.get(name, [])
     if not isinstance(task, OnlineBandit) or name in ("greedy", "epsilon_greedy"):
         most = task.budget // task.m
-        groups.append([{"warmup": n} for n in (0, 1, 2, 3, 5, 8, 12, 20) if n <= most])
+        groups.append([{"warmup": n} for n in (0, 1, 2, 3, 5, 10) if n <= most])
     if task.can_stop:
         groups.insert(0, stopping_choices(task, fixed))
     return [
         g for g in groups if g[1:] and not (fixed.keys() - {"stop"}) & {k for c in g for k in c}
     ]
+
+
+class _Race:
+    """Candidates play the same episodes, and those clearly behind on a few get no more."""
+
+    def __init__(self, name: str, task: Task, episodes: int, seed: int, workers: int) -> None:
+        self.name, self.task, self.seed, self.workers = name, task, seed, workers
+        self.rounds = sorted({episodes // part for part in (16, 4) if episodes >= 200 * part})
+        self.rounds.append(episodes)
+        # The posterior's loss is worth some twenty times the episodes, where it is quick to find.
+        quick = task.layout.kind == NORMAL or (task.layout.kind == CORRELATED and task.m <= 30)
+        self.posterior = task.problem.calibrated and quick and not isinstance(task, OnlineBandit)
+        self._known: dict[tuple[str, int], Array] = {}
+
+    def losses(self, parameters: Parameters, n: int) -> Array:
+        key = (repr(sorted(parameters.items())), n)
+        if key not in self._known:
+            agent = baselines.make(self.name, self.task, **parameters)
+            metrics = run_agent(
+                self.task, agent, n, self.seed, self.workers, posterior=self.posterior
+            )
+            if "loss" not in metrics:
+                raise ValueError("tuning needs a loss, and so a simulator's truth")
+            self._known[key] = metrics["loss"]
+        return self._known[key]
+
+    def _ranked(self, grid: list[Parameters], places: list[int]) -> list[int]:
+        for n in self.rounds:
+            found = {k: self.losses(grid[k], n) for k in places}
+            places = sorted(found, key=lambda k: found[k].mean())
+            gaps = {k: estimate(found[k] - found[places[0]], comparisons=5) for k in places}
+            places = [k for k in places if not gaps[k].significant]
+        return places
+
+    def search(self, grid: list[Parameters]) -> Parameters:
+        """The best of an ordered grid: every third value, then the neighbours of the best two."""
+        leads = self._ranked(grid, list(range(0, len(grid), 3 if len(grid) > 9 else 1)))[:2]
+        near = [k for k in range(len(grid)) if any(abs(k - lead) < 3 for lead in leads)]
+        return grid[self._ranked(grid, near)[0]]
 
 
 def tune(
@@ -88,36 +129,18 @@ def tune(
     so evaluating with the same number still meets fresh ones.
     """
     task = task_of(env)
-    episodes = checks.whole_number("episodes", episodes, 2)
+    episodes = checks.whole_number("episodes", episodes, 2, MAX_EPISODES)
     seed = seed_apart("tuning", seed)
     if not isinstance(baselines.make(name, task, **fixed), Baseline):
         return dict(fixed)
-    known: dict[tuple[str, int], Array] = {}
-
-    def losses(parameters: Parameters, n: int) -> Array:
-        key = (repr(sorted(parameters.items())), n)
-        if key not in known:
-            agent = baselines.make(name, task, **parameters)
-            metrics = evaluate(task, agent, n, seed, workers=workers, progress=False)["agent"]
-            if "loss" not in metrics:
-                raise ValueError("tuning needs a loss, and so a simulator's truth")
-            known[key] = metrics["loss"]
-        return known[key]
-
+    race = _Race(name, task, episodes, seed, count_workers(workers))
     best, groups = dict(fixed), choices(name, task, fixed)
-    for group in groups + groups[:-1]:
-        others = {k: v for k, v in best.items() if not any(k in choice for choice in group)}
-        candidates = [best] + [others | choice | fixed for choice in group]
-        # A race: whatever is clearly behind on a few episodes does not get the rest.
-        for n in sorted({min(max(episodes // part, 200), episodes) for part in (16, 4, 1)}):
-            lead = min(candidates, key=lambda c: losses(c, n).mean())
-            gaps = [estimate(losses(c, n) - losses(lead, n), comparisons=5) for c in candidates]
-            candidates = [
-                c
-                for c, gap in zip(candidates, gaps, strict=True)
-                if c is best or not gap.significant
-            ]
-        # Keep what we have unless the gain is above its standard error: it may be luck.
-        gain = estimate(losses(best, episodes) - losses(lead, episodes))
-        best = lead if gain.mean > gain.half_width / 2 else best
+    settled: dict[int, Parameters] = {}
+    for k in [*range(len(groups))] * 2:
+        if settled.get(k) != best:  # otherwise nothing has changed since this group was tuned
+            others = {n: v for n, v in best.items() if not any(n in choice for choice in groups[k])}
+            lead = race.search([others | choice | fixed for choice in groups[k]])
+            # Keep what we have unless the gain is above its standard error: it may be luck.
+            gain = estimate(race.losses(best, episodes) - race.losses(lead, episodes))
+            best = settled[k] = lead if gain.mean > gain.half_width / 2 else best
     return best

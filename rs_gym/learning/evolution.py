@@ -66,7 +66,7 @@ def _step_sizes(task: Task) -> tuple[float, float]:
         return 0.15, 0.025
     if isinstance(task, RankingSelection):
         return (0.15, 0.01) if task.objective == "value" else (0.05, 0.004)
-    return 0.05, 0.008
+    return 0.06, 0.01
 
 
 class Evolution:
@@ -76,8 +76,8 @@ class Evolution:
     default_steps = 200_000_000
 
     def __init__(self, task: Task, seed: int, across: bool) -> None:
-        if task.problem.source is not None or "truth" in task.given:
-            raise ValueError("evolution draws the truth from the prior; use ppo for a fixed truth")
+        if not task.problem.calibrated:
+            raise ValueError("evolution needs a truth that is drawn from the prior; use ppo")
         self.task, self.seed, self.across = task, seed, across
         self._sigma, self._rate = _step_sizes(task)
         start = initial_weights(task, HIDDEN, np.random.default_rng(seed), imitate=True)

@@ -20,6 +20,7 @@ from rs_gym.learning.features import (
     N_INPUTS,
     ONE,
     PRIOR,
+    SAMPLES_LEFT,
     STOP_PRIOR,
     WEIGHT,
     features,
@@ -49,7 +50,8 @@ def initial_weights(task: Task, hidden: int, rng: np.random.Generator, imitate: 
     for name in ("first", "second", "context"):
         weights[name] = rng.normal(size=weights[name].shape) / math.sqrt(weights[name].shape[1])
     weights["skip"][0] = imitate
-    weights["linear"][0, 0] = imitate and isinstance(task, OnlineBandit)
+    if imitate and isinstance(task, OnlineBandit):  # IE, with a z that grows with the horizon
+        weights["linear"][0, [0, SAMPLES_LEFT - ONE]] = 1.0, 0.7
     return {name: value.astype(np.float32) for name, value in weights.items()}
 
 

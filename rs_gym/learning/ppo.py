@@ -26,9 +26,7 @@ _ROLLOUT = 25_600
 
 def training_task(task: Task) -> Task:
     """The same problem with the rewards that are easiest to learn from, unless the user chose."""
-    # Expected rewards come from the belief, so they hold only where the truth does too.
-    from_prior = task.problem.source is None and "truth" not in task.given
-    easier: dict[str, Any] = {"reward": "expected" if from_prior else "shaped"}
+    easier: dict[str, Any] = {"reward": "expected" if task.problem.calibrated else "shaped"}
     if isinstance(task, OnlineBandit) and not task.problem.initial_samples:
         easier["random_end"] = True
     return type(task)(**(easier | task.given))

@@ -28,16 +28,30 @@ def _stamp(function: Callable[..., Any]) -> str:
     return _stamps[name]
 
 
+def _harden(index: Any, stamp: str) -> None:
+    """Close two gaps through which Numba's cache can load the wrong code."""
+    # It watches only a kernel's own file, so an edited callee would leave the kernel stale.
+    index._source_stamp = stamp
+    save = index.save
+
+    # It numbers files as they come, so two processes can give one name to different signatures.
+    def save_by_signature(key: Any, data: Any) -> None:
+        base = int(hashlib.sha256(repr(key[:2]).encode()).hexdigest()[:10], 16)
+        index._data_name = lambda n: index._data_name_pattern.format(number=base + n)
+        save(key, data)
+
+    index.save = save_by_signature
+
+
 def _compile(function: F, **options: Any) -> F:
     options |= {"nogil": True, "error_model": "numpy"}
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder anywhere
         return cast(F, numba.njit(**options)(function))
-    # Numba watches only a kernel's own file, so an edited callee would leave it stale.
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
-    if index is not None:
-        index._source_stamp = _stamp(function)
+    if hasattr(index, "_data_name_pattern"):
+        _harden(index, _stamp(function))
     return cast(F, compiled)
 
 

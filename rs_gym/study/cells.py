@@ -69,9 +69,13 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}") from None
     except UnicodeDecodeError as error:
-        if encoding:
+        # Text that is mostly UTF-8 is damaged UTF-8, not a code page.
+        readable = data[: 2**20].decode(errors="replace")
+        if encoding or len(re.findall("[^\0-\x7f\ufffd]", readable)) > 2 * readable.count("\ufffd"):
             line = data.count(b"\n", 0, error.start) + 1
-            raise ValueError(f"row {line} is not valid {encoding}; give the encoding") from None
+            raise ValueError(
+                f"row {line} is not valid {encoding or 'UTF-8'}; give the encoding"
+            ) from None
     guess = _code_page(data)
     notes.append(
         f"the file is not UTF-8 and was read as {guess}; if names look wrong, give the encoding"
@@ -89,7 +93,7 @@ def _tidy(numbered: Iterable[tuple[int, Iterable[Cell]]]) -> Iterator[Row]:
             raise ValueError(f"it is past the limit of {MAX_CELLS:,} cells")
         while cells and cells[-1] == "":
             cells.pop()
-        if cells:
+        if cells and not str(cells[0]).startswith("```"):
             yield number, cells
 
 
@@ -159,6 +163,12 @@ def _worksheet_rows(values: Any, formulas: Any) -> Iterator[Row]:
     return _tidy(enumerate(rows, 1))
 
 
+def _holds_results(sheet: Any) -> bool:
+    """Whether it has numbers in a table, as a sheet of notes has not."""
+    rows = itertools.islice(_worksheet_rows(sheet, None), 200)
+    return any(cells[1:] and any(map(looks_numeric, cells)) for _, cells in rows)
+
+
 def _has_formulas(data: bytes) -> bool:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > 4 * MAX_BYTES:
@@ -177,7 +187,7 @@ def _read_workbook(data: bytes, name: str | None) -> Sheet:
     book = load(True)
     if name is None:
         shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        filled = [sheet.title for sheet in shown if next(_worksheet_rows(sheet, None), None)]
+        filled = [sheet.title for sheet in shown if _holds_results(sheet)]
         if len(filled) > 1:
             raise ValueError(
                 f"it has several sheets ({', '.join(filled)}); choose one with --sheet"

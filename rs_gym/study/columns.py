@@ -68,13 +68,13 @@ class Column:
 
     @property
     def counts_rows(self) -> bool:
-        numbers = [as_name(cell) for cell in self.cells]
+        numbers = [as_name(cell).removesuffix(".0") for cell in self.cells]
         return any(numbers == [str(k + first) for k in range(len(numbers))] for first in (0, 1))
 
     @property
     def is_index(self) -> bool:
         """Whether it only numbers the rows, as pandas, R or a careful person writes it."""
-        numbers = [as_name(cell) for cell in self.cells]
+        numbers = [as_name(cell).removesuffix(".0") for cell in self.cells]
         whole = all(number.isdigit() for number in numbers) and len(set(numbers)) == len(numbers)
         unnamed = self.name in ("", "Unnamed: 0")
         return whole and bool(numbers) and (unnamed or self.name.casefold() in _COUNTER_WORDS)

@@ -59,13 +59,13 @@ def _long(rows: list[Row], names: Column, values: Column, notes: list[str]) -> l
 
 
 def _wide(rows: list[Row], columns: list[Column], header: int, notes: list[str]) -> list[Entry]:
-    first = columns[0]
-    if first.is_index or not any(map(looks_numeric, first.cells or [0.0])):
-        columns = columns[1:]
-        if first.name:
-            notes.append(f"column {first.name!r} labels the rows, and is left out")
-        if as_name(_cell(rows[-1][1], first)).casefold() in _SUMMARIES:
-            raise ValueError(f"{_place(rows[-1][0], first)} looks like a summary; remove the row")
+    labels = [c for c in columns if c.cells and not any(map(looks_numeric, c.cells))]
+    for column in labels + [c for c in columns[:1] if c.is_index]:
+        columns = [kept for kept in columns if kept is not column]
+        if column.name:
+            notes.append(f"column {column.name!r} labels the rows, and is left out")
+        if as_name(_cell(rows[-1][1], column)).casefold() in _SUMMARIES:
+            raise ValueError(f"{_place(rows[-1][0], column)} looks like a summary; remove the row")
     counts = Counter(column.name for column in columns)
     for column in columns:
         if not column.name or counts[column.name] > 1:
@@ -107,7 +107,7 @@ def _measurements(
     else:
         if value is None and looks_numeric(pair[1].name):
             raise ValueError(f"{_place(number, pair[1])} is a number: the table needs a header")
-        if len(columns) > 2 and None in (alternative, value):
+        if None in (alternative, value):
             sheet.notes.append(
                 f"names are from column {pair[0].name!r}, results from {pair[1].name!r}"
             )

@@ -170,7 +170,8 @@ def _figure_9(lab: Lab) -> None:
     lab.claim("Figure 9b", claim, f"at {share:.0%} of them", judge(share == 1))
     gap = relative(outcomes["KG*"]["loss"], outcomes["KG"]["loss"])
     early = {name: o.trace["curves"]["opportunity_cost"][1][2] for name, o in outcomes.items()}
-    measured = f"{percent(gap)} after 1,000 samples; {early['KG*']:.3f} against {early['KG']:.3f} after 100"
+    measured = f"{percent(gap)} after 1,000 samples; "
+    measured += f"{early['KG*']:.3f} against {early['KG']:.3f} after 100"
     lab.claim("Figure 9b", "KG* has the lower opportunity cost", measured, below(gap))
     with picture(2, size=(5.0, 4.0)) as drawn:
         boundary, cost = drawn.axes

@@ -1,0 +1,43 @@
+"""What each part of training is worth on RankingSelection-v0: `python -m benchmarks.ingredients`."""
+
+from typing import Any
+
+import gymnasium as gym
+
+import baselines
+import rs_gym
+from benchmarks.learned import SEED, SELECTION
+from rs_gym.envs.task import task_of
+from rs_gym.evaluation.statistics import relative
+from rs_gym.learning.network import Network
+from rs_gym.learning.ppo import Ppo
+
+UPDATES = 20  # of 25,600 steps
+EPISODES = 200_000
+# label, reward, seed, options of the policy
+RUNS: list[tuple[str, str, int, dict[str, Any]]] = [
+    *((f"the default, seed {seed}", "expected", seed, {}) for seed in range(3)),
+    ("starting from KG*", "expected", 0, {"imitate": True}),
+    ("shaped reward", "shaped", 0, {}),
+    ("raw reward", "raw", 0, {}),
+    ("no analytic indices as inputs", "expected", 0, {"indices": False}),
+    ("MlpPolicy", "expected", 0, {"policy": "MlpPolicy"}),
+    ("MlpPolicy, raw reward", "raw", 0, {"policy": "MlpPolicy"}),
+]
+
+
+def main() -> None:
+    env = gym.make(SELECTION)
+    kg = rs_gym.evaluate(env, baselines.KG(env), EPISODES, SEED)["agent"]["loss"]
+    for label, reward, seed, options in RUNS:
+        trainer = Ppo(task_of(gym.make(SELECTION, reward=reward)), seed, **options)
+        trainer.run(0, UPDATES, UPDATES, lambda: None)
+        compiled = not options.keys() & {"policy", "indices"}
+        agent = Network(env, trainer.weights()) if compiled else trainer.model
+        episodes = EPISODES if compiled else EPISODES // 5
+        gap = relative(rs_gym.evaluate(env, agent, episodes, SEED)["agent"]["loss"], kg[:episodes])
+        print(f"{gap.mean:+.1%} ± {gap.half_width:.1%} against kg: {label}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
