@@ -5,13 +5,12 @@ Copy this file and edit it: any agent that you add to `agents` joins the table.
 
 import baselines
 import rs_gym
-from rs_gym.cli import options, plain_errors, train
-from rs_gym.cli.parser import Parser, add_training_arguments
+from rs_gym.cli import train
 
 
 def main() -> None:
-    args = add_training_arguments(Parser(description=__doc__)).parse_args()
-    task = options.task_from(args)
+    args = train.parse_arguments(__doc__)
+    task = train.task_from(args)
 
     # PPO on the batched environment, with a checkpoint after each tenth of the run.
     folder, curve = train.train_as_asked(task, args)
@@ -21,11 +20,11 @@ def main() -> None:
     rivals = train.usual_baselines(task, args)
     train.draw_curve(task, folder, curve, rivals)
     agents = {args.method: policy, **rivals}
-    episodes = options.episodes_from(args, task)
+    episodes = train.episodes_from(args, task)
     results = rs_gym.evaluate(task, agents, episodes, args.seed, progress=True)
-    options.print_results(results, args)
+    train.print_results(results, args)
 
 
 if __name__ == "__main__":
-    with plain_errors():
+    with train.plain_errors():
         main()

@@ -4,6 +4,7 @@ Variances depend on the sample counts alone, and shifting all means changes noth
 the counts and the gaps of the first means to the last one, which are kept on an even grid.
 """
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ Counts = tuple[int, ...]
 _REACH = 5.0  # deviations that the grid, and each step's weights, extend to
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Model:
     mean: Array
     sd: Array
@@ -27,14 +28,23 @@ class Model:
     budget: int
     price: Array | None = None  # (samples taken, alternative), if stopping is allowed
 
+    def _key(self) -> tuple[int | bytes, ...]:
+        arrays = (self.mean, self.sd, self.noise, self.price)
+        return self.budget, *(array.tobytes() for array in arrays if array is not None)
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._key() == other._key()
+
 
 @dataclass(frozen=True)
 class Solution:
-    """`gain` is the optimal return less the best prior mean; `best` has a bit per best action."""
-
-    gain: float
+    gain: float  # the optimal return, less the best prior mean
     spacing: float
-    best: dict[Counts, Array]
+    place: Array  # by counts, the index into `best`
+    best: Array  # a grid per counts, with a bit set for each best action
 
 
 @kernel
@@ -85,6 +95,7 @@ class _Grid:
         return np.array(np.broadcast_arrays(*(s + d for s, d in zip(starts, moved, strict=True))))
 
 
+@functools.lru_cache(maxsize=2)  # long runs make the agent anew for each chunk
 def solve(model: Model, half: int) -> Solution:
     """Solve on a grid with `half` points on each side of the prior's gaps."""
     grid, m = _Grid(model, half), len(model.mean)
@@ -122,7 +133,10 @@ def solve(model: Model, half: int) -> Solution:
             near = gains >= now[counts] - tolerance
             best[counts] = np.packbits(near, axis=0, bitorder="little")[0]
         later = now
-    return Solution(float(later[(0,) * m][grid.shape[0] // 2, half]), grid.spacing, best)
+    place = np.zeros((model.budget + 1,) * m, np.int32)
+    place[tuple(np.transpose(list(best)))] = np.arange(len(best))
+    gain = float(later[(0,) * m][grid.shape[0] // 2, half])
+    return Solution(gain, grid.spacing, place, np.array(list(best.values())))
 
 
 @kernel

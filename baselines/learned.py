@@ -26,7 +26,7 @@ class Learned(Network):
         self, env: Any, *, path: PathLike | None = None, warn: bool = True, seed: int | None = None
     ) -> None:
         task = task_of(env)
-        shipped = "entropy" if task.objective == "entropy" else kind_of(task)
+        shipped = kind_of(task) if task.objective == "value" else "entropy"
         weights, self.description = read_policy(_SHIPPED / shipped if path is None else path)
         if self.description["kind"] != kind_of(task):
             raise NotApplicable(

@@ -72,10 +72,7 @@ class Optimal(Policy):
         self._model = model = _model(task)
         solution = solve(model, self._half)
         self._spacing, self._gain = solution.spacing, solution.gain
-        self._place = np.zeros((task.budget + 1,) * task.m, np.int32)
-        for k, counts in enumerate(solution.best):
-            self._place[counts] = k
-        self._best = np.array(list(solution.best.values()))
+        self._place, self._best = solution.place, solution.best
         self._kg_rule = StoppingRule(task, "kg", None) if task.can_stop else None
         self.value = float(model.mean.max() + solution.gain)
         prior = task.layout.pack(model.mean[None], model.sd, model.noise)
@@ -83,7 +80,7 @@ class Optimal(Policy):
 
     @functools.cached_property
     def error(self) -> float:
-        """How far the value moves on a grid half as fine: about three times the true error."""
+        """How far the value moves on a grid half as fine."""
         return abs(solve(self._model, self._half // 2).gain - self._gain)
 
     def act(self, obs: Array, keys: Array) -> Array:

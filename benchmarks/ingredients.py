@@ -1,4 +1,4 @@
-"""What each part of training is worth on RankingSelection-v0: `python -m benchmarks.ingredients`."""
+"""What each part of PPO training is worth: `python -m benchmarks.ingredients`."""
 
 from typing import Any
 

@@ -29,7 +29,7 @@ CANDIDATES = (
     "ie",
 )
 PER_ALTERNATIVE = 10
-EPISODES = 10_000
+EPISODES = 4000
 
 
 def loss(data: dict[str, Array], name: str, budget: int, episodes: int, seed: int) -> Estimate:
@@ -39,13 +39,17 @@ def loss(data: dict[str, Array], name: str, budget: int, episodes: int, seed: in
     )
 
 
-def report(label: str, data: dict[str, Array]) -> None:
+def rank(label: str, data: dict[str, Array]) -> None:
     budget = PER_ALTERNATIVE * len(data)
     print(f"{label}: {len(data)} alternatives, opportunity cost after {budget} samples")
     for name in CANDIDATES:
         print(f"    {name} {loss(data, name, budget, 1000, seed=0)}", flush=True)
+
+
+def saving(data: dict[str, Array]) -> None:
+    budget = PER_ALTERNATIVE * len(data)
     ours = loss(data, DEFAULT_AGENT, budget, EPISODES, seed=1)
-    budgets = np.round(np.geomspace(1, 32, 11) * PER_ALTERNATIVE).astype(int) * len(data)
+    budgets = np.round(np.geomspace(1, 8, 7) * PER_ALTERNATIVE).astype(int) * len(data)
     equal = [-loss(data, "equal", int(n), EPISODES, seed=1).mean for n in budgets]
     needed = np.exp(np.interp([-ours.mean, -ours.high, -ours.low], equal, np.log(budgets)))
     print(
@@ -54,14 +58,18 @@ def report(label: str, data: dict[str, Array]) -> None:
     )
 
 
-def main() -> None:
+def inventory() -> dict[str, Array]:
     rng = np.random.default_rng(0)
-    runs = {
+    return {
         str(p): np.array([reward(i, rng) for _ in range(20_000)]) for i, p in enumerate(POLICIES)
     }
-    report("inventory", runs)
-    for path in sys.argv[1:]:
-        report(path, rs_gym.read_table(path))
+
+
+def main() -> None:
+    tables = {path: dict(rs_gym.read_table(path)) for path in sys.argv[1:]}
+    for label, data in ({"inventory": inventory()} | tables).items():
+        rank(label, data)
+        saving(data)
 
 
 if __name__ == "__main__":

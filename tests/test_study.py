@@ -113,7 +113,7 @@ def test_results_that_tie_give_no_nan_and_no_false_certainty():
     constant = select_best(lambda x, rng: x, [1, 2, 2.5], budget=15)
     assert (constant.best, constant.prob_best, constant.expected_opportunity_cost) == (2.5, 1, 0)
     assert set(constant.table.samples) == {5}
-    study = Study(["tied", "varied"])
+    study = Study(["tied", "varied"], agent="kg")
     study.tell("tied", [0, 0, 0])
     study.tell("varied", [1, 1, 0] * 30)
     assert study.result().prob_best < 0.99
@@ -121,7 +121,7 @@ def test_results_that_tie_give_no_nan_and_no_false_certainty():
 
 
 def test_asking_several_at_once_and_telling_in_any_order():
-    study = Study(["a", "b"], budget=10)
+    study = Study(["a", "b"], budget=10, agent="kg")
     study.tell("a", 1)
     assert sorted(study.ask(5)) == sorted(study.pending) == list("aabbb")
     assert study.result().prob_best is None

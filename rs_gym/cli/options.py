@@ -4,8 +4,9 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from rs_gym.beliefs.state import NORMAL
+from rs_gym.beliefs.state import CORRELATED, NORMAL, STUDENT
 from rs_gym.envs.registry import make_task
+from rs_gym.envs.sources import Simulator
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import Results
 from rs_gym.evaluation.storage import to_json
@@ -55,8 +56,9 @@ def episodes_from(args: Namespace, task: Task) -> int:
     """As asked; or as many as the usual baselines play in some twenty seconds."""
     if args.episodes is not None:
         return int(args.episodes)
-    slow = task.layout.kind != NORMAL or task.problem.source is not None
-    work = task.m * task.budget * (task.m if slow else 1) * (1 if task.objective == "value" else 10)
+    slower = {NORMAL: 1, STUDENT: 5, CORRELATED: task.m}[task.layout.kind]
+    work = task.m * task.budget * slower * (1 if task.objective == "value" else 10)
+    work *= 100 if isinstance(task.problem.source, Simulator) else 1
     return int(min(max(float(f"{5e7 / work:.1g}"), 100), 100_000))
 
 

@@ -116,7 +116,7 @@ def make_parser() -> Parser:
     suggest.add_argument("file", help="CSV, TSV or xlsx, long or wide")
     suggest.add_argument("--next", type=int, default=1, metavar="N", help="how many; default 1")
     suggest.add_argument("--cost", type=float, help="of a measurement, in the results' units")
-    suggest.add_argument("--agent", help="the policy that chooses, such as kg_star or ttts")
+    suggest.add_argument("--agent", default="kg_star", help="who chooses; default %(default)s")
     suggest.add_argument("--plot", metavar="FILE", help="draw the ranking: .png, .svg or .pdf")
     _file(suggest)
     _common(suggest)

@@ -10,7 +10,6 @@ from rs_gym.evaluation import storage
 from rs_gym.experiments.agents import build, is_baseline, parse_spec
 from rs_gym.numerics import checks
 from rs_gym.study import Study
-from rs_gym.study.chooser import DEFAULT_AGENT
 
 _PLOTTED = 40
 
@@ -41,7 +40,7 @@ def run(args: Namespace) -> int:
         list(table),
         maximize=not args.minimize,
         seed=args.seed,
-        **_agent(args.agent or DEFAULT_AGENT),
+        **_agent(args.agent),
     )
     for name, results in table.items():
         study.tell(name, results)

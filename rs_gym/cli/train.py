@@ -1,4 +1,4 @@
-"""rs-gym train, and the steps of it that train.py shares."""
+"""rs-gym train. Its steps are public, since users copy train.py, which calls them."""
 
 import shlex
 import sys
@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import baselines
+from rs_gym.cli import plain_errors
 from rs_gym.cli.options import episodes_from, print_results, task_from
+from rs_gym.cli.parser import Parser, add_training_arguments
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import evaluate, storage
 from rs_gym.evaluation.evaluate import MAX_EPISODES
@@ -15,6 +17,21 @@ from rs_gym.evaluation.report import figures, style
 from rs_gym.experiments.agents import build_all, default_specs
 from rs_gym.learning.training import train, validation_loss
 from rs_gym.numerics import checks
+
+__all__ = [
+    "draw_curve",
+    "episodes_from",
+    "parse_arguments",
+    "plain_errors",
+    "print_results",
+    "task_from",
+    "train_as_asked",
+    "usual_baselines",
+]
+
+
+def parse_arguments(description: str | None = None) -> Namespace:
+    return add_training_arguments(Parser(description=description)).parse_args()
 
 
 def train_as_asked(task: Task, args: Namespace) -> tuple[Path, list[dict[str, float]]]:

@@ -57,13 +57,15 @@ class Table:
     """Draws each alternative's recorded results with replacement, so their mean is its truth."""
 
     def __init__(self, data: Any) -> None:
-        if isinstance(data, Mapping) or hasattr(data, "columns"):
+        if hasattr(data, "columns"):  # a DataFrame pads its short columns with NaN
+            named = [(name, column.dropna()) for name, column in data.items()]
+        elif isinstance(data, Mapping):
             named = list(data.items())
-        elif isinstance(data, list | tuple | np.ndarray):
+        elif isinstance(data, list | tuple):  # not an array, whose rows might be the samples
             named = list(enumerate(data))
         else:
             raise ValueError(
-                "data must hold a list of results for each alternative; "
+                "data must be a dict or list with the results of each alternative; "
                 "rs_gym.read_table(path) reads a file into one"
             )
         checks.whole_number("the number of alternatives in data", len(named), 2, MAX_ALTERNATIVES)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import importlib.metadata
+import inspect
 import platform
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,12 +29,28 @@ def versions() -> dict[str, str]:
     return {"rs-gym": rs_gym.__version__, "python": platform.python_version()} | found
 
 
-def recorded_settings(task: Task) -> dict[str, Any]:
-    """The task's settings as JSON; a large table or matrix stands as its checksum."""
-    settings: dict[str, Any] = storage.plain(task.defaults | task.given)
-    for name, value in settings.items():
-        if len(text := repr(value)) > 5_000:
-            settings[name] = f"<sha256 {hashlib.sha256(text.encode()).hexdigest()[:16]}>"
+def _checksum(*parts: bytes) -> str:
+    return f"<sha256 {hashlib.sha256(b' '.join(parts)).hexdigest()[:16]}>"
+
+
+def _recorded(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.size > 250:
+        return _checksum(value.tobytes())
+    if isinstance(value, Mapping):
+        value = {name: _recorded(item) for name, item in value.items()}
+    plain = storage.plain(value)
+    return plain if len(text := repr(plain)) <= 5_000 else _checksum(text.encode())
+
+
+def recorded_settings(task: Any) -> dict[str, Any]:
+    """The task's settings as JSON; what is large, or is a function, has a checksum instead."""
+    settings = {name: _recorded(value) for name, value in (task.defaults | task.given).items()}
+    if callable(task.given.get("cost")):
+        settings["cost"] += " " + _checksum(task.total_cost.tobytes())
+    if "simulator" in settings:
+        with contextlib.suppress(OSError, TypeError):  # it may have no source file
+            source = Path(inspect.getfile(task.given["simulator"])).read_bytes()
+            settings["simulator"] += " " + _checksum(source)
     return settings
 
 

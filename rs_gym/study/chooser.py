@@ -13,7 +13,7 @@ from rs_gym.evaluation.policy import Policy, actor, agent_keys, instantiate
 from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 
-DEFAULT_AGENT = "kg_star"
+DEFAULT_AGENT = "ttts"  # chosen by benchmarks/savings.py
 # KG* values one alternative's batch, and so stops too soon when held to the full cost.
 THRESHOLD_SHARE = 0.2
 

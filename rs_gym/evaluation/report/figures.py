@@ -1,0 +1,154 @@
+"""The figures of a comparison."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, PercentFormatter
+
+from rs_gym.evaluation.report.leaderboard import Row
+from rs_gym.evaluation.report.style import log_axis, picture, short
+
+Styles = dict[str, dict[str, Any]]
+_LABELS = {
+    "opportunity_cost": "opportunity cost",
+    "correct": "probability of correct selection",
+    "entropy": "entropy of which is best (nats)",
+    "regret": "discounted regret so far",
+}
+_RANKS = ("the true best", "second", "third", "fourth", "all the rest")
+_SHADES = ("#08306B", "#2171B5", "#6BAED6", "#C6DBEF", "#E4E4E4")
+RULE_STYLES = {"kg": "-", "kg_star": "--", "eoc_bonferroni": "-.", "fixed": ":"}
+
+
+def _name_rows(ax: Any, names: list[str]) -> None:
+    ax.set_yticks(range(len(names)), [short(name) for name in names])
+    ax.set_ylim(len(names) - 0.4, -0.6)
+
+
+def leaderboard(board: list[Row], styles: Styles) -> bytes:
+    tasks = list(dict.fromkeys(row["env"] for row in board))
+    groups = [[row for row in board if row["env"] == env] for env in tasks]
+    with picture(len(tasks), 2, (5.6, 1.2 + 0.22 * max(map(len, groups)))) as drawn:
+        for ax, env, rows in zip(drawn.axes, tasks, groups, strict=True):
+            for k, row in enumerate(rows):
+                style = styles[row["agent"]]
+                ax.plot([row["low"], row["high"]], [k, k], color=style["color"])
+                ax.plot(row["relative"], k, **style)
+            ax.axvline(0, color="#555555", linewidth=0.8)
+            ax.set_xscale("symlog", linthresh=0.05)
+            low, high = min(row["low"] for row in rows), max(row["high"] for row in rows)
+            ax.set_xlim(min(low, 0) * 1.2 - 0.01, max(high, 0.05) * 1.2)
+            ticks = np.array([-0.5, -0.2, -0.05, -0.02, 0, 0.02, 0.05, 0.2, 1, 5, 20, 100])
+            ax.minorticks_off()
+            ax.set_xticks(ticks[(ticks >= ax.get_xlim()[0]) & (ticks <= ax.get_xlim()[1])])
+            ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:+.0%}" if x else "0"))
+            ax.set(title=env, xlabel="loss relative to the best baseline (lower is better)")
+            _name_rows(ax, [row["agent"] for row in rows])
+    return drawn.png
+
+
+def curves(traces: dict[str, dict[str, Any]], styles: Styles) -> bytes:
+    """A panel per quantity that the traces hold, against samples."""
+    kinds = list(next(iter(traces.values()))["curves"])
+    with picture(len(kinds), size=(4.0, 4.0) if kinds[1:] else (7.0, 4.4)) as drawn:
+        for ax, kind in zip(drawn.axes, kinds, strict=True):
+            lines = [trace["curves"][kind] for trace in traces.values()]
+            for k, (name, (x, y)) in enumerate(zip(traces, lines, strict=True)):
+                ax.plot(x, y, gid=name, markevery=(k % 4, 4), linewidth=1.3, **styles[name])
+            if kind == "opportunity_cost" and min(min(y) for _, y in lines) > 0:
+                log_axis(ax.yaxis)
+            ax.set(xlabel="time (pulls)" if kind == "regret" else "samples", ylabel=_LABELS[kind])
+    return drawn.png
+
+
+def frontier(points: dict[str, Row], rules: dict[str, list[list[float]]], styles: Styles) -> bytes:
+    """Agents as points, over the curves that the stopping rules trace as thresholds vary."""
+    with picture(size=(8.0, 5.4)) as drawn:
+        (ax,) = drawn.axes
+        for name, row in points.items():
+            style = styles[name] | {"linestyle": "", "markersize": 8, "zorder": 3}
+            ax.plot(row["samples"], row["opportunity_cost"], gid=name, **style)
+        for rule, path in rules.items():
+            ax.plot(
+                *zip(*sorted(path), strict=True),
+                RULE_STYLES[rule],
+                color="#666666",
+                gid=f"{rule} rule",
+            )
+        if min(min(line.get_ydata()) for line in ax.lines) > 0:
+            log_axis(ax.yaxis)
+        ax.set(xlabel="expected samples", ylabel="opportunity cost")
+    return drawn.png
+
+
+def effort(traces: dict[str, dict[str, Any]], styles: Styles) -> bytes:
+    """Where each agent's samples go, and how long it takes to decide."""
+    with picture(2, size=(6.0, 1.5 + 0.22 * len(traces))) as drawn:
+        spent, timing = drawn.axes
+        for k, (name, trace) in enumerate(traces.items()):
+            if (shares := trace["share_by_rank"]) is not None:
+                spent.barh(k, shares, left=np.cumsum(shares) - shares, color=_SHADES)
+            timing.plot(max(1e6 * trace["seconds_per_decision"], 1e-3), k, **styles[name])
+        spent.set(xlabel="share of samples, by the alternative's true rank", xlim=(0, 1))
+        spent.xaxis.set_major_formatter(PercentFormatter(1.0))
+        spent.grid(False)
+        keys = [Patch(color=shade) for shade in _SHADES]
+        spent.legend(
+            keys,
+            _RANKS,
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            ncols=5,
+            fontsize=9,
+            columnspacing=0.8,
+            handlelength=1,
+        )
+        timing.set(xlabel="processor time per decision (microseconds, batched)")
+        log_axis(timing.xaxis)
+        for ax in drawn.axes:
+            _name_rows(ax, list(traces))
+    return drawn.png
+
+
+def learning_curve(
+    curve: list[Row], baselines: dict[str, float], title: str, styles: Styles
+) -> bytes:
+    steps, loss, half = (
+        np.array([p[key] for p in curve]) for key in ("steps", "loss", "half_width")
+    )
+    with picture(size=(7.5, 5.0)) as drawn:
+        (ax,) = drawn.axes
+        ax.plot(steps / 1e6, loss, gid="trained policy", zorder=3, **styles["trained policy"])
+        ax.fill_between(
+            steps / 1e6, loss - half, loss + half, color=ax.lines[0].get_color(), alpha=0.2
+        )
+        for k, (name, level) in enumerate(baselines.items()):
+            style = styles[name] | {
+                "linestyle": "--",
+                "linewidth": 1,
+                "markevery": (k, len(baselines)),
+            }
+            ax.plot(np.linspace(0, steps[-1] / 1e6, 25), np.full(25, level), gid=name, **style)
+        if min([*(loss - half), *baselines.values()]) > 0:
+            log_axis(ax.yaxis)
+        ax.set(title=title, xlabel="millions of training steps", ylabel="loss on held-out episodes")
+    return drawn.png
+
+
+def ranking(rows: list[Row], suffix: str) -> bytes:
+    """A study's posterior: means with their intervals, and the chances of being best."""
+    with picture(2, size=(5.0, 1.2 + 0.24 * len(rows)), suffix=suffix) as drawn:
+        means, chances = drawn.axes
+        for k, row in enumerate(rows):
+            colour = "#D55E00" if k == 0 else "#0072B2"
+            if row["low"] is not None:
+                means.plot([row["low"], row["high"]], [k, k], color=colour)
+            if row["mean"] is not None:
+                means.plot(row["mean"], k, "D" if k == 0 else "o", color=colour)
+            chances.barh(k, row["prob_best"] or 0.0, color=colour)
+        means.set(xlabel="mean and 95% interval")
+        chances.set(xlabel="probability of being best", xlim=(0, 1))
+        for ax in drawn.axes:
+            _name_rows(ax, [str(row["alternative"]) for row in rows])
+    return drawn.png

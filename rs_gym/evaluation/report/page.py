@@ -1,0 +1,66 @@
+"""A page of sections, and the files that go with it."""
+
+import base64
+import csv
+import io
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from rs_gym.evaluation import storage
+
+
+@dataclass
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    caption: str = ""
+
+
+@dataclass
+class Image:
+    name: str  # of its file, less .png
+    caption: str
+    png: bytes
+
+    @property
+    def uri(self) -> str:
+        return "data:image/png;base64," + base64.b64encode(self.png).decode()
+
+
+@dataclass
+class Section:
+    title: str
+    text: str = ""
+    tables: list[Table] = field(default_factory=list)
+    images: list[Image] = field(default_factory=list)
+
+
+def _cell(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    risky = isinstance(value, str) and value.lstrip(" ")[:1] in tuple("=+-@\t\r\n")
+    return f"'{value}" if risky else value
+
+
+def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
+    rows = list(rows)
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
+    writer.writeheader()
+    writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
+    with storage.replacing(path) as file:
+        file.write(text.getvalue().encode("utf-8-sig"))  # the mark tells Excel the encoding
+
+
+def write_page(folder: Path, title: str, lead: str, sections: Sequence[Section]) -> None:
+    """index.html, which needs no other file, and each figure again under figures/."""
+    for image in (image for section in sections for image in section.images):
+        with storage.replacing(folder / "figures" / f"{image.name}.png") as file:
+            file.write(image.png)
+    source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+    with storage.replacing(folder / "index.html") as file:
+        file.write(template.render(title=title, lead=lead, sections=sections).encode())
