@@ -32,17 +32,17 @@ UNSEEN: list[tuple[str, dict[str, Any]]] = [
 ]
 # label, env, settings, rivals, episodes
 CASES: list[tuple[str, str, dict[str, Any], str, int]] = [
-    ("defaults", SELECTION, {}, "kg kg_star blinkered", 3_000_000),
+    ("defaults", SELECTION, {}, "kg kg_star", 3_000_000),
     ("defaults", ENTROPY, {}, "ig kg", 200_000),
     ("defaults", BANDIT, {}, "gittins olkg", 200_000),
-    ("defaults", STOPPING, {}, "kg kg_star:tuned ie:tuned ocba_ll:tuned ttts:tuned", 500_000),
-    ("3 alternatives", SELECTION, {"n_alternatives": 3, "budget": 20}, "optimal", 2_000_000),
+    ("defaults", STOPPING, {}, "kg kg_star:tuned ie:tuned ocba_ll:tuned ttts:tuned", 300_000),
+    ("3 alternatives", SELECTION, {"n_alternatives": 3, "budget": 20}, "optimal", 1_000_000),
 ]
 for _env, _sizes in (
-    (SELECTION, (600_000, 200_000, 60_000, 400_000)),
+    (SELECTION, (400_000, 100_000, 30_000, 300_000)),
     (ENTROPY, (20_000, 3000, 500, 10_000)),
     (BANDIT, (20_000, 10_000, 4000, 20_000)),
-    (STOPPING, (200_000, 40_000, 15_000, 100_000)),
+    (STOPPING, (100_000, 30_000, 8000, 60_000)),
 ):
     for (_label, _settings), _episodes in zip(UNSEEN, _sizes, strict=True):
         _m = _settings.get("n_alternatives", 10)
@@ -57,7 +57,9 @@ def main() -> None:
         if not all(word in f"{env_id} {label}" for word in sys.argv[1:]):
             continue
         env = gym.make(env_id, **settings)
-        agents = build_all(rivals.split(), task_of(env), min(episodes // 10, 20_000), SEED)
+        agents = build_all(
+            rivals.split(), task_of(env), min(max(episodes // 20, 200), 10_000), SEED
+        )
         agents["learned"] = baselines.make("learned", env)
         loss = {n: m["loss"] for n, m in rs_gym.evaluate(env, agents, episodes, SEED).items()}
         ours = loss.pop("learned")

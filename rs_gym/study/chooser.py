@@ -5,28 +5,19 @@ from typing import Any
 import numpy as np
 
 import baselines
-from baselines.base import Baseline
-from baselines.registry import AGENTS
 from rs_gym.beliefs.state import EXTRA
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.policy import Policy, actor, agent_keys, instantiate
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 
 DEFAULT_AGENT = "ttts"  # chosen by benchmarks/savings.py
-# KG* values one alternative's batch, and so stops too soon when held to the full cost.
-THRESHOLD_SHARE = 0.2
 
 
-def make_agent(agent: Any, options: dict[str, Any], task: Any) -> Any:
+def make_agent(agent: Any, options: dict[str, Any], task: Task) -> Any:
     if not isinstance(agent, str):
         if options:
             raise ValueError("agent_options go with an agent's name, not with an object")
         return agent.remade_for(task) if isinstance(agent, Policy) else instantiate(agent, task)
-    if task.can_stop and not options.keys() & {"stop", "threshold"}:
-        threshold = THRESHOLD_SHARE * float(task.costs.values.mean())
-        analytic = issubclass(AGENTS[checks.one_of("agent", agent, AGENTS)], Baseline)
-        options = options | ({"stop": "kg_star", "threshold": threshold} if analytic else {})
     return baselines.make(agent, task, **options)
 
 

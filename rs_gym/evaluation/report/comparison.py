@@ -138,7 +138,8 @@ class Report:
             )
         for k, problem in enumerate(self.problems):
             rows = {row["agent"]: row for row in self.rows if row["problem"] == problem["name"]}
-            text = f"{problem['description']} {problem['env']} with {json.dumps(problem['settings'])}; "
+            text = f"{problem['description']} {problem['env']} with "
+            text += f"{json.dumps(problem['settings'])}; "
             text += f"{problem['episodes']:,} episodes of seed {problem['seed']}."
             if problem["skipped"]:
                 text += f" Not defined here: {', '.join(problem['skipped'])}."
