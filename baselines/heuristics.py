@@ -90,7 +90,8 @@ class Boltzmann(Baseline):
 class IE(Baseline):
     """Interval estimation: measure the highest mean + z deviations.
 
-    z defaults to 3.1, as tuned by Frazier, Powell and Dayanik (2008), and on the bandit to 1.
+    z defaults to 3.1, as tuned by Frazier, Powell and Dayanik (2008), and on the bandit to 1.2,
+    as tuned on its defaults.
     With unknown variance the bound is Student's, at the level that z has for a normal.
     """
 
@@ -98,7 +99,7 @@ class IE(Baseline):
 
     def __init__(self, env: Any, *, z: float | None = None, **common: Any) -> None:
         super().__init__(env, **common)
-        default = 1.0 if isinstance(self.task, OnlineBandit) else 3.1
+        default = 1.2 if isinstance(self.task, OnlineBandit) else 3.1
         self.z = checks.number("z", default if z is None else z, 0.0, 1e6)
 
     def _scores(self, obs: Array, keys: Array) -> Array:

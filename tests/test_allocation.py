@@ -38,6 +38,15 @@ def test_one_alternative_is_worth_its_kg_factor_however_small(gap):
     assert allocation_value([0, -gap], 1, 1, [0, 4]) == pytest.approx(exact, rel=1e-5, abs=0)
 
 
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
+def test_a_known_rival_counts_wherever_it_stands(order):
+    mean, var = np.array([[0.2, 0, -1], [1, 0, 1]])[:, order]
+    counts = np.array([1, 0, 0])[list(order)]
+    assert allocation_value(mean, var, 1, counts) == pytest.approx(
+        np.exp(log_kg(mean, var, 1)) @ counts
+    )
+
+
 def test_the_s_curve_turns_where_its_second_difference_does():
     turn = concave_from([0, -2], [0, 0.5], 3)[1]
     for n, sign in ((0.98 * turn, 1), (1.02 * turn, -1)):

@@ -201,7 +201,9 @@ def test_aig_is_algorithm_1_with_an_exact_expectation(name):
             for z in stats.t.ppf((np.arange(1000) + 0.5) / 1000, min(dof[j], 1e9)):
                 after = cov - np.outer(slope, slope)
                 after[j, j] *= 1 + (z * z - 1) / (dof[j] + 1)
-                falls.append(entropy(mean, cov) - entropy(mean + slope * z, after))
+                after /= 1 - 2 / (dof + np.eye(3)[j])  # from Student's scale to its variance
+                now = entropy(mean, cov / (1 - 2 / dof))
+                falls.append(now - entropy(mean + slope * z, after))
             assert gains[j] == pytest.approx(np.mean(falls), abs=1.5e-3)
 
 

@@ -24,7 +24,7 @@ def test_paradoxes(tmp_path, cli):
     status, out, _ = cli("reproduce", "paradoxes-2010", "--out", tmp_path, "--json")
     claims = json.loads(out)["claims"]
     assert (status, verdicts(claims, "at every one of 1,000 steps")) == (0, {FAILS})
-    exact = [claim for claim in claims if claim["where"] not in ("Figure 9b", "Figure 8")]
+    exact = [claim for claim in claims if claim["where"] != "Figure 9b"]
     assert {claim["verdict"] for claim in exact} == {HOLDS}
     assert len(list(tmp_path.glob("paradoxes-2010/figures/*.png"))) == 6
 

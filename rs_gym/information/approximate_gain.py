@@ -2,7 +2,8 @@
 
 Delshad and Khademi (2020), eqs. 9 and 10: the mean of Slepian's product of pairwise
 probabilities and their minimum, normalised. As in their section 4.3, the pairwise
-probabilities stay normal when the variance is unknown, and the next sample is Student's t.
+probabilities stay normal when the variance is unknown, with the Student posterior's variance,
+and the next sample is Student's t.
 """
 
 import math
@@ -22,6 +23,12 @@ _RULE = np.array(np.polynomial.hermite_e.hermegauss(16))
 def _score(gap: float, var: float) -> float:
     """gap / sqrt(var), where a sure tie is even odds."""
     return 0.0 if gap == 0.0 else gap / math.sqrt(max(var, 0.0))
+
+
+@inline
+def _inflation(dof: float) -> float:
+    """A Student variance over its squared scale, held finite at 2 degrees of freedom."""
+    return 1.0 + 2.0 / max(dof - 2.0, 0.5)
 
 
 @kernel
@@ -62,7 +69,10 @@ def _expected_entropy(
         for q in range(nodes.size):
             product[i, q], least[i, q] = kept, low
     own = (row[SD * m + j] * row[NOISE * m + j] / total) ** 2
-    growth = own * (nodes * nodes - 1.0) / (dof_of(row, m, kind, j) + 1.0)
+    # How j's variance differs from what a known noise would leave; zero for normal beliefs.
+    dof = dof_of(row, m, kind, j)
+    growth = own * ((1.0 + (nodes * nodes - 1.0) / (dof + 1.0)) * _inflation(dof + 1.0) - 1.0)
+    growth -= (_inflation(dof) - 1.0) * row[SD * m + j] ** 2
     wins, losses = np.empty(nodes.size), np.empty(nodes.size)
     for i in range(m):
         if slope[i] == 0.0:
@@ -87,11 +97,12 @@ def _expected_entropy(
 @kernel
 def _pairs(row: Array, m: int, kind: int, var: Array, beats: Array) -> tuple[Array, Array]:
     """Fill in each difference's variance and chance of being positive; return the bounds."""
-    product, least = np.ones((m, 1)), np.ones((m, 1))
+    product, least, extra = np.ones((m, 1)), np.ones((m, 1)), np.empty(m)
     for i in range(m):
+        extra[i] = (_inflation(dof_of(row, m, kind, i)) - 1.0) * row[SD * m + i] ** 2
         var[i, i], beats[i, i] = 0.0, 1.0
         for k in range(i):
-            var[i, k] = var[k, i] = difference(row, m, kind, i, k)[0] ** 2
+            var[i, k] = var[k, i] = difference(row, m, kind, i, k)[0] ** 2 + extra[i] + extra[k]
             beats[i, k], beats[k, i], _ = normal(_score(row[i] - row[k], var[i, k]))
     for i in range(m):
         for k in range(m):

@@ -151,8 +151,9 @@ def _independent_cost(state: Array, m: int, kind: int) -> Array:
             out[b] = math.exp(log_bonferroni(state[b : b + 1], m, kind)[0])
             continue
         tabulate(x, mean[first], sd[first], dof, table)
+        # Below the grid some other is surely above, or else the selection is never there.
         beneath = math.exp(log_loss(mean[first] - x[0], sd[first], dof))
-        out[b] = some_above[0] * beneath + dot(w * table[0], some_above)
+        out[b] = beneath + dot(w * table[0], some_above)
     return out
 
 

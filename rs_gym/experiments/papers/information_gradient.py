@@ -39,29 +39,37 @@ _CLOSE = 0.1  # what "similar" and "competitive" are taken to allow, in opportun
 
 def _figure_1(lab: Lab) -> None:
     rng = np.random.default_rng(lab.seed)
-    mean = rng.normal(10, np.sqrt(20), (1000, 10))
-    factor = rng.uniform(0, 5, (1000, 10, 10))
+    z, factor = rng.normal(size=(1000, 10)), rng.uniform(0, 5, (1000, 10, 10))
     cov = factor.swapaxes(1, 2) @ factor
     beliefs = {
-        "independent": (NORMAL, np.sqrt(rng.gamma(2, 10, mean.shape)), None),
+        "independent": (NORMAL, np.sqrt(rng.gamma(2, 10, z.shape)), None),
         "correlated": (CORRELATED, np.sqrt(np.diagonal(cov, axis1=1, axis2=2)), cov),
     }
-    with picture(2, size=(4.6, 4.2)) as drawn:
-        for ax, (name, (kind, sd, extra)) in zip(drawn.axes, beliefs.items(), strict=True):
-            state = Layout(kind, 10).pack(mean, sd, np.ones(1), extra)
-            exact, rough = (
-                f(state, 10, kind)[:, 0] for f in (probabilities, approximate_probabilities)
-            )
-            fit = linregress(rough, exact)
-            claim = f"With {name} beliefs the approximate probabilities correlate above 0.99"
-            lab.claim("Figure 1", claim, f"{fit.rvalue:.4f}", judge(fit.rvalue > 0.99))
-            measured, half = f"{fit.slope:.3f} ± {1.96 * fit.stderr:.3f}", 1.96 * fit.stderr
-            claim = f"With {name} beliefs a slope of 1 cannot be rejected"
-            lab.claim("Figure 1", claim, measured, judge(abs(fit.slope - 1) <= half))
-            ax.plot(rough, exact, ".", color=_STYLES["AIG"]["color"], markersize=3)
-            ax.plot([0, 1], [0, 1], color="#555555", linewidth=0.8)
-            ax.set(title=name, xlabel="AIG's probability of being best", ylabel="true probability")
-    lab.show("Figure 1", "1,000 random beliefs about ten alternatives.", drawn.png)
+    readings = {"20 as a variance": np.sqrt(20), "20 as a deviation": 20}
+    with picture(4, 2, size=(4.6, 3.8)) as drawn:
+        axes = iter(drawn.axes)
+        for name, (kind, sd, extra) in beliefs.items():
+            fits = {}
+            for reading, spread in readings.items():
+                state = Layout(kind, 10).pack(10 + spread * z, sd, np.ones(1), extra)
+                exact, rough = (
+                    f(state, 10, kind)[:, 0] for f in (probabilities, approximate_probabilities)
+                )
+                fits[reading], ax = linregress(rough, exact), next(axes)
+                ax.plot(rough, exact, ".", color=_STYLES["AIG"]["color"], markersize=3)
+                ax.plot([0, 1], [0, 1], color="#555555", linewidth=0.8)
+                ax.set(title=f"{name}, {reading}", xlabel="AIG's probability of being best")
+                ax.set(ylabel="true probability")
+            for reading, fit in fits.items():
+                claim = (
+                    f"AIG's probabilities correlate above 0.99 with true ones ({name}, {reading})"
+                )
+                measured = f"{fit.rvalue:.4f}, with slope {fit.slope:.3f} ± {1.96 * fit.stderr:.3f}"
+                lab.claim("Figure 1", claim, measured, judge(fit.rvalue > 0.99))
+    text = (
+        "1,000 random beliefs about ten alternatives, under both readings of the means' N(10, 20)."
+    )
+    lab.show("Figure 1", text, drawn.png)
 
 
 def _run(lab: Lab, where: str, text: str, names: list[str], **settings: Any) -> dict[str, Outcome]:

@@ -132,7 +132,7 @@ def _choices(mean: Array, sd: Array, noise_var: float) -> dict[str, Array]:
 
 
 def _figure_8(lab: Lab) -> None:
-    mean, sd, n = np.array([-1.0, 0, 0]), np.array([1.1, 0.003, 0]), np.linspace(0, 25, 251)
+    mean, sd, n = np.array([-1.0, 0, 0]), np.array([1.1, 0.003**0.5, 0]), np.linspace(0, 25, 251)
     first, second = (allocation_value(mean, sd**2, 10, n[:, None] * np.eye(3)[i]) for i in (0, 1))
     kg, star = (int(choice[0]) for choice in _choices(mean[None], sd, 10).values())
     claim = "KG measures alternative 2, and KG* alternative 1"
@@ -149,7 +149,7 @@ def _figure_8(lab: Lab) -> None:
             for (name, style), y in zip(styles.items(), lines, strict=True):
                 ax.plot(n[:stop], y[:stop], gid=name, markevery=stop // 5, **style)
             ax.set(xlabel="samples", ylabel=_VALUE)
-    text = "As in the caption, 0.003 is alternative 2's deviation; the text calls it a variance."
+    text = "As in the text, 0.003 is alternative 2's variance; the caption makes it a deviation."
     lab.show("Figure 8", text, drawn.png)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from baselines import IE
 from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.evaluation.report.page import Table
 from rs_gym.evaluation.report.style import line_styles, picture
@@ -31,7 +32,9 @@ def run(lab: Lab) -> None:
     _table_1(lab)
     task = OnlineBandit()
     episodes = min(lab.episodes, 50_000)
-    z = tune("ie", task, episodes=episodes, seed=lab.seed, workers=lab.runner.workers).get("z", 1.0)
+    z = tune("ie", task, episodes=episodes, seed=lab.seed, workers=lab.runner.workers).get(
+        "z", IE(task).z
+    )
     named = {
         "OLKG": "olkg",
         "exact Gittins": "gittins",
