@@ -91,8 +91,7 @@ class IE(Baseline):
     """Interval estimation: measure the highest mean + z deviations.
 
     z defaults to 3.1, as tuned by Frazier, Powell and Dayanik (2008), and on the bandit to 1.2,
-    as tuned on its defaults.
-    With unknown variance the bound is Student's, at the level that z has for a normal.
+    as tuned on its defaults. With unknown variance the bound is Student's, at the same level.
     """
 
     name = "ie"

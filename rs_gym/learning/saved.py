@@ -77,7 +77,7 @@ def departures(description: dict[str, Any], task: Task) -> list[str]:
     ]
     for name, (low, high) in ranges_of(task).items():
         least, most = description["trained_on"].get(name, (low, high))
-        if low < least * (1 - 1e-9) or high > most * (1 + 1e-9):
+        if low < least * 0.999 or high > most * 1.001:  # a family's range comes from draws
             value = high if high > most else low
             found.append(f"{name} is {value:.4g}, outside {least:.4g} to {most:.4g}")
     return found
