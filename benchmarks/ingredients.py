@@ -1,4 +1,7 @@
-"""What each part of PPO training is worth: `python -m benchmarks.ingredients`."""
+"""What each part of PPO training is worth: `python -m benchmarks.ingredients`.
+
+Each run is short, and is judged by its last weights.
+"""
 
 from typing import Any
 
@@ -12,8 +15,8 @@ from rs_gym.evaluation.statistics import relative
 from rs_gym.learning.network import Network
 from rs_gym.learning.ppo import Ppo
 
-UPDATES = 20  # of 25,600 steps
-EPISODES = 200_000
+UPDATES = 15  # of 25,600 steps
+EPISODES = 100_000
 # label, reward, seed, options of the policy
 RUNS: list[tuple[str, str, int, dict[str, Any]]] = [
     *((f"the default, seed {seed}", "expected", seed, {}) for seed in range(3)),

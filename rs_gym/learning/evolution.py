@@ -74,6 +74,7 @@ class Evolution:
 
     steps_per_update = 2 * PAIRS * _WORK // 10  # counted at ten alternatives
     default_steps = 200_000_000
+    keeps_best = False  # its steps are finer than the learning curve can tell apart
 
     def __init__(self, task: Task, seed: int, across: bool) -> None:
         if not task.problem.calibrated:

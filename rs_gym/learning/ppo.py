@@ -20,7 +20,7 @@ from rs_gym.learning.vec_env import BatchedVecEnv
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, seed_apart
 
-LEARNING_RATE = 3e-3
+LEARNING_RATE = 1e-3
 _ROLLOUT = 25_600
 
 
@@ -36,6 +36,8 @@ class Ppo:
     """PPO with the set network. `policy` and `options` go to Stable-Baselines3."""
 
     default_steps = 1_000_000
+    # PPO improves the policy that samples its actions; the one that takes the best can slip back.
+    keeps_best = True
 
     def __init__(self, task: Task, seed: int, policy: Any = SetPolicy, **options: Any) -> None:
         self.task, self.seed = training_task(task), seed
@@ -64,6 +66,7 @@ class Ppo:
             n_epochs=2,
             gamma=1.0,
             gae_lambda=0.9,
+            ent_coef=0.01,
             policy_kwargs=options,
             seed=self._small_seed(0),
             device="cpu",

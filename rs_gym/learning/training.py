@@ -10,7 +10,7 @@ from rs_gym.evaluation.results import recorded_settings
 from rs_gym.evaluation.statistics import Estimate, estimate
 from rs_gym.evaluation.work import progress_bar
 from rs_gym.learning.evolution import Evolution
-from rs_gym.learning.network import Network
+from rs_gym.learning.network import Network, Weights, shapes
 from rs_gym.learning.saved import write_policy
 from rs_gym.numerics import checks
 from rs_gym.numerics.random import seed_apart
@@ -18,6 +18,7 @@ from rs_gym.numerics.random import seed_apart
 FORMAT, VERSION = "rs-gym checkpoint", 1
 METHODS = ("ppo", "evolution")
 INTERVALS = 10
+_KEPT = "kept/"
 
 
 def validation_loss(task: Task, agent: Any) -> Estimate:
@@ -39,19 +40,19 @@ def _trainer(task: Task, method: str, seed: int, across: bool) -> Any:
     return Ppo(task, seed)
 
 
-def _resume(out: Path, run: dict[str, Any], trainer: Any) -> list[dict[str, float]]:
-    """The curve so far, with the trainer restored to its last point."""
+def _resume(out: Path, run: dict[str, Any], trainer: Any) -> tuple[list[dict[str, float]], Weights]:
+    """The curve so far and the weights to keep, with the trainer restored to its last point."""
     path = out / "checkpoint.npz"
     if not path.exists():
         if (out / "policy.json").exists():
             raise ValueError(f"{out} already holds a policy; choose another folder")
-        return []
+        return [], {}
     header, state = storage.read_arrays(path, FORMAT, VERSION)
     with storage.reading(path, FORMAT):
         changed = [key for key in run if header["run"][key] != run[key]]
         if not changed:
             trainer.restore(state)
-            return list(header["curve"])
+            return list(header["curve"]), {name: state[_KEPT + name] for name in shapes(0)}
     was = ", ".join(f"{key} was {header['run'][key]}" for key in changed)
     raise ValueError(f"{out} holds a run with other settings ({was}); choose another folder")
 
@@ -80,7 +81,7 @@ def train(
     steps = checks.whole_number("steps", trainer.default_steps if steps is None else steps, 1)
     made = {"method": method, "across": across, "steps": steps, "seed": seed}
     run = made | {"env": task.id, "settings": recorded_settings(task)}
-    curve = _resume(out, run, trainer)
+    curve, kept = _resume(out, run, trainer)
     size = trainer.steps_per_update
     updates = math.ceil(steps / size)
     marks = sorted({updates * k // INTERVALS for k in range(INTERVALS + 1)})
@@ -90,11 +91,14 @@ def train(
         for k in range(len(curve), len(marks)):
             trainer.run(marks[max(k - 1, 0)], marks[k], updates, lambda: bar.update(size))
             loss = validation_loss(task, Network(task, trainer.weights()))
+            if not trainer.keeps_best or all(loss.mean <= point["loss"] for point in curve):
+                kept = trainer.weights()
             curve.append(
                 {"steps": marks[k] * size, "loss": loss.mean, "half_width": loss.half_width}
             )
             bar.set_description(f"training, loss {loss.mean:.4g}", refresh=False)
             content = {"run": run, "curve": curve}
-            storage.write_arrays(out / "checkpoint.npz", FORMAT, VERSION, content, trainer.state())
-    write_policy(out, task, trainer.weights(), made | {"command": command, "curve": curve})
+            state = trainer.state() | {_KEPT + name: value for name, value in kept.items()}
+            storage.write_arrays(out / "checkpoint.npz", FORMAT, VERSION, content, state)
+    write_policy(out, task, kept, made | {"command": command, "curve": curve})
     return curve
