@@ -1,6 +1,6 @@
 """What each part of PPO training is worth: `python -m benchmarks.ingredients`.
 
-Each run is short, and is judged by its last weights.
+Each run is short and, as in train.py, keeps the best point of its learning curve.
 """
 
 from typing import Any
@@ -14,6 +14,7 @@ from rs_gym.envs.task import task_of
 from rs_gym.evaluation.statistics import relative
 from rs_gym.learning.network import Network
 from rs_gym.learning.ppo import Ppo
+from rs_gym.learning.training import validation_loss
 
 UPDATES = 15  # of 25,600 steps
 EPISODES = 100_000
@@ -34,9 +35,16 @@ def main() -> None:
     kg = rs_gym.evaluate(env, baselines.KG(env), EPISODES, SEED)["agent"]["loss"]
     for label, reward, seed, options in RUNS:
         trainer = Ppo(task_of(gym.make(SELECTION, reward=reward)), seed, **options)
-        trainer.run(0, UPDATES, UPDATES, lambda: None)
         compiled = not options.keys() & {"policy", "indices"}
-        agent = Network(env, trainer.weights()) if compiled else trainer.model
+        points = []
+        for first in range(0, UPDATES, 3):
+            trainer.run(first, first + 3, UPDATES, lambda: None)
+            policy = trainer.model.policy
+            agent = Network(env, trainer.weights()) if compiled else policy
+            state = {name: value.clone() for name, value in policy.state_dict().items()}
+            points.append((validation_loss(task_of(env), agent).mean, state))
+        policy.load_state_dict(min(points, key=lambda point: point[0])[1])
+        agent = Network(env, trainer.weights()) if compiled else policy
         episodes = EPISODES if compiled else EPISODES // 5
         gap = relative(rs_gym.evaluate(env, agent, episodes, SEED)["agent"]["loss"], kg[:episodes])
         print(f"{gap.mean:+.1%} ± {gap.half_width:.1%} against kg: {label}", flush=True)

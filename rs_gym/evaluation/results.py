@@ -129,7 +129,7 @@ class Results(Mapping[str, dict[str, Array]]):
             versus += f" ({share.mean:+.1%})" if versus and np.isfinite(share.mean) else ""
             means = [f"{self[name][metric].mean():.4g}" for metric in extra]
             rows.append([name, estimate(self[name]["loss"]), *means, versus, verdict])
-        header = ["agent", "loss", *extra, f"loss minus {best}'s", "verdict"]
+        header = ["agent", "loss", *extra, "above the lowest", "verdict"]
         note = "± is a 95% interval. Differences are paired, and allow for all pairs of agents."
         return "\n".join([title, table(header, rows), note])
 

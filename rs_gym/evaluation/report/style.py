@@ -29,6 +29,7 @@ _SETTINGS: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
+    "legend.handlelength": 3.5,
     "lines.markersize": 5,
 }
 
@@ -81,7 +82,7 @@ class Picture:
         """One legend under all the panels, of whatever lines have a `gid`."""
         lines = {line.get_gid(): line for ax in self.axes for line in ax.lines if line.get_gid()}
         labels = [short(name, 44) for name in lines]
-        fits = int(self.figure.get_figwidth() / (0.7 + 0.08 * max(map(len, labels), default=1)))
+        fits = int(self.figure.get_figwidth() / (0.9 + 0.08 * max(map(len, labels), default=1)))
         handles: Any = list(lines.values())
         if handles:
             self.figure.legend(handles, labels, loc="outside lower center", ncols=max(fits, 1))

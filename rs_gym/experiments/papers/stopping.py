@@ -64,7 +64,7 @@ def _judge(lab: Lab, where: str, curves: dict[tuple[str, str], Curve]) -> None:
         gaps = [
             _gap(curves[s, r], curves[s, "fixed"]) for s in _SAMPLERS for r in ("KG", "EOC Bonf")
         ]
-        measured = f"the least gain of four is {percent(max(gaps, key=lambda gap: gap.mean))}"
+        measured = f"the worst of the four has opportunity cost {percent(max(gaps, key=lambda gap: gap.mean))}"
         lab.claim(
             where, "Both adaptive rules beat fixed stopping", measured, all_of(*map(below, gaps))
         )
