@@ -50,7 +50,9 @@ def choices(name: str, task: Task, fixed: Parameters) -> list[list[Parameters]]:
     """The values to try, in groups that are tuned one at a time."""
     sd = float(task.layout.sd(_first_observations(task)).mean()) or 1.0
     own: dict[str, list[list[Parameters]]] = {
-        "ie": [[{"z": round(0.1 * k, 1)} for k in (*range(20), *range(20, 52, 2))]],
+        "ie": [
+            [{"z": round(0.1 * k, 1)} for k in (*range(20), *range(20, 52, 2), 55, 60, 70, 85, 100)]
+        ],
         "ttts": [[{"beta": k / 10} for k in range(1, 10)]],
         "epsilon_greedy": [
             [{"epsilon": value} for value in (0.0, *_steps(0.01, 1, 1.66))]

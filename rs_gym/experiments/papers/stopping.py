@@ -64,7 +64,8 @@ def _judge(lab: Lab, where: str, curves: dict[tuple[str, str], Curve]) -> None:
         gaps = [
             _gap(curves[s, r], curves[s, "fixed"]) for s in _SAMPLERS for r in ("KG", "EOC Bonf")
         ]
-        measured = f"the worst of the four has opportunity cost {percent(max(gaps, key=lambda gap: gap.mean))}"
+        worst = max(gaps, key=lambda gap: gap.mean)
+        measured = f"the worst of the four has opportunity cost {percent(worst)}"
         lab.claim(
             where, "Both adaptive rules beat fixed stopping", measured, all_of(*map(below, gaps))
         )
