@@ -81,5 +81,6 @@ class Posterior:
                 layout.sd(obs)[0, i] *= noise / layout.noise(obs)[0, i]
                 layout.noise(obs)[0, i] = noise
         obs[0, TAKEN] = taken = layout.count(obs).sum()
-        obs[0, LEFT] = self.task.budget if budget is None else max(budget - taken, 1)
+        # Without a budget, plan as if the study could be doubled.
+        obs[0, LEFT] = max(self.task.budget, taken) if budget is None else max(budget - taken, 1)
         return obs
