@@ -179,7 +179,7 @@ def bench(
             task, episodes = problem.task(), problem.episodes * factor
             roster = {name: specs.with_tuning(name) for name in BASELINES[task.id]}
             own = {spec: spec for spec in ("learned", *agents) if spec not in roster}
-            tuning = min(max(episodes // 4, 100), 20_000)
+            tuning = min(max(episodes // 8, 100), 20_000)
             entry = Entry(
                 problem.name,
                 problem.description,
