@@ -6,9 +6,10 @@ import numpy as np
 
 from baselines.base import Baseline
 from baselines.stopping import best_batch_at_cost, value_for_money
-from rs_gym.beliefs.state import STUDENT
+from rs_gym.beliefs.state import NORMAL, STUDENT
 from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.task import Task
+from rs_gym.information.shortlist import kg_choices
 from rs_gym.numerics.jit import Array
 
 
@@ -23,6 +24,11 @@ class KG(Baseline):
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         return value_for_money(self.task, obs, star=False)
+
+    def act(self, obs: Array, keys: Array) -> Array:
+        if self.m > 32 and self.kind == NORMAL and not (self.warmup or self.stopping):
+            return kg_choices(obs, self.m)
+        return super().act(obs, keys)
 
 
 class LL1(KG):

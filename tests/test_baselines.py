@@ -182,6 +182,24 @@ def test_permuting_a_problem_permutes_the_scores(name):
     assert agent.scores(permuted) == pytest.approx(agent.scores(obs)[:, order], rel=1e-5, abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"prior_var": 0},
+        {"prior_mean": {"choice": [0, 1]}, "prior_var": {"choice": [0, 1, 2]}},
+        {"prior_var": {"uniform": [0, 2]}, "noise_var": {"choice": [0, 1, 9]}},
+    ],
+)
+def test_skipping_what_cannot_win_changes_no_decision(settings):
+    env, obs = visited(episodes=200, steps=0, n_alternatives=40, budget=150, **settings)
+    agent = baselines.KG(env)
+    for _ in range(150):
+        actions = agent.predict(obs)[0]
+        assert np.array_equal(actions, agent.scores(obs).argmax(axis=1))
+        obs = env.step(actions)[0]
+
+
 def test_kg_breaks_ties_low_and_ig_at_random():
     env, obs = start(n_alternatives=4)
     batch = np.tile(obs, (2000, 1))

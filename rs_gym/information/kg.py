@@ -56,7 +56,7 @@ def _gather(state: Array, b: int, m: int, flat: Array, start: int) -> None:
 
 
 @inline
-def _log_batch(gap: float, sd: float, noise: float, samples: float) -> float:
+def log_batch(gap: float, sd: float, noise: float, samples: float) -> float:
     return log_normal_loss(gap, sd * revealed(sd, noise, samples))
 
 
@@ -74,7 +74,7 @@ def _normal_factors(state: Array, m: int, left: Array) -> Array:
         part = out[start * m : stop * m]
         if left.size == 0:
             for n in range(part.size):
-                part[n] = _log_batch(gap[n], sd[n], noise[n], 1.0)
+                part[n] = log_batch(gap[n], sd[n], noise[n], 1.0)
             continue
         for b in range(start, stop):
             for i in range(m):
@@ -86,8 +86,8 @@ def _normal_factors(state: Array, m: int, left: Array) -> Array:
         # Value per sample is unimodal, so the best whole number is next to the best real one.
         for n in range(part.size):
             fewer, more = part[n], min(part[n] + 1.0, cap[n])
-            cap[n] = _log_batch(gap[n], sd[n], noise[n], more) - log(more)
-            part[n] = _log_batch(gap[n], sd[n], noise[n], fewer) - log(fewer)
+            cap[n] = log_batch(gap[n], sd[n], noise[n], more) - log(more)
+            part[n] = log_batch(gap[n], sd[n], noise[n], fewer) - log(fewer)
         for n in range(part.size):
             part[n] = cap[n] if cap[n] > part[n] else part[n]
     return out.reshape(len(state), m)
