@@ -1,7 +1,6 @@
 """The field's analytic policies, as agents for the rs-gym environments."""
 
 from baselines.allocation import AOAP, LLS, OCBA, OCBALL, OCBARandom
-from baselines.base import NotApplicable
 from baselines.gittins import Gittins, gittins_index
 from baselines.heuristics import IE, Boltzmann, EpsilonGreedy, Equal, Greedy, Random
 from baselines.information_gradient import AIG, IG
@@ -10,6 +9,7 @@ from baselines.learned import Learned
 from baselines.optimal import Optimal
 from baselines.registry import make, names
 from baselines.thompson import TTTS, Thompson
+from rs_gym.checks import NotApplicable
 
 __all__ = [
     "AIG",

@@ -6,18 +6,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from baselines.stopping import StoppingRule
+from rs_gym import checks
 from rs_gym.beliefs.state import leaders
+from rs_gym.checks import NotApplicable
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.policy import Policy
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import uniforms
 
 _TIES = 1 << 40  # a stream that no sampling rule draws from
-
-
-class NotApplicable(ValueError):
-    """The agent is not defined for this task, belief or size."""
 
 
 class Baseline(Policy):

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from baselines.base import Baseline
 from baselines.gittins_table import bonuses, index_table
+from rs_gym import checks
 from rs_gym.beliefs.state import NORMAL
 from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.task import Task
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 
 _METHODS = ("exact", "chick_gans")

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from baselines.base import Baseline
+from rs_gym import checks
 from rs_gym.beliefs.state import STUDENT
 from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.task import TAKEN
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import uniforms
 

@@ -4,11 +4,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from baselines.base import NotApplicable
+from rs_gym.checks import NotApplicable
 from rs_gym.envs.task import task_of
-from rs_gym.evaluation.storage import PathLike
 from rs_gym.learning.network import Network
 from rs_gym.learning.saved import departures, kind_of, read_policy
+from rs_gym.storage import PathLike
 
 _SHIPPED = Path(__file__).parent / "policies"
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from baselines.base import NotApplicable
 from baselines.dynamic_program import Model, solve
 from baselines.stopping import StoppingRule, value_for_money
+from rs_gym import checks
 from rs_gym.beliefs.state import NORMAL, leaders
+from rs_gym.checks import NotApplicable
 from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.policy import Policy
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.special import LEAST
 

@@ -12,7 +12,7 @@ from baselines.knowledge_gradient import KG, LL1, OLKG, Blinkered, KGStar
 from baselines.learned import Learned
 from baselines.optimal import Optimal
 from baselines.thompson import TTTS, Thompson
-from rs_gym.numerics import checks
+from rs_gym import checks
 
 _CLASSES: tuple[Any, ...] = (
     *(KG, KGStar, OLKG, Gittins, IE, IG, AIG, TTTS, Thompson, Equal, Random, Greedy),

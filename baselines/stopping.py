@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from rs_gym import checks
 from rs_gym.beliefs.state import leaders
 from rs_gym.envs.task import LEFT, TAKEN, Task
 from rs_gym.information.best import log_bonferroni
 from rs_gym.information.kg import best_batch, kg_factors, kg_star_factors
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 
 RULES = ("kg", "kg_star", "eoc_bonferroni", "fixed")

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from baselines.base import Baseline
+from rs_gym import checks
 from rs_gym.beliefs.correlated import root_of
 from rs_gym.beliefs.state import CORRELATED, SD, STUDENT, cov_of, difference, dof_of, leader
 from rs_gym.information.best import independent_probabilities
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.random import (
     Key,

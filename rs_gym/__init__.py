@@ -15,7 +15,7 @@ _LAZY = {
     "select_best": "rs_gym.study",
     "Study": "rs_gym.study",
     "SimulationError": "rs_gym.study",
-    "read_table": "rs_gym.study",
+    "read_table": "rs_gym.tables.table",
 }
 _MODULES = ("beliefs", "envs", "experiments", "information", "learning")
 __all__ = [*_LAZY]

@@ -7,7 +7,8 @@ from scipy import stats
 
 import baselines
 import rs_gym
-from rs_gym.evaluation import Results, storage
+from rs_gym import storage
+from rs_gym.evaluation import Results
 from rs_gym.evaluation.episodes import play
 from rs_gym.evaluation.evaluate import run_agent
 from rs_gym.evaluation.statistics import estimate, relative

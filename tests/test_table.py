@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rs_gym
-from rs_gym.study import cells
+from rs_gym.tables import cells
 
 LONG = "name,value\nCafé,1.5\nNA,-2\n007,300\nCafé,2.25\nNA,4e-3\n"
 WIDE = "Café,NA,007\n1.5,-2,300\n2.25,4e-3\n"

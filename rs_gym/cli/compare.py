@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+from rs_gym import checks
 from rs_gym.cli.bench import finish
 from rs_gym.cli.options import episodes_from, print_results, task_from
 from rs_gym.evaluation import evaluate
@@ -9,7 +10,6 @@ from rs_gym.evaluation.evaluate import MAX_EPISODES
 from rs_gym.experiments import agents
 from rs_gym.experiments.benchmark import Entry, report_on
 from rs_gym.experiments.jobs import connect
-from rs_gym.numerics import checks
 
 
 def run(args: Namespace) -> int:

@@ -9,9 +9,9 @@ from rs_gym.envs.registry import make_task
 from rs_gym.envs.sources import Simulator
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import Results
-from rs_gym.evaluation.storage import to_json
 from rs_gym.experiments.agents import import_object, parse_value
-from rs_gym.study.table import Measurements, read_table
+from rs_gym.storage import to_json
+from rs_gym.tables.table import Measurements, read_table
 
 _READING = ("alternative", "value", "wide", "sheet", "encoding", "decimal")
 JSON_VERSION = 1

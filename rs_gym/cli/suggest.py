@@ -5,10 +5,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from rs_gym import checks, storage
 from rs_gym.cli.options import print_json, table_from
-from rs_gym.evaluation import storage
 from rs_gym.experiments.agents import build, is_baseline, parse_spec
-from rs_gym.numerics import checks
 from rs_gym.study import Study
 
 _PLOTTED = 40

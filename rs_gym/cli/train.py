@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import baselines
+from rs_gym import checks, storage
 from rs_gym.cli import plain_errors
 from rs_gym.cli.options import episodes_from, print_results, task_from
 from rs_gym.cli.parser import Parser, add_training_arguments
 from rs_gym.envs.task import Task
-from rs_gym.evaluation import evaluate, storage
+from rs_gym.evaluation import evaluate
 from rs_gym.evaluation.evaluate import MAX_EPISODES
 from rs_gym.evaluation.report import figures, style
 from rs_gym.experiments.agents import build_all, default_specs
 from rs_gym.learning.training import train, validation_loss
-from rs_gym.numerics import checks
 
 __all__ = [
     "draw_curve",

@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from rs_gym import checks
 from rs_gym.beliefs.state import leader
 from rs_gym.envs.engine import Engine
 from rs_gym.envs.task import LEFT, TAKEN, Task
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.random import ENDING, fork, uniform
 

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from rs_gym import checks
 from rs_gym.beliefs.correlated import square_root
 from rs_gym.beliefs.covariance import check_covariance
 from rs_gym.beliefs.normal_gamma import FLAT_DOF, MIN_SAMPLES
 from rs_gym.beliefs.state import CORRELATED, NORMAL, STUDENT, Layout
+from rs_gym.checks import MAX_MEAN, MAX_VARIANCE
 from rs_gym.envs.setting import Setting, count_alternatives
 from rs_gym.envs.sources import Simulator, Table
-from rs_gym.numerics import checks
-from rs_gym.numerics.checks import MAX_MEAN, MAX_VARIANCE
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.random import ORDER, PRECISION, TRUTH, chi_square_ratios, normals, uniforms
 from rs_gym.numerics.simd import dot

@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from rs_gym import checks
 from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.selection import RankingSelection, RankingSelectionEntropy
 from rs_gym.envs.stopping import CostStopping
 from rs_gym.envs.task import Task
-from rs_gym.numerics import checks
 
 TASKS: dict[str, type[Task]] = {
     task.id: task

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from rs_gym import checks
 from rs_gym.envs.task import LEFT, TAKEN, Task
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 8}

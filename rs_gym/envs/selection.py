@@ -4,13 +4,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from rs_gym import checks
 from rs_gym.beliefs.state import CORRELATED, leaders
 from rs_gym.envs.engine import Engine
 from rs_gym.envs.task import Task
 from rs_gym.information.best import entropies, probabilities
 from rs_gym.information.gain import log_gains
 from rs_gym.information.lookahead import expected_after
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 
 

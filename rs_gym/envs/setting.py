@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rs_gym.numerics import checks
+from rs_gym import checks
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import PROBLEM, uniforms
 

@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 import gymnasium
 import numpy as np
 
+from rs_gym import checks
 from rs_gym.envs import registry
 from rs_gym.envs.engine import Engine, check_actions, episode_bytes, split_info
 from rs_gym.envs.render import METADATA, check_mode, render
 from rs_gym.envs.task import Task
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import fork_each, seed_key
 

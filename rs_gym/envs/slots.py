@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from rs_gym import checks
 from rs_gym.envs.engine import check_batch_size
 from rs_gym.envs.task import Task
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import fork_each, seed_key
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from rs_gym import checks
 from rs_gym.envs.setting import MAX_ALTERNATIVES
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import uniforms
 

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from gymnasium import spaces
 
+from rs_gym import checks
 from rs_gym.beliefs.state import Layout
 from rs_gym.envs.problem import DEFAULTS, Problem
 from rs_gym.envs.setting import Setting
 from rs_gym.information.best import opportunity_costs
 from rs_gym.information.kg import kg_factor_of
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 
 if TYPE_CHECKING:

@@ -6,13 +6,13 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from rs_gym import checks
 from rs_gym.envs import registry
 from rs_gym.envs.engine import SKIP, Engine, check_actions
 from rs_gym.envs.render import METADATA, check_mode, render
 from rs_gym.envs.single import ResetNeeded
 from rs_gym.envs.slots import Slots
 from rs_gym.envs.task import Task
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from rs_gym import checks
 from rs_gym.envs.sources import Simulator
 from rs_gym.envs.task import Task, task_of
 from rs_gym.evaluation.episodes import batch_size, play
 from rs_gym.evaluation.policy import actor, is_pure
 from rs_gym.evaluation.results import Results, describe
 from rs_gym.evaluation.work import count_workers, in_order, progress_bar
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 
 MAX_EPISODES = 100_000_000

@@ -8,9 +8,9 @@ from typing import Any, Self
 import gymnasium
 import numpy as np
 
+from rs_gym import checks
 from rs_gym.envs.engine import check_actions
 from rs_gym.envs.task import Task, task_of
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import AGENT, fork_each, seed_key
 

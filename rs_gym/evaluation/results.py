@@ -14,11 +14,10 @@ from typing import Any
 import numpy as np
 
 import rs_gym
+from rs_gym import checks, storage
 from rs_gym.envs.task import Task
-from rs_gym.evaluation import storage
 from rs_gym.evaluation.statistics import Estimate, estimate, relative
 from rs_gym.evaluation.text import table
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 
 FORMAT, VERSION = "rs-gym results", 1

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from tqdm import tqdm
 
-from rs_gym.numerics import checks
+from rs_gym import checks
 
 T = TypeVar("T")
 U = TypeVar("U")

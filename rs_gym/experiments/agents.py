@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import baselines
+from rs_gym import checks
 from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.policy import instantiate
 from rs_gym.experiments.tuning import tune
-from rs_gym.numerics import checks
 
 TUNED = "tuned"
 

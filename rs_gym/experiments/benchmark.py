@@ -5,17 +5,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from rs_gym import checks
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.report.comparison import Report, file_name
 from rs_gym.evaluation.report.leaderboard import compare_on, leaderboard
 from rs_gym.evaluation.results import Results, describe, recorded_settings, versions
-from rs_gym.evaluation.storage import PathLike
 from rs_gym.experiments import agents as specs
 from rs_gym.experiments.jobs import Runner
 from rs_gym.experiments.suite import BASELINES, SIZES, as_problem, suite_problems
 from rs_gym.experiments.trials import Trial, run_trials, tuning_job
 from rs_gym.experiments.tuning import stopping_choices
-from rs_gym.numerics import checks
+from rs_gym.storage import PathLike
 
 _FRONTIER_EPISODES = 10_000
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rs_gym.evaluation import storage
+from rs_gym import storage
 from rs_gym.evaluation.work import count_workers, progress_bar
 from rs_gym.numerics.jit import Array
 

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from rs_gym import checks
 from rs_gym.beliefs import covariance_from_features, covariance_from_positions
 from rs_gym.envs import slippage
 from rs_gym.envs.registry import make_task
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.storage import PathLike
-from rs_gym.numerics import checks
+from rs_gym.storage import PathLike
 
 SIZES = {"quick": 1, "full": 25}  # times each problem's episodes
 _SELECTION, _ENTROPY = "RankingSelection-v0", "RankingSelectionEntropy-v0"

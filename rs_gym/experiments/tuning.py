@@ -6,6 +6,7 @@ import numpy as np
 
 import baselines
 from baselines.base import Baseline
+from rs_gym import checks
 from rs_gym.beliefs.state import CORRELATED, NORMAL
 from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.engine import Engine
@@ -13,7 +14,6 @@ from rs_gym.envs.task import TAKEN, Task, task_of
 from rs_gym.evaluation.evaluate import MAX_EPISODES, run_agent
 from rs_gym.evaluation.statistics import estimate
 from rs_gym.evaluation.work import count_workers
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, seed_apart
 

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rs_gym import checks
 from rs_gym.beliefs.normal import revealed
 from rs_gym.beliefs.state import NORMAL, Layout
 from rs_gym.information.arguments import as_rows
 from rs_gym.information.best import opportunity_costs
 from rs_gym.information.kg import kg_star_factors
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array, kernel
 
 MAX_ENUMERATED = 200_000  # allocations; up to here the answer is exact

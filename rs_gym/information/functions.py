@@ -6,10 +6,10 @@ from numpy.typing import ArrayLike
 from rs_gym.beliefs.covariance import check_covariance
 from rs_gym.beliefs.normal_gamma import MIN_SAMPLES
 from rs_gym.beliefs.state import CORRELATED, NORMAL, STUDENT, Layout
+from rs_gym.checks import array, variances
 from rs_gym.information.arguments import as_rows
 from rs_gym.information.best import probabilities
 from rs_gym.information.kg import kg_factors
-from rs_gym.numerics.checks import array, variances
 from rs_gym.numerics.jit import Array
 
 

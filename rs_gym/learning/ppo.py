@@ -9,10 +9,10 @@ import numpy as np
 import stable_baselines3 as sb3
 import torch
 
+from rs_gym import storage
 from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.engine import Engine, episode_bytes
 from rs_gym.envs.task import Task
-from rs_gym.evaluation import storage
 from rs_gym.learning.network import Weights
 from rs_gym.learning.saved import write_policy
 from rs_gym.learning.set_policy import SetPolicy

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from rs_gym import storage
 from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.task import Task
-from rs_gym.evaluation import storage
 from rs_gym.evaluation.results import recorded_settings, versions
 from rs_gym.learning.family import family_ranges, ranges_of
 from rs_gym.learning.network import Weights, shapes

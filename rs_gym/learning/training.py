@@ -4,15 +4,15 @@ import math
 from pathlib import Path
 from typing import Any
 
+from rs_gym import checks, storage
 from rs_gym.envs.task import Task, task_of
-from rs_gym.evaluation import evaluate, storage
+from rs_gym.evaluation import evaluate
 from rs_gym.evaluation.results import recorded_settings
 from rs_gym.evaluation.statistics import Estimate, estimate
 from rs_gym.evaluation.work import progress_bar
 from rs_gym.learning.evolution import Evolution
 from rs_gym.learning.network import Network, Weights, shapes
 from rs_gym.learning.saved import write_policy
-from rs_gym.numerics import checks
 from rs_gym.numerics.random import seed_apart
 
 FORMAT, VERSION = "rs-gym checkpoint", 1

@@ -1,1 +1,1 @@
-"""Private foundations: compilation, special functions, random numbers and input checks."""
+"""Private foundations: compilation, special functions and random numbers."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rs_gym.numerics.checks import whole_number
+from rs_gym.checks import whole_number
 from rs_gym.numerics.jit import Array, inline, kernel
 
 Key = Any  # numpy.uint64

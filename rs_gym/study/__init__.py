@@ -2,6 +2,6 @@
 
 from rs_gym.envs.sources import SimulationError
 from rs_gym.study.study import Study, select_best
-from rs_gym.study.table import read_table
+from rs_gym.tables.table import read_table
 
 __all__ = ["SimulationError", "Study", "read_table", "select_best"]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rs_gym.numerics import checks
+from rs_gym import checks
 
 MAX_ALTERNATIVES = 10_000
 

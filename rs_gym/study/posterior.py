@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from rs_gym import checks
 from rs_gym.beliefs.normal_gamma import MIN_SAMPLES
 from rs_gym.beliefs.state import STUDENT
 from rs_gym.beliefs.update import replay
 from rs_gym.envs.registry import CostStopping, RankingSelection
 from rs_gym.envs.task import LEFT, TAKEN, Task
-from rs_gym.numerics import checks
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys
 

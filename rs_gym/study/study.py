@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from rs_gym import checks, storage
 from rs_gym.envs.engine import sample_keys
 from rs_gym.envs.sources import Simulate, SimulationError, run_simulator
 from rs_gym.envs.task import LEFT, MAX_BUDGET
-from rs_gym.evaluation import storage
 from rs_gym.evaluation.policy import actor
 from rs_gym.information.kg import kg_star_factors
-from rs_gym.numerics import checks
 from rs_gym.numerics.random import episode_keys
 from rs_gym.study.chooser import DEFAULT_AGENT, choose, make_agent
 from rs_gym.study.names import Names, from_json

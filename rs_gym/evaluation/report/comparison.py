@@ -9,13 +9,12 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from rs_gym.evaluation import storage
+from rs_gym import checks, storage
 from rs_gym.evaluation.report.leaderboard import Row
 from rs_gym.evaluation.report.page import Image, Section, Table, write_csv, write_page
 from rs_gym.evaluation.results import Results
 from rs_gym.evaluation.statistics import Estimate
 from rs_gym.evaluation.text import table
-from rs_gym.numerics import checks
 
 FORMAT, VERSION = "rs-gym report", 1
 _CURVES_OF = 5  # baselines drawn in a problem's curves, beside `equal` and every other agent

@@ -10,7 +10,7 @@ from typing import Any
 
 import jinja2
 
-from rs_gym.evaluation import storage
+from rs_gym import storage
 
 
 @dataclass

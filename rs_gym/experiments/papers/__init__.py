@@ -5,12 +5,11 @@ import json
 from pathlib import Path
 from typing import Any
 
-from rs_gym.evaluation import storage
+from rs_gym import checks, storage
 from rs_gym.evaluation.report.page import Section, Table, write_csv, write_page
 from rs_gym.evaluation.results import versions
 from rs_gym.experiments.jobs import Runner
 from rs_gym.experiments.papers.lab import Lab
-from rs_gym.numerics import checks
 
 FORMAT, VERSION = "rs-gym reproduction", 1
 PAPERS = {

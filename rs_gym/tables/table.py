@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from rs_gym.evaluation.storage import PathLike
-from rs_gym.numerics import checks
-from rs_gym.numerics.jit import Array
-from rs_gym.study.cells import Cell, Row, Sheet, looks_numeric, read_cells
-from rs_gym.study.columns import Column, as_name, columns_of, find_header, long_columns
-from rs_gym.study.numbers import to_numbers
+from rs_gym import checks
+from rs_gym.checks import Array
+from rs_gym.storage import PathLike
+from rs_gym.tables.cells import Cell, Row, Sheet, looks_numeric, read_cells
+from rs_gym.tables.columns import Column, as_name, columns_of, find_header, long_columns
+from rs_gym.tables.numbers import to_numbers
 
 _SUMMARIES = {"total", "sum", "mean", "average", "grand total"}
 Entry = tuple[str, int, Column, Cell]  # alternative, row number, column, cell

@@ -10,9 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+Array = NDArray[Any]
+
 MAX_MEAN = 1e120
 MAX_VARIANCE = 1e240
 _LARGEST = sys.float_info.max
+
+
+class NotApplicable(ValueError):
+    """The agent or quantity is not defined for this task, belief or size."""
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> ValueError:
@@ -61,7 +67,7 @@ def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int
     return int(value)
 
 
-def array(name: str, value: Any, low: float = -MAX_MEAN, high: float = MAX_MEAN) -> NDArray[Any]:
+def array(name: str, value: Any, low: float = -MAX_MEAN, high: float = MAX_MEAN) -> Array:
     """A float64 copy of `value`, all finite and within [low, high]."""
     try:
         given = np.asarray(value)
@@ -85,5 +91,5 @@ def array(name: str, value: Any, low: float = -MAX_MEAN, high: float = MAX_MEAN)
     return result
 
 
-def variances(name: str, value: Any) -> NDArray[Any]:
+def variances(name: str, value: Any) -> Array:
     return array(name, value, 0.0, MAX_VARIANCE)

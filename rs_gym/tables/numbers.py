@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rs_gym.numerics.checks import MAX_MEAN
-from rs_gym.numerics.jit import Array
-from rs_gym.study.cells import Cell
+from rs_gym.checks import MAX_MEAN, Array
+from rs_gym.tables.cells import Cell
 
 
 def _pattern(mark: str, groups: str) -> re.Pattern[str]:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from rs_gym.numerics import checks
+from rs_gym import checks
 
 MAX_BYTES = 256 * 2**20
 MAX_ROWS = 5_000_000

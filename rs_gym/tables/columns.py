@@ -3,8 +3,8 @@
 import unicodedata
 from dataclasses import dataclass
 
-from rs_gym.numerics import checks
-from rs_gym.study.cells import Cell, Row, looks_numeric
+from rs_gym import checks
+from rs_gym.tables.cells import Cell, Row, looks_numeric
 
 _SAMPLE = 2000  # rows looked at
 _NAMES = "alternative name design option arm variant treatment system algorithm model method id"

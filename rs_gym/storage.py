@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from rs_gym.numerics.jit import Array
+from rs_gym.checks import Array
 
 PathLike = str | os.PathLike[str]
 _HEADER = "header"

@@ -1,0 +1,1 @@
+"""Reading users' tables of results: from a file to cells, columns, numbers and alternatives."""
