@@ -21,8 +21,10 @@ def assert_same(found, pinned, where, tolerance):
         assert len(found) == len(pinned), where
         for k, value in enumerate(pinned):
             assert_same(found[k], value, f"{where}[{k}]", tolerance)
-    else:
+    elif isinstance(pinned, float):
         assert found == pytest.approx(pinned, rel=tolerance, abs=tolerance), where
+    else:
+        assert found == pinned, where
 
 
 @pytest.mark.parametrize("group", sorted({label.split(",")[0] for label in PINS["cases"]}))
