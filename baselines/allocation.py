@@ -9,11 +9,12 @@ import math
 import numpy as np
 
 from baselines.base import Baseline
-from rs_gym.beliefs.normal import sd_after
-from rs_gym.beliefs.state import NOISE, SD, dof_of, leader, welch
+from rs_gym.beliefs.location_scale import LocationScale, sd_after, welch
+from rs_gym.beliefs.state import NOISE, SD, leader
+from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array, inline, kernel
 from rs_gym.numerics.random import uniforms
-from rs_gym.numerics.special import LEAST, PEAK, log_add, log_loss, log_student_peak, log_subtract
+from rs_gym.numerics.special import LEAST, log_add, log_subtract
 
 
 @inline
@@ -24,6 +25,7 @@ def _noise(row: Array, m: int, i: int) -> float:
 
 @kernel
 def _ocba_shares(obs: Array, m: int) -> Array:
+    """w_j = noise_j² / gap_j², and the leader's is its noise times sqrt(sum of w_j² / noise_j²)."""
     out, logs = np.zeros((len(obs), m)), np.empty(m)
     for b in range(len(obs)):
         row, first = obs[b], leader(obs[b], m)
@@ -46,17 +48,17 @@ def _ocba_shares(obs: Array, m: int) -> Array:
 
 
 @inline
-def _log_pair_loss(row: Array, m: int, kind: int, i: int, j: int, sd_i: float) -> float:
+def _log_pair_loss(belief: LocationScale, row: Array, m: int, i: int, j: int, sd_i: float) -> float:
     """One Bonferroni term, with i's deviation set to `sd_i`."""
     sd_j = row[SD * m + j]
     if sd_i == 0.0 and sd_j == 0.0:
         return -math.inf
-    dof = welch(sd_i * sd_i, sd_j * sd_j, dof_of(row, m, kind, i), dof_of(row, m, kind, j))
-    return log_loss(abs(row[i] - row[j]), math.sqrt(sd_i * sd_i + sd_j * sd_j), dof)
+    dof = welch(sd_i * sd_i, sd_j * sd_j, belief.dof_of(row, m, i), belief.dof_of(row, m, j))
+    return belief.log_loss(abs(row[i] - row[j]), math.sqrt(sd_i * sd_i + sd_j * sd_j), dof)
 
 
 @kernel
-def _ocba_ll_gains(obs: Array, m: int, kind: int) -> Array:
+def _ocba_ll_gains(belief: LocationScale, obs: Array, m: int) -> Array:
     out = np.empty((len(obs), m))
     for b in range(len(obs)):
         row, first = obs[b], leader(obs[b], m)
@@ -64,63 +66,79 @@ def _ocba_ll_gains(obs: Array, m: int, kind: int) -> Array:
         out[b, first] = LEAST
         for j in range(m):
             if j != first:
-                now = _log_pair_loss(row, m, kind, j, first, row[SD * m + j])
+                now = _log_pair_loss(belief, row, m, j, first, row[SD * m + j])
                 less = sd_after(row[SD * m + j], row[NOISE * m + j])
-                gain = log_subtract(now, _log_pair_loss(row, m, kind, j, first, less))
+                gain = log_subtract(now, _log_pair_loss(belief, row, m, j, first, less))
                 out[b, j] = max(gain, LEAST)
-                gain = log_subtract(now, _log_pair_loss(row, m, kind, first, j, own))
+                gain = log_subtract(now, _log_pair_loss(belief, row, m, first, j, own))
                 out[b, first] = log_add(out[b, first], gain)
     return out
 
 
 @kernel
-def _log_lls_weight(row: Array, m: int, kind: int, i: int, first: int, with_first: bool) -> float:
+def _log_lls_weight(
+    belief: LocationScale, row: Array, m: int, i: int, first: int, with_first: bool
+) -> float:
     """log gamma_i: how fast i's Bonferroni term falls with the variance of its gap."""
     own, other = row[SD * m + i] ** 2, row[SD * m + first] ** 2 if with_first else 0.0
     if own + other == 0.0:
         return -math.inf
-    z2 = min((row[first] - row[i]) ** 2 / (own + other), 1e300)
-    dof = welch(own, other, dof_of(row, m, kind, i), dof_of(row, m, kind, first))
-    if dof == math.inf:
-        return math.log(PEAK) - 0.5 * (z2 + math.log(own + other))
-    density = log_student_peak(dof) - 0.5 * (dof + 1.0) * math.log1p(z2 / dof)
-    return density + math.log((dof + z2) / (dof - 1.0)) - 0.5 * math.log(own + other)
+    z_squared = min((row[first] - row[i]) ** 2 / (own + other), 1e300)
+    dof = welch(own, other, belief.dof_of(row, m, i), belief.dof_of(row, m, first))
+    return belief.log_loss_slope(z_squared, dof) - 0.5 * math.log(own + other)
 
 
 @kernel
-def _lls_samples(obs: Array, m: int, kind: int) -> Array:
-    """Each alternative's part of a stage of one sample; minus infinity once it is dropped."""
-    out = np.full((len(obs), m), -math.inf)
-    weight, share, have = np.empty(m), np.empty(m), np.empty(m)
+def _share_out(row: Array, m: int, first: int, log_gamma: Array, kept: Array, out: Array) -> None:
+    """Overwrite out (M,) with each kept one's part of one more sample, and the rest with -inf.
+
+        part_i = (1 + sum of n_j) share_i - n_i,   share_i in proportion to noise_i sqrt(gamma_i)
+
+    where n_i = noise_i² / sd_i² is the number of samples that i's belief is worth. The leader's
+    gamma, which is overwritten too, is the sum of its rivals'.
+    """
+    log_gamma[first] = -math.inf
+    for i in range(m):
+        # A known rival takes no samples, but is still a reason to measure the leader.
+        if i != first and (kept[i] or row[SD * m + i] == 0.0):
+            log_gamma[first] = log_add(log_gamma[first], log_gamma[i])
+    for i in range(m):
+        out[i] = 0.5 * log_gamma[i] + np.log(_noise(row, m, i)) if kept[i] else -math.inf
+    top, shares, samples = out[leader(out, m)], 0.0, 1.0
+    for i in range(m):
+        if kept[i]:
+            out[i] = math.exp(out[i] - top) if top > -math.inf else 1.0
+            shares, samples = shares + out[i], samples + _samples_worth(row, m, i)
+    for i in range(m):
+        if kept[i]:
+            out[i] = samples / shares * out[i] - _samples_worth(row, m, i)
+
+
+@inline
+def _samples_worth(row: Array, m: int, i: int) -> float:
+    return min(_noise(row, m, i) / row[SD * m + i], 1e150) ** 2
+
+
+@kernel
+def _lls_samples(belief: LocationScale, obs: Array, m: int) -> Array:
+    """(episodes, M): Appendix B of Frazier, Powell and Dayanik (2008), for a stage of one sample.
+
+    Share the sample out, drop those whose part is negative, and share again until none is.
+    """
+    out, log_gamma = np.full((len(obs), m), -math.inf), np.empty(m)
     for b in range(len(obs)):
         row, first = obs[b], leader(obs[b], m)
-        kept = row[SD * m : 2 * m] > 0.0
-        for i in range(m):
-            have[i] = min(_noise(row, m, i) / row[SD * m + i], 1e150) ** 2 if kept[i] else 0.0
-        dropped, with_first = kept.any(), not kept[first]
-        while dropped:
-            if with_first != kept[first]:
-                with_first = kept[first]
+        kept = row[SD * m : (SD + 1) * m] > 0.0
+        again, stale = kept.any(), True
+        while again:
+            if stale:  # the weights change only when the leader is dropped
                 for i in range(m):
-                    weight[i] = _log_lls_weight(row, m, kind, i, first, with_first)
-            weight[first], total = -math.inf, 1.0
-            for i in range(m):
-                # A known rival takes no samples, but is still a reason to measure the leader.
-                if i != first and (kept[i] or row[SD * m + i] == 0.0):
-                    weight[first] = log_add(weight[first], weight[i])
-            for i in range(m):
-                share[i] = 0.5 * weight[i] + math.log(_noise(row, m, i)) if kept[i] else -math.inf
-                total += have[i] if kept[i] else 0.0
-            top = share.max()
-            for i in range(m):
-                share[i] = math.exp(share[i] - top) if top > -math.inf else 1.0 * kept[i]
-            total /= share.sum()
-            for i in range(m):
-                out[b, i] = total * share[i] - have[i] if kept[i] else -math.inf
-            most, dropped = leader(out[b], m), False
+                    log_gamma[i] = _log_lls_weight(belief, row, m, i, first, kept[first])
+            _share_out(row, m, first, log_gamma, kept, out[b])
+            most, again, stale = leader(out[b], m), False, False
             for i in range(m):
                 if kept[i] and out[b, i] < 0.0 and i != most:
-                    kept[i], dropped = False, True
+                    kept[i], again, stale = False, True, stale or i == first
     return out
 
 
@@ -132,6 +150,7 @@ def _separation(gap: float, sd_a: float, sd_b: float) -> float:
 
 @kernel
 def _aoap_values(obs: Array, m: int) -> Array:
+    """The least separation of the leader from a rival, after one sample of each alternative."""
     out = np.empty((len(obs), m))
     for b in range(len(obs)):
         row, first = obs[b], leader(obs[b], m)
@@ -157,7 +176,7 @@ def _aoap_values(obs: Array, m: int) -> Array:
 
 class _AmongUnknown(Baseline):
     def _unknown(self, obs: Array, scores: Array) -> Array:
-        return np.where(self.layout.sd(obs) > 0, scores, -np.inf)
+        return np.where(self.belief.sd(obs) > 0, scores, -np.inf)
 
 
 class OCBA(_AmongUnknown):
@@ -167,7 +186,7 @@ class OCBA(_AmongUnknown):
     default_warmup = 1
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        count = self.layout.count(obs)
+        count = self.belief.count(obs)
         total = count.sum(axis=1, keepdims=True) + 1.0
         return self._unknown(obs, total * _ocba_shares(obs, self.m) - count)
 
@@ -184,16 +203,25 @@ class OCBARandom(_AmongUnknown):
         return self._unknown(obs, _ocba_shares(obs, self.m) / clocks)
 
 
-class OCBALL(_AmongUnknown):
+class _ByTails(_AmongUnknown):
+    belief: LocationScale
+
+    def objection(self, task: Task) -> str | None:
+        if isinstance(task.belief, LocationScale):
+            return None
+        return f"it needs normal or Student tails, which the {task.belief.name} belief has not"
+
+
+class OCBALL(_ByTails):
     """Measure where a smaller variance lowers the Bonferroni bound on the loss most (in logs)."""
 
     name = "ocba_ll"
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return self._unknown(obs, _ocba_ll_gains(obs, self.m, self.kind))
+        return self._unknown(obs, _ocba_ll_gains(self.belief, obs, self.m))
 
 
-class LLS(Baseline):
+class LLS(_ByTails):
     """LL(S) with stages of one sample: Appendix B of Frazier, Powell and Dayanik (2008).
 
     Shares grow with the noise deviation, and with unknown variance the density is Student's.
@@ -202,7 +230,7 @@ class LLS(Baseline):
     name = "lls"
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return _lls_samples(obs, self.m, self.kind)
+        return _lls_samples(self.belief, obs, self.m)
 
 
 class AOAP(_AmongUnknown):

@@ -12,9 +12,6 @@ from rs_gym.checks import NotApplicable
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.policy import Policy
 from rs_gym.numerics.jit import Array
-from rs_gym.numerics.random import uniforms
-
-_TIES = 1 << 40  # a stream that no sampling rule draws from
 
 
 class Baseline(Policy):
@@ -29,10 +26,10 @@ class Baseline(Policy):
     """
 
     name: ClassVar[str]
+    needs: ClassVar[tuple[str, ...]] = ()  # the methods of `Values` that the rule calls
     default_stop: ClassVar[str] = "kg_star"
     scored_as: ClassVar[str | None] = None  # the stopping rule that can reuse the scores
     default_warmup: ClassVar[int] = 0
-    random_ties: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -44,9 +41,8 @@ class Baseline(Policy):
         seed: int | None = None,
     ) -> None:
         super().__init__(env, seed)
-        self.layout = self.task.layout
-        self.m, self.kind = self.layout.m, self.layout.kind
-        if reason := self.objection(self.task):
+        self.belief, self.values, self.m = self.task.belief, self.task.values, self.task.m
+        if reason := self.objection(self.task) or self.values.missing(*self.needs):
             raise NotApplicable(f"{self.name} does not apply: {reason}")
         warmup = self.default_warmup if warmup is None else warmup
         self.warmup = checks.whole_number("warmup", warmup, 0)
@@ -70,16 +66,15 @@ class Baseline(Policy):
         obs, keys, shape = self._checked(observation)
         return self._scores(obs, keys).reshape(*shape, self.m)
 
+    def _best(self, obs: Array, keys: Array, scores: Array) -> Array:
+        """Where each row's scores are highest; the first such place."""
+        return leaders(np.ascontiguousarray(scores), self.m)
+
     def act(self, obs: Array, keys: Array) -> Array:
         scores = self._scores(obs, keys)
-        if self.random_ties:
-            top = scores.max(axis=1, keepdims=True)
-            tied = scores >= top - 1e-11 * np.minimum(np.abs(top), 1e3)
-            actions = leaders(tied * uniforms(keys, _TIES, self.m), self.m)
-        else:
-            actions = leaders(np.ascontiguousarray(scores), self.m)
+        actions = self._best(obs, keys, scores)
         if self.warmup:
-            count = np.where(self.layout.sd(obs) > 0, self.layout.count(obs), np.inf)
+            count = np.where(self.belief.sd(obs) > 0, self.belief.count(obs), np.inf)
             fewest = leaders(-count, self.m)
             actions = np.where(count[np.arange(len(obs)), fewest] < self.warmup, fewest, actions)
         if self.stopping:

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rs_gym.beliefs.normal import revealed
-from rs_gym.beliefs.state import NORMAL, Layout
-from rs_gym.information.kg import kg_factors
+from rs_gym.beliefs.location_scale import revealed
+from rs_gym.beliefs.normal import Normal
+from rs_gym.information.normal import NormalValues
 from rs_gym.numerics.jit import Array, kernel
 
 Counts = tuple[int, ...]
@@ -102,7 +102,8 @@ def solve(model: Model, half: int) -> Solution:
     tops: dict[tuple[int, int], Array] = {}
     useful = [i for i in range(m) if model.sd[i] > 0]
     tolerance = 1e-3 * grid.spacing**2 / (model.sd.max() or 1.0)
-    last = Layout(NORMAL, m).pack(grid.means(0, 0).reshape(m, -1).T, model.sd, model.noise)
+    values = NormalValues(Normal(m))
+    last = values.belief.pack(grid.means(0, 0).reshape(m, -1).T, model.sd, model.noise)
     later: dict[Counts, Array] = {}
     best: dict[Counts, Array] = {}
     for taken in range(model.budget - 1, -1, -1):
@@ -114,7 +115,7 @@ def solve(model: Model, half: int) -> Solution:
             gains = np.full((m + 1, *grid.shape), -np.inf)
             if taken == model.budget - 1:
                 last[:, m : 2 * m] = sd
-                gains[:m] = np.exp(kg_factors(last, m, NORMAL)).T.reshape(m, *grid.shape)
+                gains[:m] = np.exp(values.log_kg(last)).T.reshape(m, *grid.shape)
             for i in useful if taken < model.budget - 1 else ():
                 weights = _weights(sd[i] * revealed(sd[i], model.noise[i], 1.0) / grid.spacing)
                 dx, dy = grid.moves[i]

@@ -1,39 +1,17 @@
 """The Gittins index policy, optimal for the discounted bandit with independent arms."""
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from baselines.base import Baseline
-from baselines.gittins_table import bonuses, index_table
 from rs_gym import checks
-from rs_gym.beliefs.state import NORMAL
-from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.task import Task
+from rs_gym.information.gittins_normal import chick_gans_bonus, exact_bonus
 from rs_gym.numerics.jit import Array
 
-_METHODS = ("exact", "chick_gans")
-
-
-def _chick_gans(sd: Array, noise: Array, discount: float) -> Array:
-    """Eqs. 7 and 8 of Powell (2010), with the last branch corrected."""
-    rate = -math.log(discount)
-    noise = np.maximum(noise, 1e-8 * sd)  # the formula has no limit at zero noise
-    with np.errstate(all="ignore"):
-        zeta = (sd / noise) ** 2 / rate
-        log = np.log(zeta)
-        middle = np.exp(-0.02645 * log**2 + 0.89106 * log - 0.4873)
-        large = np.sqrt(zeta * (2 * log - np.log(log) - math.log(16 * math.pi)))
-        b = np.select([zeta <= 1 / 7, zeta <= 100], [zeta / math.sqrt(2), middle], large)
-        return np.where(sd > 0, noise * math.sqrt(rate) * b, 0.0)
-
-
-def _bonus(sd: Array, noise: Array, discount: float, method: str) -> Array:
-    if method == "chick_gans":
-        return _chick_gans(sd, noise, discount)
-    return bonuses(sd.flatten(), noise.flatten(), discount, index_table(discount)).reshape(sd.shape)
+_METHODS = {"exact": "gittins", "chick_gans": "approximate_gittins"}  # and theirs in `Values`
 
 
 def gittins_index(
@@ -59,7 +37,8 @@ def gittins_index(
     except ValueError:
         shapes = ", ".join(str(array.shape) for array in given)
         raise ValueError(f"mean, var and noise_var have different lengths: {shapes}") from None
-    return np.asarray(mean + _bonus(np.sqrt(var), np.sqrt(noise_var), discount, method))[()]
+    bonus = exact_bonus if method == "exact" else chick_gans_bonus
+    return np.asarray(mean + bonus(np.sqrt(var), np.sqrt(noise_var), discount))[()]
 
 
 class Gittins(Baseline):
@@ -68,17 +47,15 @@ class Gittins(Baseline):
     name = "gittins"
 
     def __init__(self, env: Any, *, method: str = "exact", **common: Any) -> None:
-        super().__init__(env, **common)
         self.method = checks.one_of("method", method, _METHODS)
-        self.discount = float(vars(self.task)["discount"])
-        if method == "exact":
-            index_table(self.discount)  # once, before any threads ask for it
+        super().__init__(env, **common)
 
     def objection(self, task: Task) -> str | None:
-        if not isinstance(task, OnlineBandit) or task.discount == 1.0:
+        if not task.online or task.discount == 1.0:
             return "it is for OnlineBandit-v0 with a discount below 1"
-        return None if task.layout.kind == NORMAL else "it needs independent arms of known noise"
+        if task.discount > task.values.most_discount:
+            return f"with this belief its limit is a discount of {task.values.most_discount}"
+        return task.values.missing(_METHODS[self.method])
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        sd, noise = self.layout.sd(obs), self.layout.noise(obs)
-        return np.asarray(self.layout.mean(obs) + _bonus(sd, noise, self.discount, self.method))
+        return getattr(self.values, _METHODS[self.method])(obs, self.task.discount)

@@ -3,13 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
 
 from baselines.base import Baseline
 from rs_gym import checks
-from rs_gym.beliefs.state import STUDENT
-from rs_gym.envs.bandit import OnlineBandit
-from rs_gym.envs.task import TAKEN
+from rs_gym.beliefs.state import TAKEN
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import uniforms
 
@@ -24,7 +21,7 @@ class Equal(Baseline):
         self.by = checks.one_of("value of by", by, ("count", "variance"))
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return -self.layout.count(obs) if self.by == "count" else self.layout.sd(obs).copy()
+        return -self.belief.count(obs) if self.by == "count" else self.belief.sd(obs).copy()
 
 
 class Random(Baseline):
@@ -42,7 +39,7 @@ class Greedy(Baseline):
     name = "greedy"
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return self.layout.mean(obs).copy()
+        return self.belief.mean(obs).copy()
 
 
 class EpsilonGreedy(Baseline):
@@ -62,7 +59,7 @@ class EpsilonGreedy(Baseline):
     def _scores(self, obs: Array, keys: Array) -> Array:
         rate = self.epsilon if self.c is None else self.c / (obs[:, TAKEN, None] + 1.0)
         explores = uniforms(keys, 1, 1) < rate
-        return np.where(explores, uniforms(keys, 0, self.m), self.layout.mean(obs))
+        return np.where(explores, uniforms(keys, 0, self.m), self.belief.mean(obs))
 
 
 class Boltzmann(Baseline):
@@ -81,7 +78,7 @@ class Boltzmann(Baseline):
         self.cooling = checks.positive("cooling", cooling, 1.0)
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        mean = self.layout.mean(obs)
+        mean = self.belief.mean(obs)
         temperature = np.maximum(self.temperature * self.cooling ** obs[:, TAKEN, None], 1e-300)
         gumbel = -np.log(-np.log(uniforms(keys, 0, self.m)))  # its argmax is a softmax draw
         return np.asarray(mean - mean.max(axis=1, keepdims=True) + temperature * gumbel)
@@ -91,19 +88,15 @@ class IE(Baseline):
     """Interval estimation: measure the highest mean + z deviations.
 
     z defaults to 3.1, as tuned by Frazier, Powell and Dayanik (2008), and on the bandit to 1.2,
-    as tuned on its defaults. With unknown variance the bound is Student's, at the same level.
+    as tuned on its defaults. Other beliefs than the normal give their own quantile at that level.
     """
 
     name = "ie"
 
     def __init__(self, env: Any, *, z: float | None = None, **common: Any) -> None:
         super().__init__(env, **common)
-        default = 1.2 if isinstance(self.task, OnlineBandit) else 3.1
+        default = 1.2 if self.task.online else 3.1
         self.z = checks.number("z", default if z is None else z, 0.0, 1e6)
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        z: Any = self.z
-        if self.kind == STUDENT:
-            dof, place = np.unique(self.layout.dof(obs), return_inverse=True)
-            z = np.maximum(-stdtrit(dof, max(ndtr(-z), 1e-50)), z)[place].reshape(-1, self.m)
-        return np.asarray(self.layout.mean(obs) + z * self.layout.sd(obs))
+        return self.belief.bound(obs, self.z)

@@ -1,17 +1,23 @@
 """Policies that lower the entropy of which alternative is best (Delshad and Khademi, 2020)."""
 
+import numpy as np
+
 from baselines.base import Baseline
+from rs_gym.beliefs.state import leaders
 from rs_gym.envs.task import Task
-from rs_gym.information.approximate_gain import approximate_gains
-from rs_gym.information.gain import MAX_ALTERNATIVES, log_gains
+from rs_gym.information.gain import MAX_ALTERNATIVES
 from rs_gym.numerics.jit import Array
+from rs_gym.numerics.random import uniforms
+
+_TIES = 1 << 40  # the stream of its key that breaks ties
+_ROUNDING = 1e-11  # scores this close, as a share of the highest, are tied
 
 
 class IG(Baseline):
     """Measure where one sample lowers the entropy most. Scores are log gains; ties are random."""
 
     name = "ig"
-    random_ties = True
+    needs = ("log_gains",)
 
     def objection(self, task: Task) -> str | None:
         return (
@@ -19,7 +25,12 @@ class IG(Baseline):
         )
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return log_gains(obs, self.m, self.kind)
+        return self.values.log_gains(obs)
+
+    def _best(self, obs: Array, keys: Array, scores: Array) -> Array:
+        top = scores.max(axis=1, keepdims=True)
+        tied = scores >= top - _ROUNDING * np.minimum(np.abs(top), 1e3)
+        return leaders(tied * uniforms(keys, _TIES, self.m), self.m)
 
 
 class AIG(IG):
@@ -29,6 +40,7 @@ class AIG(IG):
     """
 
     name = "aig"
+    needs = ("approximate_gains",)
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return approximate_gains(obs, self.m, self.kind)
+        return self.values.approximate_gains(obs)

@@ -1,34 +1,46 @@
 """The knowledge-gradient family."""
 
-from typing import Any
-
 import numpy as np
 
 from baselines.base import Baseline
 from baselines.stopping import best_batch_at_cost, value_for_money
-from rs_gym.beliefs.state import NORMAL, STUDENT
-from rs_gym.envs.bandit import OnlineBandit
+from rs_gym.beliefs.state import leaders
 from rs_gym.envs.task import Task
-from rs_gym.information.shortlist import kg_choices
 from rs_gym.numerics.jit import Array
 
 
-class KG(Baseline):
+class _ByValue(Baseline):
+    """Scores are logs of a value, which with yes/no samples is often zero for every alternative.
+
+    Such a row goes by KG*; and if no batch can change the choice either, to the least known.
+    """
+
+    def _best(self, obs: Array, keys: Array, scores: Array) -> Array:
+        actions = super()._best(obs, keys, scores)
+        if self.values.kg_vanishes and (rows := scores.max(axis=1) == -np.inf).any():
+            star = value_for_money(self.task, obs[rows], star=True)
+            hopeless = star.max(axis=1, keepdims=True) == -np.inf
+            actions[rows] = leaders(np.where(hopeless, self.belief.sd(obs[rows]), star), self.m)
+        return actions
+
+
+class KG(_ByValue):
     """Measure where one sample raises the best mean most (Frazier, Powell and Dayanik, 2008).
 
     Scores are log KG factors. Ties go to the lowest index.
     """
 
     name = "kg"
+    needs = ("log_kg",)
     default_stop = scored_as = "kg"
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         return value_for_money(self.task, obs, star=False)
 
     def act(self, obs: Array, keys: Array) -> Array:
-        if self.m > 32 and self.kind == NORMAL and not (self.warmup or self.stopping):
-            return kg_choices(obs, self.m)
-        return super().act(obs, keys)
+        plain = not (self.warmup or self.stopping or self.task.prices.uneven)
+        choices = self.values.kg_choices(obs) if plain else None
+        return super().act(obs, keys) if choices is None else choices
 
 
 class LL1(KG):
@@ -37,24 +49,25 @@ class LL1(KG):
     name = "ll1"
 
     def objection(self, task: Task) -> str | None:
-        if task.layout.kind == STUDENT:
+        if task.belief.name == "normal_gamma":
             return None
-        return 'it is for belief="normal_gamma"; with known noise ask for kg'
+        return 'it is for belief="normal_gamma"; with another belief ask for kg'
 
 
-class KGStar(Baseline):
+class KGStar(_ByValue):
     """KG with the best value per sample over batches of any size that the budget allows.
 
     Frazier and Powell (2010), eq. 8, with the exact integer maximum. Scores are logs.
     """
 
     name = scored_as = "kg_star"
+    needs = ("log_kg_star",)
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         return value_for_money(self.task, obs, star=True)
 
 
-class Blinkered(Baseline):
+class Blinkered(_ByValue):
     """Measure where some batch of samples has the greatest total value less its cost.
 
     Tolpin and Shimony's rule, as Frazier and Powell (2010) describe it. Scores are logs;
@@ -62,6 +75,7 @@ class Blinkered(Baseline):
     """
 
     name = "blinkered"
+    needs = ("best_batch", "log_kg_star")
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         scores = best_batch_at_cost(self.task, obs, net=True)
@@ -74,11 +88,11 @@ class OLKG(Baseline):
     """Online KG: the mean, plus the KG factor times the discounted pulls to come (Powell, 2010)."""
 
     name = "olkg"
+    needs = ("log_kg",)
 
     def objection(self, task: Task) -> str | None:
-        return None if isinstance(task, OnlineBandit) else "it is for OnlineBandit-v0; try kg"
+        return None if task.online else "it is for OnlineBandit-v0; try kg"
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        task: Any = self.task
-        factors = np.exp(value_for_money(task, obs, star=False))
-        return np.asarray(self.layout.mean(obs) + task.future(obs)[:, None] * factors)
+        factors = np.exp(value_for_money(self.task, obs, star=False))
+        return self.belief.mean(obs) + self.task.future(obs)[:, None] * factors

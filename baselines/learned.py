@@ -26,6 +26,8 @@ class Learned(Network):
         self, env: Any, *, path: PathLike | None = None, warn: bool = True, seed: int | None = None
     ) -> None:
         task = task_of(env)
+        if reason := task.values.missing("log_kg", "log_kg_star"):
+            raise NotApplicable(f"learned does not apply: {reason}")
         shipped = kind_of(task) if task.objective == "value" else "entropy"
         weights, self.description = read_policy(_SHIPPED / shipped if path is None else path)
         if self.description["kind"] != kind_of(task):

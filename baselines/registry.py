@@ -13,8 +13,9 @@ from baselines.learned import Learned
 from baselines.optimal import Optimal
 from baselines.thompson import TTTS, Thompson
 from rs_gym import checks
+from rs_gym.evaluation.policy import Policy
 
-_CLASSES: tuple[Any, ...] = (
+_CLASSES: tuple[type[Baseline | Optimal | Learned], ...] = (
     *(KG, KGStar, OLKG, Gittins, IE, IG, AIG, TTTS, Thompson, Equal, Random, Greedy),
     *(EpsilonGreedy, Boltzmann, OCBA, OCBALL, OCBARandom, LLS, LL1, AOAP, Blinkered),
     *(Optimal, Learned),
@@ -27,7 +28,7 @@ def names() -> list[str]:
     return list(AGENTS)
 
 
-def make(name: str, env: Any, **parameters: Any) -> Any:
+def make(name: str, env: Any, **parameters: Any) -> Policy:
     """The agent called `name`, for `env`. Raises ValueError if it does not apply there."""
     agent = AGENTS[checks.one_of("agent", name, AGENTS)]
     classes = (agent, Baseline) if issubclass(agent, Baseline) else (agent,)

@@ -1,32 +1,31 @@
 """Stopping rules, and how costs enter the KG family's scores."""
 
-from typing import Any
-
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.beliefs.state import leaders
-from rs_gym.envs.task import LEFT, TAKEN, Task
-from rs_gym.information.best import log_bonferroni
-from rs_gym.information.kg import best_batch, kg_factors, kg_star_factors
+from rs_gym.beliefs.state import LEFT, TAKEN, leaders
+from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array
 
-RULES = ("kg", "kg_star", "eoc_bonferroni", "fixed")
+# Each with the methods of `Values` that it calls.
+RULES = {
+    "kg": ("log_kg",),
+    "kg_star": ("log_kg_star",),
+    "eoc_bonferroni": ("log_bonferroni",),
+    "fixed": (),
+}
 
 
-def value_for_money(task: Any, obs: Array, star: bool) -> Array:
+def value_for_money(task: Task, obs: Array, star: bool) -> Array:
     """log KG or KG* factors, each over its alternative's cost as a share of the mean cost."""
-    m, kind = task.m, task.layout.kind
-    factors = kg_star_factors(obs, m, kind, obs[:, LEFT]) if star else kg_factors(obs, m, kind)
-    return factors - task.log_relative_price(obs) if task.can_stop else factors
+    factors = task.values.log_kg_star(obs, obs[:, LEFT]) if star else task.values.log_kg(obs)
+    return task.prices.for_money(factors, obs)
 
 
-def best_batch_at_cost(task: Any, obs: Array, net: bool) -> Array:
+def best_batch_at_cost(task: Task, obs: Array, net: bool) -> Array:
     """log of the best value over cost, or less cost, of a batch of one alternative's samples."""
-    price = task.price(obs).copy() if task.can_stop else np.zeros((len(obs), task.m))
-    total_cost = task.total_cost if task.can_stop else np.empty(0)
-    left = np.maximum(obs[:, LEFT], 1.0)
-    return best_batch(obs, task.m, task.layout.kind, left, price, total_cost, net)
+    price = task.prices.next(obs, task.m).copy()
+    return task.values.best_batch(obs, obs[:, LEFT], price, task.prices.total_cost, net)
 
 
 class StoppingRule:
@@ -39,8 +38,10 @@ class StoppingRule:
     """
 
     def __init__(self, task: Task, rule: str, threshold: float | None) -> None:
-        self.task: Any = task
+        self.task = task
         self.rule = checks.one_of("stopping rule", rule, RULES)
+        if reason := task.values.missing(*RULES[rule]):
+            raise checks.NotApplicable(f"the stopping rule {rule} does not apply: {reason}")
         self.threshold = None if threshold is None else checks.number("threshold", threshold, 0.0)
 
     def stops(self, obs: Array, scores: Array | None = None) -> Array:
@@ -48,13 +49,13 @@ class StoppingRule:
         task, rule = self.task, self.rule
         if rule == "fixed":
             return obs[:, TAKEN] >= (np.inf if self.threshold is None else self.threshold)
-        if rule == "kg_star" and self.threshold is None and task.total_cost.size:
+        if rule == "kg_star" and self.threshold is None and task.prices.total_cost.size:
             return np.asarray(best_batch_at_cost(task, obs, net=False).max(axis=1) <= 0.0)
         if rule == "eoc_bonferroni":
-            value = log_bonferroni(obs, task.m, task.layout.kind)
+            value = task.values.log_bonferroni(obs)
         else:
             scores = value_for_money(task, obs, rule == "kg_star") if scores is None else scores
             value = scores[np.arange(len(obs)), leaders(scores, task.m)]
         if self.threshold is None:
-            return np.asarray(value <= task.log_mean_price(obs))
+            return np.asarray(value <= task.prices.log_mean(obs, task.m))
         return np.asarray(value <= (np.log(self.threshold) if self.threshold else -np.inf))

@@ -1,7 +1,6 @@
 """Each speed target beside its yardstick, in one run: `python -m benchmarks.speed [WORD]`."""
 
 import functools
-import math
 import subprocess
 import sys
 import time
@@ -12,15 +11,22 @@ import gymnasium as gym
 import numpy as np
 
 import baselines
-import rs_gym
-from benchmarks import yardsticks
-from rs_gym.beliefs import covariance_from_positions
+from benchmarks import release, yardsticks
+from benchmarks.workloads import (
+    ID,
+    WORK,
+    Work,
+    evaluating,
+    met_on_the_way,
+    seconds,
+    smooth,
+    stepping,
+)
+from rs_gym.beliefs.correlated import Correlated
 from rs_gym.envs.task import task_of
 from rs_gym.evaluation.text import table
 from rs_gym.numerics.jit import Array
 
-ID = "RankingSelection-v0"
-Work = tuple[Callable[[], Any], float]  # a function, and the units of work that it does
 Row = list[str]
 
 
@@ -34,49 +40,27 @@ def _time(seconds: float) -> str:
 
 
 def race(name: str, ours: Work, yardstick: Work, target: float) -> Row:
-    """The best of five turns each, alternating, after one to warm up."""
-    best = [math.inf, math.inf]
-    for turn in range(6):
-        for k, (work, units) in enumerate((ours, yardstick)):
-            began = time.perf_counter()
-            work()
-            best[k] = min(best[k], (time.perf_counter() - began) / units if turn else math.inf)
+    return _turns(name, [functools.partial(seconds, work) for work in (ours, yardstick)], target)
+
+
+def _turns(name: str, timers: list[Callable[[], float]], target: float, turns: int = 6) -> Row:
+    """The best of ours and of the yardstick's turns, alternating."""
+    best = np.min([[timer() for timer in timers] for _ in range(turns)], axis=0)
     ratio = best[1] / best[0]
     met = "met" if ratio >= target else "MISSED"
     return [name, *map(_time, best), f"{ratio:.3g}", f"{target:g}", met]
 
 
-def _stepping(env: Any, steps: int, size: int = 0) -> Work:
-    space = env.single_action_space if size else env.action_space
-    actions = np.random.default_rng(0).integers(space.n, size=(steps, size) if size else steps)
-    plan = list(actions) if size else actions.tolist()
-
-    def work() -> None:
-        env.reset(seed=0)
-        for action in plan:
-            _, _, terminated, truncated, _ = env.step(action)
-            if not size and (terminated or truncated):
-                env.reset()
-
-    return work, steps * (size or 1)
-
-
 def steps() -> Iterator[Row]:
     cartpole = gym.make_vec("CartPole-v1", 4096, "vector_entry_point")
     ours = gym.make_vec(ID, 4096)
-    yield race("make_vec step", _stepping(ours, 510, 4096), _stepping(cartpole, 510, 4096), 1)
+    yield race("make_vec step", stepping(ours, 510, 4096), stepping(cartpole, 510, 4096), 1)
     single, pole = gym.make(ID), gym.make("CartPole-v1")
-    yield race("gym.make step", _stepping(single, 30_000), _stepping(pole, 30_000), 1.5)
-
-
-def _evaluating(episodes: int, workers: int = 1, env_id: str = ID, **settings: Any) -> Work:
-    env = gym.make(env_id, **settings)
-    agent = baselines.make("kg", env)
-    return lambda: rs_gym.evaluate(env, agent, episodes, workers=workers, progress=False), episodes
+    yield race("gym.make step", stepping(single, 30_000), stepping(pole, 30_000), 1.5)
 
 
 def evaluation() -> Iterator[Row]:
-    ours = _evaluating(40_000)
+    ours = evaluating(40_000)
     yield race(
         "kg episode, against scipy.stats",
         ours,
@@ -86,26 +70,17 @@ def evaluation() -> Iterator[Row]:
     for m, n in ((10, 20_000), (100, 2000)):
         batched = (functools.partial(yardsticks.kg_batched, m, 50, n), n)
         name = f"kg episode, {m} alternatives, against batched NumPy"
-        yield race(name, _evaluating(2 * n, n_alternatives=m), batched, 3)
+        yield race(name, evaluating(2 * n, n_alternatives=m), batched, 3)
 
 
 def workers() -> Iterator[Row]:
     yield race(
-        "kg episode, two workers against one", _evaluating(300_000, 2), _evaluating(300_000), 1.7
+        "kg episode, two workers against one", evaluating(300_000, 2), evaluating(300_000), 1.7
     )
 
 
-def _met_on_the_way(episodes: int, **settings: Any) -> tuple[Any, Array]:
-    """An environment, and beliefs from every fifth step of KG's episodes in it."""
-    env = gym.make_vec(ID, episodes, **settings)
-    agent, seen = baselines.make("kg", env), [env.reset(seed=0)[0]]
-    for _ in range(49):
-        seen.append(env.step(agent.predict(seen[-1])[0])[0])
-    return env, np.concatenate(seen[2::5])
-
-
 def information() -> Iterator[Row]:
-    env, obs = _met_on_the_way(40)
+    env, obs = met_on_the_way(40)
     rng = np.random.default_rng(0)
 
     def printed(rows: Array, approximate: bool, **sizes: int) -> Array:
@@ -131,8 +106,8 @@ def information() -> Iterator[Row]:
 
 
 def correlated() -> Iterator[Row]:
-    env, obs = _met_on_the_way(4, prior_cov=covariance_from_positions(range(100), length_scale=10))
-    agent, layout = baselines.make("kg", env), task_of(env).layout
+    env, obs = met_on_the_way(4, **smooth())
+    agent, layout = baselines.KG(env), Correlated(100)
 
     def plain() -> list[Array]:
         return [yardsticks.correlated_kg(layout.mean(o), layout.cov(o)) for o in obs]
@@ -144,12 +119,12 @@ def correlated() -> Iterator[Row]:
 
 
 def scaling() -> Iterator[Row]:
-    few, n = _evaluating(20_000)
+    few, n = evaluating(20_000)
     for m in (100, 1000, 10_000):
-        many, episodes = _evaluating(200_000 // m, n_alternatives=m)
+        many, episodes = evaluating(200_000 // m, n_alternatives=m)
         name = f"kg per alternative, at {m:,} against at 10"
         yield race(name, (many, episodes * m * 50), (few, n * 10 * 50), 1)
-    loose, tight = (_evaluating(40_000, 1, "CostStopping-v0", budget=cap) for cap in (20_000, 200))
+    loose, tight = (evaluating(40_000, 1, "CostStopping-v0", budget=cap) for cap in (20_000, 200))
     yield race("stopping episode, cap of 20,000 against 200", loose, tight, 0.9)
 
 
@@ -194,8 +169,34 @@ def start() -> Iterator[Row]:
     )
 
 
+def first_run() -> Iterator[Row]:
+    with release.checkouts() as both:
+        for name, job in release.first_jobs().items():
+            runs = [(functools.partial(release.run_cold, code, job), 1) for code in both]
+            timers: list[Callable[[], float]] = [functools.partial(seconds, run) for run in runs]
+            yield _turns(f"{name}, empty cache, against {release.RELEASE}", timers, 3, turns=2)
+
+
+def since_release() -> Iterator[Row]:
+    with release.checkouts() as both, release.timer(both[0]) as ours, release.timer(both[1]) as old:
+        for name in WORK:
+            timers: list[Callable[[], float]] = [functools.partial(t, name) for t in (ours, old)]
+            yield _turns(f"{name}, against {release.RELEASE}", timers, 0.9, turns=10)
+
+
 def main() -> int:
-    parts = (steps, evaluation, information, correlated, workers, training, scaling, start)
+    parts = (
+        steps,
+        evaluation,
+        information,
+        correlated,
+        workers,
+        training,
+        scaling,
+        start,
+        first_run,
+        since_release,
+    )
     rows = [row for part in parts if "".join(sys.argv[1:]) in part.__name__ for row in part()]
     print(table(["work", "ours", "yardstick", "times as fast", "target", ""], rows))
     return int(any(row[-1] != "met" for row in rows))

@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-import gymnasium
+from rs_gym.envs.registry import register_task
 
 __version__ = "0.1.0"
 
@@ -20,12 +20,10 @@ _LAZY = {
 _MODULES = ("beliefs", "envs", "experiments", "information", "learning")
 __all__ = [*_LAZY]
 
-for _name in ("RankingSelection", "RankingSelectionEntropy", "OnlineBandit", "CostStopping"):
-    gymnasium.register(
-        f"{_name}-v0",
-        entry_point=f"rs_gym.envs.single:{_name}Env",
-        vector_entry_point=f"rs_gym.envs.vector:{_name}VectorEnv",
-    )
+register_task("RankingSelection-v0", "rs_gym.envs.selection:RankingSelection")
+register_task("RankingSelectionEntropy-v0", "rs_gym.envs.selection:RankingSelectionEntropy")
+register_task("OnlineBandit-v0", "rs_gym.envs.bandit:OnlineBandit")
+register_task("CostStopping-v0", "rs_gym.envs.stopping:CostStopping")
 
 
 def __getattr__(name: str) -> Any:

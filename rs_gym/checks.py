@@ -1,5 +1,6 @@
 """Checks of users' input. Each raises a ValueError that names the argument and the cause."""
 
+import contextlib
 import difflib
 import math
 import numbers
@@ -93,3 +94,11 @@ def array(name: str, value: Any, low: float = -MAX_MEAN, high: float = MAX_MEAN)
 
 def variances(name: str, value: Any) -> Array:
     return array(name, value, 0.0, MAX_VARIANCE)
+
+
+def results(name: str, value: Any) -> Array:
+    """Measurements, among which True and False count as 1 and 0."""
+    with contextlib.suppress(ValueError):  # `array` reports what is irregular
+        if np.asarray(value).dtype == bool:
+            return np.asarray(value, np.float64)
+    return array(name, value)

@@ -313,9 +313,13 @@ def test_ocba_aoap_and_ocba_ll_follow_their_definitions():
 @pytest.mark.parametrize("belief", ["normal", "noninformative"])
 def test_lls_follows_appendix_b(belief):
     env, batch = visited(steps=12, **BELIEFS[belief] | {"n_alternatives": 5})
-    layout = env.task.layout
+    layout = env.task.belief
     for obs, action in zip(batch, baselines.LLS(env).predict(batch)[0], strict=True):
-        mean, var, dof = layout.mean(obs), layout.sd(obs) ** 2, np.minimum(layout.dof(obs), 1e9)
+        mean, var, dof = (
+            layout.mean(obs),
+            layout.sd(obs) ** 2,
+            np.minimum(layout.dof(obs), [1e9] * 5),
+        )
         best, n, kept = mean.argmax(), layout.noise(obs) ** 2 / var, np.ones(5, bool)
         while True:
             other = var[best] * kept[best]

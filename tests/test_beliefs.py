@@ -14,7 +14,7 @@ def pulled(actions, **settings):
     """The layout, the last observation, and the samples, which an undiscounted bandit pays out."""
     env, _ = start(BANDIT, discount=1, budget=10**6, **settings)
     steps = [env.step(action) for action in actions]
-    return env.unwrapped.task.layout, steps[-1][0], np.array([step[1] for step in steps])
+    return env.unwrapped.task.belief, steps[-1][0], np.array([step[1] for step in steps])
 
 
 def test_normal_updates_are_bayes_rule():
@@ -64,7 +64,7 @@ def test_covariances_stay_symmetric_and_semi_definite(noise_var, rank):
     cov = covariance_from_positions(np.arange(24) // 2, 4)
     cov = cov if rank == "smooth" else covariance_from_features(rng.normal(size=(24, 3)))
     env, _ = start(prior_cov=cov, noise_var=noise_var, budget=3000)
-    layout = env.unwrapped.task.layout
+    layout = env.unwrapped.task.belief
     for n, action in enumerate(rng.integers(24, size=3000)):
         obs, *_, info = env.step(action)
         if n < 40 or n % 500 == 499:
@@ -77,7 +77,7 @@ def test_covariances_stay_symmetric_and_semi_definite(noise_var, rank):
 @pytest.mark.parametrize("name", ["normal", "correlated", "normal_gamma"])
 def test_intervals_are_calibrated_under_an_adaptive_policy(name):
     env = gym.make_vec(SELECTION, 20_000, budget=12, **BELIEFS[name])
-    agent, (obs, _), layout = baselines.KG(env), env.reset(seed=3), env.task.layout
+    agent, (obs, _), layout = baselines.KG(env), env.reset(seed=3), env.task.belief
     for _ in range(12):
         obs, *_, info = env.step(agent.predict(obs)[0])
     half = layout.sd(obs) * stats.t.ppf(0.95, np.minimum(layout.dof(obs), 1e9))
@@ -88,7 +88,7 @@ def test_noninformative_intervals_are_calibrated_for_a_vague_prior():
     # Its prior is improper, so it is the limit of ever wider ones; sampling here does not adapt.
     env, obs = visited(episodes=20_000, steps=3, budget=13, **BELIEFS["noninformative"])
     obs, *_, info = env.step(np.zeros(20_000, int))
-    layout = env.task.layout
+    layout = env.task.belief
     half = layout.sd(obs) * stats.t.ppf(0.95, layout.dof(obs))
     assert_mean(np.abs(info["truth"] - layout.mean(obs)) < half, 0.9)
 
@@ -146,7 +146,7 @@ def test_bad_covariances_are_refused_by_name(cov, message):
 def test_a_covariance_rounded_to_single_precision_is_kept():
     cov = covariance_from_positions(np.linspace(0, 3, 60))
     env, obs = start(prior_cov=cov.astype(np.float32))
-    assert env.unwrapped.task.layout.cov(obs) == pytest.approx(cov, abs=1e-5)
+    assert env.unwrapped.task.belief.cov(obs) == pytest.approx(cov, abs=1e-5)
 
 
 def test_covariance_helpers():

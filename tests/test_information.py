@@ -8,10 +8,12 @@ from scipy import integrate, special, stats
 
 from benchmarks import yardsticks
 from rs_gym.beliefs import covariance_from_features, covariance_from_positions
-from rs_gym.beliefs.state import CORRELATED, NORMAL, STUDENT, Layout
-from rs_gym.information import best, kg, log_kg, log_kg_correlated, log_kg_student, prob_best
-from rs_gym.information.approximate_gain import approximate_gains
-from rs_gym.information.gain import log_gains, tail_gains
+from rs_gym.beliefs.correlated import Correlated
+from rs_gym.beliefs.normal import Normal
+from rs_gym.beliefs.normal_gamma import NormalGamma
+from rs_gym.information import log_kg, log_kg_correlated, log_kg_student, prob_best
+from rs_gym.information.gain import all_tail_gains
+from rs_gym.information.registry import BELIEFS as VALUES
 from tests.helpers import BELIEFS, assert_mean, visited
 
 SEEDS = st.integers(0, 10**6)
@@ -23,8 +25,12 @@ def belief(seed, m=5):
     return rng.normal(size=m), np.exp(rng.normal(-1, 1.5, m)), np.exp(rng.normal(0, 1.5, m))
 
 
-def packed(mean, var, noise_var, kind=NORMAL, extra=None):
-    return Layout(kind, len(mean)).pack(np.array([mean]), np.sqrt(var), np.sqrt(noise_var), extra)
+def values(kind, m):
+    return VALUES[kind.name](kind(m))
+
+
+def packed(mean, var, noise_var, kind=Normal, extra=None):
+    return kind(len(mean)).pack(np.array([mean]), np.sqrt(var), np.sqrt(noise_var), extra)
 
 
 def test_reference_values():
@@ -60,11 +66,11 @@ def test_a_result_does_not_depend_on_its_place_in_a_batch():
 def test_kg_star_is_the_maximum_over_every_batch_size(seed, left):
     mean, var, noise_var = belief(seed)
     n = np.arange(1, left + 1)[:, None]
-    found = kg.kg_star_factors(packed(mean, var, noise_var), 5, NORMAL, np.array([left]))[0]
+    found = values(Normal, 5).log_kg_star(packed(mean, var, noise_var), np.array([left]))[0]
     assert found == pytest.approx((log_kg(mean, var, noise_var / n) - np.log(n)).max(axis=0))
     cov = covariance_from_features(np.random.default_rng(seed).normal(size=(5, 3)), 0.1)
-    state = packed(mean, np.diag(cov), noise_var, CORRELATED, cov)
-    found = kg.kg_star_factors(state, 5, CORRELATED, np.array([left]))[0]
+    state = packed(mean, np.diag(cov), noise_var, Correlated, cov)
+    found = values(Correlated, 5).log_kg_star(state, np.array([left]))[0]
     assert found == pytest.approx((log_kg_correlated(mean, cov, noise_var / n) - np.log(n)).max(0))
 
 
@@ -72,17 +78,15 @@ def test_kg_star_is_the_maximum_over_every_batch_size(seed, left):
 def test_student_kg_star_and_costly_batches_are_exact(seed):
     mean, var, noise_var = belief(seed)
     n, left, dof = np.arange(1, 61)[:, None], np.array([60.0]), np.array([2.0, 3, 5, 12, 40])
-    batches = Layout(STUDENT, 5).pack(
-        mean + 0 * n, np.sqrt(var), np.sqrt(noise_var / n), dof + 0 * n
-    )
-    value, state = np.exp(kg.kg_factors(batches, 5, STUDENT)), batches[:1]
-    assert np.exp(kg.kg_star_factors(state, 5, STUDENT, left)[0]) == pytest.approx(
+    batches = NormalGamma(5).pack(mean + 0 * n, np.sqrt(var), np.sqrt(noise_var / n), dof + 0 * n)
+    value, state = np.exp(values(NormalGamma, 5).log_kg(batches)), batches[:1]
+    assert np.exp(values(NormalGamma, 5).log_kg_star(state, left)[0]) == pytest.approx(
         (value / n).max(0)
     )
     price, total = np.full((1, 5), 1e-3), 1e-4 * np.arange(61.0) ** 1.5
-    net = np.exp(kg.best_batch(state, 5, STUDENT, left, price, np.empty(0), True)[0])
+    net = np.exp(values(NormalGamma, 5).best_batch(state, left, price, np.empty(0), True)[0])
     assert net == pytest.approx(np.maximum((value - 1e-3 * n).max(0), 0))
-    ratio = np.exp(kg.best_batch(state, 5, STUDENT, left, price, total, False)[0])
+    ratio = np.exp(values(NormalGamma, 5).best_batch(state, left, price, total, False)[0])
     assert ratio == pytest.approx((value / total[1:, None]).max(0))
 
 
@@ -103,7 +107,7 @@ def test_correlated_kg_matches_sorting_and_integration(seed):
 def test_probabilities_and_opportunity_cost_match_quadrature(dof):
     mean, var = np.array([0, 0.4, 0.5, -3]), np.array([4, 1e-4, 0.3, 25])
     each = stats.norm(mean, np.sqrt(var)) if dof == np.inf else stats.t(dof, mean, np.sqrt(var))
-    kind, extra = (NORMAL, None) if dof == np.inf else (STUDENT, np.full(4, dof))
+    kind, extra = (Normal, None) if dof == np.inf else (NormalGamma, np.full(4, dof))
 
     def integrand(x):
         below = each.cdf(x)
@@ -113,8 +117,8 @@ def test_probabilities_and_opportunity_cost_match_quadrature(dof):
     edges = [-np.inf, -5, 0.3, 0.5, 5, np.inf]
     exact = sum(integrate.quad_vec(integrand, *edges[k : k + 2], epsabs=1e-9)[0] for k in range(5))
     state = packed(mean, var, 1, kind, extra)
-    assert best.probabilities(state, 4, kind)[0] == pytest.approx(exact[:4], abs=1e-7)
-    assert best.opportunity_costs(state, 4, kind)[0] == pytest.approx(exact[4], abs=1e-5)
+    assert values(kind, 4).probabilities(state)[0] == pytest.approx(exact[:4], abs=1e-7)
+    assert values(kind, 4).opportunity_costs(state)[0] == pytest.approx(exact[4], abs=1e-5)
 
 
 def test_probabilities_at_the_edges():
@@ -141,11 +145,11 @@ def test_probabilities_among_many_spread_out_alternatives():
 def test_correlated_probabilities_match_simulation_and_duplicates_share():
     mean = np.array([1, 1.2, 0.5, 0])
     draws = np.random.default_rng(0).multivariate_normal(mean, COV, 40_000)
-    state = packed(mean, np.diag(COV), 1, CORRELATED, COV)
-    assert_mean(np.eye(4)[draws.argmax(1)], best.probabilities(state, 4, CORRELATED)[0])
-    assert_mean(draws.max(1) - draws[:, 1], best.opportunity_costs(state, 4, CORRELATED)[0])
+    state = packed(mean, np.diag(COV), 1, Correlated, COV)
+    assert_mean(np.eye(4)[draws.argmax(1)], values(Correlated, 4).probabilities(state)[0])
+    assert_mean(draws.max(1) - draws[:, 1], values(Correlated, 4).opportunity_costs(state)[0])
     twins = covariance_from_features([[1, 0], [1, 0], [0, 1]])
-    found = best.probabilities(packed([0, 0, 0], 1, 1, CORRELATED, twins), 3, CORRELATED)[0]
+    found = values(Correlated, 3).probabilities(packed([0, 0, 0], 1, 1, Correlated, twins))[0]
     assert found == pytest.approx([0.25, 0.25, 0.5], abs=0.005)
 
 
@@ -153,7 +157,7 @@ def test_correlated_probabilities_match_simulation_and_duplicates_share():
 def test_information_gain_is_the_expected_fall_in_entropy(noise_var, tolerance):
     mean, var = np.array([0, 0.5, 0.3, -1]), np.array([1, 0.25, 0.5, 0.8])
     z = np.linspace(-7, 7, 1401)
-    gains = np.exp(log_gains(packed(mean, var, noise_var), 4, NORMAL)[0])
+    gains = np.exp(values(Normal, 4).log_gains(packed(mean, var, noise_var))[0])
     for j, one in enumerate(np.eye(4)):
         spread = var[j] / np.sqrt(var[j] + noise_var)
         after = prob_best(mean + np.outer(z, one) * spread, np.maximum(var - one * spread**2, 0))
@@ -165,18 +169,20 @@ def test_information_gain_is_the_expected_fall_in_entropy(noise_var, tolerance):
 def test_correlated_information_gain_matches_the_one_dimensional_truth():
     # With two alternatives only their difference matters, and that is an independent problem.
     cov = np.array([[1, 0.5], [0.5, 2.0]])
-    gains = np.exp(log_gains(packed([0, 0.4], np.diag(cov), 1, CORRELATED, cov), 2, CORRELATED)[0])
+    gains = np.exp(
+        values(Correlated, 1).log_gains(packed([0, 0.4], np.diag(cov), cov), 2, Correlated)[0]
+    )
     for j, pull in enumerate((0.5, 1.5)):
         noise_var = 4 * (cov[j, j] + 1) / pull**2 - 2
-        exact = np.exp(log_gains(packed([0, 0.4], [2, 0], noise_var), 2, NORMAL)[0, 0])
+        exact = np.exp(values(Normal, 2).log_gains(packed([0, 0.4], [2, 0], noise_var))[0, 0])
         assert gains[j] == pytest.approx(exact, rel=0.05)
 
 
 def test_the_tail_form_of_the_gain_takes_over_smoothly():
-    state, tails = packed([0, -3, -3.2], [0.1, 0.3, 0.35], 4), np.empty(3)
-    tail_gains(state[0], 3, NORMAL, tails)
-    assert tails == pytest.approx(log_gains(state, 3, NORMAL)[0], abs=0.15)
-    far = log_gains(packed([0, -1e6, -1e6], [1, 1, 2], 1), 3, NORMAL)[0]
+    state = packed([0, -3, -3.2], [0.1, 0.3, 0.35], 4)
+    tails = all_tail_gains(Normal(3), state)[0][0]
+    assert tails == pytest.approx(values(Normal, 3).log_gains(state)[0], abs=0.15)
+    far = values(Normal, 3).log_gains(packed([0, -1e6, -1e6], [1, 1, 2], 1))[0]
     assert np.isfinite(far).all()
     assert far[2] > far[1]
 
@@ -184,7 +190,7 @@ def test_the_tail_form_of_the_gain_takes_over_smoothly():
 @pytest.mark.parametrize("name", ["normal", "correlated", "normal_gamma"])
 def test_aig_is_algorithm_1_with_an_exact_expectation(name):
     env, obs = visited(episodes=3, **BELIEFS[name])
-    layout = env.task.layout
+    layout = env.task.belief
 
     def entropy(mean, cov):
         var = np.diag(cov)[:, None] + np.diag(cov) - 2 * cov + np.eye(3)
@@ -192,8 +198,8 @@ def test_aig_is_algorithm_1_with_an_exact_expectation(name):
         p = beats.prod(1) + beats.min(1)
         return special.entr(p / p.sum()).sum()
 
-    for row, gains in zip(obs, approximate_gains(obs, 3, layout.kind), strict=True):
-        mean, dof = layout.mean(row), layout.dof(row)
+    for row, gains in zip(obs, env.task.values.approximate_gains(obs), strict=True):
+        mean, dof = layout.mean(row), np.full(3, layout.dof(row))
         cov = layout.cov(row) if name == "correlated" else np.diag(layout.sd(row) ** 2)
         for j in range(3):
             slope = cov[j] / math.hypot(layout.sd(row)[j], layout.noise(row)[j])

@@ -1,7 +1,4 @@
 import math
-import os
-import subprocess
-import sys
 
 import mpmath as mp
 import numpy as np
@@ -43,7 +40,10 @@ def test_student_tail_and_loss_match_mpmath(dof):
             density = (1 + z * z / n) ** (-(n + 1) / 2) / mp.sqrt(n) / mp.beta(0.5, n / 2)
             tail = mp.betainc(n / 2, 0.5, 0, n / (n + z * z), regularized=True) / 2
             loss = (n + z * z) / (n - 1) * density - z * tail
-            found = special.log_tail(float(z), float(n)), special.log_loss(float(z), 1.0, float(n))
+            found = (
+                special.log_student_tail(float(z), float(n)),
+                special.log_student_loss(float(z), 1.0, float(n)),
+            )
             assert found == pytest.approx((float(mp.log(tail)), float(mp.log(loss))), abs=1e-9)
 
 
@@ -85,22 +85,3 @@ def test_neighbouring_seeds_and_alternatives_share_nothing():
     assert len(np.unique(keys)) == 80_000
     draws = np.hstack([random.normals(k, purpose, 2) for k in keys for purpose in (0, 1)])
     assert np.abs(np.corrcoef(draws.T) - np.eye(16)).max() < 4.5 / math.sqrt(20_000)
-
-
-def test_kernels_are_cached_away_from_a_read_only_install_and_follow_their_callees(tmp_path):
-    head = "from rs_gym.numerics.jit import kernel\n"
-    (tmp_path / "outer.py").write_text(f"{head}from inner import g\n@kernel\ndef f(): return g()\n")
-    (tmp_path / "__pycache__").write_text("a file in the folder's place, which stops even root")
-    env = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
-
-    def run(value, home):
-        (tmp_path / "inner.py").write_text(f"{head}@kernel\ndef g(): return {value}\n")
-        code = "from outer import f; print(f(), sum(f.stats.cache_hits.values()))"
-        homes = {"XDG_CACHE_HOME": str(home), "HOME": str(home)}
-        return subprocess.check_output(
-            [sys.executable, "-c", code], cwd=tmp_path, env=env | homes
-        ).split()
-
-    home = tmp_path / "home"
-    assert [run(1, home), run(1, home), run(2, home)] == [[b"1", b"0"], [b"1", b"1"], [b"2", b"0"]]
-    assert run(3, tmp_path / "__pycache__") == [b"3", b"0"]

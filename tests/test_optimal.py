@@ -60,7 +60,7 @@ def test_it_never_stops_before_kgs_rule_does():
     assert not (stops & goes_on).any()
     assert stops.any()
     assert (~stops & ~goes_on).any()
-    optimal._kg_rule.threshold = 1e9  # without the guard, the solution alone says the same
+    optimal._plan.kg_rule.threshold = 1e9  # without the guard, the solution alone says the same
     assert not ((optimal.predict(obs)[0] == 2) & goes_on).any()
 
 

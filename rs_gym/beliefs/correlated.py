@@ -1,12 +1,17 @@
 """Correlated normal beliefs, updated through a square root so that they stay semi-definite."""
 
 import math
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 
-from rs_gym.beliefs.normal import sd_after
-from rs_gym.beliefs.state import EXTRA, NOISE, SD
-from rs_gym.numerics.jit import Array, kernel
+from rs_gym.beliefs.base import Drawn
+from rs_gym.beliefs.covariance import check_covariance
+from rs_gym.beliefs.location_scale import LocationScale, sd_after
+from rs_gym.beliefs.state import EXTRA, NOISE, SD, leader
+from rs_gym.numerics.jit import Array, Key, inline, kernel
+from rs_gym.numerics.random import TRUTH, fork, normals, standard_normal
 from rs_gym.numerics.simd import dot
 
 _ROUNDING = 1e-14  # a share of a variance this small is rounding, not uncertainty
@@ -17,7 +22,7 @@ def square_root(cov: Array) -> Array:
     """A with A A' = cov, by pivoted Cholesky. It inverts nothing, so cov may be singular."""
     m = len(cov)
     root = np.zeros((m, m))
-    rest = np.empty(m)
+    rest = np.empty(m)  # each variance that the columns so far do not explain
     for i in range(m):
         rest[i] = cov[i, i]
     for _ in range(m):
@@ -45,33 +50,110 @@ def root_of(row: Array, m: int) -> Array:
 
 
 @kernel
-def update_correlated(row: Array, root: Array, m: int, j: int, sample: float) -> None:
-    """Potter's form of eq. 2 in Delshad and Khademi (2020)."""
-    sd, noise = row[SD * m + j], row[NOISE * m + j]
-    if sd == 0.0:
-        return
-    total = math.sqrt(sd * sd + noise * noise)
-    surprise = (sample - row[j]) / total
-    direction = root[j].copy()
-    moved = np.zeros(m, np.bool_)
-    for i in range(m):
-        slope = dot(root[i], direction) / total
-        if slope == 0.0:
-            continue
-        moved[i] = True
-        row[i] += slope * surprise
-        if i == j:
-            root[i] *= sd_after(sd, noise) / sd
-        else:
-            for k in range(m):
-                root[i, k] -= slope / (total + noise) * direction[k]
-        var = dot(root[i], root[i])
-        if noise == 0.0 and var < _ROUNDING * row[SD * m + i] ** 2:
-            root[i] = 0.0
-            var = 0.0
-        row[SD * m + i] = math.sqrt(var)
-    cov = row[EXTRA * m : (EXTRA + m) * m].reshape(m, m)
-    for i in range(m):
-        for k in range(i + 1):
-            if moved[i] or moved[k]:
-                cov[i, k] = cov[k, i] = dot(root[i], root[k])
+def _correlate(roots: Array, z: Array, out: Array) -> None:
+    for b in range(len(z)):
+        for i in range(z.shape[1]):
+            out[b, i] = dot(roots[b, i], z[b])
+
+
+class Correlated(LocationScale):
+    """Its own blocks are the covariance, row by row; `hidden` is a square root of that."""
+
+    name = "correlated"
+    other_settings = ("prior_cov",)
+    prepare = staticmethod(root_of)
+    _root: Array
+    _cov: Array
+
+    def __init__(self, m: int) -> None:
+        super().__init__(m)
+        self.extra_blocks, self.hidden_size = m, m * m
+
+    @classmethod
+    def from_settings(cls, given: dict[str, Any], count: Callable[..., int]) -> Self:
+        if "prior_cov" not in given:
+            raise ValueError("a correlated belief needs prior_cov")
+        if "prior_var" in given:
+            raise ValueError("give prior_cov or prior_var, not both")
+        cov = check_covariance("prior_cov", given["prior_cov"])
+        if cov.ndim != 2:
+            raise ValueError(f"prior_cov must be a square matrix, not of shape {cov.shape}")
+        belief = cls(count(prior_cov=len(cov)))
+        belief._root = square_root(np.ascontiguousarray(cov))
+        belief._cov = belief._root @ belief._root.T  # free of rounding's negative eigenvalues
+        return belief
+
+    def cov(self, state: Array) -> Array:
+        return state[..., EXTRA * self.m : self.width].reshape(*state.shape[:-1], self.m, self.m)
+
+    def is_diagonal(self, state: Array) -> Array:
+        """Which rows have no correlation at all."""
+        cov = self.cov(state)
+        return np.count_nonzero(cov, axis=(1, 2)) == np.count_nonzero(cov.diagonal(0, 1, 2), axis=1)
+
+    def prior_moments(self, numbers: Drawn) -> tuple[Array, Array, Array]:
+        return super().prior_moments(numbers | {"prior_var": np.diagonal(self._cov)})
+
+    def start(self, state: Array, drawn: Drawn, order: Array | None) -> Array:
+        place = np.broadcast_to(np.arange(self.m), (len(state), self.m)) if order is None else order
+        super().start(state, drawn | {"prior_var": np.diagonal(self._cov)[place]}, order)
+        pairs = place[:, :, None], place[:, None, :]
+        self.cov(state)[:] = self._cov[pairs]
+        return np.ascontiguousarray(self._root[pairs])
+
+    def _departures(self, keys: Array, drawn: Drawn, hidden: Array) -> tuple[Array, Array]:
+        z = normals(keys, TRUTH, self.m)
+        _correlate(hidden, z, departures := np.empty_like(z))
+        return departures, np.sqrt(drawn["noise_var"])
+
+    @staticmethod
+    @kernel
+    def update(state: Array, hidden: Array, b: int, m: int, j: int, sample: float) -> None:
+        """Potter's form of eq. 2 in Delshad and Khademi (2020)."""
+        row, root = state[b], hidden[b]
+        sd, noise = row[SD * m + j], row[NOISE * m + j]
+        if sd == 0.0:
+            return
+        total = math.sqrt(sd * sd + noise * noise)
+        surprise = (sample - row[j]) / total
+        direction, moved = root[j].copy(), np.zeros(m)
+        for i in range(m):
+            slope = dot(root[i], direction) / total
+            if slope == 0.0:
+                continue
+            moved[i] = 1.0
+            row[i] += slope * surprise
+            if i == j:
+                for k in range(m):
+                    root[i, k] *= sd_after(sd, noise) / sd
+            else:
+                for k in range(m):
+                    root[i, k] -= slope / (total + noise) * direction[k]
+            var = dot(root[i], root[i])
+            if noise == 0.0 and var < _ROUNDING * row[SD * m + i] ** 2:
+                root[i] = var = 0.0
+            row[SD * m + i] = math.sqrt(var)
+        cov = row[EXTRA * m :]
+        for i in range(m):
+            for k in range(i + 1):
+                if moved[i] or moved[k]:
+                    cov[i * m + k] = cov[k * m + i] = dot(root[i], root[k])
+
+    @staticmethod
+    @kernel
+    def draw(row: Array, m: int, prepared: Array, key: Key, out: Array) -> None:
+        top, z = row[leader(row, m)], np.empty(m)
+        for i in range(m):
+            z[i] = standard_normal(fork(key, i))
+        for i in range(m):
+            out[i] = row[i] - top + dot(prepared[i], z)
+
+    @staticmethod
+    @inline
+    def cov_of(row: Array, m: int, i: int, j: int) -> float:
+        return row[EXTRA * m + i * m + j]
+
+    @staticmethod
+    @inline
+    def informative(m: int, i: int, j: int) -> range:
+        return range(m)

@@ -5,31 +5,122 @@ So `sd` is the scale of the t, which is finite even where its variance is not.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from rs_gym import checks
+from rs_gym.beliefs.base import Drawn, Number
+from rs_gym.beliefs.location_scale import LocationScale
 from rs_gym.beliefs.normal import update_normal
-from rs_gym.beliefs.state import COUNT, EXTRA, NOISE, SD
-from rs_gym.numerics.jit import Array, kernel
+from rs_gym.beliefs.state import COUNT, EXTRA, NOISE, SD, leader
+from rs_gym.numerics import random, special
+from rs_gym.numerics.jit import Array, Key, inline, kernel
+from rs_gym.numerics.random import chi_square_ratio, fork, standard_normal
 
 FLAT_DOF = -1.0  # the noninformative prior, a = -1/2
 MIN_SAMPLES = 3  # from here on its value of information is finite
 
 
-@kernel
-def update_normal_gamma(state: Array, b: int, m: int, i: int, sample: float) -> None:
-    sd, noise = state[b, SD * m + i], state[b, NOISE * m + i]
-    count, dof = state[b, COUNT * m + i], state[b, EXTRA * m + i]
-    error = sample - state[b, i]
-    state[b, EXTRA * m + i] = dof + 1.0
-    if dof == count + FLAT_DOF:
-        # Sample mean and variance by Welford's rule, which holds when all samples so far tie.
-        state[b, i] += error / (count + 1.0)
-        if count > 0:
-            var = noise * noise * (dof / count) + error * error / (count + 1.0)
-            state[b, NOISE * m + i] = math.sqrt(var)
-            state[b, SD * m + i] = math.sqrt(var / (count + 1.0))
-    elif sd > 0.0 or noise > 0.0:
-        surprise = error / math.sqrt(sd * sd + noise * noise)
-        growth = math.hypot(math.sqrt(dof), surprise) / math.sqrt(dof + 1.0)
-        update_normal(state, b, m, i, sample)
-        state[b, SD * m + i] *= growth
-        state[b, NOISE * m + i] *= growth
+class NormalGamma(LocationScale):
+    """Its own block is the degrees of freedom."""
+
+    name = "normal_gamma"
+    numbers: ClassVar[dict[str, Number]] = LocationScale.numbers | {
+        "noise_dof": Number(6.0, 2.0, 1e15)
+    }
+    other_settings = ("noninformative",)
+    extra_blocks = 1
+    log_loss = staticmethod(special.log_student_loss)
+    log_tail = staticmethod(special.log_student_tail)
+    distribution_at = staticmethod(special.student_at)
+
+    def __init__(self, m: int, noninformative: bool = False) -> None:
+        super().__init__(m)
+        self.noninformative = noninformative
+        self.samples_needed = MIN_SAMPLES if noninformative else 0
+
+    @classmethod
+    def from_settings(cls, given: dict[str, Any], count: Callable[..., int]) -> Self:
+        return cls(count(), checks.flag("noninformative", given.get("noninformative", False)))
+
+    def dof(self, state: Array) -> Array:
+        return self.block(state, EXTRA)
+
+    def start(self, state: Array, drawn: Drawn, order: Array | None) -> None:
+        self.dof(state)[:] = FLAT_DOF if self.noninformative else drawn["noise_dof"]
+        if not self.noninformative:
+            super().start(state, drawn, order)
+
+    def _departures(self, keys: Array, drawn: Drawn, hidden: Array) -> tuple[Array, Array]:
+        scale = np.ones(1)
+        if not ("true_noise_var" in drawn or (self.noninformative and "truth" in drawn)):
+            dof = np.full((len(keys), self.m), drawn["noise_dof"])
+            scale = random.chi_square_ratios(keys, random.PRECISION, dof) ** -0.5
+        z = random.normals(keys, random.TRUTH, self.m)
+        return np.sqrt(drawn["prior_var"]) * scale * z, np.sqrt(drawn["noise_var"]) * scale
+
+    @staticmethod
+    @kernel
+    def update(state: Array, hidden: Array, b: int, m: int, i: int, sample: float) -> None:
+        sd, noise = state[b, SD * m + i], state[b, NOISE * m + i]
+        count, dof = state[b, COUNT * m + i], state[b, EXTRA * m + i]
+        error = sample - state[b, i]
+        state[b, EXTRA * m + i] = dof + 1.0
+        if dof == count + FLAT_DOF:
+            # Sample mean and variance by Welford's rule, which holds when all samples so far tie.
+            state[b, i] += error / (count + 1.0)
+            if count > 0:
+                var = noise * noise * (dof / count) + error * error / (count + 1.0)
+                state[b, NOISE * m + i] = math.sqrt(var)
+                state[b, SD * m + i] = math.sqrt(var / (count + 1.0))
+        elif sd > 0.0 or noise > 0.0:
+            # The normal update, after which both scales grow or shrink with the surprise.
+            surprise = error / math.sqrt(sd * sd + noise * noise)
+            growth = math.hypot(math.sqrt(dof), surprise) / math.sqrt(dof + 1.0)
+            update_normal(state, hidden, b, m, i, sample)
+            state[b, SD * m + i] *= growth
+            state[b, NOISE * m + i] *= growth
+
+    @staticmethod
+    @kernel
+    def draw(row: Array, m: int, prepared: Array, key: Key, out: Array) -> None:
+        top = row[leader(row, m)]
+        for i in range(m):
+            ratio = chi_square_ratio(fork(key, m + i), row[EXTRA * m + i])
+            t = standard_normal(fork(key, i)) / math.sqrt(ratio)
+            out[i] = row[i] - top + row[SD * m + i] * t
+
+    @staticmethod
+    @inline
+    def dof_of(row: Array, m: int, i: int) -> float:
+        return row[EXTRA * m + i]
+
+    @staticmethod
+    @inline
+    def log_loss_slope(z_squared: float, dof: float) -> float:
+        density = special.log_student_peak(dof) - 0.5 * (dof + 1.0) * math.log1p(z_squared / dof)
+        return density + math.log((dof + z_squared) / (dof - 1.0))
+
+    def bound(self, state: Array, z: float) -> Array:
+        dof, place = np.unique(self.dof(state), return_inverse=True)  # the quantile is slow
+        t = np.maximum(-stdtrit(dof, max(ndtr(-abs(z)), 1e-50)), abs(z))
+        return self.mean(state) + np.copysign(t, z)[place] * self.sd(state)
+
+    def observe_expected(self, state: Array, hidden: Array, i: int) -> None:
+        noise = self.noise(state)[0, i]
+        super().observe_expected(state, hidden, i)
+        if noise > 0:  # no surprise is no news about the noise
+            self.sd(state)[0, i] *= noise / self.noise(state)[0, i]
+            self.noise(state)[0, i] = noise
+
+    def doubt_ties(self, state: Array) -> None:
+        # Results that tie, where others vary, are more likely rounded than certain. They get the
+        # variance that one typical deviation among them would give.
+        noise, count = self.noise(state)[0], self.count(state)[0]
+        if noise.any():
+            tied, typical = (noise == 0) & (count > 1), math.sqrt(np.mean(noise[noise > 0] ** 2))
+            noise[tied] = typical / np.sqrt(count[tied] - 1)
+            self.sd(state)[0, tied] = noise[tied] / np.sqrt(count[tied])

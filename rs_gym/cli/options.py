@@ -4,12 +4,14 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from rs_gym.beliefs.state import CORRELATED, NORMAL, STUDENT
+import numpy as np
+
+from rs_gym import checks
 from rs_gym.envs.registry import make_task
-from rs_gym.envs.sources import Simulator
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import Results
 from rs_gym.experiments.agents import import_object, parse_value
+from rs_gym.information.registry import BELIEFS
 from rs_gym.storage import to_json
 from rs_gym.tables.table import Measurements, read_table
 
@@ -35,16 +37,23 @@ def _settings(pairs: list[str]) -> dict[str, Any]:
 
 
 def task_from(args: Namespace) -> Task:
-    settings, sign = _settings(args.set), -1.0 if args.minimize else 1.0
-    if args.minimize and settings.keys() & {"prior_mean", "truth"}:
+    settings = _settings(args.set)
+    if args.minimize and settings.keys() & {
+        "prior_mean",
+        "prior_successes",
+        "prior_failures",
+        "truth",
+    }:
         raise ValueError(
-            "with --minimize, results are negated: negate them yourself to set a prior"
+            "with --minimize, results are reversed: reverse them yourself to set a prior"
         )
     if args.simulator:
         settings["simulator"] = import_object(args.simulator)
     if args.data:
         table = table_from(args.data, args)
-        settings["data"] = {name: sign * values for name, values in table.items()}
+        belief = BELIEFS[checks.one_of("belief", settings.get("belief", "normal"), BELIEFS)]
+        turn = belief.belief_type.reverse if args.minimize else np.asarray
+        settings["data"] = {name: turn(values) for name, values in table.items()}
         # The defaults would leave a long table nothing after its three first samples of each.
         settings.setdefault("budget", max(5 * len(table), make_task(args.env).budget))
     elif given := [name for name in (*_READING, "minimize") if getattr(args, name)]:
@@ -56,9 +65,8 @@ def episodes_from(args: Namespace, task: Task) -> int:
     """As asked; or as many as the usual baselines play in some twenty seconds."""
     if args.episodes is not None:
         return int(args.episodes)
-    slower = {NORMAL: 1, STUDENT: 5, CORRELATED: task.m}[task.layout.kind]
-    work = task.m * task.budget * slower * (1 if task.objective == "value" else 10)
-    work *= 100 if isinstance(task.problem.source, Simulator) else 1
+    work = task.m * task.budget * task.values.effort * (1 if task.objective == "value" else 10)
+    work *= 100 if task.problem.source.runs_users_code else 1
     return int(min(max(float(f"{5e7 / work:.1g}"), 100), 100_000))
 
 

@@ -4,7 +4,6 @@ import shlex
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import baselines
 from rs_gym import checks, storage
@@ -14,6 +13,7 @@ from rs_gym.cli.parser import Parser, add_training_arguments
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import evaluate
 from rs_gym.evaluation.evaluate import MAX_EPISODES
+from rs_gym.evaluation.policy import Agent
 from rs_gym.evaluation.report import figures, style
 from rs_gym.experiments.agents import build_all, default_specs
 from rs_gym.learning.training import train, validation_loss
@@ -47,14 +47,14 @@ def train_as_asked(task: Task, args: Namespace) -> tuple[Path, list[dict[str, fl
     return out, train(task, out, command=shlex.join(words), progress=True, **options)
 
 
-def usual_baselines(task: Task, args: Namespace) -> dict[str, Any]:
+def usual_baselines(task: Task, args: Namespace) -> dict[str, Agent]:
     """The task's baselines by label, tuned where they have something to tune."""
     tuning = min(max(episodes_from(args, task), 2), 20_000)
     return build_all(default_specs(task), task, tuning, args.seed)
 
 
 def draw_curve(
-    task: Task, out: Path, curve: list[dict[str, float]], rivals: dict[str, Any]
+    task: Task, out: Path, curve: list[dict[str, float]], rivals: dict[str, Agent]
 ) -> None:
     levels = {name: validation_loss(task, agent).mean for name, agent in rivals.items()}
     styles = style.line_styles(["trained policy", *levels])
@@ -68,6 +68,6 @@ def run(args: Namespace) -> int:
     out, curve = train_as_asked(task, args)
     rivals = usual_baselines(task, args)
     draw_curve(task, out, curve, rivals)
-    agents = {args.method: baselines.make("learned", task, path=out, warn=False)} | rivals
+    agents = {args.method: baselines.make("learned", task, path=out, warn=False), **rivals}
     print_results(evaluate(task, agents, episodes_from(args, task), args.seed, progress=True), args)
     return 0

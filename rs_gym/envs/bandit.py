@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.beliefs.state import leader
+from rs_gym.beliefs.state import LEFT, TAKEN, leader
 from rs_gym.envs.engine import Engine
-from rs_gym.envs.task import LEFT, TAKEN, Task
+from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.random import ENDING, fork, uniform
 
@@ -17,24 +17,27 @@ from rs_gym.numerics.random import ENDING, fork, uniform
 def _pay(
     obs: Array,
     world: Array,
-    keys: Array,
+    m: int,
     actions: Array,
     samples: Array,
-    regret: Array,
     discount: float,
-    random_end: bool,
-) -> Array:
-    reward = np.zeros(len(obs))
+    regret: Array,
+    reward: Array,
+) -> None:
+    """Overwrite `reward` with each discounted sample, and add to the discounted `regret`."""
     for b in range(len(obs)):
         if actions[b] >= 0:
-            n = obs[b, TAKEN] - 1.0
-            weight = 1.0 if random_end else discount**n
+            weight = discount ** (obs[b, TAKEN] - 1.0)
             reward[b] = weight * samples[b]
-            best = leader(world[b], world.shape[1] // 2)
-            regret[b] += weight * (world[b, best] - world[b, actions[b]])
-            if random_end and uniform(fork(fork(keys[b], ENDING), int(n))) > discount:
-                obs[b, LEFT] = 0.0
-    return reward
+            regret[b] += weight * (world[b, leader(world[b], m)] - world[b, actions[b]])
+
+
+@kernel
+def _end_at_random(obs: Array, keys: Array, actions: Array, survival: float) -> None:
+    for b in range(len(obs)):
+        key = fork(fork(keys[b], ENDING), int(obs[b, TAKEN]) - 1)
+        if actions[b] >= 0 and uniform(key) > survival:
+            obs[b, LEFT] = 0.0
 
 
 class OnlineBandit(Task):
@@ -49,18 +52,22 @@ class OnlineBandit(Task):
     Arguments: `budget=200`, `discount=0.95`, `random_end=False`, and the settings of every task.
     """
 
-    id: ClassVar[str] = "OnlineBandit-v0"
+    id = "OnlineBandit-v0"
     defaults: ClassVar[dict[str, Any]] = {"budget": 200, "discount": 0.95, "random_end": False}
+    online = True
+    rivals = ("gittins", "olkg", "ie:tuned", "thompson", "greedy")
+    field = ("gittins", "olkg", "ie", "thompson", "epsilon_greedy", "boltzmann", "greedy")
+    curves = ("regret",)
 
     def __init__(self, **given: Any) -> None:
         super().__init__(**given)
-        if self.random_end and self.problem.initial_samples:
+        if self.ends_at_random and self.problem.initial_samples:
             raise ValueError("random_end could end an episode within its initial samples")
 
-    def configure(self, settings: dict[str, Any]) -> dict[str, int | None]:
+    def configure(self, settings: dict[str, Any]) -> None:
         self.discount = checks.positive("discount", settings["discount"], 1.0)
-        self.random_end = checks.flag("random_end", settings["random_end"])
-        return {}
+        self.ends_at_random = checks.flag("random_end", settings["random_end"])
+        self._fading = 1.0 if self.ends_at_random else self.discount  # of the rewards themselves
 
     def horizon(self, pulls: Array) -> Array:
         """The discounted number of `pulls` pulls, the first of which counts in full."""
@@ -73,19 +80,14 @@ class OnlineBandit(Task):
         return self.discount * self.horizon(np.maximum(obs[:, LEFT] - 1.0, 0.0))
 
     def _weight(self, obs: Array) -> Array:
-        return np.ones(len(obs)) if self.random_end else self.discount ** obs[:, TAKEN]
+        return self._fading ** obs[:, TAKEN]
 
     def pay(self, engine: Engine, actions: Array) -> Array:
-        return _pay(
-            engine.obs,
-            engine.world,
-            engine.keys,
-            actions,
-            engine.samples,
-            engine.paid,
-            self.discount,
-            self.random_end,
-        )
+        obs, reward = engine.obs, np.zeros(len(actions))
+        _pay(obs, engine.world, self.m, actions, engine.samples, self._fading, engine.paid, reward)
+        if self.ends_at_random:
+            _end_at_random(obs, engine.keys, actions, self.discount)
+        return reward
 
     def potential(self, obs: Array) -> Array:
         return np.asarray(self._weight(obs) * self.horizon(obs[:, LEFT]) * super().potential(obs))
@@ -101,3 +103,6 @@ class OnlineBandit(Task):
 
     def loss(self, metrics: dict[str, Array], obs: Array, paid: Array) -> Array | None:
         return paid if self.problem.knows_truth else None
+
+    def for_training(self) -> dict[str, Any]:
+        return super().for_training() | {"random_end": not self.problem.initial_samples}

@@ -6,64 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from rs_gym.beliefs.state import CORRELATED, COUNT, leader
-from rs_gym.beliefs.update import observe
-from rs_gym.envs.task import LEFT, TAKEN, Task
-from rs_gym.numerics.jit import Array, inline, kernel
-from rs_gym.numerics.random import NOISE, Key, fork, standard_normal
+from rs_gym.beliefs.state import LEFT, TAKEN
+from rs_gym.envs.task import Task
+from rs_gym.numerics.jit import Array
 
 SKIP = -1  # the action of a row that sits a step out
 MAX_BYTES = 4 * 2**30
-_ROWS = ("obs", "world", "keys", "roots", "order", "samples", "paid", "owed", "done")
-
-
-@inline
-def sample_key(episode: Key, alternative: int, count: Any) -> Key:
-    return fork(fork(fork(episode, NOISE), alternative), np.int64(count))
-
-
-@kernel
-def sample_keys(keys: Array, alternatives: Array, counts: Array) -> Array:
-    out = np.empty(keys.size, np.uint64)
-    for b in range(keys.size):
-        out[b] = sample_key(keys[b], alternatives[b], counts[b])
-    return out
-
-
-@kernel
-def _advance(
-    obs: Array, world: Array, keys: Array, roots: Array, actions: Array, samples: Array, mode: int
-) -> int:
-    """Measure and update. `mode` is twice the belief's kind, plus 1 if the samples are given.
-
-    Returns how many rows stopped or spent their budget.
-    """
-    m, ended = world.shape[1] // 2, 0
-    for b in range(len(obs)):
-        i = actions[b]
-        if 0 <= i < m:
-            if mode % 2 == 0:
-                z = standard_normal(sample_key(keys[b], i, obs[b, COUNT * m + i]))
-                samples[b] = world[b, i] + world[b, m + i] * z
-            obs[b, TAKEN] += 1.0
-            obs[b, LEFT] -= 1.0
-            ended += obs[b, LEFT] == 0.0
-        else:
-            ended += i == m
-    observe(obs, roots, m, mode // 2, actions, samples)
-    return ended
-
-
-@kernel
-def _opportunity_cost(obs: Array, world: Array) -> Array:
-    m, out = world.shape[1] // 2, np.empty(len(obs))
-    for b in range(len(obs)):
-        out[b] = world[b, leader(world[b], m)] - world[b, leader(obs[b], m)]
-    return out
+_ROWS = ("obs", "world", "keys", "hidden", "order", "samples", "paid", "owed", "done")
 
 
 def episode_bytes(task: Task) -> int:
-    return 8 * (task.width + task.m * (3 + task.m * (task.layout.kind == CORRELATED)))
+    return 8 * (task.width + 3 * task.m + task.belief.hidden_size)
 
 
 def check_batch_size(task: Task, size: int) -> None:
@@ -89,17 +42,20 @@ def check_actions(task: Task, actions: Any, size: int) -> Array:
 
 
 class Engine:
-    """A batch of episodes, one per key. `obs` is the live state: hand out copies."""
+    """A batch of episodes, one per key. `obs` is the live state: hand out copies.
+
+    `world` and `hidden` are the belief's. `samples` are the latest; `paid` is what the task has
+    counted against each episode, such as costs; `owed` is the reward for any initial samples.
+    """
 
     def __init__(self, task: Task, keys: Array) -> None:
         size, problem = len(keys), task.problem
         self.task, self.keys = task, keys
-        self._mode = 2 * task.layout.kind + (problem.source is not None)
-        self._ends_early = getattr(task, "random_end", False)
         self.obs = np.zeros((size, task.width))
         order = problem.order(keys)
         self.order = np.zeros((size, 0), np.int64) if order is None else order
-        self.world, self.roots = problem.draw(keys, order, self.obs)
+        drawn, self.hidden = problem.start(self.obs, keys, order)
+        self.world = problem.draw_world(keys, drawn, self.hidden)
         task.start(self.obs, keys, order)
         self.samples, self.paid, self.owed = np.zeros((3, size))
         self.done = np.zeros(size, bool)
@@ -112,17 +68,8 @@ class Engine:
         return self.world[:, : self.task.m]
 
     def _measure(self, actions: Array) -> Array:
-        task = self.task
-        if (source := task.problem.source) is not None:
-            rows = np.flatnonzero((actions >= 0) & (actions < task.m))
-            places = actions[rows]
-            keys = sample_keys(self.keys[rows], places, task.layout.count(self.obs)[rows, places])
-            alternatives = self.order[rows, places] if self.order.size else places
-            self.samples[rows] = source.sample(alternatives, keys)
-        self.ended = _advance(
-            self.obs, self.world, self.keys, self.roots, actions, self.samples, self._mode
-        )
-        return task.pay(self, actions)
+        self.ended = self.task.problem.source.measure(self, actions)
+        return self.task.pay(self, actions)
 
     def step(self, actions: Array) -> Array:
         """Take checked actions and return the rewards. Rows that are done must be given SKIP."""
@@ -138,7 +85,7 @@ class Engine:
         if task.problem.initial_samples:
             reward += np.where(actions == SKIP, 0.0, self.owed)
             self.owed[actions != SKIP] = 0.0
-        if self.ended or self._ends_early:
+        if self.ended or task.ends_at_random:
             ending = (actions == task.m) | ((self.obs[:, LEFT] == 0.0) & (actions != SKIP))
             self.ended = int(np.count_nonzero(ending))
             self.done |= ending
@@ -150,7 +97,8 @@ class Engine:
         """How selecting now would fare; nothing if the truth is unknown."""
         if not self.task.problem.knows_truth:
             return {}
-        cost = _opportunity_cost(self.obs[rows], self.world[rows])
+        choice, world = self.task.choice, self.world[rows]
+        cost = choice.value(world) - choice.outcome(self.obs[rows], world)
         return {"opportunity_cost": cost, "correct": (cost == 0.0).astype(float)}
 
     def metrics(self, rows: Array | slice) -> dict[str, Array]:

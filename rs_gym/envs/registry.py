@@ -1,19 +1,57 @@
-"""Tasks by id."""
+"""Tasks by id. Importing this stays quick: a task's module loads when the task is first made."""
 
-from typing import Any
+from __future__ import annotations
+
+import pkgutil
+import re
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import gymnasium
 
 from rs_gym import checks
-from rs_gym.envs.bandit import OnlineBandit
-from rs_gym.envs.selection import RankingSelection, RankingSelectionEntropy
-from rs_gym.envs.stopping import CostStopping
-from rs_gym.envs.task import Task
 
-TASKS: dict[str, type[Task]] = {
-    task.id: task
-    for task in (RankingSelection, RankingSelectionEntropy, OnlineBandit, CostStopping)
-}
+if TYPE_CHECKING:
+    from rs_gym.envs.task import Task
+
+Face = TypeVar("Face", bound=type)
+
+TASKS: dict[str, type[Task] | str] = {}
+
+
+def _stem(env_id: str) -> str:
+    return re.sub(r"-v0$|\W", "", env_id)
+
+
+def register_task(env_id: str, task: type[Task] | str) -> None:
+    """Give a task its id, on every face. `task` is the class, or "module:Class"."""
+    if _stem(env_id) in map(_stem, TASKS):
+        raise ValueError(f"there is already a task called {env_id!r}")
+    gymnasium.register(
+        env_id,
+        entry_point=f"rs_gym.envs.single:{_stem(env_id)}Env",
+        vector_entry_point=f"rs_gym.envs.vector:{_stem(env_id)}VectorEnv",
+    )
+    TASKS[env_id] = task
+
+
+def task_type(env_id: str) -> type[Task]:
+    env_id = checks.one_of("environment", str(env_id).removeprefix("rs_gym:"), TASKS)
+    found = TASKS[env_id]
+    task: type[Task] = pkgutil.resolve_name(found) if isinstance(found, str) else found
+    if task.id != env_id:
+        raise ValueError(f"{task.__name__} is registered as {env_id!r}, but its id is {task.id!r}")
+    return task
 
 
 def make_task(env_id: str, /, **settings: Any) -> Task:
-    name = checks.one_of("environment", str(env_id).removeprefix("rs_gym:"), TASKS)
-    return TASKS[name](**settings)
+    return task_type(env_id)(**settings)
+
+
+def face_class(face: Face, suffix: str, name: str) -> Face:
+    """The subclass of `face` that an entry point calls `name`, such as OnlineBanditEnv."""
+    for env_id in TASKS:
+        if name == _stem(env_id) + suffix:
+            task = task_type(env_id)
+            own = {"task_type": task, "__doc__": task.__doc__, "__module__": face.__module__}
+            return type(face)(name, (face,), own)
+    raise AttributeError(f"module {face.__module__!r} has no attribute {name!r}")

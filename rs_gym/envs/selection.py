@@ -5,12 +5,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.beliefs.state import CORRELATED, leaders
+from rs_gym.beliefs.state import leaders
 from rs_gym.envs.engine import Engine
 from rs_gym.envs.task import Task
-from rs_gym.information.best import entropies, probabilities
-from rs_gym.information.gain import log_gains
-from rs_gym.information.lookahead import expected_after
 from rs_gym.numerics.jit import Array
 
 
@@ -26,39 +23,38 @@ class RankingSelection(Task):
     Arguments: `budget=50`, `objective="value"`, and the settings of every task.
     """
 
-    id: ClassVar[str] = "RankingSelection-v0"
+    id = "RankingSelection-v0"
     defaults: ClassVar[dict[str, Any]] = {"budget": 50, "objective": "value"}
+    field = (*Task.field, "blinkered", "boltzmann")
 
-    def configure(self, settings: dict[str, Any]) -> dict[str, int | None]:
+    def configure(self, settings: dict[str, Any]) -> None:
         objectives = ("value", "entropy", "correct")
         self.objective = checks.one_of("objective", settings["objective"], objectives)
-        return {}
+        if self.objective != "value":
+            self.needs, self.rivals = ("probabilities",), (*self.rivals, "ig", "aig")
 
     def potential(self, obs: Array) -> Array:
         if self.objective == "value":
             return super().potential(obs)
         if self.objective == "entropy":
-            return -entropies(obs, self.m, self.layout.kind)
-        chances = probabilities(obs, self.m, self.layout.kind)
-        mean, selection = self.layout.mean(obs), leaders(obs, self.m)
+            return -self.values.entropies(obs)
+        chances = self.values.probabilities(obs)
+        mean, selection = self.belief.mean(obs), leaders(obs, self.m)
         # Known alternatives that tie share one chance, and selecting any of them is correct.
-        tied = (mean == mean.max(axis=1, keepdims=True)) & (self.layout.sd(obs) == 0)
+        tied = (mean == mean.max(axis=1, keepdims=True)) & (self.belief.sd(obs) == 0)
         rows = np.arange(len(obs))
         return np.asarray(
             chances[rows, selection] * np.where(tied[rows, selection], tied.sum(1), 1)
         )
 
-    def expected_reward(self, engine: Engine, actions: Array) -> Array:
+    def expected_rise(self, engine: Engine, measured: Array) -> Array:
+        obs = engine.obs
         if self.objective == "value":
-            return super().expected_reward(engine, actions)
-        obs, measured = engine.obs, np.maximum(actions, 0)
-        if self.objective == "entropy" and self.layout.kind != CORRELATED:
-            gains = log_gains(obs, self.m, self.layout.kind, measured)
-            gain = np.exp(gains[np.arange(len(obs)), measured])
-        else:
-            after = expected_after(self.potential, self.layout, obs, engine.roots, measured)
-            gain = after - self.potential(obs)
-        return np.where(actions >= 0, gain, 0.0)
+            return super().expected_rise(engine, measured)
+        if self.objective == "entropy" and self.values.exact_gains:
+            return np.exp(self.values.log_gains(obs, measured)[np.arange(len(obs)), measured])
+        after = self.values.expected_after(self.potential, obs, engine.hidden, measured)
+        return after - self.potential(obs)
 
     def headroom(self, obs: Array) -> Array:
         if self.objective == "value":
@@ -84,5 +80,6 @@ class RankingSelectionEntropy(RankingSelection):
     Arguments: `budget=50`, `objective="entropy"`, and the settings of every task.
     """
 
-    id: ClassVar[str] = "RankingSelectionEntropy-v0"
+    id = "RankingSelectionEntropy-v0"
     defaults: ClassVar[dict[str, Any]] = {"budget": 50, "objective": "entropy"}
+    field = (*Task.field, "ig", "aig")

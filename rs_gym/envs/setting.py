@@ -7,21 +7,10 @@ import numpy as np
 
 from rs_gym import checks
 from rs_gym.numerics.jit import Array
-from rs_gym.numerics.random import PROBLEM, uniforms
+from rs_gym.numerics.random import setting_stream, uniforms
 
 MAX_ALTERNATIVES = 1_000_000
 _DISTRIBUTIONS = ("uniform", "log_uniform", "choice")
-# A setting's place here picks its random stream, so new names go at the end.
-_STREAMS = (
-    "prior_mean",
-    "prior_var",
-    "noise_var",
-    "noise_dof",
-    "truth",
-    "true_noise_var",
-    "cost",
-    "budget",
-)
 
 
 class Setting:
@@ -58,7 +47,7 @@ class Setting:
         """Values that broadcast to (episodes, m), with the alternatives in `order`."""
         if self.distribution is None:
             return self.values if order is None or not self.values.ndim else self.values[order]
-        u = uniforms(keys, PROBLEM + _STREAMS.index(self.name), 1 if self.shared else m)
+        u = uniforms(keys, setting_stream(self.name), 1 if self.shared else m)
         if self.distribution == "choice":
             return np.asarray(self.values[(u * len(self.values)).astype(np.int64)])
         low, high = self.values
@@ -67,15 +56,17 @@ class Setting:
         return np.asarray(low ** (1 - u) * high**u)
 
 
-def count_alternatives(given: Any, lengths: Mapping[str, int | None]) -> int:
-    """The number of alternatives that all settings agree on; 10 if none says."""
+def count_alternatives(given: Any, lengths: Mapping[str, int | None], usual: int | None) -> int:
+    """The number of alternatives that all settings agree on; `usual` if none says."""
     known = {name: length for name, length in lengths.items() if length is not None}
     if given is not None:
         known["n_alternatives"] = checks.whole_number("n_alternatives", given, 0, MAX_ALTERNATIVES)
     if len(set(known.values())) > 1:
         listed = ", ".join(f"{name} has {length}" for name, length in known.items())
         raise ValueError(f"the settings have different lengths: {listed}")
-    name, m = next(iter(known.items()), ("", 10))
+    name, m = next(iter(known.items()), ("", usual))
+    if m is None:
+        raise ValueError("a simulator needs n_alternatives")
     if m < 2:
         raise ValueError(f"at least 2 alternatives are needed, but {name} gives {m}")
     return m

@@ -1,5 +1,6 @@
 """The `gymnasium.Env` face: the engine with a batch of one."""
 
+import functools
 from typing import Any, ClassVar
 
 import gymnasium
@@ -26,9 +27,6 @@ class SingleEnv(gymnasium.Env[Array, Any]):
     metadata = METADATA
     task_type: ClassVar[type[Task]]
 
-    def __init_subclass__(cls) -> None:
-        cls.__doc__ = cls.__doc__ or cls.task_type.__doc__
-
     def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
         self.render_mode = check_mode(render_mode)
         self.task = self.task_type(**settings)
@@ -53,9 +51,9 @@ class SingleEnv(gymnasium.Env[Array, Any]):
             root = seed_key(int(self.np_random.integers(2**63)))
         in_turn = seed is None and episode == self._episode + 1
         if not (in_turn and self._ready):
-            cheap = self.task.problem.source is None and episode_bytes(self.task) < 2**14
+            cheap = not self.task.problem.source.is_real and episode_bytes(self.task) < 2**14
             n = _AHEAD if in_turn and cheap else 1
-            batch = Engine(self.task, fork_each(np.full(n, root), np.arange(episode, episode + n)))
+            batch = Engine(self.task, fork_each(root, np.arange(episode, episode + n)))
             self._ready = [batch.row(b) for b in reversed(range(n))]
         self._engine = self._ready.pop()
         self._root, self._episode, self._over = root, episode, False
@@ -82,17 +80,7 @@ class SingleEnv(gymnasium.Env[Array, Any]):
         return render(self.task, self._engine.obs[0], self.render_mode)
 
 
-class RankingSelectionEnv(SingleEnv):
-    task_type = registry.RankingSelection
-
-
-class RankingSelectionEntropyEnv(SingleEnv):
-    task_type = registry.RankingSelectionEntropy
-
-
-class OnlineBanditEnv(SingleEnv):
-    task_type = registry.OnlineBandit
-
-
-class CostStoppingEnv(SingleEnv):
-    task_type = registry.CostStopping
+@functools.cache
+def __getattr__(name: str) -> type[SingleEnv]:
+    """Each registered task's entry point."""
+    return registry.face_class(SingleEnv, "Env", name)

@@ -1,15 +1,21 @@
-"""Samples from real measurements: a table to resample, or a user's simulator."""
+"""Where samples come from: the prior's own model, a table to resample, or a user's simulator."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.envs.setting import MAX_ALTERNATIVES
-from rs_gym.numerics.jit import Array
-from rs_gym.numerics.random import uniforms
+from rs_gym.beliefs.base import Belief, record
+from rs_gym.beliefs.state import COUNT, LEFT, TAKEN
+from rs_gym.envs.setting import MAX_ALTERNATIVES, Setting
+from rs_gym.numerics.jit import Array, Key, inline, kernel
+from rs_gym.numerics.random import NOISE, fork, uniforms
+
+if TYPE_CHECKING:
+    from rs_gym.envs.engine import Engine
 
 Simulate = Callable[[Any, np.random.Generator], float]
 
@@ -40,20 +46,126 @@ def run_simulator(simulate: Simulate, alternative: Any, key: int) -> float:
     return sample
 
 
-class Simulator:
+@inline
+def sample_key(episode: Key, alternative: int, count: float) -> Key:
+    return fork(fork(fork(episode, NOISE), alternative), math.floor(count))
+
+
+@kernel
+def _fill_sample_keys(keys: Array, alternatives: Array, counts: Array, out: Array) -> None:
+    for b in range(keys.size):
+        out[b] = sample_key(keys[b], alternatives[b], counts[b])
+
+
+def sample_keys(keys: Array, alternatives: Array, counts: Array) -> Array:
+    """For each episode, the key of the sample of that alternative that follows `counts` others."""
+    _fill_sample_keys(keys, alternatives, counts, out := np.empty_like(keys))
+    return out
+
+
+@kernel
+def _advance(
+    belief: Belief, obs: Array, hidden: Array, m: int, actions: Array, samples: Array
+) -> int:
+    """Bring each row of `obs` and `hidden` up to date with its sample, and spend one of its budget.
+
+    An action of m stops, and a negative one sits the step out; those rows stay as they are.
+    Returns how many rows stopped or spent their budget.
+    """
+    ended = 0
+    for b in range(len(obs)):
+        if 0 <= actions[b] < m:
+            record(belief, obs, hidden, b, m, actions[b], samples[b])
+            obs[b, TAKEN] += 1.0
+            obs[b, LEFT] -= 1.0
+            ended += obs[b, LEFT] == 0.0
+        else:
+            ended += actions[b] == m
+    return ended
+
+
+@kernel
+def _sample_and_advance(
+    belief: Belief,
+    obs: Array,
+    hidden: Array,
+    m: int,
+    actions: Array,
+    samples: Array,
+    world: Array,
+    keys: Array,
+) -> int:
+    """Overwrite `samples` with draws from the belief's own model, then `_advance`."""
+    for b in range(len(obs)):
+        i = actions[b]
+        if 0 <= i < m:
+            key = sample_key(keys[b], i, obs[b, COUNT * m + i])
+            samples[b] = belief.sample(world, b, m, i, key)
+    return _advance(belief, obs, hidden, m, actions, samples)
+
+
+class Source(ABC):
+    is_real = True  # whether samples owe nothing to the belief's model
+    runs_users_code = False  # which may be slow, and unsafe on threads
+    means: Array | None = None  # the true ones, if the source knows them
+
+    def check(self, belief: Belief, truth: Setting | None) -> None:
+        """Refuse a belief, or a given truth, that cannot go with this source."""
+        return
+
+    @abstractmethod
+    def measure(self, engine: "Engine", actions: Array) -> int:
+        """Take each row's sample into `engine.samples`, and return what `_advance` does."""
+
+
+class Prior(Source):
+    is_real = False
+
+    def measure(self, engine: "Engine", actions: Array) -> int:
+        e, belief = engine, engine.task.belief
+        return _sample_and_advance(
+            belief, e.obs, e.hidden, belief.m, actions, e.samples, e.world, e.keys
+        )
+
+
+class Real(Source):
+    @abstractmethod
+    def sample(self, alternatives: Array, keys: Array, belief: Belief) -> Array:
+        """A sample of each of the user's `alternatives`, at random by its key."""
+
+    def measure(self, engine: "Engine", actions: Array) -> int:
+        belief = engine.task.belief
+        rows = np.flatnonzero((actions >= 0) & (actions < belief.m))
+        places = actions[rows]
+        keys = sample_keys(engine.keys[rows], places, belief.count(engine.obs)[rows, places])
+        alternatives = engine.order[rows, places] if engine.order.size else places
+        engine.samples[rows] = self.sample(alternatives, keys, belief)
+        return _advance(belief, engine.obs, engine.hidden, belief.m, actions, engine.samples)
+
+
+class Simulator(Real):
     """Calls `simulate(index, rng)`. Its true means are unknown unless the user gives them."""
+
+    runs_users_code = True
 
     def __init__(self, simulate: Simulate) -> None:
         if not callable(simulate):
             raise ValueError(f"simulator must be a function (index, rng), not {simulate!r:.60}")
         self.simulate = simulate
 
-    def sample(self, alternatives: Array, keys: Array) -> Array:
+    def check(self, belief: Belief, truth: Setting | None) -> None:
+        if truth and truth.distribution:
+            raise ValueError("the truth of a simulator must be fixed numbers")
+
+    def sample(self, alternatives: Array, keys: Array, belief: Belief) -> Array:
         pairs = zip(alternatives.tolist(), keys.tolist(), strict=True)
-        return np.array([run_simulator(self.simulate, i, key) for i, key in pairs])
+        samples = np.array([run_simulator(self.simulate, i, key) for i, key in pairs])
+        if reason := belief.unfit(samples, alternatives):
+            raise SimulationError(f"the simulator returned {reason}")
+        return samples
 
 
-class Table:
+class Table(Real):
     """Draws each alternative's recorded results with replacement, so their mean is its truth."""
 
     def __init__(self, data: Any) -> None:
@@ -69,15 +181,20 @@ class Table:
                 "rs_gym.read_table(path) reads a file into one"
             )
         checks.whole_number("the number of alternatives in data", len(named), 2, MAX_ALTERNATIVES)
-        columns = [checks.array(f"data[{name!r}]", values) for name, values in named]
+        columns = [checks.results(f"data[{name!r}]", values) for name, values in named]
         for (name, _), column in zip(named, columns, strict=True):
             if column.ndim != 1 or column.size == 0:
                 raise ValueError(f"data[{name!r}] must be a list of at least one result")
+        self.names = np.array([str(name) for name, _ in named], object)
         self.sizes = np.array([column.size for column in columns])
         self.starts = np.cumsum(self.sizes) - self.sizes
         self.values = np.concatenate(columns)
         self.means = np.array([math.fsum(column) / column.size for column in columns])
 
-    def sample(self, alternatives: Array, keys: Array) -> Array:
+    def check(self, belief: Belief, truth: Setting | None) -> None:
+        if reason := belief.unfit(self.values, np.repeat(self.names, self.sizes)):
+            raise ValueError(f"data has {reason}")
+
+    def sample(self, alternatives: Array, keys: Array, belief: Belief) -> Array:
         place = (uniforms(keys, 0, 1)[:, 0] * self.sizes[alternatives]).astype(np.int64)
         return np.asarray(self.values[self.starts[alternatives] + place])

@@ -2,39 +2,53 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from gymnasium import spaces
 
 from rs_gym import checks
-from rs_gym.beliefs.state import Layout
-from rs_gym.envs.problem import DEFAULTS, Problem
+from rs_gym.beliefs.state import LEFT
+from rs_gym.envs.prices import Free
+from rs_gym.envs.problem import Problem, setting_names
 from rs_gym.envs.setting import Setting
-from rs_gym.information.best import opportunity_costs
-from rs_gym.information.kg import kg_factor_of
 from rs_gym.numerics.jit import Array
+from rs_gym.numerics.random import episode_keys
 
 if TYPE_CHECKING:
     from rs_gym.envs.engine import Engine
 
-TAKEN, LEFT = -2, -1  # an observation's last entries
 MAX_BUDGET = 10**9
 _BOUND = 1e300  # finite, as Gymnasium asks, and the same for every problem
 
 
-class Task(ABC):
-    """Subclasses give the rules. The defaults here are those of selecting the best mean."""
+class Task:
+    """Subclasses give the rules. Those here are of choosing the best mean, less any costs.
+
+    `potential`, `expected_rise`, `headroom` and `loss` describe one aim: change them together.
+    """
 
     id: ClassVar[str]
-    defaults: ClassVar[dict[str, Any]]
-    can_stop: ClassVar[bool] = False
-    objective = "value"
+    defaults: ClassVar[dict[str, Any]]  # its own settings, "budget" among them
+    can_stop: ClassVar[bool] = False  # whether action M ends the episode
+    online: ClassVar[bool] = False  # whether the samples are what is earned, not just evidence
+    objective = "value"  # or "entropy" or "correct", if the aim is to know which is best
+    discount = 1.0
+    ends_at_random = False  # whether `pay` may end an episode, by setting its budget left to 0
+    prices = Free()
+    needs: tuple[str, ...] = ()  # the values of information that its rewards rest on
+    # Agents as the command line names them: those that it is usually compared with, and the wider
+    # field that the benchmark tunes.
+    rivals: tuple[str, ...] = ("kg", "kg_star", "ie:tuned", "ttts", "equal")
+    field: tuple[str, ...] = (
+        *("kg", "kg_star", "ie", "ttts", "thompson", "equal", "ocba", "ocba_ll", "lls", "aoap"),
+    )
+    # What reports draw against the samples taken, unless episodes can stop.
+    curves: tuple[str, ...] = ("opportunity_cost", "correct", "entropy")
 
     def __init__(self, **given: Any) -> None:
         for name in given:
-            checks.one_of("setting", name, [*self.defaults, *DEFAULTS, "reward"])
+            checks.one_of("setting", name, [*self.defaults, *setting_names(), "reward"])
         self.given = {name: value for name, value in given.items() if value is not None}
         settings = self.defaults | self.given
         self.reward = checks.one_of(
@@ -44,11 +58,16 @@ class Task(ABC):
             checks.whole_number("budget", settings["budget"], 1, MAX_BUDGET)
         self.budgets = Setting("budget", settings["budget"], 1, MAX_BUDGET)
         self.budget = round(self.budgets.values.max())
-        self.problem = Problem(self.given, self.configure(settings))
-        self.layout: Layout = self.problem.layout
-        self.m = self.layout.m
+        self.configure(settings)
+        shared = {name: value for name, value in self.given.items() if name not in self.defaults}
+        self.problem = Problem(shared, {s.name: s.length for s in self.prices.settings})
+        self.belief, self.values = self.problem.belief, self.problem.values
+        self.m, self.choice = self.belief.m, self.values.choice
         self.n_actions = self.m + self.can_stop
-        self.width = self.layout.width + self.m * self.can_stop + 2
+        self.width = self.belief.width + self.prices.blocks * self.m + 2
+        if reason := self.values.missing(*self.needs):
+            raise checks.NotApplicable(f"{self.id} cannot pay its rewards: {reason}")
+        checks.whole_number("with this belief, budget", self.budget, 1, self.values.most_budget)
         initial = self.problem.initial_samples
         if round(self.budgets.values.min()) <= initial * self.m:
             raise ValueError(
@@ -56,9 +75,8 @@ class Task(ABC):
                 f"{initial} samples of each of {self.m} alternatives"
             )
 
-    @abstractmethod
-    def configure(self, settings: dict[str, Any]) -> dict[str, int | None]:
-        """Check and keep the task's own settings; return the lengths of any that are arrays."""
+    def configure(self, settings: dict[str, Any]) -> None:
+        """Check and keep the task's own settings."""
 
     def observation_space(self) -> spaces.Box:
         return spaces.Box(-_BOUND, _BOUND, (self.width,), np.float64)
@@ -69,29 +87,55 @@ class Task(ABC):
     def start(self, obs: Array, keys: Array, order: Array | None) -> None:
         """Write the task's own part of the first observations."""
         obs[:, LEFT:] = np.rint(self.budgets.draw(keys, 1))
+        self.prices.start(obs, self.m, keys, order)
+
+    def prior(self) -> tuple[Array, Array]:
+        """One observation before any sample, and its hidden state, for settings that are fixed."""
+        obs, keys = np.zeros((1, self.width)), episode_keys(0, 0, 1)
+        hidden = self.problem.start(obs, keys, None)[1]
+        self.start(obs, keys, None)
+        return obs, hidden
 
     def pay(self, engine: Engine, actions: Array) -> Array:
         """The reward for the step just taken, apart from the final potential."""
-        return np.zeros(len(actions))
+        return self.prices.charge(engine.obs, self.m, actions, engine.paid)
 
     def potential(self, obs: Array) -> Array:
         """The value of learning no more. A raw episode pays it on its last step."""
-        return np.asarray(self.layout.mean(obs).max(axis=1))
+        return self.choice.value(obs)
 
     def expected_reward(self, engine: Engine, actions: Array) -> Array:
         """The shaped reward's expectation, given the belief and the action."""
-        return kg_factor_of(engine.obs, self.m, self.layout.kind, actions)
+        measured = np.clip(actions, 0, self.m - 1)
+        price = self.prices.next(engine.obs, self.m)[np.arange(len(actions)), measured]
+        return np.where(actions == measured, self.expected_rise(engine, measured) - price, 0.0)
+
+    def expected_rise(self, engine: Engine, measured: Array) -> Array:
+        """What a sample of each row's `measured` is expected to add to the potential."""
+        return self.values.kg_of(engine.obs, measured)
 
     def headroom(self, obs: Array) -> Array:
         """What knowing the truth would add to the potential."""
-        return opportunity_costs(obs, self.m, self.layout.kind)
+        return self.values.opportunity_costs(obs)
 
-    @abstractmethod
     def loss(self, metrics: dict[str, Array], obs: Array, paid: Array) -> Array | None:
         """The loss of ended episodes, or None if it needs a truth that is unknown."""
+        return metrics["opportunity_cost"] + paid if self.problem.knows_truth else None
 
-    def with_settings(self, **changes: Any) -> Task:
+    def future(self, obs: Array) -> Array:
+        """How many samples a decision can still count on, as its rewards weigh them."""
+        return obs[:, LEFT].copy()
+
+    def for_training(self) -> dict[str, Any]:
+        """Settings that leave the best policy as it is, and make it easier to learn."""
+        return {"reward": "expected" if self.problem.calibrated else "shaped"}
+
+    def with_settings(self, **changes: Any) -> Self:
         return type(self)(**(self.given | changes))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Stable-Baselines3 pickles a SetPolicy's task, whose parts the first release had otherwise.
+        vars(self).update(vars(type(self)(**state["given"])) if "layout" in state else state)
 
 
 def task_of(env: Any) -> Task:

@@ -1,5 +1,6 @@
 """The `gymnasium.vector.VectorEnv` face, with all three autoreset modes."""
 
+import functools
 from typing import Any, ClassVar
 
 import numpy as np
@@ -112,17 +113,7 @@ class BatchedEnv(VectorEnv[Array, Array, Array]):
         return tuple(render(self.task, obs, self.render_mode) for obs in self._started().obs)
 
 
-class RankingSelectionVectorEnv(BatchedEnv):
-    task_type = registry.RankingSelection
-
-
-class RankingSelectionEntropyVectorEnv(BatchedEnv):
-    task_type = registry.RankingSelectionEntropy
-
-
-class OnlineBanditVectorEnv(BatchedEnv):
-    task_type = registry.OnlineBandit
-
-
-class CostStoppingVectorEnv(BatchedEnv):
-    task_type = registry.CostStopping
+@functools.cache
+def __getattr__(name: str) -> type[BatchedEnv]:
+    """Each registered task's entry point."""
+    return registry.face_class(BatchedEnv, "VectorEnv", name)

@@ -2,13 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from rs_gym.envs.engine import Engine, episode_bytes
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.policy import actor, agent_keys
+from rs_gym.evaluation.policy import Agent, actor, agent_keys
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys
 
@@ -22,7 +21,7 @@ def batch_size(task: Task) -> int:
 
 def play(
     task: Task,
-    agent: Any,
+    agent: Agent,
     seed: int,
     start: int,
     stop: int,

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.envs.sources import Simulator
 from rs_gym.envs.task import Task, task_of
 from rs_gym.evaluation.episodes import batch_size, play
-from rs_gym.evaluation.policy import actor, is_pure
+from rs_gym.evaluation.policy import Agent, actor, is_pure
 from rs_gym.evaluation.results import Results, describe
 from rs_gym.evaluation.work import count_workers, in_order, progress_bar
 from rs_gym.numerics.jit import Array
@@ -37,7 +36,7 @@ def _refuse_wrappers(env: Any) -> None:
 
 def run_agent(
     task: Task,
-    agent: Any,
+    agent: Agent,
     episodes: int,
     seed: int,
     workers: int,
@@ -47,7 +46,7 @@ def run_agent(
     size = batch_size(task)
     starts = range(0, episodes, size)
     # Users' code may keep state, so it sees the batches one by one, in order.
-    threads = is_pure(agent) and not isinstance(task.problem.source, Simulator)
+    threads = is_pure(agent) and not task.problem.source.runs_users_code
     parts = in_order(
         lambda start: play(
             task, agent, seed, start, min(start + size, episodes), posterior=posterior
@@ -66,7 +65,7 @@ def run_agent(
 
 def evaluate(
     env: Any,
-    agents: Mapping[str, Any] | Any,
+    agents: Mapping[str, Agent] | Agent,
     episodes: int = 10_000,
     seed: int = 0,
     *,

@@ -3,7 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import gymnasium
 import numpy as np
@@ -53,8 +53,7 @@ class Policy(ABC):
                 f"{obs.shape}; make the agent for the environment that it runs on"
             )
         batch = np.ascontiguousarray(obs.reshape(-1, self.task.width))
-        if (batch[:, self.task.m : 4 * self.task.m] < 0).any():
-            raise ValueError("an observation's deviations and counts must not be negative")
+        self.task.belief.check_state(batch)
         return batch, self._rng.integers(2**64, size=len(batch), dtype=np.uint64), obs.shape[:-1]
 
     def predict(
@@ -69,9 +68,18 @@ class Policy(ABC):
         return self.act(obs, keys).reshape(shape)[()], None
 
 
-def agent_keys(agent: Any, episodes: Array) -> Array:
+class Predictor(Protocol):
+    """Anything with Stable-Baselines3's method, or a simpler form of it."""
+
+    def predict(self, *arguments: Any, **options: Any) -> Any: ...
+
+
+Agent = Predictor | Callable[[Array], Any]  # the function takes a batch of observations
+
+
+def agent_keys(agent: Agent, episodes: Array) -> Array:
     """Keys for an agent's own randomness, on a branch that no truth or noise comes from."""
-    branch = fork_each(episodes, np.full(len(episodes), AGENT))
+    branch = fork_each(episodes, AGENT)
     seed = agent.seed if isinstance(agent, Policy) else None
     return branch if seed is None else branch ^ seed_key(seed)
 
@@ -79,8 +87,9 @@ def agent_keys(agent: Any, episodes: Array) -> Array:
 class _Foreign:
     """Someone else's agent. It gets copies, and its actions are checked."""
 
-    def __init__(self, agent: Any, task: Task) -> None:
-        self.agent, self.task = agent, task
+    def __init__(self, agent: Agent, task: Task) -> None:
+        self.agent: Any = agent
+        self.task = task
         self.state: Any = None
         self.whole: Array | None = None
 
@@ -108,18 +117,22 @@ class _Foreign:
         return self.agent.predict(obs)
 
 
-def is_pure(agent: Any) -> bool:
+def is_pure(agent: Agent) -> bool:
     """Whether the agent keeps the `Policy` contract; a subclass's own `predict` may not."""
     return isinstance(agent, Policy) and type(agent).predict is Policy.predict
 
 
-def actor(agent: Any, task: Task) -> Act:
+def _shape(task: Task) -> tuple[str, int, int, int]:
+    return task.belief.name, task.m, task.width, task.n_actions
+
+
+def actor(agent: Agent, task: Task) -> Act:
     """How to get one batch of episodes' actions from `agent`."""
     if isinstance(agent, Policy):
-        if (agent.task.layout, agent.task.width) != (task.layout, task.width):
+        if _shape(agent.task) != _shape(task):
             raise ValueError(
                 f"the agent was made for another environment: {agent.task.id} with "
-                f"{agent.task.m} alternatives and a {agent.task.layout.name} belief"
+                f"{agent.task.m} alternatives and a {agent.task.belief.name} belief"
             )
         if is_pure(agent):
             return lambda obs, keys, rows: agent.act(obs, keys)
@@ -131,7 +144,7 @@ def actor(agent: Any, task: Task) -> Act:
     return _Foreign(agent, task)
 
 
-def instantiate(found: Any, task: Task) -> Any:
+def instantiate(found: Any, task: Task) -> Agent:
     """An agent from a user's object: a class or function that takes `env` is called with one."""
     first = next(iter(inspect.signature(found).parameters), None) if callable(found) else None
     if first == "env":

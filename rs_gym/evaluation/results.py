@@ -41,11 +41,11 @@ def _recorded(value: Any) -> Any:
     return plain if len(text := repr(plain)) <= 5_000 else _checksum(text.encode())
 
 
-def recorded_settings(task: Any) -> dict[str, Any]:
+def recorded_settings(task: Task) -> dict[str, Any]:
     """The task's settings as JSON; what is large, or is a function, has a checksum instead."""
     settings = {name: _recorded(value) for name, value in (task.defaults | task.given).items()}
     if callable(task.given.get("cost")):
-        settings["cost"] += " " + _checksum(task.total_cost.tobytes())
+        settings["cost"] += " " + _checksum(task.prices.total_cost.tobytes())
     if "simulator" in settings:
         with contextlib.suppress(OSError, TypeError):  # it may have no source file
             source = Path(inspect.getfile(task.given["simulator"])).read_bytes()

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from rs_gym.beliefs.state import NORMAL
-from rs_gym.envs.bandit import OnlineBandit
+from rs_gym.beliefs.state import TAKEN
 from rs_gym.envs.engine import Engine
-from rs_gym.envs.task import TAKEN, Task
+from rs_gym.envs.task import Task
 from rs_gym.evaluation.episodes import play
-from rs_gym.information.best import entropies
+from rs_gym.evaluation.policy import Act, Agent
 from rs_gym.numerics.jit import Array
 
 CURVES = ("opportunity_cost", "correct", "entropy", "regret")
@@ -31,14 +30,14 @@ class Trace:
             "time": np.zeros(2),  # seconds, and decisions
         }
         # Entropy costs more than the episodes do, so it is read from the first ones only.
-        self._entropy_until = 1000 if task.layout.kind == NORMAL and task.m <= 20 else 50
+        self._entropy_until = 1000 if task.values.effort == 1 and task.m <= 20 else 50
         self._start = 0
 
-    def play(self, agent: Any, seed: int, start: int, stop: int) -> dict[str, Array]:
+    def play(self, agent: Agent, seed: int, start: int, stop: int) -> dict[str, Array]:
         self._start = start
         return play(self.task, agent, seed, start, stop, self._watch, self._timed)
 
-    def _timed(self, act: Any, obs: Array, keys: Array, rows: Array) -> Array:
+    def _timed(self, act: Act, obs: Array, keys: Array, rows: Array) -> Array:
         began = time.thread_time()
         actions = act(obs, keys, rows)
         self.sums["time"] += time.thread_time() - began, len(obs)
@@ -48,16 +47,15 @@ class Trace:
         task, obs = self.task, engine.obs
         if engine.ended and task.problem.knows_truth:
             order = np.argsort(-engine.truth[engine.done], axis=1, kind="stable")
-            counts = np.take_along_axis(task.layout.count(obs[engine.done]), order, 1).sum(axis=0)
+            counts = np.take_along_axis(task.belief.count(obs[engine.done]), order, 1).sum(axis=0)
             np.add.at(self.sums["by_rank"], np.minimum(np.arange(task.m), RANKS - 1), counts)
         if task.can_stop or obs[0, TAKEN] not in self.samples:
             return
         found = engine.selection(slice(None))
-        if not isinstance(task, OnlineBandit):
-            few = obs[self._start + rows < self._entropy_until]
-            found["entropy"] = entropies(few, task.m, task.layout.kind)
-        else:
-            found = {"regret": engine.paid} if found else {}
+        found |= {"regret": engine.paid} if found else {}
+        if "entropy" in task.curves and not task.values.missing("probabilities"):
+            found["entropy"] = task.values.entropies(obs[self._start + rows < self._entropy_until])
+        found = {name: values for name, values in found.items() if name in task.curves}
         point = np.searchsorted(self.samples, obs[0, TAKEN])
         for name, values in found.items():
             self.sums["curves"][CURVES.index(name), :, point] += values.sum(), len(values)

@@ -11,9 +11,8 @@ from typing import Any
 
 import baselines
 from rs_gym import checks
-from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.policy import instantiate
+from rs_gym.evaluation.policy import Agent, instantiate
 from rs_gym.experiments.tuning import tune
 
 TUNED = "tuned"
@@ -98,7 +97,7 @@ def is_importable(spec: str) -> bool:
     return True
 
 
-def build(spec: str, task: Task, quiet: bool = False) -> Any:
+def build(spec: str, task: Task, quiet: bool = False) -> Agent:
     """The agent, untuned. `quiet` silences a learned policy's warning about its range."""
     if is_baseline(spec):
         name, parameters, _ = parse_spec(spec)
@@ -108,7 +107,10 @@ def build(spec: str, task: Task, quiet: bool = False) -> Any:
         from rs_gym.learning.ppo import load_model
 
         model = load_model(path)
-        if model.observation_space.shape != (task.width,) or model.action_space.n != task.n_actions:
+        if (
+            model.observation_space.shape != (task.width,)
+            or model.action_space != task.action_space()
+        ):
             raise baselines.NotApplicable(f"{path} does not apply: it has other spaces")
         return model
     if path:
@@ -122,13 +124,7 @@ def build(spec: str, task: Task, quiet: bool = False) -> Any:
 
 def default_specs(task: Task) -> list[str]:
     """The task's usual baselines, the strongest among them, as far as they apply."""
-    if isinstance(task, OnlineBandit):
-        specs = ["gittins", "olkg", "ie:tuned", "thompson", "greedy"]
-    elif task.can_stop:
-        specs = ["kg", "kg_star", "kg_star:tuned", "ie:tuned", "equal"]
-    else:
-        specs = ["kg", "kg_star", "ie:tuned", "ttts", "equal"]
-        specs += ["ig", "aig"] if task.objective != "value" else []
+    specs = list(task.rivals)
     if not task.problem.knows_truth:
         specs = list(dict.fromkeys(spec.removesuffix(":tuned") for spec in specs))
     return [spec for spec in specs if applies(spec, task)]
@@ -170,7 +166,7 @@ def fingerprint(spec: str) -> str:
 
 def build_all(
     specs: list[str], task: Task, episodes: int, seed: int, workers: int | None = None
-) -> dict[str, Any]:
+) -> dict[str, Agent]:
     """Agents by label; a tuned one's label shows its parameters. `episodes` are for tuning."""
     agents = {spec: build(spec, task) for spec in specs}  # mistakes show before any tuning
     labelled = {}

@@ -12,7 +12,7 @@ from rs_gym.evaluation.report.leaderboard import compare_on, leaderboard
 from rs_gym.evaluation.results import Results, describe, recorded_settings, versions
 from rs_gym.experiments import agents as specs
 from rs_gym.experiments.jobs import Runner
-from rs_gym.experiments.suite import BASELINES, SIZES, as_problem, suite_problems
+from rs_gym.experiments.suite import SIZES, as_problem, suite_problems
 from rs_gym.experiments.trials import Trial, run_trials, tuning_job
 from rs_gym.experiments.tuning import stopping_choices
 from rs_gym.storage import PathLike
@@ -111,7 +111,14 @@ class _Run:
         report.write()
         return report
 
-    def _add(self, report: Report, k: int, trials: Any, frontier: Any, pairs: int) -> None:
+    def _add(
+        self,
+        report: Report,
+        k: int,
+        trials: dict[tuple[str, str], Trial],
+        frontier: list[tuple[str, Trial]],
+        pairs: int,
+    ) -> None:
         entry, metrics, traces = self.entries[k], {}, {}
         for label in entry.agents:
             if error := self.errors.get(repr((entry.name, label))):
@@ -177,7 +184,7 @@ def bench(
     for k, problem in enumerate(chosen):
         if problem.name in (only or names):
             task, episodes = problem.task(), problem.episodes * factor
-            roster = {name: specs.with_tuning(name) for name in BASELINES[task.id]}
+            roster = {name: specs.with_tuning(name) for name in task.field}
             own = {spec: spec for spec in ("learned", *agents) if spec not in roster}
             tuning = min(max(episodes // 8, 100), 20_000)
             entry = Entry(

@@ -20,13 +20,6 @@ from rs_gym.storage import PathLike
 SIZES = {"quick": 1, "full": 25}  # times each problem's episodes
 _SELECTION, _ENTROPY = "RankingSelection-v0", "RankingSelectionEntropy-v0"
 _BANDIT, _STOPPING = "OnlineBandit-v0", "CostStopping-v0"
-_RIVALS = ("kg", "kg_star", "ie", "ttts", "thompson", "equal", "ocba", "ocba_ll", "lls", "aoap")
-BASELINES = {
-    _SELECTION: (*_RIVALS, "blinkered", "boltzmann"),
-    _ENTROPY: (*_RIVALS, "ig", "aig"),
-    _BANDIT: ("gittins", "olkg", "ie", "thompson", "epsilon_greedy", "boltzmann", "greedy"),
-    _STOPPING: ("kg", "kg_star", "ie", "ttts", "equal", "ocba_ll"),
-}
 
 
 @dataclass(frozen=True)

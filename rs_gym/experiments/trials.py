@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from rs_gym.envs.engine import Engine
-from rs_gym.envs.sources import Simulator
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.episodes import batch_size, play
+from rs_gym.evaluation.policy import actor
 from rs_gym.evaluation.trace import Trace, summarise
 from rs_gym.experiments.agents import build, is_baseline, resolve
 from rs_gym.experiments.jobs import Job, Output, Runner
@@ -40,12 +40,12 @@ def _alone(seed: int, start: int) -> Iterator[None]:
 
 
 def _play_chunk(task: Task, spec: str, seed: int, start: int, stop: int, traced: bool) -> Output:
-    ours = is_baseline(spec) and not isinstance(task.problem.source, Simulator)
+    ours = is_baseline(spec) and not task.problem.source.runs_users_code
     with contextlib.nullcontext() if ours else _alone(seed, start):
         agent, trace, size = build(spec, task, quiet=True), Trace(task), batch_size(task)
         if traced and ours:  # loading kernels must not count as time spent deciding
             engine = Engine(task, episode_keys(seed, 0, 1))
-            agent.act(engine.obs, engine.keys)
+            actor(agent, task)(engine.obs, engine.keys, np.zeros(1, int))
         ranges = [(first, min(first + size, stop)) for first in range(start, stop, size)]
         parts = [
             trace.play(agent, seed, *both) if traced else play(task, agent, seed, *both)
@@ -56,9 +56,7 @@ def _play_chunk(task: Task, spec: str, seed: int, start: int, stop: int, traced:
 
 
 def _tune(task: Task, spec: str, episodes: int, seed: int) -> Output:
-    with (
-        _alone(seed, 0) if isinstance(task.problem.source, Simulator) else contextlib.nullcontext()
-    ):
+    with _alone(seed, 0) if task.problem.source.runs_users_code else contextlib.nullcontext():
         return {"spec": resolve(spec, task, episodes, seed, workers=1)}, {}
 
 

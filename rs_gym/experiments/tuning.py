@@ -6,11 +6,11 @@ import numpy as np
 
 import baselines
 from baselines.base import Baseline
+from baselines.stopping import RULES
 from rs_gym import checks
-from rs_gym.beliefs.state import CORRELATED, NORMAL
-from rs_gym.envs.bandit import OnlineBandit
+from rs_gym.beliefs.state import TAKEN
 from rs_gym.envs.engine import Engine
-from rs_gym.envs.task import TAKEN, Task, task_of
+from rs_gym.envs.task import Task, task_of
 from rs_gym.evaluation.evaluate import MAX_EPISODES, run_agent
 from rs_gym.evaluation.statistics import estimate
 from rs_gym.evaluation.work import count_workers
@@ -29,12 +29,12 @@ def _first_observations(task: Task) -> Array:
     return Engine(task, episode_keys(seed_apart("tuning", 0), 0, 8)).obs
 
 
-def stopping_choices(task: Any, fixed: Parameters) -> list[Parameters]:
+def stopping_choices(task: Task, fixed: Parameters) -> list[Parameters]:
     obs = _first_observations(task)
-    cost = float(task.price(obs).mean())
-    if task.total_cost.size:
-        cost = float(task.total_cost[-1] / task.budget) / 4
-    cost = cost or 1e-6 * float(task.layout.sd(obs).mean()) or 1.0
+    cost = float(task.prices.next(obs, task.m).mean())
+    if task.prices.total_cost.size:
+        cost = float(task.prices.total_cost[-1] / task.budget) / 4
+    cost = cost or 1e-6 * float(task.belief.sd(obs).mean()) or 1.0
     first = max(obs[0, TAKEN], 1.0)
     thresholds: dict[str, list[Any]] = {
         "kg_star": _steps(cost / 200, cost * 3, 1.5),
@@ -42,13 +42,14 @@ def stopping_choices(task: Any, fixed: Parameters) -> list[Parameters]:
         "eoc_bonferroni": _steps(cost, cost * 300, 1.5),
         "fixed": sorted({round(n) for n in _steps(first, task.budget, 1.3)}),
     }
-    rules = [fixed["stop"]] if "stop" in fixed else thresholds
+    defined = [rule for rule in thresholds if not task.values.missing(*RULES[rule])]
+    rules = [fixed["stop"]] if "stop" in fixed else defined
     return [{"stop": rule, "threshold": value} for rule in rules for value in thresholds[rule]]
 
 
 def choices(name: str, task: Task, fixed: Parameters) -> list[list[Parameters]]:
     """The values to try, in groups that are tuned one at a time."""
-    sd = float(task.layout.sd(_first_observations(task)).mean()) or 1.0
+    sd = float(task.belief.sd(_first_observations(task)).mean()) or 1.0
     own: dict[str, list[list[Parameters]]] = {
         "ie": [
             [{"z": round(0.1 * k, 1)} for k in (*range(20), *range(20, 52, 2), 55, 60, 70, 85, 100)]
@@ -67,7 +68,7 @@ def choices(name: str, task: Task, fixed: Parameters) -> list[list[Parameters]]:
         ],
     }
     groups = own.get(name, [])
-    if not isinstance(task, OnlineBandit) or name in ("greedy", "epsilon_greedy"):
+    if not task.online or name in ("greedy", "epsilon_greedy"):
         most = task.budget // task.m
         groups.append([{"warmup": n} for n in (0, 1, 2, 3, 5, 10) if n <= most])
     if task.can_stop:
@@ -85,8 +86,7 @@ class _Race:
         self.rounds = sorted({episodes // part for part in (16, 4) if episodes >= 200 * part})
         self.rounds.append(episodes)
         # The posterior's loss is worth some twenty times the episodes, where it is quick to find.
-        quick = task.layout.kind == NORMAL or (task.layout.kind == CORRELATED and task.m <= 30)
-        self.posterior = task.problem.calibrated and quick and not isinstance(task, OnlineBandit)
+        self.posterior = task.problem.calibrated and task.values.quick_costs and not task.online
         self._known: dict[tuple[str, int], Array] = {}
 
     def losses(self, parameters: Parameters, n: int) -> Array:

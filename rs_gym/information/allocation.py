@@ -8,12 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rs_gym import checks
-from rs_gym.beliefs.normal import revealed
-from rs_gym.beliefs.state import NORMAL, Layout
+from rs_gym.beliefs.location_scale import revealed
+from rs_gym.beliefs.normal import Normal
 from rs_gym.information.arguments import as_rows
-from rs_gym.information.best import opportunity_costs
-from rs_gym.information.kg import kg_star_factors
-from rs_gym.numerics.jit import Array, kernel
+from rs_gym.information.normal import NormalValues
+from rs_gym.numerics.jit import Array, on_arrays
 
 MAX_ENUMERATED = 200_000  # allocations; up to here the answer is exact
 MAX_SEARCHED = 1_000  # alternatives
@@ -32,19 +31,11 @@ def _problem(
     )
 
 
-@kernel
-def _reveal(state: Array, m: int, counts: Array) -> None:
-    for b in range(len(state)):
-        for i in range(m):
-            state[b, m + i] *= revealed(state[b, m + i], state[b, 2 * m + i], counts[b, i])
-
-
 def _values(mean: Array, sd: Array, noise: Array, counts: Array) -> Array:
     """The posterior means are independent normals, so the value is their opportunity cost."""
-    m = counts.shape[1]
-    state = Layout(NORMAL, m).pack(np.broadcast_to(mean, counts.shape), sd, noise)
-    _reveal(state, m, np.array(counts, float, order="C"))
-    return opportunity_costs(state, m, NORMAL)
+    belief, spread = Normal(counts.shape[1]), sd * on_arrays(revealed)(sd, noise, counts)
+    state = belief.pack(np.broadcast_to(mean, counts.shape), spread, noise)
+    return NormalValues(belief).opportunity_costs(state)
 
 
 def allocation_value(
@@ -104,8 +95,9 @@ def _moves(problem: list[Array], counts: Array, useful: Array, size: int) -> Ite
 def _search(problem: list[Array], useful: Array, budget: int) -> Array:
     mean, sd, noise = problem
     m = len(mean)
-    state = Layout(NORMAL, m).pack(mean[None], sd, noise)
-    indices = [kg_star_factors(state, m, NORMAL, np.array([budget]))[0], mean + sd, mean + 3 * sd]
+    values = NormalValues(Normal(m))
+    kg_star = values.log_kg_star(values.belief.pack(mean[None], sd, noise), np.array([budget]))
+    indices = [kg_star[0], mean + sd, mean + 3 * sd]
     rankings = [useful[np.argsort(-index[useful], kind="stable")] for index in indices]
     counts, value = _best_of(problem, _even_splits(rankings, m, budget))
     # Moves of many samples come first: they cross the convex part of the S-curve.

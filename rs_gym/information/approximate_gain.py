@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from rs_gym.beliefs.state import NOISE, SD, cov_of, difference, dof_of, leader
+from rs_gym.beliefs.location_scale import LocationScale, difference
+from rs_gym.beliefs.state import NOISE, SD, leader
 from rs_gym.information.gain import SURE, outcomes, tail_gains
 from rs_gym.numerics.jit import Array, inline, kernel
 from rs_gym.numerics.simd import dot, log
@@ -52,12 +53,20 @@ def _entropy(product: Array, least: Array, weights: Array) -> float:
 
 @kernel
 def _expected_entropy(
-    row: Array, m: int, kind: int, j: int, var: Array, beats: Array, nodes: Array, weights: Array
+    belief: LocationScale,
+    row: Array,
+    m: int,
+    j: int,
+    var: Array,
+    beats: Array,
+    nodes: Array,
+    weights: Array,
 ) -> float:
+    """The mean entropy after a sample of j. `var` and `beats` (M, M) are from `_pairs`."""
     total = math.hypot(row[SD * m + j], row[NOISE * m + j])
-    slope = np.empty(m)
+    slope = np.empty(m)  # how far each mean moves per deviation of the sample
     for i in range(m):
-        slope[i] = cov_of(row, m, kind, i, j) / total
+        slope[i] = belief.cov_of(row, m, i, j) / total
     product, least = np.empty((m, nodes.size)), np.empty((m, nodes.size))
     for i in range(m):
         # Pairs that the measurement does not touch keep their probability.
@@ -70,7 +79,7 @@ def _expected_entropy(
             product[i, q], least[i, q] = kept, low
     own = (row[SD * m + j] * row[NOISE * m + j] / total) ** 2
     # How j's variance differs from what a known noise would leave; zero for normal beliefs.
-    dof = dof_of(row, m, kind, j)
+    dof = belief.dof_of(row, m, j)
     growth = own * ((1.0 + (nodes * nodes - 1.0) / (dof + 1.0)) * _inflation(dof + 1.0) - 1.0)
     growth -= (_inflation(dof) - 1.0) * row[SD * m + j] ** 2
     wins, losses = np.empty(nodes.size), np.empty(nodes.size)
@@ -95,14 +104,16 @@ def _expected_entropy(
 
 
 @kernel
-def _pairs(row: Array, m: int, kind: int, var: Array, beats: Array) -> tuple[Array, Array]:
+def _pairs(
+    belief: LocationScale, row: Array, m: int, var: Array, beats: Array
+) -> tuple[Array, Array]:
     """Fill in each difference's variance and chance of being positive; return the bounds."""
     product, least, extra = np.ones((m, 1)), np.ones((m, 1)), np.empty(m)
     for i in range(m):
-        extra[i] = (_inflation(dof_of(row, m, kind, i)) - 1.0) * row[SD * m + i] ** 2
+        extra[i] = (_inflation(belief.dof_of(row, m, i)) - 1.0) * row[SD * m + i] ** 2
         var[i, i], beats[i, i] = 0.0, 1.0
         for k in range(i):
-            var[i, k] = var[k, i] = difference(row, m, kind, i, k)[0] ** 2 + extra[i] + extra[k]
+            var[i, k] = var[k, i] = difference(belief, row, m, i, k)[0] ** 2 + extra[i] + extra[k]
             beats[i, k], beats[k, i], _ = normal(_score(row[i] - row[k], var[i, k]))
     for i in range(m):
         for k in range(m):
@@ -112,10 +123,10 @@ def _pairs(row: Array, m: int, kind: int, var: Array, beats: Array) -> tuple[Arr
 
 
 @kernel
-def approximate_probabilities(state: Array, m: int, kind: int) -> Array:
+def approximate_probabilities(belief: LocationScale, state: Array, m: int) -> Array:
     out, var, beats = np.empty((len(state), m)), np.empty((m, m)), np.empty((m, m))
     for b in range(len(state)):
-        product, least = _pairs(state[b], m, kind, var, beats)
+        product, least = _pairs(belief, state[b], m, var, beats)
         total = product.sum() + least.sum()
         for i in range(m):
             out[b, i] = (product[i, 0] + least[i, 0]) / total
@@ -123,7 +134,7 @@ def approximate_probabilities(state: Array, m: int, kind: int) -> Array:
 
 
 @kernel
-def approximate_gains(state: Array, m: int, kind: int) -> Array:
+def approximate_gains(belief: LocationScale, state: Array, m: int) -> Array:
     """The expected fall in approximate entropy; minus infinity for what is known.
 
     A row that is already sure of its leader holds log gains instead, from the tails.
@@ -133,20 +144,20 @@ def approximate_gains(state: Array, m: int, kind: int) -> Array:
     nodes, weights = outcomes(rule, dof)
     for b in range(len(state)):
         row = state[b]
-        product, least = _pairs(row, m, kind, var, beats)
+        product, least = _pairs(belief, row, m, var, beats)
         first, doubt = leader(row, m), 0.0
         for i in range(m):
             doubt += beats[i, first] if i != first and var[i, first] > 0.0 else 0.0
         if doubt < math.exp(SURE):
-            tail_gains(row, m, kind, out[b])
+            tail_gains(belief, row, m, out[b])
             continue
         now = _entropy(product, least, np.ones(1))
         for j in range(m):
             if row[SD * m + j] == 0.0:
                 out[b, j] = -math.inf
                 continue
-            if dof_of(row, m, kind, j) != dof:
-                dof = dof_of(row, m, kind, j)
+            if belief.dof_of(row, m, j) != dof:
+                dof = belief.dof_of(row, m, j)
                 nodes, weights = outcomes(rule, dof)
-            out[b, j] = now - _expected_entropy(row, m, kind, j, var, beats, nodes, weights)
+            out[b, j] = now - _expected_entropy(belief, row, m, j, var, beats, nodes, weights)
     return out

@@ -3,14 +3,15 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rs_gym.beliefs.correlated import Correlated
 from rs_gym.beliefs.covariance import check_covariance
-from rs_gym.beliefs.normal_gamma import MIN_SAMPLES
-from rs_gym.beliefs.state import CORRELATED, NORMAL, STUDENT, Layout
-from rs_gym.checks import array, variances
+from rs_gym.beliefs.normal import Normal
+from rs_gym.beliefs.normal_gamma import MIN_SAMPLES, NormalGamma
+from rs_gym.checks import Array, array, variances
 from rs_gym.information.arguments import as_rows
-from rs_gym.information.best import probabilities
-from rs_gym.information.kg import kg_factors
-from rs_gym.numerics.jit import Array
+from rs_gym.information.correlated import CorrelatedValues
+from rs_gym.information.normal import NormalValues
+from rs_gym.information.normal_gamma import NormalGammaValues
 
 
 def log_kg(mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike) -> Array:
@@ -27,8 +28,9 @@ def log_kg(mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike) -> Array:
         var=variances("var", var),
         noise_var=variances("noise_var", noise_var),
     )
-    state = Layout(NORMAL, shape[-1]).pack(mean, np.sqrt(var), np.sqrt(noise_var))
-    return kg_factors(state, shape[-1], NORMAL).reshape(shape)
+    values = NormalValues(Normal(shape[-1]))
+    state = values.belief.pack(mean, np.sqrt(var), np.sqrt(noise_var))
+    return values.log_kg(state).reshape(shape)
 
 
 def log_kg_correlated(mean: ArrayLike, cov: ArrayLike, noise_var: ArrayLike) -> Array:
@@ -40,8 +42,9 @@ def log_kg_correlated(mean: ArrayLike, cov: ArrayLike, noise_var: ArrayLike) -> 
         noise_var=variances("noise_var", noise_var),
     )
     cov = np.broadcast_to(cov, (*shape, shape[-1]))
-    state = Layout(CORRELATED, shape[-1]).pack(mean, np.sqrt(var), np.sqrt(noise_var), cov)
-    return kg_factors(state, shape[-1], CORRELATED).reshape(shape)
+    values = CorrelatedValues(Correlated(shape[-1]))
+    state = values.belief.pack(mean, np.sqrt(var), np.sqrt(noise_var), cov)
+    return values.log_kg(state).reshape(shape)
 
 
 def log_kg_student(sample_mean: ArrayLike, count: ArrayLike, sample_var: ArrayLike) -> Array:
@@ -54,8 +57,9 @@ def log_kg_student(sample_mean: ArrayLike, count: ArrayLike, sample_var: ArrayLi
         count=array("count", count, MIN_SAMPLES),
         sample_var=variances("sample_var", sample_var),
     )
-    state = Layout(STUDENT, shape[-1]).pack(mean, np.sqrt(var / count), np.sqrt(var), count - 1)
-    return kg_factors(state, shape[-1], STUDENT).reshape(shape)
+    values = NormalGammaValues(NormalGamma(shape[-1]))
+    state = values.belief.pack(mean, np.sqrt(var / count), np.sqrt(var), count - 1)
+    return values.log_kg(state).reshape(shape)
 
 
 def prob_best(mean: ArrayLike, var: ArrayLike) -> Array:
@@ -65,5 +69,6 @@ def prob_best(mean: ArrayLike, var: ArrayLike) -> Array:
     [0.1587, 0.8413]
     """
     shape, (mean, var) = as_rows(mean=array("mean", mean), var=variances("var", var))
-    state = Layout(NORMAL, shape[-1]).pack(mean, np.sqrt(var), np.zeros(1))
-    return probabilities(state, shape[-1], NORMAL).reshape(shape)
+    values = NormalValues(Normal(shape[-1]))
+    state = values.belief.pack(mean, np.sqrt(var), np.zeros(1))
+    return values.probabilities(state).reshape(shape)

@@ -6,48 +6,46 @@ differ by any factor. Node 0 is that lower end, where a known alternative puts i
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from rs_gym.beliefs.state import SD, dof_of
-from rs_gym.numerics.jit import Array, kernel
-from rs_gym.numerics.special import student_node, tabulate
+from rs_gym.beliefs.location_scale import LocationScale
+from rs_gym.beliefs.state import SD
+from rs_gym.numerics.jit import Array, inline, kernel
+from rs_gym.numerics.special import log_student_peak, student_node
 
+BELOW, ABOVE, DENSITY = range(3)  # the rows of a table
+HAZARD = DENSITY  # what `to_hazards` puts in its place
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_CROWD = 50
+_CROWD = 50  # means above a point, which make the chance that all are below it negligible
+
+
+class Grid(NamedTuple):
+    mean: Array  # (M,), from the grid's origin, so that a large offset costs no digits
+    alive: Array  # the alternatives that have a chance
+    x: Array  # the nodes
+    w: Array  # and their weights
 
 
 @kernel
 def lay_grid(
-    row: Array, m: int, kind: int, detail: Array, reach: float, panel: float
-) -> tuple[Array, Array, Array, Array]:
-    """Return the means relative to the grid's origin, who is in reach, nodes and weights.
-
-    `reach` is in normal deviations, and a panel is `panel` times the least `detail` wide.
-    """
-    radius = np.empty(m)
-    origin = 0
+    belief: LocationScale, row: Array, m: int, detail: Array, reach: float, panel: float
+) -> Grid:
+    """`reach` is in normal deviations, and a panel is `panel` times the least `detail` wide."""
+    radius, mean, origin = np.empty(m), np.empty(m), 0
     for i in range(m):
-        radius[i] = row[SD * m + i] * student_node(reach, dof_of(row, m, kind, i))[0]
+        radius[i] = row[SD * m + i] * student_node(reach, belief.dof_of(row, m, i))[0]
         if row[i] - row[origin] > radius[i] - radius[origin]:
             origin = i
-    mean = row[:m] - row[origin]
-    x = -radius[origin]
-    if m > _CROWD:  # each mean above x at least halves the chance that all are below it
-        top = np.full(_CROWD, -math.inf)  # the highest means, in falling order
-        for value in mean:
-            k = _CROWD
-            while k > 0 and value > top[k - 1]:
-                k -= 1
-                top[min(k + 1, _CROWD - 1)], top[k] = top[k], value
-        x = max(x, top[-1])
-    alive = np.empty(m, np.int64)
-    n_alive = 0
+    for i in range(m):
+        mean[i] = row[i] - row[origin]
+    x = -radius[origin] if m <= _CROWD else max(-radius[origin], _crowded_below(mean))
+    alive, n_alive = np.empty(m, np.int64), 0
     for i in range(m):
         if mean[i] + radius[i] >= x:
             alive[n_alive] = i
             n_alive += 1
-    alive = alive[:n_alive]
     crowding = math.log(n_alive)  # the maximum of many is sharper than each
     panel /= max(math.sqrt(1.0 + 0.5 * crowding), 0.5 * crowding)
     edges = [x]
@@ -57,36 +55,63 @@ def lay_grid(
             i = alive[a]
             if radius[i] > 0.0 and x < mean[i] + radius[i]:
                 # Student tails are smooth on the scale of the distance from the mean.
-                far = abs(x - mean[i]) / (panel * math.sqrt(max(dof_of(row, m, kind, i), 2.0)))
+                far = abs(x - mean[i]) / (panel * math.sqrt(max(belief.dof_of(row, m, i), 2.0)))
                 width = min(width, max(detail[i], far))
         if width == math.inf:
             break
         x += max(panel * width, 1e-15 * abs(x))
         edges.append(x)
-    nodes, weights = np.empty(8 * len(edges) - 7), np.empty(8 * len(edges) - 7)
+    size = 1 + _NODES.size * (len(edges) - 1)
+    nodes, weights = np.empty(size), np.empty(size)
     nodes[0], weights[0] = edges[0], 0.0
-    for p in range(len(edges) - 1):
+    for n in range(size - 1):
+        p, k = n >> 3, n & 7  # the panel, and the node of its eight
         half = 0.5 * (edges[p + 1] - edges[p])
-        for k in range(8):
-            nodes[1 + 8 * p + k] = edges[p] + half * (1.0 + _NODES[k])
-            weights[1 + 8 * p + k] = half * _WEIGHTS[k]
-    return mean, alive, nodes, weights
+        nodes[1 + n], weights[1 + n] = edges[p] + half * (1.0 + _NODES[k]), half * _WEIGHTS[k]
+    return Grid(mean, alive[:n_alive], nodes, weights)
+
+
+@inline
+def _crowded_below(mean: Array) -> float:
+    """The _CROWD-th highest mean. Each mean above x at least halves the chance of all below."""
+    top = np.empty(_CROWD + 1)  # the highest so far, in falling order, and a place to drop out to
+    for i in range(mean.size):
+        k = min(i, _CROWD)
+        while k > 0 and mean[i] > top[k - 1]:
+            top[k] = top[k - 1]
+            k -= 1
+        top[k] = mean[i]
+    return top[_CROWD - 1]
 
 
 @kernel
-def hazards(
-    row: Array, m: int, kind: int, i: int, mean: Array, x: Array, w: Array, table: Array
+def tabulate(
+    belief: LocationScale, x: Array, mean: float, sd: float, dof: float, table: Array
 ) -> None:
-    """Tabulate i at the nodes, with weight * density / distribution in the third row.
+    """Overwrite `table` (3, nodes) with the distribution, survival and density at x."""
+    below, above, density = table[BELOW], table[ABOVE], table[DENSITY]
+    rate, log_peak = 1.0 / sd, log_student_peak(dof)
+    if sd == 0.0:
+        for n in range(x.size):
+            below[n] = 1.0 if x[n] >= mean else 0.0
+            above[n], density[n] = 1.0 - below[n], 0.0
+    else:
+        for n in range(x.size):
+            below[n], above[n], height = belief.distribution_at((x[n] - mean) * rate, dof, log_peak)
+            density[n] = height * rate
+
+
+@inline
+def to_hazards(row: Array, m: int, i: int, grid: Grid, table: Array) -> None:
+    """Turn the densities in i's table into weight * density / distribution.
 
     That times the product of all distributions is the chance that i is best, with that value.
     """
-    tabulate(x, mean[i], row[SD * m + i], dof_of(row, m, kind, i), table)
-    below, hazard = table[0], table[2]
-    for n in range(x.size):
-        hazard[n] *= w[n] / max(below[n], 1e-300)
+    below, hazard = table[BELOW], table[HAZARD]
+    for n in range(hazard.size):
+        hazard[n] *= grid.w[n] / max(below[n], 1e-300)
     if row[SD * m + i] == 0.0:
         ties = 0
         for k in range(m):
-            ties += row[SD * m + k] == 0.0 and mean[k] == mean[i]
+            ties += row[SD * m + k] == 0.0 and grid.mean[k] == grid.mean[i]
         hazard[0] = 1.0 / ties

@@ -5,6 +5,7 @@ gradients. A change of weights acts on every decision of an episode at once, and
 numbers cancel most of the noise between the two policies of a pair.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from rs_gym.envs.engine import Engine
-from rs_gym.envs.selection import RankingSelection
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.work import count_workers, in_order
 from rs_gym.learning.family import draw_task
@@ -22,41 +22,55 @@ from rs_gym.numerics.random import episode_keys, seed_apart
 
 HIDDEN = 12
 PAIRS = 16
-_DECAY = 0.02
-_MARKS = (0.55, 0.72, 0.84, 0.93, 1.0)  # shares of the budget
+_DECAY = 0.02  # of the output layer's weights, per unit of the rate
 _WORK = 128_000  # alternatives times steps that each policy of a pair plays
+_MARKS = (0.55, 0.72, 0.84, 0.93, 1.0)  # shares of the budget that luck is measured between
+# How much of a stretch's luck is still there at the end: this, times the share of the budget spent
+# by its middle, to this power. Any weights keep the estimate unbiased; these keep it steadiest.
+_LASTING, _LATENESS = 0.8, 4
+
+
+def _stretches(task: Task) -> dict[int, float]:
+    """By the step that ends a stretch, the weight of its luck. The first has none."""
+    marks = sorted({round(task.budget * share) for share in _MARKS})
+    return {marks[0]: 0.0} | {
+        end: _LASTING * (0.5 * (start + end) / task.budget) ** _LATENESS
+        for start, end in itertools.pairwise(marks)
+    }
 
 
 def posterior_loss(task: Task, weights: Weights, seed: int, episodes: int) -> float:
     """The mean loss, with the final opportunity cost replaced by its posterior expectation.
 
-    Under a fixed budget, the part of that which was luck is taken off too: over any stretch,
-    the expected opportunity cost falls by the sum of the KG factors, on average. This control
-    variate has mean zero, and cuts the variance of a pair's difference by more than half.
+    With expected rewards, which are KG factors, luck is taken off too. Over a stretch of steps the
+    expected opportunity cost falls by their sum, on average, so
+
+        luck = cost at its end - (cost at its start - the sum of its rewards)
+
+    has mean zero. As a control variate it cuts the variance of a pair's difference by over half.
     """
     agent, engine = Network(task, weights), Engine(task, episode_keys(seed, 0, episodes))
-    marks = sorted({round(task.budget * f) for f in _MARKS}) if task.reward == "expected" else []
-    total, step, forecast = 0.0, 0, 0.0
+    stretches = _stretches(task) if task.reward == "expected" else {}
+    total, forecast, step = 0.0, 0.0, 0  # sums over the episodes
     while engine.done.size:
         forecast -= engine.step(agent.act(engine.obs, engine.keys)).sum()
         step += 1
-        if step in marks or engine.ended:
-            rows = engine.done if engine.ended else slice(None)
-            headroom = task.headroom(engine.obs[rows]).sum()
-            if step in marks[1:]:
-                middle = 0.5 * (step + marks[marks.index(step) - 1]) / task.budget
-                total -= 0.8 * middle**4 * (headroom - forecast)  # late luck lasts the most
-            forecast = headroom
-        if engine.ended:
-            total += headroom + engine.paid[engine.done].sum()
+        if step in stretches:
+            cost = task.headroom(engine.obs).sum()
+            total -= stretches[step] * (cost - forecast)
+            forecast = cost
+        if engine.ended:  # where there are stretches, all episodes end with the last one
+            cost = forecast if stretches else task.headroom(engine.obs[engine.done]).sum()
+            total += cost + engine.paid[engine.done].sum()
             engine.drop_done()
     return total / episodes
 
 
 def _with_control(task: Task) -> Task:
     """Expected rewards where `posterior_loss` can use them; elsewhere the cheapest."""
-    fixed = isinstance(task, RankingSelection) and not task.budgets.distribution
-    usable = fixed and task.objective == "value" and not task.problem.initial_samples
+    same_length = not (task.can_stop or task.ends_at_random or task.budgets.distribution)
+    pays_kg = task.objective == "value" and not (task.online or task.prices.blocks)
+    usable = same_length and pays_kg and not task.problem.initial_samples
     return task.with_settings(reward="expected" if usable else "raw")
 
 
@@ -64,9 +78,9 @@ def _step_sizes(task: Task) -> tuple[float, float]:
     """The size of a probe and of an update. Near ties in the index, small changes decide."""
     if task.can_stop:
         return 0.15, 0.025
-    if isinstance(task, RankingSelection):
-        return (0.15, 0.01) if task.objective == "value" else (0.05, 0.004)
-    return 0.06, 0.01
+    if task.online:
+        return 0.06, 0.01
+    return (0.15, 0.01) if task.objective == "value" else (0.05, 0.004)
 
 
 class Evolution:

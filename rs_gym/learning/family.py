@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.task import Task
 
 # 5, 30 and 100 are left out, so that they can test how the policy carries over.
@@ -30,11 +29,11 @@ def draw_task(task: Task, rng: np.random.Generator) -> Task:
         settings["prior_var"] = {"log_uniform": [_log_uniform(rng, 0.03, 1), 3.0]}
     if rng.random() < 0.3:
         settings["noise_var"] = {"log_uniform": [noise / 10, noise * 3]}
-    if isinstance(task, OnlineBandit):
+    if "discount" in task.defaults:
         discount = 1 - _log_uniform(rng, 0.01, 0.3)
         longest = round(4 / (1 - discount))  # pulls after this hardly count
         settings |= {"discount": discount, "budget": longest if rng.random() < 0.7 else budget}
-    if task.can_stop:
+    if "cost" in task.defaults:
         cost = _log_uniform(rng, 3e-4, 2e-2)
         settings["cost"] = cost if rng.random() < 0.8 else {"log_uniform": [cost / 2, cost * 2]}
         settings["budget"] = round(m * _log_uniform(rng, 8, 40 if m <= 20 else 12))
@@ -43,10 +42,10 @@ def draw_task(task: Task, rng: np.random.Generator) -> Task:
     return type(task)(**settings)
 
 
-def ranges_of(task: Any) -> dict[str, list[float]]:
+def ranges_of(task: Task) -> dict[str, list[float]]:
     """The least and greatest, over the task's problems, of what sets problems apart."""
-    numbers = {name: setting.values for name, setting in task.problem.numbers.items()}
-    var = np.diagonal(task.problem.cov) if "prior_cov" in task.given else numbers["prior_var"]
+    given = {name: setting.values for name, setting in task.problem.numbers.items()}
+    mean, var, noise_var = task.belief.prior_moments(given)
     var = var[var > 0] if var.any() else np.ones(1)
 
     def ratio(top: Any, bottom: Any) -> list[float]:
@@ -57,15 +56,13 @@ def ranges_of(task: Any) -> dict[str, list[float]]:
     found = {
         "n_alternatives": ratio(task.m, 1),
         "budget per alternative": ratio(task.budgets.values, task.m),
-        "noise_var over prior_var": ratio(numbers["noise_var"], var),
-        "spread of prior means, in deviations": ratio(
-            np.ptp(numbers["prior_mean"]), var.max() ** 0.5
-        ),
+        "noise_var over prior_var": ratio(noise_var, var),
+        "spread of prior means, in deviations": ratio(np.ptp(mean), var.max() ** 0.5),
     }
-    if isinstance(task, OnlineBandit):
+    if task.online:
         found["discount"] = [task.discount] * 2
-    if task.can_stop:
-        found["cost, in prior deviations"] = ratio(task.costs.values, np.sqrt(var))
+    for cost in task.prices.settings:
+        found["cost, in prior deviations"] = ratio(cost.values, np.sqrt(var))
     return found
 
 

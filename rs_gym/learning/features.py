@@ -1,21 +1,20 @@
 """What the set network sees of each alternative: ratios only, so units and offsets drop out.
 
-Saved policies depend on every number here. A change needs a new policy format version.
+Arrays here are (alternatives, episodes), so that loops run over episodes. Each input is shifted
+and scaled to lie around -1 to 1 in ordinary problems. Saved policies depend on every number in
+this file: a change needs a new policy format version.
 """
 
-import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from rs_gym.beliefs.normal import revealed
-from rs_gym.beliefs.state import NOISE, SD, STUDENT, dof_of, leader
-from rs_gym.envs.bandit import OnlineBandit
-from rs_gym.envs.task import LEFT
-from rs_gym.information.kg import kg_factors, kg_star_factors
-from rs_gym.numerics.jit import Array, inline, kernel
-from rs_gym.numerics.simd import TINY, exp, log
-from rs_gym.numerics.special import PEAK, log_normal_loss, mills, normal
+from rs_gym.beliefs.location_scale import revealed
+from rs_gym.beliefs.state import leaders
+from rs_gym.envs.task import Task
+from rs_gym.numerics.jit import Array, kernel, on_arrays
+from rs_gym.numerics.simd import TINY, exp
+from rs_gym.numerics.special import LEAST, PEAK, log_normal_loss, mills
 
 # An action's logit is skip * PRIOR + GAIN * (the network's output); WEIGHT is for pooling.
 PRIOR, GAIN, WEIGHT, STOP_PRIOR = range(4)
@@ -30,8 +29,8 @@ PRIOR, GAIN, WEIGHT, STOP_PRIOR = range(4)
     DEVIATION,  # over the largest
     SAMPLES_LEFT,
     LAST_SAMPLES,  # one over the samples left
-    TAIL_WEIGHT,  # one over the degrees of freedom
-    CONTENDERS,
+    TAIL_WEIGHT,  # two over the degrees of freedom
+    CONTENDERS,  # roughly, how many alternatives are within a deviation of the lead
     # From here on the inputs are analytic indices, most of them as logs relative to the best.
     KG_STAR_SHARE,
     KG_STAR,
@@ -46,192 +45,173 @@ PRIOR, GAIN, WEIGHT, STOP_PRIOR = range(4)
     COLUMNS,
 ) = range(STOP_PRIOR + 1, STOP_PRIOR + 24)
 N_INPUTS = COLUMNS - ONE
-_SELECT, _WHICH, _EARN = range(3)  # the prior is KG*, the information gradient, or the mean
 KNOWN = -1e4  # the prior of an alternative that there is no point in measuring
+_BISECTIONS = 10  # in the search for the bar
+_HIGHEST_BAR = 3.0  # above the leader, in the widest deviations
+_INDEX_SOFTNESS = 4.0  # the prior follows a log index this far below the best, then flattens
+_MEAN_UNIT = 0.1  # of the widest deviation: the gap in means that is one logit, when earning
+
+_revealed = on_arrays(revealed)
 
 
-@inline
-def _soft(x: float) -> float:
+class _Beliefs(NamedTuple):
+    mean: Array  # less the leader's
+    sd: Array
+    noise: Array
+    gap: Array  # to the best other mean
+    rival_sd: Array  # of that other
+    is_leader: Array
+    left: Array  # (episodes,), the samples to come
+
+
+def _read(task: Task, obs: Array) -> _Beliefs:
+    blocks = (task.belief.mean, task.belief.sd, task.belief.noise)
+    mean, sd, noise = (np.ascontiguousarray(block(obs).T) for block in blocks)
+    episodes, first = np.arange(len(obs)), leaders(obs, task.m)
+    others = task.belief.mean(obs).copy()
+    others[episodes, first] = -np.inf
+    second = leaders(others, task.m)
+    mean = mean - mean[first, episodes]
+    gap, rival_sd, is_leader = -mean, np.tile(sd[first, episodes], (task.m, 1)), np.zeros_like(sd)
+    gap[first, episodes], rival_sd[first, episodes] = gap[second, episodes], sd[second, episodes]
+    is_leader[first, episodes] = 1.0
+    return _Beliefs(mean, sd, noise, gap, rival_sd, is_leader, task.future(obs))
+
+
+def _soft(x: Array) -> Array:
     """log(1 + x), for x cut to [0, 1000]; NaN, from 0 / 0, counts as the largest."""
-    return log(1.0 + (x if x < 1e3 else 1e3))
+    return np.log(1.0 + np.fmin(x, 1e3))
 
 
-@inline
-def _clip(x: float, limit: float) -> float:
-    return min(x, limit) if x > -limit else -limit
+def _clip(x: Array, limit: float) -> Array:
+    """NaN counts as the least."""
+    return np.fmin(np.fmax(x, -limit), limit)
 
 
-@kernel
-def _largest(values: Array) -> Array:
-    top = np.full(values.shape[1], -1e308)
-    for row in values:
-        for b in range(top.size):
-            top[b] = max(top[b], row[b])
-    return top
+def _exp(x: Array) -> Array:
+    """e^x for x <= 0, kept above the subnormal numbers, on which NumPy is slow."""
+    return np.exp(np.maximum(x, -700.0))
 
 
-@kernel
-def _shortfall(logs: Array, out: Array) -> Array:
-    """Write how far each log is below its episode's best, squashed; return the bests."""
-    top = _largest(logs)
-    for i in range(len(logs)):
-        for b in range(top.size):
-            out[i, b] = 1.0 - _soft(top[b] - logs[i, b])
-    return top
+def _best(logs: Array) -> Array:
+    return logs.max(axis=0, initial=LEAST)
+
+
+def _shortfall(logs: Array) -> Array:
+    """1 for each episode's best log, and less the further one is below it."""
+    return 1.0 - _soft(_best(logs) - logs)
 
 
 @kernel
-def _unpack(obs: Array, m: int, kind: int, one: Array, star: Array, x: Array) -> Array:
-    """The belief with episodes on the last axis, and means measured from the leader's."""
-    work = np.empty((7, m, len(obs)))
-    for b in range(len(obs)):
-        row = obs[b]
-        first = leader(row, m)
-        second = int(first == 0)
-        for i in range(m):
-            second = i if i != first and row[i] > row[second] else second
-        for i in range(m):
-            other = second if i == first else first
-            work[0, i, b], work[1, i, b] = row[i] - row[first], abs(row[i] - row[other])
-            work[2, i, b], work[3, i, b] = row[SD * m + i], row[SD * m + other]
-            work[4, i, b], work[5, i, b], work[6, i, b] = row[NOISE * m + i], one[b, i], star[b, i]
-            x[IS_LEADER, i, b] = i == first
-            x[TAIL_WEIGHT, i, b] = 2.0 / dof_of(row, m, kind, i) if kind == STUDENT else 0.0
-    return work
+def _fill_log_values(gap: Array, spread: Array, out: Array) -> None:
+    for n in range(out.size):
+        out[n] = log_normal_loss(gap[n], spread[n])
+
+
+def _log_value(gap: Array, spread: Array) -> Array:
+    """log of what a normal move of a mean by `spread` is worth, `gap` from where it matters."""
+    _fill_log_values(gap.ravel(), spread.ravel(), (out := np.empty(gap.shape)).ravel())
+    return out
 
 
 @kernel
-def _plain_inputs(work: Array, left: Array, x: Array) -> None:
-    gap, sd, rival, noise = work[1], work[2], work[3], work[4]
-    widest, contenders = _largest(sd), np.zeros(left.size)
-    for i in range(len(sd)):
-        for b in range(left.size):
-            var = sd[i, b] ** 2 + rival[i, b] ** 2 + TINY
-            z = gap[i, b] / math.sqrt(var)
-            x[GAP, i, b] = _soft(z) - 0.7
-            x[VARIANCE_SHARE, i, b] = 2.0 * sd[i, b] ** 2 / var - 1.0
-            contenders[b] += exp(-0.5 * z * z)
-        for b in range(left.size):
-            x[OWN_GAP, i, b] = _soft(gap[i, b] / sd[i, b]) - 0.8
-            x[SIGNAL, i, b] = 0.5 * _clip(log(sd[i, b] / noise[i, b]), 4.0) + 0.3
-        for b in range(left.size):
-            x[REVEALABLE, i, b] = 2.0 * revealed(sd[i, b], noise[i, b], left[b]) - 1.5
-            x[DEVIATION, i, b] = 2.0 * sd[i, b] / (widest[b] + TINY) - 1.0
-    for b in range(left.size):
-        x[ONE, 0, b], x[CONTENDERS, 0, b] = 1.0, _soft(contenders[b]) - 1.5
-        x[SAMPLES_LEFT, 0, b] = 0.5 * _soft(left[b]) - 1.5
-        x[LAST_SAMPLES, 0, b] = 1.0 / max(left[b], 1.0)
+def _fill_tails(z: Array, ratio: Array, density: Array) -> None:
+    for n in range(z.size):
+        ratio[n], density[n] = mills(abs(z[n])), PEAK * exp(-0.5 * z[n] * z[n])
 
 
-@kernel
-def _bar(work: Array) -> Array:
-    """The level that one alternative is expected to exceed, by bisection.
+def _tails(z: Array) -> tuple[Array, Array]:
+    """Mills's ratio at |z|, and the normal density; their product is the smaller tail."""
+    ratio, density = np.empty((2, *z.shape))
+    _fill_tails(z.ravel(), ratio.ravel(), density.ravel())
+    return ratio, density
+
+
+def _plain_inputs(b: _Beliefs, x: Array) -> None:
+    var = b.sd**2 + b.rival_sd**2 + TINY
+    z = b.gap / np.sqrt(var)
+    x[ONE], x[IS_LEADER] = 1.0, b.is_leader
+    x[GAP] = _soft(z) - 0.7
+    x[OWN_GAP] = _soft(b.gap / b.sd) - 0.8
+    x[VARIANCE_SHARE] = 2.0 * b.sd**2 / var - 1.0
+    x[SIGNAL] = 0.5 * _clip(np.log(b.sd / b.noise), 4.0) + 0.3
+    x[REVEALABLE] = 2.0 * _revealed(b.sd, b.noise, b.left) - 1.5
+    x[DEVIATION] = 2.0 * b.sd / (b.sd.max(axis=0) + TINY) - 1.0
+    x[SAMPLES_LEFT] = 0.5 * _soft(b.left) - 1.5
+    x[LAST_SAMPLES] = 1.0 / np.maximum(b.left, 1.0)
+    x[CONTENDERS] = _soft(_exp(-0.5 * z * z).sum(axis=0)) - 1.5
+
+
+def _bar(b: _Beliefs) -> Array:
+    """The level that one alternative is expected to exceed: the sum of P(mean_i > bar) is 1.
 
     Each is then best about as often as it exceeds this, which spares an integral over them all.
     """
-    mean, sd = work[0], work[2]
-    low = _largest(-work[1])  # the second mean
-    high = 3.0 * _largest(sd)
-    for _ in range(10):
-        bar, above = 0.5 * (low + high), np.full(low.size, -1.0)
-        tails = np.zeros(low.size)  # kept apart from the ones, so that small tails still count
-        for i in range(len(sd)):
-            for b in range(bar.size):
-                z = _clip((mean[i, b] - bar[b]) / sd[i, b], 35.0)
-                tail = normal(abs(z))[1]
-                above[b] += 1.0 if z > 0.0 else 0.0
-                tails[b] += -tail if z > 0.0 else tail
-        for b in range(bar.size):
-            rises = above[b] + tails[b] > 0.0
-            low[b], high[b] = (bar[b], high[b]) if rises else (low[b], bar[b])
+    low, high = -b.gap.min(axis=0), _HIGHEST_BAR * b.sd.max(axis=0)
+    for _ in range(_BISECTIONS):
+        bar = 0.5 * (low + high)
+        z = _clip((b.mean - bar) / b.sd, 35.0)
+        above, tail = z > 0.0, np.multiply(*_tails(z))
+        # The whole ones are counted apart, so that small tails are not rounded away.
+        rises = (above.sum(axis=0) - 1.0) + np.where(above, -tail, tail).sum(axis=0) > 0.0
+        low, high = np.where(rises, bar, low), np.where(rises, high, bar)
     return 0.5 * (low + high)
 
 
-@kernel
-def _bar_inputs(work: Array, long_run: Array, x: Array) -> Array:
+def _bar_inputs(b: _Beliefs, long_run: Array, x: Array) -> Array:
     """Returns the log of the rough information gradient."""
-    mean, sd, noise, bar = work[0], work[2], work[4], _bar(work)
-    z, density, logs = np.empty_like(sd), np.empty_like(sd), np.empty_like(sd)
-    total = np.full(bar.size, TINY)
-    for i in range(len(sd)):
-        for b in range(bar.size):
-            z[i, b] = _clip((mean[i, b] - bar[b]) / sd[i, b], 20.0)
-            chance, _, height = normal(z[i, b])
-            density[i, b] = height / sd[i, b] if sd[i, b] > 0.0 else 0.0
-            x[CHANCE, i, b] = 2.0 * chance - 0.5
-        for b in range(bar.size):
-            total[b] += density[i, b]
-            logs[i, b] = log_normal_loss(abs(mean[i, b] - bar[b]), long_run[i, b])
-    _shortfall(logs, x[BAR_VALUE])
-    for i in range(len(sd)):
-        for b in range(bar.size):
-            # The Fisher information of "it is best", less what moving the bar takes back.
-            share, ratio = density[i, b] / total[b], mills(abs(z[i, b]))
-            height = PEAK * exp(-0.5 * z[i, b] ** 2)
-            fisher = height / (ratio * (1.0 - height * ratio)) * (1.001 - share)
-            logs[i, b] = log(fisher * revealed(sd[i, b], noise[i, b], 1.0) ** 2)
-            x[BAR_SHARE, i, b] = 3.0 * share - 1.0
-    _shortfall(logs, x[INFORMATION])
-    return logs
+    lead = b.mean - _bar(b)
+    z = _clip(lead / b.sd, 20.0)
+    ratio, height = _tails(z)
+    tail, density = height * ratio, np.where(b.sd > 0.0, height / b.sd, 0.0)
+    share = density / (density.sum(axis=0) + TINY)
+    # The Fisher information of "it is above the bar", less what moving the bar takes back.
+    fisher = height / (ratio * (1.0 - tail)) * (1.001 - share)
+    information = np.log(np.maximum(fisher * _revealed(b.sd, b.noise, 1.0) ** 2, TINY))
+    x[CHANCE] = 2.0 * np.where(z < 0.0, tail, 1.0 - tail) - 0.5
+    x[BAR_SHARE] = 3.0 * share - 1.0
+    x[BAR_VALUE] = _shortfall(_log_value(np.abs(lead), long_run))
+    x[INFORMATION] = _shortfall(information)
+    return information
 
 
-@kernel
-def _fill(
-    obs: Array, m: int, kind: int, one: Array, star: Array, cost: Array, left: Array, aim: int
-) -> Array:
-    size = len(obs)
-    x = np.empty((COLUMNS, m, size), np.float32)
-    work = _unpack(obs, m, kind, one, star, x)
-    mean, gap, sd, noise, log_star = work[0], work[1], work[2], work[4], work[6]
-    _plain_inputs(work, left, x)
-    long_run, log_long = np.empty((m, size)), np.empty((m, size))
-    for i in range(m):
-        for b in range(size):
-            long_run[i, b] = sd[i, b] * revealed(sd[i, b], noise[i, b], 0.5 * left[b] + 0.5)
-            log_long[i, b] = log_normal_loss(gap[i, b], long_run[i, b])
-    information = _bar_inputs(work, long_run, x)
-    _shortfall(work[5], x[KG])
-    best_star, best_long = _shortfall(log_star, x[KG_STAR]), _shortfall(log_long, x[LONG_RUN])
-    stars, longs = np.full(size, 1e-30), np.full(size, 1e-30)
-    for i in range(m):
-        for b in range(size):
-            x[KG_STAR_SHARE, i, b] = share = exp(log_star[i, b] - best_star[b])
-            stars[b] += share
-            longs[b] += exp(log_long[i, b] - best_long[b])
-    for b in range(size):
-        worth = _clip(best_star[b] - cost[b], 30.0) if cost.size else 0.0
-        total = best_long[b] + log(longs[b]) - cost[b] - 3.0 if cost.size else 0.0
-        x[STOP_PRIOR, 0, b], x[WORTH, 0, b] = -worth, 0.3 * _clip(worth, 6.0)
-        x[TOTAL_WORTH, 0, b] = 0.3 * _clip(total, 6.0)
-    for column in (STOP_PRIOR, ONE, SAMPLES_LEFT, LAST_SAMPLES, CONTENDERS, WORTH, TOTAL_WORTH):
-        for i in range(1, m):
-            for b in range(size):
-                x[column, i, b] = x[column, 0, b]
-    index = information if aim == _WHICH else log_star
-    best = _largest(sd if aim == _EARN else index)
-    for i in range(m):
-        for b in range(size):
-            x[WEIGHT, i, b] = x[KG_STAR_SHARE, i, b] / stars[b]
-        if aim == _EARN:
-            for b in range(size):
-                unit = 0.1 * max(best[b], -1e-6 * mean[i, b]) + TINY
-                x[PRIOR, i, b] = mean[i, b] / unit
-                x[GAIN, i, b] = sd[i, b] * revealed(sd[i, b], noise[i, b], left[b]) / unit
-        else:
-            for b in range(size):
-                prior = -4.0 * log(1.0 + 0.25 * (best[b] - index[i, b]))
-                x[PRIOR, i, b], x[GAIN, i, b] = prior if sd[i, b] > 0.0 else KNOWN, 1.0
-    return x
+def _stopping_inputs(log_star: Array, log_long: Array, log_cost: Array, x: Array) -> None:
+    worth, best_long = _clip(_best(log_star) - log_cost, 30.0), _best(log_long)
+    log_total = best_long + np.log(_exp(log_long - best_long).sum(axis=0) + 1e-30)
+    x[STOP_PRIOR], x[WORTH] = -worth, 0.3 * _clip(worth, 6.0)
+    x[TOTAL_WORTH] = 0.3 * _clip(log_total - log_cost - 3.0, 6.0)
 
 
-def features(task: Any, obs: Array) -> Array:
-    """float32 of shape (columns, alternatives, episodes), so that loops run over episodes."""
-    m, kind, bandit = task.m, task.layout.kind, isinstance(task, OnlineBandit)
-    left = task.future(obs) if bandit else obs[:, LEFT].copy()
-    one, star = kg_factors(obs, m, kind), kg_star_factors(obs, m, kind, np.ceil(left))
-    cost = np.empty(0)
+def _follow_index(b: _Beliefs, index: Array, x: Array) -> None:
+    behind = _best(index) - np.maximum(index, LEAST)
+    prior = -_INDEX_SOFTNESS * np.log(1.0 + behind / _INDEX_SOFTNESS)
+    x[PRIOR], x[GAIN] = np.where(b.sd > 0.0, prior, KNOWN), 1.0
+
+
+def _follow_mean(b: _Beliefs, x: Array) -> None:
+    """The network's output is then a bonus, in units of what the pulls to come could reveal."""
+    unit = _MEAN_UNIT * np.maximum(b.sd.max(axis=0), -1e-6 * b.mean) + TINY
+    x[PRIOR], x[GAIN] = b.mean / unit, b.sd * _revealed(b.sd, b.noise, b.left) / unit
+
+
+@np.errstate(all="ignore")
+def features(task: Task, obs: Array) -> Array:
+    """float32 of shape (columns, alternatives, episodes)."""
+    b, x = _read(task, obs), np.zeros((COLUMNS, task.m, len(obs)), np.float32)
+    factors = task.values.log_kg(obs), task.values.log_kg_star(obs, np.ceil(b.left))
+    log_kg, log_star = (np.ascontiguousarray(task.prices.for_money(f, obs).T) for f in factors)
+    long_run = b.sd * _revealed(b.sd, b.noise, 0.5 * b.left + 0.5)
+    log_long, star_share = _log_value(b.gap, long_run), _exp(log_star - _best(log_star))
+    _plain_inputs(b, x)
+    information = _bar_inputs(b, long_run, x)
+    x[TAIL_WEIGHT] = 2.0 / np.transpose(task.belief.dof(obs))
+    x[KG], x[KG_STAR], x[LONG_RUN] = _shortfall(log_kg), _shortfall(log_star), _shortfall(log_long)
+    x[KG_STAR_SHARE] = star_share
+    x[WEIGHT] = x[KG_STAR_SHARE] / (star_share.sum(axis=0) + 1e-30)
     if task.can_stop:
-        cost, extra = task.log_mean_price(obs), task.log_relative_price(obs)
-        one, star = one - extra, star - extra
-    aim = _EARN if bandit else _SELECT if task.objective == "value" else _WHICH
-    return _fill(obs, m, kind, one, star, cost, left, aim)
+        _stopping_inputs(log_star, log_long, task.prices.log_mean(obs, task.m), x)
+    if task.online:
+        _follow_mean(b, x)
+    else:
+        _follow_index(b, log_star if task.objective == "value" else information, x)
+    return x

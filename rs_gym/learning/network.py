@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from rs_gym.beliefs.state import leaders
-from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.policy import Policy
 from rs_gym.learning.features import (
@@ -28,7 +27,7 @@ from rs_gym.learning.features import (
 from rs_gym.numerics.jit import Array, kernel
 
 Weights = dict[str, Array]
-_BLOCK = 2560  # alternatives at a time, to stay in the caches
+_BLOCK = 10_240  # alternatives at a time, to stay in the caches
 
 
 def shapes(hidden: int) -> dict[str, tuple[int, ...]]:
@@ -50,67 +49,63 @@ def initial_weights(task: Task, hidden: int, rng: np.random.Generator, imitate: 
     for name in ("first", "second", "context"):
         weights[name] = rng.normal(size=weights[name].shape) / math.sqrt(weights[name].shape[1])
     weights["skip"][0] = imitate
-    if imitate and isinstance(task, OnlineBandit):  # IE, with a z that grows with the horizon
+    if imitate and task.online:  # IE, with a z that grows with the horizon
         weights["linear"][0, [0, SAMPLES_LEFT - ONE]] = 1.0, 0.7
     return {name: value.astype(np.float32) for name, value in weights.items()}
 
 
 @kernel
-def _dense(w: Array, x: Array, out: Array) -> None:
-    """out += w x, four rows of x at a time."""
+def _add_product(w: Array, x: Array, out: Array) -> None:
+    """out += w x. Unlike BLAS, it sums in one order wherever a column stands in the batch."""
+    zero, last = np.float32(0.0), len(x) - 1
     for h in range(len(w)):
-        total, whole = out[h], len(x) - len(x) % 4
-        for f in range(0, whole, 4):
-            w0, w1, w2, w3 = w[h, f], w[h, f + 1], w[h, f + 2], w[h, f + 3]
-            x0, x1, x2, x3 = x[f], x[f + 1], x[f + 2], x[f + 3]
+        total, f = out[h], 0
+        while f <= last:  # four rows of x at a time, then the rest one at a time
+            if f + 3 <= last:
+                w0, w1, w2, w3 = w[h, f], w[h, f + 1], w[h, f + 2], w[h, f + 3]
+                x0, x1, x2, x3, f = x[f], x[f + 1], x[f + 2], x[f + 3], f + 4
+            else:
+                w0, w1, w2, w3 = w[h, f], zero, zero, zero
+                x0, x1, x2, x3, f = x[f], x[f], x[f], x[f], f + 1
             for n in range(total.size):
                 total[n] += (w0 * x0[n] + w1 * x1[n]) + (w2 * x2[n] + w3 * x3[n])
-        for f in range(whole, len(x)):
-            w0, x0 = w[h, f], x[f]
-            for n in range(total.size):
-                total[n] += w0 * x0[n]
+
+
+def _dense(*layers: tuple[Array, Array]) -> Array:
+    """The sum of w x over the (w, x) given, each x being (inputs, ...)."""
+    out = np.zeros((len(layers[0][0]), *layers[0][1].shape[1:]), np.float32)
+    for w, x in layers:
+        _add_product(w, x.reshape(len(x), -1), out.reshape(len(out), -1))
+    return out
 
 
 @kernel
-def _logits(x: Array, weights: Any, can_stop: bool) -> Array:
-    first, second, context, last, linear, stop, skip = weights
-    hidden, m, size = len(first), x.shape[1], x.shape[2]
-    zero, inputs = np.float32(0.0), x[ONE:].reshape(len(x) - ONE, m * size)
-    own = np.zeros((hidden, m, size), np.float32)
-    _dense(first, inputs, own.reshape(hidden, m * size))
-    pooled = np.zeros((2 * hidden + len(inputs), size), np.float32)
-    for h in range(hidden):
-        for i in range(m):
-            value, share, mean, top = own[h, i], x[WEIGHT, i], pooled[h], pooled[hidden + h]
-            for b in range(size):
-                value[b] = max(value[b], zero)
-                mean[b] += share[b] * value[b]
-                top[b] = max(top[b], value[b])
-    common, mixed = np.zeros((hidden, size), np.float32), np.zeros((hidden, m, size), np.float32)
-    _dense(context, pooled[: 2 * hidden], common)
-    _dense(second, own.reshape(hidden, m * size), mixed.reshape(hidden, m * size))
-    for h in range(hidden):
-        for i in range(m):
-            for b in range(size):
-                mixed[h, i, b] = max(mixed[h, i, b] + common[h, b], zero)
-    output = np.zeros((1, m * size), np.float32)
-    _dense(last, mixed.reshape(hidden, m * size), output)
-    _dense(linear, inputs, output)
-    logits = np.empty((size, m + can_stop))
-    for i in range(m):
-        for b in range(size):
-            logit = skip[0] * x[PRIOR, i, b] + x[GAIN, i, b] * output[0, i * size + b]
-            logits[b, i] = -math.inf if x[PRIOR, i, b] == KNOWN else logit
-    if can_stop:
-        for f in range(len(inputs)):
-            for i in range(m):
-                for b in range(size):
-                    pooled[2 * hidden + f, b] += x[WEIGHT, i, b] * x[ONE + f, i, b]
-        halt = np.zeros((1, size), np.float32)
-        _dense(stop, pooled, halt)
-        for b in range(size):
-            logits[b, m] = skip[0] * x[STOP_PRIOR, 0, b] + halt[0, b]
-    return logits
+def _add_weighted(x: Array, share: Array, out: Array) -> None:
+    for h in range(len(x)):
+        for i in range(len(share)):
+            for b in range(share.shape[1]):
+                out[h, b] += share[i, b] * x[h, i, b]
+
+
+def _pooled(x: Array, share: Array) -> Array:
+    """(units, episodes): the mean of x (units, alternatives, episodes), weighted by `share`."""
+    _add_weighted(x, share, out := np.zeros((len(x), x.shape[2]), np.float32))
+    return out
+
+
+def _logits(x: Array, w: Weights, can_stop: bool) -> Array:
+    """(actions, episodes), from the features."""
+    inputs, share = x[ONE:], x[WEIGHT]
+    own = np.maximum(_dense((w["first"], inputs)), 0.0)
+    pooled = np.concatenate([_pooled(own, share), own.max(axis=1)])
+    mixed = _dense((w["second"], own))
+    mixed += _dense((w["context"], pooled))[:, None]
+    output = _dense((w["out"], np.maximum(mixed, 0.0, out=mixed)), (w["linear"], inputs))[0]
+    logits = np.where(x[PRIOR] == KNOWN, -np.inf, w["skip"] * x[PRIOR] + x[GAIN] * output)
+    if not can_stop:
+        return logits
+    halt = _dense((w["stop"], np.concatenate([pooled, _pooled(inputs, share)])))
+    return np.concatenate([logits, w["skip"] * x[STOP_PRIOR, :1] + halt])
 
 
 class Network(Policy):
@@ -118,13 +113,13 @@ class Network(Policy):
 
     def __init__(self, env: Any, weights: Weights, seed: int | None = None) -> None:
         super().__init__(env, seed)
-        self._weights = tuple(np.array(weights[name], np.float32, order="C") for name in shapes(0))
+        self._weights = {name: np.array(weights[name], np.float32, order="C") for name in shapes(0)}
 
     def logits(self, obs: Array) -> Array:
         out, rows = np.empty((len(obs), self.task.n_actions)), max(_BLOCK // self.task.m, 32)
         for start in range(0, len(obs), rows):
             x = features(self.task, obs[start : start + rows])
-            out[start : start + rows] = _logits(x, self._weights, self.task.can_stop)
+            out[start : start + rows] = _logits(x, self._weights, self.task.can_stop).T
         return out
 
     def scores(self, observation: Any) -> Array:

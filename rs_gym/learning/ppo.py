@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import stable_baselines3 as sb3
 import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
 
 from rs_gym import storage
-from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.engine import Engine, episode_bytes
 from rs_gym.envs.task import Task
 from rs_gym.learning.network import Weights
@@ -24,14 +24,6 @@ LEARNING_RATE = 1e-3
 _ROLLOUT = 25_600
 
 
-def training_task(task: Task) -> Task:
-    """The same problem with the rewards that are easiest to learn from, unless the user chose."""
-    easier: dict[str, Any] = {"reward": "expected" if task.problem.calibrated else "shaped"}
-    if isinstance(task, OnlineBandit) and not task.problem.initial_samples:
-        easier["random_end"] = True
-    return type(task)(**(easier | task.given))
-
-
 class Ppo:
     """PPO with the set network. `policy` and `options` go to Stable-Baselines3."""
 
@@ -40,11 +32,11 @@ class Ppo:
     keeps_best = True
 
     def __init__(self, task: Task, seed: int, policy: Any = SetPolicy, **options: Any) -> None:
-        self.task, self.seed = training_task(task), seed
+        self.task, self.seed = type(task)(**task.for_training() | task.given), seed
         first = Engine(self.task, episode_keys(seed_apart("scale", 0), 0, 16)).obs
         unit = float(self.task.headroom(first).mean()) or 1.0
         rollout = int(np.clip(2**28 // episode_bytes(task), 256, _ROLLOUT))
-        ends_early = task.can_stop or getattr(self.task, "random_end", False)
+        ends_early = task.can_stop or self.task.ends_at_random
         n_steps = (
             50 if ends_early else min(task.budget - task.m * task.problem.initial_samples, 3200)
         )
@@ -111,14 +103,14 @@ class Ppo:
         policy.optimizer.load_state_dict(adam)
 
 
-def _set_policy(model: Any) -> SetPolicy:
+def _set_policy(model: BaseAlgorithm) -> SetPolicy:
     policy = getattr(model, "policy", None)
     if not isinstance(policy, SetPolicy) or not policy.indices:
         raise ValueError("only a SetPolicy with its indices is saved this way; use model.save")
     return policy
 
 
-def save_policy(model: Any, folder: storage.PathLike) -> None:
+def save_policy(model: BaseAlgorithm, folder: storage.PathLike) -> None:
     """Save a model's SetPolicy as weights and JSON, for `baselines.make("learned", path=...)`."""
     policy = _set_policy(model)
     made = {
@@ -129,13 +121,13 @@ def save_policy(model: Any, folder: storage.PathLike) -> None:
     write_policy(folder, policy.task, policy.weights(), made)
 
 
-def load_model(path: storage.PathLike) -> Any:
+def load_model(path: storage.PathLike) -> BaseAlgorithm:
     """A PPO, A2C or DQN model from `model.save`. This unpickles, so the file can run code."""
     try:
         with zipfile.ZipFile(path) as archive:
             fields = json.loads(archive.read("data"))
         on_policy = sb3.PPO if "clip_range" in fields else sb3.A2C
-        algorithm: Any = sb3.DQN if "exploration_rate" in fields else on_policy
-        return algorithm.load(path, device="cpu")
+        algorithm: type[BaseAlgorithm] = sb3.DQN if "exploration_rate" in fields else on_policy
+        return algorithm.load(str(path), device="cpu")
     except Exception as error:  # unpickling can raise anything
         raise ValueError(f"{path} is damaged, or is no PPO, A2C or DQN model: {error}") from None

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from rs_gym import storage
-from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.results import recorded_settings, versions
 from rs_gym.learning.family import family_ranges, ranges_of
@@ -18,9 +17,7 @@ FORMAT, VERSION = "rs-gym policy", 1
 
 def kind_of(task: Task) -> str:
     """Tasks of one kind have the same actions, and read the network's output the same way."""
-    return (
-        "bandit" if isinstance(task, OnlineBandit) else "stopping" if task.can_stop else "selection"
-    )
+    return "bandit" if task.online else "stopping" if task.can_stop else "selection"
 
 
 def _checksum(weights: Weights) -> str:
@@ -35,7 +32,7 @@ def write_policy(
         "env": task.id,
         "kind": kind_of(task),
         "objective": task.objective,
-        "belief": task.layout.name,
+        "belief": task.belief.name,
         "settings": recorded_settings(task),
         "trained_on": family_ranges(task) if made.get("across") else ranges_of(task),
         "hidden": len(weights["first"]),
@@ -69,7 +66,7 @@ def read_policy(folder: storage.PathLike) -> tuple[Weights, dict[str, Any]]:
 
 def departures(description: dict[str, Any], task: Task) -> list[str]:
     """How `task` lies outside what the policy was trained on."""
-    own = {"objective": task.objective, "belief": task.layout.name}
+    own = {"objective": task.objective, "belief": task.belief.name}
     found = [
         f"{key} is {value}, not {description[key]}"
         for key, value in own.items()

@@ -1,18 +1,21 @@
 """A training run: intervals, each ending in a point of the learning curve and a checkpoint."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from rs_gym import checks, storage
 from rs_gym.envs.task import Task, task_of
 from rs_gym.evaluation import evaluate
+from rs_gym.evaluation.policy import Agent
 from rs_gym.evaluation.results import recorded_settings
 from rs_gym.evaluation.statistics import Estimate, estimate
 from rs_gym.evaluation.work import progress_bar
 from rs_gym.learning.evolution import Evolution
 from rs_gym.learning.network import Network, Weights, shapes
 from rs_gym.learning.saved import write_policy
+from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import seed_apart
 
 FORMAT, VERSION = "rs-gym checkpoint", 1
@@ -21,16 +24,34 @@ INTERVALS = 10
 _KEPT = "kept/"
 
 
-def validation_loss(task: Task, agent: Any) -> Estimate:
+class Trainer(Protocol):
+    """A way to improve the set network, an update at a time."""
+
+    default_steps: int
+    steps_per_update: int
+    keeps_best: bool  # the best point of the learning curve, rather than the last
+
+    def run(self, first: int, last: int, updates: int, advance: Callable[[], Any]) -> None:
+        """Make updates `first` to `last` - 1 of `updates`, and call `advance` after each."""
+
+    def weights(self) -> Weights: ...
+
+    def state(self) -> dict[str, Array]:
+        """All that `restore` needs to go on from here."""
+
+    def restore(self, state: dict[str, Array]) -> None: ...
+
+
+def validation_loss(task: Task, agent: Agent) -> Estimate:
     """The loss on episodes kept for learning curves; minus the return if the truth is unknown."""
-    per_step = 1 if task.layout.name == "normal" and task.problem.source is None else 10
+    per_step = 1 if task.values.effort == 1 and not task.problem.source.is_real else 10
     episodes = min(max(2_000_000 // (task.m * task.budget * per_step), 100), 4000)
     raw, seed = task.with_settings(reward="raw"), seed_apart("curve", 0)
     metrics = evaluate(raw, agent, episodes, seed, progress=False)["agent"]
     return estimate(metrics["loss"] if "loss" in metrics else -metrics["return"])
 
 
-def _trainer(task: Task, method: str, seed: int, across: bool) -> Any:
+def _trainer(task: Task, method: str, seed: int, across: bool) -> Trainer:
     if checks.one_of("method", method, METHODS) == "evolution":
         return Evolution(task, seed, across)
     if across:
@@ -40,7 +61,9 @@ def _trainer(task: Task, method: str, seed: int, across: bool) -> Any:
     return Ppo(task, seed)
 
 
-def _resume(out: Path, run: dict[str, Any], trainer: Any) -> tuple[list[dict[str, float]], Weights]:
+def _resume(
+    out: Path, run: dict[str, Any], trainer: Trainer
+) -> tuple[list[dict[str, float]], Weights]:
     """The curve so far and the weights to keep, with the trainer restored to its last point."""
     path = out / "checkpoint.npz"
     if not path.exists():

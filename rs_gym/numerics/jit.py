@@ -1,70 +1,164 @@
-"""Numba decorators with the project's settings: cached, GIL released, IEEE semantics."""
+"""Kernels: loops that Numba compiles on first use, and keeps on disk.
 
-import hashlib
+They release the GIL and follow IEEE arithmetic. CONTRIBUTING.md says how to keep one quick to
+compile.
+"""
+
+import functools
+import inspect
+import threading
 from collections.abc import Callable
-from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
-from numpy.typing import NDArray
+import numpy as np
+from numba.core import types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    models,
+    register_model,
+    typeof_impl,
+    unbox,
+)
 
-Array = NDArray[Any]
+from rs_gym.checks import Array as Array
+from rs_gym.numerics.compiling import announced, fingerprint
+
+Key = np.uint64  # of a random stream
 F = TypeVar("F", bound=Callable[..., Any])
 
-_stamps: dict[str, str] = {}
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, Key: types.uint64}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_compiling = threading.RLock()
 
 
-def _stamp(function: Callable[..., Any]) -> str:
-    """Hash a kernel's file together with the files of the kernels that it imports."""
-    name = function.__module__
-    if name not in _stamps:
-        imported = {
-            getattr(value, "__module__", None) for value in list(function.__globals__.values())
-        }
-        digest = hashlib.sha256(Path(function.__code__.co_filename).read_bytes())
-        for module in sorted(imported & _stamps.keys(), key=str):
-            digest.update(_stamps[str(module)].encode())
-        _stamps[name] = digest.hexdigest()
-    return _stamps[name]
+class _Kernel:
+    """A function that Python and other kernels can call.
 
+    Numba's cache sees neither an edit outside a function's own file, nor another process that
+    stores the same function for other types. So each set of argument types gets its own copy of
+    the function, named after all that goes into its code, and with that its own cache file.
+    """
 
-def _harden(index: Any, stamp: str) -> None:
-    """Close two gaps through which Numba's cache can load the wrong code."""
-    # It watches only a kernel's own file, so an edited callee would leave the kernel stale.
-    index._source_stamp = stamp
-    save = index.save
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        functools.update_wrapper(self, function)
+        self.function, self.options = function, _OPTIONS | options
+        self._by_types: dict[tuple[Any, ...], Callable[..., Any]] = {}
+        self._latest: dict[type, Callable[..., Any]] = {}  # by the class of the first argument
 
-    # It numbers files as they come, so two processes can give one name to different signatures.
-    def save_by_signature(key: Any, data: Any) -> None:
-        base = int(hashlib.sha256(repr(key[:2]).encode()).hexdigest()[:10], 16)
-        index._data_name = lambda n: index._data_name_pattern.format(number=base + n)
-        save(key, data)
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return self._latest[type(arguments[0])](*arguments)
+        except (KeyError, TypeError):  # the first call, or other types than last time
+            pass
+        compiled = self._latest[type(arguments[0])] = self._compiled_for(arguments)
+        return compiled(*arguments)
 
-    index.save = save_by_signature
+    def _declared(self) -> list[Any]:
+        """The type of each parameter that is annotated as a scalar, and None for the others."""
+        parameters = inspect.signature(self.function).parameters.values()
+        return [_SCALARS.get(parameter.annotation) for parameter in parameters]
 
+    def _compiled_for(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+        if numba.config.DISABLE_JIT:
+            return np.errstate(all="ignore")(self.function)
+        pairs = zip(self._declared(), arguments, strict=True)
+        signature = tuple(declared or numba.typeof(value) for declared, value in pairs)
+        with _compiling:
+            if signature not in self._by_types:
+                classes = [type(value) for value in arguments if isinstance(value, Formulas)]
+                with announced():
+                    self._by_types[signature] = self._compile(signature, classes)
+        return self._by_types[signature]
 
-def _compile(function: F, **options: Any) -> F:
-    options |= {"nogil": True, "error_model": "numpy"}
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable cache folder anywhere
-        return cast(F, numba.njit(**options)(function))
-    index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
-    if hasattr(index, "_data_name_pattern"):
-        _harden(index, _stamp(function))
-    return cast(F, compiled)
+    def _compile(self, signature: tuple[Any, ...], classes: list[type]) -> Any:
+        function = self.function
+        copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+        copy.__qualname__ += "_" + fingerprint(self, repr(signature), *classes)
+        try:
+            return numba.njit([signature], cache=True, **self.options)(copy)
+        except RuntimeError:  # no writable cache folder anywhere
+            return numba.njit([signature], **self.options)(copy)
+
+    @functools.cached_property
+    def callee(self) -> Any:
+        """The form that other kernels call. It has no entry from Python, which saves time."""
+        declared = self._declared()
+        # Without a signature, Numba would compile it again for each literal, as in fork(key, 2).
+        signatures = [tuple(declared)] if all(declared) else None
+        return numba.njit(signatures, no_cpython_wrapper=True, **self.options)(self.function)
 
 
 def kernel(function: F) -> F:
     """Compile a loop. No fast-math, so a result does not depend on its place in a batch."""
-    return _compile(function)
+    return cast(F, _Kernel(function))
 
 
 def inline(function: F) -> F:
-    """Compile a scalar helper into its callers, so that their loops can vectorise."""
-    return _compile(function, forceinline=True)
+    """Compile a small helper into its callers, so that their loops can vectorise."""
+    return cast(F, _Kernel(function, forceinline=True))
 
 
 def reduction(function: F) -> F:
     """Compile a sum whose terms may be reordered; NaN and infinity keep their meaning."""
-    return _compile(function, fastmath={"reassoc", "contract", "nsz"})
+    return cast(F, _Kernel(function, fastmath={"reassoc", "contract", "nsz"}))
+
+
+def on_arrays(formula: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper that is plain arithmetic, left to NumPy, so that it takes whole arrays."""
+    return np.errstate(all="ignore")(cast(_Kernel, formula).function)
+
+
+class Formulas:
+    """An object that a kernel can take, to call the kernels that are its static methods.
+
+    The kernel is compiled once for each class that it meets, with that class's formulas alone.
+    So `belief.update(...)` in a kernel is chosen once per batch, and costs nothing per row.
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        name = f"{cls.__module__}.{cls.__qualname__}"
+        while name in _FORMULAS:  # defined again, as in a notebook
+            name += "'"
+        _FORMULAS[name] = cls
+        cls._numba_type_ = _FormulasType(name)  # type: ignore[attr-defined]
+
+
+# The rest teaches Numba those two classes, through its extension API.
+
+_FORMULAS: dict[str, type[Formulas]] = {}
+
+
+class _FormulasType(types.Dummy):
+    """Holds nothing at run time: its name says which formulas are meant."""
+
+
+register_model(_FormulasType)(models.OpaqueModel)
+
+
+@typeof_impl.register(_Kernel)
+def _type_of_kernel(value: _Kernel, context: Any) -> Any:
+    return numba.typeof(value.callee)
+
+
+@infer_getattr
+class _FormulaLookup(AttributeTemplate):
+    key = _FormulasType
+
+    def generic_resolve(self, formulas: _FormulasType, name: str) -> Any:
+        return numba.typeof(getattr(_FORMULAS[formulas.name], name))
+
+
+@lower_getattr_generic(_FormulasType)
+def _formula(context: Any, *_: Any) -> Any:
+    return context.get_dummy_value()
+
+
+@unbox(_FormulasType)
+def _unbox_formulas(formulas: _FormulasType, value: Any, unboxer: Any) -> Any:
+    return NativeValue(unboxer.context.get_dummy_value())

@@ -5,16 +5,30 @@ Flood, 2014). Keys form a tree: seed, episode, purpose, alternative, measurement
 """
 
 import math
-from typing import Any
+import zlib
 
 import numpy as np
 
 from rs_gym.checks import whole_number
-from rs_gym.numerics.jit import Array, inline, kernel
+from rs_gym.numerics.jit import Array, Key, inline, kernel, on_arrays
 
-Key = Any  # numpy.uint64
-
-TRUTH, NOISE, PRECISION, ENDING, ORDER, AGENT, PROBLEM = range(7)
+# An episode's streams. Published episodes depend on these numbers, so none may ever change.
+TRUTH = 0
+NOISE = 1
+PRECISION = 2
+ENDING = 3
+ORDER = 4
+AGENT = 5
+_SETTINGS = {
+    "prior_mean": 6,
+    "prior_var": 7,
+    "noise_var": 8,
+    "noise_dof": 9,
+    "truth": 10,
+    "true_noise_var": 11,
+    "cost": 12,
+    "budget": 13,
+}
 
 _LAYERS = 256
 _EDGE = 3.6541528853610088  # where the tail starts in a ziggurat of 256 layers
@@ -34,10 +48,15 @@ def _ziggurat_widths() -> Array:
 _WIDTHS = _ziggurat_widths()
 
 
+def setting_stream(name: str) -> int:
+    """The stream that a random setting is drawn from. A new setting's follows from its name."""
+    return _SETTINGS.get(name, 2**32 + zlib.crc32(name.encode()))
+
+
 def seed_key(seed: int) -> Key:
     """The root key of a seed; hashed, so that neighbouring seeds share nothing."""
     seed = whole_number("seed", seed, 0)
-    return np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+    return Key(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
 
 
 def seed_apart(purpose: str, seed: int) -> int:
@@ -46,7 +65,7 @@ def seed_apart(purpose: str, seed: int) -> int:
 
 
 @inline
-def fork(key: Key, n: Any) -> Key:
+def fork(key: Key, n: int) -> Key:
     x = key + (np.uint64(n) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -56,7 +75,7 @@ def fork(key: Key, n: Any) -> Key:
 @inline
 def uniform(key: Key) -> float:
     """In the open interval (0, 1)."""
-    return float((np.int64(key >> np.uint64(12)) + 0.5) * 2.0**-52)
+    return (np.int64(key >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @kernel
@@ -71,20 +90,22 @@ def normal_beyond(key: Key, edge: float) -> float:
 
 
 @inline
-def _in_layer(key: Key) -> tuple[Any, float]:
+def _in_layer(key: Key) -> tuple[np.int64, float]:
     layer = np.int64(key & np.uint64(_LAYERS - 1))
     return layer, (2.0 * uniform(key) - 1.0) * _WIDTHS[layer]
 
 
 @kernel
 def _normal_slowly(key: Key) -> float:
+    """The whole ziggurat method, for the one draw in a hundred that is near a layer's edge."""
     while True:
         layer, x = _in_layer(key)
         if abs(x) < _WIDTHS[layer + 1]:
             return x
         if layer == 0:
             return math.copysign(_EDGE + normal_beyond(fork(key, 0), _EDGE), x)
-        low, high = math.exp(-0.5 * _WIDTHS[layer] ** 2), math.exp(-0.5 * _WIDTHS[layer + 1] ** 2)
+        outer, inner = _WIDTHS[layer], _WIDTHS[layer + 1]
+        low, high = math.exp(-0.5 * (outer * outer)), math.exp(-0.5 * (inner * inner))
         if low + (high - low) * uniform(fork(key, 0)) < math.exp(-0.5 * x * x):
             return x
         key = fork(key, 1)
@@ -100,7 +121,7 @@ def standard_normal(key: Key) -> float:
 def chi_square_ratio(key: Key, dof: float) -> float:
     """A chi-square over its degrees of freedom (Marsaglia and Tsang's gamma method)."""
     shape = 0.5 * dof
-    boost = uniform(fork(key, 3)) ** (1.0 / shape) if shape < 1.0 else 1.0
+    boost: float = uniform(fork(key, 3)) ** (1.0 / shape) if shape < 1.0 else 1.0
     d = shape + (2 / 3 if shape < 1.0 else -1 / 3)
     while True:
         z = standard_normal(fork(key, 0))
@@ -108,44 +129,64 @@ def chi_square_ratio(key: Key, dof: float) -> float:
         if e > -1.0:
             log_ratio = 0.5 * z * z + d * (3.0 * (math.log1p(e) - e - e * e) - e**3)
             if not math.log(uniform(fork(key, 1))) >= log_ratio:
-                return float(boost * d * (1.0 + e) ** 3 / shape)
+                return boost * d * (1.0 + e) ** 3 / shape
         key = fork(key, 2)
 
 
 @kernel
-def fork_each(keys: Array, numbers: Array) -> Array:
-    out = np.empty(keys.size, np.uint64)
-    for b in range(keys.size):
-        out[b] = fork(keys[b], numbers[b])
-    return out
+def _log_gamma_variate(key: Key, shape: float) -> float:
+    """Gamma(shape) is Gamma(shape + 1) U^(1/shape), which in logs cannot underflow."""
+    larger = (shape + 1.0) * chi_square_ratio(fork(key, 0), 2.0 * shape + 2.0)
+    return math.log(larger) + math.log(uniform(fork(key, 1))) / shape
+
+
+@inline
+def beta_log_odds(key: Key, a: float, b: float) -> float:
+    """log(p / (1 - p)) for p ~ Beta(a, b); these differ even where p itself rounds to 1."""
+    return _log_gamma_variate(fork(key, 0), a) - _log_gamma_variate(fork(key, 1), b)
+
+
+def fork_each(keys: Array | Key, numbers: Array | int) -> Array:
+    """`fork` on arrays, which broadcast together."""
+    return np.asarray(on_arrays(fork)(keys, numbers))
 
 
 def episode_keys(seed: int, start: int, stop: int) -> Array:
-    return fork_each(np.full(stop - start, seed_key(seed)), np.arange(start, stop))
+    return fork_each(seed_key(seed), np.arange(start, stop))
 
 
 @kernel
-def uniforms(keys: Array, purpose: int, m: int) -> Array:
-    out = np.empty((keys.size, m))
+def _fill_uniforms(keys: Array, stream: int, out: Array) -> None:
     for b in range(keys.size):
-        for i in range(m):
-            out[b, i] = uniform(fork(fork(keys[b], purpose), i))
+        for i in range(out.shape[1]):
+            out[b, i] = uniform(fork(fork(keys[b], stream), i))
+
+
+@kernel
+def _fill_normals(keys: Array, stream: int, out: Array) -> None:
+    for b in range(keys.size):
+        for i in range(out.shape[1]):
+            out[b, i] = standard_normal(fork(fork(keys[b], stream), i))
+
+
+@kernel
+def _fill_chi_square_ratios(keys: Array, stream: int, dof: Array, out: Array) -> None:
+    for b in range(keys.size):
+        for i in range(out.shape[1]):
+            out[b, i] = chi_square_ratio(fork(fork(keys[b], stream), i), dof[b, i])
+
+
+def uniforms(keys: Array, stream: int, m: int) -> Array:
+    """(keys, m): the first m draws of each key's stream. The two below are alike."""
+    _fill_uniforms(keys, stream, out := np.empty((keys.size, m)))
     return out
 
 
-@kernel
-def normals(keys: Array, purpose: int, m: int) -> Array:
-    out = np.empty((keys.size, m))
-    for b in range(keys.size):
-        for i in range(m):
-            out[b, i] = standard_normal(fork(fork(keys[b], purpose), i))
+def normals(keys: Array, stream: int, m: int) -> Array:
+    _fill_normals(keys, stream, out := np.empty((keys.size, m)))
     return out
 
 
-@kernel
-def chi_square_ratios(keys: Array, purpose: int, dof: Array) -> Array:
-    out = np.empty(dof.shape)
-    for b in range(keys.size):
-        for i in range(dof.shape[1]):
-            out[b, i] = chi_square_ratio(fork(fork(keys[b], purpose), i), dof[b, i])
+def chi_square_ratios(keys: Array, stream: int, dof: Array) -> Array:
+    _fill_chi_square_ratios(keys, stream, dof, out := np.empty(dof.shape))
     return out

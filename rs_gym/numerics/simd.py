@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, cast
 
+import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
@@ -16,6 +17,13 @@ _LN2_HIGH = 0.693147180369123816490  # ln 2 in two parts; the first times an exp
 _LN2_LOW = 1.90821492927058770002e-10
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+def _intrinsic(source: Any, target: Any, emit: Any, in_python: Any) -> Any:
+    """A function of one number that is written straight into a kernel's machine code."""
+    if numba.config.DISABLE_JIT:
+        return in_python
+    return intrinsic(lambda typing, x: (target(source), emit))
 
 
 def polynomial(coefficients: Iterable[float]) -> Callable[[float], float]:
@@ -34,14 +42,17 @@ def polynomial(coefficients: Iterable[float]) -> Callable[[float], float]:
             power = builder.fmul(power, power)
         return terms[0]
 
-    return cast(Any, intrinsic(lambda typing, x: (types.float64(types.float64), emit)))
+    in_python = np.polynomial.Polynomial(values)
+    return cast(Any, _intrinsic(types.float64, types.float64, emit, in_python))
 
 
 def _bitcast(source: Any, target: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.bitcast(args[0], context.get_value_type(target))
 
-    return intrinsic(lambda typing, x: (target(source), emit))
+    return _intrinsic(
+        source, target, emit, lambda x: np.array(x, source.name).view(target.name)[()]
+    )
 
 
 _bits = _bitcast(types.float64, types.int64)

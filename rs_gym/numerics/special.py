@@ -1,6 +1,7 @@
 """Tails of the normal and Student distributions, accurate far beyond underflow.
 
-Psi(z) = E[(Z - z)+] is the linear loss function. A `dof` of infinity means the normal.
+Psi(z) = E[(Z - z)+] is the linear loss function. Functions that take a `dof`
+have one signature for both, so that a belief can name either; the normal ones ignore it.
 """
 
 import math
@@ -93,7 +94,7 @@ def _student_fraction(z: float, dof: float) -> float:
     """u with 2F1(1/2, 1; dof/2 + 1; -dof/z²) = 1 / (1 + u), by Gauss's continued fraction."""
     w = dof / (z * z)
     u = 0.0
-    depth = int(6.0 + 60.0 / math.sqrt(1.0 / w + z * z / 6.0 + 1.0))
+    depth = math.floor(6.0 + 60.0 / math.sqrt(1.0 / w + z * z / 6.0 + 1.0))
     for k in range(depth, 0, -1):
         step = k * ((dof + k - 1.0) / (dof + 2.0 * k - 2.0)) * (w / (dof + 2.0 * k))
         u = step / (1.0 + u)
@@ -114,51 +115,49 @@ def student(z: float, dof: float, log_peak: float) -> tuple[float, float, float]
 
 
 @kernel
-def log_loss(gap: float, spread: float, dof: float) -> float:
-    """log of spread * Psi(gap / spread), normal or Student."""
-    if dof == math.inf or spread == 0.0:
-        return log_normal_loss(gap, spread)
+def log_student_loss(gap: float, spread: float, dof: float) -> float:
+    """`log_normal_loss` for Student's t."""
+    if spread == 0.0:
+        return -math.inf
     log_density, _, loss = student(gap / spread, dof, log_student_peak(dof))
     return math.log(spread) + log_density + math.log(loss)
 
 
 @kernel
-def log_tail(z: float, dof: float) -> float:
-    """log P(T > z), normal or Student."""
-    if dof == math.inf:
-        upper = max(log(PEAK * mills(abs(z))) - 0.5 * z * z, LEAST)
-    else:
-        log_density, tail, _ = student(abs(z), dof, log_student_peak(dof))
-        upper = log_density + math.log(tail)
+def log_normal_tail(z: float, dof: float) -> float:
+    """log P(Z > z)."""
+    upper = max(log(PEAK * mills(abs(z))) - 0.5 * z * z, LEAST)
     return upper if z >= 0 else math.log1p(-math.exp(upper))
 
 
 @kernel
-def tabulate(x: Array, mean: float, sd: float, dof: float, out: Array) -> None:
-    """Fill the three rows of `out` with the distribution, survival and density at x."""
-    below, above, density = out[0], out[1], out[2]
-    rate = 1.0 / sd
-    if sd == 0.0:
-        for n in range(x.size):
-            below[n] = 1.0 if x[n] >= mean else 0.0
-            above[n], density[n] = 1.0 - below[n], 0.0
-    elif dof == math.inf:
-        for n in range(x.size):
-            below[n], above[n], height = normal((x[n] - mean) * rate)
-            density[n] = height * rate
-    else:
-        log_peak = log_student_peak(dof)
-        for n in range(x.size):
-            log_density, tail, _ = student(abs(x[n] - mean) * rate, dof, log_peak)
-            height = math.exp(log_density)
-            tail *= height
-            below[n], above[n] = (tail, 1.0 - tail) if x[n] < mean else (1.0 - tail, tail)
-            density[n] = height * rate
+def log_student_tail(z: float, dof: float) -> float:
+    """log P(T > z)."""
+    log_density, tail, _ = student(abs(z), dof, log_student_peak(dof))
+    upper = log_density + math.log(tail)
+    return upper if z >= 0 else math.log1p(-math.exp(upper))
+
+
+@inline
+def normal_at(z: float, dof: float, log_peak: float) -> tuple[float, float, float]:
+    return normal(z)
+
+
+@inline
+def student_at(z: float, dof: float, log_peak: float) -> tuple[float, float, float]:
+    """Return P(T < z), P(T > z) and the density at z."""
+    log_density, ratio, _ = student(abs(z), dof, log_peak)
+    density = math.exp(log_density)
+    tail = ratio * density
+    return (tail if z < 0 else 1.0 - tail), (1.0 - tail if z < 0 else tail), density
 
 
 @kernel
 def student_node(z: float, dof: float) -> tuple[float, float]:
-    """Carry a quadrature node for the normal to one for Student's t: (node, weight factor)."""
+    """Carry a quadrature node for the normal to one for Student's t: (node, weight factor).
+
+    The node is the t with dof log(1 + t²/dof) = z². Infinite `dof` leaves it as it is.
+    """
     s = min(z * z / dof, 400.0)
     if s == 0.0:
         return z, 1.0

@@ -4,11 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
-from rs_gym.beliefs.state import STUDENT, Layout
 from rs_gym.evaluation.text import table
-from rs_gym.information.best import opportunity_costs, probabilities
 from rs_gym.numerics.jit import Array
 from rs_gym.study.posterior import Posterior
 
@@ -77,28 +74,26 @@ class Selection:
 
 def chances(posterior: Posterior) -> Array:
     """The probability of being best among those with enough results; NaN for the others."""
-    obs, layout = posterior.belief(), posterior.layout
+    obs, belief, values = posterior.state(), posterior.belief, posterior.values
     ready = posterior.counts >= posterior.needed
-    found = np.full(layout.m, np.nan)
+    found = np.full(belief.m, np.nan)
     if ready.all():
-        return np.asarray(probabilities(obs, layout.m, layout.kind)[0])
-    if ready.sum() > 1:
-        blocks = (layout.mean, layout.sd, layout.noise, layout.dof)
-        mean, sd, noise, dof = (block(obs)[:, ready] for block in blocks)
-        part = Layout(layout.kind, int(ready.sum()))
-        state = part.pack(mean, sd, noise, dof if layout.kind == STUDENT else None)
-        found[ready] = probabilities(state, part.m, part.kind)[0]
+        return values.probabilities(obs)[0]
+    if ready.sum() > 1:  # only independent beliefs wait for results, and their blocks are alike
+        part = obs[0, : belief.width].reshape(-1, belief.m)[:, ready].reshape(1, -1)
+        found[ready] = type(values)(type(belief)(int(ready.sum()))).probabilities(part)[0]
     return found
 
 
 def summarise(
     posterior: Posterior, names: list[Any], history: list[tuple[Any, float]], stopped_by: str | None
 ) -> Selection:
-    obs, layout, counts = posterior.belief(), posterior.layout, posterior.counts
-    score = np.where(counts >= min(posterior.needed, 1), layout.mean(obs)[0], np.nan)
+    obs, belief, counts = posterior.state(), posterior.belief, posterior.counts
+    score = np.where(counts >= min(posterior.needed, 1), belief.mean(obs)[0], np.nan)
     mean, chance = posterior.sign * score + 0.0, chances(posterior)
-    half = layout.sd(obs)[0] * stdtrit(np.minimum(layout.dof(obs)[0], 1e12), 0.975)
-    columns = {"mean": mean, "low": mean - half, "high": mean + half, "prob_best": chance}
+    low, high = np.sort(posterior.sign * np.array(belief.interval(obs))[:, 0] + 0.0, axis=0)
+    low[np.isnan(mean)] = high[np.isnan(mean)] = np.nan
+    columns = {"mean": mean, "low": low, "high": high, "prob_best": chance}
     rows = [
         {"alternative": names[i], "samples": int(counts[i])}
         | {
@@ -110,5 +105,5 @@ def summarise(
     best = None if rows[0]["mean"] is None else rows[0]["alternative"]
     if np.isnan(chance).any():
         return Selection(best, None, None, rows, history, stopped_by)
-    cost = float(opportunity_costs(obs, layout.m, layout.kind)[0])
+    cost = float(posterior.values.opportunity_costs(obs)[0])
     return Selection(best, rows[0]["prob_best"], cost, rows, history, stopped_by)

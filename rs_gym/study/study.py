@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks, storage
-from rs_gym.envs.engine import sample_keys
-from rs_gym.envs.sources import Simulate, SimulationError, run_simulator
-from rs_gym.envs.task import LEFT, MAX_BUDGET
-from rs_gym.evaluation.policy import actor
-from rs_gym.information.kg import kg_star_factors
+from rs_gym.beliefs.state import LEFT
+from rs_gym.envs.sources import Simulate, SimulationError, run_simulator, sample_keys
+from rs_gym.envs.task import MAX_BUDGET
+from rs_gym.evaluation.policy import Agent, actor
 from rs_gym.numerics.random import episode_keys
 from rs_gym.study.chooser import DEFAULT_AGENT, choose, make_agent
 from rs_gym.study.names import Names, from_json
@@ -47,7 +46,7 @@ class Study:
         confidence: float | None = None,
         cost: Any = None,
         maximize: bool = True,
-        agent: Any = DEFAULT_AGENT,
+        agent: Agent | str = DEFAULT_AGENT,
         agent_options: Mapping[str, Any] | None = None,
         noise_var: Any = None,
         prior_mean: Any = None,
@@ -108,7 +107,7 @@ class Study:
             return int(promised.argmin())
         obs = posterior.observation(pending, self._budget)
         action = choose(self._agent, self._task, obs, self._episode)
-        if action < m and not posterior.layout.sd(obs).any():
+        if action < m and not posterior.belief.sd(obs).any():
             return int(promised.argmin())  # nothing has varied yet, so agents see no reason to move
         return action if action < m else None
 
@@ -116,9 +115,7 @@ class Study:
         wanted, posterior = self._settings["confidence"], self._posterior
         if wanted is None or (posterior.counts < posterior.needed).any():
             return False
-        return bool(
-            chances(posterior)[posterior.layout.mean(posterior.belief()).argmax()] >= wanted
-        )
+        return bool(chances(posterior)[posterior.belief.mean(posterior.state()).argmax()] >= wanted)
 
     def _stopped_by(self, budget: int | None) -> str | None:
         if self._confident():
@@ -183,11 +180,11 @@ class Study:
 
         Measuring on is worth any cost below this, the KG* factor. None before the first results.
         """
-        posterior, layout = self._posterior, self._task.layout
+        posterior = self._posterior
         if (posterior.counts < posterior.needed).any():
             return None
         obs = posterior.observation([], self._budget)
-        return float(np.exp(kg_star_factors(obs, layout.m, layout.kind, obs[:, LEFT]).max()))
+        return float(np.exp(posterior.values.log_kg_star(obs, obs[:, LEFT]).max()))
 
     def result(self) -> Selection:
         return self._result(self._budget)
@@ -245,7 +242,9 @@ class Study:
         self._write(Path(path), self._told, self._pending)
 
     @classmethod
-    def load(cls, path: storage.PathLike, *, agent: Any = None, autosave: bool = True) -> Study:
+    def load(
+        cls, path: storage.PathLike, *, agent: Agent | str | None = None, autosave: bool = True
+    ) -> Study:
         """Reopen a study; it goes on saving to `path`, if `autosave`. `agent` replaces its own."""
         content = storage.read_json(path, FORMAT, VERSION)
         with storage.reading(path, FORMAT):

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.stats import linregress
 
-from rs_gym.beliefs.state import CORRELATED, NORMAL, Layout
+from rs_gym.beliefs.correlated import Correlated
+from rs_gym.beliefs.normal import Normal
 from rs_gym.envs.selection import RankingSelection
 from rs_gym.evaluation.report.figures import curves
 from rs_gym.evaluation.report.page import Table
@@ -14,7 +15,8 @@ from rs_gym.evaluation.report.style import line_styles, picture
 from rs_gym.evaluation.statistics import estimate, relative
 from rs_gym.experiments.papers.lab import Lab, Outcome, above, all_of, below, judge, percent
 from rs_gym.information.approximate_gain import approximate_probabilities
-from rs_gym.information.best import probabilities
+from rs_gym.information.correlated import CorrelatedValues
+from rs_gym.information.normal import NormalValues
 
 CITATION = "Delshad and Khademi (2020), Information theory for ranking and selection."
 EPISODES = {"quick": 200, "paper": 10_000}
@@ -41,20 +43,23 @@ def _figure_1(lab: Lab) -> None:
     rng = np.random.default_rng(lab.seed)
     z, factor = rng.normal(size=(1000, 10)), rng.uniform(0, 5, (1000, 10, 10))
     cov = factor.swapaxes(1, 2) @ factor
-    beliefs = {
-        "independent": (NORMAL, np.sqrt(rng.gamma(2, 10, z.shape)), None),
-        "correlated": (CORRELATED, np.sqrt(np.diagonal(cov, axis1=1, axis2=2)), cov),
+    beliefs: dict[str, tuple[NormalValues | CorrelatedValues, Any, Any]] = {
+        "independent": (NormalValues(Normal(10)), np.sqrt(rng.gamma(2, 10, z.shape)), None),
+        "correlated": (
+            CorrelatedValues(Correlated(10)),
+            np.sqrt(np.diagonal(cov, axis1=1, axis2=2)),
+            cov,
+        ),
     }
     readings = {"20 as a variance": np.sqrt(20), "20 as a deviation": 20}
     with picture(4, 2, size=(4.6, 3.8)) as drawn:
         axes = iter(drawn.axes)
-        for name, (kind, sd, extra) in beliefs.items():
+        for name, (values, sd, extra) in beliefs.items():
             fits = {}
             for reading, spread in readings.items():
-                state = Layout(kind, 10).pack(10 + spread * z, sd, np.ones(1), extra)
-                exact, rough = (
-                    f(state, 10, kind)[:, 0] for f in (probabilities, approximate_probabilities)
-                )
+                state = values.belief.pack(10 + spread * z, sd, np.ones(1), extra)
+                exact = values.probabilities(state)[:, 0]
+                rough = approximate_probabilities(values.belief, state, 10)[:, 0]
                 fits[reading], ax = linregress(rough, exact), next(axes)
                 ax.plot(rough, exact, ".", color=_STYLES["AIG"]["color"], markersize=3)
                 ax.plot([0, 1], [0, 1], color="#555555", linewidth=0.8)

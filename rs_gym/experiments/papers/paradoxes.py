@@ -6,7 +6,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from baselines import KG
-from rs_gym.beliefs.state import NORMAL, Layout, leaders
+from rs_gym.beliefs.normal import Normal
+from rs_gym.beliefs.state import leaders
 from rs_gym.envs.engine import Engine
 from rs_gym.envs.selection import RankingSelection
 from rs_gym.evaluation.episodes import play
@@ -20,7 +21,7 @@ from rs_gym.information import (
     how_many_to_measure,
     log_kg,
 )
-from rs_gym.information.kg import kg_star_factors
+from rs_gym.information.normal import NormalValues
 from rs_gym.numerics.jit import Array
 
 CITATION = "Frazier and Powell (2010), Paradoxes in learning and the marginal value of information."
@@ -124,9 +125,10 @@ def _figure_5(lab: Lab) -> None:
 
 
 def _choices(mean: Array, sd: Array, noise_var: float) -> dict[str, Array]:
-    state = Layout(NORMAL, 3).pack(mean, sd, np.sqrt(noise_var))
+    values = NormalValues(Normal(3))
+    state = values.belief.pack(mean, sd, np.sqrt(noise_var))
     return {
-        name: 1 + leaders(kg_star_factors(state, 3, NORMAL, np.full(len(mean), left)), 3)
+        name: 1 + leaders(values.log_kg_star(state, np.full(len(mean), left)), 3)
         for name, left in (("KG", 1.0), ("KG*", 1000.0))
     }
 
@@ -193,7 +195,7 @@ def _share_of_second(task: RankingSelection, lab: Lab) -> float:
     counts: list[float] = []
 
     def count(engine: Engine, rows: Array) -> None:
-        counts.extend(task.layout.count(engine.obs[engine.done])[:, 1])
+        counts.extend(task.belief.count(engine.obs[engine.done])[:, 1])
 
     play(task, KG(task), lab.seed, 0, min(lab.episodes, 1000), count)
     return float(np.mean(counts)) / task.budget

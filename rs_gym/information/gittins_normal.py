@@ -7,15 +7,17 @@ of linear losses, exact at the kink. The index is minus the mean at which pullin
 
 import functools
 import math
+import threading
 
 import numpy as np
 
-from rs_gym.beliefs.normal import revealed
+from rs_gym.beliefs.location_scale import revealed
 from rs_gym.numerics.jit import Array, inline, kernel
 from rs_gym.numerics.simd import dot, log
 from rs_gym.numerics.special import mills, normal
 
 _LOG_LEAST = math.log(1e-9)  # of precisions in the table; below it a pull reveals all
+_building = threading.Lock()  # so that threads do not each build the same table
 
 
 @inline
@@ -78,7 +80,7 @@ def _sweep(precision: float, discount: float) -> float:
 
 
 @functools.lru_cache(maxsize=32)
-def index_table(discount: float) -> Array:
+def _index_table(discount: float) -> Array:
     """Log precisions at even steps, and the index at each in units of `_reach`."""
     from scipy.interpolate import CubicSpline  # slow to import
 
@@ -91,7 +93,7 @@ def index_table(discount: float) -> Array:
 
 
 @kernel
-def bonuses(sd: Array, noise: Array, discount: float, table: Array) -> Array:
+def _look_up(sd: Array, noise: Array, discount: float, table: Array) -> Array:
     """The index less the mean. Past either end of the table the scaled index is flat."""
     out, last = np.zeros(sd.size), table.shape[1] - 1
     rate = last / (table[0, last] - table[0, 0])
@@ -103,3 +105,23 @@ def bonuses(sd: Array, noise: Array, discount: float, table: Array) -> Array:
         scaled = table[1, k] + (out[n] - k) * (table[1, k + 1] - table[1, k])
         out[n] = scaled * _reach(sd[n], noise[n], discount)
     return out
+
+
+def exact_bonus(sd: Array, noise: Array, discount: float) -> Array:
+    """The index less the mean."""
+    with _building:
+        table = _index_table(discount)
+    return _look_up(sd.flatten(), noise.flatten(), discount, table).reshape(sd.shape)
+
+
+def chick_gans_bonus(sd: Array, noise: Array, discount: float) -> Array:
+    """The same by eqs. 7 and 8 of Powell (2010), with the last branch corrected."""
+    rate = -math.log(discount)
+    noise = np.maximum(noise, 1e-8 * sd)  # the formula has no limit at zero noise
+    with np.errstate(all="ignore"):
+        zeta = (sd / noise) ** 2 / rate
+        log = np.log(zeta)
+        middle = np.exp(-0.02645 * log**2 + 0.89106 * log - 0.4873)
+        large = np.sqrt(zeta * (2 * log - np.log(log) - math.log(16 * math.pi)))
+        b = np.select([zeta <= 1 / 7, zeta <= 100], [zeta / math.sqrt(2), middle], large)
+        return np.where(sd > 0, noise * math.sqrt(rate) * b, 0.0)

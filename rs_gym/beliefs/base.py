@@ -1,0 +1,181 @@
+"""What every belief owns: its columns, prior, truth, samples, update, draws and intervals."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy.special import ndtri
+
+from rs_gym.beliefs.state import COUNT, EXTRA, MEAN, NOISE, SD
+from rs_gym.checks import NotApplicable
+from rs_gym.numerics.jit import Array, Formulas, Key, inline, kernel
+
+Drawn = dict[str, Array]  # numeric settings by name; each broadcasts to (episodes, alternatives)
+
+
+class Number(NamedTuple):
+    """A numeric setting. Users give one number, one per alternative, or a distribution."""
+
+    default: float | None
+    low: float
+    high: float
+
+
+class Belief(Formulas, ABC):
+    """A kind of belief about `m` alternatives. Its static methods are kernels.
+
+    Beside `state`, an episode has a row of `world`, which is the true means and whatever else
+    `sample` needs, and one of `hidden`, which is what `update` keeps out of the observation.
+    """
+
+    name: ClassVar[str]  # the value of the setting `belief`
+    numbers: ClassVar[dict[str, Number]]  # with "truth", whose default is None
+    other_settings: ClassVar[tuple[str, ...]] = ()
+    extra_blocks = 0  # of M columns each, after the four that all beliefs have
+    hidden_size = 0  # numbers per episode
+    samples_needed = 0  # of each alternative, before there is a posterior
+
+    def __init__(self, m: int) -> None:
+        self.m = m
+
+    @classmethod
+    def from_settings(cls, given: dict[str, Any], count: Callable[..., int]) -> Self:
+        """Check `other_settings`. `count(name=length)` gives the number of alternatives."""
+        return cls(count())
+
+    @property
+    def width(self) -> int:
+        return (EXTRA + self.extra_blocks) * self.m
+
+    def block(self, state: Array, block: int) -> Array:
+        return state[..., block * self.m : (block + 1) * self.m]
+
+    def mean(self, state: Array) -> Array:
+        return self.block(state, MEAN)
+
+    def sd(self, state: Array) -> Array:
+        return self.block(state, SD)
+
+    def noise(self, state: Array) -> Array:
+        return self.block(state, NOISE)
+
+    def count(self, state: Array) -> Array:
+        return self.block(state, COUNT)
+
+    def dof(self, state: Array) -> Array | float:
+        """Degrees of freedom, where the tails are Student's; otherwise infinite."""
+        return np.inf
+
+    def pack(self, mean: Array, sd: Array, noise: Array, extra: Array | None = None) -> Array:
+        """Rows of beliefs with no samples counted; `extra` is the belief's own blocks."""
+        state = np.zeros((len(mean), self.width))
+        self.mean(state)[:], self.sd(state)[:], self.noise(state)[:] = mean, sd, noise
+        if extra is not None:
+            state[:, EXTRA * self.m :] = extra.reshape(len(mean), self.extra_blocks * self.m)
+        return state
+
+    def check_state(self, state: Array) -> None:
+        """Refuse a user's observations that no episode could give."""
+        if (state[:, SD * self.m : EXTRA * self.m] < 0).any():
+            raise ValueError("an observation's deviations and counts must not be negative")
+
+    def unfit(self, samples: Array, alternatives: Array) -> str | None:
+        """Words for the first of these real measurements that the belief cannot take, if any."""
+        return None
+
+    @staticmethod
+    def reverse(samples: Array) -> Array:
+        """The samples under which the lowest mean is the best."""
+        return -samples
+
+    def prior_moments(self, numbers: Drawn) -> tuple[Array, Array, Array]:
+        """The means, variances and noise variances that the values of the settings span."""
+        state = np.zeros((2, self.width))
+        ends = {name: np.array([[np.min(v)], [np.max(v)]]) for name, v in numbers.items()}
+        self.start(state, ends, None)
+        return self.mean(state), self.sd(state) ** 2, self.noise(state) ** 2
+
+    @abstractmethod
+    def start(self, state: Array, drawn: Drawn, order: Array | None) -> Array | None:
+        """Write the prior into zeroed rows, and return `hidden` if there is any.
+
+        `order` says which of the user's alternatives stands at each place, if they are shuffled.
+        """
+
+    @abstractmethod
+    def draw_world(self, keys: Array, drawn: Drawn, hidden: Array) -> Array:
+        """(episodes, at least M): true means drawn from the prior, then what `sample` needs."""
+
+    @staticmethod
+    @abstractmethod
+    def sample(world: Array, b: int, m: int, i: int, key: Key) -> float:
+        """One measurement of alternative i in episode b."""
+
+    @staticmethod
+    @abstractmethod
+    def update(state: Array, hidden: Array, b: int, m: int, i: int, sample: float) -> None:
+        """Bayes' rule, in place, for row b. The caller counts the sample afterwards."""
+
+    @staticmethod
+    @abstractmethod
+    def draw(row: Array, m: int, prepared: Array, key: Key, out: Array) -> None:
+        """Overwrite out (M,) with one draw of the means, on any scale that keeps their order."""
+
+    @staticmethod
+    @inline
+    def prepare(row: Array, m: int) -> Array:
+        """What all of a row's draws share."""
+        return row
+
+    @abstractmethod
+    def bound(self, state: Array, z: float) -> Array:
+        """Each mean's posterior quantile, at the level of z normal deviations."""
+
+    def outcomes(self, state: Array, actions: Array) -> tuple[Array, Array]:
+        """What each row's next sample may show, and with what chances: two (outcomes, episodes)."""
+        raise NotApplicable(f"the {self.name} belief does not say what a next sample may show")
+
+    def interval(self, state: Array) -> tuple[Array, Array]:
+        """The ends of each mean's 95% interval."""
+        return self.bound(state, ndtri(0.025)), self.bound(state, ndtri(0.975))
+
+    def draws(self, state: Array, keys: Array) -> Array:
+        """`draw` for each row, with a key each."""
+        _fill_draws(self, state, self.m, keys, out := np.empty((len(state), self.m)))
+        return out
+
+    def observe(self, state: Array, hidden: Array, actions: Array, samples: Array) -> None:
+        """Update in place: each row with its sample, or a single row with them all in turn."""
+        rows = np.arange(len(actions)) % len(state)
+        _observe(self, state, hidden, self.m, rows, actions, np.ascontiguousarray(samples))
+
+    def observe_expected(self, state: Array, hidden: Array, i: int) -> None:
+        """Update a single row as if a sample of i had brought no surprise."""
+        self.observe(state, hidden, np.array([i]), state[0, i : i + 1].copy())
+
+    def doubt_ties(self, state: Array) -> None:
+        """Widen, in a single row, what looks certain only because real results tied."""
+        return
+
+
+@inline
+def record(
+    belief: Belief, state: Array, hidden: Array, b: int, m: int, i: int, sample: float
+) -> None:
+    belief.update(state, hidden, b, m, i, sample)
+    state[b, COUNT * m + i] += 1.0
+
+
+@kernel
+def _observe(
+    belief: Belief, state: Array, hidden: Array, m: int, rows: Array, actions: Array, samples: Array
+) -> None:
+    for n in range(rows.size):
+        record(belief, state, hidden, rows[n], m, actions[n], samples[n])
+
+
+@kernel
+def _fill_draws(belief: Belief, state: Array, m: int, keys: Array, out: Array) -> None:
+    for b in range(len(state)):
+        belief.draw(state[b], m, belief.prepare(state[b], m), keys[b], out[b])

@@ -1,0 +1,93 @@
+"""Yes/no samples: each alternative's chance of a 1 has an independent Beta(a, b) belief."""
+
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import betainccinv, betaincinv, expit, ndtr
+
+from rs_gym.beliefs.base import Belief, Drawn, Number
+from rs_gym.beliefs.state import EXTRA, NOISE, SD
+from rs_gym.numerics.jit import Array, Key, inline, kernel, on_arrays
+from rs_gym.numerics.random import TRUTH, beta_log_odds, fork, fork_each, uniform
+
+SUCCESSES, FAILURES = EXTRA, EXTRA + 1  # its own blocks: a and b, the prior's included
+_LEAST, _MOST = 1e-3, 1e9  # of a prior's a and b
+
+
+@inline
+def _moments(a: float, b: float) -> tuple[float, float, float]:
+    """The mean, its deviation, and the noise: the root of a sample's expected variance."""
+    noise = np.sqrt(a * b / ((a + b) * (a + b + 1.0)))
+    return a / (a + b), noise / np.sqrt(a + b), noise
+
+
+class Beta(Belief):
+    name = "beta"
+    numbers: ClassVar[dict[str, Number]] = {
+        "prior_successes": Number(1.0, _LEAST, _MOST),
+        "prior_failures": Number(1.0, _LEAST, _MOST),
+        "truth": Number(None, 0.0, 1.0),
+    }
+    extra_blocks = 2
+
+    def successes(self, state: Array) -> Array:
+        return self.block(state, SUCCESSES)
+
+    def failures(self, state: Array) -> Array:
+        return self.block(state, FAILURES)
+
+    def check_state(self, state: Array) -> None:
+        super().check_state(state)
+        counts = state[:, EXTRA * self.m : self.width]
+        if ((counts < _LEAST) | (counts > 2 * _MOST)).any():
+            raise ValueError(
+                f"an observation's successes and failures must be {_LEAST:g} to {2 * _MOST:g}"
+            )
+
+    def unfit(self, samples: Array, alternatives: Array) -> str | None:
+        for k in np.flatnonzero((samples != 0) & (samples != 1)):
+            return f"{samples[k]:g} for alternative {alternatives[k]}; yes/no samples are 0 or 1"
+        return None
+
+    @staticmethod
+    def reverse(samples: Array) -> Array:
+        return np.where((samples == 0) | (samples == 1), 1 - samples, samples)
+
+    def start(self, state: Array, drawn: Drawn, order: Array | None) -> None:
+        a, b = drawn["prior_successes"], drawn["prior_failures"]
+        self.successes(state)[:], self.failures(state)[:] = a, b
+        self.mean(state)[:], self.sd(state)[:], self.noise(state)[:] = on_arrays(_moments)(a, b)
+
+    def draw_world(self, keys: Array, drawn: Drawn, hidden: Array) -> Array:
+        self.start(prior := np.zeros((len(keys), self.width)), drawn, None)
+        return expit(self.draws(prior, fork_each(keys, TRUTH)))
+
+    @staticmethod
+    @inline
+    def sample(world: Array, b: int, m: int, i: int, key: Key) -> float:
+        return 1.0 if uniform(key) < world[b, i] else 0.0
+
+    @staticmethod
+    @inline
+    def update(state: Array, hidden: Array, b: int, m: int, i: int, sample: float) -> None:
+        state[b, SUCCESSES * m + i] += sample
+        state[b, FAILURES * m + i] += 1.0 - sample
+        moments = _moments(state[b, SUCCESSES * m + i], state[b, FAILURES * m + i])
+        state[b, i], state[b, SD * m + i], state[b, NOISE * m + i] = moments
+
+    @staticmethod
+    @kernel
+    def draw(row: Array, m: int, prepared: Array, key: Key, out: Array) -> None:
+        for i in range(m):
+            out[i] = beta_log_odds(fork(key, i), row[SUCCESSES * m + i], row[FAILURES * m + i])
+
+    def bound(self, state: Array, z: float) -> Array:
+        # The quantile is slow, and a batch has few different pairs.
+        pairs = self.successes(state) + 1j * self.failures(state)
+        pairs, place = np.unique(pairs, return_inverse=True)
+        quantile = betainccinv if z > 0 else betaincinv
+        return quantile(pairs.real, pairs.imag, max(ndtr(-abs(z)), 1e-50))[place]
+
+    def outcomes(self, state: Array, actions: Array) -> tuple[Array, Array]:
+        chance = state[np.arange(len(state)), actions]
+        return np.array([0 * chance, 0 * chance + 1]), np.array([1 - chance, chance])

@@ -1,0 +1,130 @@
+"""The values of information that a belief may offer to tasks and agents."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from rs_gym.beliefs.base import Belief
+from rs_gym.checks import NotApplicable
+from rs_gym.information.choice import BestOne
+from rs_gym.numerics.jit import Array, Formulas
+
+B = TypeVar("B", bound=Belief)
+
+
+class Values(Formulas, Generic[B]):
+    """A subclass per belief. What it leaves out raises NotApplicable: no formula is borrowed.
+
+    Methods take a batch of observations, and return a fresh array with a row per episode.
+    """
+
+    belief_type: ClassVar[type[Belief]]
+    effort = 1  # roughly, the time that these take over the normal belief's; it sizes default runs
+    quick_costs = False  # whether `opportunity_costs` is cheap enough to score every episode by
+    exact_gains = False  # whether `log_gains` is close enough to pay as a reward
+    kg_vanishes = False  # whether the KG factor of an unknown alternative can be zero
+    most_discount = 1.0  # that `gittins` takes
+    most_budget = np.inf
+
+    def __init__(self, belief: B) -> None:
+        self.belief, self.m, self.choice = belief, belief.m, BestOne(belief.m)
+
+    def missing(self, *methods: str) -> str | None:
+        """A sentence that names the first of `methods` that this belief does not have."""
+        for name in methods:
+            if getattr(type(self), name) is getattr(Values, name):
+                return f"the {self.belief.name} belief has no {_QUANTITIES[name]}"
+        return None
+
+    def _refuse(self, method: str) -> Any:
+        raise NotApplicable(self.missing(method))
+
+    def log_kg(self, obs: Array) -> Array:
+        """log of the expected rise in the choice's value from one sample of each alternative."""
+        return self._refuse("log_kg")
+
+    def log_kg_star(self, obs: Array, left: Array) -> Array:
+        """log of the best such rise per sample, over batches of 1 to `left` samples."""
+        return self._refuse("log_kg_star")
+
+    def best_batch(
+        self, obs: Array, left: Array, price: Array, total_cost: Array, net: bool
+    ) -> Array:
+        """The maximum over those batches of log(rise / cost), or of log(rise - cost) if `net`.
+
+        A sample costs `price`, unless `total_cost` lists the cost of each number of samples.
+        """
+        return self._refuse("best_batch")
+
+    def probabilities(self, obs: Array) -> Array:
+        """The probability that each is best. Alternatives that surely tie share theirs."""
+        return self._refuse("probabilities")
+
+    def opportunity_costs(self, obs: Array) -> Array:
+        """The expected opportunity cost of choosing now."""
+        return self._refuse("opportunity_costs")
+
+    def log_bonferroni(self, obs: Array) -> Array:
+        """log of a bound on that cost: the sum over rivals of E[(rival - leader)+]."""
+        return self._refuse("log_bonferroni")
+
+    def log_gains(self, obs: Array, only: Array | None = None) -> Array:
+        """log of the expected fall in entropy from a sample of each, or at least of `only`."""
+        return self._refuse("log_gains")
+
+    def approximate_gains(self, obs: Array) -> Array:
+        """That fall itself, with Slepian's bounds for the probabilities."""
+        return self._refuse("approximate_gains")
+
+    def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
+        """The best of a draw from the belief with probability beta; else the best if it is not."""
+        return self._refuse("top_two")
+
+    def gittins(self, obs: Array, discount: float) -> Array:
+        """Each arm's Gittins index."""
+        return self._refuse("gittins")
+
+    def approximate_gittins(self, obs: Array, discount: float) -> Array:
+        """Chick and Gans's closed form for it."""
+        return self._refuse("approximate_gittins")
+
+    # The rest follow from those above, for any belief.
+
+    def kg_of(self, obs: Array, actions: Array) -> Array:
+        """The KG factor of one alternative per row, not in logs."""
+        return np.exp(self.log_kg(obs)[np.arange(len(obs)), actions])
+
+    def kg_choices(self, obs: Array) -> Array | None:
+        """Where KG is highest, if that can be found faster than by scoring every alternative."""
+        return None
+
+    def entropies(self, obs: Array) -> Array:
+        p = self.probabilities(obs)
+        return 0.0 - (p * np.log(np.maximum(p, 1e-300))).sum(axis=1)
+
+    def expected_after(
+        self, function: Callable[[Array], Array], obs: Array, hidden: Array, actions: Array
+    ) -> Array:
+        """The expectation of any function of the belief, after one more sample."""
+        total = np.zeros(len(obs))
+        for sample, chance in zip(*self.belief.outcomes(obs, actions), strict=True):
+            after = obs.copy()
+            self.belief.observe(after, hidden.copy(), actions, sample)
+            total += chance * function(after)
+        return total
+
+
+_QUANTITIES = {
+    "log_kg": "KG factor",
+    "log_kg_star": "KG* factor",
+    "best_batch": "value for a batch of samples",
+    "probabilities": "probability of being best",
+    "opportunity_costs": "expected opportunity cost",
+    "log_bonferroni": "Bonferroni bound",
+    "log_gains": "information gradient",
+    "approximate_gains": "approximate information gradient, which needs normal tails; try ig",
+    "top_two": "way to draw a challenger",
+    "gittins": "Gittins index",
+    "approximate_gittins": "closed form for the Gittins index",
+}

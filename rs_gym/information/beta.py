@@ -1,0 +1,101 @@
+"""The values of information of yes/no samples. None of them uses a normal approximation."""
+
+import numpy as np
+from scipy.special import logsumexp, xlog1py
+
+from rs_gym.beliefs.beta import Beta
+from rs_gym.beliefs.state import leaders
+from rs_gym.information import batches, beta_batches, beta_best, challenger, gain, gittins_beta
+from rs_gym.information.base import Values
+from rs_gym.numerics.jit import Array
+from rs_gym.numerics.special import LEAST
+
+
+class BetaValues(Values[Beta]):
+    belief_type = Beta
+    effort = 5
+    quick_costs = exact_gains = kg_vanishes = True
+    most_discount = 0.999  # an index takes time in proportion to (1 - discount)^-1.5
+    most_budget = 1_000_000  # the best batch is found by trying each size
+
+    def log_kg(self, obs: Array) -> Array:
+        """Only a success from behind, or a failure from ahead, can change the choice."""
+        a, b = self.belief.successes(obs), self.belief.failures(obs)
+        mean, threshold = self.belief.mean(obs), self.choice.thresholds(obs)
+        ahead = mean > threshold
+        past = np.where(ahead, threshold - a / (a + b + 1), (a + 1) / (a + b + 1) - threshold)
+        factor = np.where(ahead, 1 - mean, mean) * past
+        return np.log(factor, where=past > beta_batches.ROUNDING, out=np.full(a.shape, -np.inf))
+
+    def log_kg_star(self, obs: Array, left: Array) -> Array:
+        return self.best_batch(obs, left, np.ones((len(obs), self.m)), np.empty(0), False)
+
+    def best_batch(
+        self, obs: Array, left: Array, price: Array, total_cost: Array, net: bool
+    ) -> Array:
+        taken, most = batches.sizes(self.belief.count(obs), left, total_cost)
+        thresholds, out = self.choice.thresholds(obs), np.empty((len(obs), self.m))
+        beta_batches.fill_best_batches(obs, thresholds, price, total_cost, taken, most, net, out)
+        return out
+
+    def probabilities(self, obs: Array) -> Array:
+        beta_best.fill_probabilities(obs, out := np.zeros((len(obs), self.m)))
+        return out / out.sum(axis=1, keepdims=True)
+
+    def opportunity_costs(self, obs: Array) -> Array:
+        beta_best.fill_costs(obs, self.m, out := np.empty(len(obs)))
+        return out
+
+    def log_bonferroni(self, obs: Array) -> Array:
+        """Each term is the opportunity cost of a problem with the leader and that rival alone."""
+        blocks, first = (
+            obs[:, : self.belief.width].reshape(len(obs), -1, self.m),
+            leaders(obs, self.m),
+        )
+        rows, pair, total = np.arange(len(obs)), BetaValues(Beta(2)), np.zeros(len(obs))
+        for step in range(1, self.m):
+            both = np.stack([blocks[rows, :, first], blocks[rows, :, (first + step) % self.m]], 2)
+            total += pair.opportunity_costs(both.reshape(len(obs), -1))
+        return np.log(total, where=total > 0, out=np.full(len(obs), LEAST))
+
+    def _upsets(self, obs: Array, first: Array) -> Array:
+        beta_best.fill_upsets(obs, first, *(out := np.empty((2, len(obs), self.m))))
+        return out
+
+    def _tail_gains(self, obs: Array, first: Array) -> Array:
+        """As `gain.tail_gains`: each rival's chance, times a sample's divergence given it wins."""
+        (log_chance, push), rows = self._upsets(obs, first), np.arange(len(obs))
+        a, b = self.belief.successes(obs), self.belief.failures(obs)
+        out = log_chance + _log_divergence(a, b, push)
+        own = _log_divergence(b[rows, first, None], a[rows, first, None], push)
+        out[rows, first] = logsumexp(log_chance + own, axis=1)
+        return out
+
+    def log_gains(self, obs: Array, only: Array | None = None) -> Array:
+        gains, chances = np.zeros((2, len(obs), self.m))
+        beta_best.fill_gains(obs, np.full(len(obs), -1) if only is None else only, gains, chances)
+        out, first = np.log(np.maximum(gains, gain.RESOLVED)), leaders(chances, self.m)
+        chances[np.arange(len(obs)), first] = 0.0
+        sure = chances.sum(axis=1, keepdims=True) < np.exp(gain.SURE)
+        faint = gains <= gain.RESOLVED
+        if (rows := (sure | faint).any(axis=1)).any():
+            tails = self._tail_gains(obs[rows], first[rows])
+            rest = np.where(faint[rows], np.minimum(tails, out[rows]), out[rows])
+            out[rows] = np.where(sure[rows], tails, rest)
+        return out
+
+    def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
+        def upsets(obs: Array, first: Array) -> Array:
+            return self._upsets(obs, first)[0]
+
+        return challenger.top_two_by_chances(self, upsets, np.exp(gain.SURE), obs, keys, beta)
+
+    def gittins(self, obs: Array, discount: float) -> Array:
+        return gittins_beta.indices(self.belief.successes(obs), self.belief.failures(obs), discount)
+
+
+def _log_divergence(a: Array, b: Array, push: Array) -> Array:
+    """log of the divergence of a chance (a + push) / (a + b) from a / (a + b)."""
+    push = np.minimum(push, b)
+    divergence = (xlog1py(a + push, push / a) + xlog1py(b - push, -push / b)) / (a + b)
+    return np.log(np.maximum(divergence, 1e-300))

@@ -1,0 +1,125 @@
+"""Top-two sampling (Russo, 2016): a draw's best, or else the best given that it is not.
+
+Drawing again until another one wins never ends on a sharp posterior. So that is tried a few times,
+and the rows that are still stuck get their challenger by other means.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rs_gym.beliefs.base import Belief
+from rs_gym.beliefs.location_scale import LocationScale, difference
+from rs_gym.beliefs.state import leader
+from rs_gym.information.base import Values
+from rs_gym.numerics.jit import Array, kernel, on_arrays
+from rs_gym.numerics.random import fork, fork_each, normal_beyond, uniform
+
+Upsets = Callable[[Array, Array], Array]  # (obs, first) to each one's log chance of beating first
+_FIRST, _COIN, _CHALLENGER = range(3)  # streams of an agent's key
+_REDRAWS, _PICK, _ATTEMPTS = range(3)  # and of the challenger's; attempts take the rest
+_RIVAL, _MEANS, _MARGIN = range(3)  # and of an attempt's
+
+
+@kernel
+def _try_drawing(
+    belief: Belief, obs: Array, keys: Array, beta: float, tries: int, draw: Array, out: Array
+) -> None:
+    """Overwrite out (2, episodes) with the choice, or -1 if stuck, and the first draw's best."""
+    m = draw.size
+    for b in range(len(obs)):
+        prepared, key = belief.prepare(obs[b], m), fork(keys[b], _FIRST)
+        challenged = uniform(fork(keys[b], _COIN)) > beta
+        out[0, b] = -1
+        for attempt in range(tries + 1):
+            belief.draw(obs[b], m, prepared, key, draw)
+            winner = leader(draw, m)
+            if attempt == 0:
+                out[1, b] = winner
+            if not challenged or winner != out[1, b]:
+                out[0, b] = winner
+                break
+            key = fork(fork(fork(keys[b], _CHALLENGER), _REDRAWS), attempt)
+
+
+def _by_drawing(
+    belief: Belief, obs: Array, keys: Array, beta: float, tries: int
+) -> tuple[Array, Array, Array]:
+    """The choices, which are the first draw's best where stuck; those rows; and their keys."""
+    out = np.empty((2, len(obs)), np.int64)
+    _try_drawing(belief, obs, keys, beta, tries, np.empty(belief.m), out)
+    stuck = np.flatnonzero(out[0] < 0)
+    out[0, stuck] = out[1, stuck]
+    return out[0], stuck, keys[stuck]
+
+
+def _running_odds(log_odds: Array) -> Array:
+    """Cumulative sums of the odds along each row; all zero where no one has a chance."""
+    top = log_odds.max(axis=1, keepdims=True, initial=-np.finfo(float).max)
+    return np.exp(log_odds - top).cumsum(axis=1)
+
+
+def top_two_by_chances(
+    values: Values[Any], upsets: Upsets, resolved: float, obs: Array, keys: Array, beta: float
+) -> Array:
+    """Stuck rows pick by the probabilities of being best, without the first.
+
+    Where those sum to less than `resolved`, a rival's chance of beating the first stands in.
+    """
+    choices, stuck, keys = _by_drawing(values.belief, obs, keys, beta, tries=64)
+    if stuck.size:
+        obs, first = obs[stuck], choices[stuck]
+        chances = values.probabilities(obs)
+        chances[np.arange(len(obs)), first] = 0.0
+        running = chances.cumsum(axis=1)
+        if (faint := running[:, -1] <= resolved).any():
+            running[faint] = _running_odds(upsets(obs[faint], first[faint]))
+        place = on_arrays(uniform)(fork_each(fork_each(keys, _CHALLENGER), _PICK)) * running[:, -1]
+        choices[stuck] = np.where(place > 0, (running < place[:, None]).sum(axis=1), first)
+    return choices
+
+
+def top_two_of_normals(
+    belief: LocationScale, upsets: Upsets, obs: Array, keys: Array, beta: float
+) -> Array:
+    """Exact for jointly normal means, however unlikely a challenger is."""
+    choices, stuck, keys = _by_drawing(belief, obs, keys, beta, tries=3)
+    if stuck.size:
+        obs, first = obs[stuck], choices[stuck]
+        _karp_luby(belief, obs, keys, _running_odds(upsets(obs, first)), np.empty(belief.m), first)
+        choices[stuck] = first
+    return choices
+
+
+@kernel
+def _karp_luby(
+    belief: LocationScale, obs: Array, keys: Array, running: Array, draw: Array, choices: Array
+) -> None:
+    """Replace each of `choices` by its challenger; `draw` (M,) is scratch.
+
+    Karp and Luby's method: pick a rival by its odds of beating the first, draw the means given
+    that it does, and keep the rival if it is the best of them.
+    """
+    m = draw.size
+    for b in range(len(obs)):
+        row, first, prepared = obs[b], choices[b], belief.prepare(obs[b], m)
+        for attempt in range(50 * m if running[b, m - 1] > 0.0 else 0):
+            key = fork(fork(keys[b], _CHALLENGER), _ATTEMPTS + attempt)
+            rival, place = 0, uniform(fork(key, _RIVAL)) * running[b, m - 1]
+            while running[b, rival] < place:
+                rival += 1
+            choices[b] = rival
+            belief.draw(row, m, prepared, fork(key, _MEANS), draw)
+            # Unless it leads already, move all means along the regression until it does.
+            spread = difference(belief, row, m, first, rival)[0]
+            z = min((row[first] - row[rival]) / spread, 1e150)
+            lead = (draw[rival] - draw[first]) / spread
+            move = 0.0 if lead > 0.0 else normal_beyond(fork(key, _MARGIN), z) - lead
+            for i in range(m):
+                pull = belief.cov_of(row, m, i, rival) - belief.cov_of(row, m, i, first)
+                draw[i] += pull / spread * move
+            draw[first] = -math.inf
+            if draw[rival] >= draw[leader(draw, m)]:
+                break

@@ -1,0 +1,184 @@
+"""The values of information that normal and Student beliefs find in the same way."""
+
+import math
+from typing import TypeVar
+
+import numpy as np
+
+from rs_gym.beliefs.location_scale import LocationScale, difference, revealed
+from rs_gym.beliefs.state import NOISE, SD, leaders
+from rs_gym.information import batches, best, gain
+from rs_gym.information.approximate_gain import approximate_gains
+from rs_gym.information.base import Values
+from rs_gym.numerics.jit import Array, inline, kernel
+from rs_gym.numerics.special import log_add
+
+L = TypeVar("L", bound=LocationScale)
+# Scratch rows. Learning about an alternative is worth a sum of terms, spread * Psi(gap / spread),
+# whose spreads are those of learning all; a batch of samples reveals a share of each.
+GAPS, SPREADS, SPARE = range(3)
+
+
+class LocationScaleValues(Values[L]):
+    """The two formulas here are those of independent means, which have a single term."""
+
+    @staticmethod
+    @inline
+    def write_terms(row: Array, m: int, j: int, threshold: float, terms: Array, work: Array) -> int:
+        """Overwrite `terms` (3, M) with those of j, and count them. `work` is integer scratch."""
+        terms[GAPS, 0], terms[SPREADS, 0] = abs(row[j] - threshold), row[SD * m + j]
+        return 1
+
+    @staticmethod
+    @inline
+    def log_value(belief: LocationScale, terms: Array, n: int, share: float, dof: float) -> float:
+        """log of the sum of n terms, with their spreads cut to `share`."""
+        return belief.log_loss(terms[GAPS, 0], share * terms[SPREADS, 0], dof)
+
+    def _scratch(self) -> tuple[Array, Array]:
+        return np.zeros((3, self.m)), np.empty(5 * self.m + 4, np.uintp)
+
+    def _log_kg(self, obs: Array, measured: Array) -> Array:
+        out, thresholds = np.full(measured.shape, -np.inf), self.choice.thresholds(obs)
+        _fill_kg(self, self.belief, obs, thresholds, measured, *self._scratch(), out)
+        return out
+
+    def log_kg(self, obs: Array) -> Array:
+        return self._log_kg(obs, np.tile(np.arange(self.m), (len(obs), 1)))
+
+    def kg_of(self, obs: Array, actions: Array) -> Array:
+        return np.exp(self._log_kg(obs, actions.reshape(-1, 1))[:, 0])
+
+    def log_kg_star(self, obs: Array, left: Array) -> Array:
+        return self.best_batch(obs, left, np.ones((len(obs), self.m)), np.empty(0), False)
+
+    def _is_unimodal(self, total_cost: Array, net: bool) -> bool:
+        """Whether the score rises with the batch's size, then falls (Frazier and Powell, 2010)."""
+        return not (net or total_cost.size)
+
+    def best_batch(
+        self, obs: Array, left: Array, price: Array, total_cost: Array, net: bool
+    ) -> Array:
+        taken, most = batches.sizes(self.belief.count(obs), left, total_cost)
+        out, thresholds = np.full((len(obs), self.m), -np.inf), self.choice.thresholds(obs)
+        goal = net, self._is_unimodal(total_cost, net)
+        costs = price, total_cost, taken, most
+        _fill_best_batches(self, self.belief, obs, thresholds, *costs, *goal, *self._scratch(), out)
+        return out
+
+    def log_bonferroni(self, obs: Array) -> Array:
+        out = np.full(len(obs), -np.inf)
+        _fill_bonferroni(self.belief, obs, self.m, leaders(obs, self.m), out)
+        return out
+
+    def log_upsets(self, obs: Array, first: Array) -> Array:
+        """log of each alternative's chance of beating the row's `first`."""
+        _fill_upsets(self.belief, obs, self.m, first, out := np.full((len(obs), self.m), -np.inf))
+        return out
+
+    def approximate_gains(self, obs: Array) -> Array:
+        return approximate_gains(self.belief, obs, self.m)
+
+
+class IndependentValues(LocationScaleValues[L]):
+    """With independent means, which is best is an integral over one variable."""
+
+    exact_gains = True
+
+    def probabilities(self, obs: Array) -> Array:
+        return best.probabilities(self.belief, obs)
+
+    def opportunity_costs(self, obs: Array) -> Array:
+        return best.opportunity_costs(self.belief, obs)[0]
+
+    def log_gains(self, obs: Array, only: Array | None = None) -> Array:
+        return gain.log_gains(self.belief, obs, np.full(len(obs), -1) if only is None else only)
+
+
+@kernel
+def _fill_kg(
+    values: LocationScaleValues[L],
+    belief: LocationScale,
+    obs: Array,
+    thresholds: Array,
+    measured: Array,
+    terms: Array,
+    work: Array,
+    out: Array,
+) -> None:
+    """Write the log KG factor of each unknown alternative in `measured` (episodes, any)."""
+    m = thresholds.shape[1]
+    for b in range(len(obs)):
+        row = obs[b]
+        for k in range(out.shape[1]):
+            j = measured[b, k]
+            if row[SD * m + j] > 0.0:
+                n = values.write_terms(row, m, j, thresholds[b, j], terms, work)
+                share = revealed(row[SD * m + j], row[NOISE * m + j], 1.0)
+                out[b, k] = values.log_value(belief, terms, n, share, belief.dof_of(row, m, j))
+
+
+@kernel
+def _fill_best_batches(
+    values: LocationScaleValues[L],
+    belief: LocationScale,
+    obs: Array,
+    thresholds: Array,
+    price: Array,
+    total_cost: Array,
+    taken: Array,
+    most: Array,
+    net: bool,
+    unimodal: bool,
+    terms: Array,
+    work: Array,
+    out: Array,
+) -> None:
+    """`Values.best_batch`, exactly, from few sizes. Row b's batches have at most most[b] samples.
+
+    The size doubles while that can help, and then comes down. A smaller batch is worth less, so on
+    the way down it skips every size that costs too much to beat the best so far.
+    """
+    m = thresholds.shape[1]
+    for b in range(len(obs)):
+        row = obs[b]
+        for j in range(m):
+            sd, noise, dof = row[SD * m + j], row[NOISE * m + j], belief.dof_of(row, m, j)
+            if sd == 0.0:
+                continue
+            n = values.write_terms(row, m, j, thresholds[b, j], terms, work)
+            free = price[b, j] == 0.0 and total_cost.size == 0  # then more is always better
+            size, doubling = most[b] if free else 1, True
+            while 1 <= size <= most[b]:
+                value = values.log_value(belief, terms, n, revealed(sd, noise, size), dof)
+                cost = batches.cost(price[b, j], total_cost, taken[b], size)
+                score = batches.score(value, math.log(cost), net)
+                doubling = doubling and size < most[b] and (score > out[b, j] or not unimodal)
+                out[b, j] = max(out[b, j], score)
+                if doubling:
+                    size = min(2 * size, most[b])
+                else:
+                    affordable = math.exp(batches.score(value, out[b, j], net))
+                    size = batches.largest_below(
+                        affordable, size, price[b, j], total_cost, taken[b]
+                    )
+
+
+@kernel
+def _fill_bonferroni(belief: LocationScale, obs: Array, m: int, first: Array, out: Array) -> None:
+    for b in range(len(obs)):
+        row = obs[b]
+        for j in range(m):
+            if j != first[b]:
+                spread, dof = difference(belief, row, m, first[b], j)
+                out[b] = log_add(out[b], belief.log_loss(row[first[b]] - row[j], spread, dof))
+
+
+@kernel
+def _fill_upsets(belief: LocationScale, obs: Array, m: int, first: Array, out: Array) -> None:
+    for b in range(len(obs)):
+        row = obs[b]
+        for j in range(m):
+            spread, dof = difference(belief, row, m, first[b], j)
+            if spread > 0.0:
+                out[b, j] = belief.log_tail((row[first[b]] - row[j]) / spread, dof)

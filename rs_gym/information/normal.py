@@ -1,0 +1,42 @@
+"""The values of information of independent normal beliefs."""
+
+import numpy as np
+
+from rs_gym.beliefs.normal import Normal
+from rs_gym.information import best, challenger, gittins_normal, kg
+from rs_gym.information.location_scale import IndependentValues
+from rs_gym.information.shortlist import kg_choices
+from rs_gym.numerics.jit import Array
+
+_MANY = 32  # alternatives, past which a shortlist is faster than scoring them all
+
+
+class NormalValues(IndependentValues[Normal]):
+    belief_type = Normal
+    quick_costs = True
+
+    def log_kg(self, obs: Array) -> Array:
+        return kg.log_factors(self.choice, obs)
+
+    def log_kg_star(self, obs: Array, left: Array) -> Array:
+        return kg.log_star_factors(self.choice, obs, np.maximum(left, 1.0))
+
+    def kg_choices(self, obs: Array) -> Array | None:
+        return kg_choices(obs, self.m) if self.m > _MANY else None
+
+    def opportunity_costs(self, obs: Array) -> Array:
+        costs, far = best.opportunity_costs(self.belief, obs)
+        if far.any():  # beyond the grid's reach, where the bound is tight
+            costs[far] = np.exp(self.log_bonferroni(obs[far]))
+        return costs
+
+    def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
+        return challenger.top_two_of_normals(self.belief, self.log_upsets, obs, keys, beta)
+
+    def gittins(self, obs: Array, discount: float) -> Array:
+        sd, noise = self.belief.sd(obs), self.belief.noise(obs)
+        return self.belief.mean(obs) + gittins_normal.exact_bonus(sd, noise, discount)
+
+    def approximate_gittins(self, obs: Array, discount: float) -> Array:
+        sd, noise = self.belief.sd(obs), self.belief.noise(obs)
+        return self.belief.mean(obs) + gittins_normal.chick_gans_bonus(sd, noise, discount)

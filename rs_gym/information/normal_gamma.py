@@ -1,0 +1,16 @@
+"""The values of information of independent Student beliefs."""
+
+from rs_gym.beliefs.normal_gamma import NormalGamma
+from rs_gym.information import challenger
+from rs_gym.information.location_scale import IndependentValues
+from rs_gym.numerics.jit import Array
+
+_RESOLVED = 1e-12  # heavy tails keep the quadrature accurate down to chances this small
+
+
+class NormalGammaValues(IndependentValues[NormalGamma]):
+    belief_type = NormalGamma
+    effort = 5
+
+    def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
+        return challenger.top_two_by_chances(self, self.log_upsets, _RESOLVED, obs, keys, beta)

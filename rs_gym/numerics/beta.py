@@ -1,0 +1,67 @@
+"""The beta distribution on the scale of log odds, t = log(x / (1 - x)).
+
+There its density, x^a (1 - x)^b / B(a, b), is smooth and log-concave for every a and b.
+"""
+
+import math
+
+from rs_gym.numerics.jit import inline, kernel
+
+_CONVERGED = 1e-14
+_MOST_TERMS = 100_000  # of the continued fraction, which needs some sqrt(a + b) near the mean
+
+
+@inline
+def log_chances(t: float) -> tuple[float, float]:
+    """log x and log(1 - x)."""
+    both = math.log1p(math.exp(-abs(t)))
+    return min(t, 0.0) - both, min(-t, 0.0) - both
+
+
+@kernel
+def log_beta(a: float, b: float) -> float:
+    return math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
+
+
+@kernel
+def log_density(t: float, a: float, b: float) -> float:
+    log_x, log_rest = log_chances(t)
+    return a * log_x + b * log_rest - log_beta(a, b)
+
+
+@kernel
+def _fraction(x: float, a: float, b: float) -> float:
+    """Distribution over density: DLMF 8.17.22, by Lentz's method. For x < (a + 1) / (a + b + 2)."""
+    value, upper, lower = 1.0, 1.0, 0.0
+    for n in range(1, _MOST_TERMS):
+        k = n // 2
+        top = -(a + k) * (a + b + k) if n % 2 else k * (b - k)
+        term = top * x / ((a + n - 1.0) * (a + n))
+        upper, lower = 1.0 + term / upper, 1.0 / (1.0 + term * lower)
+        value *= upper * lower
+        if abs(upper * lower - 1.0) < _CONVERGED:
+            break
+    return 1.0 / (a * value)
+
+
+@kernel
+def log_distribution(t: float, a: float, b: float) -> float:
+    """log P(T < t). The upper tail is this at -t, with a and b swapped."""
+    (log_x, log_rest), height = log_chances(t), log_density(t, a, b)
+    if t < math.log((a + 1.0) / (b + 1.0)):
+        return height + math.log(_fraction(math.exp(log_x), a, b))
+    return math.log1p(-math.exp(height) * _fraction(math.exp(log_rest), b, a))
+
+
+@kernel
+def lower_reach(a: float, b: float, drop: float) -> float:
+    """A point at, or a little beyond, where the log density is `drop` below its peak.
+
+    Newton's steps on a concave curve never fall short of it.
+    """
+    mode = math.log(a / b)
+    level, t = log_density(mode, a, b) - drop, mode - math.sqrt(2.0 * drop * (1.0 / a + 1.0 / b))
+    for _ in range(2):
+        slope = a - (a + b) / (1.0 + math.exp(min(-t, 700.0)))
+        t -= (log_density(t, a, b) - level) / slope
+    return t

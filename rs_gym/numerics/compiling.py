@@ -1,0 +1,86 @@
+"""Around the compiler: knowing when stored code is out of date, and saying why there is a wait."""
+
+import functools
+import hashlib
+import inspect
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+from llvmlite import binding
+from numba.core import event
+from tqdm import tqdm
+
+PATIENCE = 2.0  # seconds of compiling, in all, before a terminal is told
+_NOTICE = "rs-gym: compiling for this computer. That is done once, so later runs start sooner."
+
+
+def fingerprint(*things: Any) -> str:
+    """A hash of kernels with every function and constant that they use, and of this processor."""
+    digest, seen = hashlib.sha256(binding.get_host_cpu_name().encode()), dict[int, Any]()
+    for thing in things:
+        for part in _parts(thing, seen):
+            digest.update(part)
+    return digest.hexdigest()[:16]
+
+
+def _parts(thing: Any, seen: dict[int, Any]) -> Iterator[bytes]:
+    """The bytes that decide what `thing` compiles to."""
+    if isinstance(thing, np.ndarray):
+        yield f"{thing.dtype} {thing.shape}".encode() + thing.tobytes()
+    elif isinstance(thing, bool | int | float | str | bytes | np.generic):
+        yield repr(thing).encode()
+    elif isinstance(thing, tuple | list):
+        for item in thing:
+            yield from _parts(item, seen)
+    elif id(thing) not in seen:
+        seen[id(thing)] = thing
+        yield from _parts(_ingredients(thing), seen)
+
+
+def _ingredients(thing: Any) -> list[Any]:
+    if isinstance(thing, CodeType):
+        return [thing.co_code, thing.co_names, thing.co_consts]
+    if isinstance(thing, type):  # its kernels, inherited ones too
+        members = inspect.getmembers(thing, lambda member: hasattr(member, "options"))
+        return [thing.__qualname__, *members]
+    if hasattr(thing, "__wrapped__"):  # a kernel or an intrinsic
+        options = vars(thing).get("options", {}).items()
+        flags = [(name, sorted(v) if isinstance(v, set) else v) for name, v in options]
+        return [thing.__wrapped__, flags]
+    if not isinstance(thing, FunctionType):
+        return []
+    names = thing.__code__.co_names
+    used = [thing.__globals__.get(name) for name in names]
+    # A constant may also be read through its module, as in `checks.MAX_MEAN`.
+    modules = [vars(module) for module in used if isinstance(module, ModuleType)]
+    used += [module.get(name) for module in modules for name in names]
+    return [thing.__code__, used, [cell.cell_contents for cell in thing.__closure__ or ()]]
+
+
+class _Stopwatch(event.Listener):
+    """Adds up the time spent compiling. When that passes PATIENCE, it tells a terminal, once."""
+
+    def __init__(self) -> None:
+        self.spent, self.depth = 0.0, 0  # a kernel's helpers compile within its own time
+
+    def on_start(self, event: Any) -> None:
+        self.depth += 1
+        if self.depth == 1:
+            self.began = time.monotonic()
+            self.timer = threading.Timer(PATIENCE - self.spent, tqdm.write, [_NOTICE, sys.stderr])
+            if self.spent < PATIENCE and sys.stderr and sys.stderr.isatty():
+                self.timer.start()
+
+    def on_end(self, event: Any) -> None:
+        self.depth -= 1
+        if self.depth == 0:
+            self.timer.cancel()
+            self.spent += time.monotonic() - self.began
+
+
+announced = functools.partial(event.install_listener, "numba:compile", _Stopwatch())
