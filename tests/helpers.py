@@ -19,6 +19,7 @@ BELIEFS = {
     "correlated": {"prior_cov": covariance_from_positions([0, 1, 3], 1.5)},
     "normal_gamma": {"n_alternatives": 3, "belief": "normal_gamma"},
     "noninformative": {"n_alternatives": 3, "belief": "normal_gamma", "noninformative": True},
+    "beta": {"n_alternatives": 3, "belief": "beta"},
 }
 
 

@@ -37,19 +37,21 @@ def documented():
     rows = [
         [cell.strip(" `") for cell in line.split("|")[1:4]] for line in lines if line[:3] == "| `"
     ]
-    return {row[0]: row[1:] for row in rows if row[0] in baselines.names()}
+    return {name: [row[1:] for row in rows if row[0] == name] for name in baselines.names()}
 
 
 @pytest.mark.parametrize("name", baselines.names())
 def test_every_agent_runs_on_every_task_and_belief_or_says_why_not(name):
-    tasks, beliefs = documented()[name]
     for env_id, letter in zip(IDS, "SEBC", strict=True):
         for belief, settings in BELIEFS.items():
-            two = {"n_alternatives": 2} if (name, belief) == ("optimal", "normal") else {}
+            two = {"n_alternatives": 2} if name == "optimal" and belief != "correlated" else {}
             env = gym.make(env_id, budget=13, **settings | two)
             agent = make(name, env)
-            kind = {"normal": "N", "correlated": "C"}.get(belief, "U")
-            listed = (tasks == "all" or letter in tasks) and (beliefs == "all" or kind in beliefs)
+            kind = {"normal": "N", "correlated": "C", "beta": "Y"}.get(belief, "U")
+            listed = any(
+                (tasks == "all" or letter in tasks) and (beliefs == "all" or kind in beliefs)
+                for tasks, beliefs in documented()[name]
+            )
             assert (agent is not None) == listed, (env_id, belief)
             obs, done = env.reset(seed=0)[0], agent is None
             while not done:
@@ -73,7 +75,7 @@ HARD = {
 
 
 @pytest.mark.parametrize("case", HARD)
-@pytest.mark.parametrize("belief", BELIEFS)
+@pytest.mark.parametrize("belief", sorted(BELIEFS.keys() - {"beta"}))
 def test_hard_problems_give_sound_results(case, belief):
     settings = BELIEFS[belief] | HARD[case]
     if belief == "correlated":

@@ -119,7 +119,7 @@ def test_initial_samples_count_and_are_paid_for():
     assert (reward, info["loss"], info["samples"]) == (-9, 9, 9)
 
 
-@pytest.mark.parametrize("belief", ["normal", "correlated", "normal_gamma"])
+@pytest.mark.parametrize("belief", ["normal", "correlated", "normal_gamma", "beta"])
 @pytest.mark.parametrize(
     ("env_id", "settings"),
     [
@@ -129,8 +129,11 @@ def test_initial_samples_count_and_are_paid_for():
     ],
 )
 def test_reward_modes_agree(env_id, settings, belief):
-    slow = belief != "normal" and (env_id == ENTROPY or "objective" in settings)
-    settings = settings | BELIEFS[belief] | {"budget": 3, "prior_mean": [0.3, 0, 0.1]}
+    slow = belief not in ("normal", "beta") and (env_id == ENTROPY or "objective" in settings)
+    uneven = (
+        {"prior_successes": [1.3, 1, 1.1]} if belief == "beta" else {"prior_mean": [0.3, 0, 0.1]}
+    )
+    settings = settings | BELIEFS[belief] | {"budget": 3} | uneven
     returns = {}
     for mode in ("raw", "shaped", "expected"):
         env, obs = start(env_id, reward=mode, **settings)
@@ -165,6 +168,7 @@ def test_noise_depends_on_the_alternative_and_its_count_not_on_the_order():
         *((env_id, BELIEFS["normal"] | {"budget": 4}) for env_id in IDS),
         (STOPPING, BELIEFS["correlated"] | {"reward": "expected", "shuffle": True}),
         (STOPPING, BELIEFS["noninformative"] | {"reward": "shaped", "cost": lambda n: n**1.5}),
+        (STOPPING, BELIEFS["beta"] | {"reward": "expected", "prior_failures": {"uniform": [1, 3]}}),
         (BANDIT, {"random_end": True, "discount": 0.6, "reward": "expected"}),
         (ENTROPY, {"budget": {"uniform": [1, 5]}, "reward": "expected"}),
     ],

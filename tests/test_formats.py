@@ -11,6 +11,7 @@ import rs_gym
 from rs_gym.experiments import Report
 from rs_gym.experiments.jobs import Runner
 from rs_gym.learning import train
+from rs_gym.learning.ppo import load_model
 from tests.helpers import SAMPLES, STOPPING, visited
 
 EXPECTED = json.loads((SAMPLES / "expected.json").read_text())
@@ -56,3 +57,10 @@ def test_study_1():
     result = study.result()
     assert (result.best, result.history[-1], result.samples) == ("é", ((1, 2), 9.0), 6)
     assert len(study.ask(10)) == 3
+
+
+@pytest.mark.parametrize("face", ["single", "batched"])
+def test_a_set_policy_that_the_first_release_pickled(face):
+    model = load_model(SAMPLES / f"set-policy-{face}.zip")
+    loss = rs_gym.evaluate(gym.make(STOPPING, **SETTINGS), model, 8)["agent"]["loss"]
+    assert loss == pytest.approx(EXPECTED[face])

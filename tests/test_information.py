@@ -170,7 +170,7 @@ def test_correlated_information_gain_matches_the_one_dimensional_truth():
     # With two alternatives only their difference matters, and that is an independent problem.
     cov = np.array([[1, 0.5], [0.5, 2.0]])
     gains = np.exp(
-        values(Correlated, 1).log_gains(packed([0, 0.4], np.diag(cov), cov), 2, Correlated)[0]
+        values(Correlated, 2).log_gains(packed([0, 0.4], np.diag(cov), 1, Correlated, cov))[0]
     )
     for j, pull in enumerate((0.5, 1.5)):
         noise_var = 4 * (cov[j, j] + 1) / pull**2 - 2

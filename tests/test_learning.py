@@ -127,6 +127,8 @@ def test_train_py_learns_to_match_kg_and_prints_one_table(tmp_path):
     ("env_id", "settings"),
     [
         (ENTROPY, ["belief=normal_gamma", "n_alternatives=2"]),
+        (SELECTION, ["belief=beta", "prior_successes=[9,1,1]"]),
+        (BANDIT, ["belief=beta"]),
         (BANDIT, ["prior_cov=[[1,0.5],[0.5,1]]"]),
         (STOPPING, ["n_alternatives=3", "prior_var=1e100", "noise_var=1e100", "cost=1e48"]),
     ],

@@ -147,8 +147,7 @@ class Belief(Formulas, ABC):
 
     def observe(self, state: Array, hidden: Array, actions: Array, samples: Array) -> None:
         """Update in place: each row with its sample, or a single row with them all in turn."""
-        rows = np.arange(len(actions)) % len(state)
-        _observe(self, state, hidden, self.m, rows, actions, np.ascontiguousarray(samples))
+        _observe(self, state, hidden, self.m, actions, np.ascontiguousarray(samples))
 
     def observe_expected(self, state: Array, hidden: Array, i: int) -> None:
         """Update a single row as if a sample of i had brought no surprise."""
@@ -169,10 +168,10 @@ def record(
 
 @kernel
 def _observe(
-    belief: Belief, state: Array, hidden: Array, m: int, rows: Array, actions: Array, samples: Array
+    belief: Belief, state: Array, hidden: Array, m: int, actions: Array, samples: Array
 ) -> None:
-    for n in range(rows.size):
-        record(belief, state, hidden, rows[n], m, actions[n], samples[n])
+    for n in range(actions.size):
+        record(belief, state, hidden, n % len(state), m, actions[n], samples[n])
 
 
 @kernel

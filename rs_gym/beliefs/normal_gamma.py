@@ -120,7 +120,7 @@ class NormalGamma(LocationScale):
         # Results that tie, where others vary, are more likely rounded than certain. They get the
         # variance that one typical deviation among them would give.
         noise, count = self.noise(state)[0], self.count(state)[0]
-        if noise.any():
+        if 0 < np.count_nonzero(noise) < self.m:
             tied, typical = (noise == 0) & (count > 1), math.sqrt(np.mean(noise[noise > 0] ** 2))
             noise[tied] = typical / np.sqrt(count[tied] - 1)
             self.sd(state)[0, tied] = noise[tied] / np.sqrt(count[tied])

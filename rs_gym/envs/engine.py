@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -67,8 +69,19 @@ class Engine:
     def truth(self) -> Array:
         return self.world[:, : self.task.m]
 
+    @functools.cached_property
+    def _measurer(self) -> Callable[[Array], int]:
+        return self.task.problem.source.measurer(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_measurer"}
+
+    def _use(self, arrays: dict[str, Array]) -> None:
+        """Take other arrays, and let go of the measurer, which holds on to the old ones."""
+        self.__dict__ = self.__getstate__() | arrays
+
     def _measure(self, actions: Array) -> Array:
-        self.ended = self.task.problem.source.measure(self, actions)
+        self.ended = self._measurer(actions)
         return self.task.pay(self, actions)
 
     def step(self, actions: Array) -> Array:
@@ -118,10 +131,10 @@ class Engine:
 
     def restart(self, rows: Array, keys: Array) -> None:
         fresh = Engine(self.task, keys)
-        for name in _ROWS:
-            if len(rows) == len(self.done):
-                setattr(self, name, getattr(fresh, name))
-            else:
+        if len(rows) == len(self.done):
+            self._use({name: getattr(fresh, name) for name in _ROWS})
+        else:
+            for name in _ROWS:
                 getattr(self, name)[rows] = getattr(fresh, name)
 
     def drop_done(self, *alongside: Array) -> list[Array]:
@@ -131,14 +144,14 @@ class Engine:
         arrays = [getattr(self, name) for name in _ROWS] + list(alongside)
         for array in arrays:
             array[holes] = array[movers]
-        for name, array in zip(_ROWS, arrays, strict=False):
-            setattr(self, name, array[:live])
+        self._use({name: array[:live] for name, array in zip(_ROWS, arrays, strict=False)})
         return [array[:live] for array in alongside]
 
     def row(self, b: int) -> Engine:
         """Episode b as a batch of one that shares this one's memory."""
         single = object.__new__(Engine)
-        single.__dict__ = self.__dict__ | {name: getattr(self, name)[b : b + 1] for name in _ROWS}
+        single.__dict__ = vars(self)
+        single._use({name: getattr(self, name)[b : b + 1] for name in _ROWS})
         return single
 
 

@@ -12,7 +12,7 @@ from rs_gym.envs.engine import Engine, check_actions, episode_bytes, split_info
 from rs_gym.envs.render import METADATA, check_mode, render
 from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array
-from rs_gym.numerics.random import fork_each, seed_key
+from rs_gym.numerics.random import numbered_keys, seed_key
 
 _AHEAD = 64  # episodes started at once: one start costs as much as dozens of steps
 
@@ -53,7 +53,7 @@ class SingleEnv(gymnasium.Env[Array, Any]):
         if not (in_turn and self._ready):
             cheap = not self.task.problem.source.is_real and episode_bytes(self.task) < 2**14
             n = _AHEAD if in_turn and cheap else 1
-            batch = Engine(self.task, fork_each(root, np.arange(episode, episode + n)))
+            batch = Engine(self.task, numbered_keys(root, np.arange(episode, episode + n)))
             self._ready = [batch.row(b) for b in reversed(range(n))]
         self._engine = self._ready.pop()
         self._root, self._episode, self._over = root, episode, False

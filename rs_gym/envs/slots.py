@@ -8,7 +8,7 @@ from rs_gym import checks
 from rs_gym.envs.engine import check_batch_size
 from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array
-from rs_gym.numerics.random import fork_each, seed_key
+from rs_gym.numerics.random import numbered_keys, seed_key
 
 
 class Slots:
@@ -36,6 +36,6 @@ class Slots:
 
     def take(self, rows: Array) -> Array:
         """The keys of the next episodes of `rows`."""
-        keys = fork_each(self.roots[rows], self.next[rows])
+        keys = numbered_keys(self.roots[rows], self.next[rows])
         self.next[rows] += self.stride[rows]
         return keys

@@ -1,5 +1,6 @@
 """Where samples come from: the prior's own model, a table to resample, or a user's simulator."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -11,7 +12,7 @@ from rs_gym import checks
 from rs_gym.beliefs.base import Belief, record
 from rs_gym.beliefs.state import COUNT, LEFT, TAKEN
 from rs_gym.envs.setting import MAX_ALTERNATIVES, Setting
-from rs_gym.numerics.jit import Array, Key, inline, kernel
+from rs_gym.numerics.jit import Array, Key, bound, inline, kernel
 from rs_gym.numerics.random import NOISE, fork, uniforms
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ def sample_keys(keys: Array, alternatives: Array, counts: Array) -> Array:
     return out
 
 
-@kernel
+@inline
 def _advance(
     belief: Belief, obs: Array, hidden: Array, m: int, actions: Array, samples: Array
 ) -> int:
@@ -90,10 +91,10 @@ def _sample_and_advance(
     obs: Array,
     hidden: Array,
     m: int,
-    actions: Array,
-    samples: Array,
     world: Array,
     keys: Array,
+    samples: Array,
+    actions: Array,
 ) -> int:
     """Overwrite `samples` with draws from the belief's own model, then `_advance`."""
     for b in range(len(obs)):
@@ -114,18 +115,17 @@ class Source(ABC):
         return
 
     @abstractmethod
-    def measure(self, engine: "Engine", actions: Array) -> int:
-        """Take each row's sample into `engine.samples`, and return what `_advance` does."""
+    def measurer(self, engine: "Engine") -> Callable[[Array], int]:
+        """A function of the actions, which fills `engine.samples` and then does `_advance`."""
 
 
 class Prior(Source):
     is_real = False
 
-    def measure(self, engine: "Engine", actions: Array) -> int:
-        e, belief = engine, engine.task.belief
-        return _sample_and_advance(
-            belief, e.obs, e.hidden, belief.m, actions, e.samples, e.world, e.keys
-        )
+    def measurer(self, engine: "Engine") -> Callable[[Array], int]:
+        belief, any_actions = engine.task.belief, np.empty(0, np.int64)
+        arrays = engine.world, engine.keys, engine.samples, any_actions
+        return bound(_sample_and_advance, belief, engine.obs, engine.hidden, belief.m, *arrays)
 
 
 class Real(Source):
@@ -133,7 +133,10 @@ class Real(Source):
     def sample(self, alternatives: Array, keys: Array, belief: Belief) -> Array:
         """A sample of each of the user's `alternatives`, at random by its key."""
 
-    def measure(self, engine: "Engine", actions: Array) -> int:
+    def measurer(self, engine: "Engine") -> Callable[[Array], int]:
+        return functools.partial(self._measure, engine)
+
+    def _measure(self, engine: "Engine", actions: Array) -> int:
         belief = engine.task.belief
         rows = np.flatnonzero((actions >= 0) & (actions < belief.m))
         places = actions[rows]

@@ -25,34 +25,42 @@ _RIVAL, _MEANS, _MARGIN = range(3)  # and of an attempt's
 
 @kernel
 def _try_drawing(
-    belief: Belief, obs: Array, keys: Array, beta: float, tries: int, draw: Array, out: Array
-) -> None:
-    """Overwrite out (2, episodes) with the choice, or -1 if stuck, and the first draw's best."""
-    m = draw.size
+    belief: Belief,
+    obs: Array,
+    keys: Array,
+    beta: float,
+    tries: int,
+    draw: Array,
+    out: Array,
+    stuck: Array,
+) -> int:
+    """Write each row's choice into `out`; `draw` (M,) is scratch.
+
+    Rows that found no challenger keep the first draw's best; it lists them and counts them.
+    """
+    m, n_stuck = draw.size, 0
     for b in range(len(obs)):
         prepared, key = belief.prepare(obs[b], m), fork(keys[b], _FIRST)
-        challenged = uniform(fork(keys[b], _COIN)) > beta
-        out[0, b] = -1
+        challenged, first = uniform(fork(keys[b], _COIN)) > beta, -1
         for attempt in range(tries + 1):
             belief.draw(obs[b], m, prepared, key, draw)
-            winner = leader(draw, m)
-            if attempt == 0:
-                out[1, b] = winner
-            if not challenged or winner != out[1, b]:
-                out[0, b] = winner
+            out[b] = leader(draw, m)
+            first = out[b] if attempt == 0 else first
+            if not challenged or out[b] != first:
                 break
             key = fork(fork(fork(keys[b], _CHALLENGER), _REDRAWS), attempt)
+        else:
+            stuck[n_stuck] = b
+            n_stuck += 1
+    return n_stuck
 
 
 def _by_drawing(
     belief: Belief, obs: Array, keys: Array, beta: float, tries: int
-) -> tuple[Array, Array, Array]:
-    """The choices, which are the first draw's best where stuck; those rows; and their keys."""
-    out = np.empty((2, len(obs)), np.int64)
-    _try_drawing(belief, obs, keys, beta, tries, np.empty(belief.m), out)
-    stuck = np.flatnonzero(out[0] < 0)
-    out[0, stuck] = out[1, stuck]
-    return out[0], stuck, keys[stuck]
+) -> tuple[Array, Array]:
+    choices, stuck = np.empty(len(obs), np.int64), np.empty(len(obs), np.int64)
+    n_stuck = _try_drawing(belief, obs, keys, beta, tries, np.empty(belief.m), choices, stuck)
+    return choices, stuck[:n_stuck]
 
 
 def _running_odds(log_odds: Array) -> Array:
@@ -68,9 +76,9 @@ def top_two_by_chances(
 
     Where those sum to less than `resolved`, a rival's chance of beating the first stands in.
     """
-    choices, stuck, keys = _by_drawing(values.belief, obs, keys, beta, tries=64)
+    choices, stuck = _by_drawing(values.belief, obs, keys, beta, tries=64)
     if stuck.size:
-        obs, first = obs[stuck], choices[stuck]
+        obs, keys, first = obs[stuck], keys[stuck], choices[stuck]
         chances = values.probabilities(obs)
         chances[np.arange(len(obs)), first] = 0.0
         running = chances.cumsum(axis=1)
@@ -85,9 +93,9 @@ def top_two_of_normals(
     belief: LocationScale, upsets: Upsets, obs: Array, keys: Array, beta: float
 ) -> Array:
     """Exact for jointly normal means, however unlikely a challenger is."""
-    choices, stuck, keys = _by_drawing(belief, obs, keys, beta, tries=3)
+    choices, stuck = _by_drawing(belief, obs, keys, beta, tries=3)
     if stuck.size:
-        obs, first = obs[stuck], choices[stuck]
+        obs, keys, first = obs[stuck], keys[stuck], choices[stuck]
         _karp_luby(belief, obs, keys, _running_odds(upsets(obs, first)), np.empty(belief.m), first)
         choices[stuck] = first
     return choices

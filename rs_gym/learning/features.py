@@ -1,19 +1,20 @@
 """What the set network sees of each alternative: ratios only, so units and offsets drop out.
 
-Arrays here are (alternatives, episodes), so that loops run over episodes. Each input is shifted
-and scaled to lie around -1 to 1 in ordinary problems. Saved policies depend on every number in
-this file: a change needs a new policy format version.
+Arrays here are (alternatives, episodes), and kernels write the columns of x that they name. Each
+input is shifted and scaled to lie around -1 to 1 in ordinary problems. Saved policies depend on
+every number in this file: a change needs a new policy format version.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from rs_gym.beliefs.location_scale import revealed
-from rs_gym.beliefs.state import leaders
+from rs_gym.beliefs.state import NOISE, SD, leader
 from rs_gym.envs.task import Task
-from rs_gym.numerics.jit import Array, kernel, on_arrays
-from rs_gym.numerics.simd import TINY, exp
+from rs_gym.numerics.jit import Array, inline, kernel, on_arrays
+from rs_gym.numerics.simd import TINY, exp, log
 from rs_gym.numerics.special import LEAST, PEAK, log_normal_loss, mills
 
 # An action's logit is skip * PRIOR + GAIN * (the network's output); WEIGHT is for pooling.
@@ -51,8 +52,6 @@ _HIGHEST_BAR = 3.0  # above the leader, in the widest deviations
 _INDEX_SOFTNESS = 4.0  # the prior follows a log index this far below the best, then flattens
 _MEAN_UNIT = 0.1  # of the widest deviation: the gap in means that is one logit, when earning
 
-_revealed = on_arrays(revealed)
-
 
 class _Beliefs(NamedTuple):
     mean: Array  # less the leader's
@@ -60,52 +59,77 @@ class _Beliefs(NamedTuple):
     noise: Array
     gap: Array  # to the best other mean
     rival_sd: Array  # of that other
-    is_leader: Array
-    left: Array  # (episodes,), the samples to come
 
 
-def _read(task: Task, obs: Array) -> _Beliefs:
-    blocks = (task.belief.mean, task.belief.sd, task.belief.noise)
-    mean, sd, noise = (np.ascontiguousarray(block(obs).T) for block in blocks)
-    episodes, first = np.arange(len(obs)), leaders(obs, task.m)
-    others = task.belief.mean(obs).copy()
-    others[episodes, first] = -np.inf
-    second = leaders(others, task.m)
-    mean = mean - mean[first, episodes]
-    gap, rival_sd, is_leader = -mean, np.tile(sd[first, episodes], (task.m, 1)), np.zeros_like(sd)
-    gap[first, episodes], rival_sd[first, episodes] = gap[second, episodes], sd[second, episodes]
-    is_leader[first, episodes] = 1.0
-    return _Beliefs(mean, sd, noise, gap, rival_sd, is_leader, task.future(obs))
-
-
-def _soft(x: Array) -> Array:
+@inline
+def _soft(x: float) -> float:
     """log(1 + x), for x cut to [0, 1000]; NaN, from 0 / 0, counts as the largest."""
-    return np.log(1.0 + np.fmin(x, 1e3))
+    return log(1.0 + (x if x < 1e3 else 1e3))
 
 
-def _clip(x: Array, limit: float) -> Array:
-    """NaN counts as the least."""
-    return np.fmin(np.fmax(x, -limit), limit)
-
-
-def _exp(x: Array) -> Array:
-    """e^x for x <= 0, kept above the subnormal numbers, on which NumPy is slow."""
-    return np.exp(np.maximum(x, -700.0))
+@inline
+def _clip(x: float, limit: float) -> float:
+    return min(x, limit) if x > -limit else -limit
 
 
 def _best(logs: Array) -> Array:
     return logs.max(axis=0, initial=LEAST)
 
 
-def _shortfall(logs: Array) -> Array:
+@kernel
+def _read(obs: Array, out: _Beliefs, x: Array) -> None:
+    m = len(out.mean)
+    for e in range(len(obs)):
+        row = obs[e]
+        first = leader(row, m)
+        second = 1 if first == 0 else 0
+        for i in range(m):
+            second = i if i != first and row[i] > row[second] else second
+        for i in range(m):
+            other = second if i == first else first
+            out.mean[i, e], out.gap[i, e] = row[i] - row[first], abs(row[i] - row[other])
+            out.sd[i, e], out.rival_sd[i, e] = row[SD * m + i], row[SD * m + other]
+            out.noise[i, e], x[IS_LEADER, i, e] = row[NOISE * m + i], i == first
+
+
+@kernel
+def _gap_inputs(b: _Beliefs, contenders: Array, x: Array) -> None:
+    """Also adds to `contenders` (episodes,)."""
+    for i in range(len(b.sd)):
+        gap, sd, rival_sd = b.gap[i], b.sd[i], b.rival_sd[i]
+        for e in range(sd.size):
+            var = sd[e] ** 2 + rival_sd[e] ** 2 + TINY
+            z = gap[e] / math.sqrt(var)
+            x[GAP, i, e] = _soft(z) - 0.7
+            x[VARIANCE_SHARE, i, e] = 2.0 * sd[e] ** 2 / var - 1.0
+            contenders[e] += exp(-0.5 * z * z)
+        for e in range(sd.size):
+            x[OWN_GAP, i, e] = _soft(gap[e] / sd[e]) - 0.8
+
+
+@kernel
+def _noise_inputs(b: _Beliefs, left: Array, long_run: Array, x: Array) -> None:
+    """Also writes `long_run`: the deviation of a mean's change over half of the samples left."""
+    for i in range(len(b.sd)):
+        sd, noise = b.sd[i], b.noise[i]
+        for e in range(sd.size):
+            x[SIGNAL, i, e] = 0.5 * _clip(log(sd[e] / noise[e]), 4.0) + 0.3
+            x[REVEALABLE, i, e] = 2.0 * revealed(sd[e], noise[e], left[e]) - 1.5
+            long_run[i, e] = sd[e] * revealed(sd[e], noise[e], 0.5 * left[e] + 0.5)
+
+
+@kernel
+def _shortfall(logs: Array, best: Array, out: Array) -> None:
     """1 for each episode's best log, and less the further one is below it."""
-    return 1.0 - _soft(_best(logs) - logs)
+    for i in range(len(logs)):
+        for e in range(best.size):
+            out[i, e] = 1.0 - _soft(best[e] - logs[i, e])
 
 
 @kernel
 def _fill_log_values(gap: Array, spread: Array, out: Array) -> None:
     for n in range(out.size):
-        out[n] = log_normal_loss(gap[n], spread[n])
+        out[n] = log_normal_loss(abs(gap[n]), spread[n])
 
 
 def _log_value(gap: Array, spread: Array) -> Array:
@@ -115,103 +139,113 @@ def _log_value(gap: Array, spread: Array) -> Array:
 
 
 @kernel
-def _fill_tails(z: Array, ratio: Array, density: Array) -> None:
-    for n in range(z.size):
-        ratio[n], density[n] = mills(abs(z[n])), PEAK * exp(-0.5 * z[n] * z[n])
+def _narrow(b: _Beliefs, low: Array, high: Array, bar: Array, whole: Array, tails: Array) -> None:
+    """Halve [low, high] towards the bar where the P(mean_i > bar) sum to 1. The rest is scratch."""
+    for e in range(bar.size):
+        bar[e], whole[e], tails[e] = 0.5 * (low[e] + high[e]), 0.0, 0.0
+    for i in range(len(b.sd)):
+        mean, sd = b.mean[i], b.sd[i]
+        for e in range(bar.size):
+            z = _clip((mean[e] - bar[e]) / sd[e], 35.0)
+            tail = PEAK * exp(-0.5 * z * z) * mills(abs(z))
+            whole[e] += 1.0 if z > 0.0 else 0.0  # kept apart, so that small tails still count
+            tails[e] += -tail if z > 0.0 else tail
+    for e in range(bar.size):
+        low[e], high[e] = (bar[e], high[e]) if tails[e] > 1.0 - whole[e] else (low[e], bar[e])
 
 
-def _tails(z: Array) -> tuple[Array, Array]:
-    """Mills's ratio at |z|, and the normal density; their product is the smaller tail."""
-    ratio, density = np.empty((2, *z.shape))
-    _fill_tails(z.ravel(), ratio.ravel(), density.ravel())
-    return ratio, density
-
-
-def _plain_inputs(b: _Beliefs, x: Array) -> None:
-    var = b.sd**2 + b.rival_sd**2 + TINY
-    z = b.gap / np.sqrt(var)
-    x[ONE], x[IS_LEADER] = 1.0, b.is_leader
-    x[GAP] = _soft(z) - 0.7
-    x[OWN_GAP] = _soft(b.gap / b.sd) - 0.8
-    x[VARIANCE_SHARE] = 2.0 * b.sd**2 / var - 1.0
-    x[SIGNAL] = 0.5 * _clip(np.log(b.sd / b.noise), 4.0) + 0.3
-    x[REVEALABLE] = 2.0 * _revealed(b.sd, b.noise, b.left) - 1.5
-    x[DEVIATION] = 2.0 * b.sd / (b.sd.max(axis=0) + TINY) - 1.0
-    x[SAMPLES_LEFT] = 0.5 * _soft(b.left) - 1.5
-    x[LAST_SAMPLES] = 1.0 / np.maximum(b.left, 1.0)
-    x[CONTENDERS] = _soft(_exp(-0.5 * z * z).sum(axis=0)) - 1.5
-
-
-def _bar(b: _Beliefs) -> Array:
-    """The level that one alternative is expected to exceed: the sum of P(mean_i > bar) is 1.
+def _bar(b: _Beliefs, widest: Array) -> Array:
+    """The level that one alternative is expected to exceed, by bisection from the second mean.
 
     Each is then best about as often as it exceeds this, which spares an integral over them all.
     """
-    low, high = -b.gap.min(axis=0), _HIGHEST_BAR * b.sd.max(axis=0)
+    low, high, scratch = (
+        -b.gap.min(axis=0),
+        _HIGHEST_BAR * widest,
+        tuple(np.empty((3, widest.size))),
+    )
     for _ in range(_BISECTIONS):
-        bar = 0.5 * (low + high)
-        z = _clip((b.mean - bar) / b.sd, 35.0)
-        above, tail = z > 0.0, np.multiply(*_tails(z))
-        # The whole ones are counted apart, so that small tails are not rounded away.
-        rises = (above.sum(axis=0) - 1.0) + np.where(above, -tail, tail).sum(axis=0) > 0.0
-        low, high = np.where(rises, bar, low), np.where(rises, high, bar)
+        _narrow(b, low, high, *scratch)
     return 0.5 * (low + high)
 
 
-def _bar_inputs(b: _Beliefs, long_run: Array, x: Array) -> Array:
+@kernel
+def _at_bar(b: _Beliefs, bar: Array, density: Array, fisher: Array, x: Array) -> None:
+    """Also writes the density at the bar, and what a sample tells of "it is above the bar"."""
+    for i in range(len(b.sd)):
+        mean, sd, noise = b.mean[i], b.sd[i], b.noise[i]
+        for e in range(bar.size):
+            z = _clip((mean[e] - bar[e]) / sd[e], 20.0)
+            height, ratio = PEAK * exp(-0.5 * z * z), mills(abs(z))
+            tail = height * ratio
+            x[CHANCE, i, e] = 2.0 * (tail if z < 0.0 else 1.0 - tail) - 0.5
+            density[i, e] = height / sd[e] if sd[e] > 0.0 else 0.0
+            fisher[i, e] = height / (ratio * (1.0 - tail)) * revealed(sd[e], noise[e], 1.0) ** 2
+
+
+def _bar_inputs(b: _Beliefs, bar: Array, x: Array) -> Array:
     """Returns the log of the rough information gradient."""
-    lead = b.mean - _bar(b)
-    z = _clip(lead / b.sd, 20.0)
-    ratio, height = _tails(z)
-    tail, density = height * ratio, np.where(b.sd > 0.0, height / b.sd, 0.0)
+    density, fisher = np.empty((2, *b.sd.shape))
+    _at_bar(b, bar, density, fisher, x)
     share = density / (density.sum(axis=0) + TINY)
-    # The Fisher information of "it is above the bar", less what moving the bar takes back.
-    fisher = height / (ratio * (1.0 - tail)) * (1.001 - share)
-    information = np.log(np.maximum(fisher * _revealed(b.sd, b.noise, 1.0) ** 2, TINY))
-    x[CHANCE] = 2.0 * np.where(z < 0.0, tail, 1.0 - tail) - 0.5
     x[BAR_SHARE] = 3.0 * share - 1.0
-    x[BAR_VALUE] = _shortfall(_log_value(np.abs(lead), long_run))
-    x[INFORMATION] = _shortfall(information)
-    return information
+    # News about one that holds up the bar moves the bar too, which takes its share back.
+    return np.log(np.maximum(fisher * (1.001 - share), TINY))
+
+
+def _shares(logs: Array) -> Array:
+    """Each over its episode's best; kept above the subnormal numbers, on which NumPy is slow."""
+    return np.exp(np.maximum(logs - _best(logs), -700.0))
 
 
 def _stopping_inputs(log_star: Array, log_long: Array, log_cost: Array, x: Array) -> None:
-    worth, best_long = _clip(_best(log_star) - log_cost, 30.0), _best(log_long)
-    log_total = best_long + np.log(_exp(log_long - best_long).sum(axis=0) + 1e-30)
-    x[STOP_PRIOR], x[WORTH] = -worth, 0.3 * _clip(worth, 6.0)
-    x[TOTAL_WORTH] = 0.3 * _clip(log_total - log_cost - 3.0, 6.0)
+    worth = np.clip(_best(log_star) - log_cost, -30.0, 30.0)
+    log_total = _best(log_long) + np.log(_shares(log_long).sum(axis=0) + 1e-30)
+    x[STOP_PRIOR], x[WORTH] = -worth, 0.3 * np.clip(worth, -6.0, 6.0)
+    x[TOTAL_WORTH] = 0.3 * np.clip(log_total - log_cost - 3.0, -6.0, 6.0)
 
 
 def _follow_index(b: _Beliefs, index: Array, x: Array) -> None:
     behind = _best(index) - np.maximum(index, LEAST)
-    prior = -_INDEX_SOFTNESS * np.log(1.0 + behind / _INDEX_SOFTNESS)
-    x[PRIOR], x[GAIN] = np.where(b.sd > 0.0, prior, KNOWN), 1.0
+    x[PRIOR], x[GAIN] = -_INDEX_SOFTNESS * np.log(1.0 + behind / _INDEX_SOFTNESS), 1.0
+    x[PRIOR][b.sd == 0.0] = KNOWN
 
 
-def _follow_mean(b: _Beliefs, x: Array) -> None:
+def _follow_mean(b: _Beliefs, widest: Array, left: Array, x: Array) -> None:
     """The network's output is then a bonus, in units of what the pulls to come could reveal."""
-    unit = _MEAN_UNIT * np.maximum(b.sd.max(axis=0), -1e-6 * b.mean) + TINY
-    x[PRIOR], x[GAIN] = b.mean / unit, b.sd * _revealed(b.sd, b.noise, b.left) / unit
+    unit = _MEAN_UNIT * np.maximum(widest, -1e-6 * b.mean) + TINY
+    x[PRIOR], x[GAIN] = b.mean / unit, b.sd * on_arrays(revealed)(b.sd, b.noise, left) / unit
 
 
 @np.errstate(all="ignore")
 def features(task: Task, obs: Array) -> Array:
     """float32 of shape (columns, alternatives, episodes)."""
-    b, x = _read(task, obs), np.zeros((COLUMNS, task.m, len(obs)), np.float32)
-    factors = task.values.log_kg(obs), task.values.log_kg_star(obs, np.ceil(b.left))
+    x, left = np.empty((COLUMNS, task.m, len(obs)), np.float32), task.future(obs)
+    _read(obs, b := _Beliefs(*np.empty((5, task.m, len(obs)))), x)
+    widest, contenders, long_run = b.sd.max(axis=0), np.zeros(len(obs)), np.empty_like(b.sd)
+    _gap_inputs(b, contenders, x)
+    _noise_inputs(b, left, long_run, x)
+    x[ONE], x[TAIL_WEIGHT] = 1.0, 2.0 / np.transpose(task.belief.dof(obs))
+    x[DEVIATION] = 2.0 * b.sd / (widest + TINY) - 1.0
+    x[SAMPLES_LEFT] = 0.5 * np.log(1.0 + np.minimum(left, 1e3)) - 1.5
+    x[LAST_SAMPLES] = 1.0 / np.maximum(left, 1.0)
+    x[CONTENDERS] = np.log(1.0 + np.minimum(contenders, 1e3)) - 1.5
+
+    bar = _bar(b, widest)
+    factors = task.values.log_kg(obs), task.values.log_kg_star(obs, np.ceil(left))
     log_kg, log_star = (np.ascontiguousarray(task.prices.for_money(f, obs).T) for f in factors)
-    long_run = b.sd * _revealed(b.sd, b.noise, 0.5 * b.left + 0.5)
-    log_long, star_share = _log_value(b.gap, long_run), _exp(log_star - _best(log_star))
-    _plain_inputs(b, x)
-    information = _bar_inputs(b, long_run, x)
-    x[TAIL_WEIGHT] = 2.0 / np.transpose(task.belief.dof(obs))
-    x[KG], x[KG_STAR], x[LONG_RUN] = _shortfall(log_kg), _shortfall(log_star), _shortfall(log_long)
-    x[KG_STAR_SHARE] = star_share
-    x[WEIGHT] = x[KG_STAR_SHARE] / (star_share.sum(axis=0) + 1e-30)
+    logs = {KG: log_kg, KG_STAR: log_star, LONG_RUN: _log_value(b.gap, long_run)}
+    logs |= {BAR_VALUE: _log_value(b.mean - bar, long_run), INFORMATION: _bar_inputs(b, bar, x)}
+    for column, values in logs.items():
+        _shortfall(values, _best(values), x[column])
+    x[KG_STAR_SHARE] = share = _shares(log_star)
+    x[WEIGHT] = x[KG_STAR_SHARE] / (share.sum(axis=0) + 1e-30)
+
+    x[[STOP_PRIOR, WORTH, TOTAL_WORTH]] = 0.0
     if task.can_stop:
-        _stopping_inputs(log_star, log_long, task.prices.log_mean(obs, task.m), x)
+        _stopping_inputs(log_star, logs[LONG_RUN], task.prices.log_mean(obs, task.m), x)
     if task.online:
-        _follow_mean(b, x)
+        _follow_mean(b, widest, left, x)
     else:
-        _follow_index(b, log_star if task.objective == "value" else information, x)
+        _follow_index(b, logs[KG_STAR if task.objective == "value" else INFORMATION], x)
     return x

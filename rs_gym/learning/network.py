@@ -27,7 +27,7 @@ from rs_gym.learning.features import (
 from rs_gym.numerics.jit import Array, kernel
 
 Weights = dict[str, Array]
-_BLOCK = 10_240  # alternatives at a time, to stay in the caches
+_BLOCK = 5120  # alternatives at a time, to stay in the caches
 
 
 def shapes(hidden: int) -> dict[str, tuple[int, ...]]:
@@ -80,31 +80,43 @@ def _dense(*layers: tuple[Array, Array]) -> Array:
 
 
 @kernel
-def _add_weighted(x: Array, share: Array, out: Array) -> None:
+def _rectify(x: Array, bias: Array) -> None:
+    """x (units, alternatives, episodes) becomes max(x + bias, 0); `bias` is (units, episodes)."""
+    for h in range(len(x)):
+        for i in range(x.shape[1]):
+            values, shift = x[h, i], bias[h]
+            for b in range(values.size):
+                values[b] = max(values[b] + shift[b], np.float32(0.0))
+
+
+@kernel
+def _pool(x: Array, share: Array, out: Array) -> None:
     for h in range(len(x)):
         for i in range(len(share)):
-            for b in range(share.shape[1]):
-                out[h, b] += share[i, b] * x[h, i, b]
+            values, weight, mean, top = x[h, i], share[i], out[h], out[len(x) + h]
+            for b in range(values.size):
+                mean[b] += weight[b] * values[b]
+                top[b] = max(top[b], values[b])
 
 
 def _pooled(x: Array, share: Array) -> Array:
-    """(units, episodes): the mean of x (units, alternatives, episodes), weighted by `share`."""
-    _add_weighted(x, share, out := np.zeros((len(x), x.shape[2]), np.float32))
+    """(2 units, episodes): over the alternatives, x's means by `share`, then its maxima with 0."""
+    _pool(x, share, out := np.zeros((2 * len(x), x.shape[2]), np.float32))
     return out
 
 
 def _logits(x: Array, w: Weights, can_stop: bool) -> Array:
     """(actions, episodes), from the features."""
     inputs, share = x[ONE:], x[WEIGHT]
-    own = np.maximum(_dense((w["first"], inputs)), 0.0)
-    pooled = np.concatenate([_pooled(own, share), own.max(axis=1)])
-    mixed = _dense((w["second"], own))
-    mixed += _dense((w["context"], pooled))[:, None]
-    output = _dense((w["out"], np.maximum(mixed, 0.0, out=mixed)), (w["linear"], inputs))[0]
+    own = _dense((w["first"], inputs))
+    _rectify(own, np.zeros_like(own[:, 0]))
+    pooled, mixed = _pooled(own, share), _dense((w["second"], own))
+    _rectify(mixed, _dense((w["context"], pooled)))
+    output = _dense((w["out"], mixed), (w["linear"], inputs))[0]
     logits = np.where(x[PRIOR] == KNOWN, -np.inf, w["skip"] * x[PRIOR] + x[GAIN] * output)
     if not can_stop:
         return logits
-    halt = _dense((w["stop"], np.concatenate([pooled, _pooled(inputs, share)])))
+    halt = _dense((w["stop"], np.concatenate([pooled, _pooled(inputs, share)[:N_INPUTS]])))
     return np.concatenate([logits, w["skip"] * x[STOP_PRIOR, :1] + halt])
 
 

@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import types
+from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
@@ -48,14 +49,14 @@ class _Kernel:
         functools.update_wrapper(self, function)
         self.function, self.options = function, _OPTIONS | options
         self._by_types: dict[tuple[Any, ...], Callable[..., Any]] = {}
-        self._latest: dict[type, Callable[..., Any]] = {}  # by the class of the first argument
+        self.latest: dict[type, Callable[..., Any]] = {}  # by the class of the first argument
 
     def __call__(self, *arguments: Any) -> Any:
         try:
-            return self._latest[type(arguments[0])](*arguments)
+            return self.latest[type(arguments[0])](*arguments)
         except (KeyError, TypeError):  # the first call, or other types than last time
             pass
-        compiled = self._latest[type(arguments[0])] = self._compiled_for(arguments)
+        compiled = self.latest[type(arguments[0])] = self.compiled_for(arguments)
         return compiled(*arguments)
 
     def _declared(self) -> list[Any]:
@@ -63,7 +64,7 @@ class _Kernel:
         parameters = inspect.signature(self.function).parameters.values()
         return [_SCALARS.get(parameter.annotation) for parameter in parameters]
 
-    def _compiled_for(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+    def compiled_for(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         if numba.config.DISABLE_JIT:
             return np.errstate(all="ignore")(self.function)
         pairs = zip(self._declared(), arguments, strict=True)
@@ -108,9 +109,25 @@ def reduction(function: F) -> F:
     return cast(F, _Kernel(function, fastmath={"reassoc", "contract", "nsz"}))
 
 
+@functools.cache
 def on_arrays(formula: Callable[..., Any]) -> Callable[..., Any]:
     """A helper that is plain arithmetic, left to NumPy, so that it takes whole arrays."""
     return np.errstate(all="ignore")(cast(_Kernel, formula).function)
+
+
+def bound(function: Callable[..., Any], *arguments: Any) -> Callable[[Any], Any]:
+    """A kernel with all but its last argument fixed, which saves a microsecond on each call.
+
+    Every call with the same class of first argument must have the same types throughout.
+    """
+    kernel, first = cast(_Kernel, function), type(arguments[0])
+    if first not in kernel.latest:
+        kernel.latest[first] = kernel.compiled_for(arguments)
+    # Numba takes long to tell the type of an object of ours.
+    stand_in = (
+        None if issubclass(first, Formulas) and not numba.config.DISABLE_JIT else arguments[0]
+    )
+    return functools.partial(kernel.latest[first], stand_in, *arguments[1:-1])
 
 
 class Formulas:
@@ -135,7 +152,10 @@ _FORMULAS: dict[str, type[Formulas]] = {}
 
 
 class _FormulasType(types.Dummy):
-    """Holds nothing at run time: its name says which formulas are meant."""
+    """Holds nothing at run time: its name says which formulas are meant, so None can stand in."""
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if other == types.none else None
 
 
 register_model(_FormulasType)(models.OpaqueModel)

@@ -146,13 +146,24 @@ def beta_log_odds(key: Key, a: float, b: float) -> float:
     return _log_gamma_variate(fork(key, 0), a) - _log_gamma_variate(fork(key, 1), b)
 
 
-def fork_each(keys: Array | Key, numbers: Array | int) -> Array:
-    """`fork` on arrays, which broadcast together."""
-    return np.asarray(on_arrays(fork)(keys, numbers))
+@kernel
+def _fill_forks(keys: Array, n: int, out: Array) -> None:
+    for b in range(keys.size):
+        out[b] = fork(keys[b], n)
+
+
+def fork_each(keys: Array, n: int) -> Array:
+    _fill_forks(keys, n, out := np.empty_like(keys))
+    return out
+
+
+def numbered_keys(roots: Array | Key, numbers: Array) -> Array:
+    """The keys of these episodes of one seed's root key, or of a root each."""
+    return on_arrays(fork)(roots, numbers)
 
 
 def episode_keys(seed: int, start: int, stop: int) -> Array:
-    return fork_each(seed_key(seed), np.arange(start, stop))
+    return numbered_keys(seed_key(seed), np.arange(start, stop))
 
 
 @kernel
