@@ -239,5 +239,10 @@ class AOAP(_AmongUnknown):
     name = "aoap"
     default_warmup = 1
 
+    def objection(self, task: Task) -> str | None:
+        if isinstance(task.belief, LocationScale):
+            return None
+        return "it needs normal samples: with others, rivals tie and it locks onto the leader"
+
     def _scores(self, obs: Array, keys: Array) -> Array:
         return self._unknown(obs, _aoap_values(obs, self.m))

@@ -314,6 +314,7 @@ def test_bad_settings_are_named(settings, message):
     ("name", "settings", "parameters", "message"),
     [
         ("aig", {}, {}, "try ig"),
+        ("aoap", {}, {}, "locks onto the leader"),
         ("lls", {}, {}, "normal or Student tails"),
         ("gittins", {}, {"method": "chick_gans"}, "no closed form"),
         ("gittins", {"discount": 0.9999}, {}, "limit is a discount of 0.999"),

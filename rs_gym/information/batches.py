@@ -1,7 +1,6 @@
-"""What a batch of one alternative's samples costs, and how that is set against its value.
+"""What a batch of one alternative's samples costs, and how that is set against its value."""
 
-A sample costs `price`, unless `total_cost` lists the cost of 0, 1, 2 ... samples in all.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,17 +11,26 @@ from rs_gym.numerics.special import log_subtract
 _BELOW = 1 - 1e-12  # keeps a cost that only rounding makes lower from counting as lower
 
 
-def sizes(count: Array, left: Array, total_cost: Array) -> tuple[Array, Array]:
-    """The samples that each row has taken, and the most that its next batch can have."""
+class Costs(NamedTuple):
+    price: Array  # (episodes, M), of each sample, unless there is a `total`
+    total: Array  # the cost of 0, 1, 2 ... samples in all; or empty
+    taken: Array  # (episodes,), samples so far
+    most: Array  # (episodes,), the largest batch that the budget allows
+    net: bool  # whether batches are scored by value less cost, rather than over it
+
+
+def costs_of(count: Array, left: Array, price: Array, total: Array, net: bool) -> Costs:
     taken, most = count.sum(axis=1).astype(np.int64), np.maximum(left, 1).astype(np.int64)
-    return taken, np.minimum(most, total_cost.size - 1 - taken) if total_cost.size else most
+    most = np.minimum(most, total.size - 1 - taken) if total.size else most
+    return Costs(price, total, taken, most, net)
 
 
 @inline
-def cost(price: float, total_cost: Array, taken: int, size: int) -> float:
-    if total_cost.size:
-        return max(total_cost[taken + size] - total_cost[taken], TINY)
-    return max(price * size, TINY)
+def cost(costs: Costs, b: int, j: int, size: int) -> float:
+    """Of `size` samples of alternative j, in episode b."""
+    if costs.total.size:
+        return max(costs.total[costs.taken[b] + size] - costs.total[costs.taken[b]], TINY)
+    return max(costs.price[b, j] * size, TINY)
 
 
 @inline
@@ -32,12 +40,12 @@ def score(log_value: float, log_cost: float, net: bool) -> float:
 
 
 @inline
-def largest_below(limit: float, size: int, price: float, total_cost: Array, taken: int) -> int:
+def largest_below(costs: Costs, b: int, j: int, size: int, limit: float) -> int:
     """The largest batch under `size` that costs less than `limit`, by bisection; or 0."""
     low, high = 0, size
     while high - low > 1:
         middle = (low + high) // 2
-        if cost(price, total_cost, taken, middle) < limit * _BELOW:
+        if cost(costs, b, j, middle) < limit * _BELOW:
             low = middle
         else:
             high = middle

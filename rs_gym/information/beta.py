@@ -33,9 +33,9 @@ class BetaValues(Values[Beta]):
     def best_batch(
         self, obs: Array, left: Array, price: Array, total_cost: Array, net: bool
     ) -> Array:
-        taken, most = batches.sizes(self.belief.count(obs), left, total_cost)
+        costs = batches.costs_of(self.belief.count(obs), left, price, total_cost, net)
         thresholds, out = self.choice.thresholds(obs), np.empty((len(obs), self.m))
-        beta_batches.fill_best_batches(obs, thresholds, price, total_cost, taken, most, net, out)
+        beta_batches.fill_best_batches(obs, thresholds, costs, out)
         return out
 
     def probabilities(self, obs: Array) -> Array:

@@ -37,10 +37,9 @@ def _beats(
 
 
 @kernel
-def _best_score(
-    a: float, b: float, r: float, most: int, price: float, total_cost: Array, taken: int, net: bool
-) -> float:
-    """The best `batches.score` over sizes up to `most`, for Beta(a, b) with its mean below r."""
+def _best_score(a: float, b: float, r: float, costs: batches.Costs, e: int, j: int) -> float:
+    """The best `batches.score` for j in episode e, which is Beta(a, b) with its mean below r."""
+    most, net = costs.most[e], costs.net
     needed = ((r + ROUNDING) * (a + b) - a) / (1.0 - r)  # successes in a row, to reach r
     if not needed < most:
         return -math.inf
@@ -51,7 +50,7 @@ def _best_score(
     unit, ceiling = math.exp(log_unit), math.exp(min(log_ceiling - log_unit, 700.0))
     value, best, best_cost = 0.0, 0.0, 0.0
     for size in range(first, most + 1):
-        cost = batches.cost(price, total_cost, taken, size)
+        cost = batches.cost(costs, e, j, size)
         if size > first and not _beats(ceiling, cost, best, best_cost, unit, net):
             break
         # This state is reached across r by a last success if it is above, or else by a failure.
@@ -75,16 +74,7 @@ def _best_score(
 
 
 @kernel
-def fill_best_batches(
-    obs: Array,
-    thresholds: Array,
-    price: Array,
-    total_cost: Array,
-    taken: Array,
-    most: Array,
-    net: bool,
-    out: Array,
-) -> None:
+def fill_best_batches(obs: Array, thresholds: Array, costs: batches.Costs, out: Array) -> None:
     """Overwrite out (episodes, M) with `Values.best_batch`."""
     m = out.shape[1]
     for e in range(len(obs)):
@@ -92,4 +82,4 @@ def fill_best_batches(
             a, b, r = obs[e, SUCCESSES * m + j], obs[e, FAILURES * m + j], thresholds[e, j]
             if obs[e, j] > r:
                 a, b, r = b, a, 1.0 - r
-            out[e, j] = _best_score(a, b, r, most[e], price[e, j], total_cost, taken[e], net)
+            out[e, j] = _best_score(a, b, r, costs, e, j)

@@ -14,6 +14,7 @@ from rs_gym.beliefs.location_scale import LocationScale, difference
 from rs_gym.beliefs.normal import Normal
 from rs_gym.beliefs.state import EXTRA, NOISE, SD, leader
 from rs_gym.information import challenger, gain
+from rs_gym.information.batches import Costs
 from rs_gym.information.envelope import upper_envelope
 from rs_gym.information.location_scale import GAPS, SPARE, SPREADS, LocationScaleValues
 from rs_gym.information.normal import NormalValues
@@ -59,7 +60,7 @@ class CorrelatedValues(LocationScaleValues[Correlated]):
             total += logs[k]
         return top + math.log(total)
 
-    def _is_unimodal(self, total_cost: Array, net: bool) -> bool:
+    def _is_unimodal(self, costs: Costs) -> bool:
         return False  # each term has a peak of its own
 
     def probabilities(self, obs: Array) -> Array:

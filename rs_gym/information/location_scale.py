@@ -52,18 +52,17 @@ class LocationScaleValues(Values[L]):
     def log_kg_star(self, obs: Array, left: Array) -> Array:
         return self.best_batch(obs, left, np.ones((len(obs), self.m)), np.empty(0), False)
 
-    def _is_unimodal(self, total_cost: Array, net: bool) -> bool:
+    def _is_unimodal(self, costs: batches.Costs) -> bool:
         """Whether the score rises with the batch's size, then falls (Frazier and Powell, 2010)."""
-        return not (net or total_cost.size)
+        return not (costs.net or costs.total.size)
 
     def best_batch(
         self, obs: Array, left: Array, price: Array, total_cost: Array, net: bool
     ) -> Array:
-        taken, most = batches.sizes(self.belief.count(obs), left, total_cost)
+        costs = batches.costs_of(self.belief.count(obs), left, price, total_cost, net)
         out, thresholds = np.full((len(obs), self.m), -np.inf), self.choice.thresholds(obs)
-        goal = net, self._is_unimodal(total_cost, net)
-        costs = price, total_cost, taken, most
-        _fill_best_batches(self, self.belief, obs, thresholds, *costs, *goal, *self._scratch(), out)
+        unimodal, scratch = self._is_unimodal(costs), self._scratch()
+        _fill_best_batches(self, self.belief, obs, thresholds, costs, unimodal, *scratch, out)
         return out
 
     def log_bonferroni(self, obs: Array) -> Array:
@@ -124,22 +123,18 @@ def _fill_best_batches(
     belief: LocationScale,
     obs: Array,
     thresholds: Array,
-    price: Array,
-    total_cost: Array,
-    taken: Array,
-    most: Array,
-    net: bool,
+    costs: batches.Costs,
     unimodal: bool,
     terms: Array,
     work: Array,
     out: Array,
 ) -> None:
-    """`Values.best_batch`, exactly, from few sizes. Row b's batches have at most most[b] samples.
+    """`Values.best_batch`, exactly, from few sizes.
 
     The size doubles while that can help, and then comes down. A smaller batch is worth less, so on
     the way down it skips every size that costs too much to beat the best so far.
     """
-    m = thresholds.shape[1]
+    m, most, net = thresholds.shape[1], costs.most, costs.net
     for b in range(len(obs)):
         row = obs[b]
         for j in range(m):
@@ -147,11 +142,11 @@ def _fill_best_batches(
             if sd == 0.0:
                 continue
             n = values.write_terms(row, m, j, thresholds[b, j], terms, work)
-            free = price[b, j] == 0.0 and total_cost.size == 0  # then more is always better
+            free = costs.price[b, j] == 0.0 and costs.total.size == 0  # then more is better
             size, doubling = most[b] if free else 1, True
             while 1 <= size <= most[b]:
                 value = values.log_value(belief, terms, n, revealed(sd, noise, size), dof)
-                cost = batches.cost(price[b, j], total_cost, taken[b], size)
+                cost = batches.cost(costs, b, j, size)
                 score = batches.score(value, math.log(cost), net)
                 doubling = doubling and size < most[b] and (score > out[b, j] or not unimodal)
                 out[b, j] = max(out[b, j], score)
@@ -159,9 +154,7 @@ def _fill_best_batches(
                     size = min(2 * size, most[b])
                 else:
                     affordable = math.exp(batches.score(value, out[b, j], net))
-                    size = batches.largest_below(
-                        affordable, size, price[b, j], total_cost, taken[b]
-                    )
+                    size = batches.largest_below(costs, b, j, size, affordable)
 
 
 @kernel
