@@ -13,6 +13,7 @@ from scipy import integrate, optimize, special, stats
 
 import baselines
 import rs_gym
+from rs_gym.numerics import beta
 from tests.helpers import BANDIT, ENTROPY, IDS, SELECTION, STOPPING, assert_mean, make, start
 
 SEEDS = st.integers(0, 10**6)
@@ -153,6 +154,14 @@ def test_probabilities_have_their_closed_form_when_every_b_is_one(m, scale):
     assert values.probabilities(obs[None])[0] == pytest.approx(a / a.sum(), rel=1e-6)
     cost = 1 / (a.max() + 1) - 1 / (a.sum() + 1)
     assert values.opportunity_costs(obs[None])[0] == pytest.approx(cost, rel=1e-5)
+
+
+@given(st.floats(-3, 8), st.floats(-3, 8), st.floats(1e-9, 1 - 1e-9))
+def test_the_distribution_matches_scipys(log_a, log_b, level):
+    a, b = 10**log_a, 10**log_b
+    x = np.clip(special.betaincinv(a, b, level), 1e-300, 1 - 1e-9)
+    found = beta.log_distribution(special.logit(x), a, b)
+    assert np.exp(found) == pytest.approx(special.betainc(a, b, x), rel=1e-5)
 
 
 def test_three_ones_beat_three_zeros_69_times_in_70():

@@ -14,7 +14,7 @@ import numpy as np
 
 from rs_gym.beliefs.location_scale import LocationScale, difference, revealed, sd_after
 from rs_gym.beliefs.state import NOISE, SD, leader
-from rs_gym.information.grid import ABOVE, BELOW, HAZARD, lay_grid, tabulate, to_hazards
+from rs_gym.information.grid import ABOVE, BELOW, HAZARD, floors, lay_grid, tabulate, to_hazards
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.simd import dot, log
 from rs_gym.numerics.special import LEAST, log_add, mills, student_node
@@ -154,7 +154,14 @@ def _wins_after(
 
 @kernel
 def _refine_gains(
-    belief: LocationScale, obs: Array, rows: Array, only: Array, few: Array, many: Array, out: Array
+    belief: LocationScale,
+    obs: Array,
+    floor: Array,
+    rows: Array,
+    only: Array,
+    few: Array,
+    many: Array,
+    out: Array,
 ) -> None:
     """Overwrite `rows` of out (episodes, M) by quadrature: column only[b], or all if -1."""
     m = out.shape[1]
@@ -164,7 +171,7 @@ def _refine_gains(
         for j in range(m):
             measured = only[b] < 0 or j == only[b]
             detail[j] = max(sd_after(sd[j], noise[j]), sd[j] / _FINEST) if measured else sd[j]
-        grid = lay_grid(belief, row, m, detail, _REACH, _PANEL)
+        grid = lay_grid(belief, row, m, floor[b], detail, _REACH, _PANEL)
         x, mean = grid.x, grid.mean
         tables, all_below = np.empty((grid.alive.size, 3, x.size)), np.ones(x.size)
         for a, i in enumerate(grid.alive):
@@ -187,5 +194,6 @@ def _refine_gains(
 def log_gains(belief: LocationScale, obs: Array, only: Array) -> Array:
     """`Values.log_gains` for independent means."""
     out, doubt = all_tail_gains(belief, obs)
-    _refine_gains(belief, obs, np.flatnonzero(doubt > SURE), only, FEW_NODES, _MANY_NODES, out)
+    floor, unsure = floors(belief.mean(obs)), np.flatnonzero(doubt > SURE)
+    _refine_gains(belief, obs, floor, unsure, only, FEW_NODES, _MANY_NODES, out)
     return out

@@ -28,9 +28,25 @@ class Grid(NamedTuple):
     w: Array  # and their weights
 
 
+def floors(mean: Array) -> Array:
+    """For each row of many means, a level that the best is almost surely above.
+
+    Each mean above a level at least halves the chance that all are below it.
+    """
+    if mean.shape[1] <= _CROWD:
+        return np.full(len(mean), -np.inf)
+    return np.partition(mean, -_CROWD, axis=1)[:, -_CROWD].copy()
+
+
 @kernel
 def lay_grid(
-    belief: LocationScale, row: Array, m: int, detail: Array, reach: float, panel: float
+    belief: LocationScale,
+    row: Array,
+    m: int,
+    floor: float,
+    detail: Array,
+    reach: float,
+    panel: float,
 ) -> Grid:
     """`reach` is in normal deviations, and a panel is `panel` times the least `detail` wide."""
     radius, mean, origin = np.empty(m), np.empty(m), 0
@@ -40,7 +56,7 @@ def lay_grid(
             origin = i
     for i in range(m):
         mean[i] = row[i] - row[origin]
-    x = -radius[origin] if m <= _CROWD else max(-radius[origin], _crowded_below(mean))
+    x = max(-radius[origin], floor - row[origin])
     alive, n_alive = np.empty(m, np.int64), 0
     for i in range(m):
         if mean[i] + radius[i] >= x:
@@ -69,19 +85,6 @@ def lay_grid(
         half = 0.5 * (edges[p + 1] - edges[p])
         nodes[1 + n], weights[1 + n] = edges[p] + half * (1.0 + _NODES[k]), half * _WEIGHTS[k]
     return Grid(mean, alive[:n_alive], nodes, weights)
-
-
-@inline
-def _crowded_below(mean: Array) -> float:
-    """The _CROWD-th highest mean. Each mean above x at least halves the chance of all below."""
-    top = np.empty(_CROWD + 1)  # the highest so far, in falling order, and a place to drop out to
-    for i in range(mean.size):
-        k = min(i, _CROWD)
-        while k > 0 and mean[i] > top[k - 1]:
-            top[k] = top[k - 1]
-            k -= 1
-        top[k] = mean[i]
-    return top[_CROWD - 1]
 
 
 @kernel

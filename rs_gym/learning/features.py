@@ -6,7 +6,6 @@ every number in this file: a change needs a new policy format version.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -53,12 +52,9 @@ _INDEX_SOFTNESS = 4.0  # the prior follows a log index this far below the best, 
 _MEAN_UNIT = 0.1  # of the widest deviation: the gap in means that is one logit, when earning
 
 
-class _Beliefs(NamedTuple):
-    mean: Array  # less the leader's
-    sd: Array
-    noise: Array
-    gap: Array  # to the best other mean
-    rival_sd: Array  # of that other
+# The rows of `b`: the mean less the leader's, its deviation and noise, the gap to the best other
+# mean, and that other's deviation.
+_MEAN, _SD, _NOISE, _GAP, _RIVAL_SD = range(5)
 
 
 @inline
@@ -77,8 +73,8 @@ def _best(logs: Array) -> Array:
 
 
 @kernel
-def _read(obs: Array, out: _Beliefs, x: Array) -> None:
-    m = len(out.mean)
+def _read(obs: Array, b: Array, x: Array) -> None:
+    m = b.shape[1]
     for e in range(len(obs)):
         row = obs[e]
         first = leader(row, m)
@@ -87,16 +83,16 @@ def _read(obs: Array, out: _Beliefs, x: Array) -> None:
             second = i if i != first and row[i] > row[second] else second
         for i in range(m):
             other = second if i == first else first
-            out.mean[i, e], out.gap[i, e] = row[i] - row[first], abs(row[i] - row[other])
-            out.sd[i, e], out.rival_sd[i, e] = row[SD * m + i], row[SD * m + other]
-            out.noise[i, e], x[IS_LEADER, i, e] = row[NOISE * m + i], i == first
+            b[_MEAN, i, e], b[_GAP, i, e] = row[i] - row[first], abs(row[i] - row[other])
+            b[_SD, i, e], b[_RIVAL_SD, i, e] = row[SD * m + i], row[SD * m + other]
+            b[_NOISE, i, e], x[IS_LEADER, i, e] = row[NOISE * m + i], i == first
 
 
 @kernel
-def _gap_inputs(b: _Beliefs, contenders: Array, x: Array) -> None:
+def _gap_inputs(b: Array, contenders: Array, x: Array) -> None:
     """Also adds to `contenders` (episodes,)."""
-    for i in range(len(b.sd)):
-        gap, sd, rival_sd = b.gap[i], b.sd[i], b.rival_sd[i]
+    for i in range(b.shape[1]):
+        gap, sd, rival_sd = b[_GAP, i], b[_SD, i], b[_RIVAL_SD, i]
         for e in range(sd.size):
             var = sd[e] ** 2 + rival_sd[e] ** 2 + TINY
             z = gap[e] / math.sqrt(var)
@@ -108,10 +104,10 @@ def _gap_inputs(b: _Beliefs, contenders: Array, x: Array) -> None:
 
 
 @kernel
-def _noise_inputs(b: _Beliefs, left: Array, long_run: Array, x: Array) -> None:
+def _noise_inputs(b: Array, left: Array, long_run: Array, x: Array) -> None:
     """Also writes `long_run`: the deviation of a mean's change over half of the samples left."""
-    for i in range(len(b.sd)):
-        sd, noise = b.sd[i], b.noise[i]
+    for i in range(b.shape[1]):
+        sd, noise = b[_SD, i], b[_NOISE, i]
         for e in range(sd.size):
             x[SIGNAL, i, e] = 0.5 * _clip(log(sd[e] / noise[e]), 4.0) + 0.3
             x[REVEALABLE, i, e] = 2.0 * revealed(sd[e], noise[e], left[e]) - 1.5
@@ -139,12 +135,12 @@ def _log_value(gap: Array, spread: Array) -> Array:
 
 
 @kernel
-def _narrow(b: _Beliefs, low: Array, high: Array, bar: Array, whole: Array, tails: Array) -> None:
+def _narrow(b: Array, low: Array, high: Array, bar: Array, whole: Array, tails: Array) -> None:
     """Halve [low, high] towards the bar where the P(mean_i > bar) sum to 1. The rest is scratch."""
     for e in range(bar.size):
         bar[e], whole[e], tails[e] = 0.5 * (low[e] + high[e]), 0.0, 0.0
-    for i in range(len(b.sd)):
-        mean, sd = b.mean[i], b.sd[i]
+    for i in range(b.shape[1]):
+        mean, sd = b[_MEAN, i], b[_SD, i]
         for e in range(bar.size):
             z = _clip((mean[e] - bar[e]) / sd[e], 35.0)
             tail = PEAK * exp(-0.5 * z * z) * mills(abs(z))
@@ -154,13 +150,13 @@ def _narrow(b: _Beliefs, low: Array, high: Array, bar: Array, whole: Array, tail
         low[e], high[e] = (bar[e], high[e]) if tails[e] > 1.0 - whole[e] else (low[e], bar[e])
 
 
-def _bar(b: _Beliefs, widest: Array) -> Array:
+def _bar(b: Array, widest: Array) -> Array:
     """The level that one alternative is expected to exceed, by bisection from the second mean.
 
     Each is then best about as often as it exceeds this, which spares an integral over them all.
     """
     low, high, scratch = (
-        -b.gap.min(axis=0),
+        -b[_GAP].min(axis=0),
         _HIGHEST_BAR * widest,
         tuple(np.empty((3, widest.size))),
     )
@@ -170,10 +166,10 @@ def _bar(b: _Beliefs, widest: Array) -> Array:
 
 
 @kernel
-def _at_bar(b: _Beliefs, bar: Array, density: Array, fisher: Array, x: Array) -> None:
+def _at_bar(b: Array, bar: Array, density: Array, fisher: Array, x: Array) -> None:
     """Also writes the density at the bar, and what a sample tells of "it is above the bar"."""
-    for i in range(len(b.sd)):
-        mean, sd, noise = b.mean[i], b.sd[i], b.noise[i]
+    for i in range(b.shape[1]):
+        mean, sd, noise = b[_MEAN, i], b[_SD, i], b[_NOISE, i]
         for e in range(bar.size):
             z = _clip((mean[e] - bar[e]) / sd[e], 20.0)
             height, ratio = PEAK * exp(-0.5 * z * z), mills(abs(z))
@@ -183,9 +179,9 @@ def _at_bar(b: _Beliefs, bar: Array, density: Array, fisher: Array, x: Array) ->
             fisher[i, e] = height / (ratio * (1.0 - tail)) * revealed(sd[e], noise[e], 1.0) ** 2
 
 
-def _bar_inputs(b: _Beliefs, bar: Array, x: Array) -> Array:
+def _bar_inputs(b: Array, bar: Array, x: Array) -> Array:
     """Returns the log of the rough information gradient."""
-    density, fisher = np.empty((2, *b.sd.shape))
+    density, fisher = np.empty((2, *b[_SD].shape))
     _at_bar(b, bar, density, fisher, x)
     share = density / (density.sum(axis=0) + TINY)
     x[BAR_SHARE] = 3.0 * share - 1.0
@@ -205,28 +201,31 @@ def _stopping_inputs(log_star: Array, log_long: Array, log_cost: Array, x: Array
     x[TOTAL_WORTH] = 0.3 * np.clip(log_total - log_cost - 3.0, -6.0, 6.0)
 
 
-def _follow_index(b: _Beliefs, index: Array, x: Array) -> None:
+def _follow_index(b: Array, index: Array, x: Array) -> None:
     behind = _best(index) - np.maximum(index, LEAST)
     x[PRIOR], x[GAIN] = -_INDEX_SOFTNESS * np.log(1.0 + behind / _INDEX_SOFTNESS), 1.0
-    x[PRIOR][b.sd == 0.0] = KNOWN
+    x[PRIOR][b[_SD] == 0.0] = KNOWN
 
 
-def _follow_mean(b: _Beliefs, widest: Array, left: Array, x: Array) -> None:
+def _follow_mean(b: Array, widest: Array, left: Array, x: Array) -> None:
     """The network's output is then a bonus, in units of what the pulls to come could reveal."""
-    unit = _MEAN_UNIT * np.maximum(widest, -1e-6 * b.mean) + TINY
-    x[PRIOR], x[GAIN] = b.mean / unit, b.sd * on_arrays(revealed)(b.sd, b.noise, left) / unit
+    unit = _MEAN_UNIT * np.maximum(widest, -1e-6 * b[_MEAN]) + TINY
+    x[PRIOR], x[GAIN] = (
+        b[_MEAN] / unit,
+        b[_SD] * on_arrays(revealed)(b[_SD], b[_NOISE], left) / unit,
+    )
 
 
 @np.errstate(all="ignore")
 def features(task: Task, obs: Array) -> Array:
     """float32 of shape (columns, alternatives, episodes)."""
     x, left = np.empty((COLUMNS, task.m, len(obs)), np.float32), task.future(obs)
-    _read(obs, b := _Beliefs(*np.empty((5, task.m, len(obs)))), x)
-    widest, contenders, long_run = b.sd.max(axis=0), np.zeros(len(obs)), np.empty_like(b.sd)
+    _read(obs, b := np.empty((5, task.m, len(obs))), x)
+    widest, contenders, long_run = b[_SD].max(axis=0), np.zeros(len(obs)), np.empty_like(b[_SD])
     _gap_inputs(b, contenders, x)
     _noise_inputs(b, left, long_run, x)
     x[ONE], x[TAIL_WEIGHT] = 1.0, 2.0 / np.transpose(task.belief.dof(obs))
-    x[DEVIATION] = 2.0 * b.sd / (widest + TINY) - 1.0
+    x[DEVIATION] = 2.0 * b[_SD] / (widest + TINY) - 1.0
     x[SAMPLES_LEFT] = 0.5 * np.log(1.0 + np.minimum(left, 1e3)) - 1.5
     x[LAST_SAMPLES] = 1.0 / np.maximum(left, 1.0)
     x[CONTENDERS] = np.log(1.0 + np.minimum(contenders, 1e3)) - 1.5
@@ -234,8 +233,8 @@ def features(task: Task, obs: Array) -> Array:
     bar = _bar(b, widest)
     factors = task.values.log_kg(obs), task.values.log_kg_star(obs, np.ceil(left))
     log_kg, log_star = (np.ascontiguousarray(task.prices.for_money(f, obs).T) for f in factors)
-    logs = {KG: log_kg, KG_STAR: log_star, LONG_RUN: _log_value(b.gap, long_run)}
-    logs |= {BAR_VALUE: _log_value(b.mean - bar, long_run), INFORMATION: _bar_inputs(b, bar, x)}
+    logs = {KG: log_kg, KG_STAR: log_star, LONG_RUN: _log_value(b[_GAP], long_run)}
+    logs |= {BAR_VALUE: _log_value(b[_MEAN] - bar, long_run), INFORMATION: _bar_inputs(b, bar, x)}
     for column, values in logs.items():
         _shortfall(values, _best(values), x[column])
     x[KG_STAR_SHARE] = share = _shares(log_star)

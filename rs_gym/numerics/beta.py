@@ -8,7 +8,6 @@ import math
 from rs_gym.numerics.jit import inline, kernel
 
 _CONVERGED = 1e-14
-_MOST_TERMS = 100_000  # of the continued fraction, which needs some sqrt(a + b) near the mean
 
 
 @inline
@@ -33,7 +32,8 @@ def log_density(t: float, a: float, b: float) -> float:
 def _fraction(x: float, a: float, b: float) -> float:
     """Distribution over density: DLMF 8.17.22, by Lentz's method. For x < (a + 1) / (a + b + 2)."""
     value, upper, lower = 1.0, 1.0, 0.0
-    for n in range(1, _MOST_TERMS):
+    # Enough terms for any x. With x next to 1, rounding can keep them from ever looking converged.
+    for n in range(1, math.ceil(300.0 + 30.0 * math.sqrt(min(a, b)))):
         k = n // 2
         top = -(a + k) * (a + b + k) if n % 2 else k * (b - k)
         term = top * x / ((a + n - 1.0) * (a + n))

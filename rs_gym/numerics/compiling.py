@@ -1,6 +1,7 @@
 """Around the compiler: knowing when stored code is out of date, and saying why there is a wait."""
 
-import functools
+import contextlib
+import gc
 import hashlib
 import inspect
 import sys
@@ -83,4 +84,17 @@ class _Stopwatch(event.Listener):
             self.spent += time.monotonic() - self.began
 
 
-announced = functools.partial(event.install_listener, "numba:compile", _Stopwatch())
+_stopwatch = _Stopwatch()
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Time what Numba compiles here, and hold off the garbage collector, which slows it down."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with event.install_listener("numba:compile", _stopwatch):
+            yield
+    finally:
+        if collecting:
+            gc.enable()

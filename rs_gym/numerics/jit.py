@@ -27,7 +27,7 @@ from numba.extending import (
 )
 
 from rs_gym.checks import Array as Array
-from rs_gym.numerics.compiling import announced, fingerprint
+from rs_gym.numerics.compiling import compiling, fingerprint
 
 Key = np.uint64  # of a random stream
 F = TypeVar("F", bound=Callable[..., Any])
@@ -72,7 +72,7 @@ class _Kernel:
         with _compiling:
             if signature not in self._by_types:
                 classes = [type(value) for value in arguments if isinstance(value, Formulas)]
-                with announced():
+                with compiling():
                     self._by_types[signature] = self._compile(signature, classes)
         return self._by_types[signature]
 
