@@ -1,25 +1,82 @@
-"""Train a policy, then compare it with the task's baselines. See `python train.py --help`.
+"""Train a policy with PPO, then compare it with the task's baselines.
 
-Copy this file and edit it: any agent that you add to `agents` joins the table.
+Copy this file and edit it: everything that the run does is here, from top to bottom.
 """
 
-import baselines
+from argparse import Namespace
+
+import torch
+from stable_baselines3 import PPO
+from stable_baselines3.common.utils import ConstantSchedule
+
 import rs_gym
 from rs_gym.cli import train
+from rs_gym.learning import SetPolicy
+
+
+def parse_arguments() -> Namespace:
+    parser = train.make_parser(__doc__)  # with --env, --set, --data, --steps, --seed and --out
+    add = parser.add_argument_group("PPO").add_argument
+    add("--learning-rate", type=float, default=1e-3, help="at first; default %(default)s")
+    add("--entropy-penalty", type=float, default=0.1, help="at last; default %(default)s")
+    add("--gae-lambda", type=float, default=0.5, help="default %(default)s")
+    add("--clip-range", type=float, default=0.2, help="default %(default)s")
+    add("--epochs", type=int, default=2, help="over each rollout; default %(default)s")
+    add("--n-envs", type=int, help="episodes played at once; default by the problem's size")
+    add("--n-steps", type=int, help="of each in a rollout; default an episode")
+    add("--batch-size", type=int, help="default by the problem's size")
+    add("--hidden", type=int, default=32, help="units in a layer; default %(default)s")
+    return parser.parse_args()
 
 
 def main() -> None:
-    args = train.parse_arguments(__doc__)
+    args = parse_arguments()
+    if args.method != "ppo" or args.across:
+        raise SystemExit(train.run(args))
+
+    # The environment. For training it pays the rewards that are easiest to learn from.
     task = train.task_from(args)
+    plan = train.plan_rollouts(task, args.n_envs, args.n_steps, args.batch_size)
+    envs = plan.make_envs()
 
-    # PPO on the batched environment, with a checkpoint after each tenth of the run.
-    folder, curve = train.train_as_asked(task, args)
-    policy = baselines.make("learned", task, path=folder, warn=False)
+    # The network. SetPolicy reads the belief; the other observations suit a stock one.
+    network: type[SetPolicy] | str = SetPolicy
+    options = {"hidden": args.hidden, "reward_unit": plan.reward_unit}
+    if task.observer.name != "belief":
+        network, options = "MlpPolicy", {"net_arch": [2 * args.hidden] * 2}
 
-    # Training, tuning and the table each have episodes of their own.
+    # PPO.
+    torch.set_num_threads(1)  # the matrices are small: more threads only wait for each other
+    model = PPO(
+        network,
+        envs,
+        policy_kwargs=options,
+        n_steps=plan.n_steps,
+        batch_size=plan.batch_size,
+        n_epochs=args.epochs,
+        gamma=1.0,  # any discount is already in the rewards
+        gae_lambda=args.gae_lambda,
+        clip_range=args.clip_range,
+        seed=args.seed % 2**32,
+        device="cpu",
+    )
+
+    # Learning. After each tenth, `run` adds a point to the curve and a checkpoint to resume from.
+    run = train.start_run(model, task, args)
+    for progress in run:
+        model.lr_schedule = ConstantSchedule(args.learning_rate * (1 - progress))
+        # PPO improves the policy that samples its actions, but we use the likeliest action.
+        # Penalising entropy makes the two the same by the end.
+        model.ent_coef = -args.entropy_penalty * progress
+        model.learn(plan.n_envs * plan.n_steps, reset_num_timesteps=False)
+
+    # Saving: the last policy, as weights and JSON; a stock network as model.zip.
+    run.save()
+
+    # The comparison, on episodes of its own. Any agent that you add to `agents` joins the table.
     rivals = train.usual_baselines(task, args)
-    train.draw_curve(task, folder, curve, rivals)
-    agents = {args.method: policy, **rivals}
+    train.draw_curve(task, run.folder, run.curve, rivals)
+    agents = {"ppo": run.agent, **rivals}
     episodes = train.episodes_from(args, task)
     results = rs_gym.evaluate(task, agents, episodes, args.seed, progress=True)
     train.print_results(results, args)

@@ -1,13 +1,14 @@
 """The field's analytic policies, as agents for the rs-gym environments."""
 
 from baselines.allocation import AOAP, LLS, OCBA, OCBALL, OCBARandom
+from baselines.base import IndexAgent
 from baselines.gittins import Gittins, gittins_index
 from baselines.heuristics import IE, Boltzmann, EpsilonGreedy, Equal, Greedy, Random
 from baselines.information_gradient import AIG, IG
 from baselines.knowledge_gradient import KG, LL1, OLKG, Blinkered, KGStar
 from baselines.learned import Learned
 from baselines.optimal import Optimal
-from baselines.registry import make, names
+from baselines.registry import make, names, register
 from baselines.thompson import TTTS, Thompson
 from rs_gym.checks import NotApplicable
 
@@ -29,6 +30,7 @@ __all__ = [
     "Equal",
     "Gittins",
     "Greedy",
+    "IndexAgent",
     "KGStar",
     "Learned",
     "NotApplicable",
@@ -39,4 +41,5 @@ __all__ = [
     "gittins_index",
     "make",
     "names",
+    "register",
 ]

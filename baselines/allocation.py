@@ -5,6 +5,7 @@ None measures what is known while anything is unknown.
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -176,7 +177,7 @@ def _aoap_values(obs: Array, m: int) -> Array:
 
 class _AmongUnknown(Baseline):
     def _unknown(self, obs: Array, scores: Array) -> Array:
-        return np.where(self.belief.sd(obs) > 0, scores, -np.inf)
+        return np.where(self.task.belief.sd(obs) > 0, scores, -np.inf)
 
 
 class OCBA(_AmongUnknown):
@@ -186,7 +187,7 @@ class OCBA(_AmongUnknown):
     default_warmup = 1
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        count = self.belief.count(obs)
+        count = self.task.belief.count(obs)
         total = count.sum(axis=1, keepdims=True) + 1.0
         return self._unknown(obs, total * _ocba_shares(obs, self.m) - count)
 
@@ -204,8 +205,6 @@ class OCBARandom(_AmongUnknown):
 
 
 class _ByTails(_AmongUnknown):
-    belief: LocationScale
-
     def objection(self, task: Task) -> str | None:
         if isinstance(task.belief, LocationScale):
             return None
@@ -218,7 +217,9 @@ class OCBALL(_ByTails):
     name = "ocba_ll"
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return self._unknown(obs, _ocba_ll_gains(self.belief, obs, self.m))
+        return self._unknown(
+            obs, _ocba_ll_gains(cast(LocationScale, self.task.belief), obs, self.m)
+        )
 
 
 class LLS(_ByTails):
@@ -230,7 +231,7 @@ class LLS(_ByTails):
     name = "lls"
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return _lls_samples(self.belief, obs, self.m)
+        return _lls_samples(cast(LocationScale, self.task.belief), obs, self.m)
 
 
 class AOAP(_AmongUnknown):

@@ -1,17 +1,22 @@
-"""What all analytic agents share: scores, warm-up, and a stopping rule where the task has one."""
+"""What all rules share: scores, warm-up, a stopping rule where the task has one, and a grid."""
 
 from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from baselines.stopping import StoppingRule
 from rs_gym import checks
 from rs_gym.beliefs.state import leaders
-from rs_gym.checks import NotApplicable
 from rs_gym.envs.task import Task
+from rs_gym.envs.view import View, view_of
 from rs_gym.evaluation.policy import Policy
 from rs_gym.numerics.jit import Array
+
+# By parameter, the values to try. A tuple of names takes tuples of values, to try together.
+Grid = Mapping[Any, Sequence[Any]]
 
 
 class Baseline(Policy):
@@ -28,8 +33,14 @@ class Baseline(Policy):
     name: ClassVar[str]
     needs: ClassVar[tuple[str, ...]] = ()  # the methods of `Values` that the rule calls
     default_stop: ClassVar[str] = "kg_star"
-    scored_as: ClassVar[str | None] = None  # the stopping rule that can reuse the scores
     default_warmup: ClassVar[int] = 0
+    explores: ClassVar[bool] = True  # if not, a warm-up may pay even on the bandit
+    _scored_as: ClassVar[str | None] = None  # the stopping rule whose factors the scores are
+
+    def __init_subclass__(cls) -> None:
+        cls.name = getattr(cls, "name", cls.__name__)
+        if vars(cls).keys() & {"scores", "_scores"}:  # no shortcut may go round a new rule
+            cls._scored_as = vars(cls).get("_scored_as")
 
     def __init__(
         self,
@@ -41,17 +52,18 @@ class Baseline(Policy):
         seed: int | None = None,
     ) -> None:
         super().__init__(env, seed)
-        self.belief, self.values, self.m = self.task.belief, self.task.values, self.task.m
-        if reason := self.objection(self.task) or self.values.missing(*self.needs):
-            raise NotApplicable(f"{self.name} does not apply: {reason}")
+        task = self.task
+        self.m, self.layout = task.m, task.belief  # subclasses of the first release read both
+        if reason := self.objection(task) or task.values.missing(*self.needs):
+            raise checks.NotApplicable(f"{self.name} does not apply: {reason}")
         warmup = self.default_warmup if warmup is None else warmup
         self.warmup = checks.whole_number("warmup", warmup, 0)
         self.stopping: StoppingRule | None = None
-        if self.task.can_stop:
+        if task.can_stop:
             rule = self.default_stop if stop is None else stop
-            self.stopping = StoppingRule(self.task, rule, threshold)
+            self.stopping = StoppingRule(task, rule, threshold)
         elif stop is not None or threshold is not None:
-            raise ValueError(f"stop and threshold apply to CostStopping-v0, not {self.task.id}")
+            raise ValueError(f"stop and threshold apply to CostStopping-v0, not {task.id}")
 
     def objection(self, task: Task) -> str | None:
         """Why this agent is not defined for the task, if it is not."""
@@ -71,14 +83,47 @@ class Baseline(Policy):
         return leaders(np.ascontiguousarray(scores), self.m)
 
     def act(self, obs: Array, keys: Array) -> Array:
-        scores = self._scores(obs, keys)
-        actions = self._best(obs, keys, scores)
+        if type(self).scores is not Baseline.scores:
+            scores = self._subclass_scores(self.scores, obs, keys)
+        elif type(self)._scores.__module__.startswith("baselines."):
+            scores = self._scores(obs, keys)
+        else:
+            scores = self._subclass_scores(lambda own: self._scores(own, keys), obs, keys)
+        actions, belief = self._best(obs, keys, scores), self.task.belief
         if self.warmup:
-            count = np.where(self.belief.sd(obs) > 0, self.belief.count(obs), np.inf)
+            count = np.where(belief.sd(obs) > 0, belief.count(obs), np.inf)
             fewest = leaders(-count, self.m)
             actions = np.where(count[np.arange(len(obs)), fewest] < self.warmup, fewest, actions)
         if self.stopping:
-            actions[
-                self.stopping.stops(obs, scores if self.stopping.rule == self.scored_as else None)
-            ] = self.m
+            at_hand = scores if self.stopping.rule == self._scored_as else None
+            actions[self.stopping.stops(obs, at_hand)] = self.m
         return actions
+
+
+class IndexAgent(Baseline):
+    """A rule of your own: it measures the alternative with the highest `index`.
+
+    It takes `warmup`, `stop`, `threshold` and `seed` as the baselines do. A class attribute `grid`
+    gives, by parameter, the values that `rs_gym.tune` searches.
+
+    >>> class Optimist(IndexAgent):
+    ...     grid = {"c": [0.5, 1, 2, 3]}
+    ...
+    ...     def __init__(self, env, c=2.0, **common):
+    ...         super().__init__(env, **common)
+    ...         self.c = c
+    ...
+    ...     def index(self, belief):
+    ...         return belief.mean + self.c * belief.sd
+    >>> import gymnasium as gym
+    >>> env = gym.make("RankingSelection-v0", prior_var=[1, 4])
+    >>> int(Optimist(env).predict(env.reset()[0])[0])
+    1
+    """
+
+    @abstractmethod
+    def index(self, belief: View) -> ArrayLike:
+        """A number per episode and alternative, from a batch of beliefs as `rs_gym.view` has it."""
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        return self._checked_scores(self.index(view_of(self.task, obs)), len(obs))

@@ -58,4 +58,4 @@ class Gittins(Baseline):
         return task.values.missing(_METHODS[self.method])
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return getattr(self.values, _METHODS[self.method])(obs, self.task.discount)
+        return getattr(self.task.values, _METHODS[self.method])(obs, self.task.discount)

@@ -1,17 +1,19 @@
 """The simple rules of Powell's (2010) survey."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from baselines.base import Baseline
+from baselines.base import Baseline, Grid, IndexAgent
+from baselines.grids import first_observations, steps
 from rs_gym import checks
 from rs_gym.beliefs.state import TAKEN
+from rs_gym.envs.view import View
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import uniforms
 
 
-class Equal(Baseline):
+class Equal(IndexAgent):
     """Measure the alternative with the fewest samples, or with `by="variance"` the least known."""
 
     name = "equal"
@@ -20,8 +22,8 @@ class Equal(Baseline):
         super().__init__(env, **common)
         self.by = checks.one_of("value of by", by, ("count", "variance"))
 
-    def _scores(self, obs: Array, keys: Array) -> Array:
-        return -self.belief.count(obs) if self.by == "count" else self.belief.sd(obs).copy()
+    def index(self, belief: View) -> Array:
+        return -belief.count if self.by == "count" else belief.sd
 
 
 class Random(Baseline):
@@ -33,19 +35,21 @@ class Random(Baseline):
         return uniforms(keys, 0, self.m)
 
 
-class Greedy(Baseline):
+class Greedy(IndexAgent):
     """Measure the highest mean."""
 
     name = "greedy"
+    explores = False
 
-    def _scores(self, obs: Array, keys: Array) -> Array:
-        return self.belief.mean(obs).copy()
+    def index(self, belief: View) -> Array:
+        return belief.mean
 
 
 class EpsilonGreedy(Baseline):
     """Greedy, but random with probability `epsilon` (0.1), or c / n on the n-th sample."""
 
     name = "epsilon_greedy"
+    explores = False
 
     def __init__(
         self, env: Any, *, epsilon: float | None = None, c: float | None = None, **common: Any
@@ -56,10 +60,17 @@ class EpsilonGreedy(Baseline):
         self.epsilon = checks.number("epsilon", 0.1 if epsilon is None else epsilon, 0.0, 1.0)
         self.c = None if c is None else checks.number("c", c, 0.0)
 
+    @property
+    def grid(self) -> Grid:
+        constant = [(epsilon, None) for epsilon in (0.0, *steps(0.01, 1, 1.66))]
+        return {
+            ("epsilon", "c"): constant + [(None, c) for c in steps(0.25, self.task.budget, 1.6)]
+        }
+
     def _scores(self, obs: Array, keys: Array) -> Array:
         rate = self.epsilon if self.c is None else self.c / (obs[:, TAKEN, None] + 1.0)
         explores = uniforms(keys, 1, 1) < rate
-        return np.where(explores, uniforms(keys, 0, self.m), self.belief.mean(obs))
+        return np.where(explores, uniforms(keys, 0, self.m), self.task.belief.mean(obs))
 
 
 class Boltzmann(Baseline):
@@ -77,8 +88,14 @@ class Boltzmann(Baseline):
         self.temperature = checks.number("temperature", temperature, 0.0)
         self.cooling = checks.positive("cooling", cooling, 1.0)
 
+    @property
+    def grid(self) -> Grid:
+        sd = float(self.task.belief.sd(first_observations(self.task)).mean()) or 1.0
+        coolings = [round(fall ** (1 / self.task.budget), 6) for fall in (1, 0.5, 0.2, 0.03, 1e-3)]
+        return {"temperature": steps(sd / 100, sd * 10, 1.4), "cooling": coolings}
+
     def _scores(self, obs: Array, keys: Array) -> Array:
-        mean = self.belief.mean(obs)
+        mean = self.task.belief.mean(obs)
         temperature = np.maximum(self.temperature * self.cooling ** obs[:, TAKEN, None], 1e-300)
         gumbel = -np.log(-np.log(uniforms(keys, 0, self.m)))  # its argmax is a softmax draw
         return np.asarray(mean - mean.max(axis=1, keepdims=True) + temperature * gumbel)
@@ -92,6 +109,9 @@ class IE(Baseline):
     """
 
     name = "ie"
+    grid: ClassVar[Grid] = {
+        "z": [round(0.1 * k, 1) for k in (*range(20), *range(20, 52, 2), 55, 60, 70, 85, 100)]
+    }
 
     def __init__(self, env: Any, *, z: float | None = None, **common: Any) -> None:
         super().__init__(env, **common)
@@ -99,4 +119,4 @@ class IE(Baseline):
         self.z = checks.number("z", default if z is None else z, 0.0, 1e6)
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return self.belief.bound(obs, self.z)
+        return self.task.belief.bound(obs, self.z)

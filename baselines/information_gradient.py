@@ -25,7 +25,7 @@ class IG(Baseline):
         )
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return self.values.log_gains(obs)
+        return self.task.values.log_gains(obs)
 
     def _best(self, obs: Array, keys: Array, scores: Array) -> Array:
         top = scores.max(axis=1, keepdims=True)
@@ -43,4 +43,4 @@ class AIG(IG):
     needs = ("approximate_gains",)
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return self.values.approximate_gains(obs)
+        return self.task.values.approximate_gains(obs)

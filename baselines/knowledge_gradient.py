@@ -17,10 +17,12 @@ class _ByValue(Baseline):
 
     def _best(self, obs: Array, keys: Array, scores: Array) -> Array:
         actions = super()._best(obs, keys, scores)
-        if self.values.kg_vanishes and (rows := scores.max(axis=1) == -np.inf).any():
+        if self.task.values.kg_vanishes and (rows := scores.max(axis=1) == -np.inf).any():
             star = value_for_money(self.task, obs[rows], star=True)
             hopeless = star.max(axis=1, keepdims=True) == -np.inf
-            actions[rows] = leaders(np.where(hopeless, self.belief.sd(obs[rows]), star), self.m)
+            actions[rows] = leaders(
+                np.where(hopeless, self.task.belief.sd(obs[rows]), star), self.m
+            )
         return actions
 
 
@@ -32,14 +34,14 @@ class KG(_ByValue):
 
     name = "kg"
     needs = ("log_kg",)
-    default_stop = scored_as = "kg"
+    default_stop = _scored_as = "kg"
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         return value_for_money(self.task, obs, star=False)
 
     def act(self, obs: Array, keys: Array) -> Array:
-        plain = not (self.warmup or self.stopping or self.task.prices.uneven)
-        choices = self.values.kg_choices(obs) if plain else None
+        plain = self._scored_as and not (self.warmup or self.stopping or self.task.prices.uneven)
+        choices = self.task.values.kg_choices(obs) if plain else None
         return super().act(obs, keys) if choices is None else choices
 
 
@@ -60,7 +62,7 @@ class KGStar(_ByValue):
     Frazier and Powell (2010), eq. 8, with the exact integer maximum. Scores are logs.
     """
 
-    name = scored_as = "kg_star"
+    name = _scored_as = "kg_star"
     needs = ("log_kg_star",)
 
     def _scores(self, obs: Array, keys: Array) -> Array:
@@ -95,4 +97,4 @@ class OLKG(Baseline):
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         factors = np.exp(value_for_money(self.task, obs, star=False))
-        return self.belief.mean(obs) + self.task.future(obs)[:, None] * factors
+        return self.task.belief.mean(obs) + self.task.future(obs)[:, None] * factors

@@ -1,10 +1,10 @@
 """Posterior sampling: Thompson's rule, and Russo's (2016) top-two variant."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from baselines.base import Baseline
+from baselines.base import Baseline, Grid
 from rs_gym import checks
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import fork_each
@@ -16,7 +16,7 @@ class Thompson(Baseline):
     name = "thompson"
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return self.belief.draws(obs, fork_each(keys, 0))
+        return self.task.belief.draws(obs, fork_each(keys, 0))
 
 
 class TTTS(Baseline):
@@ -26,6 +26,7 @@ class TTTS(Baseline):
     """
 
     name = "ttts"
+    grid: ClassVar[Grid] = {"beta": [k / 10 for k in range(1, 10)]}
     needs = ("top_two",)
 
     def __init__(self, env: Any, *, beta: float = 0.5, **common: Any) -> None:
@@ -34,5 +35,5 @@ class TTTS(Baseline):
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         scores = np.zeros((len(obs), self.m))
-        scores[np.arange(len(obs)), self.values.top_two(obs, keys, self.beta)] = 1.0
+        scores[np.arange(len(obs)), self.task.values.top_two(obs, keys, self.beta)] = 1.0
         return scores

@@ -1,6 +1,6 @@
 """What each part of PPO training is worth: `python -m benchmarks.ingredients`.
 
-Each run is short and, as in train.py, keeps the best point of its learning curve.
+Each run is as long as train.py's, and its last policy is the one measured.
 """
 
 from typing import Any
@@ -14,13 +14,12 @@ from rs_gym.envs.task import task_of
 from rs_gym.evaluation.statistics import relative
 from rs_gym.learning.network import Network
 from rs_gym.learning.ppo import Ppo
-from rs_gym.learning.training import validation_loss
 
-UPDATES = 15  # of 25,600 steps
+UPDATES = 16  # of 25,600 steps
 EPISODES = 100_000
 # label, reward, seed, options of the policy
 RUNS: list[tuple[str, str, int, dict[str, Any]]] = [
-    *((f"the default, seed {seed}", "expected", seed, {}) for seed in range(3)),
+    *((f"the default, seed {seed}", "expected", seed, {}) for seed in range(5)),
     ("starting from KG*", "expected", 0, {"imitate": True}),
     ("shaped reward", "shaped", 0, {}),
     ("raw reward", "raw", 0, {}),
@@ -36,14 +35,10 @@ def main() -> None:
     for label, reward, seed, options in RUNS:
         trainer = Ppo(task_of(gym.make(SELECTION, reward=reward)), seed, **options)
         compiled = not options.keys() & {"policy", "indices"}
-        points = []
-        for first in range(0, UPDATES, 3):
-            trainer.run(first, first + 3, UPDATES, lambda: None)
-            policy = trainer.model.policy
-            agent = Network(env, trainer.weights()) if compiled else policy
-            state = {name: value.clone() for name, value in policy.state_dict().items()}
-            points.append((validation_loss(task_of(env), agent).mean, state))
-        policy.load_state_dict(min(points, key=lambda point: point[0])[1])
+        trainer.begin(0)
+        for update in range(UPDATES):
+            trainer.update(update / UPDATES)
+        policy = trainer.model.policy
         agent = Network(env, trainer.weights()) if compiled else policy
         episodes = EPISODES if compiled else EPISODES // 5
         gap = relative(rs_gym.evaluate(env, agent, episodes, SEED)["agent"]["loss"], kg[:episodes])

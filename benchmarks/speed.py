@@ -132,8 +132,9 @@ def training() -> Iterator[Row]:
     from rs_gym.learning.ppo import Ppo
 
     trainer, spent = Ppo(task_of(gym.make(ID)), seed=0), [0.0]
-    trainer.run(0, 1, 5, lambda: None)
-    step = trainer.env.step
+    trainer.update(0.0)
+    envs: Any = trainer.model.get_env()
+    step = envs.step
 
     def timed(actions: Array) -> Any:
         began = time.perf_counter()
@@ -141,9 +142,10 @@ def training() -> Iterator[Row]:
         spent[0] += time.perf_counter() - began
         return result
 
-    vars(trainer.env)["step"] = timed
+    envs.step = timed
     began = time.perf_counter()
-    trainer.run(1, 5, 5, lambda: None)
+    for k in range(1, 5):
+        trainer.update(k / 5)
     share = spent[0] / (time.perf_counter() - began)
     yield [
         "PPO's time in the env",

@@ -5,12 +5,14 @@ from typing import Any
 
 from rs_gym.envs.registry import register_task
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Loaded on first use, so that importing the package stays quick.
 _LAZY = {
     "evaluate": "rs_gym.evaluation",
     "Results": "rs_gym.evaluation",
+    "one_at_a_time": "rs_gym.evaluation.players",
+    "view": "rs_gym.envs.view",
     "tune": "rs_gym.experiments.tuning",
     "select_best": "rs_gym.study",
     "Study": "rs_gym.study",

@@ -31,6 +31,9 @@ import numpy as np
 def dice(obs):
     return np.random.randint(3, size=len(obs))
 
+def simulate(i, rng):
+    return rng.normal(i)
+
 def broken(obs):
     raise ZeroDivisionError("<i>oops</i>")
 
@@ -46,6 +49,8 @@ class Slow:
 CHUNKED = ["compare", "--set", "n_alternatives=3", "budget=2", "--episodes", "300000"]
 CHUNKED += ["--agents", "my_agents:Slow,ttts,ie:tuned", "--tune-episodes", "500"]
 RS_GYM = [sys.executable, "-m", "rs_gym.cli"]
+DASK = [sys.executable, "-m", "dask"]
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
 @pytest.fixture(scope="module")
@@ -176,40 +181,74 @@ def test_a_killed_run_resumes_to_the_same_numbers(home, local):
     kept.popitem()[0].write_bytes(b"damaged")
     subprocess.run(command, check=True, capture_output=True)
     assert np.array_equal(losses("killed"), local)
-    assert all(path.stat().st_mtime_ns == when for path, when in kept.items())
+    again = [path for path, when in kept.items() if path.stat().st_mtime_ns != when]
+    assert all(b"mark" in np.load(path)["header"].tobytes() for path in again)  # only the check
 
 
-def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(home, local):
-    dask, quiet = (
-        [sys.executable, "-m", "dask"],
-        {"stderr": subprocess.DEVNULL, "stdout": subprocess.DEVNULL},
-    )
-    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    file, started = home / "scheduler.json", home / "started"
-    scheduler = [*dask, "scheduler", *loopback, "--port", "0", "--scheduler-file", file]
-    processes = [subprocess.Popen(scheduler, **quiet)]
+@pytest.fixture
+def cluster(home, tmp_path):
+    """A scheduler's address, and a function that starts a process which ends with the test."""
+    processes, file = [], tmp_path / "scheduler.json"
+
+    def start(*command, **options):
+        quiet = {"stderr": subprocess.DEVNULL, "stdout": subprocess.DEVNULL}
+        processes.append(subprocess.Popen(command, **quiet | options))
+        return processes[-1]
+
+    # In a folder of its own, from which it cannot import the user's modules.
+    start(*DASK, "scheduler", *LOOPBACK, "--port", "0", "--scheduler-file", file, cwd=tmp_path)
     try:
         wait_for(lambda: file.exists() and file.read_text().endswith("}"))
-        address = json.loads(file.read_text())["address"]
-        worker = [*dask, "worker", address, *loopback, "--nthreads", "1", "--no-nanny"]
-        processes += [
-            subprocess.Popen(worker, env=os.environ | {"PAUSE": "0.7"}, **quiet) for _ in range(2)
-        ]
-        started.write_text("")
-        run = subprocess.Popen(
-            [*RS_GYM, *CHUNKED, "--out", "cluster", "--scheduler", address], **quiet
-        )
-        processes.append(run)
-        victim, survivor = (str(process.pid) for process in processes[1:3])
-        wait_for(lambda: victim in started.read_text().split())
-        processes[1].send_signal(signal.SIGKILL)
-        assert run.wait(120) == 0
-        assert survivor in started.read_text().split()
+        yield json.loads(file.read_text())["address"], start
     finally:
         for process in processes:
             process.kill()
             process.wait()
+
+
+def test_a_cluster_gives_the_local_results_though_its_workers_are_killed(home, local, cluster):
+    (address, start), started, log = cluster, home / "started", home / "log"
+    worker = [*DASK, "worker", address, *LOOPBACK, "--nthreads", "1", "--no-nanny"]
+    started.write_text("")
+    victim = start(*worker, env=os.environ | {"PAUSE": "0.7"})
+    with log.open("w") as errors:
+        run = start(*RS_GYM, *CHUNKED, "--out", "cluster", "--scheduler", address, stderr=errors)
+    wait_for(lambda: started.read_text().split().count(str(victim.pid)) > 2)
+    said = log.read_text().count("has no workers")
+    victim.send_signal(signal.SIGKILL)
+    wait_for(lambda: log.read_text().count("has no workers") > said)
+    survivor = start(*worker)
+    assert run.wait(120) == 0
+    assert str(survivor.pid) in started.read_text().split()
     assert np.array_equal(losses("cluster"), local)
+
+
+def test_a_cluster_runs_what_only_its_workers_can_import_and_what_is_registered(
+    cluster, tmp_path, monkeypatch
+):
+    from distributed import Client
+
+    class Leader(baselines.IndexAgent):
+        def index(self, belief):
+            return belief.mean
+
+    address, start = cluster
+    start(*DASK, "worker", address, *LOOPBACK, "--nthreads", "1", "--no-nanny")
+    flags = ["--simulator", "my_agents:simulate", "--set", "truth=[0,1,2]", "budget=12"]
+    flags += ["--agents", "kg,my_agents:dice", "--episodes", "20", "--scheduler", address]
+    assert start(*RS_GYM, "compare", *flags, "--out", "far", cwd=tmp_path).wait(120) == 0
+    assert losses(tmp_path / "far").shape == (2, 20)
+    monkeypatch.setitem(baselines.registry.AGENTS, "leader", Leader)
+    with Client(address, set_as_default=False) as client:
+        report = bench(
+            tmp_path / "own",
+            suite="none",
+            problems=PROBLEMS[1:2],
+            agents=["leader", "greedy:warmup=0"],
+            client=client,
+        )
+    results = report.results("=1+1")
+    assert np.array_equal(results["leader"]["loss"], results["greedy:warmup=0"]["loss"])
 
 
 def test_an_unreachable_scheduler_is_one_line(tmp_path):

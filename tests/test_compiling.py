@@ -1,3 +1,4 @@
+import json
 import os
 import pty
 import subprocess
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 from rs_gym.numerics.jit import kernel
+from tests.helpers import ROOT
 
 HEAD = "import numpy as np\nfrom rs_gym.numerics.jit import Formulas, inline, kernel\n"
 INNER = """
@@ -112,3 +114,31 @@ print(*{e.data["dispatcher"].py_func.__module__ for _, e in compiles.buffer})
     modules = subprocess.check_output([sys.executable, "-c", code], env=env, text=True)
     assert "rs_gym.beliefs.normal" in modules.split()
     assert not any(word in modules for word in ("gamma", "correlated", "beta", "information"))
+
+
+def test_every_agent_and_belief_works_with_the_compiler_off():
+    code = """
+import json, gymnasium as gym, baselines, rs_gym
+from tests.helpers import BELIEFS, IDS, make
+found = []
+for env_id in IDS:
+    for belief, settings in BELIEFS.items():
+        uneven = {"prior_successes": [1, 1.3, 1.7]} if belief == "beta" else {"prior_mean": [0, 0.3, 0.4]}
+        budget = 10 if belief == "noninformative" else 2
+        env = gym.make(env_id, budget=budget, reward="expected", **settings | uneven)
+        slow = {"gittins", "optimal"} | ({"ig"} if belief == "correlated" else set())
+        names = ["kg"] if env_id != "CostStopping-v0" else sorted(set(baselines.names()) - slow)
+        if (belief, env_id) != ("correlated", "RankingSelectionEntropy-v0"):
+            agents = {name: agent for name in names if (agent := make(name, env))}
+            found += [m["return"][0] for m in rs_gym.evaluate(env, agents, 1).values()]
+print(json.dumps(found))
+"""
+    plain, compiled = (
+        subprocess.check_output(
+            [sys.executable, "-W", "error", "-c", code],
+            cwd=ROOT,
+            env=os.environ | {"NUMBA_DISABLE_JIT": off},
+        )
+        for off in "10"
+    )
+    assert json.loads(plain) == pytest.approx(json.loads(compiled), abs=1e-9)

@@ -11,6 +11,7 @@ from rs_gym import storage
 from rs_gym.evaluation import Results
 from rs_gym.evaluation.episodes import play
 from rs_gym.evaluation.evaluate import run_agent
+from rs_gym.evaluation.players import player_for
 from rs_gym.evaluation.statistics import estimate, relative
 from rs_gym.experiments import tuning
 from tests.helpers import BANDIT, SELECTION, STOPPING, assert_mean
@@ -27,7 +28,7 @@ def test_results_do_not_depend_on_workers_batches_or_earlier_runs(name):
     env = gym.make(STOPPING, cost=0.01)
     agent = baselines.make(name, env)
     one, two = (rs_gym.evaluate(env, agent, 9000, workers=n)["agent"] for n in (1, 2))
-    few = play(agent.task, agent, 0, 5000, 5007)
+    few = play(player_for(agent, agent.task, 7, 0), 0, 5000, 5007)
     for metric, values in one.items():
         assert np.array_equal(values, two[metric])
         assert np.array_equal(values[5000:5007], few[metric])
@@ -61,7 +62,7 @@ def test_evaluation_is_what_stepping_the_env_gives():
     assert np.array_equal(np.transpose(played), list(found.values()))
 
 
-def test_agents_of_every_shape_see_copies_and_only_live_episodes():
+def test_agents_of_every_shape_see_copies_and_rows_that_stay():
     env, seen = gym.make(STOPPING, cost=0.01), []
     kg = baselines.KG(env)
 
@@ -83,7 +84,7 @@ def test_agents_of_every_shape_see_copies_and_only_live_episodes():
 
     results = rs_gym.evaluate(env, {"kg": kg, "a": vandal, "b": Bare(), "c": Recurrent()}, 200)
     assert [row["verdict"] for row in results.summary()] == ["lowest loss"] + ["identical"] * 3
-    assert sum(seen) == results["kg"]["samples"].sum() + 200
+    assert seen == [200] * int(results["kg"]["samples"].max() + 1)
 
 
 def test_memory_stays_bounded_at_a_million_episodes():
@@ -180,9 +181,9 @@ def test_mistakes_are_named():
 def test_tuning_finds_the_gain_in_the_stopping_threshold_on_its_own_episodes(monkeypatch):
     seeds = set()
 
-    def spy(task, agent, episodes, seed, *rest, **options):
+    def spy(player, episodes, seed, *rest, **options):
         seeds.add(seed)
-        return run_agent(task, agent, episodes, seed, *rest, **options)
+        return run_agent(player, episodes, seed, *rest, **options)
 
     monkeypatch.setattr(tuning, "run_agent", spy)
     env = gym.make(STOPPING)

@@ -11,7 +11,7 @@ import rs_gym
 from rs_gym.experiments import Report
 from rs_gym.experiments.jobs import Runner
 from rs_gym.learning import train
-from rs_gym.learning.ppo import load_model
+from rs_gym.learning.models import load_model
 from tests.helpers import SAMPLES, STOPPING, visited
 
 EXPECTED = json.loads((SAMPLES / "expected.json").read_text())

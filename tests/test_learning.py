@@ -1,4 +1,5 @@
 import json
+import runpy
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import pytest
 import stable_baselines3 as sb3
 import torch
 from stable_baselines3.common import env_checker, env_util, evaluation
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
 
 import baselines
 import rs_gym
@@ -20,6 +22,7 @@ from tests.helpers import (
     ENTROPY,
     IDS,
     ROOT,
+    SAMPLES,
     SELECTION,
     STOPPING,
     assert_mean,
@@ -108,9 +111,9 @@ def test_train_py_learns_to_match_kg_and_prints_one_table(tmp_path):
         sys.executable,
         ROOT / "train.py",
         "--steps",
-        "150000",
+        "200000",
         "--episodes",
-        "30000",
+        "20000",
         "--json",
     ]
     output = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True, text=True)
@@ -121,6 +124,66 @@ def test_train_py_learns_to_match_kg_and_prints_one_table(tmp_path):
     assert curve[0]["loss"] > 3 * loss["kg"]
     assert (folder / "learning-curve.png").read_bytes().startswith(b"\x89PNG")
     assert "training" in output.stderr
+
+
+def run_script(script, monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", [str(word) for word in (script, *arguments)])
+    threads = torch.get_num_threads()
+    runpy.run_path(str(script), run_name="__main__")
+    torch.set_num_threads(threads)
+
+
+def test_train_py_the_command_and_the_released_script_train_alike(
+    tmp_path, cli, monkeypatch, short
+):
+    flags = ["--set", "budget=4", "n_alternatives=3", "--steps", 1200, "--episodes", 20, "--out"]
+    assert cli("train", *flags, tmp_path / "command")[0] == 0
+    run_script(SAMPLES / "train-6da9e31.py", monkeypatch, *flags, tmp_path / "released")
+    run_script(ROOT / "train.py", monkeypatch, *flags, tmp_path / "script")
+    run_script(ROOT / "train.py", monkeypatch, *flags, tmp_path / "faster", "--learning-rate", 0.01)
+    made = {p.name: json.loads((p / "policy.json").read_text()) for p in tmp_path.iterdir()}
+    sums = {name: policy["weights_sha256"] for name, policy in made.items()}
+    assert sums["command"] == sums["released"] == sums["script"] != sums["faster"]
+    assert "--learning-rate 0.01" in made["faster"]["made"]["command"]
+    with pytest.raises(SystemExit):  # its checkpoint is from another learning rate
+        run_script(ROOT / "train.py", monkeypatch, *flags, tmp_path / "faster")
+
+
+@pytest.mark.parametrize("observation", ["ranked", "history"])
+def test_train_py_takes_a_stock_network_for_other_observations(
+    observation, tmp_path, monkeypatch, cli, short
+):
+    settings = ["--set", "budget=4", "n_alternatives=3", "--episodes", 20]
+    own = ["--set", f"observation={observation}", "--steps", 400, "--out", tmp_path]
+    run_script(ROOT / "train.py", monkeypatch, *settings, *own)
+    status, out, _ = cli("compare", *settings, "--agents", f"kg,{tmp_path / 'model.zip'}")
+    assert (status, "model.zip" in out) == (0, True)
+
+
+def test_a_set_policy_is_saved_and_loaded_from_other_processes(tmp_path):
+    envs = env_util.make_vec_env(
+        f"rs_gym:{STOPPING}", 1, vec_env_cls=SubprocVecEnv, vec_env_kwargs={"start_method": "fork"}
+    )
+    options = {"env": envs, "hidden": 5, "imitate": True}
+    model = sb3.A2C(SetPolicy, envs, policy_kwargs=options).learn(10)
+    model.save(tmp_path / "model")
+    model.policy.save(tmp_path / "policy")
+    envs.close()
+    obs = visited(STOPPING)[1]
+    for loaded in (sb3.A2C.load(tmp_path / "model"), SetPolicy.load(tmp_path / "policy")):
+        assert np.array_equal(*(m.predict(obs, deterministic=True)[0] for m in (model, loaded)))
+
+
+def test_a_set_policy_says_why_it_takes_no_changed_observations():
+    plain = make_vec_env(SELECTION, 2)
+    assert sb3.A2C(SetPolicy, VecNormalize(plain, norm_obs=False)).learn(10).num_timesteps == 10
+    for env in (
+        VecNormalize(plain),
+        gym.wrappers.NormalizeObservation(gym.make(SELECTION)),
+        gym.make(SELECTION, observation="ranked"),
+    ):
+        with pytest.raises(ValueError, match="scales its own inputs"):
+            sb3.A2C(SetPolicy, env).learn(10)
 
 
 @pytest.mark.parametrize(
@@ -147,21 +210,21 @@ def test_training_runs_on_each_task_and_belief(env_id, settings, tmp_path, cli, 
 def test_an_interrupted_run_resumes_to_the_same_policy(
     method, trainer, tmp_path, monkeypatch, short
 ):
-    env, run, ran = gym.make(SELECTION, n_alternatives=3, budget=5), trainer.run, []
+    env, run, ran = gym.make(SELECTION, n_alternatives=3, budget=5), trainer.update, []
     options = {"method": method, "steps": 3 * getattr(trainer, "steps_per_update", 400), "seed": 1}
     whole = train(env, tmp_path / "whole", **options)
 
-    def interrupted(self, first, *rest):
-        ran.append(first)
-        run(self, first, *rest)
-        if len(ran) == 3:
+    def interrupted(self, progress):
+        ran.append(round(3 * progress))
+        run(self, progress)
+        if len(ran) == 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(trainer, "run", interrupted)
+    monkeypatch.setattr(trainer, "update", interrupted)
     with pytest.raises(KeyboardInterrupt):
         train(env, tmp_path / "broken", **options)
     assert train(env, tmp_path / "broken", **options) == whole
-    assert ran == [0, 0, 1, 1, 2]
+    assert ran == [0, 1, 1, 2]
     first, second = (baselines.Learned(env, path=tmp_path / name) for name in ("whole", "broken"))
     assert first.description["weights_sha256"] == second.description["weights_sha256"]
 

@@ -33,6 +33,7 @@ class Belief(Formulas, ABC):
     numbers: ClassVar[dict[str, Number]]  # with "truth", whose default is None
     other_settings: ClassVar[tuple[str, ...]] = ()
     extra_blocks = 0  # of M columns each, after the four that all beliefs have
+    sample_range = (-np.inf, np.inf)
     hidden_size = 0  # numbers per episode
     samples_needed = 0  # of each alternative, before there is a posterior
 

@@ -29,6 +29,7 @@ class Beta(Belief):
         "truth": Number(None, 0.0, 1.0),
     }
     extra_blocks = 2
+    sample_range = (0.0, 1.0)
 
     def successes(self, state: Array) -> Array:
         return self.block(state, SUCCESSES)

@@ -12,6 +12,12 @@ from rs_gym.cli.parser import make_parser
 _EXTRAS = {"torch": "train", "stable_baselines3": "train", "distributed": "cluster"}
 
 
+def _show_users_part(error: BaseException) -> None:
+    from rs_gym.evaluation.users_code import users_traceback  # not for --help, which must be quick
+
+    print(users_traceback(error), end="", file=sys.stderr)
+
+
 def _exit(status: int, message: object) -> SystemExit:
     print(f"rs-gym: {' '.join(str(message).split())}", file=sys.stderr)
     return SystemExit(status)
@@ -19,7 +25,10 @@ def _exit(status: int, message: object) -> SystemExit:
 
 @contextlib.contextmanager
 def plain_errors() -> Iterator[None]:
-    """Give a user's mistake one line and exit status 2. RS_GYM_DEBUG=1 shows the traceback."""
+    """Give a user's mistake one line and exit status 2, after the traceback of any code of theirs.
+
+    RS_GYM_DEBUG=1 shows the whole traceback.
+    """
     if os.environ.get("RS_GYM_DEBUG"):
         yield
         return
@@ -33,10 +42,12 @@ def plain_errors() -> Iterator[None]:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise SystemExit(141) from None
     except ModuleNotFoundError as error:
+        _show_users_part(error)
         extra = _EXTRAS.get((error.name or "").partition(".")[0])
         hint = f'; install the extra {extra}, as with pip install ".[{extra}]"' if extra else ""
         raise _exit(2, f"error: {error}{hint}") from None
     except (ValueError, OSError, RuntimeError) as error:
+        _show_users_part(error)
         raise _exit(2, " ".join([f"error: {error}", *getattr(error, "__notes__", ())])) from None
 
 

@@ -14,6 +14,11 @@ def finish(report: Report) -> int:
     """Say where the report is and what failed; the exit status is 1 if anything did."""
     for failure in report.failures:
         print("{agent} failed on {problem}: {error}".format_map(failure), file=sys.stderr)
+    for trace in dict.fromkeys(filter(None, (f.get("traceback") for f in report.failures))):
+        print(trace, file=sys.stderr)
+    for problem in report.problems if len(report.problems) > 1 else ():
+        for note in problem["notes"]:
+            print(f"warning: on {problem['name']}, {note}", file=sys.stderr)
     print(f"The report is {report.folder / 'index.html'}", file=sys.stderr)
     return int(bool(report.failures))
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from rs_gym import checks
 from rs_gym.cli.bench import finish
-from rs_gym.cli.options import episodes_from, print_results, task_from
+from rs_gym.cli.options import episodes_from, print_results, task_from, tuning_episodes
 from rs_gym.evaluation import evaluate
 from rs_gym.evaluation.evaluate import MAX_EPISODES
 from rs_gym.experiments import agents
@@ -16,7 +16,7 @@ def run(args: Namespace) -> int:
     task = task_from(args)
     episodes = checks.whole_number("episodes", episodes_from(args, task), 1, MAX_EPISODES)
     seed = checks.whole_number("seed", args.seed, 0)
-    tuning = min(max(episodes, 2), 20_000) if args.tune_episodes is None else args.tune_episodes
+    tuning = tuning_episodes(episodes) if args.tune_episodes is None else args.tune_episodes
     specs = agents.default_specs(task) if args.agents is None else agents.split_specs(args.agents)
     specs = [agents.with_tuning(spec) for spec in specs] if args.tune else specs
     if args.out is None:
@@ -28,7 +28,8 @@ def run(args: Namespace) -> int:
         )
         return 0
     for spec in specs:
-        agents.build(spec, task)  # an agent that was asked for by name must apply
+        if not (args.scheduler and agents.parse_spec(spec).in_module):  # only workers may have it
+            agents.build(spec, task)  # an agent that was asked for by name must apply
     entry = Entry(task.id, "", task, {spec: spec for spec in specs}, episodes, tuning, seed)
     about = {"suite": "comparison", "size": f"{episodes:,} episodes", "seed": seed}
     with connect(args.scheduler) as client:

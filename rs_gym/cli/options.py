@@ -10,17 +10,18 @@ from rs_gym import checks
 from rs_gym.envs.registry import make_task
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import Results
-from rs_gym.experiments.agents import import_object, parse_value
+from rs_gym.experiments.agents import parse_value
+from rs_gym.experiments.imports import Named, import_object
 from rs_gym.information.registry import BELIEFS
 from rs_gym.storage import to_json
 from rs_gym.tables.table import Measurements, read_table
 
-_READING = ("alternative", "value", "wide", "sheet", "encoding", "decimal")
+READING = ("alternative", "value", "wide", "sheet", "encoding", "decimal")
 JSON_VERSION = 1
 
 
 def table_from(path: str, args: Namespace) -> Measurements:
-    table = read_table(path, **{name: getattr(args, name) for name in _READING})
+    table = read_table(path, **{name: getattr(args, name) for name in READING})
     for note in table.notes:
         print(f"note: {note}", file=sys.stderr)
     return table
@@ -37,6 +38,7 @@ def _settings(pairs: list[str]) -> dict[str, Any]:
 
 
 def task_from(args: Namespace) -> Task:
+    """The task that the flags describe; it goes wherever an environment does."""
     settings = _settings(args.set)
     if args.minimize and settings.keys() & {
         "prior_mean",
@@ -48,7 +50,8 @@ def task_from(args: Namespace) -> Task:
             "with --minimize, results are reversed: reverse them yourself to set a prior"
         )
     if args.simulator:
-        settings["simulator"] = import_object(args.simulator)
+        find = Named if getattr(args, "scheduler", None) else import_object  # workers import it
+        settings["simulator"] = find(args.simulator)
     if args.data:
         table = table_from(args.data, args)
         belief = BELIEFS[checks.one_of("belief", settings.get("belief", "normal"), BELIEFS)]
@@ -56,7 +59,7 @@ def task_from(args: Namespace) -> Task:
         settings["data"] = {name: turn(values) for name, values in table.items()}
         # The defaults would leave a long table nothing after its three first samples of each.
         settings.setdefault("budget", max(5 * len(table), make_task(args.env).budget))
-    elif given := [name for name in (*_READING, "minimize") if getattr(args, name)]:
+    elif given := [name for name in (*READING, "minimize") if getattr(args, name)]:
         raise ValueError(f"--{given[0]} needs --data")
     return make_task(args.env, **settings)
 
@@ -70,11 +73,16 @@ def episodes_from(args: Namespace, task: Task) -> int:
     return int(min(max(float(f"{5e7 / work:.1g}"), 100), 100_000))
 
 
+def tuning_episodes(episodes: int) -> int:
+    return min(max(episodes, 2), 20_000)
+
+
 def print_json(content: dict[str, Any]) -> None:
     print(to_json({"format_version": JSON_VERSION} | content))
 
 
 def print_results(results: Results, args: Namespace) -> None:
+    """As a table, or with --json as JSON."""
     if args.json:
         print_json(results.about | {"best": results.best, "agents": results.summary()})
     else:

@@ -7,7 +7,8 @@ from rs_gym import __version__
 
 _AGENTS = (
     "comma-separated: a baseline such as kg, ie:z=2.5 or ie:tuned; a saved policy's folder; a "
-    "Stable-Baselines3 .zip, which is unpickled, so name only one you trust; or module:name"
+    "Stable-Baselines3 .zip, which is unpickled, so name only one you trust; or module:name, "
+    "which takes parameters and :tuned too"
 )
 
 
@@ -58,7 +59,7 @@ def _machines(parser: Parser) -> None:
 def add_training_arguments(parser: Parser) -> Parser:
     parser.add_argument("--env", default="RankingSelection-v0", help="default %(default)s")
     parser.add_argument("--out", help="the policy's folder; default runs/ENV. Rerun to resume")
-    parser.add_argument("--steps", type=int, help="default 1 million; for evolution, 200 million")
+    parser.add_argument("--steps", type=int, help="default 400,000; for evolution, 200 million")
     parser.add_argument("--method", default="ppo", choices=["ppo", "evolution"], help="default ppo")
     parser.add_argument("--across", action="store_true", help="evolve on a family of problems")
     parser.add_argument("--episodes", type=int, help="for the final comparison; default by size")
@@ -81,7 +82,7 @@ def make_parser() -> Parser:
     )
     compare.add_argument("--agents", help=f"{_AGENTS}. Default: the task's usual baselines")
     compare.add_argument("--episodes", type=int, help="default by size, at most 100,000")
-    compare.add_argument("--tune", action="store_true", help="tune every baseline first")
+    compare.add_argument("--tune", action="store_true", help="tune every baseline and IndexAgent")
     compare.add_argument("--tune-episodes", type=int, help="default --episodes, at most 20,000")
     compare.add_argument("--out", metavar="FOLDER", help="write a report there. Rerun to resume")
     for add in (_problem, _machines, _common):

@@ -7,18 +7,17 @@ from typing import Any
 
 from rs_gym import checks, storage
 from rs_gym.cli.options import print_json, table_from
-from rs_gym.experiments.agents import build, is_baseline, parse_spec
+from rs_gym.experiments.agents import build, parse_spec
 from rs_gym.study import Study
 
 _PLOTTED = 40
 
 
 def _agent(spec: str) -> dict[str, Any]:
-    if is_baseline(spec):
-        name, options, tuned = parse_spec(spec)
-        if tuned:
-            raise ValueError("suggest does not tune; rs-gym compare --data FILE --tune does")
-        return {"agent": name, "agent_options": options}
+    if (parsed := parse_spec(spec)).tuned:
+        raise ValueError("suggest does not tune; rs-gym compare --data FILE --tune does")
+    if parsed.is_named:
+        return {"agent": parsed.head, "agent_options": parsed.parameters}
     return {"agent": lambda env: build(spec, env.unwrapped.task)}
 
 

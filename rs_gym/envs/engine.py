@@ -14,11 +14,14 @@ from rs_gym.numerics.jit import Array
 
 SKIP = -1  # the action of a row that sits a step out
 MAX_BYTES = 4 * 2**30
-_ROWS = ("obs", "world", "keys", "hidden", "order", "samples", "paid", "owed", "done")
+_ROWS = (
+    *("obs", "world", "keys", "hidden", "order", "samples", "first_samples", "last"),
+    *("paid", "owed", "done"),
+)
 
 
 def episode_bytes(task: Task) -> int:
-    return 8 * (task.width + 3 * task.m + task.belief.hidden_size)
+    return 8 * (task.width + (3 + task.problem.initial_samples) * task.m + task.belief.hidden_size)
 
 
 def check_batch_size(task: Task, size: int) -> None:
@@ -35,12 +38,12 @@ def check_actions(task: Task, actions: Any, size: int) -> Array:
     if given.size != size or given.ndim > 2:
         raise ValueError(f"expected {size} action(s), one per episode, but got shape {given.shape}")
     if given.dtype.kind not in "iu":
-        raise ValueError(f"an action must be an integer, not {given.ravel()[:1].tolist()[0]!r}")
+        raise ValueError(f"an action must be an integer, not {given.ravel()[:1].tolist()[0]!r:.60}")
     low, high = given.min(), given.max()
     if low < 0 or high >= task.n_actions:
         wrong = low if low < 0 else high
         raise ValueError(f"action {wrong} is out of range: it must be 0 to {task.n_actions - 1}")
-    return np.require(given.ravel(), np.int64, ["C", "W"])
+    return given.ravel().astype(np.int64)
 
 
 class Engine:
@@ -62,8 +65,11 @@ class Engine:
         self.samples, self.paid, self.owed = np.zeros((3, size))
         self.done = np.zeros(size, bool)
         self.ended = 0  # how many rows the last step ended
-        for i in list(range(task.m)) * problem.initial_samples if problem.initial_samples else ():
-            self.owed += self._measure(np.full(size, i))
+        self.first_samples = np.zeros((size, task.m * problem.initial_samples))
+        for k in range(self.first_samples.shape[1]):
+            self.owed += self._measure(np.full(size, k % task.m))
+            self.first_samples[:, k] = self.samples
+        self.last = np.full(size, SKIP)
 
     @property
     def truth(self) -> Array:
@@ -85,7 +91,10 @@ class Engine:
         return self.task.pay(self, actions)
 
     def step(self, actions: Array) -> Array:
-        """Take checked actions and return the rewards. Rows that are done must be given SKIP."""
+        """Take checked actions and return the rewards. Rows that are done must be given SKIP.
+
+        It keeps `actions` as `last`, and may write to them.
+        """
         task = self.task
         if task.reward == "raw":
             reward = self._measure(actions)
@@ -95,6 +104,7 @@ class Engine:
         else:
             reward = task.expected_reward(self, actions)
             self._measure(actions)
+        self.last = actions
         if task.problem.initial_samples:
             reward += np.where(actions == SKIP, 0.0, self.owed)
             self.owed[actions != SKIP] = 0.0

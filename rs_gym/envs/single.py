@@ -28,8 +28,10 @@ class SingleEnv(gymnasium.Env[Array, Any]):
     task_type: ClassVar[type[Task]]
 
     def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
-        self.render_mode = check_mode(render_mode)
-        self.task = self.task_type(**settings)
+        self._take(self.task_type(**settings), render_mode)
+
+    def _take(self, task: Task, render_mode: str | None) -> None:
+        self.task, self.render_mode = task, check_mode(render_mode)
         self.observation_space = self.task.observation_space()
         self.action_space = self.task.action_space()
         self._action = np.zeros(1, np.int64)
@@ -57,7 +59,7 @@ class SingleEnv(gymnasium.Env[Array, Any]):
             self._ready = [batch.row(b) for b in reversed(range(n))]
         self._engine = self._ready.pop()
         self._root, self._episode, self._over = root, episode, False
-        return self._engine.obs[0].copy(), {}
+        return self.task.observer.show(self._engine)[0], {}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         engine = self._engine
@@ -68,16 +70,20 @@ class SingleEnv(gymnasium.Env[Array, Any]):
         if not (plain and 0 <= action < self.task.n_actions):
             action = check_actions(self.task, action, 1)[0]
         self._action[0] = action
-        reward = engine.step(self._action).item()
+        observer = self.task.observer
+        reward = engine.step(observer.alternatives(engine, self._action)).item()
         if not engine.ended:
-            return engine.obs[0].copy(), reward, False, False, {}
-        self._over = True
-        return engine.obs[0].copy(), reward, True, False, split_info(engine.final_info(slice(1)), 0)
+            return observer.show(engine)[0], reward, False, False, {}
+        self._over, info = True, split_info(engine.final_info(slice(1)), 0)
+        return observer.show(engine)[0], reward, True, False, info
+
+    def _started(self) -> Engine:
+        if self._engine is None:
+            raise ResetNeeded("no episode has started: call reset() first")
+        return self._engine
 
     def render(self) -> Any:
-        if self._engine is None:
-            raise ResetNeeded("no episode has started: call reset() before render()")
-        return render(self.task, self._engine.obs[0], self.render_mode)
+        return render(self.task, self._started().obs[0], self.render_mode)
 
 
 @functools.cache

@@ -34,6 +34,16 @@ class Slots:
         self.roots[chosen] = [seed_key(seeds[b]) for b in chosen]
         self.next[chosen], self.stride[chosen] = (0, 1) if np.ndim(seed) else (chosen, self.size)
 
+    def jump(self, episode: Any, rows: Array) -> None:
+        """Go on from `episode`, or from one each. Slots that share a seed take those after it."""
+        if np.ndim(episode) and np.size(episode) != self.size:
+            raise ValueError(f"expected {self.size} episodes, one per environment")
+        given = np.broadcast_to(np.array(episode, object), self.size)
+        first = np.array(
+            [checks.whole_number("episode", given[b], 0, 2**62) for b in rows], np.int64
+        )
+        self.next[rows] = first + (0 if np.ndim(episode) else rows * (self.stride[rows] > 1))
+
     def take(self, rows: Array) -> Array:
         """The keys of the next episodes of `rows`."""
         keys = numbered_keys(self.roots[rows], self.next[rows])

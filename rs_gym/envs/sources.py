@@ -1,9 +1,10 @@
 """Where samples come from: the prior's own model, a table to resample, or a user's simulator."""
 
+import contextlib
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -114,6 +115,11 @@ class Source(ABC):
         """Refuse a belief, or a given truth, that cannot go with this source."""
         return
 
+    @contextlib.contextmanager
+    def remembering(self) -> Iterator[None]:
+        """Within this, a sample that is asked for again is the same sample."""
+        yield
+
     @abstractmethod
     def measurer(self, engine: "Engine") -> Callable[[Array], int]:
         """A function of the actions, which fills `engine.samples` and then does `_advance`."""
@@ -155,6 +161,15 @@ class Simulator(Real):
         if not callable(simulate):
             raise ValueError(f"simulator must be a function (index, rng), not {simulate!r:.60}")
         self.simulate = simulate
+        self._run: Callable[[int, int], float] = functools.partial(run_simulator, simulate)
+
+    @contextlib.contextmanager
+    def remembering(self) -> Iterator[None]:
+        plain, self._run = self._run, functools.cache(self._run)
+        try:
+            yield
+        finally:
+            self._run = plain
 
     def check(self, belief: Belief, truth: Setting | None) -> None:
         if truth and truth.distribution:
@@ -162,7 +177,7 @@ class Simulator(Real):
 
     def sample(self, alternatives: Array, keys: Array, belief: Belief) -> Array:
         pairs = zip(alternatives.tolist(), keys.tolist(), strict=True)
-        samples = np.array([run_simulator(self.simulate, i, key) for i, key in pairs])
+        samples = np.array([self._run(i, key) for i, key in pairs])
         if reason := belief.unfit(samples, alternatives):
             raise SimulationError(f"the simulator returned {reason}")
         return samples

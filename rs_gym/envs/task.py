@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from rs_gym import checks
 from rs_gym.beliefs.state import LEFT
+from rs_gym.envs.observers import OBSERVERS
 from rs_gym.envs.prices import Free
 from rs_gym.envs.problem import Problem, setting_names
 from rs_gym.envs.setting import Setting
@@ -19,7 +20,10 @@ if TYPE_CHECKING:
     from rs_gym.envs.engine import Engine
 
 MAX_BUDGET = 10**9
-_BOUND = 1e300  # finite, as Gymnasium asks, and the same for every problem
+
+
+class _NoSuchArgument(TypeError, ValueError):
+    pass
 
 
 class Task:
@@ -47,8 +51,14 @@ class Task:
     curves: tuple[str, ...] = ("opportunity_cost", "correct", "entropy")
 
     def __init__(self, **given: Any) -> None:
+        if (
+            "frameskip" in given
+        ):  # TorchRL passes it, and goes on only after an error in these words
+            raise _NoSuchArgument("got an unexpected keyword argument 'frameskip'")
         for name in given:
-            checks.one_of("setting", name, [*self.defaults, *setting_names(), "reward"])
+            checks.one_of(
+                "setting", name, [*self.defaults, *setting_names(), "reward", "observation"]
+            )
         self.given = {name: value for name, value in given.items() if value is not None}
         settings = self.defaults | self.given
         self.reward = checks.one_of(
@@ -65,6 +75,8 @@ class Task:
         self.m, self.choice = self.belief.m, self.values.choice
         self.n_actions = self.m + self.can_stop
         self.width = self.belief.width + self.prices.blocks * self.m + 2
+        shown = checks.one_of("observation", settings.get("observation", "belief"), OBSERVERS)
+        self.observer = OBSERVERS[shown](self)
         if reason := self.values.missing(*self.needs):
             raise checks.NotApplicable(f"{self.id} cannot pay its rewards: {reason}")
         checks.whole_number("with this belief, budget", self.budget, 1, self.values.most_budget)
@@ -79,7 +91,7 @@ class Task:
         """Check and keep the task's own settings."""
 
     def observation_space(self) -> spaces.Box:
-        return spaces.Box(-_BOUND, _BOUND, (self.width,), np.float64)
+        return self.observer.space()
 
     def action_space(self) -> spaces.Discrete[Any]:
         return spaces.Discrete(self.n_actions)

@@ -39,8 +39,8 @@ class BatchedEnv(VectorEnv[Array, Array, Array]):
         **settings: Any,
     ) -> None:
         self.render_mode = check_mode(render_mode)
-        self._mode = _autoreset_mode(autoreset_mode)
-        self.metadata = METADATA | {"autoreset_mode": self._mode}
+        self.autoreset_mode = _autoreset_mode(autoreset_mode)
+        self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
         self.task = self.task_type(**settings)
         self._slots = Slots(self.task, num_envs)
         self.num_envs = self._slots.size
@@ -68,29 +68,37 @@ class BatchedEnv(VectorEnv[Array, Array, Array]):
         if seed is not None:
             self._slots.seed(seed, rows)
             super().reset(seed=None if np.ndim(seed) else int(seed))
+        if options and "episode" in options:
+            self._slots.jump(options["episode"], np.arange(self.num_envs) if rows is None else rows)
         if rows is None:
             self._engine = Engine(self.task, self._slots.take(np.arange(self.num_envs)))
         elif rows.size:
             self._started().restart(rows, self._slots.take(rows))
-        return self._started().obs.copy(), {}
+        return self.task.observer.show(self._started()), {}
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         engine = self._started()
         actions = check_actions(self.task, actions, self.num_envs)
         waiting = np.flatnonzero(engine.done)
         if waiting.size:
-            if self._mode == AutoresetMode.DISABLED:
+            if self.autoreset_mode == AutoresetMode.DISABLED:
                 raise ResetNeeded(
                     f"the episode of environment {waiting[0]} has ended: "
                     'call reset(options={"reset_mask": terminated}) before step()'
                 )
             actions = np.where(engine.done, SKIP, actions)
-        reward = engine.step(actions)
+        reward = engine.step(self.task.observer.alternatives(engine, actions))
         if waiting.size:
             engine.restart(waiting, self._slots.take(waiting))
         terminated = engine.done.copy()
         info = self._finish(engine, terminated) if engine.ended else {}
-        return engine.obs.copy(), reward, terminated, np.zeros(self.num_envs, bool), info
+        return (
+            self.task.observer.show(engine),
+            reward,
+            terminated,
+            np.zeros(self.num_envs, bool),
+            info,
+        )
 
     def _finish(self, engine: Engine, terminated: Array) -> dict[str, Any]:
         rows = np.flatnonzero(terminated)
@@ -98,10 +106,10 @@ class BatchedEnv(VectorEnv[Array, Array, Array]):
         for name, values in engine.final_info(rows).items():
             info[name] = np.zeros((self.num_envs, *values.shape[1:]), values.dtype)
             info[name][rows], info[f"_{name}"] = values, terminated.copy()
-        if self._mode != AutoresetMode.SAME_STEP:
+        if self.autoreset_mode != AutoresetMode.SAME_STEP:
             return info
         final_obs = np.full(self.num_envs, None, object)
-        for b, obs in zip(rows, engine.obs[rows], strict=True):
+        for b, obs in zip(rows, self.task.observer.show(engine)[rows], strict=True):
             final_obs[b] = obs
         engine.restart(rows, self._slots.take(rows))
         masks = {"_final_obs": terminated.copy(), "_final_info": terminated.copy()}

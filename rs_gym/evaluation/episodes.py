@@ -5,23 +5,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rs_gym.envs.engine import Engine, episode_bytes
-from rs_gym.envs.task import Task
-from rs_gym.evaluation.policy import Agent, actor, agent_keys
+from rs_gym.envs.engine import Engine
+from rs_gym.evaluation.players import Player
+from rs_gym.evaluation.policy import agent_keys
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys
 
 Watch = Callable[[Engine, Array], None]  # the live episodes, and their places in the range
 
 
-def batch_size(task: Task) -> int:
-    """Enough episodes to hide Python's overhead, and few enough to stay in the caches."""
-    return int(np.clip(2**21 // episode_bytes(task), 1, 4096))
-
-
 def play(
-    task: Task,
-    agent: Agent,
+    player: Player,
     seed: int,
     start: int,
     stop: int,
@@ -29,31 +23,31 @@ def play(
     around: Callable[..., Array] | None = None,
     posterior: bool = False,
 ) -> dict[str, Array]:
-    """Each metric of episodes start to stop - 1.
+    """Each metric of episodes start to stop - 1, which are at most `player.rows`.
 
     `watch` sees the start and every step, and `around(act, *arguments)` wraps each decision.
     With `posterior`, the loss is its expectation under the final belief: far less noisy, and
     the same on average if the truth is drawn from the prior.
     """
-    act = actor(agent, task)
-    act = functools.partial(around, act) if around else act
-    engine = Engine(task, episode_keys(seed, start, stop))
-    keys, rows = agent_keys(agent, engine.keys), np.arange(stop - start)
-    total = np.zeros(len(rows))
-    out: dict[str, Array] = {}
-    if watch:
-        watch(engine, rows)
-    while rows.size:
-        total += engine.step(act(engine.obs, keys, rows))
-        keys += np.uint64(1)  # agents hash their key, so a counter gives each step its own
+    with player.batch(seed, start, stop) as plain_act:
+        act = functools.partial(around, plain_act) if around else plain_act
+        engine = Engine(player.task, episode_keys(seed, start, stop))
+        keys, rows = agent_keys(player.agent, engine.keys), np.arange(stop - start)
+        total = np.zeros(len(rows))
+        out: dict[str, Array] = {}
         if watch:
             watch(engine, rows)
-        if engine.ended:
-            ended = np.flatnonzero(engine.done)
-            found = engine.metrics(ended) | {"return": total[ended]}
-            if posterior:
-                found["loss"] = engine.paid[ended] + task.headroom(engine.obs[ended])
-            for name, values in found.items():
-                out.setdefault(name, np.empty(stop - start))[rows[ended]] = values
-            keys, rows, total = engine.drop_done(keys, rows, total)
+        while rows.size:
+            total += engine.step(act(engine, keys, rows))
+            keys += np.uint64(1)  # agents hash their key, so a counter gives each step its own
+            if watch:
+                watch(engine, rows)
+            if engine.ended:
+                ended = np.flatnonzero(engine.done)
+                found = engine.metrics(ended) | {"return": total[ended]}
+                if posterior:
+                    found["loss"] = engine.paid[ended] + player.task.headroom(engine.obs[ended])
+                for name, values in found.items():
+                    out.setdefault(name, np.empty(stop - start))[rows[ended]] = values
+                keys, rows, total = engine.drop_done(keys, rows, total)
     return out

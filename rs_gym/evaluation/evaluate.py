@@ -1,58 +1,39 @@
 """`evaluate`: every agent plays the same episodes, a batch at a time."""
 
-from collections.abc import Callable, Mapping
+import contextlib
+import logging
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.envs.task import Task, task_of
-from rs_gym.evaluation.episodes import batch_size, play
-from rs_gym.evaluation.policy import Agent, actor, is_pure
+from rs_gym.evaluation.episodes import play
+from rs_gym.evaluation.layers import plain_task
+from rs_gym.evaluation.players import Entrant, Player, player_for
+from rs_gym.evaluation.policy import Agent
 from rs_gym.evaluation.results import Results, describe
 from rs_gym.evaluation.work import count_workers, in_order, progress_bar
 from rs_gym.numerics.jit import Array
 
 MAX_EPISODES = 100_000_000
-_HARMLESS = {
-    *("OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo"),
-    *("RenderCollection", "HumanRendering", "DictInfoToList", "Monitor", "VecMonitor"),
-    "VecCheckNan",
-}
-
-
-def _refuse_wrappers(env: Any) -> None:
-    """Episodes run on the engine itself, so a wrapper's changes would silently be lost."""
-    while env is not None:
-        own = vars(env) if hasattr(env, "__dict__") else {}
-        inner = own.get("env", own.get("venv"))
-        if inner is not None and type(env).__name__ not in _HARMLESS:
-            raise ValueError(
-                f"evaluate cannot apply the wrapper {type(env).__name__}: pass env.unwrapped, "
-                "and make any change to observations or actions inside the agent"
-            )
-        env = inner if inner is not None else next(iter(own.get("envs", ())), None)
+Given = Agent | Entrant | tuple[Agent | Entrant, Any]
 
 
 def run_agent(
-    task: Task,
-    agent: Agent,
+    player: Player,
     episodes: int,
     seed: int,
     workers: int,
     advance: Callable[[int], Any] = int,
     posterior: bool = False,
 ) -> dict[str, Array]:
-    size = batch_size(task)
+    size = player.rows
     starts = range(0, episodes, size)
-    # Users' code may keep state, so it sees the batches one by one, in order.
-    threads = is_pure(agent) and not task.problem.source.runs_users_code
     parts = in_order(
-        lambda start: play(
-            task, agent, seed, start, min(start + size, episodes), posterior=posterior
-        ),
+        lambda start: play(player, seed, start, min(start + size, episodes), posterior=posterior),
         starts,
-        workers if threads else 1,
+        workers if player.on_threads else 1,
     )
     metrics: dict[str, Array] = {}
     for start, part in zip(starts, parts, strict=True):
@@ -63,38 +44,55 @@ def run_agent(
     return metrics
 
 
+@contextlib.contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"while evaluating agent {name!r}")
+        raise
+
+
 def evaluate(
     env: Any,
-    agents: Mapping[str, Agent] | Agent,
+    agents: Mapping[str, Given] | Given,
     episodes: int = 10_000,
     seed: int = 0,
     *,
     workers: int | None = None,
     progress: bool | None = None,
+    deterministic: bool = True,
 ) -> Results:
     """Play episodes 0 to `episodes` - 1 of `seed` with each agent, and compare them.
 
-    An agent is anything with `predict`, or a function of a batch of observations. `workers`
-    (all cores by default) changes no result. `progress` shows a bar on standard error; by
-    default only on a terminal. `env` is read for its settings, and is left as it was.
+    Args:
+        env: read for its settings, and left as it was.
+        agents: by name, or just one. An agent is anything with `predict`, a torch module, or a
+            function of a batch of observations. `(agent, wrapped_env)` is played through that
+            environment's wrappers, as is a Stable-Baselines3 model that still holds its own.
+        workers: threads, all cores by default. It changes no result.
+        progress: whether to show a bar on standard error; by default only on a terminal.
+        deterministic: passed on to agents that take it. False lets a policy sample its actions.
     """
-    task = task_of(env)
-    _refuse_wrappers(env)
+    task = plain_task(env)
     episodes = checks.whole_number("episodes", episodes, 1, MAX_EPISODES)
     seed = checks.whole_number("seed", seed, 0)
-    workers = count_workers(workers)
+    workers, deterministic = count_workers(workers), checks.flag("deterministic", deterministic)
     named = agents if isinstance(agents, Mapping) else {"agent": agents}
     if not named or len({str(name) for name in named}) < len(named):
         raise ValueError("agents must map distinct names to at least one agent")
-    for agent in named.values():
-        actor(agent, task)
-    metrics = {}
+    players, metrics = {}, {}
+    for name, agent in named.items():
+        with _naming(name):
+            players[str(name)] = player_for(
+                agent, task, episodes, seed, deterministic=deterministic
+            )
+    notes = [f"{name}: {note}" for name, player in players.items() for note in player.notes]
+    for note in notes:
+        logging.getLogger("rs_gym").warning("warning: %s", note)
     with progress_bar(episodes * len(named), "episodes", progress) as bar:
-        for name, agent in named.items():
-            bar.set_description(str(name), refresh=False)
-            try:
-                metrics[str(name)] = run_agent(task, agent, episodes, seed, workers, bar.update)
-            except Exception as error:
-                error.add_note(f"while evaluating agent {name!r}")
-                raise
-    return Results(metrics, describe(task, episodes, seed))
+        for name, player in players.items():
+            bar.set_description(name, refresh=False)
+            with _naming(name):
+                metrics[name] = run_agent(player, episodes, seed, workers, bar.update)
+    return Results(metrics, describe(task, episodes, seed, notes))

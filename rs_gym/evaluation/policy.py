@@ -1,5 +1,6 @@
 """The contract between the evaluator and agents, ours and anyone else's."""
 
+import functools
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,21 +10,21 @@ import gymnasium
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.envs.engine import check_actions
 from rs_gym.envs.task import Task, task_of
+from rs_gym.envs.view import checked_beliefs
+from rs_gym.evaluation.users_code import is_ours
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import AGENT, fork_each, seed_key
-
-Act = Callable[[Array, Array, Array], Array]  # (observations, keys, rows of the batch) to actions
 
 
 class Policy(ABC):
     """An agent that is a pure function of the observation and of a random key per row.
 
-    So the evaluator can run it on any thread, and hand it the live observations uncopied.
+    Whatever `observation` the environment has, `evaluate` gives it the belief.
     """
 
     _made_with: tuple[tuple[Any, ...], dict[str, Any]]
+    _keys_now: Array | None = None
 
     def __new__(cls, env: Any = None, *args: Any, **parameters: Any) -> Self:
         agent = super().__new__(cls)
@@ -38,7 +39,7 @@ class Policy(ABC):
     def remade_for(self, task: Task) -> Self:
         """The same rule with the same parameters, for another problem."""
         args, parameters = self._made_with
-        return type(self)(task, *args, **parameters)
+        return type(self)(env_for(type(self), task), *args, **parameters)
 
     @abstractmethod
     def act(self, obs: Array, keys: Array) -> Array:
@@ -46,15 +47,41 @@ class Policy(ABC):
 
     def _checked(self, observation: Any) -> tuple[Array, Array, tuple[int, ...]]:
         """A batch of observations, fresh keys for it, and the shape of its leading axes."""
-        obs = checks.array("observation", observation, -np.inf, np.inf)
-        if obs.shape[-1:] != (self.task.width,):
+        obs = checked_beliefs(self.task, observation)
+        batch, keys = obs.reshape(-1, self.task.width), self._keys_now
+        if keys is None or len(keys) != len(batch):
+            keys = self._rng.integers(2**64, size=len(batch), dtype=np.uint64)
+        return batch, keys, obs.shape[:-1]
+
+    def _subclass_scores(self, scores: Callable[[Array], Any], obs: Array, keys: Array) -> Array:
+        """What a user's own `scores` says. Ours, which it may call, then draws from `keys`."""
+        self._keys_now = keys
+        try:
+            return self._checked_scores(scores(obs.copy()), len(obs))
+        finally:
+            self._keys_now = None
+
+    def _checked_scores(self, found: Any, rows: int) -> Array:
+        scores, name = np.array(found, float, order="C"), type(self).__name__
+        if scores.shape != (rows, self.task.m):
             raise ValueError(
-                f"an observation of this task has {self.task.width} entries, but got shape "
-                f"{obs.shape}; make the agent for the environment that it runs on"
+                f"{name} must give a number per episode and alternative, of shape "
+                f"{(rows, self.task.m)}, but gave shape {scores.shape}"
             )
-        batch = np.ascontiguousarray(obs.reshape(-1, self.task.width))
-        self.task.belief.check_state(batch)
-        return batch, self._rng.integers(2**64, size=len(batch), dtype=np.uint64), obs.shape[:-1]
+        if np.isnan(scores).any():
+            raise ValueError(
+                f"{name} gave NaN for alternative {np.argwhere(np.isnan(scores))[0, 1]}"
+            )
+        return scores
+
+    def check_fits(self, task: Task) -> None:
+        """Refuse a task whose observations or actions are not those that it was made for."""
+        mine, theirs = ((t.belief.name, t.m, t.width, t.n_actions) for t in (self.task, task))
+        if mine != theirs:
+            raise ValueError(
+                f"the agent was made for another environment: {self.task.id} with "
+                f"{self.task.m} alternatives and a {self.task.belief.name} belief"
+            )
 
     def predict(
         self,
@@ -84,69 +111,26 @@ def agent_keys(agent: Agent, episodes: Array) -> Array:
     return branch if seed is None else branch ^ seed_key(seed)
 
 
-class _Foreign:
-    """Someone else's agent. It gets copies, and its actions are checked."""
-
-    def __init__(self, agent: Agent, task: Task) -> None:
-        self.agent: Any = agent
-        self.task = task
-        self.state: Any = None
-        self.whole: Array | None = None
-
-    def __call__(self, obs: Array, keys: Array, rows: Array) -> Array:
-        if self.state is not None and self.whole is not None:
-            # A recurrent agent's memory is by row, so it keeps seeing the whole batch.
-            self.whole[rows] = obs
-            starts = np.zeros(len(self.whole), bool)
-            actions, self.state = self.agent.predict(
-                self.whole.copy(), state=self.state, episode_start=starts, deterministic=True
-            )
-            return np.asarray(check_actions(self.task, actions, len(starts))[rows])
-        actions = self._ask(obs.copy())
-        if isinstance(actions, tuple) and len(actions) == 2 and np.ndim(actions[0]):
-            actions, self.state = actions
-            self.whole = None if self.state is None else obs.copy()
-        return check_actions(self.task, actions, len(obs))
-
-    def _ask(self, obs: Array) -> Any:
-        if not hasattr(self.agent, "predict"):
-            return self.agent(obs)
-        parameters = inspect.signature(self.agent.predict).parameters.values()
-        if any(p.name == "deterministic" or p.kind == p.VAR_KEYWORD for p in parameters):
-            return self.agent.predict(obs, deterministic=True)
-        return self.agent.predict(obs)
+def env_for(maker: Any, task: Task) -> Any:
+    """What to make an agent with. Users' code gets a real environment, with seeded spaces."""
+    if is_ours(maker):
+        return task
+    env = gymnasium.make(task.id, **task.given)
+    env.action_space.seed(int(np.random.randint(2**31)))
+    return env
 
 
-def is_pure(agent: Agent) -> bool:
-    """Whether the agent keeps the `Policy` contract; a subclass's own `predict` may not."""
-    return isinstance(agent, Policy) and type(agent).predict is Policy.predict
+def takes_env(found: Any) -> bool:
+    """Whether a user's object makes an agent from an environment, rather than being one."""
+    if isinstance(found, type) and issubclass(found, Policy):
+        return True
+    return callable(found) and next(iter(inspect.signature(found).parameters), None) == "env"
 
 
-def _shape(task: Task) -> tuple[str, int, int, int]:
-    return task.belief.name, task.m, task.width, task.n_actions
-
-
-def actor(agent: Agent, task: Task) -> Act:
-    """How to get one batch of episodes' actions from `agent`."""
-    if isinstance(agent, Policy):
-        if _shape(agent.task) != _shape(task):
-            raise ValueError(
-                f"the agent was made for another environment: {agent.task.id} with "
-                f"{agent.task.m} alternatives and a {agent.task.belief.name} belief"
-            )
-        if is_pure(agent):
-            return lambda obs, keys, rows: agent.act(obs, keys)
-    if isinstance(agent, type) or not (hasattr(agent, "predict") or callable(agent)):
-        raise ValueError(
-            "an agent needs a predict method, or must be a function of a batch of observations, "
-            f"but got {agent!r:.60}; baselines.make(name, env) gives one"
-        )
-    return _Foreign(agent, task)
-
-
-def instantiate(found: Any, task: Task) -> Agent:
+def instantiate(found: Any, task: Task, **parameters: Any) -> Agent:
     """An agent from a user's object: a class or function that takes `env` is called with one."""
-    first = next(iter(inspect.signature(found).parameters), None) if callable(found) else None
-    if first == "env":
-        return found(gymnasium.make(task.id, **task.given))
-    return found() if isinstance(found, type) else found
+    if takes_env(found):
+        return found(env_for(found, task), **parameters)
+    if isinstance(found, type):
+        return found(**parameters)
+    return functools.partial(found, **parameters) if parameters else found

@@ -7,7 +7,7 @@ import hashlib
 import importlib.metadata
 import inspect
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -48,20 +48,24 @@ def recorded_settings(task: Task) -> dict[str, Any]:
         settings["cost"] += " " + _checksum(task.prices.total_cost.tobytes())
     if "simulator" in settings:
         with contextlib.suppress(OSError, TypeError):  # it may have no source file
-            source = Path(inspect.getfile(task.given["simulator"])).read_bytes()
+            simulator = task.given["simulator"]
+            source = Path(
+                getattr(simulator, "source_file", None) or inspect.getfile(simulator)
+            ).read_bytes()
             settings["simulator"] += " " + _checksum(source)
     return settings
 
 
-def describe(task: Task, episodes: int, seed: int) -> dict[str, Any]:
+def describe(task: Task, episodes: int, seed: int, notes: Sequence[str] = ()) -> dict[str, Any]:
     about = {"env": task.id, "settings": recorded_settings(task), "n_alternatives": task.m}
+    about |= {"notes": list(notes)} if notes else {}
     return about | {"episodes": episodes, "seed": seed, "versions": versions()}
 
 
 class Results(Mapping[str, dict[str, Array]]):
     """`results[agent][metric]` is an array with an entry per episode; printing gives a table.
 
-    `about` records the environment, settings, seed and versions.
+    `about` records the environment, settings, seed and versions, and any `notes` on an agent.
     """
 
     def __init__(self, metrics: dict[str, dict[str, Array]], about: dict[str, Any]) -> None:
@@ -116,10 +120,11 @@ class Results(Mapping[str, dict[str, Array]]):
     def __str__(self) -> str:
         about, best = self.about, self.best
         title = f"{about['env']}, {about['episodes']:,} episodes, seed {about['seed']}"
+        doubts = [f"Note on {note}." for note in about.get("notes", ())]
         if best is None:
             rows = [[n, estimate(m["return"]), estimate(m["samples"])] for n, m in self.items()]
             note = "The truth is unknown, so there is no loss and no ranking. ± is a 95% interval."
-            return "\n".join([title, table(["agent", "return", "samples"], rows), note])
+            return "\n".join([title, table(["agent", "return", "samples"], rows), note, *doubts])
         extra = [metric for metric in ("correct", "samples") if metric in self[best]]
         rows = []
         for name in sorted(self, key=lambda name: float(self[name]["loss"].mean())):
@@ -130,7 +135,7 @@ class Results(Mapping[str, dict[str, Array]]):
             rows.append([name, estimate(self[name]["loss"]), *means, versus, verdict])
         header = ["agent", "loss", *extra, "above the lowest", "verdict"]
         note = "± is a 95% interval. Differences are paired, and allow for all pairs of agents."
-        return "\n".join([title, table(header, rows), note])
+        return "\n".join([title, table(header, rows), note, *doubts])
 
     __repr__ = __str__
 

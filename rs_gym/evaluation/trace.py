@@ -9,7 +9,7 @@ from rs_gym.beliefs.state import TAKEN
 from rs_gym.envs.engine import Engine
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.episodes import play
-from rs_gym.evaluation.policy import Act, Agent
+from rs_gym.evaluation.players import Act, Player
 from rs_gym.numerics.jit import Array
 
 CURVES = ("opportunity_cost", "correct", "entropy", "regret")
@@ -33,14 +33,14 @@ class Trace:
         self._entropy_until = 1000 if task.values.effort == 1 and task.m <= 20 else 50
         self._start = 0
 
-    def play(self, agent: Agent, seed: int, start: int, stop: int) -> dict[str, Array]:
+    def play(self, player: Player, seed: int, start: int, stop: int) -> dict[str, Array]:
         self._start = start
-        return play(self.task, agent, seed, start, stop, self._watch, self._timed)
+        return play(player, seed, start, stop, self._watch, self._timed)
 
-    def _timed(self, act: Act, obs: Array, keys: Array, rows: Array) -> Array:
+    def _timed(self, act: Act, engine: Engine, keys: Array, rows: Array) -> Array:
         began = time.thread_time()
-        actions = act(obs, keys, rows)
-        self.sums["time"] += time.thread_time() - began, len(obs)
+        actions = act(engine, keys, rows)
+        self.sums["time"] += time.thread_time() - began, len(rows)
         return np.asarray(actions)
 
     def _watch(self, engine: Engine, rows: Array) -> None:

@@ -1,19 +1,22 @@
-"""Agents named by text: `kg`, `ie:z=2.5`, `ie:tuned`, a saved policy, or `module:name`."""
+"""Agents named by text: a name, a saved policy or `module:name`, then `:key=value` or `:tuned`."""
 
 import ast
 import hashlib
-import importlib
 import json
 import re
-import sys
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import baselines
+from baselines import registry
 from rs_gym import checks
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.policy import Agent, instantiate
-from rs_gym.experiments.tuning import tune
+from rs_gym.evaluation.players import entrant, player_for
+from rs_gym.evaluation.policy import instantiate, takes_env
+from rs_gym.evaluation.users_code import is_ours, seeded
+from rs_gym.experiments.imports import import_object, module_file
+from rs_gym.experiments.tuning import starting_values, tune
 
 TUNED = "tuned"
 
@@ -28,11 +31,23 @@ def parse_value(text: str) -> Any:
     return text
 
 
+def _split(text: str, separator: str) -> list[str]:
+    """At each separator that is outside brackets."""
+    pieces, depth = [""], 0
+    for character in text:
+        depth += (character in "([{") - (character in ")]}")
+        if character == separator and depth <= 0:
+            pieces.append("")
+        else:
+            pieces[-1] += character
+    return pieces
+
+
 def split_specs(text: str) -> list[str]:
     """Split at commas; `ie:z=2,warmup=1` is one agent."""
     specs: list[str] = []
-    for piece in filter(None, map(str.strip, text.split(","))):
-        if specs and re.fullmatch(r"\w+=[^:]*", piece) and not Path(piece).exists():
+    for piece in filter(None, map(str.strip, _split(text, ","))):
+        if specs and re.match(r"\w+=", piece) and not Path(piece).exists():
             specs[-1] += f":{piece}"
         else:
             specs.append(piece)
@@ -41,85 +56,119 @@ def split_specs(text: str) -> list[str]:
     return list(dict.fromkeys(specs))
 
 
-def is_baseline(spec: str) -> bool:
-    return spec.split(":")[0] in baselines.names()
+@dataclass(frozen=True)
+class Spec:
+    head: str  # a name, a path or module:name
+    parameters: dict[str, Any]
+    tuned: bool
+
+    @property
+    def is_named(self) -> bool:
+        return self.head in registry.AGENTS
+
+    @property
+    def is_ours(self) -> bool:
+        return self.is_named and is_ours(registry.AGENTS[self.head])
+
+    @property
+    def is_analytic(self) -> bool:
+        """Whether it is one of the field's rules, which other agents are measured against."""
+        return self.is_ours and self.head not in ("learned", "optimal")
+
+    @property
+    def file(self) -> Path | None:
+        """The saved policy or model that it names, if it names one."""
+        paths = () if self.is_named else (Path(self.head), Path(f"{self.head}.zip"))
+        return next((path for path in paths if path.exists()), None)
+
+    @property
+    def in_module(self) -> bool:
+        return not self.file and bool(re.fullmatch(r"[\w.]+:\w+", self.head))
+
+    @property
+    def maker(self) -> Any:
+        """What `tune` takes: its name, or a user's class or function of `env`; otherwise None."""
+        if self.in_module and takes_env(found := import_object(self.head)):
+            return found
+        return self.head if self.is_named else None
 
 
-def parse_spec(spec: str) -> tuple[str, dict[str, Any], bool]:
-    name, *parts = spec.split(":")
+def parse_spec(spec: str) -> Spec:
+    parts = [spec] if Path(spec[:250]).exists() and ":" in spec else _split(spec, ":")
+    # The head has a second part if that is a name in a module, or follows a drive's letter.
+    two = parts[0] not in registry.AGENTS and parts[1:] and "=" not in parts[1]
+    length = 2 if two and not (parts[1] == TUNED and Spec(parts[0], {}, False).file) else 1
     parameters = {}
-    for part in parts:
+    for part in parts[length:]:
         key, equals, value = part.partition("=")
         if equals:
             parameters[key] = parse_value(value)
         elif part != TUNED:
             raise ValueError(f"in agent {spec!r}, expected name=value or {TUNED!r}, not {part!r}")
-    return name, parameters, TUNED in parts
+    return Spec(":".join(parts[:length]), parameters, TUNED in parts[length:])
+
+
+def _as_text(value: Any) -> str:
+    text = str(value) if parse_value(str(value)) == value else repr(value)
+    if parse_value(text) != value or len(_split(text, ":")) > 1:
+        raise ValueError(
+            f"the tuned value {value!r:.60} cannot be written as text: use rs_gym.tune"
+        )
+    return text
 
 
 def resolve(spec: str, task: Task, episodes: int, seed: int, workers: int | None = None) -> str:
     """`spec`, with any request for tuning replaced by the parameters found."""
-    if not is_baseline(spec):
+    parsed = parse_spec(spec)
+    if not parsed.tuned:
         return spec
-    name, parameters, tuned = parse_spec(spec)
-    if tuned:
-        parameters = tune(name, task, episodes=episodes, seed=seed, workers=workers, **parameters)
-    return ":".join([name, *(f"{key}={value}" for key, value in parameters.items())])
+    given = dict(parsed.parameters)
+    how = {key: given.pop(key) for key in given.keys() & {"deterministic"}}
+    found = tune(parsed.maker, task, episodes=episodes, seed=seed, workers=workers, **given) | how
+    return ":".join([parsed.head, *(f"{key}={_as_text(value)}" for key, value in found.items())])
 
 
-def import_object(spec: str) -> Any:
-    """The object that `module:name` names, looking in the working folder too."""
-    module, _, name = spec.partition(":")
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
-    try:
-        found = importlib.import_module(module.removesuffix(".py"))
-    except ModuleNotFoundError as error:
-        if error.name and module.startswith(error.name):
-            raise checks.unknown("agent or module", module, baselines.names()) from None
-        raise
-    if not hasattr(found, name):
-        raise checks.unknown(f"name in {module}:", name, (n for n in vars(found) if n[0] != "_"))
-    return getattr(found, name)
+def _saved(path: Path, task: Task, parameters: dict[str, Any], quiet: bool) -> Any:
+    if path.suffix != ".zip":
+        return baselines.make("learned", task, **{"path": path, "warn": not quiet} | parameters)
+    from rs_gym.learning.models import load_model, load_statistics
+
+    for key in parameters:
+        checks.one_of("parameter of a model:", key, ("normalize", "deterministic"))
+    statistics = parameters.get("normalize")
+    agent = entrant(load_model(path), normalise=statistics and load_statistics(str(statistics)))
+    player_for(agent, task, 1, 0)  # so that it is refused now, if it does not fit
+    return agent
 
 
-def saved_file(spec: str) -> Path | None:
-    """The saved policy or model that `spec` names, if it names one."""
-    paths = () if is_baseline(spec) else (Path(spec), Path(f"{spec}.zip"))
-    return next((path for path in paths if path.exists()), None)
-
-
-def is_importable(spec: str) -> bool:
-    """Whether `spec` names an object in a user's module. Raises if the module has none such."""
-    if is_baseline(spec) or saved_file(spec) or not re.fullmatch(r"[\w.]+:\w+", spec):
-        return False
-    import_object(spec)
-    return True
-
-
-def build(spec: str, task: Task, quiet: bool = False) -> Agent:
+def build(spec: str, task: Task, quiet: bool = False, seed: int = 0) -> Any:
     """The agent, untuned. `quiet` silences a learned policy's warning about its range."""
-    if is_baseline(spec):
-        name, parameters, _ = parse_spec(spec)
+    parsed = parse_spec(spec)
+    name, parameters = parsed.head, dict(parsed.parameters)
+    if parsed.is_ours:
         parameters |= {"warn": False} if quiet and name == "learned" else {}
         return baselines.make(name, task, **parameters)
-    if (path := saved_file(spec)) and path.suffix == ".zip":
-        from rs_gym.learning.ppo import load_model
-
-        model = load_model(path)
-        if (
-            model.observation_space.shape != (task.width,)
-            or model.action_space != task.action_space()
-        ):
-            raise baselines.NotApplicable(f"{path} does not apply: it has other spaces")
-        return model
-    if path:
-        return baselines.make("learned", task, path=path, warn=not quiet)
-    if is_importable(spec):
-        return instantiate(import_object(spec), task)
-    if re.search(r"[/\\.]", spec.split(":")[0]):
-        raise FileNotFoundError(f"there is no saved policy at {spec}")
-    raise checks.unknown("agent", spec.split(":")[0], baselines.names())
+    deterministic = parameters.pop("deterministic", None)
+    if parsed.tuned and not (parsed.in_module or parsed.is_named):
+        raise ValueError(f"{name} has nothing to tune")
+    maker = parsed.maker  # first, since importing it may load torch, which then gets seeded
+    with seeded(seed):
+        if path := parsed.file:
+            agent = _saved(path, task, parameters, quiet)
+        elif maker:
+            start = starting_values(registry.maker_of(maker)) if parsed.tuned else {}
+            agent = registry.build(maker, task, start | parameters)
+        elif parsed.in_module and not parsed.tuned:
+            agent = instantiate(import_object(name), task, **parameters)
+        elif parsed.in_module:
+            raise ValueError(f"to be tuned, {name} must be a class or function that takes env")
+        elif re.search(r"[/\\.]", name.split(":")[0]):
+            raise FileNotFoundError(f"there is no saved policy at {name}")
+        else:
+            raise checks.unknown("agent", name.split(":")[0], baselines.names())
+    if deterministic is None:
+        return agent
+    return entrant(agent, deterministic=checks.flag("deterministic", deterministic))
 
 
 def default_specs(task: Task) -> list[str]:
@@ -138,27 +187,25 @@ def applies(spec: str, task: Task) -> bool:
     return True
 
 
-def is_analytic(spec: str) -> bool:
-    """Whether it is one of the field's rules, which other agents are measured against."""
-    return is_baseline(spec) and spec.split(":")[0] not in ("learned", "optimal")
-
-
 def wants_tuning(spec: str) -> bool:
-    return is_analytic(spec) and parse_spec(spec)[2]
+    parsed = parse_spec(spec)
+    return parsed.tuned and (parsed.is_analytic or not parsed.is_ours)
 
 
 def with_tuning(spec: str) -> str:
-    return f"{spec}:{TUNED}" if is_analytic(spec) and not wants_tuning(spec) else spec
+    """`spec`, asking for tuning if it is a rule: the field's, or a user's own."""
+    parsed = parse_spec(spec)
+    maker = None if parsed.is_ours else parsed.maker and registry.maker_of(parsed.maker)
+    is_rule = hasattr(maker, "grid") or hasattr(maker, "default_stop")
+    return f"{spec}:{TUNED}" if (parsed.is_analytic or is_rule) and not parsed.tuned else spec
 
 
 def fingerprint(spec: str) -> str:
     """A checksum of the file behind a user's agent, so that a changed one is not resumed."""
-    path = saved_file(spec)
-    if is_baseline(spec):
-        path = Path(str(found)) if (found := parse_spec(spec)[1].get("path")) else None
-    elif path is None:
-        module = sys.modules.get(spec.partition(":")[0].removesuffix(".py"))
-        path = Path(file) if (file := getattr(module, "__file__", None)) else None
+    parsed = parse_spec(spec)
+    path = module_file(parsed.head) if parsed.in_module else parsed.file
+    if parsed.is_ours and "path" in parsed.parameters:
+        path = Path(str(parsed.parameters["path"]))
     if path and path.is_dir():
         path /= "policy.json"
     return hashlib.sha256(path.read_bytes()).hexdigest()[:16] if path else ""
@@ -166,16 +213,14 @@ def fingerprint(spec: str) -> str:
 
 def build_all(
     specs: list[str], task: Task, episodes: int, seed: int, workers: int | None = None
-) -> dict[str, Agent]:
+) -> dict[str, Any]:
     """Agents by label; a tuned one's label shows its parameters. `episodes` are for tuning."""
-    agents = {spec: build(spec, task) for spec in specs}  # mistakes show before any tuning
+    agents = {spec: build(spec, task, seed=seed) for spec in specs}  # mistakes show before tuning
     labelled = {}
     for spec, agent in agents.items():
         if wants_tuning(spec):
             found = resolve(spec, task, episodes, seed, workers)
-            labelled[f"{found} (tuned)"] = (
-                agent if found == parse_spec(spec)[0] else build(found, task)
-            )
+            labelled[f"{found} (tuned)"] = build(found, task, seed=seed)
         else:
             labelled[spec] = agent
     return labelled

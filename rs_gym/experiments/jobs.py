@@ -6,17 +6,23 @@ import functools
 import hashlib
 import json
 import logging
+import pickle
+import queue
+import sys
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from baselines.registry import AGENTS
 from rs_gym import storage
+from rs_gym.evaluation.users_code import is_ours, users_traceback
 from rs_gym.evaluation.work import count_workers, progress_bar
 from rs_gym.numerics.jit import Array
 
 FORMAT, VERSION = "rs-gym run", 1
 CONNECT_SECONDS = 5
+_LOOK = 2  # seconds of waiting between looks at the workers
 _WRITTEN = ("index.html", "report.json", "results.csv", "leaderboard.csv", "claims.csv")
 _WRITTEN_FOLDERS = ("figures", "results", "chunks")
 
@@ -30,14 +36,39 @@ class Job:
     name: str
     function: Callable[..., Output]
     arguments: tuple[Any, ...]
+    keep: bool = True  # whether an output from an earlier run will do
 
 
-def _attempt(job: Job) -> Output | str:
+def _attempt(work: Callable[[], Output]) -> Output | str:
     """A job's output, or its error as text, which unlike an exception always travels."""
     try:
-        return job.function(*job.arguments)
+        return work()
     except (Exception, SystemExit) as error:
-        return f"{type(error).__name__}: {error}"
+        said = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
+        return f"{said}\n{users_traceback(error)}".strip()
+
+
+def _packed(job: Job) -> bytes:
+    """The job with the agents that the user has registered, as bytes that only a worker opens.
+
+    The scheduler would otherwise need the user's modules too.
+    """
+    import cloudpickle
+
+    own = {
+        name: maker
+        for name, maker in AGENTS.items()
+        if not is_ours(maker) and name in repr(job.arguments[1:2])
+    }
+    return cloudpickle.dumps((job, own))
+
+
+def _unpack_and_run(packed: bytes) -> Output:
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    job, own = pickle.loads(packed)  # from the user's own client
+    AGENTS.update(own)
+    return job.function(*job.arguments)
 
 
 @contextlib.contextmanager
@@ -101,7 +132,7 @@ class Runner:
 
     def run(self, jobs: list[Job], unit: str = "chunks") -> dict[str, str]:
         """Run what is missing, and return the errors by job name. Failures are not kept."""
-        missing = [job for job in jobs if not self._finished(job.name)]
+        missing = [job for job in jobs if not (job.keep and self._finished(job.name))]
         outputs = self._on_threads(missing) if self.client is None else self._on_cluster(missing)
         errors = {}
         bar = progress_bar(len(jobs), unit, self.progress, len(jobs) - len(missing))
@@ -117,29 +148,48 @@ class Runner:
     def _on_threads(self, jobs: list[Job]) -> Generator[tuple[Job, Output | str], None, None]:
         pool = concurrent.futures.ThreadPoolExecutor(self.workers)
         try:
-            pending = {pool.submit(_attempt, job): job for job in jobs}
+            pending = {
+                pool.submit(_attempt, functools.partial(j.function, *j.arguments)): j for j in jobs
+            }
             for future in concurrent.futures.as_completed(pending):
                 yield pending.pop(future), future.result()
         finally:
             pool.shutdown(cancel_futures=True)
 
     def _on_cluster(self, jobs: list[Job]) -> Generator[tuple[Job, Output | str], None, None]:
-        from distributed import as_completed
-
-        if jobs and not self.client.nthreads():
-            logging.getLogger("rs_gym").warning("the scheduler has no workers yet; waiting for one")
-        # Bound in a partial, since Dask would otherwise take a dataclass apart and rebuild it.
-        pending = {self.client.submit(functools.partial(_attempt, j), pure=False): j for j in jobs}
+        works = (functools.partial(_unpack_and_run, _packed(job)) for job in jobs)
+        futures = (self.client.submit(_attempt, work, pure=False) for work in works)
+        pending = dict(zip(futures, jobs, strict=True))
+        ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for future in pending:
+            future.add_done_callback(ended.put)
         try:
-            for future in as_completed(pending, loop=self.client.loop):
-                job = pending.pop(future)
+            while pending:
+                job = pending.pop(
+                    future := self._waiting(lambda: ended.get(timeout=_LOOK), queue.Empty)
+                )
                 if future.cancelled():
                     raise ConnectionError("the scheduler was lost; run the same again to resume")
                 try:
-                    output = future.result()
+                    output = self._waiting(functools.partial(future.result, _LOOK), TimeoutError)
                 except Exception as error:  # such as an agent that kills every worker it meets
                     output = f"{type(error).__name__}: {error}"
                 yield job, output
         finally:
             for future in pending:
                 future.release()
+
+    def _waiting(self, attempt: Callable[[], Any], *timeouts: type[Exception]) -> Any:
+        """Try until it no longer times out, and say so each time that no worker is left."""
+        said = False
+        while True:
+            try:
+                return attempt()
+            except timeouts:
+                alone = self.client.status == "running" and not self.client.nthreads()
+                if alone and not said:
+                    logging.getLogger("rs_gym").warning(
+                        "the scheduler has no workers; waiting for one. Finished work is kept, "
+                        "so an interrupted run resumes"
+                    )
+                said = alone

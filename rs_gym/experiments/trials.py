@@ -1,67 +1,72 @@
 """A trial, one agent on one problem, cut into chunks that give the same result anywhere."""
 
-import contextlib
-import random
-import threading
-from collections.abc import Iterable, Iterator
+import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from rs_gym.envs.engine import Engine
+from rs_gym.checks import NotApplicable
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.episodes import batch_size, play
-from rs_gym.evaluation.policy import actor
+from rs_gym.evaluation.episodes import play
+from rs_gym.evaluation.players import batch_size, player_for
 from rs_gym.evaluation.trace import Trace, summarise
-from rs_gym.experiments.agents import build, is_baseline, resolve
+from rs_gym.experiments.agents import build, parse_spec, resolve
 from rs_gym.experiments.jobs import Job, Output, Runner
 from rs_gym.numerics.jit import Array
-from rs_gym.numerics.random import episode_keys
 
 _CHUNK = 20_000_000  # alternatives times steps: seconds of work for most agents
+_PROBED = 1024  # episodes, on which two agents that differ at all seldom do just the same
 _TRACE = "trace/"
-_users_code = threading.Lock()
 
 
-@contextlib.contextmanager
-def _alone(seed: int, start: int) -> Iterator[None]:
-    """Run a user's code on its own, with the global generators seeded by the chunk."""
-    with _users_code:
-        before = random.getstate(), np.random.get_state()
-        number = int(np.random.default_rng([seed, start]).integers(2**32))
-        random.seed(number)
-        np.random.seed(number)
-        try:
-            yield
-        finally:
-            random.setstate(before[0])
-            np.random.set_state(before[1])
-
-
-def _play_chunk(task: Task, spec: str, seed: int, start: int, stop: int, traced: bool) -> Output:
-    ours = is_baseline(spec) and not task.problem.source.runs_users_code
-    with contextlib.nullcontext() if ours else _alone(seed, start):
-        agent, trace, size = build(spec, task, quiet=True), Trace(task), batch_size(task)
-        if traced and ours:  # loading kernels must not count as time spent deciding
-            engine = Engine(task, episode_keys(seed, 0, 1))
-            actor(agent, task)(engine.obs, engine.keys, np.zeros(1, int))
-        ranges = [(first, min(first + size, stop)) for first in range(start, stop, size)]
-        parts = [
-            trace.play(agent, seed, *both) if traced else play(task, agent, seed, *both)
-            for both in ranges
-        ]
+def _play_chunk(
+    task: Task, spec: str, episodes: int, seed: int, start: int, stop: int, traced: bool
+) -> Output:
+    player, trace = player_for(build(spec, task, True, seed), task, episodes, seed), Trace(task)
+    if traced and player.on_threads and not task.problem.source.is_real:
+        play(player, seed, 0, 1)  # loading kernels must not count as time spent deciding
+    ranges = [(first, min(first + player.rows, stop)) for first in range(start, stop, player.rows)]
+    parts = [(trace.play if traced else play)(player, seed, *both) for both in ranges]
     arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    return {}, arrays | {_TRACE + name: sums for name, sums in trace.sums.items() if traced}
+    sums = {_TRACE + name: sums for name, sums in trace.sums.items() if traced}
+    return {"notes": player.notes}, arrays | sums
 
 
 def _tune(task: Task, spec: str, episodes: int, seed: int) -> Output:
-    with _alone(seed, 0) if task.problem.source.runs_users_code else contextlib.nullcontext():
-        return {"spec": resolve(spec, task, episodes, seed, workers=1)}, {}
+    return {"spec": resolve(spec, task, episodes, seed, workers=1)}, {}
 
 
 def tuning_job(name: str, task: Task, spec: str, episodes: int, seed: int) -> Job:
     return Job(f"tune {name}", _tune, (task, spec, episodes, seed))
+
+
+def _probe(task: Task, spec: str, episodes: int, seed: int) -> Output:
+    try:
+        arrays = _play_chunk(task, spec, episodes, seed, 0, episodes, False)[1]
+    except NotApplicable:
+        return {"applies": False}, {}
+    digest = hashlib.sha256(b"".join(values.tobytes() for values in arrays.values()))
+    return {"applies": True, "mark": digest.hexdigest()[:16]}, {}
+
+
+def probing_job(name: str, task: Task, spec: str, episodes: int, seed: int) -> Job | None:
+    """Where users' code takes part, a job that marks it by what it does on a few episodes.
+
+    That code may have loaded weights or data from anywhere, so no file's checksum can say whether
+    it has changed. Work is stored under the mark, and so is done again if it has.
+    """
+    if task.problem.source.runs_users_code:
+        return Job(
+            f"probe {name}",
+            _probe,
+            (task, spec, 1 if parse_spec(spec).is_ours else min(episodes, 8), seed),
+            keep=False,
+        )
+    if parse_spec(spec).is_ours:
+        return None
+    return Job(f"probe {name}", _probe, (task, spec, min(episodes, _PROBED), seed), keep=False)
 
 
 @dataclass(frozen=True)
@@ -80,10 +85,21 @@ class Trial:
             Job(
                 f"{self.name} {self.spec} {start}",
                 _play_chunk,
-                (task, self.spec, self.seed, start, min(start + size, self.episodes), self.traced),
+                (
+                    task,
+                    self.spec,
+                    self.episodes,
+                    self.seed,
+                    start,
+                    min(start + size, self.episodes),
+                    self.traced,
+                ),
             )
             for start in range(0, self.episodes, size)
         ]
+
+    def notes(self, runner: Runner) -> list[str]:
+        return runner.read(self.jobs()[0].name)[0].get("notes", [])
 
     def collect(self, runner: Runner) -> tuple[dict[str, Array], dict[str, Any]]:
         """The metrics of every episode, and the trace if there is one."""

@@ -1,101 +1,116 @@
-"""Tuning a baseline's parameters, on episodes that no result is ever reported on."""
+"""Tuning an agent's parameters, on episodes that no result is ever reported on."""
 
+import itertools
+import numbers
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-import baselines
+from baselines import grids
 from baselines.base import Baseline
-from baselines.stopping import RULES
+from baselines.registry import Maker, build, maker_of, parameters_of
 from rs_gym import checks
-from rs_gym.beliefs.state import TAKEN
-from rs_gym.envs.engine import Engine
-from rs_gym.envs.task import Task, task_of
+from rs_gym.envs.task import Task
 from rs_gym.evaluation.evaluate import MAX_EPISODES, run_agent
+from rs_gym.evaluation.layers import one_task
+from rs_gym.evaluation.players import player_for
 from rs_gym.evaluation.statistics import estimate
+from rs_gym.evaluation.users_code import seeded_unless_ours
 from rs_gym.evaluation.work import count_workers
 from rs_gym.numerics.jit import Array
-from rs_gym.numerics.random import episode_keys, seed_apart
+from rs_gym.numerics.random import seed_apart
 
 Parameters = dict[str, Any]
 
 
-def _steps(low: float, high: float, ratio: float) -> list[float]:
-    values = np.exp(np.arange(np.log(low), np.log(high) + 1e-9, np.log(ratio)))
-    return [float(f"{value:.2g}") for value in values]
+def _groups(grid: Any, owner: str) -> list[list[Parameters]]:
+    """A grid's entries, each as the parameters to try. None stands for leaving one out."""
+    if not isinstance(grid, Mapping):
+        raise ValueError(f'the grid of {owner} must be like {{"c": [1, 2]}}, not {grid!r:.60}')
+    groups = []
+    for key, values in grid.items():
+        if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
+            raise ValueError(f"the grid of {owner} must list the values of {key}")
+        values = values.tolist() if hasattr(values, "tolist") else values
+        if isinstance(key, tuple):
+            pairs = (zip(key, together, strict=True) for together in values)
+            groups.append([{k: v for k, v in choice if v is not None} for choice in pairs])
+        else:
+            groups.append([{key: value} for value in values])
+    return groups
 
 
-def _first_observations(task: Task) -> Array:
-    return Engine(task, episode_keys(seed_apart("tuning", 0), 0, 8)).obs
+def starting_values(maker: Maker) -> Parameters:
+    """For each parameter that has no default, the middle of its grid."""
+    grid, takes = getattr(maker, "grid", None), parameters_of(maker) or {}
+    required = [name for name, parameter in takes.items() if parameter.default is parameter.empty]
+    groups = _groups(grid, maker.__name__) if required and isinstance(grid, Mapping) else []
+    return {k: v for group in groups for k, v in group[len(group) // 2].items() if k in required}
 
 
-def stopping_choices(task: Task, fixed: Parameters) -> list[Parameters]:
-    obs = _first_observations(task)
-    cost = float(task.prices.next(obs, task.m).mean())
-    if task.prices.total_cost.size:
-        cost = float(task.prices.total_cost[-1] / task.budget) / 4
-    cost = cost or 1e-6 * float(task.belief.sd(obs).mean()) or 1.0
-    first = max(obs[0, TAKEN], 1.0)
-    thresholds: dict[str, list[Any]] = {
-        "kg_star": _steps(cost / 200, cost * 3, 1.5),
-        "kg": _steps(cost / 1e5, cost * 3, 3),
-        "eoc_bonferroni": _steps(cost, cost * 300, 1.5),
-        "fixed": sorted({round(n) for n in _steps(first, task.budget, 1.3)}),
-    }
-    defined = [rule for rule in thresholds if not task.values.missing(*RULES[rule])]
-    rules = [fixed["stop"]] if "stop" in fixed else defined
-    return [{"stop": rule, "threshold": value} for rule in rules for value in thresholds[rule]]
-
-
-def choices(name: str, task: Task, fixed: Parameters) -> list[list[Parameters]]:
+def _choices(agent: Any, maker: Maker, task: Task, fixed: Parameters) -> list[list[Parameters]]:
     """The values to try, in groups that are tuned one at a time."""
-    sd = float(task.belief.sd(_first_observations(task)).mean()) or 1.0
-    own: dict[str, list[list[Parameters]]] = {
-        "ie": [
-            [{"z": round(0.1 * k, 1)} for k in (*range(20), *range(20, 52, 2), 55, 60, 70, 85, 100)]
-        ],
-        "ttts": [[{"beta": k / 10} for k in range(1, 10)]],
-        "epsilon_greedy": [
-            [{"epsilon": value} for value in (0.0, *_steps(0.01, 1, 1.66))]
-            + [{"c": value} for value in _steps(0.25, task.budget, 1.6)]
-        ],
-        "boltzmann": [
-            [{"temperature": value} for value in _steps(sd / 100, sd * 10, 1.4)],
-            [
-                {"cooling": round(fall ** (1 / task.budget), 6)}
-                for fall in (1, 0.5, 0.2, 0.03, 1e-3)
-            ],
-        ],
-    }
-    groups = own.get(name, [])
-    if not task.online or name in ("greedy", "epsilon_greedy"):
-        most = task.budget // task.m
-        groups.append([{"warmup": n} for n in (0, 1, 2, 3, 5, 10) if n <= most])
-    if task.can_stop:
-        groups.insert(0, stopping_choices(task, fixed))
-    return [
-        g for g in groups if g[1:] and not (fixed.keys() - {"stop"}) & {k for c in g for k in c}
+    own = _groups(getattr(agent, "grid", getattr(maker, "grid", {})), type(agent).__name__)
+    before: list[list[Parameters]] = []
+    after: list[list[Parameters]] = []
+    if isinstance(agent, Baseline):
+        if task.can_stop:
+            rules = [
+                pair for pair in grids.stopping_rules(task) if fixed.get("stop", pair[0]) == pair[0]
+            ]
+            before = _groups({("stop", "threshold"): rules}, "")
+        if not (task.online and agent.explores):
+            after = [[{"warmup": n} for n in grids.warmups(task)]]
+    # A class may not pass the common parameters on, or may have a grid of its own for them.
+    takes, named = parameters_of(maker), {name for group in own for name in _names(group)}
+    before, after = (
+        [
+            g
+            for g in groups
+            if not _names(g) & named and (takes is None or _names(g) <= takes.keys())
+        ]
+        for groups in (before, after)
+    )
+    groups = [*before, *own, *(group for group in after if group[1:])]
+    return [group for group in groups if not (fixed.keys() - {"stop"}) & _names(group)]
+
+
+def _names(group: list[Parameters]) -> set[str]:
+    return {name for choice in group for name in choice}
+
+
+def _is_ordered(group: list[Parameters]) -> bool:
+    """Whether its values come in rising runs, so that a coarse look can pick out a part."""
+    last = [list(choice.values())[-1] for choice in group if choice]
+    if len(last) < len(group) or not all(isinstance(value, numbers.Real) for value in last):
+        return False
+    falls = [
+        (a, b) for (a, x), (b, y) in itertools.pairwise(zip(group, last, strict=True)) if y < x
     ]
+    return all(len(a) > 1 or a.keys() != b.keys() for a, b in falls)
 
 
 class _Race:
     """Candidates play the same episodes, and those clearly behind on a few get no more."""
 
-    def __init__(self, name: str, task: Task, episodes: int, seed: int, workers: int) -> None:
-        self.name, self.task, self.seed, self.workers = name, task, seed, workers
+    def __init__(
+        self, agent: str | Maker, task: Task, episodes: int, seed: int, workers: int
+    ) -> None:
+        self.agent, self.task, self.seed, self.workers = agent, task, seed, workers
         self.rounds = sorted({episodes // part for part in (16, 4) if episodes >= 200 * part})
         self.rounds.append(episodes)
         # The posterior's loss is worth some twenty times the episodes, where it is quick to find.
         self.posterior = task.problem.calibrated and task.values.quick_costs and not task.online
         self._known: dict[tuple[str, int], Array] = {}
 
+    def make(self, parameters: Parameters) -> Any:
+        with seeded_unless_ours(maker_of(self.agent), self.seed):
+            return build(self.agent, self.task, parameters)
+
     def losses(self, parameters: Parameters, n: int) -> Array:
         key = (repr(sorted(parameters.items())), n)
         if key not in self._known:
-            agent = baselines.make(self.name, self.task, **parameters)
-            metrics = run_agent(
-                self.task, agent, n, self.seed, self.workers, posterior=self.posterior
-            )
+            player = player_for(self.make(parameters), self.task, n, self.seed)
+            metrics = run_agent(player, n, self.seed, self.workers, posterior=self.posterior)
             if "loss" not in metrics:
                 raise ValueError("tuning needs a loss, and so a simulator's truth")
             self._known[key] = metrics["loss"]
@@ -109,15 +124,15 @@ class _Race:
             places = [k for k in places if not gaps[k].significant]
         return places
 
-    def search(self, grid: list[Parameters]) -> Parameters:
-        """The best of an ordered grid: every third value, then the neighbours of the best two."""
-        leads = self._ranked(grid, list(range(0, len(grid), 3 if len(grid) > 9 else 1)))[:2]
+    def search(self, grid: list[Parameters], coarse: bool) -> Parameters:
+        """The best of a grid; if `coarse`, of every third value and the best two's neighbours."""
+        leads = self._ranked(grid, list(range(0, len(grid), 3 if coarse else 1)))[:2]
         near = [k for k in range(len(grid)) if any(abs(k - lead) < 3 for lead in leads)]
         return grid[self._ranked(grid, near)[0]]
 
 
 def tune(
-    name: str,
+    name: str | Maker,
     env: Any,
     *,
     episodes: int = 20_000,
@@ -125,23 +140,29 @@ def tune(
     workers: int | None = None,
     **fixed: Any,
 ) -> Parameters:
-    """The parameters that give the baseline `name` its least loss on `env`, for `baselines.make`.
+    """The parameters that give an agent its least loss on `env`.
 
-    Parameters given here stay as they are. The episodes come from a seed derived from `seed`,
-    so evaluating with the same number still meets fresh ones.
+    Args:
+        name: a name that `baselines.make` takes, or a class with a `grid`.
+        episodes: that the best candidates play.
+        seed: the episodes come from a seed derived from it, so evaluating with the same number
+            still meets fresh ones.
+        fixed: parameters that stay as they are.
+
+    Returns:
+        Those that differ from the agent's defaults, and the fixed ones.
     """
-    task = task_of(env)
+    task, maker = one_task(env), maker_of(name)
     episodes = checks.whole_number("episodes", episodes, 2, MAX_EPISODES)
-    seed = seed_apart("tuning", seed)
-    if not isinstance(baselines.make(name, task, **fixed), Baseline):
-        return dict(fixed)
-    race = _Race(name, task, episodes, seed, count_workers(workers))
-    best, groups = dict(fixed), choices(name, task, fixed)
+    race = _Race(name, task, episodes, seed_apart("tuning", seed), count_workers(workers))
+    best = starting_values(maker) | fixed
+    groups = _choices(race.make(best), maker, task, fixed)
     settled: dict[int, Parameters] = {}
     for k in [*range(len(groups))] * 2:
         if settled.get(k) != best:  # otherwise nothing has changed since this group was tuned
-            others = {n: v for n, v in best.items() if not any(n in choice for choice in groups[k])}
-            lead = race.search([others | choice | fixed for choice in groups[k]])
+            others = {n: v for n, v in best.items() if n not in _names(groups[k])}
+            coarse = len(groups[k]) > 9 and _is_ordered(groups[k])
+            lead = race.search([others | choice | fixed for choice in groups[k]], coarse)
             # Keep what we have unless the gain is above its standard error: it may be luck.
             gain = estimate(race.losses(best, episodes) - race.losses(lead, episodes))
             best = settled[k] = lead if gain.mean > gain.half_width / 2 else best

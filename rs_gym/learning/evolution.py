@@ -7,8 +7,6 @@ numbers cancel most of the noise between the two policies of a pair.
 
 import itertools
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -88,7 +86,7 @@ class Evolution:
 
     steps_per_update = 2 * PAIRS * _WORK // 10  # counted at ten alternatives
     default_steps = 200_000_000
-    keeps_best = False  # its steps are finer than the learning curve can tell apart
+    model = None
 
     def __init__(self, task: Task, seed: int, across: bool) -> None:
         if not task.problem.calibrated:
@@ -125,18 +123,18 @@ class Evolution:
         slope = np.clip((up - down) / (up + down + 1e-300), -0.1, 0.1)
         return np.asarray(slope * min(episodes / 256, 1.0) ** 0.5 * direction)
 
-    def run(self, first: int, last: int, updates: int, advance: Callable[[], Any]) -> None:
-        for update in range(first, last):
-            jobs = [(update, pair) for pair in range(PAIRS)]
-            gradient = np.mean(list(in_order(self._probe, jobs, count_workers(None))), axis=0)
-            self.momentum += 0.1 * (gradient - self.momentum)
-            self.square += 0.02 * (gradient**2 - self.square)
-            size = np.sqrt(self.square / (1 - 0.98 ** (update + 1))) + 1e-12
-            rate = self._rate * (1 - update / updates)
-            self.theta -= rate * (
-                self._scale * self.momentum / size + _DECAY * self._decays * self.theta
-            )
-            advance()
+    def begin(self, update: int) -> None:
+        self._made = update
+
+    def update(self, progress: float) -> None:
+        jobs = [(self._made, pair) for pair in range(PAIRS)]
+        gradient = np.mean(list(in_order(self._probe, jobs, count_workers(None))), axis=0)
+        self._made += 1
+        self.momentum += 0.1 * (gradient - self.momentum)
+        self.square += 0.02 * (gradient**2 - self.square)
+        size = np.sqrt(self.square / (1 - 0.98**self._made)) + 1e-12
+        step = self._scale * self.momentum / size + _DECAY * self._decays * self.theta
+        self.theta -= self._rate * (1 - progress) * step
 
     def weights(self) -> Weights:
         return self._unflatten(self.theta)

@@ -140,4 +140,7 @@ class Network(Policy):
         return self.logits(obs)[:, : self.task.m].reshape(*shape, self.task.m)
 
     def act(self, obs: Array, keys: Array) -> Array:
-        return leaders(self.logits(obs), self.task.n_actions)
+        logits = self.logits(obs)
+        if type(self).scores is not Network.scores:
+            logits[:, : self.task.m] = self._subclass_scores(self.scores, obs, keys)
+        return leaders(logits, self.task.n_actions)

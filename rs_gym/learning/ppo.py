@@ -1,16 +1,16 @@
-"""Training by PPO on the batched environment, and Stable-Baselines3's own saved models."""
+"""Training by PPO on the batched environment. train.py has the same steps, to be edited."""
 
-import json
-import zipfile
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import stable_baselines3 as sb3
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.utils import ConstantSchedule
 
-from rs_gym import storage
+from rs_gym import checks, storage
 from rs_gym.envs.engine import Engine, episode_bytes
 from rs_gym.envs.task import Task
 from rs_gym.learning.network import Weights
@@ -20,70 +20,62 @@ from rs_gym.learning.vec_env import BatchedVecEnv
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, seed_apart
 
-LEARNING_RATE = 1e-3
+LEARNING_RATE = 1e-3  # at first; it falls to 0
+ENTROPY_PENALTY = 0.1  # at last; it rises from 0
 _ROLLOUT = 25_600
 
 
-class Ppo:
-    """PPO with the set network. `policy` and `options` go to Stable-Baselines3."""
+class Rollouts(NamedTuple):
+    """How a task's experience is gathered. Rewards are divided by `reward_unit`."""
 
-    default_steps = 1_000_000
-    # PPO improves the policy that samples its actions; the one that takes the best can slip back.
-    keeps_best = True
+    task: Task
+    reward_unit: float
+    n_envs: int
+    n_steps: int
+    batch_size: int
 
-    def __init__(self, task: Task, seed: int, policy: Any = SetPolicy, **options: Any) -> None:
-        self.task, self.seed = type(task)(**task.for_training() | task.given), seed
-        first = Engine(self.task, episode_keys(seed_apart("scale", 0), 0, 16)).obs
-        unit = float(self.task.headroom(first).mean()) or 1.0
-        rollout = int(np.clip(2**28 // episode_bytes(task), 256, _ROLLOUT))
-        ends_early = task.can_stop or self.task.ends_at_random
-        n_steps = (
-            50 if ends_early else min(task.budget - task.m * task.problem.initial_samples, 3200)
-        )
-        n_envs = max(rollout // n_steps, 2)
-        self.steps_per_update = n_envs * n_steps
-        batch_size = min(max(1280 * 10 // max(task.m, 10), 64), self.steps_per_update)
-        while self.steps_per_update % batch_size:
-            batch_size += 1
-        if policy is SetPolicy:
-            options |= {"env": self.task, "reward_unit": unit}
-        self.env = BatchedVecEnv(self.task, n_envs, reward_unit=unit)
-        self._rate = LEARNING_RATE
-        self.model = sb3.PPO(
-            policy,
-            self.env,
-            learning_rate=lambda _: self._rate,
-            n_steps=n_steps,
-            batch_size=batch_size,
-            n_epochs=2,
-            gamma=1.0,
-            gae_lambda=0.9,
-            ent_coef=0.01,
-            policy_kwargs=options,
-            seed=self._small_seed(0),
-            device="cpu",
-        )
-        self.model.set_logger(sb3.common.logger.Logger(None, []))
+    def make_envs(self) -> BatchedVecEnv:
+        return BatchedVecEnv(self.task, self.n_envs, reward_unit=self.reward_unit)
 
-    def _small_seed(self, update: int) -> int:
-        return int(np.random.default_rng([self.seed, update]).integers(2**32))
 
-    def run(self, first: int, last: int, updates: int, advance: Callable[[], Any]) -> None:
-        # Seeded anew from the update's number, so that a resumed run repeats an unbroken one.
-        self.model.set_random_seed(self._small_seed(first))
-        self.env.seed(seed_apart("training", (self.seed << 32) + first))
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)  # the matrices are small: more threads only wait for each other
-        try:
-            for update in range(first, last):
-                self._rate = LEARNING_RATE * (1 - update / updates)
-                self.model.learn(self.steps_per_update, reset_num_timesteps=update == first)
-                advance()
-        finally:
-            torch.set_num_threads(threads)
+def plan_rollouts(
+    task: Task, n_envs: int | None = None, n_steps: int | None = None, batch_size: int | None = None
+) -> Rollouts:
+    """The task with the rewards that are easiest to learn from, and sizes for any left as None."""
+    task = type(task)(**task.for_training() | task.given)
+    first = Engine(task, episode_keys(seed_apart("scale", 0), 0, 16)).obs
+    unit = float(task.headroom(first).mean()) or 1.0
+    if n_steps is None:
+        whole = min(task.budget - task.m * task.problem.initial_samples, 3200)
+        n_steps = 50 if task.can_stop or task.ends_at_random else whole
+    n_steps = checks.whole_number("n_steps", n_steps, 1)
+    if n_envs is None:
+        n_envs = max(int(np.clip(2**28 // episode_bytes(task), 256, _ROLLOUT)) // n_steps, 2)
+    rollout = checks.whole_number("n_envs", n_envs, 1) * n_steps
+    if batch_size is None:
+        least = min(max(12_800 // max(task.m, 10), 64), rollout)
+        batch_size = next(size for size in range(least, rollout + 1) if rollout % size == 0)
+    return Rollouts(task, unit, n_envs, n_steps, checks.whole_number("batch_size", batch_size, 2))
+
+
+class Resumable:
+    """An on-policy model of Stable-Baselines3, as a `Run` needs it."""
+
+    default_steps = 400_000
+
+    def __init__(self, model: OnPolicyAlgorithm, seed: int) -> None:
+        self.model, self.seed = model, seed
+        self.steps_per_update = model.n_envs * model.n_steps
+        if not (model.verbose or model.tensorboard_log):
+            model.set_logger(Logger(None, []))  # or each `learn` makes a folder for its logs
+
+    def begin(self, update: int) -> None:
+        self.model.set_random_seed(int(np.random.default_rng([self.seed, update]).integers(2**32)))
+        self.model.set_env(self.model.get_env())  # type: ignore[arg-type]  # so that it is reset
 
     def weights(self) -> Weights:
-        return _set_policy(self.model).weights()
+        policy = self.model.policy
+        return policy.weights() if isinstance(policy, SetPolicy) and policy.indices else {}
 
     def state(self) -> dict[str, Array]:
         policy = self.model.policy
@@ -103,6 +95,39 @@ class Ppo:
         policy.optimizer.load_state_dict(adam)
 
 
+class Ppo(Resumable):
+    """PPO with the set network. `policy` and `options` go to Stable-Baselines3."""
+
+    def __init__(self, task: Task, seed: int, policy: Any = SetPolicy, **options: Any) -> None:
+        plan = plan_rollouts(task)
+        model = sb3.PPO(
+            policy,
+            plan.make_envs(),
+            policy_kwargs=options
+            | ({"reward_unit": plan.reward_unit} if policy is SetPolicy else {}),
+            n_steps=plan.n_steps,
+            batch_size=plan.batch_size,
+            n_epochs=2,
+            gamma=1.0,
+            gae_lambda=0.5,
+            seed=seed % 2**32,
+            device="cpu",
+        )
+        super().__init__(model, seed)
+
+    def update(self, progress: float) -> None:
+        self.model.lr_schedule = ConstantSchedule(LEARNING_RATE * (1 - progress))
+        # PPO improves the policy that samples its actions, but we use the likeliest action.
+        # Penalising entropy makes the two the same by the end.
+        self.model.ent_coef = -ENTROPY_PENALTY * progress
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)  # the matrices are small: more threads only wait for each other
+        try:
+            self.model.learn(self.steps_per_update, reset_num_timesteps=False)
+        finally:
+            torch.set_num_threads(threads)
+
+
 def _set_policy(model: BaseAlgorithm) -> SetPolicy:
     policy = getattr(model, "policy", None)
     if not isinstance(policy, SetPolicy) or not policy.indices:
@@ -119,15 +144,3 @@ def save_policy(model: BaseAlgorithm, folder: storage.PathLike) -> None:
         "seed": model.seed,
     }
     write_policy(folder, policy.task, policy.weights(), made)
-
-
-def load_model(path: storage.PathLike) -> BaseAlgorithm:
-    """A PPO, A2C or DQN model from `model.save`. This unpickles, so the file can run code."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            fields = json.loads(archive.read("data"))
-        on_policy = sb3.PPO if "clip_range" in fields else sb3.A2C
-        algorithm: type[BaseAlgorithm] = sb3.DQN if "exploration_rate" in fields else on_policy
-        return algorithm.load(str(path), device="cpu")
-    except Exception as error:  # unpickling can raise anything
-        raise ValueError(f"{path} is damaged, or is no PPO, A2C or DQN model: {error}") from None

@@ -1,24 +1,31 @@
 """The set network in torch, as a Stable-Baselines3 actor-critic policy."""
 
+import traceback
 from typing import Any
 
 import numpy as np
 import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 
+from rs_gym.envs.observers import Observer
 from rs_gym.envs.task import task_of
 from rs_gym.learning import features as columns
 from rs_gym.learning.network import Weights, initial_weights
 
 _SHARPNESS = 4.0  # logits move this much faster than weights, so that a short run gets decisive
+_NEEDS_BELIEF = (
+    'SetPolicy needs observation="belief" as the environment gives it, and scales its own inputs: '
+    "use no wrapper on observations, and VecNormalize only with norm_obs=False"
+)
 
 
 class SetPolicy(ActorCriticPolicy):
-    """Treats alternatives alike. Use as `PPO(SetPolicy, env, policy_kwargs={"env": env})`.
+    """Treats alternatives alike. Use as `PPO(SetPolicy, env)`.
 
     Args:
-        env: the environment, read for its public settings.
+        env: the environment, read for its public settings; by default the model's.
         hidden: units per layer.
         indices: whether the inputs include analytic indices such as the KG* factor.
         imitate: whether to start from an analytic index such as KG*, not from no preference.
@@ -28,16 +35,31 @@ class SetPolicy(ActorCriticPolicy):
     def __init__(
         self,
         *args: Any,
-        env: Any,
+        env: Any = None,
         hidden: int = 32,
         indices: bool = True,
         imitate: bool = False,
         reward_unit: float = 1.0,
         **kwargs: Any,
     ) -> None:
-        self.task, self.hidden, self.reward_unit = task_of(env), hidden, reward_unit
+        model = _model_being_built()
+        self.task = task_of(getattr(model, "env", None) if env is None else env)
+        if model is not None:
+            # `model.save` pickles these, and an environment in other processes cannot be.
+            model.policy_kwargs = model.policy_kwargs | {"env": self.task}
+        space = args[0] if args else kwargs["observation_space"]
+        normaliser = model and model.get_vec_normalize_env()
+        if (normaliser and normaliser.norm_obs) or space.shape != (self.task.width,):
+            raise ValueError(_NEEDS_BELIEF)
+        self.hidden, self.reward_unit = hidden, reward_unit
         self.indices, self.imitate = indices, imitate
         super().__init__(*args, **kwargs)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        own = {
+            name: getattr(self, name) for name in ("hidden", "indices", "imitate", "reward_unit")
+        }
+        return super()._get_constructor_parameters() | own | {"env": self.task}
 
     def _build(self, lr_schedule: Any) -> None:
         rng = np.random.default_rng(int(torch.randint(2**62, ())))
@@ -94,6 +116,8 @@ class SetPolicy(ActorCriticPolicy):
         return self._value(obs, self._logits(obs)[1])
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        if not Observer(self.task).could_show(_as_array(obs)):
+            raise ValueError(_NEEDS_BELIEF)
         logits, pooled = self._logits(obs)
         distribution = self._distribution(logits)
         actions = distribution.get_actions(deterministic=deterministic)
@@ -103,6 +127,15 @@ class SetPolicy(ActorCriticPolicy):
         logits, pooled = self._logits(obs)
         distribution = self._distribution(logits)
         return self._value(obs, pooled), distribution.log_prob(actions), distribution.entropy()
+
+
+def _model_being_built() -> BaseAlgorithm | None:
+    """Stable-Baselines3 does not tell a policy its model, so it is looked for among the callers."""
+    for frame, _ in traceback.walk_stack(None):
+        caller = frame.f_locals.get("self") if frame.f_code.co_name == "_setup_model" else None
+        if isinstance(caller, BaseAlgorithm):
+            return caller
+    return None
 
 
 def _as_array(obs: Tensor) -> Any:

@@ -1,19 +1,20 @@
 """A training run: intervals, each ending in a point of the learning curve and a checkpoint."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Protocol
 
 from rs_gym import checks, storage
-from rs_gym.envs.task import Task, task_of
+from rs_gym.envs.task import Task
 from rs_gym.evaluation import evaluate
+from rs_gym.evaluation.layers import one_task
 from rs_gym.evaluation.policy import Agent
 from rs_gym.evaluation.results import recorded_settings
 from rs_gym.evaluation.statistics import Estimate, estimate
 from rs_gym.evaluation.work import progress_bar
 from rs_gym.learning.evolution import Evolution
-from rs_gym.learning.network import Network, Weights, shapes
+from rs_gym.learning.network import Network, Weights
 from rs_gym.learning.saved import write_policy
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import seed_apart
@@ -24,22 +25,28 @@ INTERVALS = 10
 _KEPT = "kept/"
 
 
-class Trainer(Protocol):
-    """A way to improve the set network, an update at a time."""
+class Learner(Protocol):
+    """What a run needs of something that learns."""
 
     default_steps: int
     steps_per_update: int
-    keeps_best: bool  # the best point of the learning curve, rather than the last
+    model: Any  # a Stable-Baselines3 model, which is the agent if there are no `weights`
 
-    def run(self, first: int, last: int, updates: int, advance: Callable[[], Any]) -> None:
-        """Make updates `first` to `last` - 1 of `updates`, and call `advance` after each."""
+    def begin(self, update: int) -> None:
+        """Seed what follows from the update's number, so that a resumed run repeats a whole one."""
 
-    def weights(self) -> Weights: ...
+    def weights(self) -> Weights:
+        """The set network's; empty for any other."""
 
     def state(self) -> dict[str, Array]:
         """All that `restore` needs to go on from here."""
 
     def restore(self, state: dict[str, Array]) -> None: ...
+
+
+class Trainer(Learner, Protocol):
+    def update(self, progress: float) -> None:
+        """Improve the policy once; `progress` runs from 0 towards 1."""
 
 
 def validation_loss(task: Task, agent: Agent) -> Estimate:
@@ -51,6 +58,90 @@ def validation_loss(task: Task, agent: Agent) -> Estimate:
     return estimate(metrics["loss"] if "loss" in metrics else -metrics["return"])
 
 
+class Run:
+    """Iterating gives the share done before each update that is still to make.
+
+    `made` says how it is trained, and must match any checkpoint in the folder; its "steps" may be
+    None, for that checkpoint's or else the learner's default.
+    """
+
+    def __init__(
+        self,
+        learner: Learner,
+        task: Task,
+        folder: storage.PathLike,
+        made: dict[str, Any],
+        command: str | None,
+        progress: bool | None,
+    ) -> None:
+        self.learner, self.task, self.folder = learner, task, Path(folder)
+        self.command, self.progress = command, progress
+        self.curve: list[dict[str, float]] = []
+        self._weights: Weights = {}
+        if self.folder.exists() and not self.folder.is_dir():
+            raise ValueError(f"{folder} is a file, and the policy needs a folder")
+        self.made, self._checkpoint = dict(made), self.folder / "checkpoint.npz"
+        self._about = {"env": task.id, "settings": recorded_settings(task)}
+        if self._checkpoint.exists():
+            self._resume()
+        elif any((self.folder / name).exists() for name in ("policy.json", "model.zip")):
+            raise ValueError(f"{folder} already holds a policy; choose another folder")
+        steps = learner.default_steps if self.made["steps"] is None else self.made["steps"]
+        self.made["steps"] = checks.whole_number("steps", steps, 1)
+
+    def _resume(self) -> None:
+        header, state = storage.read_arrays(self._checkpoint, FORMAT, VERSION)
+        with storage.reading(self._checkpoint, FORMAT):
+            earlier = header["run"]
+            if self.made["steps"] is None:
+                self.made["steps"] = earlier["steps"]
+            changed = [k for k, v in (self.made | self._about).items() if earlier.get(k, v) != v]
+            if not changed:
+                self.learner.restore(state)
+                self.curve = list(header["curve"])
+                self._weights = {name: state[_KEPT + name] for name in self.learner.weights()}
+                return
+        was = ", ".join(f"{key} was {earlier[key]}" for key in changed)
+        raise ValueError(
+            f"{self.folder} holds a run with other settings ({was}); choose another folder"
+        )
+
+    @property
+    def agent(self) -> Agent:
+        """The policy at the last checkpoint."""
+        return Network(self.task, self._weights) if self._weights else self.learner.model
+
+    def __iter__(self) -> Iterator[float]:
+        size = self.learner.steps_per_update
+        updates = math.ceil(self.made["steps"] / size)
+        marks = sorted({updates * k // INTERVALS for k in range(INTERVALS + 1)})
+        done = size * marks[max(len(self.curve) - 1, 0)]
+        with progress_bar(updates * size, "steps", self.progress, done) as bar:
+            for k in range(len(self.curve), len(marks)):
+                self.learner.begin(first := marks[max(k - 1, 0)])
+                for update in range(first, marks[k]):
+                    yield update / updates
+                    bar.update(size)
+                self._record(marks[k] * size)
+                bar.set_description(f"training, loss {self.curve[-1]['loss']:.4g}", refresh=False)
+
+    def _record(self, steps: int) -> None:
+        self._weights = self.learner.weights()
+        loss = validation_loss(self.task, self.agent)
+        self.curve.append({"steps": steps, "loss": loss.mean, "half_width": loss.half_width})
+        content = {"run": self.made | self._about, "curve": self.curve}
+        state = self.learner.state() | {_KEPT + name: w for name, w in self._weights.items()}
+        storage.write_arrays(self._checkpoint, FORMAT, VERSION, content, state)
+
+    def save(self) -> None:
+        if self._weights:
+            made = self.made | {"command": self.command, "curve": self.curve}
+            write_policy(self.folder, self.task, self._weights, made)
+        else:
+            with storage.replacing(self.folder / "model.zip") as file:
+                self.learner.model.save(file)
+
+
 def _trainer(task: Task, method: str, seed: int, across: bool) -> Trainer:
     if checks.one_of("method", method, METHODS) == "evolution":
         return Evolution(task, seed, across)
@@ -58,26 +149,7 @@ def _trainer(task: Task, method: str, seed: int, across: bool) -> Trainer:
         raise ValueError("across needs the method evolution; for ppo, draw settings at random")
     from rs_gym.learning.ppo import Ppo
 
-    return Ppo(task, seed)
-
-
-def _resume(
-    out: Path, run: dict[str, Any], trainer: Trainer
-) -> tuple[list[dict[str, float]], Weights]:
-    """The curve so far and the weights to keep, with the trainer restored to its last point."""
-    path = out / "checkpoint.npz"
-    if not path.exists():
-        if (out / "policy.json").exists():
-            raise ValueError(f"{out} already holds a policy; choose another folder")
-        return [], {}
-    header, state = storage.read_arrays(path, FORMAT, VERSION)
-    with storage.reading(path, FORMAT):
-        changed = [key for key in run if header["run"][key] != run[key]]
-        if not changed:
-            trainer.restore(state)
-            return list(header["curve"]), {name: state[_KEPT + name] for name in shapes(0)}
-    was = ", ".join(f"{key} was {header['run'][key]}" for key in changed)
-    raise ValueError(f"{out} holds a run with other settings ({was}); choose another folder")
+    return Ppo(task.with_settings(observation=None), seed)
 
 
 def train(
@@ -96,32 +168,11 @@ def train(
     Called again with the same arguments, it resumes from the last tenth of the run that ended.
     With `across`, it trains on a wide family of problems besides. `command` is recorded.
     """
-    task, out = task_of(env), Path(out)
-    seed = checks.whole_number("seed", seed, 0, 2**63)
-    if out.exists() and not out.is_dir():
-        raise ValueError(f"{out} is a file, and the policy needs a folder")
+    task, seed = one_task(env), checks.whole_number("seed", seed, 0, 2**63)
     trainer = _trainer(task, method, seed, across)
-    steps = checks.whole_number("steps", trainer.default_steps if steps is None else steps, 1)
     made = {"method": method, "across": across, "steps": steps, "seed": seed}
-    run = made | {"env": task.id, "settings": recorded_settings(task)}
-    curve, kept = _resume(out, run, trainer)
-    size = trainer.steps_per_update
-    updates = math.ceil(steps / size)
-    marks = sorted({updates * k // INTERVALS for k in range(INTERVALS + 1)})
-    with progress_bar(
-        updates * size, "steps", progress, size * marks[max(len(curve) - 1, 0)]
-    ) as bar:
-        for k in range(len(curve), len(marks)):
-            trainer.run(marks[max(k - 1, 0)], marks[k], updates, lambda: bar.update(size))
-            loss = validation_loss(task, Network(task, trainer.weights()))
-            if not trainer.keeps_best or all(loss.mean <= point["loss"] for point in curve):
-                kept = trainer.weights()
-            curve.append(
-                {"steps": marks[k] * size, "loss": loss.mean, "half_width": loss.half_width}
-            )
-            bar.set_description(f"training, loss {loss.mean:.4g}", refresh=False)
-            content = {"run": run, "curve": curve}
-            state = trainer.state() | {_KEPT + name: value for name, value in kept.items()}
-            storage.write_arrays(out / "checkpoint.npz", FORMAT, VERSION, content, state)
-    write_policy(out, task, kept, made | {"command": command, "curve": curve})
-    return curve
+    run = Run(trainer, task, out, made, command, progress)
+    for share in run:
+        trainer.update(share)
+    run.save()
+    return run.curve

@@ -13,6 +13,7 @@ from rs_gym.envs.single import ResetNeeded
 from rs_gym.envs.slots import Slots
 from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array
+from rs_gym.numerics.random import seed_apart
 
 
 class BatchedVecEnv(VecEnv):
@@ -24,18 +25,38 @@ class BatchedVecEnv(VecEnv):
         self.task, self.render_mode, self._unit = task, check_mode(render_mode), reward_unit
         self._slots = Slots(task, n_envs)
         self._engine: Engine | None = None
+        self._episode: Any = None
+        self.np_random_seed: int | None = None
         super().__init__(self._slots.size, task.observation_space(), task.action_space())
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
 
+    def play_seed(self, seed: int) -> None:
+        """Play the episodes that `evaluate` has for this seed."""
+        self._slots.seed(seed)
+        self.np_random_seed = seed
+
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        """An algorithm calls this with its own seed, so it picks episodes that no report has."""
         if seed is not None:
-            self._slots.seed(seed)
+            self.play_seed(seed_apart("training", seed))
         return [seed] * self.num_envs
 
+    def set_options(self, options: list[dict[str, Any]] | dict[str, Any] | None = None) -> None:
+        """`{"episode": e}`, or one such for each environment, for the next reset."""
+        if isinstance(options, list):
+            if len({"episode" in own for own in options}) > 1:
+                raise ValueError("give an episode for every environment, or for none")
+            self._episode = [own["episode"] for own in options if "episode" in own] or None
+        else:
+            self._episode = (options or {}).get("episode")
+
     def reset(self) -> Array:
+        if self._episode is not None:
+            self._slots.jump(self._episode, np.arange(self.num_envs))
+            self._episode = None
         self._engine = Engine(self.task, self._slots.take(np.arange(self.num_envs)))
         self._returns[:], self._lengths[:] = 0.0, 0
-        return self._engine.obs.copy()
+        return self.task.observer.show(self._engine)
 
     def _started(self) -> Engine:
         if self._engine is None:
@@ -47,14 +68,14 @@ class BatchedVecEnv(VecEnv):
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         engine = self._started()
-        reward = engine.step(self._actions)
+        reward = engine.step(self.task.observer.alternatives(engine, self._actions))
         self._returns += reward
         self._lengths += 1
         done = engine.done.copy()
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         if engine.ended:
             rows = np.flatnonzero(done)
-            final, last = engine.final_info(rows), engine.obs[rows]
+            final, last = engine.final_info(rows), self.task.observer.show(engine)[rows]
             for k, b in enumerate(rows):
                 infos[b] = split_info(final, k) | {
                     "terminal_observation": last[k],
@@ -63,7 +84,7 @@ class BatchedVecEnv(VecEnv):
                 }
             self._returns[rows], self._lengths[rows] = 0.0, 0
             engine.restart(rows, self._slots.take(rows))
-        return engine.obs.copy(), reward / self._unit, done, infos
+        return self.task.observer.show(engine), reward / self._unit, done, infos
 
     def get_images(self) -> Sequence[Array | None]:
         return [render(self.task, obs, "rgb_array") for obs in self._started().obs]
@@ -96,7 +117,12 @@ def make_vec_env(
     render_mode: str | None = None,
     **settings: Any,
 ) -> VecEnv:
-    """A batched environment for Stable-Baselines3, with the settings of `gym.make`."""
+    """A batched environment for Stable-Baselines3, with the settings of `gym.make`.
+
+    With `seed`, it plays that seed's episodes. An algorithm's own `seed` takes its place, and picks
+    episodes that `evaluate` never reports on.
+    """
     env = BatchedVecEnv(make_task(env_id, **settings), n_envs, render_mode)
-    env.seed(seed)
+    if seed is not None:
+        env.play_seed(seed)
     return env

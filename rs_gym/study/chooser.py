@@ -1,31 +1,57 @@
 """Asking any agent what a study should measure next."""
 
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, cast
 
 import numpy as np
+from gymnasium import spaces
 
-import baselines
+from baselines import registry
 from rs_gym.beliefs.state import EXTRA
+from rs_gym.envs.engine import Engine
+from rs_gym.envs.observers import Observer
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.policy import Agent, Policy, actor, agent_keys, instantiate
+from rs_gym.evaluation.players import player_for
+from rs_gym.evaluation.policy import Policy, agent_keys, instantiate, takes_env
 from rs_gym.numerics.jit import Array
 
 DEFAULT_AGENT = "ttts"  # chosen by benchmarks/savings.py
+_ROW = np.zeros(1, np.int64)
 
 
-def make_agent(agent: Agent | str, options: dict[str, Any], task: Task) -> Agent:
-    if not isinstance(agent, str):
-        if options:
-            raise ValueError("agent_options go with an agent's name, not with an object")
-        return agent.remade_for(task) if isinstance(agent, Policy) else instantiate(agent, task)
-    return baselines.make(agent, task, **options)
+class _KnownNoise(Observer):
+    """For a model trained with known noise: the same belief, without the parts it never saw."""
+
+    def space(self) -> spaces.Box:
+        width = self.task.width - self.task.belief.extra_blocks * self.task.m
+        return spaces.Box(-np.inf, np.inf, (width,))
+
+    def show(self, engine: Engine) -> Array:
+        return np.delete(engine.obs, np.s_[EXTRA * self.task.m : self.task.belief.width], axis=1)
 
 
-def choose(agent: Agent, task: Task, obs: Array, episode: Array) -> int:
-    """The agent's action; its randomness depends on the seed and the samples taken alone."""
-    keys = agent_keys(agent, episode) + np.uint64(task.belief.count(obs).sum())
-    plain = np.delete(obs, np.s_[EXTRA * task.m : task.belief.width], axis=1)
-    # A model trained with known noise gets the same belief without the parts it never saw.
-    if getattr(getattr(agent, "observation_space", None), "shape", None) == plain.shape[1:]:
-        obs = plain
-    return int(actor(agent, task)(obs, keys, np.zeros(1, int))[0])
+class Chooser:
+    """To its agent, a study is one long episode."""
+
+    def __init__(self, agent: Any, options: dict[str, Any], task: Task, episode: Array) -> None:
+        if isinstance(agent, str) or (options and takes_env(agent)):
+            agent = registry.build(agent, task, options)
+        elif options:
+            raise ValueError("agent_options go with an agent's name or class, not with an object")
+        else:
+            agent = (
+                agent.remade_for(task) if isinstance(agent, Policy) else instantiate(agent, task)
+            )
+        self.player = player_for(agent, task, 1, 0, more=[_KnownNoise(task)])
+        if self.player.needs_episodes:
+            raise ValueError(
+                "a study cannot play an agent that takes a history, or that needs wrappers other "
+                "than VecNormalize: results may come in any order"
+            )
+        self.player.begin()
+        self.key = agent_keys(self.player.agent, episode)
+
+    def choose(self, obs: Array) -> int:
+        """The agent's action; its randomness depends on the seed and the samples taken alone."""
+        keys = self.key + np.uint64(self.player.task.belief.count(obs).sum())
+        return int(self.player.act(cast(Engine, SimpleNamespace(obs=obs)), keys, _ROW)[0])

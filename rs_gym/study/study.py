@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+import baselines
 from rs_gym import checks, storage
 from rs_gym.beliefs.state import LEFT
 from rs_gym.envs.sources import Simulate, SimulationError, run_simulator, sample_keys
 from rs_gym.envs.task import MAX_BUDGET
-from rs_gym.evaluation.policy import Agent, actor
+from rs_gym.evaluation.policy import Agent
 from rs_gym.numerics.random import episode_keys
-from rs_gym.study.chooser import DEFAULT_AGENT, choose, make_agent
+from rs_gym.study.chooser import DEFAULT_AGENT, Chooser
 from rs_gym.study.names import Names, from_json
 from rs_gym.study.posterior import Posterior
 from rs_gym.study.selection import Selection, chances, summarise
@@ -79,8 +80,7 @@ class Study:
         if (self._budget or MAX_BUDGET) < (first := self._posterior.needed * m):
             raise ValueError(f"budget must be at least {first}, for the first results of all {m}")
         self._task, self._episode = self._posterior.task, episode_keys(seed, 0, 1)
-        self._agent = make_agent(agent, self._settings["agent_options"], self._task)
-        actor(self._agent, self._task)
+        self._chooser = Chooser(agent, dict(agent_options or {}), self._task, self._episode)
         self._told: list[tuple[int, float]] = []
         self._pending: list[int] = []
         self._path, self._saved = None if path is None else Path(path), b""
@@ -106,7 +106,7 @@ class Study:
         if (posterior.counts < posterior.needed).any():
             return int(promised.argmin())
         obs = posterior.observation(pending, self._budget)
-        action = choose(self._agent, self._task, obs, self._episode)
+        action = self._chooser.choose(obs)
         if action < m and not posterior.belief.sd(obs).any():
             return int(promised.argmin())  # nothing has varied yet, so agents see no reason to move
         return action if action < m else None
@@ -260,13 +260,18 @@ class Study:
             pending = [
                 checks.whole_number("an alternative", i, 0, last) for i in content["pending"]
             ]
-            settings["agent"] = stored or DEFAULT_AGENT
+            known = stored in baselines.names()
+            settings |= {} if known else {"agent": DEFAULT_AGENT, "agent_options": None}
             study = cls(names, **settings)
         if agent is not None:
             settings.update(agent=agent, agent_options=None)
             study = cls(names, **settings)
         elif stored is None:
             raise ValueError(f"{path} was run with an agent object: pass it, or a name, as agent=")
+        elif not known:
+            raise ValueError(
+                f"{path} was run with the agent {stored!r}: register it, or pass agent="
+            )
         study._record(pending, told)
         if autosave:
             study._path, study._saved = Path(path), Path(path).read_bytes()

@@ -142,6 +142,7 @@ class Report:
             text += f"{problem['episodes']:,} episodes of seed {problem['seed']}."
             if problem["skipped"]:
                 text += f" Not defined here: {', '.join(problem['skipped'])}."
+            text += "".join(f" Note on {note}." for note in problem.get("notes", ()))
             images = self._images(file_name(k, problem["name"]), problem, rows, styles)
             sections.append(Section(problem["name"], text.strip(), [_table(rows)], images))
         return sections

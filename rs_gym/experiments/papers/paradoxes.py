@@ -11,6 +11,7 @@ from rs_gym.beliefs.state import leaders
 from rs_gym.envs.engine import Engine
 from rs_gym.envs.selection import RankingSelection
 from rs_gym.evaluation.episodes import play
+from rs_gym.evaluation.players import Player
 from rs_gym.evaluation.report.style import line_styles, log_axis, picture
 from rs_gym.evaluation.statistics import relative
 from rs_gym.experiments.papers.lab import Lab, below, judge, percent
@@ -197,7 +198,8 @@ def _share_of_second(task: RankingSelection, lab: Lab) -> float:
     def count(engine: Engine, rows: Array) -> None:
         counts.extend(task.belief.count(engine.obs[engine.done])[:, 1])
 
-    play(task, KG(task), lab.seed, 0, min(lab.episodes, 1000), count)
+    episodes = min(lab.episodes, 1000)
+    play(Player(KG(task), task, episodes), lab.seed, 0, episodes, count)
     return float(np.mean(counts)) / task.budget
 
 

@@ -1,0 +1,76 @@
+"""The parts of an observation, by name."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rs_gym import checks
+from rs_gym.beliefs.state import LEFT, TAKEN
+from rs_gym.envs.observers import Observer
+from rs_gym.envs.task import Task, task_of
+from rs_gym.numerics.jit import Array
+
+
+@dataclass(frozen=True)
+class View:
+    """Read-only arrays, with the observation's leading axes.
+
+    Attributes:
+        mean: each alternative's posterior mean.
+        sd: the posterior's deviation; under unknown noise, its scale.
+        noise: the deviation of one sample, as the belief has it.
+        count: the samples of each so far.
+        cost: of the next sample of each; zero on a task without costs.
+        taken: the samples so far, one number per episode.
+        left: the budget left, one number per episode.
+    """
+
+    mean: Array
+    sd: Array
+    noise: Array
+    count: Array
+    cost: Array
+    taken: Array
+    left: Array
+
+
+def view_of(task: Task, obs: Array) -> View:
+    belief, price = task.belief, task.prices.next(obs.reshape(-1, task.width), task.m)
+    parts = [block(obs) for block in (belief.mean, belief.sd, belief.noise, belief.count)]
+    parts += [price.reshape(parts[0].shape), obs[..., TAKEN], obs[..., LEFT]]
+    for part in parts:
+        part.flags.writeable = False
+    return View(*parts)
+
+
+def checked_beliefs(task: Task, observation: ArrayLike) -> Array:
+    """A copy of a user's observation, or batch of them, once it is sure to be the task's belief."""
+    obs = np.ascontiguousarray(checks.array("observation", observation, -np.inf, np.inf))
+    fits, shown = obs.shape[-1:] == (task.width,), task.observer.name
+    if shown != "belief" and not (fits and Observer(task).could_show(obs.reshape(-1, task.width))):
+        raise ValueError(
+            f'this needs the belief, which observation="{shown}" does not hold; '
+            "rs_gym.evaluate gives baselines the belief on any environment"
+        )
+    if not fits:
+        raise ValueError(
+            f"an observation of this task has {task.width} entries, but got shape "
+            f"{obs.shape}; make the agent for the environment that it runs on"
+        )
+    task.belief.check_state(obs.reshape(-1, task.width))
+    return obs
+
+
+def view(env: Any, obs: ArrayLike) -> View:
+    """The parts of one observation of `env`'s belief, or of a batch of them, by name.
+
+    >>> import gymnasium as gym
+    >>> env = gym.make("RankingSelection-v0", prior_mean=[0, 2], budget=7)
+    >>> belief = view(env, env.reset(seed=0)[0])
+    >>> belief.mean.tolist(), int(belief.left)
+    ([0.0, 2.0], 7)
+    """
+    task = task_of(env)
+    return view_of(task, checked_beliefs(task, obs))

@@ -1,0 +1,62 @@
+"""Running users' code: one thread at a time, repeatably, and with its own errors shown."""
+
+import contextlib
+import random
+import sys
+import threading
+import traceback
+from collections.abc import Iterator
+from types import FrameType
+
+import numpy as np
+
+_OURS = {"rs_gym", "baselines"}
+_LIBRARIES = {
+    *("numpy", "scipy", "numba", "pandas", "matplotlib", "gymnasium", "tqdm", "openpyxl", "jinja2"),
+    *("torch", "stable_baselines3", "sb3_contrib", "distributed", "dask", "cloudpickle"),
+    *sys.stdlib_module_names,
+}
+_alone = threading.RLock()
+
+
+@contextlib.contextmanager
+def seeded(*entropy: int) -> Iterator[None]:
+    """Seed the global generators of Python, NumPy and any loaded torch, and restore them after."""
+    number = int(np.random.default_rng(entropy).integers(2**32))
+    with _alone, contextlib.ExitStack() as restore:
+        restore.callback(random.setstate, random.getstate())
+        restore.callback(np.random.set_state, np.random.get_state())
+        random.seed(number)
+        np.random.seed(number)
+        if torch := sys.modules.get("torch"):
+            restore.callback(torch.set_rng_state, torch.get_rng_state())
+            torch.manual_seed(number)
+        yield
+
+
+def _package(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
+
+
+def is_ours(thing: object) -> bool:
+    """Whether a class, or an object's, is the package's own."""
+    return (thing if isinstance(thing, type) else type(thing)).__module__.partition(".")[0] in _OURS
+
+
+def seeded_unless_ours(maker: object, *entropy: int) -> contextlib.AbstractContextManager[None]:
+    return contextlib.nullcontext() if is_ours(maker) else seeded(*entropy)
+
+
+def users_traceback(error: BaseException | None) -> str:
+    """The traceback from where we called a user's code, if the error or its cause is from there."""
+    if error is None:
+        return ""
+    entry, called = error.__traceback__, False
+    while entry:
+        package = _package(entry.tb_frame)
+        if called and package not in _OURS | _LIBRARIES:
+            return "".join(traceback.format_exception(type(error), error, entry, chain=False))
+        # A context manager that the error is thrown into stands first, though it called nothing.
+        called |= package in _OURS and entry is not error.__traceback__
+        entry = entry.tb_next
+    return users_traceback(error.__cause__)

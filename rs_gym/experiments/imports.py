@@ -1,0 +1,60 @@
+"""Objects in users' modules, named as `module:name`."""
+
+import importlib
+import importlib.util
+import sys
+from pathlib import Path
+from typing import Any
+
+from baselines.registry import AGENTS
+from rs_gym import checks
+from rs_gym.evaluation.users_code import seeded
+
+
+def module_file(spec: str) -> Path | None:
+    """The module's file, if it can be found from here; the working folder is looked in too."""
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        found = importlib.util.find_spec(spec.partition(":")[0].removesuffix(".py"))
+    except (ModuleNotFoundError, ValueError):
+        return None
+    return Path(found.origin) if found and found.origin and found.has_location else None
+
+
+def import_object(spec: str) -> Any:
+    module, _, name = spec.partition(":")
+    module, file = module.removesuffix(".py"), module_file(spec)
+    if module not in sys.modules:
+        # A network that the module makes as it loads has random weights unless torch is seeded.
+        if file and b"torch" in file.read_bytes() and importlib.util.find_spec("torch"):
+            importlib.import_module("torch")
+        try:
+            with seeded(0):
+                importlib.import_module(module)
+        except ModuleNotFoundError as error:
+            if error.name and module.startswith(error.name):
+                raise checks.unknown("agent or module", module, AGENTS) from None
+            raise
+    found = vars(sys.modules[module])
+    if hasattr(sys.modules[module], name):
+        return getattr(sys.modules[module], name)
+    if getattr(AGENTS.get(name), "__module__", None) == module:  # the name that it registers
+        return AGENTS[name]
+    raise checks.unknown(f"name in {module}:", name, (n for n in found if n[0] != "_"))
+
+
+class Named:
+    """A user's function that travels by its name, and is imported only where it is called."""
+
+    def __init__(self, spec: str) -> None:
+        self.spec, self.__qualname__ = spec, spec.partition(":")[2]
+        self.source_file = module_file(spec)
+        self._function: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        self._function = self._function or import_object(self.spec)
+        return self._function(*arguments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_function": None}
