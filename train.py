@@ -18,8 +18,8 @@ def parse_arguments() -> Namespace:
     parser = train.make_parser(__doc__)  # with --env, --set, --data, --steps, --seed and --out
     add = parser.add_argument_group("PPO").add_argument
     add("--learning-rate", type=float, default=1e-3, help="at first; default %(default)s")
-    add("--entropy-penalty", type=float, default=0.1, help="at last; default %(default)s")
-    add("--gae-lambda", type=float, default=0.5, help="default %(default)s")
+    add("--ent-coef", type=float, nargs=2, metavar=("FIRST", "LAST"), help="default by the task")
+    add("--gae-lambda", type=float, help="default by the task")
     add("--clip-range", type=float, default=0.2, help="default %(default)s")
     add("--epochs", type=int, default=2, help="over each rollout; default %(default)s")
     add("--n-envs", type=int, help="episodes played at once; default by the problem's size")
@@ -45,7 +45,12 @@ def main() -> None:
     if task.observer.name != "belief":
         network, options = "MlpPolicy", {"net_arch": [2 * args.hidden] * 2}
 
-    # PPO.
+    # PPO improves the policy that samples its actions, but the one in use takes the likeliest.
+    # A growing penalty on entropy makes the two the same. Where episodes have no fixed length,
+    # rewards say less of each action: that penalty would drown them, and credit must reach further.
+    open_ended = task.can_stop or task.online
+    first, last = args.ent_coef or ((0.01, 0.01) if open_ended else (0.0, -0.1))
+    gae_lambda = (0.9 if open_ended else 0.5) if args.gae_lambda is None else args.gae_lambda
     torch.set_num_threads(1)  # the matrices are small: more threads only wait for each other
     model = PPO(
         network,
@@ -55,7 +60,7 @@ def main() -> None:
         batch_size=plan.batch_size,
         n_epochs=args.epochs,
         gamma=1.0,  # any discount is already in the rewards
-        gae_lambda=args.gae_lambda,
+        gae_lambda=gae_lambda,
         clip_range=args.clip_range,
         seed=args.seed % 2**32,
         device="cpu",
@@ -65,9 +70,7 @@ def main() -> None:
     run = train.start_run(model, task, args)
     for progress in run:
         model.lr_schedule = ConstantSchedule(args.learning_rate * (1 - progress))
-        # PPO improves the policy that samples its actions, but we use the likeliest action.
-        # Penalising entropy makes the two the same by the end.
-        model.ent_coef = -args.entropy_penalty * progress
+        model.ent_coef = first + (last - first) * progress
         model.learn(plan.n_envs * plan.n_steps, reset_num_timesteps=False)
 
     # Saving: the last policy, as weights and JSON; a stock network as model.zip.

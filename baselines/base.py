@@ -106,19 +106,20 @@ class IndexAgent(Baseline):
     It takes `warmup`, `stop`, `threshold` and `seed` as the baselines do. A class attribute `grid`
     gives, by parameter, the values that `rs_gym.tune` searches.
 
-    >>> class Optimist(IndexAgent):
-    ...     grid = {"c": [0.5, 1, 2, 3]}
-    ...
-    ...     def __init__(self, env, c=2.0, **common):
-    ...         super().__init__(env, **common)
-    ...         self.c = c
-    ...
-    ...     def index(self, belief):
-    ...         return belief.mean + self.c * belief.sd
-    >>> import gymnasium as gym
-    >>> env = gym.make("RankingSelection-v0", prior_var=[1, 4])
-    >>> int(Optimist(env).predict(env.reset()[0])[0])
-    1
+    Examples:
+        >>> class Optimist(IndexAgent):
+        ...     grid = {"c": [0.5, 1, 2, 3]}
+        ...
+        ...     def __init__(self, env, c=2.0, **common):
+        ...         super().__init__(env, **common)
+        ...         self.c = c
+        ...
+        ...     def index(self, belief):
+        ...         return belief.mean + self.c * belief.sd
+        >>> import gymnasium as gym
+        >>> env = gym.make("RankingSelection-v0", prior_var=[1, 4])
+        >>> int(Optimist(env).predict(env.reset()[0])[0])
+        1
     """
 
     @abstractmethod

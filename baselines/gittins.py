@@ -21,8 +21,9 @@ def gittins_index(
 
     "exact" is by dynamic programming, to 0.1%; "chick_gans" is the closed-form approximation.
 
-    >>> float(gittins_index(0, 1, 1, 0.9).round(3))
-    0.747
+    Examples:
+        >>> float(gittins_index(0, 1, 1, 0.9).round(3))
+        0.747
     """
     checks.one_of("method", method, _METHODS)
     if (discount := checks.positive("discount", discount, 1.0)) == 1.0:

@@ -1,9 +1,20 @@
 """Gymnasium environments for deciding what to measure next. Importing this registers them."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rs_gym.envs.registry import register_task
+
+if TYPE_CHECKING:  # for editors and the API reference
+    from rs_gym.envs.view import view as view
+    from rs_gym.evaluation.entrants import one_at_a_time as one_at_a_time
+    from rs_gym.evaluation.evaluate import evaluate as evaluate
+    from rs_gym.evaluation.results import Results as Results
+    from rs_gym.experiments.tuning import tune as tune
+    from rs_gym.study import SimulationError as SimulationError
+    from rs_gym.study import Study as Study
+    from rs_gym.study import select_best as select_best
+    from rs_gym.tables.table import read_table as read_table
 
 __version__ = "0.2.0"
 
@@ -11,7 +22,7 @@ __version__ = "0.2.0"
 _LAZY = {
     "evaluate": "rs_gym.evaluation",
     "Results": "rs_gym.evaluation",
-    "one_at_a_time": "rs_gym.evaluation.players",
+    "one_at_a_time": "rs_gym.evaluation.entrants",
     "view": "rs_gym.envs.view",
     "tune": "rs_gym.experiments.tuning",
     "select_best": "rs_gym.study",

@@ -123,7 +123,7 @@ from tests.helpers import BELIEFS, IDS, make
 found = []
 for env_id in IDS:
     for belief, settings in BELIEFS.items():
-        uneven = {"prior_successes": [1, 1.3, 1.7]} if belief == "beta" else {"prior_mean": [0, 0.3, 0.4]}
+        uneven = {"prior_successes" if belief == "beta" else "prior_mean": [1, 1.3, 1.7]}
         budget = 10 if belief == "noninformative" else 2
         env = gym.make(env_id, budget=budget, reward="expected", **settings | uneven)
         slow = {"gittins", "optimal"} | ({"ig"} if belief == "correlated" else set())

@@ -1,10 +1,14 @@
+import importlib
+import pkgutil
 import re
 import shlex
 
 import pytest
 
+from baselines import registry
 from rs_gym.cli.parser import make_parser
 from tests.helpers import ROOT
+from tests.pins.record import PACKAGES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -16,6 +20,7 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_a_pages_python_runs_from_top_to_bottom(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(registry, "AGENTS", registry.AGENTS.copy())  # a page may register its own
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "docs"})
     assert capsys.readouterr().out
 
@@ -36,3 +41,20 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_api_reference_lists_every_exported_name():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    listed = [pkgutil.resolve_name(name) for name in re.findall(r"^::: (\S+)", page, re.MULTILINE)]
+    packages = ["rs_gym", "baselines", *(f"rs_gym.{name}" for name in PACKAGES.split())]
+    for module in map(importlib.import_module, packages):
+        for name in module.__all__:
+            assert getattr(module, name) in listed, name
+    assert all(thing.__doc__ for thing in listed)
+
+
+def test_the_recurrent_example_runs(capsys):
+    from examples import recurrent
+
+    recurrent.main(steps=1, episodes=20)
+    assert "recurrent" in capsys.readouterr().out

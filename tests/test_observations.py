@@ -43,7 +43,8 @@ def test_ranked_action_k_measures_the_kth_highest_mean():
     for rank in [*np.random.default_rng(0).integers(10, size=30), 10]:
         order = [*np.argsort(-obs[:10], kind="stable"), 10]
         sd = obs[10:20][order[:10]]
-        assert shown[10:20] == pytest.approx(np.log(sd / sd.max()), abs=1e-6)
+        move = sd**2 / np.sqrt(sd**2 + 1)
+        assert shown[10:20] == pytest.approx(2 * move / move.max(), abs=1e-6)
         (shown, *rest), (obs, *expected) = ranked.step(rank), plain.step(order[rank])
         assert data_equivalence(rest, expected)
     assert rest[1]

@@ -71,8 +71,9 @@ def covariance_from_positions(
     With r the distance in length scales, "gaussian" is var * exp(-r²/2), "matern" is
     Matérn's 5/2 kernel and "exponential" is var * exp(-r).
 
-    >>> covariance_from_positions([0, 1], length_scale=1).round(3).tolist()
-    [[1.0, 0.607], [0.607, 1.0]]
+    Examples:
+        >>> covariance_from_positions([0, 1], length_scale=1).round(3).tolist()
+        [[1.0, 0.607], [0.607, 1.0]]
     """
     checks.one_of("kernel", kernel, ("gaussian", "matern", "exponential"))
     var = checks.number("var", var, 0.0, checks.MAX_VARIANCE)
@@ -98,8 +99,9 @@ def covariance_from_features(
     For subset selection a row marks the subset's members with ones. `residual_var` is what
     each alternative has of its own.
 
-    >>> covariance_from_features([[1, 1, 0], [0, 1, 1]]).tolist()
-    [[2.0, 1.0], [1.0, 2.0]]
+    Examples:
+        >>> covariance_from_features([[1, 1, 0], [0, 1, 1]]).tolist()
+        [[2.0, 1.0], [1.0, 2.0]]
     """
     rows = _rows("features", features)
     rows *= np.sqrt(_per_column("weight_var", checks.variances("weight_var", weight_var), rows))

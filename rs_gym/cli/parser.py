@@ -59,7 +59,9 @@ def _machines(parser: Parser) -> None:
 def add_training_arguments(parser: Parser) -> Parser:
     parser.add_argument("--env", default="RankingSelection-v0", help="default %(default)s")
     parser.add_argument("--out", help="the policy's folder; default runs/ENV. Rerun to resume")
-    parser.add_argument("--steps", type=int, help="default 400,000; for evolution, 200 million")
+    parser.add_argument(
+        "--steps", type=int, help="default 0.4 or 1 million; to evolve, 200 million"
+    )
     parser.add_argument("--method", default="ppo", choices=["ppo", "evolution"], help="default ppo")
     parser.add_argument("--across", action="store_true", help="evolve on a family of problems")
     parser.add_argument("--episodes", type=int, help="for the final comparison; default by size")

@@ -73,13 +73,9 @@ def _command(program: list[str], task: Task, args: Namespace, *more: str) -> str
         *more,
     ):
         value, flag = getattr(args, name), "--" + name.replace("_", "-")
-        words += (
-            []
-            if value is None or value is False
-            else [flag]
-            if value is True
-            else [flag, str(value)]
-        )
+        if value is not None and value is not False:
+            values = [] if value is True else value if isinstance(value, list) else [value]
+            words += [flag, *map(str, values)]
     return shlex.join(words + ["--set", *args.set] * bool(args.set))
 
 
@@ -107,7 +103,7 @@ def start_run(model: Any, task: Task, args: Namespace) -> Run:
 
     usual = vars(make_parser().parse_args([]))
     own = {name: value for name, value in vars(args).items() if name not in usual}
-    learner = Resumable(model, checks.whole_number("seed", args.seed, 0, 2**63))
+    learner = Resumable(model, task, checks.whole_number("seed", args.seed, 0, 2**63))
     command = _command(["python", Path(sys.argv[0]).name], task, args, *own)
     return Run(learner, task, _folder(task, args), _made(args) | storage.plain(own), command, True)
 

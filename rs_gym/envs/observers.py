@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from gymnasium import spaces
 
+from rs_gym.beliefs.location_scale import revealed
 from rs_gym.beliefs.state import LEFT, TAKEN
-from rs_gym.numerics.jit import Array
+from rs_gym.numerics.jit import Array, on_arrays
 from rs_gym.numerics.simd import TINY
 
 if TYPE_CHECKING:
@@ -65,12 +66,20 @@ class Ranked(_Bounded):
     """Ratios, for alternatives in order of their means. A network then has no symmetry to learn."""
 
     name = "ranked"
-    _FAR = 4.0  # logs are cut off here, which is a factor of 55
+    _DEAR = (
+        4.0  # where half the log of a cost is cut off: some 3,000 times the unit, or as much less
+    )
 
     def _ends(self) -> list[tuple[int, float, float]]:
-        m, far = self.task.m, self._FAR
-        prices = [(m, -3 * far, far)] * self.task.prices.blocks
-        return [(m, 0, far), (m, -far, 0), (m, 0, far), (m, 0, 1), *prices, (1, 0, 1), (2, 0, far)]
+        m, costs = self.task.m, [(self.task.m, -self._DEAR, self._DEAR)] * self.task.prices.blocks
+        return [(2 * m, 0, 2), *costs, (1 + self._shows_stakes, 0, 2)]
+
+    @property
+    def _shows_stakes(self) -> bool:
+        """Only where information is weighed against something else. Elsewhere it does harm: a
+        network learns to care about the states with much at stake, and gets stuck in the others.
+        """
+        return self.task.online or self.task.can_stop
 
     def _order(self, obs: Array) -> Array:
         return np.argsort(-self.task.belief.mean(obs), axis=1, kind="stable")
@@ -81,20 +90,22 @@ class Ranked(_Bounded):
         belief, order = task.belief, self._order(obs)
         blocks = belief.mean(obs), belief.sd(obs), belief.noise(obs), task.prices.next(obs, task.m)
         mean, sd, noise, price = (np.take_along_axis(block, order, 1) for block in blocks)
-        gap = mean[:, :1] - mean
-        gap[:, 0] = gap[:, 1]  # the leader's is its lead
-        unit, left = sd.max(axis=1, keepdims=True) + TINY, obs[:, LEFT:]
-        parts = [
-            np.fmin(np.log1p(gap / sd), self._FAR),  # a known alternative counts as far off
-            np.maximum(np.log(sd / unit), -self._FAR),
-            np.minimum(np.log1p(gap / unit), self._FAR),
-            np.fmax(sd / np.hypot(sd, noise), 0.0),
-            *[np.clip(np.log(price / unit), -3 * self._FAR, self._FAR)] * task.prices.blocks,
+        behind, left = mean[:, :1] - mean, obs[:, LEFT:]
+        gap = np.c_[behind[:, 1], behind[:, 1:]]  # to the best other mean
+        move = sd * on_arrays(revealed)(sd, noise, 1.0)  # of a mean, from one sample
+        distance = np.where(move > 0, np.minimum(gap / move, _BOUND), np.inf)
+        nearest = distance.min(axis=1, keepdims=True, initial=_BOUND)
+        unit = move.max(axis=1, keepdims=True) + TINY
+        # Each share is doubled: a network's first weights then respond to it sooner.
+        each = [np.exp(nearest - distance), move / unit]
+        whole = [
+            *[nearest / (1 + nearest)] * self._shows_stakes,
             left / (left + obs[:, TAKEN, None]),
-            np.minimum(np.log10(1.0 + left), self._FAR),
-            np.minimum(np.log1p(left / task.m), self._FAR),
         ]
-        return np.concatenate(parts, axis=1, dtype=np.float32)
+        costs = [np.clip(0.5 * np.log(price / unit), -self._DEAR, self._DEAR)] * task.prices.blocks
+        return np.concatenate(
+            [2 * np.hstack(each), *costs, 2 * np.hstack(whole)], 1, dtype=np.float32
+        )
 
     def alternatives(self, engine: Engine, actions: Array) -> Array:
         rank = np.clip(actions, 0, self.task.m - 1)

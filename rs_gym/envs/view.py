@@ -66,11 +66,12 @@ def checked_beliefs(task: Task, observation: ArrayLike) -> Array:
 def view(env: Any, obs: ArrayLike) -> View:
     """The parts of one observation of `env`'s belief, or of a batch of them, by name.
 
-    >>> import gymnasium as gym
-    >>> env = gym.make("RankingSelection-v0", prior_mean=[0, 2], budget=7)
-    >>> belief = view(env, env.reset(seed=0)[0])
-    >>> belief.mean.tolist(), int(belief.left)
-    ([0.0, 2.0], 7)
+    Examples:
+        >>> import gymnasium as gym
+        >>> env = gym.make("RankingSelection-v0", prior_mean=[0, 2], budget=7)
+        >>> belief = view(env, env.reset(seed=0)[0])
+        >>> belief.mean.tolist(), int(belief.left)
+        ([0.0, 2.0], 7)
     """
     task = task_of(env)
     return view_of(task, checked_beliefs(task, obs))

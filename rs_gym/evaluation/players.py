@@ -5,7 +5,6 @@ plain loop would give it: copies, word of each start, and rows that stay where t
 """
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,47 +12,18 @@ import numpy as np
 
 from rs_gym.checks import NotApplicable
 from rs_gym.envs.engine import Engine, check_actions, episode_bytes
-from rs_gym.envs.observers import OBSERVERS, Observer
+from rs_gym.envs.observers import Observer
 from rs_gym.envs.task import Task, task_of
 from rs_gym.evaluation import layers
+from rs_gym.evaluation.entrants import Entrant, doubts, entrant, observer_of, training_env
 from rs_gym.evaluation.foreign import Foreign
-from rs_gym.evaluation.policy import Agent, Policy
+from rs_gym.evaluation.policy import Policy
 from rs_gym.evaluation.users_code import is_ours, seeded
 from rs_gym.evaluation.wrapped import Wrapped
 from rs_gym.numerics.jit import Array
 
 Act = Callable[[Engine, Array, Array], Array]  # (live episodes, their keys, their rows) to actions
 _WRAPPED_ROWS = 256  # each is an environment of its own
-
-
-@dataclasses.dataclass(frozen=True)
-class Entrant:
-    """An agent, with how it is to be played."""
-
-    agent: Any
-    env: Any = None  # the wrapped environment that it was trained on
-    single: bool = False  # it takes one observation at a time
-    deterministic: bool | None = None
-    normalise: Any = None  # a VecNormalize, with or without an environment
-
-
-def entrant(agent: Any, **how: Any) -> Entrant:
-    if isinstance(agent, tuple) and len(agent) == 2:
-        return entrant(agent[0], env=agent[1], **how)
-    return (
-        dataclasses.replace(agent, **how) if isinstance(agent, Entrant) else Entrant(agent, **how)
-    )
-
-
-def one_at_a_time(agent: Agent) -> Entrant:
-    """Mark an agent that takes one observation, not a batch. It plays episodes one after another.
-
-    >>> import gymnasium as gym, rs_gym
-    >>> first = rs_gym.one_at_a_time(lambda obs: 0)
-    >>> rs_gym.evaluate(gym.make("RankingSelection-v0"), first, 2)["agent"]["samples"].tolist()
-    [50.0, 50.0]
-    """
-    return entrant(agent, single=True)
 
 
 def batch_size(task: Task) -> int:
@@ -147,57 +117,6 @@ def _acts_by_keys(agent: Any) -> bool:
     return isinstance(agent, Policy) and getattr(agent.predict, "__func__", None) is Policy.predict
 
 
-def _training_env(agent: Any) -> Any:
-    """The environment that a Stable-Baselines3 model still holds, if it is ours and is open."""
-    env = agent.get_env() if hasattr(agent, "get_vec_normalize_env") else None
-    if env is None or vars(layers.peel(env)[1]).get("closed"):
-        return None
-    try:
-        task_of(env)
-    except ValueError:
-        return None
-    return env
-
-
-def _observer_of(how: Entrant, task: Task, more: Sequence[Observer]) -> Observer:
-    """The environment's, unless the agent's own space or environment shows another."""
-    agent, space = how.agent, getattr(how.agent, "observation_space", None)
-    known = [task.observer, *(observer(task) for observer in OBSERVERS.values()), *more]
-    if how.env is not None:
-        known = [observer for observer in known if observer.name == task_of(how.env).observer.name]
-    if (shape := getattr(space, "shape", None)) is None:
-        return known[0]
-    fitting = [observer for observer in known if observer.space().shape == shape]
-    actions = getattr(getattr(agent, "action_space", None), "n", task.n_actions)
-    advice = "If it was trained under wrappers, pass (agent, wrapped_env)"
-    if not fitting or actions != task.n_actions:
-        raise NotApplicable(f"the agent does not apply: it has other spaces. {advice}")
-    # A Stable-Baselines3 model keeps the last observations that it was trained on.
-    last = getattr(agent, "_last_obs", None)
-    if how.env is None and how.normalise is None and last is not None:
-        fitting = [observer for observer in fitting if observer.could_show(last)]
-        if not fitting:
-            raise ValueError(
-                f"the model was trained on observations that a wrapper had changed. {advice}; for "
-                "VecNormalize on the command line, name it as model.zip:normalize=vecnormalize.pkl"
-            )
-    return fitting[0]
-
-
-def _doubts(how: Entrant, seed: int) -> list[str]:
-    agent, found = how.agent, []
-    first = getattr(agent, "seed", None) if getattr(agent, "num_timesteps", 0) else None
-    if how.env is not None and not isinstance(how.env, Task):
-        trained_on = layers.ask_each(layers.peel(how.env)[1], "np_random_seed")
-    else:
-        trained_on = list(range(first, first + agent.n_envs)) if isinstance(first, int) else []
-    if seed in trained_on:
-        found.append(f"it may have trained on these episodes, of seed {seed}: evaluate on another")
-    if how.env is None and type(agent).__name__ == "MaskablePPO":
-        found.append("it is played with every action allowed, since a saved model holds no masks")
-    return found
-
-
 def player_for(
     agent: Any,
     task: Task,
@@ -216,7 +135,7 @@ def player_for(
         return _Users(entrant(how, deterministic=deterministic), task, episodes, Observer(task))
     how = entrant(
         how,
-        env=_training_env(how.agent) if how.env is None else how.env,
+        env=training_env(how.agent) if how.env is None else how.env,
         deterministic=deterministic if how.deterministic is None else how.deterministic,
     )
     if how.env is not None:
@@ -228,7 +147,7 @@ def player_for(
     player = (
         _Through(how, task, episodes)
         if changes
-        else _Users(how, task, episodes, _observer_of(how, task, more))
+        else _Users(how, task, episodes, observer_of(how, task, more))
     )
-    player.notes = _doubts(how, seed)
+    player.notes = doubts(how, seed)
     return player

@@ -12,7 +12,8 @@ import baselines
 from baselines import registry
 from rs_gym import checks
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.players import entrant, player_for
+from rs_gym.evaluation.entrants import entrant
+from rs_gym.evaluation.players import player_for
 from rs_gym.evaluation.policy import instantiate, takes_env
 from rs_gym.evaluation.users_code import is_ours, seeded
 from rs_gym.experiments.imports import import_object, module_file

@@ -45,8 +45,9 @@ def allocation_value(
 
     Counts may be fractional.
 
-    >>> float(allocation_value([0, 0], 1, 1, [1, 1]).round(4))
-    0.3989
+    Examples:
+        >>> float(allocation_value([0, 0], 1, 1, [1, 1]).round(4))
+        0.3989
     """
     shape, rows = _problem(mean, var, noise_var, counts=checks.array("counts", counts, 0.0))
     return np.asarray(_values(*rows).reshape(shape[:-1]))[()]
@@ -117,8 +118,9 @@ def best_allocation(mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike, budge
     Exact while there are at most 200,000 allocations. Past that it is a local search, at
     least as good as an even split over all, or over any number of the most promising.
 
-    >>> best_allocation([1, 1, 0], [0, 0.005, 0.5], 1, 5).tolist()
-    [0, 1, 4]
+    Examples:
+        >>> best_allocation([1, 1, 0], [0, 0.005, 0.5], 1, 5).tolist()
+        [0, 1, 4]
     """
     budget = checks.whole_number("budget", budget, 0, 10**12)
     shape, rows = _problem(mean, var, noise_var)
@@ -137,8 +139,9 @@ def best_allocation(mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike, budge
 def concave_from(mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike) -> Array:
     """The number of samples at which each alternative's S-curve turns concave (Theorem 1).
 
-    >>> concave_from([0, -10], [0, 1], 1).round(1).tolist()
-    [0.0, 25.7]
+    Examples:
+        >>> concave_from([0, -10], [0, 1], 1).round(1).tolist()
+        [0.0, 25.7]
     """
     shape, (mean, sd, noise) = _problem(mean, var, noise_var)
     second, first = np.sort(mean)[:, -2:].T[..., None]
@@ -154,8 +157,9 @@ def how_many_to_measure(n_alternatives: int, var: float, noise_var: float, budge
 
     The shares may be fractional, as in section 4 of the paper, but not below one sample.
 
-    >>> how_many_to_measure(50, 1, 4, 50)
-    15
+    Examples:
+        >>> how_many_to_measure(50, 1, 4, 50)
+        15
     """
     from scipy import integrate, special  # slow to import
 

@@ -20,8 +20,9 @@ def log_kg(mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike) -> Array:
     Here s = var / sqrt(var + noise_var), and the gap is to the best other mean (Frazier,
     Powell and Dayanik, 2008). A known alternative gets minus infinity.
 
-    >>> np.exp(log_kg([0, 1], [1, 1], 1)).round(4).tolist()
-    [0.0251, 0.0251]
+    Examples:
+        >>> np.exp(log_kg([0, 1], [1, 1], 1)).round(4).tolist()
+        [0.0251, 0.0251]
     """
     shape, (mean, var, noise_var) = as_rows(
         mean=array("mean", mean),
@@ -65,8 +66,9 @@ def log_kg_student(sample_mean: ArrayLike, count: ArrayLike, sample_var: ArrayLi
 def prob_best(mean: ArrayLike, var: ArrayLike) -> Array:
     """The probability that each of independent normals is the largest; sure ties share theirs.
 
-    >>> prob_best([0, 1], [1, 0]).round(4).tolist()
-    [0.1587, 0.8413]
+    Examples:
+        >>> prob_best([0, 1], [1, 0]).round(4).tolist()
+        [0.1587, 0.8413]
     """
     shape, (mean, var) = as_rows(mean=array("mean", mean), var=variances("var", var))
     values = NormalValues(Normal(shape[-1]))

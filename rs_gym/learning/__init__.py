@@ -1,7 +1,13 @@
 """Training policies. Names load on first use: most need the `train` extra, which brings torch."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # for editors and the API reference
+    from rs_gym.learning.ppo import save_policy as save_policy
+    from rs_gym.learning.set_policy import SetPolicy as SetPolicy
+    from rs_gym.learning.training import train as train
+    from rs_gym.learning.vec_env import make_vec_env as make_vec_env
 
 _LAZY = {
     "SetPolicy": "set_policy",

@@ -21,7 +21,6 @@ from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, seed_apart
 
 LEARNING_RATE = 1e-3  # at first; it falls to 0
-ENTROPY_PENALTY = 0.1  # at last; it rises from 0
 _ROLLOUT = 25_600
 
 
@@ -61,10 +60,9 @@ def plan_rollouts(
 class Resumable:
     """An on-policy model of Stable-Baselines3, as a `Run` needs it."""
 
-    default_steps = 400_000
-
-    def __init__(self, model: OnPolicyAlgorithm, seed: int) -> None:
+    def __init__(self, model: OnPolicyAlgorithm, task: Task, seed: int) -> None:
         self.model, self.seed = model, seed
+        self.default_steps = 1_000_000 if task.can_stop or task.online else 400_000
         self.steps_per_update = model.n_envs * model.n_steps
         if not (model.verbose or model.tensorboard_log):
             model.set_logger(Logger(None, []))  # or each `learn` makes a folder for its logs
@@ -99,7 +97,8 @@ class Ppo(Resumable):
     """PPO with the set network. `policy` and `options` go to Stable-Baselines3."""
 
     def __init__(self, task: Task, seed: int, policy: Any = SetPolicy, **options: Any) -> None:
-        plan = plan_rollouts(task)
+        plan, open_ended = plan_rollouts(task), task.can_stop or task.online
+        self._ent_coef = (0.01, 0.01) if open_ended else (0.0, -0.1)  # train.py says why
         model = sb3.PPO(
             policy,
             plan.make_envs(),
@@ -109,17 +108,16 @@ class Ppo(Resumable):
             batch_size=plan.batch_size,
             n_epochs=2,
             gamma=1.0,
-            gae_lambda=0.5,
+            gae_lambda=0.9 if open_ended else 0.5,
             seed=seed % 2**32,
             device="cpu",
         )
-        super().__init__(model, seed)
+        super().__init__(model, task, seed)
 
     def update(self, progress: float) -> None:
         self.model.lr_schedule = ConstantSchedule(LEARNING_RATE * (1 - progress))
-        # PPO improves the policy that samples its actions, but we use the likeliest action.
-        # Penalising entropy makes the two the same by the end.
-        self.model.ent_coef = -ENTROPY_PENALTY * progress
+        first, last = self._ent_coef
+        self.model.ent_coef = first + (last - first) * progress
         threads = torch.get_num_threads()
         torch.set_num_threads(1)  # the matrices are small: more threads only wait for each other
         try:

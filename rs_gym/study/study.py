@@ -291,8 +291,9 @@ def select_best(
     `options` are those of `Study`, such as `confidence`, `cost` and `agent`. With no goal
     given, the budget is 200 samples, or 10 per alternative if that is more.
 
-    >>> select_best(lambda x, rng: rng.normal(-abs(x - 2), 0.5), [0, 1, 2, 3], budget=60).best
-    2
+    Examples:
+        >>> select_best(lambda x, rng: rng.normal(-abs(x - 2), 0.5), [0, 1, 2, 3], budget=60).best
+        2
     """
     names = Names(alternatives)
     if budget is None and options.get("confidence") is None and options.get("cost") is None:

@@ -1,0 +1,42 @@
+site_name: rs-gym
+site_description: Test policies for deciding what to measure next
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - index.md
+  - Tutorial: tutorial.md
+  - Environments: environments.md
+  - Agents: agents.md
+  - Your own agent: your-own-agent.md
+  - Comparing: comparing.md
+  - Training: training.md
+  - Learned policies: learned-policies.md
+  - Your own problem: your-own-problem.md
+  - Benchmark: benchmark.md
+  - Papers: papers.md
+  - Speed: speed.md
+  - Stored files: formats.md
+  - Glossary: glossary.md
+  - API reference: api.md
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            merge_init_into_class: true
+            docstring_section_style: list
+            docstring_options:
+              warn_missing_types: false
+              warn_unknown_params: false
