@@ -17,7 +17,7 @@ from rs_gym.learning import SetPolicy
 def parse_arguments() -> Namespace:
     parser = train.make_parser(__doc__)  # with --env, --set, --data, --steps, --seed and --out
     add = parser.add_argument_group("PPO").add_argument
-    add("--learning-rate", type=float, default=1e-3, help="at first; default %(default)s")
+    add("--learning-rate", type=float, help="at first, then falling to 0; default by the task")
     add("--ent-coef", type=float, nargs=2, metavar=("FIRST", "LAST"), help="default by the task")
     add("--gae-lambda", type=float, help="default by the task")
     add("--clip-range", type=float, default=0.2, help="default %(default)s")
@@ -40,17 +40,23 @@ def main() -> None:
     envs = plan.make_envs()
 
     # The network. SetPolicy reads the belief; the other observations suit a stock one.
+    # Where it can stop, it starts from KG*: a policy with no preferences stops too soon to learn.
     network: type[SetPolicy] | str = SetPolicy
-    options = {"hidden": args.hidden, "reward_unit": plan.reward_unit}
+    options = {"hidden": args.hidden, "reward_unit": plan.reward_unit, "imitate": task.can_stop}
     if task.observer.name != "belief":
         network, options = "MlpPolicy", {"net_arch": [2 * args.hidden] * 2}
 
     # PPO improves the policy that samples its actions, but the one in use takes the likeliest.
-    # A growing penalty on entropy makes the two the same. Where episodes have no fixed length,
-    # rewards say less of each action: that penalty would drown them, and credit must reach further.
-    open_ended = task.can_stop or task.online
-    first, last = args.ent_coef or ((0.01, 0.01) if open_ended else (0.0, -0.1))
-    gae_lambda = (0.9 if open_ended else 0.5) if args.gae_lambda is None else args.gae_lambda
+    # A growing penalty on entropy makes the two the same. On the bandit and on stopping a reward
+    # says less of each action, so the penalty must be gentler, and credit must reach further.
+    rate, gae_lambda, ent_coef = 1e-3, 0.5, (0.0, -0.1)
+    if task.online:
+        rate, gae_lambda, ent_coef = 1e-3, 0.9, (0.01, 0.01)
+    if task.can_stop:
+        rate, gae_lambda, ent_coef = 2e-3, 0.95, (0.0, -0.05)
+    rate = rate if args.learning_rate is None else args.learning_rate
+    gae_lambda = gae_lambda if args.gae_lambda is None else args.gae_lambda
+    first, last = args.ent_coef or ent_coef
     torch.set_num_threads(1)  # the matrices are small: more threads only wait for each other
     model = PPO(
         network,
@@ -69,7 +75,7 @@ def main() -> None:
     # Learning. After each tenth, `run` adds a point to the curve and a checkpoint to resume from.
     run = train.start_run(model, task, args)
     for progress in run:
-        model.lr_schedule = ConstantSchedule(args.learning_rate * (1 - progress))
+        model.lr_schedule = ConstantSchedule(rate * (1 - progress))
         model.ent_coef = first + (last - first) * progress
         model.learn(plan.n_envs * plan.n_steps, reset_num_timesteps=False)
 

@@ -14,10 +14,10 @@ import baselines
 import rs_gym
 from rs_gym.learning import make_vec_env
 
-PROBLEM: dict[str, Any] = {"belief": "beta", "n_alternatives": 5, "budget": 20, "discount": 0.8}
+PROBLEM: dict[str, Any] = {"belief": "beta", "n_alternatives": 5, "budget": 30, "discount": 0.95}
 
 
-def main(steps: int = 2_000_000, episodes: int = 100_000) -> None:
+def main(steps: int = 3_000_000, episodes: int = 100_000) -> None:
     torch.set_num_threads(1)
     # The expected reward depends on the belief, but only the training signal sees that.
     envs = make_vec_env("OnlineBandit-v0", 128, observation="history", reward="expected", **PROBLEM)

@@ -133,10 +133,22 @@ def run_script(script, monkeypatch, *arguments):
     torch.set_num_threads(threads)
 
 
+@pytest.mark.parametrize("env_id", [SELECTION, BANDIT, STOPPING])
 def test_train_py_the_command_and_the_released_script_train_alike(
-    tmp_path, cli, monkeypatch, short
+    env_id, tmp_path, cli, monkeypatch, short
 ):
-    flags = ["--set", "budget=4", "n_alternatives=3", "--steps", 1200, "--episodes", 20, "--out"]
+    flags = [
+        "--env",
+        env_id,
+        "--set",
+        "budget=4",
+        "n_alternatives=3",
+        "--steps",
+        1200,
+        "--episodes",
+        20,
+        "--out",
+    ]
     assert cli("train", *flags, tmp_path / "command")[0] == 0
     run_script(SAMPLES / "train-6da9e31.py", monkeypatch, *flags, tmp_path / "released")
     run_script(ROOT / "train.py", monkeypatch, *flags, tmp_path / "script")

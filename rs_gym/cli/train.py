@@ -61,17 +61,8 @@ def _made(args: Namespace) -> dict[str, Any]:
 
 def _command(program: list[str], task: Task, args: Namespace, *more: str) -> str:
     words = [*program, "--env", task.id]
-    for name in (
-        "method",
-        "seed",
-        "across",
-        "steps",
-        "data",
-        "simulator",
-        *READING,
-        "minimize",
-        *more,
-    ):
+    sources = ("data", "simulator", *READING, "minimize")
+    for name in (*_made(args), *sources, *more):
         value, flag = getattr(args, name), "--" + name.replace("_", "-")
         if value is not None and value is not False:
             values = [] if value is True else value if isinstance(value, list) else [value]

@@ -20,7 +20,6 @@ from rs_gym.learning.vec_env import BatchedVecEnv
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, seed_apart
 
-LEARNING_RATE = 1e-3  # at first; it falls to 0
 _ROLLOUT = 25_600
 
 
@@ -97,25 +96,30 @@ class Ppo(Resumable):
     """PPO with the set network. `policy` and `options` go to Stable-Baselines3."""
 
     def __init__(self, task: Task, seed: int, policy: Any = SetPolicy, **options: Any) -> None:
-        plan, open_ended = plan_rollouts(task), task.can_stop or task.online
-        self._ent_coef = (0.01, 0.01) if open_ended else (0.0, -0.1)  # train.py says why
+        plan = plan_rollouts(task)
+        self._rate, gae_lambda, self._ent_coef = 1e-3, 0.5, (0.0, -0.1)  # train.py says why
+        if task.online:
+            self._rate, gae_lambda, self._ent_coef = 1e-3, 0.9, (0.01, 0.01)
+        if task.can_stop:
+            self._rate, gae_lambda, self._ent_coef = 2e-3, 0.95, (0.0, -0.05)
+        if policy is SetPolicy:
+            options = {"reward_unit": plan.reward_unit, "imitate": task.can_stop} | options
         model = sb3.PPO(
             policy,
             plan.make_envs(),
-            policy_kwargs=options
-            | ({"reward_unit": plan.reward_unit} if policy is SetPolicy else {}),
+            policy_kwargs=options,
             n_steps=plan.n_steps,
             batch_size=plan.batch_size,
             n_epochs=2,
             gamma=1.0,
-            gae_lambda=0.9 if open_ended else 0.5,
+            gae_lambda=gae_lambda,
             seed=seed % 2**32,
             device="cpu",
         )
         super().__init__(model, task, seed)
 
     def update(self, progress: float) -> None:
-        self.model.lr_schedule = ConstantSchedule(LEARNING_RATE * (1 - progress))
+        self.model.lr_schedule = ConstantSchedule(self._rate * (1 - progress))
         first, last = self._ent_coef
         self.model.ent_coef = first + (last - first) * progress
         threads = torch.get_num_threads()
