@@ -14,7 +14,7 @@ from baselines.optimal import Optimal
 from baselines.thompson import TTTS, Thompson
 from rs_gym import checks
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.policy import env_for
+from rs_gym.evaluation.policy import Policy, env_for
 from rs_gym.evaluation.users_code import is_ours
 
 Maker = Callable[..., Any]  # (env, **parameters) to an agent
@@ -57,7 +57,7 @@ def maker_of(agent: str | Maker) -> Maker:
     return agent if callable(agent) else AGENTS[checks.one_of("agent", agent, AGENTS)]
 
 
-def build(agent: str | Maker, env: Any, parameters: dict[str, Any]) -> Any:
+def build(agent: str | Maker, env: Any, parameters: dict[str, Any]) -> Policy:
     maker, name = maker_of(agent), getattr(agent, "__name__", agent)
     if (known := parameters_of(maker)) is not None:
         for parameter in parameters:
@@ -65,7 +65,7 @@ def build(agent: str | Maker, env: Any, parameters: dict[str, Any]) -> Any:
     return maker(env_for(maker, env) if isinstance(env, Task) else env, **parameters)
 
 
-def make(name: str, env: Any, **parameters: Any) -> Any:
+def make(name: str, env: Any, **parameters: Any) -> Policy:
     """The agent called `name`, for `env`. Raises NotApplicable if it is not defined there."""
     return build(checks.one_of("agent", name, AGENTS), env, parameters)
 

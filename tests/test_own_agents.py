@@ -385,3 +385,16 @@ def test_torchrl_plays_single_and_vector_envs():
     assert env.rollout(20)["next", "terminated"].flatten().tolist() == [False] * 8 + [True]
     envs = GymWrapper(gym.make_vec(SELECTION, 4, autoreset_mode="same_step", **SMALL))
     assert envs.rollout(20, break_when_any_done=False)["next", "terminated"].sum() == 8
+
+
+def test_the_observation_may_be_called_state():
+    class Agent:
+        def predict(self, state, **options):
+            return digest(state) % 3
+
+    env = gym.make(SELECTION, **SMALL)
+    assert (
+        loss(env, Agent(), 9)
+        == loss(env, lambda state: digest(state) % 3, 9)
+        == plain_loop(env, Stateless(3), 9)
+    )

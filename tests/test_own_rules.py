@@ -254,3 +254,15 @@ def test_a_users_bug_shows_the_traceback_of_their_code(mine, cli, flags, status)
     assert found == status
     assert all(f"in {name}\n" in error for name in ("faulty", "helper"))
     assert "rs_gym/" not in error
+
+
+def test_mistakes_in_making_a_rule_are_named(mine, cli):
+    class Forgetful(mine.Optimist):
+        def __init__(self, env):
+            pass
+
+    with pytest.raises(ValueError, match=r"must call super\(\)"):
+        loss(env := gym.make(SELECTION), Forgetful(env))
+    for spec, message in (("faulty:c=1", "does not take c"), ("faulty:tuned", "takes env")):
+        status, _, error = cli("compare", "--agents", f"mine:{spec}")
+        assert (status, message in error) == (2, True)

@@ -15,8 +15,8 @@ from rs_gym.cli.options import READING, episodes_from, print_results, task_from,
 from rs_gym.cli.parser import Parser, add_training_arguments
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import evaluate
+from rs_gym.evaluation.entrants import Given
 from rs_gym.evaluation.evaluate import MAX_EPISODES
-from rs_gym.evaluation.policy import Agent
 from rs_gym.evaluation.report import figures, style
 from rs_gym.experiments.agents import build_all, default_specs
 from rs_gym.learning.training import Run, train, validation_loss
@@ -99,14 +99,14 @@ def start_run(model: Any, task: Task, args: Namespace) -> Run:
     return Run(learner, task, _folder(task, args), _made(args) | storage.plain(own), command, True)
 
 
-def usual_baselines(task: Task, args: Namespace) -> dict[str, Agent]:
+def usual_baselines(task: Task, args: Namespace) -> dict[str, Given]:
     """The task's baselines by label, tuned where they have something to tune."""
     tuning = tuning_episodes(episodes_from(args, task))
     return build_all(default_specs(task), task, tuning, args.seed)
 
 
 def draw_curve(
-    task: Task, out: Path, curve: list[dict[str, float]], rivals: dict[str, Agent]
+    task: Task, out: Path, curve: list[dict[str, float]], rivals: dict[str, Given]
 ) -> None:
     """Write learning-curve.png in the folder `out`, with the rivals' losses drawn across."""
     levels = {name: validation_loss(task, agent).mean for name, agent in rivals.items()}

@@ -15,14 +15,17 @@ from rs_gym.evaluation.policy import Agent
 class Entrant:
     """An agent, with how it is to be played."""
 
-    agent: Any
+    agent: Any  # of any library, so what it has is found by looking
     env: Any = None  # the wrapped environment that it was trained on
     single: bool = False  # it takes one observation at a time
     deterministic: bool | None = None
     normalise: Any = None  # a VecNormalize, with or without an environment
 
 
-def entrant(agent: Any, **how: Any) -> Entrant:
+Given = Agent | Entrant | tuple[Agent | Entrant, Any]  # the pair has the wrapped environment
+
+
+def entrant(agent: Given, **how: Any) -> Entrant:
     if isinstance(agent, tuple) and len(agent) == 2:
         return entrant(agent[0], env=agent[1], **how)
     return (

@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.evaluation.entrants import Entrant
+from rs_gym.evaluation.entrants import Given
 from rs_gym.evaluation.episodes import play
 from rs_gym.evaluation.layers import plain_task
 from rs_gym.evaluation.players import Player, player_for
-from rs_gym.evaluation.policy import Agent
 from rs_gym.evaluation.results import Results, describe
 from rs_gym.evaluation.work import count_workers, in_order, progress_bar
 from rs_gym.numerics.jit import Array
 
 MAX_EPISODES = 100_000_000
-Given = Agent | Entrant | tuple[Agent | Entrant, Any]
 
 
 def run_agent(

@@ -10,6 +10,7 @@ import numpy as np
 from rs_gym.numerics.jit import Array
 
 ONE_AT_A_TIME = "If the agent takes one observation, not a batch, pass rs_gym.one_at_a_time(agent)."
+_USUAL = {"state", "episode_start", "deterministic"}  # of Stable-Baselines3's `predict`
 
 
 def _signature(function: Callable[..., Any]) -> inspect.Signature:
@@ -47,10 +48,13 @@ class Foreign:
                 "an agent needs a predict method, or must be a function of observations, "
                 f"but got {agent!r:.60}; baselines.make(name, env) gives one"
             )
-        parameters = _signature(self.call).parameters
-        self.takes = {"state", "episode_start", "deterministic", "action_masks"} & parameters.keys()
-        if self.call is not agent and any(p.kind == p.VAR_KEYWORD for p in parameters.values()):
-            self.takes |= {"state", "episode_start", "deterministic"}
+        # The first parameter is the observation, even if it is called `state`.
+        parameters = list(_signature(self.call).parameters.values())
+        self.takes = {*_USUAL, "action_masks"} & {p.name for p in parameters[1:]}
+        if self.call is agent:  # a function keeps its own default, unless asked to sample
+            self.takes -= {"deterministic"} if deterministic else set()
+        elif any(p.kind == p.VAR_KEYWORD for p in parameters):
+            self.takes |= _USUAL - {parameters[0].name}
         if torch and isinstance(self.call, torch.nn.Module):
             self.call, self.takes = self._forward, set()
         self.state: Any = None

@@ -15,7 +15,7 @@ from rs_gym.envs.engine import Engine, check_actions, episode_bytes
 from rs_gym.envs.observers import Observer
 from rs_gym.envs.task import Task, task_of
 from rs_gym.evaluation import layers
-from rs_gym.evaluation.entrants import Entrant, doubts, entrant, observer_of, training_env
+from rs_gym.evaluation.entrants import Entrant, Given, doubts, entrant, observer_of, training_env
 from rs_gym.evaluation.foreign import Foreign
 from rs_gym.evaluation.policy import Policy
 from rs_gym.evaluation.users_code import is_ours, seeded
@@ -112,13 +112,13 @@ class _Through(Player):
             yield lambda engine, keys, rows: next(steps)[rows]
 
 
-def _acts_by_keys(agent: Any) -> bool:
+def _acts_by_keys(agent: object) -> bool:
     """Whether the agent keeps the `Policy` contract; a subclass's own `predict` may not."""
     return isinstance(agent, Policy) and getattr(agent.predict, "__func__", None) is Policy.predict
 
 
 def player_for(
-    agent: Any,
+    agent: Given,
     task: Task,
     episodes: int,
     seed: int,

@@ -76,6 +76,10 @@ class Policy(ABC):
 
     def check_fits(self, task: Task) -> None:
         """Refuse a task whose observations or actions are not those that it was made for."""
+        if not hasattr(self, "task"):
+            raise ValueError(
+                f"{type(self).__name__}.__init__ must call super().__init__(env, **common)"
+            )
         mine, theirs = ((t.belief.name, t.m, t.width, t.n_actions) for t in (self.task, task))
         if mine != theirs:
             raise ValueError(
@@ -131,6 +135,11 @@ def instantiate(found: Any, task: Task, **parameters: Any) -> Agent:
     """An agent from a user's object: a class or function that takes `env` is called with one."""
     if takes_env(found):
         return found(env_for(found, task), **parameters)
+    try:
+        if parameters:
+            inspect.signature(found).bind_partial(**parameters)
+    except TypeError:
+        raise ValueError(f"the agent does not take {', '.join(parameters)}") from None
     if isinstance(found, type):
         return found(**parameters)
     return functools.partial(found, **parameters) if parameters else found

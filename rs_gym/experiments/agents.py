@@ -12,7 +12,7 @@ import baselines
 from baselines import registry
 from rs_gym import checks
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.entrants import entrant
+from rs_gym.evaluation.entrants import Given, entrant
 from rs_gym.evaluation.players import player_for
 from rs_gym.evaluation.policy import instantiate, takes_env
 from rs_gym.evaluation.users_code import is_ours, seeded
@@ -87,7 +87,7 @@ class Spec:
         return not self.file and bool(re.fullmatch(r"[\w.]+:\w+", self.head))
 
     @property
-    def maker(self) -> Any:
+    def maker(self) -> str | registry.Maker | None:
         """What `tune` takes: its name, or a user's class or function of `env`; otherwise None."""
         if self.in_module and takes_env(found := import_object(self.head)):
             return found
@@ -125,11 +125,21 @@ def resolve(spec: str, task: Task, episodes: int, seed: int, workers: int | None
         return spec
     given = dict(parsed.parameters)
     how = {key: given.pop(key) for key in given.keys() & {"deterministic"}}
-    found = tune(parsed.maker, task, episodes=episodes, seed=seed, workers=workers, **given) | how
+    found = (
+        tune(
+            parsed.maker or parsed.head,
+            task,
+            episodes=episodes,
+            seed=seed,
+            workers=workers,
+            **given,
+        )
+        | how
+    )
     return ":".join([parsed.head, *(f"{key}={_as_text(value)}" for key, value in found.items())])
 
 
-def _saved(path: Path, task: Task, parameters: dict[str, Any], quiet: bool) -> Any:
+def _saved(path: Path, task: Task, parameters: dict[str, Any], quiet: bool) -> Given:
     if path.suffix != ".zip":
         return baselines.make("learned", task, **{"path": path, "warn": not quiet} | parameters)
     from rs_gym.learning.models import load_model, load_statistics
@@ -142,7 +152,7 @@ def _saved(path: Path, task: Task, parameters: dict[str, Any], quiet: bool) -> A
     return agent
 
 
-def build(spec: str, task: Task, quiet: bool = False, seed: int = 0) -> Any:
+def build(spec: str, task: Task, quiet: bool = False, seed: int = 0) -> Given:
     """The agent, untuned. `quiet` silences a learned policy's warning about its range."""
     parsed = parse_spec(spec)
     name, parameters = parsed.head, dict(parsed.parameters)
@@ -196,7 +206,8 @@ def wants_tuning(spec: str) -> bool:
 def with_tuning(spec: str) -> str:
     """`spec`, asking for tuning if it is a rule: the field's, or a user's own."""
     parsed = parse_spec(spec)
-    maker = None if parsed.is_ours else parsed.maker and registry.maker_of(parsed.maker)
+    found = None if parsed.is_ours else parsed.maker
+    maker = found and registry.maker_of(found)
     is_rule = hasattr(maker, "grid") or hasattr(maker, "default_stop")
     return f"{spec}:{TUNED}" if (parsed.is_analytic or is_rule) and not parsed.tuned else spec
 
@@ -214,7 +225,7 @@ def fingerprint(spec: str) -> str:
 
 def build_all(
     specs: list[str], task: Task, episodes: int, seed: int, workers: int | None = None
-) -> dict[str, Any]:
+) -> dict[str, Given]:
     """Agents by label; a tuned one's label shows its parameters. `episodes` are for tuning."""
     agents = {spec: build(spec, task, seed=seed) for spec in specs}  # mistakes show before tuning
     labelled = {}

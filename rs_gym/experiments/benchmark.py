@@ -75,9 +75,8 @@ class _Run:
             if parsed.in_module and not self.remote:  # a cluster may have modules that we have not
                 import_object(parsed.head)
             # Users' own code is first run in its probe, where a failure goes on record.
-            if (parsed.is_ours or not (parsed.in_module or parsed.is_named)) and not specs.applies(
-                spec, entry.task
-            ):
+            users_code = parsed.in_module or (parsed.is_named and not parsed.is_ours)
+            if not (users_code or specs.applies(spec, entry.task)):
                 undefined.append(label)
                 del entry.agents[label]
         return undefined

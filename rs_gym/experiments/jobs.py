@@ -36,6 +36,7 @@ class Job:
     name: str
     function: Callable[..., Output]
     arguments: tuple[Any, ...]
+    agent: str = ""  # its name, in case the user has registered it
     keep: bool = True  # whether an output from an earlier run will do
 
 
@@ -49,16 +50,14 @@ def _attempt(work: Callable[[], Output]) -> Output | str:
 
 
 def _packed(job: Job) -> bytes:
-    """The job with the agents that the user has registered, as bytes that only a worker opens.
+    """The job, and its agent if the user registered that, as bytes that only a worker opens.
 
     The scheduler would otherwise need the user's modules too.
     """
     import cloudpickle
 
     own = {
-        name: maker
-        for name, maker in AGENTS.items()
-        if not is_ours(maker) and name in repr(job.arguments[1:2])
+        name: maker for name, maker in AGENTS.items() if name == job.agent and not is_ours(maker)
     }
     return cloudpickle.dumps((job, own))
 

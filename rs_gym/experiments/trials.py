@@ -18,6 +18,7 @@ from rs_gym.numerics.jit import Array
 
 _CHUNK = 20_000_000  # alternatives times steps: seconds of work for most agents
 _PROBED = 1024  # episodes, on which two agents that differ at all seldom do just the same
+_PROBED_BY_SIMULATOR = 4  # which may be slow
 _TRACE = "trace/"
 
 
@@ -39,12 +40,12 @@ def _tune(task: Task, spec: str, episodes: int, seed: int) -> Output:
 
 
 def tuning_job(name: str, task: Task, spec: str, episodes: int, seed: int) -> Job:
-    return Job(f"tune {name}", _tune, (task, spec, episodes, seed))
+    return Job(f"tune {name}", _tune, (task, spec, episodes, seed), parse_spec(spec).head)
 
 
-def _probe(task: Task, spec: str, episodes: int, seed: int) -> Output:
+def _probe(task: Task, spec: str, episodes: int, seed: int, probed: int) -> Output:
     try:
-        arrays = _play_chunk(task, spec, episodes, seed, 0, episodes, False)[1]
+        arrays = _play_chunk(task, spec, episodes, seed, 0, min(probed, episodes), False)[1]
     except NotApplicable:
         return {"applies": False}, {}
     digest = hashlib.sha256(b"".join(values.tobytes() for values in arrays.values()))
@@ -57,16 +58,10 @@ def probing_job(name: str, task: Task, spec: str, episodes: int, seed: int) -> J
     That code may have loaded weights or data from anywhere, so no file's checksum can say whether
     it has changed. Work is stored under the mark, and so is done again if it has.
     """
-    if task.problem.source.runs_users_code:
-        return Job(
-            f"probe {name}",
-            _probe,
-            (task, spec, 1 if parse_spec(spec).is_ours else min(episodes, 8), seed),
-            keep=False,
-        )
-    if parse_spec(spec).is_ours:
-        return None
-    return Job(f"probe {name}", _probe, (task, spec, min(episodes, _PROBED), seed), keep=False)
+    parsed, simulated = parse_spec(spec), task.problem.source.runs_users_code
+    probed = _PROBED_BY_SIMULATOR if simulated else _PROBED
+    job = Job(f"probe {name}", _probe, (task, spec, episodes, seed, probed), parsed.head, False)
+    return None if parsed.is_ours and not simulated else job
 
 
 @dataclass(frozen=True)
@@ -94,6 +89,7 @@ class Trial:
                     min(start + size, self.episodes),
                     self.traced,
                 ),
+                parse_spec(self.spec).head,
             )
             for start in range(0, self.episodes, size)
         ]

@@ -13,6 +13,7 @@ from rs_gym.envs.task import Task
 from rs_gym.evaluation.evaluate import MAX_EPISODES, run_agent
 from rs_gym.evaluation.layers import one_task
 from rs_gym.evaluation.players import player_for
+from rs_gym.evaluation.policy import Agent
 from rs_gym.evaluation.statistics import estimate
 from rs_gym.evaluation.users_code import seeded_unless_ours
 from rs_gym.evaluation.work import count_workers
@@ -47,7 +48,7 @@ def starting_values(maker: Maker) -> Parameters:
     return {k: v for group in groups for k, v in group[len(group) // 2].items() if k in required}
 
 
-def _choices(agent: Any, maker: Maker, task: Task, fixed: Parameters) -> list[list[Parameters]]:
+def _choices(agent: Agent, maker: Maker, task: Task, fixed: Parameters) -> list[list[Parameters]]:
     """The values to try, in groups that are tuned one at a time."""
     own = _groups(getattr(agent, "grid", getattr(maker, "grid", {})), type(agent).__name__)
     before: list[list[Parameters]] = []
@@ -102,7 +103,7 @@ class _Race:
         self.posterior = task.problem.calibrated and task.values.quick_costs and not task.online
         self._known: dict[tuple[str, int], Array] = {}
 
-    def make(self, parameters: Parameters) -> Any:
+    def make(self, parameters: Parameters) -> Agent:
         with seeded_unless_ours(maker_of(self.agent), self.seed):
             return build(self.agent, self.task, parameters)
 

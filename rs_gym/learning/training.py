@@ -8,6 +8,7 @@ from typing import Any, Protocol
 from rs_gym import checks, storage
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import evaluate
+from rs_gym.evaluation.entrants import Given
 from rs_gym.evaluation.layers import one_task
 from rs_gym.evaluation.policy import Agent
 from rs_gym.evaluation.results import recorded_settings
@@ -49,7 +50,7 @@ class Trainer(Learner, Protocol):
         """Improve the policy once; `progress` runs from 0 towards 1."""
 
 
-def validation_loss(task: Task, agent: Agent) -> Estimate:
+def validation_loss(task: Task, agent: Given) -> Estimate:
     """The loss on episodes kept for learning curves; minus the return if the truth is unknown."""
     per_step = 1 if task.values.effort == 1 and not task.problem.source.is_real else 10
     episodes = min(max(2_000_000 // (task.m * task.budget * per_step), 100), 4000)
