@@ -43,7 +43,8 @@ def test_every_released_call_still_binds():
         parameters = today[name]
         by_place = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert parameters[: len(by_place)] == by_place, name
-        assert all(p in parameters for p in released), name
+        as_required = [[p[0], p[1], None] for p in parameters]  # it may have gained a default
+        assert all(p in parameters + as_required for p in released), name
         added = [p for p in parameters if p not in released]
         assert all(default is not None or "VAR" in kind for _, kind, default in added), name
 

@@ -1,5 +1,6 @@
 """The set network in torch, as a Stable-Baselines3 actor-critic policy."""
 
+import inspect
 import traceback
 from typing import Any
 
@@ -131,7 +132,7 @@ class SetPolicy(ActorCriticPolicy):
 
 def _model_being_built() -> BaseAlgorithm | None:
     """Stable-Baselines3 does not tell a policy its model, so it is looked for among the callers."""
-    for frame, _ in traceback.walk_stack(None):
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
         caller = frame.f_locals.get("self") if frame.f_code.co_name == "_setup_model" else None
         if isinstance(caller, BaseAlgorithm):
             return caller
