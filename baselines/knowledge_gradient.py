@@ -4,6 +4,7 @@ import numpy as np
 
 from baselines.base import Baseline
 from baselines.stopping import best_batch_at_cost, value_for_money
+from rs_gym.beliefs.normal_gamma import NormalGamma
 from rs_gym.beliefs.state import leaders
 from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array
@@ -51,9 +52,9 @@ class LL1(KG):
     name = "ll1"
 
     def objection(self, task: Task) -> str | None:
-        if task.belief.name == "normal_gamma":
+        if isinstance(task.belief, NormalGamma):
             return None
-        return 'it is for belief="normal_gamma"; with another belief ask for kg'
+        return 'it is for belief="normal_gamma" or "pooled"; with another belief ask for kg'
 
 
 class KGStar(_ByValue):

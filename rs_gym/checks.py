@@ -102,3 +102,9 @@ def results(name: str, value: Any) -> Array:
         if np.asarray(value).dtype == bool:
             return np.asarray(value, np.float64)
     return array(name, value)
+
+
+def is_missing(value: Any) -> bool:
+    """Whether it is None, NaN, or pandas's NA or NaT."""
+    nan = isinstance(value, numbers.Real) and value != value
+    return value is None or nan or type(value).__name__ in ("NAType", "NaTType")

@@ -1,6 +1,7 @@
 """Stored files: written atomically, marked with a format and version, and never pickled."""
 
 import contextlib
+import glob
 import json
 import os
 import uuid
@@ -32,6 +33,12 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         partial.replace(target)
     finally:
+        partial.unlink(missing_ok=True)
+
+
+def remove_partial_files(path: Path) -> None:
+    """Those that killed writers left. No one may be writing `path`."""
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.partial"):
         partial.unlink(missing_ok=True)
 
 
@@ -88,7 +95,8 @@ class _Newer(ValueError):
     pass
 
 
-def _checked(text: bytes, path: PathLike, kind: str, version: int) -> dict[str, Any]:
+def parse_json(text: bytes, path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], int]:
+    """A file's content, and its format version, which is at most `version`."""
     content = json.loads(text)
     if not isinstance(content, dict) or content.pop("format", None) != kind:
         raise ValueError("its format is another")
@@ -96,14 +104,20 @@ def _checked(text: bytes, path: PathLike, kind: str, version: int) -> dict[str, 
         raise _Newer(
             f"{path} has format version {found}, and this rs-gym reads up to {version}: upgrade it"
         )
-    return content
+    return content, found
 
 
-def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
+def read_bytes(path: PathLike, kind: str) -> bytes:
     with reading(path, kind):
         if Path(path).stat().st_size > 2**30:
             raise ValueError("it is past the limit of 1 GiB")
-        return _checked(Path(path).read_bytes(), path, kind, version)
+        return Path(path).read_bytes()
+
+
+def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
+    text = read_bytes(path, kind)
+    with reading(path, kind):
+        return parse_json(text, path, kind, version)[0]
 
 
 def read_arrays(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -114,4 +128,4 @@ def read_arrays(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any]
         for name in archive.namelist():
             with archive.open(name) as file:
                 arrays[name.removesuffix(".npy")] = np.lib.format.read_array(file)
-        return _checked(arrays.pop(_HEADER).tobytes(), path, kind, version), arrays
+        return parse_json(arrays.pop(_HEADER).tobytes(), path, kind, version)[0], arrays

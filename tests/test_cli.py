@@ -113,6 +113,8 @@ def test_suggest_ranks_and_asks_first_for_what_is_short_of_results(cli, tmp_path
     [
         ("kang.peanut.txt", ["--alternative", "gen", "--value", "yield"], "mf484", 2.8311),
         ("kang.peanut.txt", [], "mf484", 2.8311),
+        ("besag.met.txt", [], "G05", 121.8708),
+        ("model-by-question.csv", [], "gpt-4-1106-preview", 280 / 378),
         ("walker-returns.csv", [], "SAC", None),
         ("classifier-accuracy.csv", [], "RIST", 0.8573),
     ],
@@ -120,7 +122,7 @@ def test_suggest_ranks_and_asks_first_for_what_is_short_of_results(cli, tmp_path
 def test_real_files_work_as_they_are(cli, shared_data, name, columns, best, mean):
     found = json.loads(cli("suggest", shared_data / name, *columns, "--json")[1])
     assert found["best"] == best
-    assert mean is None or found["ranking"][0]["mean"] == pytest.approx(mean, abs=5e-5)
+    assert mean is None or found["ranking"][0]["plain_mean"] == pytest.approx(mean, abs=5e-5)
     status, out, _ = cli(
         "compare", "--data", shared_data / name, *columns, "--agents", "kg,equal", "--episodes", 50
     )

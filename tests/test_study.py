@@ -27,7 +27,7 @@ def told(**options):
 
 
 def test_the_result_is_the_students_posterior():
-    result = told().result()
+    result = told(belief="normal_gamma").result()
     table = result.table.set_index("alternative")
     for name, y in RESULTS.items():
         interval = stats.t.interval(0.95, len(y) - 1, np.mean(y), stats.sem(y))
@@ -43,7 +43,7 @@ def test_the_result_is_the_students_posterior():
     factors = log_kg_student(
         *np.transpose([[np.mean(y), len(y), np.var(y, ddof=1)] for y in RESULTS.values()])
     )
-    assert told(agent="kg").ask() == "abc"[factors.argmax()]
+    assert told(agent="kg", belief="normal_gamma").ask() == "abc"[factors.argmax()]
 
 
 def test_known_noise_and_priors():
@@ -77,16 +77,18 @@ def test_minimising_mirrors_maximising(name):
     assert (low.table.low == -high.table.high).all()
 
 
-def test_a_study_makes_the_decisions_of_the_environment():
+@pytest.mark.parametrize("belief", ["pooled", "normal_gamma"])
+def test_a_study_makes_the_decisions_of_the_environment(belief):
     log = []
 
     def simulator(i, rng):
         log.append((i, rng.normal(0.3 * i)))
         return log[-1][1]
 
-    env = gym.make(SELECTION, simulator=simulator, n_alternatives=4, budget=40, shuffle=False)
+    settings = {"budget": 40, "belief": belief}
+    env = gym.make(SELECTION, simulator=simulator, n_alternatives=5, shuffle=False, **settings)
     rs_gym.evaluate(env, baselines.KG(env), 1, seed=5)
-    assert list(log) == select_best(simulator, 4, budget=40, seed=5, agent="kg").history
+    assert list(log) == select_best(simulator, 5, seed=5, agent="kg", **settings).history
 
 
 def test_each_goal_stops_the_run():
@@ -95,7 +97,7 @@ def test_each_goal_stops_the_run():
     assert sum(r.best != 1 for r in sure) <= stats.binom.ppf(0.999, 40, 0.05)
     dear, cheap = (select_best(noisy, [0, 0.1, 0.2], cost=cost) for cost in (0.05, 1e-4))
     assert (dear.stopped_by, cheap.stopped_by) == ("cost", "cost")
-    assert 9 <= dear.samples < cheap.samples
+    assert 6 <= dear.samples < cheap.samples
     assert select_best(noisy, 3).samples == 200
     assert select_best(noisy, 3, budget=9, confidence=0.999999).stopped_by == "budget"
 
@@ -164,7 +166,7 @@ def test_a_failure_names_the_alternative_and_keeps_every_result(failure, kind, t
     assert Study.load(path).run(simulate).history == whole
 
 
-def test_a_saved_study_reopens_whole_and_is_never_overwritten(tmp_path):
+def test_a_saved_study_reopens_whole_and_is_not_overwritten_by_a_new_one(tmp_path):
     names, path = ["é", 1, 0.5, (1, "x"), {"rate": [1, 2]}], tmp_path / "study.json"
     study = Study(names, path=path, maximize=False, agent="ttts", noise_var=np.ones(5), seed=4)
     for k, name in enumerate(study.ask(7)[:6]):
@@ -173,9 +175,7 @@ def test_a_saved_study_reopens_whole_and_is_never_overwritten(tmp_path):
     assert (loaded.alternatives, loaded.pending) == (names, study.pending)
     assert loaded.result() == study.result()
     assert loaded.ask(5) == Study.load(path, autosave=False).pending[1:]
-    with pytest.raises(RuntimeError, match="changed elsewhere"):
-        study.tell("é", 1)
-    assert study.result().samples == 6
+    assert study.pending == loaded.pending
     with pytest.raises(FileExistsError, match=r"Study\.load"):
         Study(names, path=path)
     path.write_text(path.read_text().replace('"pending"', '"x"'))
@@ -200,7 +200,7 @@ def test_mistakes_are_named_and_lose_nothing(tmp_path):
         (lambda: Study(["a", "a"]), "given twice"),
         (lambda: Study("ab"), "must be a list"),
         (lambda: Study(itertools.count()), "limit is 10,000"),
-        (lambda: Study(4, budget=11), "at least 12"),
+        (lambda: Study(4, budget=7), "at least 8"),
         (lambda: Study(4, confidence=95), "at most 1"),
         (lambda: Study(4, prior_mean=0), "a prior needs"),
         (lambda: Study(4, agent="gittins"), "does not apply"),

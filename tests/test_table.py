@@ -90,7 +90,7 @@ def test_layouts_and_numbers(read, content, options, expected):
         ("", "empty"),
         ("a\n1\n2\n", "two or more columns"),
         ("name,value\na,1\na,2\n", "at least 2 alternatives"),
-        ("name,value\na,1\n\nb,NA\nb,2\n", r"row 4, column 2 \('value'\): 'NA' is not a number"),
+        ("name,value\na,1\n\nb,-\nb,2\n", r"row 4, column 2 \('value'\): '-' is not a number"),
         ("a,b\n1,2\n3,inf\n", "row 3, column 2"),
         ("a,b\n1,2\n3,1e999\n", "row 3, column 2.*beyond"),
         ("a,b\n1,2\n3,5%\n", "row 3, column 2"),
@@ -105,7 +105,15 @@ def test_layouts_and_numbers(read, content, options, expected):
         ("a,1\nb,2\na,3\n", "needs a header"),
         ("name,value\na,1\nb,2\nTotal,3\n", "row 4.*summary"),
         ("dose,growth\n1,0.3\n2,0.5\n1,0.2\n2,0.9\n", "ambiguous"),
-        ("day,a,b\nMon,5,6\n", "ambiguous"),
+        ("Tag,a,b\nMon,5,6\nDie,4,7\n", "ambiguous"),
+        ('[{"name": "a", "value": 1},\n {"name": "b", "value": 2}]', "JSON, not a table"),
+        ('{\n "a": [1, 2],\n "b": [3, 4]\n}', "JSON, not a table"),
+        ("arm,visitors,conversions\na,10,2.5\nb,10,3\n", "row 2: the number of successes"),
+        ("arm,n,mean,sd\na,3,1,-1\nb,3,1,1\n", "row 2: the deviation"),
+        ("arm,mean,sd\na,1.5,1\nb,2.5,1\n", "--trials"),
+        ("arm,visitors,clicks\na,1e9,5\nb,10,3\n", "limit of 20,000,000"),
+        ("model,seed\na,1\nb,7\na,3\n", "were not both found"),
+        ("user_id,score\n17,1.5\n17,2.5\n23,4\n", "were not both found"),
         ("name,value\néé,1\néé,2\n".encode() + b"\xff,3", "row 4 is not valid UTF-8"),
         (b"PK\x03\x04 broken", "damaged"),
         (b"\x89PNG\r\n\x1a\n\0" + bytes(range(256)), "not "),
@@ -153,3 +161,25 @@ def test_size_limits(read, monkeypatch):
     monkeypatch.setattr(cells, "MAX_BYTES", 10)
     with pytest.raises(ValueError, match="past the limit"):
         read(LONG)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "header", "names"),
+    [
+        ("gbk", "品种,产量", "甲 乙"),
+        ("gbk", "name,value", "小麦 玉米 水稻"),
+        ("cp1250", "odmiana,plon", "Łódź Kraków"),
+        ("cp1250", "odrůda,výnos", "Žatec Plzeň"),
+        ("cp1250", "name,value", "Győr Pécs"),
+        ("cp1253", "name,value", "Άλφα Βήτα"),
+        ("cp1253", "όνομα,τιμή", "Αθήνα Πάτρα"),
+        ("cp1251", "name,value", "да нет"),
+        ("cp932", "名前,値", "東京 大阪"),
+        ("cp1252", "name,value", "España Niño"),
+        ("cp1252", "name,value", "Tromsø Bodø"),
+        ("cp1252", "variété,rendement", "Blé Maïs"),
+    ],
+)
+def test_short_files_in_a_code_page(read, encoding, header, names):
+    rows = [f"{name},{k}.5" for k in range(2) for name in names.split()]
+    assert list(read("\n".join([header, *rows]).encode(encoding))) == names.split()

@@ -11,6 +11,7 @@ from rs_gym.beliefs.state import COUNT, EXTRA, MEAN, NOISE, SD
 from rs_gym.checks import NotApplicable
 from rs_gym.numerics.jit import Array, Formulas, Key, inline, kernel
 
+_FAR = 1e4  # deviations, beyond even the tails of a t
 Drawn = dict[str, Array]  # numeric settings by name; each broadcasts to (episodes, alternatives)
 
 
@@ -153,6 +154,13 @@ class Belief(Formulas, ABC):
     def observe_expected(self, state: Array, hidden: Array, i: int) -> None:
         """Update a single row as if a sample of i had brought no surprise."""
         self.observe(state, hidden, np.array([i]), state[0, i : i + 1].copy())
+
+    def rule_out(self, state: Array, out: Array) -> None:
+        """In one row, make those in the mask `out` known, far behind and well sampled."""
+        mean, sd, count = self.mean(state)[0], self.sd(state)[0], self.count(state)[0]
+        span = np.ptp(mean[~out]) + sd[~out].max() + 1e-6 * np.abs(mean[~out]).max()
+        mean[out] = mean[~out].min() - _FAR * (span or 1.0)
+        sd[out], count[out] = 0.0, count.max() + 1.0
 
     def doubt_ties(self, state: Array) -> None:
         """Widen, in a single row, what looks certain only because real results tied."""

@@ -55,9 +55,17 @@ class Beta(Belief):
         return np.where((samples == 0) | (samples == 1), 1 - samples, samples)
 
     def start(self, state: Array, drawn: Drawn, order: Array | None) -> None:
-        a, b = drawn["prior_successes"], drawn["prior_failures"]
+        self.write(state, drawn["prior_successes"], drawn["prior_failures"])
+
+    def write(self, state: Array, a: Array, b: Array) -> None:
+        """Make each belief Beta(a, b)."""
         self.successes(state)[:], self.failures(state)[:] = a, b
         self.mean(state)[:], self.sd(state)[:], self.noise(state)[:] = on_arrays(_moments)(a, b)
+
+    def rule_out(self, state: Array, out: Array) -> None:
+        a, b, count = self.successes(state), self.failures(state), self.count(state)
+        self.write(state, np.where(out, _LEAST, a), np.where(out, _MOST, b))
+        self.sd(state)[0, out], count[0, out] = 0.0, count.max() + 1.0
 
     def draw_world(self, keys: Array, drawn: Drawn, hidden: Array) -> Array:
         self.start(prior := np.zeros((len(keys), self.width)), drawn, None)

@@ -91,6 +91,10 @@ class Correlated(LocationScale):
         cov = self.cov(state)
         return np.count_nonzero(cov, axis=(1, 2)) == np.count_nonzero(cov.diagonal(0, 1, 2), axis=1)
 
+    def rule_out(self, state: Array, out: Array) -> None:
+        super().rule_out(state, out)
+        self.cov(state)[0, out] = self.cov(state)[0, :, out] = 0.0
+
     def prior_moments(self, numbers: Drawn) -> tuple[Array, Array, Array]:
         return super().prior_moments(numbers | {"prior_var": np.diagonal(self._cov)})
 

@@ -31,7 +31,7 @@ class NormalGamma(LocationScale):
     numbers: ClassVar[dict[str, Number]] = LocationScale.numbers | {
         "noise_dof": Number(6.0, 2.0, 1e15)
     }
-    other_settings = ("noninformative",)
+    other_settings: ClassVar[tuple[str, ...]] = ("noninformative",)
     extra_blocks = 1
     log_loss = staticmethod(special.log_student_loss)
     log_tail = staticmethod(special.log_student_tail)
@@ -49,10 +49,9 @@ class NormalGamma(LocationScale):
     def dof(self, state: Array) -> Array:
         return self.block(state, EXTRA)
 
-    def start(self, state: Array, drawn: Drawn, order: Array | None) -> None:
+    def start(self, state: Array, drawn: Drawn, order: Array | None) -> Array | None:
         self.dof(state)[:] = FLAT_DOF if self.noninformative else drawn["noise_dof"]
-        if not self.noninformative:
-            super().start(state, drawn, order)
+        return None if self.noninformative else super().start(state, drawn, order)
 
     def _departures(self, keys: Array, drawn: Drawn, hidden: Array) -> tuple[Array, Array]:
         scale = np.ones(1)
@@ -115,6 +114,10 @@ class NormalGamma(LocationScale):
         if noise > 0:  # no surprise is no news about the noise
             self.sd(state)[0, i] *= noise / self.noise(state)[0, i]
             self.noise(state)[0, i] = noise
+
+    def rule_out(self, state: Array, out: Array) -> None:
+        super().rule_out(state, out)
+        self.dof(state)[0, out] = MIN_SAMPLES
 
     def doubt_ties(self, state: Array) -> None:
         # Results that tie, where others vary, are more likely rounded than certain. They get the

@@ -18,8 +18,8 @@ def _show_users_part(error: BaseException) -> None:
     print(users_traceback(error), end="", file=sys.stderr)
 
 
-def _exit(status: int, message: object) -> SystemExit:
-    print(f"rs-gym: {' '.join(str(message).split())}", file=sys.stderr)
+def _exit(status: int, message: object, lines: Sequence[str] = ()) -> SystemExit:
+    print(f"rs-gym: {' '.join(str(message).split())}", *lines, sep="\n  ", file=sys.stderr)
     return SystemExit(status)
 
 
@@ -48,11 +48,15 @@ def plain_errors() -> Iterator[None]:
         raise _exit(2, f"error: {error}{hint}") from None
     except (ValueError, OSError, RuntimeError) as error:
         _show_users_part(error)
-        raise _exit(2, " ".join([f"error: {error}", *getattr(error, "__notes__", ())])) from None
+        # A table that can be read in several ways has a command for each.
+        cause, ways = getattr(error, "cause", error), getattr(error, "ways", ())
+        text = " ".join([f"error: {cause}", *getattr(error, "__notes__", ())])
+        raise _exit(2, text, ways) from None
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = make_parser().parse_args(argv)
+    args.typed = ["rs-gym", *map(str, sys.argv[1:] if argv is None else argv)]
     if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show is no error
         sys.stdout.reconfigure(errors="backslashreplace")
     with plain_errors():

@@ -1,5 +1,6 @@
 """From parsed arguments to a task, a table, and printed output."""
 
+import shlex
 import sys
 from argparse import Namespace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks
+from rs_gym.beliefs.pooling import FEWEST_POOLED
 from rs_gym.envs.registry import make_task
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import Results
@@ -14,17 +16,51 @@ from rs_gym.experiments.agents import parse_value
 from rs_gym.experiments.imports import Named, import_object
 from rs_gym.information.registry import BELIEFS
 from rs_gym.storage import to_json
-from rs_gym.tables.table import Measurements, read_table
+from rs_gym.tables.layout import Ambiguous
+from rs_gym.tables.table import Measurements, lower_is_usually_better, read_table
 
-READING = ("alternative", "value", "wide", "sheet", "encoding", "decimal")
+READING = (
+    *("alternative", "value", "wide", "by_row", "trials", "sd", "ignore"),
+    *("sheet", "encoding", "decimal"),
+)
 JSON_VERSION = 1
 
 
-def table_from(path: str, args: Namespace) -> Measurements:
-    table = read_table(path, **{name: getattr(args, name) for name in READING})
-    for note in table.notes:
-        print(f"note: {note}", file=sys.stderr)
+def note(text: str) -> None:
+    print(f"note: {text}", file=sys.stderr)
+
+
+def table_from(path: str, args: Namespace, **more: Any) -> Measurements:
+    try:
+        table = read_table(path, **{name: getattr(args, name) for name in READING}, **more)
+    except Ambiguous as doubt:
+        typed = _without_layout(getattr(args, "typed", []))
+        raise Ambiguous(doubt.cause, [f"{typed} {way}".strip() for way in doubt.ways]) from None
+    if lower_is_usually_better(table) and not args.minimize:
+        table.notes.append("higher is taken as better; if lower is, add --minimize")
     return table
+
+
+def _without_layout(typed: list[str]) -> str:
+    """The command as typed, less the flags that each way gives in full."""
+    kept, words = [], iter(typed)
+    for word in words:
+        flag, equals, _ = word.partition("=")
+        if flag not in ("--alternative", "--value", "--trials", "--sd"):
+            kept.append(word)
+        elif not equals:
+            next(words)
+    return shlex.join(kept)
+
+
+def _better_setting(table: Measurements, settings: dict[str, Any]) -> str | None:
+    if settings.keys() & {"belief", "prior_mean", "prior_var", "prior_cov"}:
+        return None
+    if all(np.isin(values, (0, 1)).all() for values in table.values()):
+        return "these results are yes/no, which --set belief=beta models exactly"
+    if len(table) >= FEWEST_POOLED:
+        return "--set belief=pooled lets these alternatives inform each other, as a study does"
+    return None
 
 
 def _settings(pairs: list[str]) -> dict[str, Any]:
@@ -54,13 +90,18 @@ def task_from(args: Namespace) -> Task:
         settings["simulator"] = find(args.simulator)
     if args.data:
         table = table_from(args.data, args)
+        args.reading = table.reading
+        for text in filter(None, [*table.notes, _better_setting(table, settings)]):
+            note(
+                "the results look blocked, which resampling ignores" if "--block" in text else text
+            )
         belief = BELIEFS[checks.one_of("belief", settings.get("belief", "normal"), BELIEFS)]
         turn = belief.belief_type.reverse if args.minimize else np.asarray
         settings["data"] = {name: turn(values) for name, values in table.items()}
         # The defaults would leave a long table nothing after its three first samples of each.
         settings.setdefault("budget", max(5 * len(table), make_task(args.env).budget))
     elif given := [name for name in (*READING, "minimize") if getattr(args, name)]:
-        raise ValueError(f"--{given[0]} needs --data")
+        raise ValueError(f"--{given[0].replace('_', '-')} needs --data")
     return make_task(args.env, **settings)
 
 
@@ -84,6 +125,7 @@ def print_json(content: dict[str, Any]) -> None:
 def print_results(results: Results, args: Namespace) -> None:
     """As a table, or with --json as JSON."""
     if args.json:
-        print_json(results.about | {"best": results.best, "agents": results.summary()})
+        reading = {"reading": args.reading} if hasattr(args, "reading") else {}
+        print_json(results.about | {"best": results.best, "agents": results.summary()} | reading)
     else:
         print(results)

@@ -28,9 +28,14 @@ def _common(parser: Parser, seed: bool = True) -> None:
 
 def _file(parser: Parser) -> None:
     group = parser.add_argument_group("reading a table")
-    group.add_argument("--alternative", metavar="COLUMN", help="a long table's column of names")
-    group.add_argument("--value", metavar="COLUMN", help="a long table's column of results")
+    several: dict[str, Any] = {"action": "append", "metavar": "COLUMN"}
+    group.add_argument("--alternative", **several, help="the names; repeat it if several make one")
+    group.add_argument("--value", **several, help="the results")
     group.add_argument("--wide", action="store_true", help="each column is an alternative")
+    group.add_argument("--by-row", action="store_true", help="each row is, with its results across")
+    group.add_argument("--trials", metavar="COLUMN", help="counts; --value is then the successes")
+    group.add_argument("--sd", metavar="COLUMN", help="deviations; --value is then the mean")
+    group.add_argument("--ignore", **several, help="leave it out")
     group.add_argument("--minimize", action="store_true", help="lower results are better")
     group.add_argument("--sheet", help="of a workbook")
     group.add_argument("--encoding", help="such as cp1250, where the file does not show it")
@@ -116,9 +121,25 @@ def make_parser() -> Parser:
         _common(long_run)
 
     suggest = command("suggest", "rank the results so far, and say what to measure next")
-    suggest.add_argument("file", help="CSV, TSV or xlsx, long or wide")
+    suggest.add_argument("file", help="CSV, TSV or xlsx")
     suggest.add_argument("--next", type=int, default=1, metavar="N", help="how many; default 1")
     suggest.add_argument("--cost", type=float, help="of a measurement, in the results' units")
+    suggest.add_argument(
+        "--confidence", type=float, help="a goal: the chance that the best is found"
+    )
+    suggest.add_argument("--guarantee", type=float, help="a goal: that chance, whatever the truth")
+    suggest.add_argument("--margin", type=float, help="how far below the best the guarantee allows")
+    suggest.add_argument("--procedure", choices=["anytime", "kn"], help="the guarantee's")
+    columns: dict[str, Any] = {"action": "extend", "metavar": "COLUMN"}
+    suggest.add_argument(
+        "--block", nargs="*", **columns, help="what results share; alone, a wide table's rows"
+    )
+    suggest.add_argument(
+        "--group", nargs="+", **columns, help="alike alternatives, outermost first"
+    )
+    suggest.add_argument(
+        "--belief", choices=["pooled", "normal_gamma", "beta"], help="default by the results"
+    )
     suggest.add_argument("--agent", default="kg_star", help="who chooses; default %(default)s")
     suggest.add_argument("--plot", metavar="FILE", help="draw the ranking: .png, .svg or .pdf")
     _file(suggest)

@@ -5,10 +5,13 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rs_gym import checks, storage
-from rs_gym.cli.options import print_json, table_from
+from rs_gym.cli.options import note, print_json, table_from
 from rs_gym.experiments.agents import build, parse_spec
 from rs_gym.study import Study
+from rs_gym.tables.table import Measurements
 
 _PLOTTED = 40
 
@@ -23,9 +26,36 @@ def _agent(spec: str) -> dict[str, Any]:
 
 def _worth(value: float | None, cost: float) -> str:
     if value is None:
-        return f"Whether more is worth {cost:g} cannot be judged until each has 3 results."
+        return f"Whether more is worth {cost:g} cannot be judged until each has its first results."
     verdict = "Worth" if value > cost else "Not worth"
     return f"{verdict} a cost of {cost:g}: the best run of measurements gains {value:.3g} for each."
+
+
+def _study(table: Measurements, args: Namespace) -> Study:
+    if args.procedure == "kn" and table.blocks is None:
+        steps = [np.diff(values) for values in table.values() if len(values) > 5]
+        if any(step.any() and ((step >= 0).all() or (step <= 0).all()) for step in steps):
+            raise ValueError("KN needs the results in the order measured, not sorted or summarised")
+    goals = ("confidence", "guarantee", "margin", "procedure", "belief", "seed")
+    study = Study(
+        list(table),
+        maximize=not args.minimize,
+        groups=table.groups,
+        **{name: getattr(args, name) for name in goals},
+        **_agent(args.agent),
+    )
+    for name, results in table.items():
+        study.tell(name, results, block=table.blocks and table.blocks[name])
+    return study
+
+
+def _more(needed: int | None, ready: bool) -> str:
+    if needed is None:
+        cause = "too many to foresee" if ready else "not known until each has its first results"
+        return f"The further results that the goal needs are {cause}."
+    if needed == 0:
+        return "The goal is reached."
+    return f"The goal needs about {float(f'{needed:.2g}'):,.0f} more; it may be several times that."
 
 
 def run(args: Namespace) -> int:
@@ -33,17 +63,17 @@ def run(args: Namespace) -> int:
     suffix = checks.one_of(
         "kind of plot", Path(args.plot or "x.png").suffix.lower()[1:], ("png", "svg", "pdf")
     )
-    table = table_from(args.file, args)
-    study = Study(
-        list(table),
-        maximize=not args.minimize,
-        seed=args.seed,
-        **_agent(args.agent),
-    )
-    for name, results in table.items():
-        study.tell(name, results)
-    result, value = study.result(), study.value_of_sampling()
-    asked = study.ask(checks.whole_number("--next", args.next, 1, 10_000))
+    block = True if args.block == [] else args.block
+    table = table_from(args.file, args, block=block, group=args.group)
+    for text in table.notes[0 if args.json else 1 :]:
+        note(text)
+    study = _study(table, args)
+    result, value = study._result(with_history=False), study.value_of_sampling()
+    asked = study.ask(checks.whole_number("--next", args.next, 1, 10_000), with_block=True)
+    if cost is not None:
+        study.extend(cost=cost)  # only now, so that it suggests something at any cost
+    has_goal = not (cost is None and args.confidence is None and args.guarantee is None)
+    needed = study.samples_needed() if has_goal else None
     if args.plot:
         from rs_gym.evaluation.report.figures import ranking
 
@@ -53,19 +83,30 @@ def run(args: Namespace) -> int:
         print_json(
             {
                 "best": result.best,
-                "next": asked[0],
-                "suggestions": asked,
+                "next": asked[0][0] if asked else None,
+                "suggestions": [name for name, _ in asked],
+                "blocks": None if table.blocks is None else [block for _, block in asked],
                 "prob_best": result.prob_best,
                 "expected_opportunity_cost": result.expected_opportunity_cost,
                 "value_of_sampling": value,
                 "worth_cost": None if cost is None or value is None else value > cost,
+                "stopped_by": result.stopped_by,
+                "samples_needed": needed,
+                "belief": result.belief,
+                "warnings": result.warnings,
+                "reading": table.reading,
+                "notes": table.notes,
                 "skipped": table.skipped,
                 "ranking": result.rows,
             }
         )
         return 0
-    print(result)
-    print(f"Measure next: {', '.join(map(repr, asked))}")
+    print(f"{args.file}, {table.notes[0]}.\nBelief: {result.belief}.\n{result}")
+    if asked:
+        named = [f"{name!r}" + (f" in {block!r}" if block else "") for name, block in asked]
+        print(f"Measure next: {', '.join(named)}")
+    if has_goal:
+        print(_more(needed, value is not None))
     if cost is not None:
         print(_worth(value, cost))
     return 0

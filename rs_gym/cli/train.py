@@ -65,8 +65,8 @@ def _command(program: list[str], task: Task, args: Namespace, *more: str) -> str
     for name in (*_made(args), *sources, *more):
         value, flag = getattr(args, name), "--" + name.replace("_", "-")
         if value is not None and value is not False:
-            values = [] if value is True else value if isinstance(value, list) else [value]
-            words += [flag, *map(str, values)]
+            for one in value if isinstance(value, list) else [value]:
+                words += [flag] if one is True else [flag, str(one)]
     return shlex.join(words + ["--set", *args.set] * bool(args.set))
 
 

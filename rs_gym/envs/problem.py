@@ -41,6 +41,9 @@ def _with_defaults(given: dict[str, Any], source: Source) -> dict[str, Any]:
         if "noise_var" in given:
             raise ValueError("with real measurements, noise_var needs prior_mean and prior_var")
         settings.setdefault("noninformative", True)
+    if source.is_real and settings["belief"] == "pooled":
+        for name in given.keys() & {"prior_mean", "prior_var", "noise_var"}:
+            raise ValueError(f'belief="pooled" learns what {name} would say: give one or the other')
     if settings["belief"] == "normal" and "prior_cov" in given:
         settings["belief"] = "correlated"
     return settings

@@ -28,6 +28,12 @@ class SimulationError(RuntimeError):
     study: Any = None  # from `select_best`, the Study with every result so far
 
 
+def _one_number(value: Any) -> float:
+    if isinstance(value, str | bytes) or (np.ma.isMaskedArray(value) and value.mask.any()):
+        return math.nan
+    return float(value.item() if hasattr(value, "item") else value)  # an array may hold just one
+
+
 def run_simulator(simulate: Simulate, alternative: Any, key: int) -> float:
     """One checked sample, with a generator of its own."""
     try:
@@ -37,8 +43,8 @@ def run_simulator(simulate: Simulate, alternative: Any, key: int) -> float:
             f"the simulator failed on alternative {alternative!r}: {type(error).__name__}: {error}"
         ) from error
     try:
-        sample = math.nan if isinstance(value, str | bytes) else float(value)
-    except (TypeError, ValueError, OverflowError):
+        sample = value if type(value) is float else _one_number(value)
+    except (TypeError, ValueError, OverflowError, RuntimeError):
         sample = math.nan
     if not abs(sample) <= checks.MAX_MEAN:
         raise SimulationError(
@@ -187,8 +193,10 @@ class Table(Real):
     """Draws each alternative's recorded results with replacement, so their mean is its truth."""
 
     def __init__(self, data: Any) -> None:
-        if hasattr(data, "columns"):  # a DataFrame pads its short columns with NaN
-            named = [(name, column.dropna()) for name, column in data.items()]
+        if hasattr(data, "columns"):
+            from rs_gym.tables.table import results_in_frame
+
+            named = list(results_in_frame(data).items())
         elif isinstance(data, Mapping):
             named = list(data.items())
         elif isinstance(data, list | tuple):  # not an array, whose rows might be the samples

@@ -14,13 +14,14 @@ from rs_gym.beliefs.base import Belief
 from rs_gym.beliefs.location_scale import LocationScale, difference
 from rs_gym.beliefs.state import leader
 from rs_gym.information.base import Values
-from rs_gym.numerics.jit import Array, kernel, on_arrays
-from rs_gym.numerics.random import fork, fork_each, normal_beyond, uniform
+from rs_gym.numerics.jit import Array, kernel
+from rs_gym.numerics.random import fork, normal_beyond, uniform
 
 Upsets = Callable[[Array, Array], Array]  # (obs, first) to each one's log chance of beating first
 _FIRST, _COIN, _CHALLENGER = range(3)  # streams of an agent's key
 _REDRAWS, _PICK, _ATTEMPTS = range(3)  # and of the challenger's; attempts take the rest
 _RIVAL, _MEANS, _MARGIN = range(3)  # and of an attempt's
+_DRAWN = 300  # means that take as long to draw as it takes to find the chances of an upset
 
 
 @kernel
@@ -84,9 +85,35 @@ def top_two_by_chances(
         running = chances.cumsum(axis=1)
         if (faint := running[:, -1] <= resolved).any():
             running[faint] = _running_odds(upsets(obs[faint], first[faint]))
-        place = on_arrays(uniform)(fork_each(fork_each(keys, _CHALLENGER), _PICK)) * running[:, -1]
-        choices[stuck] = np.where(place > 0, (running < place[:, None]).sum(axis=1), first)
+        _pick(running, keys, first)
+        choices[stuck] = first
     return choices
+
+
+def top_two_by_upsets(
+    belief: Belief, upsets: Upsets, obs: Array, keys: Array, beta: float
+) -> Array:
+    """Stuck rows pick a rival by its chance of beating the first, which needs no quadrature.
+
+    A row is stuck where the first is very likely best, and then whoever beats it is seldom beaten.
+    """
+    choices, stuck = _by_drawing(belief, obs, keys, beta, tries=max(2, _DRAWN // belief.m))
+    if stuck.size:
+        first = choices[stuck]
+        _pick(_running_odds(upsets(obs[stuck], first)), keys[stuck], first)
+        choices[stuck] = first
+    return choices
+
+
+@kernel
+def _pick(running: Array, keys: Array, choices: Array) -> None:
+    """Replace each of `choices` by a draw from its row of running odds, unless all are zero."""
+    for b in range(len(keys)):
+        place = uniform(fork(fork(keys[b], _CHALLENGER), _PICK)) * running[b, -1]
+        if place > 0.0:
+            choices[b] = 0
+            while running[b, choices[b]] < place:
+                choices[b] += 1
 
 
 def top_two_of_normals(

@@ -1,6 +1,7 @@
 """The values of information of independent Student beliefs."""
 
 from rs_gym.beliefs.normal_gamma import NormalGamma
+from rs_gym.beliefs.pooled import Pooled
 from rs_gym.information import challenger
 from rs_gym.information.location_scale import IndependentValues
 from rs_gym.numerics.jit import Array
@@ -14,3 +15,13 @@ class NormalGammaValues(IndependentValues[NormalGamma]):
 
     def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
         return challenger.top_two_by_chances(self, self.log_upsets, _RESOLVED, obs, keys, beta)
+
+
+class PooledValues(IndependentValues[Pooled]):
+    """These treat the prior that has been learned so far as settled."""
+
+    belief_type = Pooled
+    effort = 10
+
+    def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
+        return challenger.top_two_by_upsets(self.belief, self.log_upsets, obs, keys, beta)

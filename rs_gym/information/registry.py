@@ -6,7 +6,7 @@ from rs_gym.information.base import Values
 from rs_gym.information.beta import BetaValues
 from rs_gym.information.correlated import CorrelatedValues
 from rs_gym.information.normal import NormalValues
-from rs_gym.information.normal_gamma import NormalGammaValues
+from rs_gym.information.normal_gamma import NormalGammaValues, PooledValues
 
 BELIEFS: dict[str, type[Values[Any]]] = {}
 
@@ -21,3 +21,4 @@ register_belief(NormalValues)
 register_belief(CorrelatedValues)
 register_belief(NormalGammaValues)
 register_belief(BetaValues)
+register_belief(PooledValues)

@@ -8,15 +8,18 @@ from gymnasium import spaces
 
 from baselines import registry
 from rs_gym.beliefs.state import EXTRA
+from rs_gym.checks import NotApplicable
 from rs_gym.envs.engine import Engine
 from rs_gym.envs.observers import Observer
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.players import player_for
+from rs_gym.evaluation.players import Player, player_for
 from rs_gym.evaluation.policy import Policy, agent_keys, instantiate, takes_env
 from rs_gym.numerics.jit import Array
+from rs_gym.study.posterior import Posterior
 
 DEFAULT_AGENT = "ttts"  # chosen by benchmarks/savings.py
 _ROW = np.zeros(1, np.int64)
+_NORMAL_DOF = 1000.0
 
 
 class _KnownNoise(Observer):
@@ -31,7 +34,11 @@ class _KnownNoise(Observer):
 
 
 class Chooser:
-    """To its agent, a study is one long episode."""
+    """To its agent, a study is one long episode of `task`.
+
+    The results may call for another belief later. One of our agents then gets that belief, if it
+    applies. Any other keeps its layout, filled with that belief's means and deviations.
+    """
 
     def __init__(self, agent: Any, options: dict[str, Any], task: Task, episode: Array) -> None:
         if isinstance(agent, str) or (options and takes_env(agent)):
@@ -50,8 +57,30 @@ class Chooser:
             )
         self.player.begin()
         self.key = agent_keys(self.player.agent, episode)
+        self._players = {task.belief.name: self.player}
 
-    def choose(self, obs: Array) -> int:
-        """The agent's action; its randomness depends on the seed and the samples taken alone."""
-        keys = self.key + np.uint64(self.player.task.belief.count(obs).sum())
-        return int(self.player.act(cast(Engine, SimpleNamespace(obs=obs)), keys, _ROW)[0])
+    @property
+    def is_ours(self) -> bool:
+        return type(self.player) is Player
+
+    def _player_for(self, task: Task) -> Player:
+        if task.belief.name not in self._players:
+            try:
+                own = Player(self.player.agent.remade_for(task), task, 1) if self.is_ours else None
+            except NotApplicable:
+                own = None
+            self._players[task.belief.name] = own or self.player
+        return self._players[task.belief.name]
+
+    def choose(self, posterior: Posterior, obs: Array, taken: int, out: Array | None) -> int:
+        """The action, with those in `out` ruled out. `taken` and the seed fix its luck."""
+        player = self._player_for(posterior.task)
+        belief = player.task.belief
+        if belief.name != posterior.belief.name:
+            dof = np.minimum(posterior.dof(obs), _NORMAL_DOF)
+            parts = obs[0, : EXTRA * belief.m], dof, obs[0, posterior.belief.width :]
+            obs = np.concatenate(parts)[None]
+        if out is not None:
+            belief.rule_out(obs := obs.copy(), out)
+        keys = self.key + np.uint64(taken)
+        return int(player.act(cast(Engine, SimpleNamespace(obs=obs)), keys, _ROW)[0])

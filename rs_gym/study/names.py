@@ -1,7 +1,9 @@
-"""The user's alternatives: looking one up, and writing it to JSON and back."""
+"""The user's alternatives and blocks: looking one up, and writing it to JSON and back."""
 
 import ast
-from collections.abc import Hashable, Iterable, Mapping
+import dataclasses
+import numbers
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,55 +13,112 @@ from rs_gym import checks
 MAX_ALTERNATIVES = 10_000
 
 
-class Names(list[Any]):
-    """Distinct alternatives, which may be any objects; a number n stands for 0 to n - 1."""
+class Labels(list[Any]):
+    """Distinct objects of any kind. 1 and 1.0 may both be there; else either finds the other."""
 
-    def __init__(self, given: int | Iterable[Any]) -> None:
-        if isinstance(given, int | np.integer):
-            given = range(checks.whole_number("alternatives", given, 2, MAX_ALTERNATIVES))
-        if isinstance(given, str | bytes | set | frozenset) or not isinstance(given, Iterable):
-            raise ValueError(f"alternatives must be a list, or their number, not {given!r:.60}")
-        for name in given:
-            checks.whole_number("the number of alternatives", len(self) + 1, 0, MAX_ALTERNATIVES)
-            self.append(name.item() if isinstance(name, np.generic) else name)
-        checks.whole_number("the number of alternatives", len(self), 2)
-        self._places: dict[Any, int] = {}
-        for i, name in enumerate(self):
-            if self._places.setdefault(_key(name), i) != i:
-                raise ValueError(f"the alternative {name!r} is given twice")
+    def __init__(self, given: Iterable[Any] = ()) -> None:
+        self._exact: dict[Any, int] = {}
+        self._loose: dict[Any, int] = {}
+        for label in given:
+            self.add(label)
 
-    def place(self, name: Any) -> int:
-        if _key(name) not in self._places:
-            raise checks.unknown("alternative", name, map(str, self))
-        return self._places[_key(name)]
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (list(self),)
+
+    def add(self, label: Any) -> int:
+        label = label.item() if isinstance(label, np.generic) else label
+        if self._exact.setdefault(_key(label, True), len(self)) != len(self):
+            raise ValueError(f"the alternative {label!r} is given twice")
+        self._loose.setdefault(_key(label, False), len(self))
+        self.append(label)
+        return len(self) - 1
+
+    def find(self, label: Any, exactly: bool = False) -> int | None:
+        place = self._exact.get(_key(label, True))
+        return self._loose.get(_key(label, False)) if place is None and not exactly else place
+
+    def number(self, label: Any) -> int:
+        """Its place, which is a new one if it is new."""
+        return self.add(label) if (place := self.find(label)) is None else place
+
+    def place(self, label: Any) -> int:
+        if (place := self.find(label)) is not None:
+            return place
+        hint = ""
+        if alike := [known for known in self if str(known) == str(label)]:
+            kinds = type(alike[0]).__name__, type(label).__name__
+            hint = f"{alike[0]!r}, of type {kinds[0]} and not {kinds[1]}"
+        elif isinstance(label, numbers.Real):
+            others: list[Any] = [known for known in self if isinstance(known, numbers.Real)]
+            hint = repr(min(others, key=lambda known: abs(known - label))) if others else ""
+        if hint:
+            raise ValueError(f"unknown alternative {label!r}; did you mean {hint}?")
+        raise checks.unknown("alternative", label, map(str, self))
 
     def to_json(self) -> list[Any]:
-        return [_encode(name) for name in self]
+        return [encode(label) for label in self]
 
 
-def _key(name: Any) -> Any:
-    if isinstance(name, Mapping):
-        return frozenset((key, _key(value)) for key, value in name.items())
-    if isinstance(name, list | tuple | np.ndarray):
-        return tuple(map(_key, name))
-    return name if isinstance(name, Hashable) else ("unhashable", repr(name))
+def alternatives_from(given: int | Iterable[Any]) -> Labels:
+    """A number n stands for 0 to n - 1, and a DataFrame for its rows, each as a dict."""
+    if isinstance(given, int | np.integer):
+        given = range(checks.whole_number("alternatives", given, 2, MAX_ALTERNATIVES))
+    if isinstance(given, str | bytes | set | frozenset) or not isinstance(given, Iterable):
+        raise ValueError(f"alternatives must be a list, or their number, not {given!r:.60}")
+    if hasattr(given, "columns"):
+        frame: Any = given
+        given = frame.astype(object).where(frame.notna(), None).to_dict("records")
+    names = Labels()
+    for name in given:
+        checks.whole_number("the number of alternatives", names.add(name) + 1, 0, MAX_ALTERNATIVES)
+    checks.whole_number("the number of alternatives", len(names), 2)
+    return names
 
 
-def _encode(name: Any) -> Any:
-    """Text and whole numbers as they are; other literals, such as tuples, as Python writes them."""
-    if type(name) in (str, int):
-        return name
+def _key(label: Any, exact: bool) -> Any:
+    if type(label) is str:
+        return label
+    if isinstance(label, np.generic | np.ndarray):
+        label = label.tolist()
+    if hasattr(label, "to_dict") and hasattr(label, "isna"):  # a row of a DataFrame
+        label = label.astype(object).where(~label.isna(), None).to_dict()
+    if isinstance(label, Mapping):
+        return frozenset((key, _key(value, exact)) for key, value in label.items())
+    if isinstance(label, list | tuple):
+        return tuple(_key(part, exact) for part in label)
+    if isinstance(label, numbers.Number):
+        return ("nan",) if label != label else (type(label), label) if exact else label
     try:
-        ast.literal_eval(repr(name))
+        hash(label)
+    except TypeError:
+        parts = dataclasses.fields(label) if dataclasses.is_dataclass(label) else None
+        if parts is None:
+            return type(label), repr(label)
+        return type(label), _key([getattr(label, part.name) for part in parts], exact)
+    return label
+
+
+def _literal(label: Any) -> Any:
+    """With Python's numbers and lists in place of NumPy's."""
+    if isinstance(label, np.generic | np.ndarray):
+        return label.tolist()
+    if type(label) is dict:
+        return {_literal(key): _literal(value) for key, value in label.items()}
+    return type(label)(map(_literal, label)) if type(label) in (list, tuple) else label
+
+
+def encode(label: Any) -> Any:
+    """Text and whole numbers as they are; other literals, such as tuples, as Python writes them."""
+    if type(label := _literal(label)) in (str, int):
+        return label
+    try:
+        ast.literal_eval(repr(label))
     except (ValueError, SyntaxError):
         raise ValueError(
-            f"the alternative {name!r:.60} cannot be saved: use text, numbers, or tuples, lists "
-            "and dicts of them"
+            f"{label!r:.60} cannot be saved: use text, numbers, or tuples, lists and dicts of them"
         ) from None
-    return {"literal": repr(name)}
+    return {"literal": repr(label)}
 
 
 def from_json(stored: list[Any]) -> list[Any]:
-    return [
-        ast.literal_eval(name["literal"]) if isinstance(name, dict) else name for name in stored
-    ]
+    return [ast.literal_eval(x["literal"]) if isinstance(x, dict) else x for x in stored]

@@ -1,24 +1,30 @@
 """What the results so far say: the choice, and how sure it is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from rs_gym.evaluation.text import table
-from rs_gym.numerics.jit import Array
-from rs_gym.study.posterior import Posterior
+from rs_gym.study.cautions import cautions
+from rs_gym.study.planner import Planner
 
 _SHOWN = 50
 
 
 @dataclass(frozen=True, repr=False)
 class Selection:
-    """The alternative with the best posterior mean, in the units of the results.
+    """The choice, in the units of the results: the best posterior mean, or the one guaranteed.
 
-    `prob_best` and `expected_opportunity_cost` are those of `best`; they are None until every
-    alternative has its first results. `history` lists (alternative, result) in the order told.
-    `stopped_by` is "budget", "confidence" or "cost" once that goal is reached.
+    Attributes:
+        prob_best: that of `best`; None until the first results are in.
+        expected_opportunity_cost: likewise.
+        rows: for each alternative that is not dropped, what `table` shows.
+        history: (alternative, result) in the order told.
+        stopped_by: "budget", "confidence", "cost" or "guarantee", once that goal is reached.
+        warnings: sentences on why these figures may not hold.
+        belief: the model that they come from.
+        failures: (alternative, message) for each simulation that failed.
     """
 
     best: Any
@@ -27,6 +33,9 @@ class Selection:
     rows: list[dict[str, Any]]
     history: list[tuple[Any, float]]
     stopped_by: str | None
+    warnings: list[str] = field(default_factory=list)
+    belief: str = ""
+    failures: list[tuple[Any, str]] = field(default_factory=list)
 
     @property
     def samples(self) -> int:
@@ -34,7 +43,11 @@ class Selection:
 
     @property
     def table(self) -> Any:
-        """`rows` as a DataFrame, best first: samples, mean, 95% interval, chance of being best."""
+        """`rows` as a DataFrame, best first.
+
+        `mean` is the estimate, from `low` to `high` with probability 0.95. `plain_mean` is the
+        average of the alternative's own results.
+        """
         import pandas as pd
 
         return pd.DataFrame(self.rows)
@@ -45,19 +58,23 @@ class Selection:
         finest = min((width for width in widths if width > 0), default=0.0)
         # Enough digits to show the narrowest interval, however large the means are.
         digits = int(np.clip(np.log10(largest / finest) + 3, 5, 16)) if finest and largest else 6
+
+        def shown(number: float | None) -> str:
+            return "" if number is None else f"{number:.{digits}g}"
+
         cells = [
             [
                 row["alternative"],
                 row["samples"],
-                "" if row["mean"] is None else f"{row['mean']:.{digits}g}",
-                ""
-                if row["low"] is None
-                else f"{row['low']:.{digits}g} to {row['high']:.{digits}g}",
+                shown(row.get("plain_mean")),
+                shown(row["mean"]),
+                "" if row["low"] is None else f"{shown(row['low'])} to {shown(row['high'])}",
                 "too few results" if row["prob_best"] is None else f"{row['prob_best']:.3f}",
             ]
             for row in self.rows[:_SHOWN]
         ]
-        lines = [table(["alternative", "results", "mean", "95% interval", "P(best)"], cells)]
+        header = ["alternative", "results", "plain mean", "estimate", "95% interval", "P(best)"]
+        lines = [table(header, cells)]
         if len(self.rows) > _SHOWN:
             lines.append(f"... and {len(self.rows) - _SHOWN:,} more")
         if self.prob_best is None:
@@ -67,43 +84,58 @@ class Selection:
                 f"Best so far: {self.best!r}, with probability {self.prob_best:.3f}; "
                 f"expected opportunity cost {self.expected_opportunity_cost:.3g}."
             )
-        return "\n".join(lines)
+        if self.stopped_by == "guarantee":
+            lines.append("The guarantee is reached.")
+        if "blocks" in self.belief:
+            lines.append(
+                "Intervals include the doubt that all share; P(best) does not depend on it."
+            )
+        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
     __repr__ = __str__
 
 
-def chances(posterior: Posterior) -> Array:
-    """The probability of being best among those with enough results; NaN for the others."""
-    obs, belief, values = posterior.state(), posterior.belief, posterior.values
-    ready = posterior.counts >= posterior.needed
-    found = np.full(belief.m, np.nan)
-    if ready.all():
-        return values.probabilities(obs)[0]
-    if ready.sum() > 1:  # only independent beliefs wait for results, and their blocks are alike
-        part = obs[0, : belief.width].reshape(-1, belief.m)[:, ready].reshape(1, -1)
-        found[ready] = type(values)(type(belief)(int(ready.sum()))).probabilities(part)[0]
-    return found
+def summarise(planner: Planner, stopped_by: str | None, with_history: bool = True) -> Selection:
+    posterior, ledger, tally, ready = (
+        planner.posterior,
+        planner.ledger,
+        planner.tally,
+        planner.ready,
+    )
+    names, counts, sign = ledger.names, tally.counts, tally.sign
+    score, chance = tally.means + posterior.offset, np.full(planner.m, np.nan)
+    first, cost, ends = None, None, np.full((2, planner.m), np.nan)
+    if ready.any():
+        obs, ends[:, ready] = planner.state(settled=True), posterior.interval()[:, ready]
+        score = posterior.belief.mean(posterior.state(settled=True))[0]
+        first, chance[ready] = int(obs[0, : planner.m].argmax()), posterior.chances(obs)[ready]
+    score = np.where(ready | (counts > 0), score, np.nan)
+    order = [i for i in np.argsort(-score, kind="stable").tolist() if planner.active[i]]
+    if stopped_by == "guarantee":
+        order.insert(0, order.pop(order.index(planner.verdict().choice)))
+    if planner.all_ready:
+        cost = posterior.opportunity_cost(obs) + float(score[first] - score[order[0]])
 
-
-def summarise(
-    posterior: Posterior, names: list[Any], history: list[tuple[Any, float]], stopped_by: str | None
-) -> Selection:
-    obs, belief, counts = posterior.state(), posterior.belief, posterior.counts
-    score = np.where(counts >= min(posterior.needed, 1), belief.mean(obs)[0], np.nan)
-    mean, chance = posterior.sign * score + 0.0, chances(posterior)
-    low, high = np.sort(posterior.sign * np.array(belief.interval(obs))[:, 0] + 0.0, axis=0)
-    low[np.isnan(mean)] = high[np.isnan(mean)] = np.nan
-    columns = {"mean": mean, "low": low, "high": high, "prob_best": chance}
+    mean = sign * (score - posterior.offset) + 0.0
+    low, high = np.sort(sign * (ends - posterior.offset) + 0.0, axis=0)
+    if posterior.yes_no:  # the normal model of blocks and groups knows no bounds
+        mean, low, high = np.clip([mean, low, high], 0.0, 1.0)
+    plain = np.where(counts > 0, sign * tally.means + 0.0, np.nan)
+    columns = {"mean": mean, "low": low, "high": high, "prob_best": chance, "plain_mean": plain}
     rows = [
         {"alternative": names[i], "samples": int(counts[i])}
-        | {
-            key: None if np.isnan(values[i]) else float(values[i])
-            for key, values in columns.items()
-        }
-        for i in np.argsort(-score, kind="stable")
+        | {key: None if np.isnan(x[i]) else float(x[i]) for key, x in columns.items()}
+        for i in order
     ]
-    best = None if rows[0]["mean"] is None else rows[0]["alternative"]
-    if np.isnan(chance).any():
-        return Selection(best, None, None, rows, history, stopped_by)
-    cost = float(posterior.values.opportunity_costs(obs)[0])
-    return Selection(best, rows[0]["prob_best"], cost, rows, history, stopped_by)
+    told = (ledger.alternatives.tolist(), ledger.values.tolist()) if with_history else ([], [])
+    return Selection(
+        best=None if rows[0]["mean"] is None else rows[0]["alternative"],
+        prob_best=rows[0]["prob_best"] if planner.all_ready else None,
+        expected_opportunity_cost=cost,
+        rows=rows,
+        history=[(names[i], value) for i, value in zip(*told, strict=True)],
+        stopped_by=stopped_by,
+        warnings=cautions(planner, first, chance, stopped_by),
+        belief=posterior.name,
+        failures=[(names[failure.alternative], failure.message) for failure in ledger.failures],
+    )

@@ -2,40 +2,51 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Iterable, Mapping
-from pathlib import Path
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
 import baselines
 from rs_gym import checks, storage
 from rs_gym.beliefs.state import LEFT
-from rs_gym.envs.sources import Simulate, SimulationError, run_simulator, sample_keys
-from rs_gym.envs.task import MAX_BUDGET
+from rs_gym.envs.sources import Simulate, SimulationError
 from rs_gym.evaluation.policy import Agent
-from rs_gym.numerics.random import episode_keys
-from rs_gym.study.chooser import DEFAULT_AGENT, Chooser
-from rs_gym.study.names import Names, from_json
-from rs_gym.study.posterior import Posterior
-from rs_gym.study.selection import Selection, chances, summarise
+from rs_gym.study import forecast, told
+from rs_gym.study.chooser import DEFAULT_AGENT
+from rs_gym.study.ledger import FORMAT, NO_BLOCK, Claim, Ledger, parse
+from rs_gym.study.names import MAX_ALTERNATIVES, alternatives_from
+from rs_gym.study.options import Options
+from rs_gym.study.planner import Planner
+from rs_gym.study.running import Run
+from rs_gym.study.selection import Selection, summarise
+from rs_gym.study.store import Store
 
-FORMAT, VERSION = "rs-gym study", 1
-_LOOK_AHEAD = 20  # samples per alternative that agents plan for, without a budget
-_MOST = 1000  # samples per alternative that `run` takes, without a budget
+T = TypeVar("T")
 
 
 class Study:
     """An experiment in progress: `ask` what to measure, `tell` results, read the `result`.
 
+    Threads may share a study, and processes its file. What is given per alternative is a list in
+    their order, or a dict or Series labelled with them.
+
     Args:
-        alternatives: their names or any other objects, or how many there are.
-        budget, confidence, cost: goals; the study is done when any is reached. They are the
-            number of results, the chance that the choice is best, and the cost of a sample.
+        alternatives: their names or any other objects; a DataFrame with a row for each; or how
+            many there are.
+        budget: a goal, as are the next three: the number of results. The first reached ends it.
+        confidence: the posterior probability that the choice is best.
+        cost: of a sample; the study is done when no more are worth it.
+        guarantee: the least probability, whatever the truth, that the choice is within `margin`
+            of the best. The `procedure`, "anytime" or "kn", then chooses in place of the agent.
         agent: a name from `baselines.names()` with `agent_options`, or an agent object.
-        noise_var: if known. By default it is learned, from 3 first results of each.
-        prior_mean, prior_var, prior_cov: a prior, which needs `noise_var`.
+        belief: by default "beta" while all results are 0 or 1, and otherwise "pooled".
+            "normal_gamma" keeps the alternatives apart.
+        paired: whether the k-th results of all alternatives share a block, and in `run` their
+            random numbers.
+        groups: a label per alternative, or a tuple of nested labels, outermost first.
+        noise_var: if known. With `prior_mean`, and `prior_var` or `prior_cov`, it makes a prior.
         path: a new JSON file to save to after every change; `Study.load` reopens it.
     """
 
@@ -46,9 +57,15 @@ class Study:
         budget: int | None = None,
         confidence: float | None = None,
         cost: Any = None,
+        guarantee: float | None = None,
+        margin: float | None = None,
+        procedure: str | None = None,
         maximize: bool = True,
         agent: Agent | str = DEFAULT_AGENT,
         agent_options: Mapping[str, Any] | None = None,
+        belief: str | None = None,
+        paired: bool = False,
+        groups: Any = None,
         noise_var: Any = None,
         prior_mean: Any = None,
         prior_var: Any = None,
@@ -56,225 +73,265 @@ class Study:
         seed: int = 0,
         path: storage.PathLike | None = None,
     ) -> None:
-        self._names = Names(alternatives)
-        m, sign = len(self._names), 1.0 if checks.flag("maximize", maximize) else -1.0
-        self._budget = (
-            None if budget is None else checks.whole_number("budget", budget, 1, MAX_BUDGET)
+        given, names = locals(), alternatives_from(alternatives)
+        options = Options(
+            **{field.name: given[field.name] for field in dataclasses.fields(Options)}
         )
-        if confidence is not None and checks.positive("confidence", confidence, 1.0) == 1.0:
-            raise ValueError("confidence must be below 1")
-        self._settings = {
-            "budget": self._budget,
-            "confidence": confidence,
-            "cost": cost,
-            "maximize": maximize,
-            "agent": agent if isinstance(agent, str) else None,
-            "agent_options": dict(agent_options or {}),
-            "noise_var": noise_var,
-            "prior_mean": prior_mean,
-            "prior_var": prior_var,
-            "prior_cov": prior_cov,
-            "seed": seed,
-        }
-        self._posterior = Posterior(m, self._settings, sign, self._budget or _LOOK_AHEAD * m)
-        if (self._budget or MAX_BUDGET) < (first := self._posterior.needed * m):
-            raise ValueError(f"budget must be at least {first}, for the first results of all {m}")
-        self._task, self._episode = self._posterior.task, episode_keys(seed, 0, 1)
-        self._chooser = Chooser(agent, dict(agent_options or {}), self._task, self._episode)
-        self._told: list[tuple[int, float]] = []
-        self._pending: list[int] = []
-        self._path, self._saved = None if path is None else Path(path), b""
-        if self._path and self._path.exists():
-            raise FileExistsError(f"{path} exists; reopen it with Study.load, or choose another")
-        self._autosave()
+        self._open(Ledger(names, options.checked(names)), agent, agent_options)
+        first = int(self._planner.lacking(np.zeros(len(names))).sum())
+        if budget is not None and budget < first:
+            raise ValueError(f"budget must be at least {first}, for the first results")
+        if path is not None:
+            self._store.attach(path)
+
+    def _open(self, ledger: Ledger, agent: Any, options: Mapping[str, Any] | None) -> None:
+        self._agent, name = (agent, dict(options or {})), agent if isinstance(agent, str) else None
+        self._store = Store(ledger, {"agent": name, "agent_options": self._agent[1]})
+        self._planner = Planner(ledger, *self._agent)
+
+    def _plan(self, ledger: Ledger) -> Planner:
+        if not self._planner.follow(ledger):
+            self._planner = Planner(ledger, *self._agent)
+        return self._planner
+
+    def _look(self, look: Callable[[Planner], T]) -> T:
+        return self._store.read(lambda ledger: look(self._plan(ledger)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._planner = Planner(self._store.ledger, *self._agent)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_agent": self._agent, "_store": self._store}
 
     @property
     def alternatives(self) -> list[Any]:
-        return list(self._names)
+        """Those that are not dropped."""
+        return self._store.read(
+            lambda ledger: [x for i, x in enumerate(ledger.names) if i not in ledger.dropped]
+        )
 
     @property
     def pending(self) -> list[Any]:
         """What was asked for and has not been told yet."""
-        return [self._names[i] for i in self._pending]
-
-    def _next(self, pending: list[int], budget: int | None) -> int | None:
-        """The next alternative; None if the budget is taken or a sample is not worth its cost."""
-        posterior, m = self._posterior, self._task.m
-        if budget is not None and len(self._told) + len(pending) >= budget:
-            return None
-        promised = posterior.counts + np.bincount(pending, minlength=m)
-        if (posterior.counts < posterior.needed).any():
-            return int(promised.argmin())
-        obs = posterior.observation(pending, self._budget)
-        action = self._chooser.choose(obs)
-        if action < m and not posterior.belief.sd(obs).any():
-            return int(promised.argmin())  # nothing has varied yet, so agents see no reason to move
-        return action if action < m else None
-
-    def _confident(self) -> bool:
-        wanted, posterior = self._settings["confidence"], self._posterior
-        if wanted is None or (posterior.counts < posterior.needed).any():
-            return False
-        return bool(chances(posterior)[posterior.belief.mean(posterior.state()).argmax()] >= wanted)
-
-    def _stopped_by(self, budget: int | None) -> str | None:
-        if self._confident():
-            return "confidence"
-        if budget is not None and len(self._told) >= budget:
-            return "budget"
-        return "cost" if self._task.can_stop and self._next([], budget) is None else None
+        return self._store.read(
+            lambda ledger: [ledger.names[c.alternative] for c in ledger.pending]
+        )
 
     @property
     def done(self) -> bool:
-        """Whether the budget, confidence or cost says to stop."""
-        return self._stopped_by(self._budget) is not None
+        """Whether a goal is reached."""
+        return self._look(lambda planner: planner.stopped_by(planner.options.budget) is not None)
 
-    def ask(self, n: int | None = None) -> Any:
+    def ask(self, n: int | None = None, *, with_block: bool = False) -> Any:
         """The alternative to measure next, or None when done; with `n`, a list of up to n.
 
-        Suggestions allow for those still pending, until they are told or cancelled.
+        Suggestions allow for those still pending, until they are told or cancelled. `with_block`
+        makes each a pair (alternative, block): the block that it tells most in, or one called
+        "new block 1" and so on, or None if no result has a block.
         """
-        wanted, asked = checks.whole_number("n", 1 if n is None else n, 1, 10_000), list[int]()
-        while len(asked) < wanted and (asked or not self._confident()):
-            if (i := self._next(self._pending + asked, self._budget)) is None:
-                break
-            asked.append(i)
-        self._change(self._pending + asked)
-        names = [self._names[i] for i in asked]
-        return next(iter(names), None) if n is None else names
+        wanted = checks.whole_number("n", 1 if n is None else n, 1, 10_000)
 
-    def tell(self, alternative: Any, result: Any) -> None:
-        """Record one result, or a list of them, whether or not they were asked for."""
-        i = self._names.place(alternative)
-        results = checks.array(f"the result of {alternative!r}", result).ravel()
-        self._change(self._without(i, len(results)), [(i, value) for value in results.tolist()])
+        def hand_out(ledger: Ledger) -> list[Any]:
+            planner, claims = self._plan(ledger), list[Claim]()
+            try:
+                while len(claims) < wanted:
+                    if not (
+                        claim := planner.claim(ledger.options.budget, self._store.owner, False)
+                    ):
+                        break
+                    claims.append(claim)
+            except BaseException:
+                for claim in claims:
+                    ledger.release(claim)
+                raise
+            names = [ledger.names[claim.alternative] for claim in claims]
+            blocks = [None if c.block == NO_BLOCK else ledger.blocks[c.block] for c in claims]
+            return list(zip(names, blocks, strict=True)) if with_block else names
+
+        asked = self._store.change(hand_out)
+        return next(iter(asked), None) if n is None else asked
+
+    def tell(self, alternative: Any, result: Any, *, block: Any = None) -> None:
+        """Record one result, or a list of them, whether or not they were asked for.
+
+        `block` labels what they share with other alternatives' results, such as a seed or a site.
+        A list gives each result its own.
+        """
+        values, labels = told.results_and_blocks(alternative, result, block)
+
+        def record(ledger: Ledger) -> None:
+            i = ledger.names.place(alternative)
+            ledger.tell(i, values, told.admit(ledger, i, values, labels), self._store.owner)
+
+        self._store.change(record)
 
     def cancel(self, alternative: Any) -> None:
         """Withdraw one pending suggestion, whose result will not come."""
-        if (i := self._names.place(alternative)) not in self._pending:
-            raise ValueError(f"{alternative!r} is not pending")
-        self._change(self._without(i, 1))
 
-    def _without(self, i: int, count: int) -> list[int]:
-        pending = list(self._pending)
-        for _ in range(min(count, pending.count(i))):
-            pending.remove(i)
-        return pending
+        def withdraw(ledger: Ledger) -> None:
+            i, owner = ledger.names.place(alternative), self._store.owner
+            if not (claims := [claim for claim in ledger.pending if claim.alternative == i]):
+                raise ValueError(f"{alternative!r} is not pending")
+            ledger.cancel(min(claims, key=lambda claim: (claim.running, claim.owner != owner)))
 
-    def _change(self, pending: list[int], told: Iterable[tuple[int, float]] = ()) -> None:
-        """Save first: if that fails, the study is as it was, and the call can be repeated."""
-        told = list(told)
-        if self._path:
-            self._write(self._path, self._told + told, pending)
-        self._record(pending, told)
+        self._store.change(withdraw)
 
-    def _record(self, pending: list[int], told: list[tuple[int, float]]) -> None:
-        if told:
-            places, results = zip(*told, strict=True)
-            self._posterior.add(np.array(places, np.int64), np.array(results, float))
-        self._told += told
-        self._pending = pending
+    def _revise(self, edit: Callable[[Ledger], None]) -> None:
+        """Try a change on a copy first, so that one which cannot work changes nothing."""
+
+        def revise(ledger: Ledger) -> None:
+            edit(trial := ledger.copy())
+            trial.options = trial.options.checked(trial.names)
+            planner = Planner(trial, *self._agent)
+            vars(ledger).update(vars(trial))
+            self._planner = planner
+
+        self._store.change(revise)
+
+    def add(self, alternative: Any, **settings: Any) -> None:
+        """Take in a new alternative, or bring back a dropped one with its results.
+
+        `settings` are its own of whatever the others each have: `group`, `cost`, `noise_var`,
+        `prior_mean`, `prior_var`, or its row of `prior_cov`.
+        """
+
+        def grow(ledger: Ledger) -> None:
+            if (i := ledger.names.find(alternative)) in ledger.dropped and not settings:
+                del ledger.dropped[i]
+                ledger.streaks.pop(i, None)
+                return
+            count = ledger.names.add(alternative) + 1
+            checks.whole_number("the number of alternatives", count, 2, MAX_ALTERNATIVES)
+            ledger.options = ledger.options.with_another(dict(settings))
+            ledger.runs.append(0)
+
+        self._revise(grow)
+
+    def drop(self, alternative: Any) -> None:
+        """Neither suggest nor choose it again. Its results are kept, and no longer used."""
+
+        def shrink(ledger: Ledger) -> None:
+            ledger.drop(ledger.names.place(alternative))
+            if len(ledger.dropped) == len(ledger.names):
+                raise ValueError(f"{alternative!r} is the last alternative, and cannot be dropped")
+
+        self._revise(shrink)
+
+    def extend(
+        self, budget: int | None = None, *, confidence: float | None = None, cost: Any = None
+    ) -> None:
+        """Move a goal. `budget` is the new total, with the results so far."""
+        given = {"budget": budget, "confidence": confidence, "cost": cost}
+        if not (goals := {name: value for name, value in given.items() if value is not None}):
+            raise ValueError("extend needs a budget, a confidence or a cost")
+
+        def move(ledger: Ledger) -> None:
+            least = max(ledger.options.budget or 0, ledger.size)
+            if budget is not None and checks.whole_number("budget", budget, 1) < least:
+                raise ValueError(
+                    f"budget is the new total, and the study is at {least} already: for {budget} "
+                    f"more, give budget={least + budget}"
+                )
+            ledger.options = dataclasses.replace(ledger.options, **goals)
+
+        self._revise(move)
 
     def value_of_sampling(self) -> float | None:
         """The most that a run of one alternative's samples is expected to gain, per sample.
 
         Measuring on is worth any cost below this, the KG* factor. None before the first results.
         """
-        posterior = self._posterior
-        if (posterior.counts < posterior.needed).any():
-            return None
-        obs = posterior.observation([], self._budget)
-        return float(np.exp(posterior.values.log_kg_star(obs, obs[:, LEFT]).max()))
+
+        def value(planner: Planner) -> float | None:
+            if not planner.all_ready:
+                return None
+            planner.posterior.belief.rule_out(obs := planner.observation([]), ~planner.active)
+            return float(np.exp(planner.posterior.values.log_kg_star(obs, obs[:, LEFT]).max()))
+
+        return self._look(value)
+
+    def samples_needed(self) -> int | None:
+        """About how many more results the confidence, cost or guarantee needs, whatever the budget.
+
+        It is the median over imagined futures, and real ones vary severalfold around it. It is None
+        before the first results, or if most futures do not get there. With only a budget, it is
+        what is left of that.
+        """
+
+        def estimate(planner: Planner) -> int | None:
+            if planner.options.has_goal:
+                return forecast.samples_needed(planner)
+            if planner.options.budget is None:
+                raise ValueError("the study has no goal: give it one with extend")
+            return max(planner.options.budget - planner.ledger.size, 0)
+
+        return self._look(estimate)
 
     def result(self) -> Selection:
-        return self._result(self._budget)
+        return self._result()
 
-    def _result(self, budget: int | None) -> Selection:
-        history = [(self._names[i], value) for i, value in self._told]
-        return summarise(self._posterior, self._names, history, self._stopped_by(budget))
+    def _result(self, with_history: bool = True) -> Selection:
+        return self._look(lambda p: summarise(p, p.stopped_by(p.options.budget), with_history))
 
-    def run(self, simulate: Simulate) -> Selection:
+    def run(
+        self,
+        simulate: Simulate,
+        *,
+        workers: Any = None,
+        executor: Any = None,
+        on_error: str = "raise",
+    ) -> Selection:
         """Measure with `simulate(alternative, rng)` until done.
 
-        A SimulationError or KeyboardInterrupt names the alternative, and its `study` keeps
-        every result so far: call `run` on it again to go on.
+        Args:
+            workers: how many simulations to keep going, on threads unless there is an `executor`;
+                or the executor itself.
+            executor: one of `concurrent.futures`, or a Dask client.
+            on_error: "skip" records a failure and goes on. With "raise", the SimulationError's
+                `study` keeps every result so far, as a KeyboardInterrupt's does.
         """
         if not callable(simulate):
             raise ValueError(
                 f"simulate must be a function (alternative, rng), not {simulate!r:.60}"
             )
-        if self._budget is None and not (self._settings["confidence"] or self._task.can_stop):
-            raise ValueError("the study needs a budget, a confidence or a cost to stop at")
-        budget, saved_at, i = self._budget or _MOST * self._task.m, time.monotonic(), None
+        skip = checks.one_of("value of on_error", on_error, ("raise", "skip")) == "skip"
+        options = self._store.read(lambda ledger: ledger.options)
+        if options.budget is None and not options.has_goal:
+            raise ValueError("the study needs a budget, a confidence, a cost or a guarantee")
         try:
-            while not self._confident() and (i := self._next([], budget)) is not None:
-                place = np.array([i])
-                key = int(sample_keys(self._episode, place, self._posterior.counts[place])[0])
-                value = run_simulator(simulate, self._names[i], key)
-                self._record(self._without(i, 1), [(i, value)])
-                if time.monotonic() - saved_at > 1.0:
-                    self._autosave()
-                    saved_at = time.monotonic()
-        except (SimulationError, KeyboardInterrupt) as error:
-            if isinstance(error, KeyboardInterrupt) and i is not None:
-                error.args = (f"interrupted at alternative {self._names[i]!r}",)
-            error.add_note(f"The {len(self._told)} results so far are kept in this error's .study.")
+            Run(self._store, self._plan, simulate, skip).finish(workers, executor)
+        except BaseException as error:
+            if size := self._store.ledger.size:
+                error.add_note(f"The {size} results so far are kept in this error's .study.")
+            if isinstance(error, SimulationError) and not skip:
+                error.add_note('error.study.run(simulate, on_error="skip") goes on past failures.')
             vars(error)["study"] = self
             raise
-        finally:
-            self._autosave()
-        return self._result(budget)
-
-    def _autosave(self) -> None:
-        self._change(self._pending)
-
-    def _write(self, path: Path, told: list[tuple[int, float]], pending: list[int]) -> None:
-        own = self._path is not None and path.resolve() == self._path.resolve()
-        if own and path.exists() and path.read_bytes() != self._saved:
-            raise RuntimeError(f"{path} was changed elsewhere; reopen it with Study.load")
-        content = {"alternatives": self._names.to_json(), "settings": self._settings}
-        storage.write_json(path, FORMAT, VERSION, content | {"results": told, "pending": pending})
-        if own:
-            self._saved = path.read_bytes()
+        return self._look(lambda planner: summarise(planner, planner.stopped_by(planner.most)))
 
     def save(self, path: storage.PathLike) -> None:
         """Write the study as JSON, atomically. An agent given as an object is not stored."""
-        self._write(Path(path), self._told, self._pending)
+        self._store.save_copy(path)
 
     @classmethod
     def load(
         cls, path: storage.PathLike, *, agent: Agent | str | None = None, autosave: bool = True
     ) -> Study:
-        """Reopen a study; it goes on saving to `path`, if `autosave`. `agent` replaces its own."""
-        content = storage.read_json(path, FORMAT, VERSION)
-        with storage.reading(path, FORMAT):
-            settings, names = dict(content["settings"]), from_json(content["alternatives"])
-            stored, last = settings["agent"], len(names) - 1
-            told = [
-                (
-                    checks.whole_number("an alternative", i, 0, last),
-                    checks.number("a result", value),
-                )
-                for i, value in content["results"]
-            ]
-            pending = [
-                checks.whole_number("an alternative", i, 0, last) for i in content["pending"]
-            ]
-            known = stored in baselines.names()
-            settings |= {} if known else {"agent": DEFAULT_AGENT, "agent_options": None}
-            study = cls(names, **settings)
+        """Reopen a study; it goes on sharing `path`, if `autosave`. `agent` replaces its own."""
+        ledger, stored = parse(content := storage.read_bytes(path, FORMAT), path)
+        study, name = object.__new__(cls), stored["agent"]
         if agent is not None:
-            settings.update(agent=agent, agent_options=None)
-            study = cls(names, **settings)
-        elif stored is None:
+            study._open(ledger, agent, None)
+        elif name is None:
             raise ValueError(f"{path} was run with an agent object: pass it, or a name, as agent=")
-        elif not known:
-            raise ValueError(
-                f"{path} was run with the agent {stored!r}: register it, or pass agent="
-            )
-        study._record(pending, told)
+        elif name not in baselines.names():
+            raise ValueError(f"{path} was run with the agent {name!r}: register it, or pass agent=")
+        else:
+            with storage.reading(path, FORMAT):
+                study._open(ledger, name, stored["agent_options"])
         if autosave:
-            study._path, study._saved = Path(path), Path(path).read_bytes()
+            study._store.attach(path, content)
         return study
 
 
@@ -288,14 +345,17 @@ def select_best(
 ) -> Selection:
     """Find the best alternative by calling `simulate(alternative, rng)`, which returns a number.
 
-    `options` are those of `Study`, such as `confidence`, `cost` and `agent`. With no goal
-    given, the budget is 200 samples, or 10 per alternative if that is more.
+    `options` are those of `Study`, such as `confidence` and `paired`, and of `Study.run`, such as
+    `workers`. With no goal given, the budget is 200 samples, or 10 per alternative if that is more.
 
     Examples:
         >>> select_best(lambda x, rng: rng.normal(-abs(x - 2), 0.5), [0, 1, 2, 3], budget=60).best
         2
     """
-    names = Names(alternatives)
-    if budget is None and options.get("confidence") is None and options.get("cost") is None:
+    names = alternatives_from(alternatives)
+    how = {key: options.pop(key) for key in ("workers", "executor", "on_error") if key in options}
+    if budget is None and all(
+        options.get(key) is None for key in ("confidence", "cost", "guarantee")
+    ):
         budget = max(200, 10 * len(names))
-    return Study(names, budget=budget, maximize=maximize, seed=seed, **options).run(simulate)
+    return Study(names, budget=budget, maximize=maximize, seed=seed, **options).run(simulate, **how)

@@ -1,145 +1,199 @@
-"""Finding a table's header, and telling a long table from a wide one."""
+"""A table's columns, and what each one's heading and cells suggest that it is."""
 
-import unicodedata
+import re
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from rs_gym import checks
-from rs_gym.tables.cells import Cell, Row, looks_numeric
+from rs_gym.tables import words
+from rs_gym.tables.cells import Cell, Row, as_name, is_missing, looks_numeric
 
-_SAMPLE = 2000  # rows looked at
-_NAMES = "alternative name design option arm variant treatment system algorithm model method id"
-_NAME_WORDS = {*_NAMES.split(), "variety", "genotype", "gen"}
-_VALUE_WORDS = {"value", "result", "score", "reward", "return", "outcome", "response", "yield"}
-_COUNTER_WORDS = {
-    "#",
-    "row",
-    "index",
-    "no",
-    "no.",
-    "run",
-    "trial",
-    "rep",
-    "replicate",
-    "seed",
-    "fold",
-}
-_HOW = "name its columns with --alternative and --value, or say --wide if each is an alternative"
+_SAMPLE = 2000  # different cells that are looked at
+_DATE = re.compile(r"\d{4}-\d\d(-\d\d)?([ T].*)?|\d\d?([./-])\d\d?\3\d{2,4}( .*)?|\d\d?:\d\d(:.*)?")
+_WHOLE = re.compile(r"-?\d{1,18}([.,]0)?")
+_SURELY_COUNTING = 5  # rows that go up by one, which no real results do
 
 
-def as_name(cell: Cell) -> str:
-    if isinstance(cell, float):
-        return f"{cell:.15g}"
-    return " ".join(unicodedata.normalize("NFC", cell).split())
-
-
-def _key(cell: Cell) -> str:
-    return as_name(cell).casefold()
-
-
-def _filled(cells: list[Cell]) -> int:
-    return sum(cell != "" for cell in cells)
-
-
-def find_header(rows: list[Row], wanted: list[str]) -> int:
-    """The index of the header: the first row with the wanted columns, or else after any titles."""
-    for k, (_, cells) in enumerate(rows[:50] if wanted else ()):
-        if len(cells) > 1 and {_key(name) for name in wanted} <= set(map(_key, cells)):
-            return k
-    start = next((k for k, (_, cells) in enumerate(rows) if _filled(cells) > 1), None)
-    if start is None:
-        raise ValueError("it has no table of two or more columns" if rows else "it is empty")
-    # Titles may have a few cells too, but then a longer row of words follows them.
-    for k in range(start + 1, min(start + 10, len(rows))):
-        cells = rows[k][1]
-        if len(cells) > max(len(above) for _, above in rows[start:k]):
-            return start if any(map(looks_numeric, cells)) else k
-    return start
-
-
-@dataclass
+@dataclass(eq=False)
 class Column:
     index: int
     name: str
-    cells: list[Cell]  # the filled ones among the first rows
+    cells: list[Cell]  # one for each row; "" where it is empty
+
+    @cached_property
+    def words(self) -> list[str]:
+        return words.words_of(re.sub(r"\s*[(\[].*[)\]]$", "", self.name) or self.name)
+
+    def says(self, vocabulary: frozenset[str]) -> bool:
+        """Whether a word of its heading, or two run together, is one of these."""
+        pairs = map("".join, zip(self.words, self.words[1:], strict=False))
+        return not vocabulary.isdisjoint([*self.words, *pairs])
+
+    def is_called(self, vocabulary: frozenset[str]) -> bool:
+        """Whether its heading ends in one of these, as "random seed" does in "seed"."""
+        return any("".join(self.words[-n:]) in vocabulary for n in (1, 2))
+
+    @cached_property
+    def tally(self) -> Counter[Cell]:
+        """How often each cell occurs, apart from the missing ones."""
+        return Counter({cell: n for cell, n in Counter(self.cells).items() if not is_missing(cell)})
 
     @property
+    def repeats(self) -> bool:
+        return 1 < len(self.tally) < self.tally.total()
+
+    @cached_property
+    def _sample(self) -> list[Cell]:
+        return list(self.tally)[:_SAMPLE]
+
+    @cached_property
+    def yes_no(self) -> dict[str, float] | None:
+        """The number for each of its two words, if it is such a column."""
+        used = {as_name(cell).casefold() for cell in self._sample}
+        return next((pair for pair in words.YES_NO if used and used <= pair.keys()), None)
+
+    @cached_property
     def numeric(self) -> bool:
-        return 2 * sum(map(looks_numeric, self.cells)) >= len(self.cells)
+        """Whether it could hold results: most of its cells are numbers, or all are yes or no."""
+        lean = sum(self.tally[cell] * (1 if looks_numeric(cell) else -1) for cell in self._sample)
+        return bool(self.yes_no) or (lean >= 0 and not self._dated)
 
     @property
-    def counts_rows(self) -> bool:
-        numbers = [as_name(cell).removesuffix(".0") for cell in self.cells]
-        return any(numbers == [str(k + first) for k in range(len(numbers))] for first in (0, 1))
+    def _dated(self) -> bool:
+        return bool(self._sample) and all(_DATE.fullmatch(str(cell)) for cell in self._sample)
 
     @property
-    def is_index(self) -> bool:
-        """Whether it only numbers the rows, as pandas, R or a careful person writes it."""
-        numbers = [as_name(cell).removesuffix(".0") for cell in self.cells]
-        whole = all(number.isdigit() for number in numbers) and len(set(numbers)) == len(numbers)
-        unnamed = self.name in ("", "Unnamed: 0")
-        return whole and bool(numbers) and (unnamed or self.name.casefold() in _COUNTER_WORDS)
+    def has_fractions(self) -> bool:
+        return not (self.yes_no or all(_WHOLE.fullmatch(as_name(cell)) for cell in self._sample))
+
+    @cached_property
+    def whole(self) -> list[int] | None:
+        """Its cells, if every row has a whole number."""
+        if not self.cells or self.tally.total() < len(self.cells):
+            return None
+        if not all(_WHOLE.fullmatch(as_name(cell)) for cell in self.tally):
+            return None
+        number = {cell: int(re.split("[.,]", as_name(cell))[0]) for cell in self.tally}
+        return [number[cell] for cell in self.cells]
+
+    @cached_property
+    def counts_up(self) -> bool:
+        """Whether it goes up in equal steps, as a counter does, perhaps over and over."""
+        if not self.whole or len(levels := sorted(set(self.whole))) < 3:
+            return False
+        if np.ptp(np.diff(levels)) or (len(levels) < len(self.whole) and levels[0] > 1):
+            return False
+        return self.whole == (levels * len(self.whole))[: len(self.whole)]
+
+    @property
+    def _years(self) -> bool:
+        years = self.whole or []
+        ordered = years in (sorted(years), sorted(years, reverse=True)) and len(set(years)) > 2
+        return ordered and min(years) >= 1950 and max(years) <= 2050 and np.ptp(years) <= len(years)
+
+    @cached_property
+    def is_name(self) -> bool:
+        """Whether its heading is usual for alternatives, as "model" and "variant id" are."""
+        rest = [word for word in self.words if word not in ("id", "no", "number", "code", "label")]
+        if rest[-1:] == ["name"] and rest[1:]:
+            return rest[-2] not in words.BLOCKS | words.COUNTERS
+        return rest[-1] in words.NAMES if rest else self.words == ["id"] and self.repeats
+
+    @property
+    def is_parameter(self) -> bool:
+        return len(self.words) > 1 and self.words[0] in words.PARAMETER_PREFIXES
+
+    @property
+    def is_setting(self) -> bool:
+        return self.is_parameter or self.is_called(words.SETTINGS)
+
+    @cached_property
+    def is_identifier(self) -> bool:
+        """Whether its heading, or its dates, say that it only tells rows apart."""
+        if self.is_name or not self.tally:
+            return False
+        if not self.numeric:
+            return self._dated or self.is_called(words.IDENTIFIERS | words.COUNTERS)
+        if self.is_called(words.IDENTIFIERS):
+            return not self.has_fractions
+        if self.name == "" or re.fullmatch(r"Unnamed: \d+|X|\.\.\.1", self.name):
+            return bool(self.whole) and not self.repeats and (self.name != "X" or self.counts_up)
+        return self.is_called(words.COUNTERS) and self._orderly
+
+    @property
+    def _orderly(self) -> bool:
+        """Whether its whole numbers are sorted, evenly spaced once they are, or equally common."""
+        if not self.whole:
+            return False
+        steps = Counter(np.diff(sorted(set(self.whole))).tolist())
+        even = max(steps.values(), default=1) >= 0.8 * steps.total()
+        balanced = self.repeats and len(set(self.tally.values())) == 1
+        return even or balanced or self.whole == sorted(self.whole)
+
+    @cached_property
+    def keeps_books(self) -> bool:
+        """Whether it is an identifier, a counter or a block, by its heading or beyond doubt."""
+        if self.is_identifier:
+            return True
+        if self.is_name or self.is_setting or self.says(words.RESULTS):
+            return False
+        if self.is_called(words.BLOCKS):
+            return not self.numeric or self._orderly
+        counting = self.counts_up and len(self.cells) >= _SURELY_COUNTING and not self.repeats
+        return self._years or (counting and np.ptp(self.whole or 0) == len(self.cells) - 1)
+
+    @property
+    def is_remark(self) -> bool:
+        sparse = self.tally.total() < len(self.cells) and not self.is_name
+        wordy = all(" " in str(cell) for cell in self._sample)
+        return not self.numeric and (
+            self.says(words.REMARKS) or (sparse and self.index > 0 and (wordy or not self.repeats))
+        )
+
+    def looks_like_labels(self, others: Sequence["Column"]) -> bool:
+        """Whether its numbers recur as the levels of an experiment do, unlike those of `others`."""
+        n, levels = len(self.cells), list(self.tally)
+        if self.tally.total() < n or not 1 < len(levels) <= n / 2 or self.yes_no:
+            return False
+        most = max((len(other.tally) for other in others if other is not self), default=0)
+        changes = sum(a != b for a, b in zip(self.cells, self.cells[1:], strict=False))
+        in_turn = self.cells == (levels * n)[:n] or changes == len(levels) - 1
+        if most > len(levels) and in_turn and min(self.tally.values()) > 1:
+            return True
+        return len(others) <= 6 and (most >= 0.8 * n or most >= 3 * len(levels))
 
 
 def columns_of(header: list[Cell], rows: list[Row]) -> list[Column]:
     """The columns that have a name or content."""
+    found = [
+        Column(k, as_name(name), [cells[k] if k < len(cells) else "" for _, cells in rows])
+        for k, name in enumerate(header)
+    ]
+    return [column for column in found if column.name or any(c != "" for c in column.cells)]
+
+
+def named(columns: list[Column], names: Sequence[str]) -> list[Column]:
+    """The columns of these names. One that no column has may be several, with commas between."""
     found = []
-    for k, name in enumerate(map(as_name, header)):
-        cells = [row[k] for _, row in rows[:_SAMPLE] if k < len(row) and row[k] != ""]
-        if name or cells or any(k < len(row) and row[k] != "" for _, row in rows):
-            found.append(Column(k, name, cells))
+    for name in names:
+        exact = [c for c in columns if c.name == as_name(name)]
+        same = exact or [c for c in columns if c.name.casefold() == as_name(name).casefold()]
+        if len(same) > 1:
+            raise ValueError(f"more than one column is called {name!r}")
+        if not (same or "," in name):
+            raise checks.unknown("column", name, [column.name for column in columns])
+        found += same or named(columns, name.split(","))
     return found
 
 
-def _named(columns: list[Column], name: str) -> Column:
-    found = [c for c in columns if c.name == as_name(name)]
-    found = found or [c for c in columns if _key(c.name) == _key(name)]
-    if len(found) > 1:
-        raise ValueError(f"more than one column is called {name!r}")
-    if not found:
-        raise checks.unknown("column", name, [column.name for column in columns])
-    return found[0]
+def labels_of(columns: Sequence[Column]) -> list[tuple[Cell, ...]]:
+    return list(zip(*(column.cells for column in columns), strict=True))
 
 
-def _only(columns: list[Column], words: set[str]) -> Column | None:
-    """The one candidate, or else the one with a usual heading."""
-    usual = columns if len(columns) == 1 else [c for c in columns if _key(c.name) in words]
-    return usual[0] if len(usual) == 1 else None
-
-
-def _could_be_long(columns: list[Column]) -> bool:
-    """Whether a table of numbers alone has a column that looks like labels or a counter."""
-    if any(_key(column.name) in _NAME_WORDS | _VALUE_WORDS for column in columns):
-        return True
-    if len(columns[0].cells) > 3 and columns[0].counts_rows:
-        return True
-    n, distinct = max(len(c.cells) for c in columns), [len(set(c.cells)) for c in columns]
-    labels = any(
-        len(c.cells) == n and 1 < d <= n / 2 for c, d in zip(columns, distinct, strict=True)
-    )
-    return len(columns) <= 6 and labels and max(distinct) >= 0.8 * n
-
-
-def long_columns(
-    columns: list[Column], alternative: str | None, value: str | None
-) -> tuple[Column, Column] | None:
-    """A long table's columns of names and of values; None for a wide table."""
-    names = None if alternative is None else _named(columns, alternative)
-    values = None if value is None else _named(columns, value)
-    rest = [c for c in columns if c is not names and c is not values and not c.is_index]
-    words = [column for column in rest if not column.numeric]
-    usual = [c for c in rest if _key(c.name) in _NAME_WORDS]
-    if not (names or values or words):
-        if len(usual) == 1 and any(_key(c.name) in _VALUE_WORDS for c in rest):
-            names = usual[0]
-        elif not rest or not _could_be_long(rest):
-            return None
-    names = names or _only(words or (rest if values else []), _NAME_WORDS)
-    others = [column for column in rest if column is not names]
-    values = values or _only([c for c in others if c.numeric] or others, _VALUE_WORDS)
-    if not (names and values):
-        listed = ", ".join(repr(column.name) for column in columns[:12])
-        odd = [f" ({c.name!r} holds text, such as {c.cells[0]!r:.40})" for c in words[:1]]
-        raise ValueError(f"the layout is ambiguous, with columns {listed}{''.join(odd)}: {_HOW}")
-    if names is values:
-        raise ValueError("the names and the values must be in different columns")
-    return names, values
+def determines(columns: Sequence[Column], other: Column) -> bool:
+    """Whether rows that agree in `columns` agree in `other`."""
+    return len(set(labels_of(columns))) == len(set(labels_of([*columns, other])))

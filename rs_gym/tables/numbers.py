@@ -45,8 +45,14 @@ def _decimal_mark(texts: dict[int, str], delimiter: str, place: Callable[[int], 
 def to_numbers(
     cells: Sequence[Cell], delimiter: str, decimal: str | None, place: Callable[[int], str]
 ) -> Array:
-    """Filled cells as floats. `place` names the row and column of a cell by its index."""
+    """Filled cells as floats, and percentages as shares. `place` says where cell k is."""
     texts = {k: cell for k, cell in enumerate(cells) if isinstance(cell, str)}
+    shares = [k for k, text in texts.items() if text.endswith("%")]
+    if 0 < len(shares) < len(cells):
+        raise ValueError(
+            f"{place(shares[0])}: {texts[shares[0]]!r:.60} is a percentage, and others are not"
+        )
+    texts |= {k: texts[k][:-1].rstrip() for k in shares}
     mark = decimal or _decimal_mark(texts, delimiter, place)
     values, pattern, plain = list(cells), _PATTERNS[mark], _PLAIN[mark]
     for k, text in texts.items():
@@ -55,7 +61,7 @@ def to_numbers(
             cause = f" with the file's decimal mark {mark!r}" if other else "; correct or empty it"
             raise ValueError(f"{place(k)}: {text!r:.60} is not a number{cause}")
         values[k] = float(text.translate(plain))
-    numbers = np.array(values, float)
+    numbers = np.array(values, float) / (100.0 if shares else 1.0)
     if (huge := np.flatnonzero(~(np.abs(numbers) <= MAX_MEAN))).size:
         raise ValueError(f"{place(int(huge[0]))}: {cells[huge[0]]!r:.60} is beyond {MAX_MEAN:g}")
     return numbers

@@ -1,156 +1,269 @@
-"""Reading a table of results, long or wide, into each alternative's values."""
+"""Reading a table of results into each alternative's values, with an account of how it was read."""
 
-from collections import Counter
+import os
+import shlex
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from rs_gym import checks
 from rs_gym.checks import Array
-from rs_gym.storage import PathLike
-from rs_gym.tables.cells import Cell, Row, Sheet, looks_numeric, read_cells
-from rs_gym.tables.columns import Column, as_name, columns_of, find_header, long_columns
-from rs_gym.tables.numbers import to_numbers
+from rs_gym.tables import cells, hints, words
+from rs_gym.tables.cells import Sheet, as_name, looks_numeric
+from rs_gym.tables.columns import Column, columns_of, determines, named
+from rs_gym.tables.delimited import read_delimited
+from rs_gym.tables.frames import read_frame
+from rs_gym.tables.header import header_and_rows
+from rs_gym.tables.layout import BY_ROW, LONG, WIDE, Ambiguous, Layout, decide
+from rs_gym.tables.results import Extractor, Found
+from rs_gym.tables.workbook import read_workbook
 
-_SUMMARIES = {"total", "sum", "mean", "average", "grand total"}
-Entry = tuple[str, int, Column, Cell]  # alternative, row number, column, cell
+Headings = str | Sequence[str] | None  # of one column, or of several
 
 
 class Measurements(dict[str, Array]):
-    """Results by alternative. `skipped` counts empty cells; `notes` tell how the file was read."""
+    """Results by alternative.
 
-    skipped: int
+    Attributes:
+        reading: the layout, and the columns that were used for each part and left out.
+        notes: sentences on how the table was read; the first says what `reading` does.
+        skipped: how many cells of results were empty or missing.
+        blocks: by alternative, each result's block; None unless `block` was given.
+        groups: by alternative, its nested labels; None unless `group` was given.
+    """
+
+    reading: dict[str, Any]
     notes: list[str]
+    skipped: int
+    blocks: dict[str, list[str]] | None = None
+    groups: dict[str, tuple[str, ...]] | None = None
 
 
-def _cell(cells: list[Cell], column: Column) -> Cell:
-    return cells[column.index] if column.index < len(cells) else ""
+def _read_file(path: Path, sheet: str | None, encoding: str | None) -> Sheet:
+    with path.open("rb") as file:
+        data = file.read(cells.MAX_BYTES + 1)
+    if len(data) > cells.MAX_BYTES:
+        raise ValueError("it is past the limit of 256 MiB")
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("it is an old or password-protected workbook; save it as xlsx or CSV")
+    if data.startswith(b"PK\x03\x04"):
+        return read_workbook(data, sheet)
+    if sheet is not None:
+        raise ValueError("it is not a workbook, so it has no sheets")
+    return read_delimited(data, encoding)
 
 
-def _place(row: int, column: Column) -> str:
-    return f"row {row}, column {column.index + 1}" + (f" ({column.name!r})" if column.name else "")
+def _listed(columns: Sequence[Column]) -> str:
+    shown = [repr(c.name) if c.name else f"column {c.index + 1}" for c in columns]
+    return ", ".join(shown if len(shown) <= 8 else [*shown[:3], f"... ({len(shown)} columns)"])
 
 
-def _long(rows: list[Row], names: Column, values: Column, notes: list[str]) -> list[Entry]:
-    entries, cleaned = [], dict[Cell, str]()
-    for number, cells in rows:
-        name, value = _cell(cells, names), _cell(cells, values)
-        if name == "" and value != "":
-            raise ValueError(f"{_place(number, names)}: the result {value!r:.40} has no name")
-        if name != "":
-            entries.append(
-                (
-                    cleaned.get(name) or cleaned.setdefault(name, as_name(name)),
-                    number,
-                    values,
-                    value,
-                )
-            )
-    if entries and entries[-1][0].casefold() in _SUMMARIES:
-        last, number = entries[-1][:2]
-        if sum(entry[0] == last for entry in entries) == 1:
+def _account(layout: Layout, unused: Sequence[Column]) -> str:
+    names, values = _listed(layout.names) or "their row numbers", _listed(layout.values)
+    if layout.kind == WIDE:
+        text = f"read as a wide table, with an alternative in each of the columns {values}"
+    elif layout.kind == BY_ROW:
+        text = f"read with a row per alternative: names from {names}, results from {values}"
+    elif layout.sd and layout.trials:
+        parts = f"counts from {layout.trials.name!r}, deviations from {layout.sd.name!r}"
+        text = f"read as summaries: names from {names}, means from {values}, {parts}"
+    elif count := layout.trials or layout.failures:
+        rest = f"{'trials' if layout.trials else 'failures'} from {count.name!r}"
+        text = f"read as yes/no counts: names from {names}, successes from {values}, {rest}"
+    else:
+        text = f"read as a long table: names from {names}, results from {values}"
+    return text + (f"; left out: {_listed(unused)}" if unused else "")
+
+
+def _hint(layout: Layout, unused: Sequence[Column], found: Found) -> str | None:
+    """A sentence, if the results look blocked."""
+    if not found.values.size or layout.trials or layout.failures:
+        return None
+    advice = "which makes comparisons sharper, and fair where some are missing"
+    if layout.kind == LONG:
+        columns = hints.block_columns(unused, found.alternatives, found.rows, found.values)
+        flag = " ".join(shlex.quote(column.name) for column in columns)
+        return f"the results look blocked: add --block {flag}, {advice}" if columns else None
+    blocks, part = (found.rows, "row") if layout.kind == WIDE else (found.columns, "column")
+    labelled = layout.kind == WIDE and any(c.keeps_books and c.name for c in unused)
+    if (fit := hints.noise_left(found.alternatives, blocks, found.values)) and (fit[1] or labelled):
+        return f"the results look blocked, by {part}: add --block, {advice}"
+    return None
+
+
+def _blocks(
+    extractor: Extractor, layout: Layout, found: Found, by: list[Column], unused: list[Column]
+) -> Array:
+    """Each result's block."""
+    if layout.kind == BY_ROW and not by:
+        return np.array([column.name for column in layout.values], object)[found.columns]
+    if layout.kind == LONG and not by:
+        usual = hints.block_columns(unused, found.alternatives, found.rows, found.values)
+        example = f", such as {' '.join(shlex.quote(c.name) for c in usual)}" if usual else ""
+        raise ValueError(f"in a long table, --block needs the columns of the blocks{example}")
+    n = len(extractor.rows)
+    by = by or [c for c in unused if c.name and not c.is_remark and len(c.tally) == n][:1]
+    if not by:
+        return np.array([f"row {number}" for number in extractor.rows], object)[found.rows]
+    needed = np.bincount(found.rows, minlength=n) > 0
+    return np.array(extractor.labels(by, needed, "block"), object)[found.rows]
+
+
+def _groups(extractor: Extractor, layout: Layout, by: list[Column]) -> dict[str, tuple[str, ...]]:
+    if not layout.names:
+        raise ValueError(
+            "--group needs a table with a column of names, to say whose group is which"
+        )
+    names = extractor.labels(layout.names, np.zeros(len(extractor.rows), bool), "name")
+    # The outermost level is the one with the fewest labels.
+    by = sorted(by, key=lambda column: len(column.tally)) if determines(by[:1], by[-1]) else by
+    found: dict[str, tuple[str, ...]] = {}
+    for row, name in enumerate(names):
+        group = tuple(as_name(column.cells[row]) for column in by)
+        if name and "" in group:
+            raise ValueError(f"{extractor.place(row, by[group.index('')])}: the group is missing")
+        if name and found.setdefault(name, group) != group:
             raise ValueError(
-                f"{_place(number, names)}: {last!r} looks like a summary; remove the row"
+                f"{extractor.place(row, by[0])}: {name!r} is in more than one group; if these are "
+                "conditions that all alternatives meet, use --block"
             )
-    alike = Counter(name.casefold() for name in set(cleaned.values()))
-    if twice := [name for name, count in alike.items() if count > 1]:
-        notes.append(f"names that differ only in letter case, as {twice[0]!r} does, are kept apart")
-    return entries
-
-
-def _wide(rows: list[Row], columns: list[Column], header: int, notes: list[str]) -> list[Entry]:
-    labels = [c for c in columns if c.cells and not any(map(looks_numeric, c.cells))]
-    for column in labels + [c for c in columns[:1] if c.is_index]:
-        columns = [kept for kept in columns if kept is not column]
-        if column.name:
-            notes.append(f"column {column.name!r} labels the rows, and is left out")
-        if as_name(_cell(rows[-1][1], column)).casefold() in _SUMMARIES:
-            raise ValueError(f"{_place(rows[-1][0], column)} looks like a summary; remove the row")
-    counts = Counter(column.name for column in columns)
-    for column in columns:
-        if not column.name or counts[column.name] > 1:
-            cause = "is used twice" if column.name else "is missing"
-            raise ValueError(f"{_place(header, column)}: the column's name {cause}")
-    if all(looks_numeric(column.name) for column in columns):
-        notes.append(f"row {header} is read as the names of the alternatives, though it is numbers")
-    entries = [(c.name, n, c, _cell(cells, c)) for c in columns for n, cells in rows]
-    return entries if rows else [(column.name, 0, column, "") for column in columns]
-
-
-def _header_and_rows(sheet: Sheet, wanted: list[str]) -> tuple[int, list[Cell], list[Row]]:
-    start = find_header(sheet.rows, wanted)
-    (number, header), rows = sheet.rows[start], sheet.rows[start + 1 :]
-    if start:
-        sheet.notes.append(f"the header is row {number}; what is above it is left out")
-    # R leaves the heading of its row numbers out altogether.
-    if len(rows) > 1 and len(rows[0][1]) == len(header) + 1 and columns_of([""], rows)[:1]:
-        header = ["", *header] if columns_of([""], rows)[0].counts_rows else header
-    for row, cells in rows:
-        if len(cells) > len(header):
-            raise ValueError(
-                f"row {row}, column {len(cells)}: {cells[-1]!r:.40} is beyond the header in row "
-                f"{number}; is a {sheet.delimiter or 'heading'!r} out of place?"
-            )
-    return number, header, rows
+    return found
 
 
 def _measurements(
-    sheet: Sheet, alternative: str | None, value: str | None, wide: bool, decimal: str | None
+    sheet: Sheet, kind: str | None, given: dict[str, list[str]], block: bool, decimal: str | None
 ) -> Measurements:
-    number, header, rows = _header_and_rows(
-        sheet, [n for n in (alternative, value) if n is not None]
-    )
+    number, header, rows = header_and_rows(sheet, given["alternative"] + given["value"])
     columns = columns_of(header, rows)
-    pair = None if wide else long_columns(columns, alternative, value)
-    if pair is None:
-        entries = _wide(rows, columns, number, sheet.notes)
-    else:
-        if value is None and looks_numeric(pair[1].name):
-            raise ValueError(f"{_place(number, pair[1])} is a number: the table needs a header")
-        if None in (alternative, value):
-            sheet.notes.append(
-                f"names are from column {pair[0].name!r}, results from {pair[1].name!r}"
-            )
-        entries = _long(rows, *pair, sheet.notes)
-    places: dict[str, list[int]] = {entry[0]: [] for entry in entries}
-    filled = [entry for entry in entries if entry[3] != ""]
-    for k, entry in enumerate(filled):
-        places[entry[0]].append(k)
-    cells = [entry[3] for entry in filled]
-    numbers = to_numbers(cells, sheet.delimiter, decimal, lambda k: _place(*filled[k][1:3]))
-    if len(places) < 2:
-        raise ValueError(f"at least 2 alternatives are needed, but it has {len(places)}")
-    table = Measurements({name: numbers[np.array(own, int)] for name, own in places.items()})
-    table.skipped, table.notes = len(entries) - len(filled), sheet.notes
+    if given["block"] in (["rows"], ["row"]) and not any(
+        c.name == given["block"][0] for c in columns
+    ):
+        given["block"] = []
+    chosen = {part: named(columns, names) for part, names in given.items()}
+    trials, sd = (next(iter(chosen[part]), None) for part in ("trials", "sd"))
+    asked = Layout(kind, chosen["alternative"], chosen["value"], trials, sd)
+    layout = decide(columns, asked, chosen["block"] + chosen["group"] + chosen["ignore"])
+    used = [*layout.names, *layout.values, layout.trials, layout.sd, layout.failures]
+    unused = [c for c in columns if c not in used + chosen["block"] + chosen["group"]]
+    extractor = Extractor(sheet, number, [number for number, _ in rows], decimal)
+    guessed = layout.kind == LONG and not (asked.values or sheet.headed)
+    if guessed and looks_numeric(layout.values[0].name):
+        where = extractor.place(None, layout.values[0])
+        raise ValueError(f"{where} is a number: the table needs a header")
+    for column in unused if layout.kind == WIDE else ():
+        extractor.refuse_summary_row(column)
+    found = extractor.results(layout)
+    if len(found.names) < 2:
+        raise ValueError(f"at least 2 alternatives are needed, but it has {len(found.names)}")
+
+    order = np.argsort(found.alternatives, kind="stable")
+    cuts = np.cumsum(np.bincount(found.alternatives, minlength=len(found.names)))[:-1]
+    table = Measurements(zip(found.names, np.split(found.values[order], cuts), strict=True))
+    table.skipped, table.notes = found.skipped, [_account(layout, unused), *sheet.notes]
+    free = [column for column in unused if column not in chosen["ignore"]]
+    if block:
+        labels = np.split(_blocks(extractor, layout, found, chosen["block"], free)[order], cuts)
+        table.blocks = {name: own.tolist() for name, own in zip(table, labels, strict=True)}
+    elif hint := _hint(layout, free, found):
+        table.notes.append(hint)
+    if chosen["group"]:
+        table.groups = _groups(extractor, layout, chosen["group"])
     if table.skipped:
-        table.notes.append(f"{table.skipped:,} empty cell{'s' * (table.skipped > 1)} skipped")
+        table.notes.append(
+            f"{table.skipped:,} empty cell{'s' * (table.skipped > 1)} skipped (NA counts as empty)"
+        )
+    parts = {"alternative": layout.names, "value": layout.values, "trials": [layout.trials]}
+    parts |= {"sd": [layout.sd], "failures": [layout.failures], "block": chosen["block"]}
+    parts |= {"group": chosen["group"], "left_out": unused}
+    table.reading = {"layout": layout.kind} | {
+        part: [column.name for column in own if column] for part, own in parts.items()
+    }
     return table
 
 
+def lower_is_usually_better(table: Measurements) -> bool:
+    headings = table.reading["value"] if table.reading["layout"] == LONG else []
+    return any(Column(0, name, []).is_called(words.LOWER_IS_BETTER) for name in headings)
+
+
 def read_table(
-    path: PathLike,
-    alternative: str | None = None,
-    value: str | None = None,
+    path: Any,
+    alternative: Headings = None,
+    value: Headings = None,
     *,
     wide: bool = False,
+    by_row: bool = False,
+    trials: str | None = None,
+    sd: str | None = None,
+    block: Headings | bool = None,
+    group: Headings = None,
+    ignore: Headings = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Measurements:
-    """Each alternative's results from a CSV, TSV or xlsx file.
+    """Each alternative's results, from a CSV, TSV or xlsx file, or from a DataFrame.
 
-    A long table has a column of names (`alternative`) and one of results (`value`); a `wide`
-    one has a column per alternative. The options are needed only where the file is ambiguous.
+    The layout is found from the headings and cells. Where more than one fits, the error lists the
+    options for each.
+
+    Args:
+        alternative: the column, or columns, that name the alternative in each row.
+        value: the column of results; with `wide` or `by_row`, those to use.
+        wide: each column is an alternative.
+        by_row: each row is an alternative, with its results across.
+        trials: the column that counts results. `value` then counts successes, or with `sd`, the
+            column of deviations, is the mean.
+        block: the columns that name each result's block; True for the rows of a wide table.
+        group: the columns of each alternative's nested groups.
+        ignore: columns to leave out.
     """
-    if wide and (alternative is not None or value is not None):
-        raise ValueError("a wide table has no alternative or value column: give one or the other")
+    if wide and (by_row or not (alternative is None and trials is None and sd is None)):
+        raise ValueError("a wide table has no column of names or counts: give one or the other")
     if decimal is not None:
         checks.one_of("decimal mark", decimal, ".,")
+    parts = {"alternative": alternative, "value": value, "trials": trials, "sd": sd}
+    parts |= {"block": None if isinstance(block, bool) else block, "group": group, "ignore": ignore}
+    given = {
+        part: [] if x is None else list(map(str, x if isinstance(x, list | tuple) else [x]))
+        for part, x in parts.items()
+    }
+    is_frame = hasattr(path, "iloc") and hasattr(path, "columns")
+    if not (is_frame or isinstance(path, str | os.PathLike)):
+        raise ValueError(f"a table must be a file's path or a pandas DataFrame, not {path!r:.60}")
+    source, kind = (
+        "the DataFrame" if is_frame else path,
+        WIDE if wide else BY_ROW if by_row else None,
+    )
     try:
-        return _measurements(
-            read_cells(Path(path), sheet, encoding), alternative, value, wide, decimal
-        )
+        found = read_frame(path) if is_frame else _read_file(Path(path), sheet, encoding)
+        return _measurements(found, kind, given, block not in (None, False), decimal)
     except FileNotFoundError:
         raise FileNotFoundError(f"there is no file {path}") from None
+    except Ambiguous as error:
+        raise Ambiguous(f"{source}: {error.cause}", error.ways) from None
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{source}: {error}") from None
+
+
+def results_in_frame(frame: Any) -> dict[Any, Any]:
+    """As `read_table`, where no options can be given. Numbers alone are wide, if they can be."""
+    wide = {name: column.dropna() for name, column in frame.items()}
+    numeric = all(dtype.kind in "biuf" for dtype in frame.dtypes)
+    try:
+        table = read_table(frame)
+    except Ambiguous as doubt:
+        if not numeric:
+            doubt.add_note("Pass rs_gym.read_table(frame, ...) with such options, in its place.")
+            raise
+        found, how = wide, "read with an alternative in each column, though other layouts fit"
+    else:
+        if numeric and table.reading["layout"] == WIDE and len(table) == len(wide):
+            return wide
+        found, how = table, table.notes[0]
+    if numeric:
+        warnings.warn(f"the DataFrame was {how}; rs_gym.read_table takes options", stacklevel=2)
+    return found

@@ -129,6 +129,8 @@ def decisions(name, env_id, settings, parameters):
 
 
 def study(**options):
+    # The release had one belief for results with no prior, which is no longer the default.
+    options = options if "noise_var" in options else options | {"belief": "normal_gamma"}
     result = rs_gym.select_best(lambda x, rng: x + 2 * rng.random(), [0, 0.2, 0.3], 25, **options)
     return [result.history, result.rows, result.expected_opportunity_cost, result.stopped_by]
 

@@ -1,0 +1,194 @@
+"""Empirical Bayes: a prior for the noise, and one for the means, estimated across alternatives.
+
+These are functions of each alternative's count, mean and sum of squares alone, so the order of the
+results does not matter. Each takes time in proportion to M.
+"""
+
+import math
+
+import numpy as np
+
+from rs_gym.numerics.jit import Array, inline, kernel
+from rs_gym.numerics.simd import log
+
+COUNTS, MEANS, SQUARES = range(3)  # the rows of a summary; squares are about each one's own mean
+FEWEST_POOLED = 4  # means; fewer say nothing about their spread (James and Stein, 1961)
+_TIED = 1e-12  # a variance this small beside the others' is a tie, which says nothing of its size
+_USUAL_SCATTER = 0.5  # of log noise variances; it only weights the alternatives
+_CAUTION = 3.0  # how much more scatter is assumed while there are few variances to judge by
+_FAR_ABOVE = 2.0  # times the shared variance, past which one is pooled less
+_TOLERANCE, _MOST_STEPS, _LONGEST_STEP = 1e-3, 40, 2.0  # of the search for the log spread
+
+
+@inline
+def _log_variance_errors(dof: float) -> tuple[float, float, float]:
+    """log s² is off by log(ratio) - shift on average, with the variance returned last.
+
+    These are digamma(x) - log x and trigamma(x) at x = dof / 2, by two steps of their recurrences
+    and then their series.
+    """
+    a, b, c = 2.0 / dof, 2.0 / (dof + 2.0), 2.0 / (dof + 4.0)
+    return a / c, a + b + c * (0.5 + c / 12.0), a * a + b * b + c * (1.0 + c * (0.5 + c / 6.0))
+
+
+@kernel
+def moderate(dof: Array, squares: Array, variances: Array) -> float:
+    """Overwrite `variances` (M,) with (d0 s0² + squares) / (d0 + dof), add d0 to `dof`; return s0².
+
+    This is limma's moderated variance (Smyth, 2004, sections 3 and 6.2). The more the logs of the
+    variances scatter beyond chance, the smaller d0, the weight of the shared s0², becomes. A
+    variance far above the rest is pooled less still, after Phipson and others (2016).
+    """
+    m, scale, total = dof.size, 0.0, 0.0
+    for i in range(m):
+        scale, total = scale + squares[i], total + dof[i]
+    if not (scale > 0.0 and total > 0.0):
+        variances[:] = 0.0
+        return 0.0
+    scale /= total
+    logs, chance, weights = np.empty(m), np.empty(m), np.empty(m)
+    for i in range(m):
+        own = max(dof[i], 1e-3)
+        variances[i] = squares[i] / (own * scale)
+        ratio, shift, chance[i] = _log_variance_errors(own)
+        logs[i] = log(variances[i] / ratio) + shift
+        told = variances[i] > _TIED and dof[i] > 0.0
+        weights[i] = 1.0 / (chance[i] + _USUAL_SCATTER) if told else 0.0
+    weight, centre = 1e-300, 0.0
+    for i in range(m):
+        weight, centre = weight + weights[i], centre + weights[i] * logs[i]
+    excess, evidence = 0.0, 1e-300
+    for i in range(m):
+        free = weights[i] * (1.0 - weights[i] / weight)
+        excess += weights[i] * (logs[i] - centre / weight) ** 2 - free * chance[i]
+        evidence += free
+    # trigamma(d0 / 2) is the scatter, and the inverse of trigamma is close to 1/2 + 1/x.
+    d0, shared = 1.0 + 2.0 * evidence / (max(excess, 0.0) + _CAUTION), 1.0
+    for _ in range(4):  # towards the likeliest s0², which is a weighted mean of the variances
+        above, below = 1e-300, 1e-300
+        for i in range(m):
+            pull = dof[i] / (d0 * shared + dof[i] * variances[i]) if weights[i] > 0.0 else 0.0
+            above, below = above + pull * variances[i], below + pull
+        shared = above / below
+    for i in range(m):
+        borrowed = d0 / max(variances[i] / (_FAR_ABOVE * shared), 1.0)
+        dof[i] += borrowed
+        variances[i] = (borrowed * shared * scale + squares[i]) / dof[i]
+    return shared * scale
+
+
+@kernel
+def fit_spread(means: Array, errors: Array) -> tuple[float, float, float, float]:
+    """Fit means ~ N(centre, spread + errors); an infinite error marks one that is not measured.
+
+    Returns the centre, its variance, the spread, and the information about the log spread. That
+    maximises spread × restricted likelihood (Morris and Tang, 2011), so it is never estimated as
+    zero, which would make all alternatives surely equal. It is infinite where nothing can be said.
+    """
+    n, origin, spread = 0, 0.0, 0.0
+    for i in range(means.size):
+        if errors[i] < math.inf:
+            n, origin = n + 1, means[i] if n == 0 else origin
+            spread += (means[i] - origin) ** 2 + errors[i]
+    if n < FEWEST_POOLED or spread == 0.0:
+        return origin, math.inf, math.inf, 1.0
+    spread /= n
+    slope, step, last = -1.0, 0.0, 0.0
+    for _ in range(_MOST_STEPS):
+        kept, kept_squared, first, second, third = 0.0, 0.0, 0.0, 0.0, 0.0
+        unit = 1.0 / math.sqrt(spread)
+        for i in range(means.size):
+            keep = spread / (spread + errors[i])  # the share of a departure that is believed
+            z = (means[i] - origin) * unit
+            kept, kept_squared = kept + keep, kept_squared + keep * keep
+            first, second = first + keep * z, second + keep * keep * z
+            third += keep * keep * z * z
+        shift, dof = first / kept, kept - kept_squared / kept
+        origin += shift / unit
+        # At the maximum, believed squares + 2 = dof. The secant method solves that in logs.
+        believed = max(third - shift * (2.0 * second - shift * kept_squared), 0.0)
+        miss = math.log((believed + 2.0) / dof)
+        slope = min((miss - last) / step, -1e-3) if step != 0.0 else slope
+        step, last = min(max(-miss / slope, -_LONGEST_STEP), _LONGEST_STEP), miss
+        if abs(step) < _TOLERANCE:
+            break
+        spread *= math.exp(step)
+    return origin, spread / kept, spread, max(-0.5 * slope * dof, 0.5)
+
+
+@inline
+def widening(noise: float, usual: float) -> float:
+    """What varies more than the others may also differ more from them: its spread is times this.
+
+    So a noisy alternative is not held to the crowd, and those with as many results and with noise
+    of the usual order keep the order of their plain means.
+    """
+    return np.maximum(noise / usual, 0.5)
+
+
+@inline
+def own_spread(spread: float, departure: float, error: float, reach: float) -> float:
+    """The spread, widened for an alternative that is too far out to be one of the crowd."""
+    return max(spread, departure * departure / reach - error)
+
+
+@inline
+def reach_of(m: int) -> float:
+    """The squared z-score that the furthest of m alike alternatives seldom passes."""
+    return 2.0 * np.log(m) + 2.0
+
+
+@kernel
+def pool_normal(summary: Array, mean: Array, sd: Array, noise: Array, dof: Array) -> None:
+    """Overwrite the four (M,) arrays with each mean's posterior, a scaled t, from `summary` (3, M).
+
+    mean = centre + keep × (plain mean - centre), where keep = spread / (spread + noise² / count).
+    """
+    m, counts, plain = mean.size, summary[COUNTS], summary[MEANS]
+    for i in range(m):
+        dof[i] = max(counts[i] - 1.0, 0.0)
+    usual, errors = moderate(dof, summary[SQUARES], noise), np.empty(m)
+    for i in range(m):
+        errors[i] = noise[i] / counts[i] if counts[i] > 0.0 else math.inf
+    centre, centre_var, spread, information = fit_spread(plain, errors)
+    reach = reach_of(m)
+    for i in range(m):
+        var, keep, mean[i] = errors[i] if counts[i] > 0.0 else noise[i], 1.0, plain[i]
+        if spread < math.inf and counts[i] > 0.0 and var > 0.0:
+            departure = plain[i] - centre
+            own = own_spread(spread * widening(noise[i], usual), departure, var, reach)
+            keep, give = own / (own + var), var / (own + var)
+            mean[i] -= give * departure
+            # Its own error, then the centre's, then that of the share which is kept.
+            var = keep * var + give * give * centre_var
+            var += (keep * give * departure) ** 2 / (information + keep * give)
+        sd[i], noise[i] = math.sqrt(var), math.sqrt(noise[i])
+        # Satterthwaite's rule: the less is kept, the less the noise's own doubt matters.
+        doubt = keep * keep / max(dof[i], 1.0) + (1.0 - keep) ** 2 / (2.0 * information)
+        dof[i] = max(1.0 / doubt, 2.0)
+
+
+@kernel
+def pool_yes_no(counts: Array, successes: Array, a: Array, b: Array) -> None:
+    """Overwrite a and b (M,) with Beta priors that have the centre and spread of the rates.
+
+    None is weaker than the uniform prior, which all are where too few have been measured.
+    """
+    m, measured, rate, distinct = counts.size, 0, 0.0, 0.0
+    rates, errors = np.zeros(m), np.empty(m)
+    for i in range(m):
+        if counts[i] > 0.0:
+            rates[i], measured = successes[i] / counts[i], measured + 1
+            rate += (successes[i] + 0.5 / m) / (counts[i] + 1.0 / m)
+            distinct += 1.0 - 1.0 / counts[i]
+    rate /= max(measured, 1)
+    for i in range(m):
+        errors[i] = rate * (1.0 - rate) / counts[i] if counts[i] > 0.0 else math.inf
+    centre, centre_var, spread, _ = fit_spread(rates, errors)
+    a[:], b[:] = 1.0, 1.0
+    if spread < math.inf and distinct > 0.0:
+        spread *= measured / distinct  # `errors` held 1 / count of the spread
+        for i in range(m):
+            own = own_spread(spread, rates[i] - centre, errors[i], reach_of(m))
+            strength = centre * (1.0 - centre) / (own + centre_var) - 1.0
+            a[i], b[i] = max(strength * centre, 1.0), max(strength * (1.0 - centre), 1.0)

@@ -1,0 +1,52 @@
+"""A quick estimate of the chance that the leader is not best, to decide when to find it exactly."""
+
+import math
+
+import numpy as np
+
+from rs_gym.beliefs.location_scale import welch
+from rs_gym.numerics.jit import Array, inline, kernel
+from rs_gym.numerics.simd import log
+from rs_gym.numerics.special import PEAK, normal, student_node
+
+_STEP, _NODES, _LOWEST = 0.5, 19, -5.5  # the trapezoid rule, in normal deviations of the leader
+_NORMAL = 1e6  # degrees of freedom
+_NEGLIGIBLE = 1e-3  # of the limit, for all the rivals that are left out
+
+
+@inline
+def _tail(t: float, dof: float) -> float:
+    """P(T > t), by Wallace's (1959) normal deviate."""
+    squared = min(t * t, 1e100) / dof
+    z = math.sqrt(dof * log(1.0 + squared)) * (8.0 * dof + 1.0) / (8.0 * dof + 3.0)
+    return normal(z if t > 0.0 else -z)[1]
+
+
+@kernel
+def rough_doubt(mean: Array, sd: Array, dof: Array, first: int, limit: float) -> float:
+    """For independent scaled t's, each (M,). Far from `limit` it only keeps to its side."""
+    m, own, own_dof = mean.size, sd[first] * sd[first], min(dof[first], _NORMAL)
+    upsets = np.empty(m)
+    for j in range(m):
+        var = sd[j] * sd[j] + 1e-300
+        both = welch(own, var, own_dof, min(dof[j], _NORMAL))
+        upsets[j] = _tail((mean[first] - mean[j]) / math.sqrt(own + var), both)
+    upsets[first], most, total = 0.0, 0.0, 0.0
+    for j in range(m):
+        most, total = max(most, upsets[j]), total + upsets[j]
+    if most > limit or total <= limit:
+        return most if most > limit else total
+    x, weights, safe = np.empty(_NODES), np.empty(_NODES), np.empty(_NODES)
+    for n in range(_NODES):
+        z = _LOWEST + n * _STEP
+        node, factor = student_node(z, own_dof)
+        x[n], weights[n], safe[n] = node * sd[first], PEAK * math.exp(-0.5 * z * z) * factor, 1.0
+    for j in range(m):
+        if upsets[j] > _NEGLIGIBLE * limit / m:
+            gap, rate, its_dof = mean[first] - mean[j], 1 / (sd[j] + 1e-300), min(dof[j], _NORMAL)
+            for n in range(_NODES):
+                safe[n] *= 1.0 - _tail((gap + x[n]) * rate, its_dof)
+    lost, weight = 0.0, 0.0
+    for n in range(_NODES):
+        lost, weight = lost + weights[n] * (1.0 - safe[n]), weight + weights[n]
+    return min(max(lost / weight, most), total)

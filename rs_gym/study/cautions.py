@@ -1,0 +1,102 @@
+"""The sentences of `Selection.warnings`."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtrc
+
+from rs_gym.numerics.jit import Array
+from rs_gym.study import blocks, doubts
+from rs_gym.study.planner import Planner
+
+_BOLD, _FEW = 0.9, 5  # a claimed probability that is not to be trusted on fewer results
+_SURPRISE = 1e-4  # the chance of so much noise, at which the noise that was given is doubted
+
+
+def _listed(planner: Planner, mask: Array) -> str:
+    names = [repr(planner.ledger.names[i]) for i in np.flatnonzero(mask)]
+    return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
+
+
+def _of_the_model(planner: Planner, first: int | None, chances: Array) -> Iterator[str]:
+    posterior, tally = planner.posterior, planner.tally
+    if posterior.stated:
+        noise, dof = posterior.belief.noise(posterior.state())[0], np.maximum(tally.counts - 1, 0)
+        with np.errstate(all="ignore"):
+            ratio = np.where(tally.squares > 0, tally.squares / noise**2, 0.0).sum()
+        if dof.any() and chdtrc(dof.sum(), ratio) < _SURPRISE:
+            yield "The results vary more than noise_var allows, so these figures are too sure."
+    elif tally.all_alike and posterior.yes_no and tally.size:
+        yield f"Every result is {abs(tally.means).max():g}, so nothing tells them apart yet."
+    elif planner.ready.any() and not (tally.squares.any() or posterior.yes_no):
+        yield "No alternative's results have varied, so they are taken as exact."
+    if first is None:
+        return
+    if (skewed := doubts.skewed(posterior)).any():
+        yield (
+            f"The results of {_listed(planner, skewed)} are skewed, and too few for that: rare "
+            "large ones could change the ranking, and these figures may be too sure."
+        )
+    top_two = np.isin(np.arange(planner.m), np.argsort(-np.nan_to_num(chances))[:2])
+    few = top_two & planner.ready & (tally.counts < _FEW) & ~doubts.out_of_reach(posterior, first)
+    if few.any() and chances[first] >= _BOLD and not (posterior.stated or posterior.yes_no):
+        yield (
+            f"With so few results of {_listed(planner, few)}, these figures hold only if the noise "
+            "is close to normal."
+        )
+
+
+def _of_the_blocks(planner: Planner) -> Iterator[str]:
+    if not (planner.blocked and planner.all_ready):
+        return
+    present = blocks.presence(planner.ledger) & (measured := planner.tally.counts > 0)
+    linked = np.arange(planner.m) == planner.tally.counts.argmax()
+    while (
+        wider := linked | present[present[:, linked].any(axis=1)].any(axis=0)
+    ).sum() > linked.sum():
+        linked = wider
+    if (apart := measured & ~linked).any():
+        yield (
+            f"No shared blocks link {_listed(planner, apart)} to the others, so their differences "
+            "may be those of their blocks."
+        )
+    if planner.posterior.yes_no and planner.tally.successes.sum() < doubts.ENOUGH:
+        yield "With blocks, yes/no results get a normal model, which is rough for so few successes."
+
+
+def _of_the_goal(planner: Planner, stopped_by: str | None) -> Iterator[str]:
+    options, waiting = planner.options, planner.standing().waiting
+    if options.guarantee and stopped_by != "guarantee":
+        yield "Nothing is guaranteed" + (": the budget ended first." if stopped_by else " yet.")
+    if options.procedure == "kn" and planner.tally.yes_no and planner.tally.size:
+        yield "KN is for normal results, so these yes/no ones get the anytime procedure."
+    if waiting is not None:
+        yield (
+            f"The goal is not taken as reached: the results of {_listed(planner, waiting)} are too "
+            "few, or too skewed, to be sure of these figures."
+        )
+
+
+def _of_failures(planner: Planner) -> Iterator[str]:
+    ledger = planner.ledger
+    skipped = Counter(failure.alternative for failure in ledger.failures if failure.skipped)
+    if skipped:
+        last = next(failure.message for failure in reversed(ledger.failures) if failure.skipped)
+        yield (
+            f"{skipped.total():,} simulation(s) failed and were skipped, so means are of the runs "
+            f"that worked. The last: {last}"
+        )
+    if failed := [i for i, by_failing in ledger.dropped.items() if by_failing]:
+        names = _listed(planner, np.isin(np.arange(planner.m), failed))
+        yield f"Dropped after failing again and again: {names}."
+
+
+def cautions(planner: Planner, first: int | None, chances: Array, stop: str | None) -> list[str]:
+    """`first` is the leader among those with a posterior, if there are any."""
+    return [
+        *_of_the_goal(planner, stop),
+        *_of_the_model(planner, first, chances),
+        *_of_the_blocks(planner),
+        *_of_failures(planner),
+    ]

@@ -1,0 +1,52 @@
+"""When results are too few, or too skewed, for the figures of a normal model to hold."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from rs_gym.numerics.jit import Array
+from rs_gym.study.posterior import Posterior
+
+ENOUGH = 10  # results of each alternative, before a confidence is believed
+_PER_SQUARED_SKEW = 25.0  # Cochran's (1977) rule for a mean to be near normal
+_OUT_OF_REACH, _ENOUGH_THERE = 10.0, 3  # deviations of the noise behind, and the results for that
+_FALSE_ALARMS = 0.005  # the share of normal results that each of the two tests of skew flags
+
+
+def out_of_reach(posterior: Posterior, first: int) -> Array:
+    """A mask of those so far from the leader that the shape of the noise cannot matter.
+
+    The leader is among them if all the others are.
+    """
+    obs = posterior.state()
+    mean, noise = posterior.belief.mean(obs)[0], posterior.belief.noise(obs)[0]
+    far = mean[first] - mean > _OUT_OF_REACH * np.maximum(noise, noise[first])
+    far[first] = (far | (posterior.tally.counts == 0)).sum() == len(far) - 1
+    return np.asarray(far)
+
+
+def too_few(posterior: Posterior, first: int, active: Array, few: bool = True) -> Array | None:
+    """A mask of those that need more results before `first` is believed best, or None.
+
+    Skew counts where it flatters the leader: a rival's rare high results, or its own rare low ones.
+    """
+    needed = np.full(len(active), ENOUGH * few, float)
+    if not posterior.yes_no:
+        skew = posterior.skewness() * np.where(np.arange(len(active)) == first, -1.0, 1.0)
+        needed = np.maximum(needed, _PER_SQUARED_SKEW * np.maximum(skew, 0.0) ** 2)
+        needed[out_of_reach(posterior, first)] = _ENOUGH_THERE * few
+    short = active & (posterior.tally.counts < needed)
+    return short if short.any() else None
+
+
+def skewed(posterior: Posterior) -> Array:
+    """A mask of those whose skew is beyond chance, alone or together, and too great to ignore."""
+    n, skew = posterior.tally.counts, posterior.skewness()
+    if posterior.yes_no or not (tested := n >= 3).any():
+        return np.zeros(len(n), bool)
+    z = np.zeros(len(n))
+    k = n[tested]
+    z[tested] = skew[tested] / np.sqrt(6.0 * (k - 2.0) / ((k + 1.0) * (k + 3.0)))
+    together = z @ np.sqrt(n) / np.sqrt(k.sum())
+    alone = np.abs(z) > 0.3 - ndtri(_FALSE_ALARMS / len(k))  # the tails of z are a little heavy
+    shared = (abs(together) > -ndtri(_FALSE_ALARMS)) & (z * together > 0)
+    return np.asarray((alone | shared) & (n < _PER_SQUARED_SKEW * skew**2))

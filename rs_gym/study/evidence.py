@@ -1,0 +1,93 @@
+"""Tests that hold however often they are made: is a rival less than a margin above the choice?
+
+Each is built on a martingale E, which starts at 1 and has mean 1 if the null holds. By Ville's
+inequality, the chance that E ever reaches x is then at most 1 / x.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import lambertw, logsumexp
+
+from rs_gym.numerics.jit import Array, inline, kernel
+
+_EFFECT = 4.0  # the t martingale bets on effects of about 1 / sqrt of this many deviations
+_STRENGTH = 2.0  # the yes/no one on rates within about 1 / sqrt of this of the null, relatively
+_STAKES = np.array([0.9, 0.6, 0.3, 0.15, 0.07, 0.03, 0.01])  # shares of the most that can be bet
+_POINTS, _ZOOMS = 12, 4  # of the search for the null that is hardest to reject
+
+
+@inline
+def log_t_martingale(n: float, squares: float, distance: float) -> float:
+    """For n normal results of unknown variance, whose mean is `distance` from the null's.
+
+    Wang and Ramdas (2025), Theorem 4.9: the t statistic's likelihood ratio, mixed over effects.
+    """
+    ratio = n * n / ((n + _EFFECT) * (squares / distance) / distance + _EFFECT * n)
+    return 0.5 * (math.log(_EFFECT / (n + _EFFECT)) + n * math.log1p(ratio))
+
+
+@inline
+def log_rate_martingale(n: float, successes: float, rate: float) -> float:
+    """Robbins's (1970) beta-binomial mixture, against the null `rate`."""
+    scale, failures = _STRENGTH / min(rate, 1.0 - rate), n - successes
+    a, b = scale * rate, scale * (1.0 - rate)
+    mixed = math.lgamma(a + successes) - math.lgamma(a) + math.lgamma(b + failures) - math.lgamma(b)
+    mixed -= math.lgamma(scale + n) - math.lgamma(scale)
+    return mixed - successes * math.log(rate) - failures * math.log1p(-rate)
+
+
+@kernel
+def _one_sided(n: float, mean: float, squares: float, null: float, yes_no: bool) -> float:
+    """log of a bound below the one-sided martingale's highest value so far, which is at least 1."""
+    if mean == null or n < 2.0:
+        return 0.0
+    if yes_no:
+        return max(log_rate_martingale(n, n * mean, min(max(null, 1e-9), 1.0 - 1e-9)), 0.0)
+    # The mixture is the mean of its two sides, and the side that the results are not on is below 1.
+    both = log_t_martingale(n, squares, abs(mean - null))
+    return both + math.log(2.0 - math.exp(-both)) if both > 0.0 else 0.0
+
+
+@kernel
+def log_evidence(
+    counts: Array, means: Array, squares: Array, i: int, j: int, margin: float, yes_no: bool
+) -> float:
+    """Against mean j >= mean i + margin: the least, over x, of E_i(x) E_j(x + margin)."""
+    low, high = means[j] - margin, means[i]
+    if yes_no:
+        low, high = max(low, 0.0), min(high, 1.0 - margin)
+    if not (means[j] - margin < means[i] and low <= high):
+        return math.inf if yes_no and margin >= 1.0 else 0.0
+    least, best = math.inf, low
+    for _ in range(_ZOOMS):
+        step = (high - low) / _POINTS
+        for k in range(_POINTS + 1):
+            x = low + k * step
+            found = _one_sided(counts[i], means[i], squares[i], x, yes_no)
+            found += _one_sided(counts[j], means[j], squares[j], x + margin, yes_no)
+            if found < least:
+                least, best = found, x
+        low, high = max(best - step, low), min(best + step, high)
+    return least
+
+
+def log_threshold_of_two(error: float) -> float:
+    """For a product of two martingales, each stopped wherever it is highest.
+
+    Their highest values are independent, so the product reaches x with chance (1 + log x) / x at
+    most, however the samples were shared between the two.
+    """
+    return float(-lambertw(-error / math.e, -1).real - 1.0)
+
+
+def log_paired_evidence(leads: Array, margin: float, yes_no: bool) -> float:
+    """Against E lead <= -margin, from the choice's lead over a rival in each shared block."""
+    if len(leads) < 2 or not leads.mean() + margin > 0.0:
+        return 0.0
+    if yes_no:  # Waudby-Smith and Ramdas (2024): stake a share of the capital on each lead
+        values, counts = np.unique(leads, return_counts=True)
+        gains = np.log1p(np.outer(_STAKES, values + margin) / max(1.0 - margin, 1e-9)) @ counts
+        return float(logsumexp(gains) - math.log(len(_STAKES)))
+    n, mean = float(len(leads)), float(leads.mean())
+    return _one_sided(n, mean, float(((leads - mean) ** 2).sum()), -margin, False)

@@ -1,0 +1,254 @@
+"""All that has happened in a study, and its stored form. Nothing here is statistics."""
+
+import copy
+import json
+import uuid
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rs_gym import checks, storage
+from rs_gym.checks import Array
+from rs_gym.study.names import Labels, alternatives_from, from_json
+from rs_gym.study.options import Options
+
+FORMAT, VERSION = "rs-gym study", 2
+NO_BLOCK = -1
+MAX_RESULTS = 20_000_000
+_TRIES, _TRIES_ONCE_IT_WORKED = 10, 50  # failures in a row, after which an alternative is dropped
+
+
+class Claim(NamedTuple):
+    """A suggestion whose result is awaited."""
+
+    alternative: int
+    run: int  # which of the alternative's random streams it has
+    block: int
+    owner: str  # the Study object that handed it out
+    running: bool  # in `Study.run`, and not in the user's hands
+
+
+class Failure(NamedTuple):
+    alternative: int
+    run: int
+    message: str
+    skipped: bool  # if not, the same run is tried again
+
+
+class Ledger:
+    def __init__(self, names: Labels, options: Options) -> None:
+        self.id = uuid.uuid4().hex
+        self.names, self.options, self.blocks = names, options, Labels()
+        self.size = 0  # results
+        self._places, self._values = np.empty((2, 64), np.int32), np.empty(64)
+        self.pending: list[Claim] = []
+        self.failures: list[Failure] = []
+        self.dropped: dict[int, bool] = {}  # True where its failures were the reason
+        self.runs = [0] * len(names)  # streams handed out
+        self.spare: list[tuple[int, int]] = []  # (alternative, run) that were handed back
+        self.streaks: dict[int, int] = {}  # failures since each one's last result
+        self.asked = 0
+        self.rests: dict[
+            int, tuple[int, int]
+        ] = {}  # (cancels in a row, `asked` when it may return)
+
+    @property
+    def alternatives(self) -> Array:
+        return self._places[0, : self.size]
+
+    @property
+    def block_numbers(self) -> Array:
+        return self._places[1, : self.size]
+
+    @property
+    def values(self) -> Array:
+        return self._values[: self.size]
+
+    def copy(self) -> "Ledger":
+        """Results are only ever added, so the copy shares them until it adds one."""
+        other = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, list | dict):
+                setattr(other, name, copy.copy(value))
+        other._places, other._values = self._places[:, : self.size], self.values
+        return other
+
+    def continues(self, earlier: "Ledger") -> bool:
+        """Whether this is the same study, with every result that `earlier` has."""
+        n = earlier.size
+        same = self.id == earlier.id or not earlier.id  # format 1 has no id
+        told = zip((*self._places, self._values), (*earlier._places, earlier._values), strict=True)
+        return same and self.size >= n and all(np.array_equal(a[:n], b[:n]) for a, b in told)
+
+    def next_run(self, i: int) -> int:
+        if self.spare and (own := [pair for pair in self.spare if pair[0] == i]):
+            self.spare.remove(first := min(own))
+            return first[1]
+        self.runs[i] += 1
+        return self.runs[i] - 1
+
+    def claim(self, i: int, block: int, owner: str, running: bool) -> Claim:
+        run = self.next_run(i)
+        block = self.blocks.number(run) if self.options.paired else block
+        self.pending.append(claim := Claim(i, run, block, owner, running))
+        self.asked += 1
+        return claim
+
+    def release(self, claim: Claim) -> None:
+        """Withdraw a claim; its run is handed out again."""
+        if claim in self.pending:
+            self.pending.remove(claim)
+            self.spare.append((claim.alternative, claim.run))
+
+    def cancel(self, claim: Claim) -> None:
+        """An alternative that is cancelled again and again sits out ever more suggestions."""
+        self.release(claim)
+        times = self.rests.get(claim.alternative, (0, 0))[0] + 1
+        self.rests[claim.alternative] = times, self.asked + 2 ** min(times - 1, 20) - 1
+
+    def append(
+        self, i: int | Array, values: float | Array, blocks: int | Array, n: int = 1
+    ) -> None:
+        end = self.size + n
+        if end > len(self._values):
+            checks.whole_number("the number of results", end, 0, MAX_RESULTS)
+            room = min(max(end, self.size * 3 // 2 + 64), MAX_RESULTS) - self.size
+            self._places = np.pad(self._places[:, : self.size], ((0, 0), (0, room)))
+            self._values = np.pad(self.values, (0, room))
+        new = slice(self.size, end)
+        self._places[0, new], self._places[1, new], self._values[new] = i, blocks, values
+        self.size = end
+
+    def _worked(self, i: int) -> None:
+        self.streaks.pop(i, None)
+        self.rests.pop(i, None)
+
+    def settle(self, claim: Claim, value: float) -> None:
+        self.append(claim.alternative, value, claim.block)
+        self._close(claim)
+        self._worked(claim.alternative)
+
+    def _close(self, claim: Claim) -> None:
+        if claim in self.pending:
+            self.pending.remove(claim)
+        elif (claim.alternative, claim.run) in self.spare:  # it was cancelled as it ran
+            self.spare.remove((claim.alternative, claim.run))
+
+    def tell(self, i: int, values: Array, blocks: Array, owner: str) -> None:
+        """Each result answers a waiting suggestion: that of its block, or the teller's oldest."""
+        waiting = [c for c in self.pending if c.alternative == i and not c.running]
+        waiting.sort(key=lambda claim: claim.owner != owner)
+        for k, block in enumerate(blocks):
+            if not (waiting or self.spare or self.options.paired):
+                self.runs[i] += len(blocks) - k
+                self.append(i, values[k:], blocks[k:], len(blocks) - k)
+                break
+            claim = next((c for c in waiting if c.block == block), waiting[0] if waiting else None)
+            if claim is None:
+                claim = self.claim(i, NO_BLOCK, owner, False)
+            else:
+                waiting.remove(claim)
+            # With common random numbers a run is a block. Otherwise only the user knows the block.
+            known = block == NO_BLOCK and self.options.paired
+            self.append(i, values[k], claim.block if known else block)
+            self._close(claim)
+        if len(values):
+            self._worked(i)
+
+    def fail(self, claim: Claim, message: str, skip: bool) -> None:
+        """A run that stopped the study is tried once more, since the cause may have been mended."""
+        i = claim.alternative
+        skip = skip or any(f[:2] == (i, claim.run) for f in self.failures)
+        self.failures.append(Failure(i, claim.run, message[:500], skip))
+        if not skip:
+            self.release(claim)
+            return
+        self._close(claim)
+        self.streaks[i] = self.streaks.get(i, 0) + 1
+
+    def is_hopeless(self, i: int) -> bool:
+        streak = self.streaks.get(i, 0)
+        return streak >= _TRIES and (streak >= _TRIES_ONCE_IT_WORKED or i not in self.alternatives)
+
+    def drop(self, i: int, failed: bool = False) -> None:
+        self.dropped[i] = failed
+        for claim in [c for c in self.pending if c.alternative == i and not c.running]:
+            self.release(claim)
+
+    def to_bytes(self, agent: dict[str, Any]) -> bytes:
+        content = {
+            "id": self.id,
+            "alternatives": self.names.to_json(),
+            "settings": self.options.to_json() | agent,
+            "blocks": self.blocks.to_json(),
+            **{name: getattr(self, name) for name in _LISTS},
+            **{name: list(getattr(self, name).items()) for name in _DICTS},
+            "asked": self.asked,
+        }
+        columns = [self.alternatives, self.values, self.block_numbers][: 3 if self.blocks else 2]
+        results = json.dumps(list(zip(*(column.tolist() for column in columns), strict=True)))
+        lines = [
+            f"{json.dumps(key)}: {json.dumps(value, default=storage.plain, allow_nan=False)}"
+            for key, value in ({"format": FORMAT, "format_version": VERSION} | content).items()
+        ]
+        lines.append('"results": ' + results.replace("], [", "],\n  ["))
+        return ("{\n " + ",\n ".join(lines) + "\n}\n").encode()
+
+
+_LISTS, _DICTS = ("pending", "failures", "runs", "spare"), ("dropped", "streaks", "rests")
+
+
+def _numbers(what: str, column: Any, low: int, high: float) -> Array:
+    found = checks.array(what, column, low, high)
+    if (found != np.floor(found)).any():
+        raise ValueError(f"{what} must be whole numbers")
+    return found.astype(np.int64)
+
+
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """It had one belief for results with no prior, and its runs were numbered by the results."""
+    settings, runs = dict(content["settings"]), [0] * len(content["alternatives"])
+    if settings["noise_var"] is None:
+        settings["belief"] = "normal_gamma"
+    for i, _ in content["results"]:
+        runs[i] += 1
+    pending = []
+    for i in content["pending"]:
+        pending.append([i, runs[i], NO_BLOCK, "", False])
+        runs[i] += 1
+    empty: dict[str, Any] = {name: [] for name in ("blocks", *_LISTS, *_DICTS)}
+    return empty | content | dict(id="", asked=0, settings=settings, pending=pending, runs=runs)  # noqa: C408
+
+
+def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, dict[str, Any]]:
+    """A stored study of any version, and the name and options of its agent."""
+    with storage.reading(path, FORMAT):
+        content, version = storage.parse_json(data, path, FORMAT, VERSION)
+        content = _from_version_1(content) if version == 1 else content
+        settings = dict(content["settings"])
+        agent = {name: settings.pop(name) for name in ("agent", "agent_options")}
+        names = alternatives_from(from_json(content["alternatives"]))
+        ledger = Ledger(names, Options.from_json(settings).checked(names))
+        ledger.id, ledger.asked = str(content["id"]), int(content["asked"])
+        ledger.blocks, last = Labels(from_json(content["blocks"])), len(names) - 1
+        if n := len(content["results"]):
+            places, values, *more = zip(*content["results"], strict=True)
+            blocks = more[0] if more else NO_BLOCK
+            ledger.append(
+                _numbers("the results' alternatives", places, 0, last),
+                checks.array("the results", values),
+                _numbers("the results' blocks", blocks, NO_BLOCK, len(ledger.blocks) - 1),
+                n,
+            )
+        ledger.pending = [Claim(*claim) for claim in content["pending"]]
+        ledger.failures = [Failure(*failure) for failure in content["failures"]]
+        ledger.runs = _numbers("runs", content["runs"], 0, np.inf).reshape(len(names)).tolist()
+        ledger.spare = [(i, run) for i, run in content["spare"]]
+        ledger.dropped, ledger.streaks = dict(content["dropped"]), dict(content["streaks"])
+        ledger.rests = {i: (times, until) for i, (times, until) in content["rests"]}
+        named = [entry[0] for entry in (*ledger.pending, *ledger.failures, *ledger.spare)]
+        for i in (*named, *ledger.dropped, *ledger.rests):
+            checks.whole_number("an alternative", i, 0, last)
+        for claim in ledger.pending:
+            checks.whole_number("a block", claim.block, NO_BLOCK, len(ledger.blocks) - 1)
+    return ledger, agent

@@ -1,0 +1,193 @@
+"""A study's goals and model, checked, with what is per alternative put in their order."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rs_gym import checks, storage
+from rs_gym.checks import Array
+from rs_gym.envs.task import MAX_BUDGET
+from rs_gym.study.names import Labels, encode, from_json
+
+PRIOR = ("noise_var", "prior_mean", "prior_var", "prior_cov")
+PER_ALTERNATIVE = ("cost", "noise_var", "prior_mean", "prior_var")
+BELIEFS = ("pooled", "normal_gamma", "beta")
+PROCEDURES = ("anytime", "kn")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """As `Study` describes them. Numbers per alternative are lists, and each group is a tuple."""
+
+    budget: int | None = None
+    confidence: float | None = None
+    cost: Any = None
+    guarantee: float | None = None
+    margin: float | None = None
+    procedure: str | None = None
+    maximize: bool = True
+    belief: str | None = None
+    paired: bool = False
+    groups: Any = None
+    noise_var: Any = None
+    prior_mean: Any = None
+    prior_var: Any = None
+    prior_cov: Any = None
+    seed: int = 0
+
+    @property
+    def sign(self) -> float:
+        return 1.0 if self.maximize else -1.0
+
+    @property
+    def prior(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in PRIOR if getattr(self, name) is not None}
+
+    @property
+    def has_goal(self) -> bool:
+        """Whether anything other than a budget can end the study."""
+        return not (self.confidence is None and self.cost is None and self.guarantee is None)
+
+    def checked(self, names: Labels) -> "Options":
+        found: dict[str, Any] = {
+            name: _numbers(name, getattr(self, name), names) for name in PER_ALTERNATIVE
+        }
+        found["prior_cov"] = _covariance(self.prior_cov, names)
+        found["groups"] = _groups(self.groups, names)
+        found["seed"] = checks.whole_number("seed", self.seed, 0)
+        for name in ("maximize", "paired"):
+            found[name] = checks.flag(name, getattr(self, name))
+        if self.budget is not None:
+            found["budget"] = checks.whole_number("budget", self.budget, 1, MAX_BUDGET)
+        for name in ("confidence", "guarantee"):
+            if getattr(self, name) is not None:
+                found[name] = checks.positive(name, getattr(self, name), 1.0)
+                if found[name] == 1.0:
+                    raise ValueError(f"{name} must be below 1")
+        if self.margin is not None:
+            found["margin"] = checks.number("margin", self.margin, 0.0, checks.MAX_MEAN)
+        options = dataclasses.replace(self, **found)
+        options._check_guarantee()
+        options._check_belief()
+        return options
+
+    def _check_guarantee(self) -> None:
+        if self.guarantee is None:
+            if self.margin is not None or self.procedure is not None:
+                raise ValueError("margin and procedure go with guarantee, such as guarantee=0.95")
+        elif self.confidence is not None or self.cost is not None:
+            raise ValueError("a confidence or a cost could stop short of the guarantee: give one")
+        elif self.guarantee <= 0.5:
+            raise ValueError("guarantee must be above 0.5")
+        elif checks.one_of("procedure", self.procedure or "anytime", PROCEDURES) == "kn":
+            checks.positive("with KN, margin", self.margin or 0.0)
+
+    def _check_belief(self) -> None:
+        if self.belief is not None:
+            checks.one_of("belief", self.belief, BELIEFS)
+            for name in self.prior:
+                raise ValueError(f"give belief or {name}, not both")
+        if self.paired or self.groups:
+            self.check_poolable("paired=True needs" if self.paired else "groups need")
+
+    def check_poolable(self, what_needs: str) -> None:
+        if self.prior or self.belief == "normal_gamma":
+            has = next(iter(self.prior), 'belief="normal_gamma"')
+            raise ValueError(f"{what_needs} the pooled belief, and this study has {has}")
+
+    def levels(self) -> list[Array]:
+        """Each level's group numbers, outermost first. A label counts within its parents."""
+        found = []
+        for depth in range(len(self.groups[0]) if self.groups else 0):
+            seen = Labels()
+            found.append(np.array([seen.number(group[: depth + 1]) for group in self.groups]))
+        return found
+
+    def with_another(self, given: dict[str, Any]) -> "Options":
+        """With the entries of one more alternative; `checked` comes next."""
+        changes: dict[str, Any] = {}
+        for name in (*PER_ALTERNATIVE, "groups", "prior_cov"):
+            key, known = name.replace("groups", "group"), getattr(self, name)
+            value = given.pop(key, None)
+            if not isinstance(known, list):
+                if value is not None and value != known:
+                    raise ValueError(f"this study has no {key} for each alternative")
+            elif value is None:
+                raise ValueError(f"each alternative of this study has a {key}: give the new one's")
+            elif name != "prior_cov":
+                changes[name] = [*known, value]
+            elif (row := checks.array(name, value, -np.inf, np.inf)).shape == (len(known) + 1,):
+                changes[name] = [[*old, new] for old, new in zip(known, row, strict=False)] + [row]
+            else:
+                raise ValueError(
+                    "prior_cov must be its covariance with each, and then its variance"
+                )
+        for name in given:
+            raise checks.unknown("setting", name, (*PER_ALTERNATIVE, "group", "prior_cov"))
+        return dataclasses.replace(self, **changes)
+
+    def to_json(self) -> dict[str, Any]:
+        groups = self.groups and [encode(group) for group in self.groups]
+        return dict(storage.plain(vars(self) | {"groups": groups}))
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Options":
+        groups = from_json(stored["groups"]) if stored.get("groups") else None
+        return dataclasses.replace(cls(**stored), groups=groups)
+
+
+def _order(name: str, labels: Any, names: Labels) -> list[int]:
+    """Where each alternative stands among the labels of a dict or of a pandas index."""
+    places, plain = [names.find(label) for label in labels], list(range(len(names)))
+    if type(labels).__name__ == "RangeIndex" and list(labels) == plain != places:
+        if None in places:
+            return plain  # pandas numbered the rows, which have no labels
+        raise ValueError(f"{name}'s index could be places or alternatives: give a list or a dict")
+    if None in places or sorted(p for p in places if p is not None) != plain:
+        odd = [label for label, place in zip(labels, places, strict=True) if place is None]
+        lacking = [names[i] for i in set(plain) - set(places)]
+        cause = (
+            f"has {odd[0]!r}" if odd else f"lacks {lacking[0]!r}" if lacking else "has one twice"
+        )
+        raise ValueError(f"{name} must be labelled with the alternatives, but it {cause}")
+    return list(np.argsort(np.array(places)))
+
+
+def _in_order(name: str, value: Any, names: Labels) -> Any:
+    if isinstance(value, Mapping):
+        values = list(value.values())
+        return [values[k] for k in _order(name, list(value), names)]
+    if hasattr(value, "iloc"):
+        return value.iloc[_order(name, value.index, names)].to_numpy().tolist()
+    return value
+
+
+def _numbers(name: str, value: Any, names: Labels) -> Any:
+    if callable(value):
+        raise ValueError(f"a study's {name} must be a number, or one per alternative")
+    if value is None:
+        return None
+    return checks.array(name, _in_order(name, value, names), -np.inf, np.inf).tolist()
+
+
+def _covariance(value: Any, names: Labels) -> Any:
+    if hasattr(value, "columns"):
+        value = value.iloc[:, _order("prior_cov", value.columns, names)]
+    return _numbers("prior_cov", value, names)
+
+
+def _groups(value: Any, names: Labels) -> list[tuple[Any, ...]] | None:
+    if value is None:
+        return None
+    value = _in_order("groups", value, names)
+    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != len(names):
+        raise ValueError(f"groups must have a label for each of the {len(names)} alternatives")
+    groups = [tuple(g) if isinstance(g, tuple | list | np.ndarray) else (g,) for g in value]
+    if len({len(group) for group in groups}) > 1 or not groups[0]:
+        raise ValueError("nested groups must all have the same number of labels")
+    for name, group in zip(names, groups, strict=True):
+        if any(map(checks.is_missing, group)):
+            raise ValueError(f"the group of {name!r} is missing")
+    return groups

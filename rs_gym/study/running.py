@@ -1,0 +1,173 @@
+"""A study's loop on a simulator: one run at a time, or several on an executor."""
+
+import contextlib
+import functools
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from typing import Any
+
+import numpy as np
+
+from rs_gym import checks
+from rs_gym.envs.sources import Simulate, SimulationError, run_simulator, sample_key
+from rs_gym.numerics.jit import Key
+from rs_gym.study.ledger import Claim, Ledger
+from rs_gym.study.planner import Planner
+from rs_gym.study.store import Store
+
+MAX_WORKERS = 10_000
+_QUICK = 0.02  # seconds; saving after each simulation that is quicker would take most of the time
+Outcome = tuple[Claim, float | SimulationError]
+
+
+@contextlib.contextmanager
+def _pool(workers: Any, executor: Any) -> Iterator[tuple[Any, int]]:
+    """An executor, or None to run in this thread, and how many runs to keep going."""
+    if hasattr(workers, "submit"):
+        if executor is not None:
+            raise ValueError("with executor, workers is the number of runs to keep going")
+        workers, executor = None, workers
+    if executor is None:
+        n = checks.whole_number("workers", 1 if workers is None else workers, 1, MAX_WORKERS)
+        own = futures.ThreadPoolExecutor(n) if n > 1 else None
+        try:
+            yield own, n
+        finally:
+            if own:
+                own.shutdown(wait=False, cancel_futures=True)
+        return
+    if not hasattr(executor, "submit"):
+        raise ValueError(f"executor must be as in concurrent.futures, not {executor!r:.60}")
+    if hasattr(executor, "get_executor"):  # a Dask client
+        executor = executor.get_executor(pure=False)
+    if workers is None:
+        client = getattr(executor, "_client", None)
+        workers = (
+            sum(client.nthreads().values()) if client else getattr(executor, "_max_workers", 0)
+        )
+        if not workers:
+            raise ValueError("how many runs this executor takes is not known: add workers=n")
+    yield executor, checks.whole_number("workers", workers, 1, MAX_WORKERS)
+
+
+class Run:
+    def __init__(
+        self, store: Store, plan: Callable[[Ledger], Planner], simulate: Simulate, skip: bool
+    ) -> None:
+        self.store, self.plan, self.simulate, self.skip = store, plan, simulate, skip
+        self.claims: dict[Claim, tuple[Any, int]] = {}  # each one's alternative and random key
+        self.outcomes: list[Outcome] = []  # that the ledger does not have yet
+        self.error: SimulationError | None = None
+        self.bar: Any = None
+
+    def _settle(self, ledger: Ledger) -> None:
+        while self.outcomes:
+            claim, outcome = self.outcomes.pop(0)
+            del self.claims[claim]
+            if not isinstance(outcome, SimulationError):
+                ledger.settle(claim, outcome)
+                continue
+            ledger.fail(claim, str(outcome), self.skip)
+            if not self.skip:
+                self.error = self.error or outcome
+            elif ledger.is_hopeless(claim.alternative):
+                if len(ledger.dropped.keys() | {claim.alternative}) < len(ledger.names):
+                    ledger.drop(claim.alternative, failed=True)
+                else:
+                    self.error = outcome
+                    outcome.add_note("No alternative is left that works.")
+
+    def _take_over(self, ledger: Ledger) -> None:
+        """Suggestions that no one else is working on go back, and so are run here."""
+        owners = {claim.owner for claim in ledger.pending}
+        gone = {owner for owner in owners if self.store.is_gone(owner)}
+        for claim in list(ledger.pending):
+            if claim.owner in gone or (claim.owner == self.store.owner and not claim.running):
+                ledger.release(claim)
+
+    def _turn(self, slots: int, ledger: Ledger) -> list[Claim]:
+        """Record what has come in, and claim runs until `slots` are going."""
+        self._settle(ledger)
+        if len(ledger.pending) > len(self.claims):
+            self._take_over(ledger)
+        planner, new = self.plan(ledger), list[Claim]()
+        while len(self.claims) < slots and not self.error:
+            if (claim := planner.claim(planner.most, self.store.owner, True)) is None:
+                break
+            # Common random numbers: every alternative gets the first one's stream.
+            stream = 0 if ledger.options.paired else claim.alternative
+            key = int(sample_key(Key(planner.episode[0]), stream, claim.run))
+            self.claims[claim] = ledger.names[claim.alternative], key
+            new.append(claim)
+        if self.bar is not None:
+            self.bar.update(ledger.size - self.bar.n)
+        return new
+
+    def _close(self, ledger: Ledger) -> None:
+        self._settle(ledger)
+        for claim in self.claims:
+            ledger.release(claim)
+
+    def _in_turn(self) -> None:
+        turn, slowest = functools.partial(self._turn, 1), np.inf
+        while new := self.store.change(turn, hold=slowest < _QUICK, undo=False):
+            began = time.monotonic()
+            try:
+                self.outcomes.append((new[0], run_simulator(self.simulate, *self.claims[new[0]])))
+            except SimulationError as error:
+                self.outcomes.append((new[0], error))
+            took = time.monotonic() - began
+            slowest = took if slowest == np.inf else max(took, 0.99 * slowest)
+
+    def _collect(self, going: dict[Any, Claim]) -> None:
+        broken = None
+        for future in [future for future in going if future.done()]:
+            claim = going.pop(future)
+            try:
+                self.outcomes.append((claim, future.result()))
+            except SimulationError as error:
+                self.outcomes.append((claim, error))
+            except BaseException as error:  # the executor's own; keep the other results first
+                broken = error
+        if broken:
+            raise broken
+
+    def _together(self, executor: Any, slots: int) -> None:
+        turn, going = functools.partial(self._turn, slots), dict[Any, Claim]()
+        try:
+            while True:
+                for claim in self.store.change(turn, undo=False):
+                    going[executor.submit(run_simulator, self.simulate, *self.claims[claim])] = (
+                        claim
+                    )
+                if not going:
+                    return
+                futures.wait(going, return_when=futures.FIRST_COMPLETED)
+                self._collect(going)
+        finally:
+            with contextlib.suppress(Exception):
+                self._collect(going)
+            for future in going:
+                future.cancel()
+
+    def finish(self, workers: Any, executor: Any) -> None:
+        """Run until the study is done. However it ends, every result that came in is kept."""
+        with _pool(workers, executor) as (pool, slots), contextlib.ExitStack() as stack:
+            if getattr(sys.stderr, "isatty", bool)():
+                from tqdm import tqdm
+
+                ledger = self.store.ledger
+                shown = {"total": ledger.options.budget, "initial": ledger.size, "unit": " samples"}
+                self.bar = stack.enter_context(tqdm(**shown, delay=0.5, leave=False))
+            try:
+                self._in_turn() if pool is None else self._together(pool, slots)
+            except KeyboardInterrupt as interrupt:
+                if names := [repr(name) for name, _ in self.claims.values()]:
+                    interrupt.args = (f"interrupted at alternative {', '.join(names)}",)
+                raise
+            finally:
+                self.store.change(self._close, undo=False)
+        if self.error:
+            raise self.error

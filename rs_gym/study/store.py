@@ -1,0 +1,187 @@
+"""Where a study's ledger lives: in memory, and perhaps in a file that other processes share.
+
+Every change takes the file's lock, reads what others have written, and replaces the file whole. So
+there is nothing to merge, and a writer that is killed leaves the last whole version. The operating
+system frees a dead process's locks.
+"""
+
+import contextlib
+import os
+import threading
+import time
+import uuid
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from rs_gym import storage
+from rs_gym.study.ledger import FORMAT, Ledger, parse
+
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
+
+T = TypeVar("T")
+_PATIENCE = 600.0  # seconds to wait for the file's lock
+_POLL = 0.002
+_LONGEST_HOLD = 0.5  # seconds that quick simulations may keep the lock, unsaved
+
+
+def _lock(path: Path, timeout: float) -> "BaseFileLock":
+    from filelock import FileLock
+
+    return FileLock(path, timeout=timeout, thread_local=False)
+
+
+def _leave(presence: "BaseFileLock", pid: int) -> None:
+    if os.getpid() == pid:
+        presence.release()
+        Path(presence.lock_file).unlink(missing_ok=True)
+
+
+class Store:
+    """`agent` is what the file says of this process's agent."""
+
+    def __init__(self, ledger: Ledger, agent: dict[str, Any]) -> None:
+        self.ledger, self.agent = ledger, agent
+        self.path: Path | None = None
+        self._seen = b""  # the file, when it last agreed with the ledger
+        self._unsaved = False
+        self._start()
+
+    def _start(self) -> None:
+        """What belongs to one object in one process."""
+        self.owner, self._pid, self._mutex = uuid.uuid4().hex, os.getpid(), threading.RLock()
+        self._held: BaseFileLock | None = None
+        self._held_since, self._present, self._tidied = 0.0, False, False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("ledger", "agent", "path", "_seen", "_unsaved")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start()
+
+    def attach(self, path: storage.PathLike, content: bytes | None = None) -> None:
+        """Follow a file that has this `content`; or else make a new one."""
+        self.path, self._seen = Path(path).resolve(), content or b""
+        if content is None:
+            self._acquire()
+            try:
+                if self.path.exists():
+                    raise FileExistsError(
+                        f"{path} exists; reopen it with Study.load, or choose another"
+                    )
+                self._write()
+            finally:
+                self._release()
+
+    def _beside(self, name: str) -> Path:
+        assert self.path
+        return self.path.with_name(f".{self.path.name}.locks") / name
+
+    def _acquire(self) -> None:
+        assert self.path
+        (lock := _lock(self._beside("file"), _PATIENCE)).acquire(poll_interval=_POLL)
+        self._held, self._held_since = lock, time.monotonic()
+        if not self._tidied:
+            storage.remove_partial_files(self.path)
+            self._tidied = True
+
+    def _release(self) -> None:
+        if self._held:
+            self._held.release()
+            self._held = None
+
+    def _take_in(self) -> None:
+        if self._held or not (self.path and self.path.exists()):
+            return
+        self._read(self.path)
+
+    def _read(self, path: Path) -> None:
+        if (content := storage.read_bytes(path, FORMAT)) != self._seen:
+            ledger = parse(content, path)[0]
+            if self._unsaved or not ledger.continues(self.ledger):
+                raise RuntimeError(
+                    f"{path} was changed elsewhere, and lacks results that this study has: keep "
+                    "them with study.save(another path)"
+                )
+            self.ledger, self._seen = ledger, content
+
+    def _write(self) -> None:
+        assert self.path
+        self.ledger.id = self.ledger.id or uuid.uuid4().hex
+        if any(claim.owner == self.owner for claim in self.ledger.pending) and not self._present:
+            (presence := _lock(self._beside(self.owner), 0)).acquire()
+            weakref.finalize(self, _leave, presence, self._pid)
+            self._present = True
+        content = self.ledger.to_bytes(self.agent)
+        if content != self._seen or not self.path.exists():
+            with storage.replacing(self.path) as file:
+                file.write(content)
+        self._seen, self._unsaved = content, False
+
+    def is_gone(self, owner: str) -> bool:
+        """Whether the Study that handed out a suggestion no longer exists. Each holds a lock."""
+        if owner == self.owner:
+            return False
+        if not (self.path and owner.isalnum() and self._beside(owner).exists()):
+            return True
+        try:
+            with _lock(self._beside(owner), 0):
+                pass
+        except TimeoutError:
+            return False
+        self._beside(owner).unlink(missing_ok=True)
+        return True
+
+    def read(self, look: Callable[[Ledger], T]) -> T:
+        if os.getpid() != self._pid:  # forked
+            self._start()
+        with self._mutex:
+            self._take_in()
+            return look(self.ledger)
+
+    def change(self, edit: Callable[[Ledger], T], *, hold: bool = False, undo: bool = True) -> T:
+        """Edit the latest ledger, and save it. If that fails it is as it was, if `undo`.
+
+        With `hold`, the lock is kept and saving is put off, for a change that will follow at once.
+        """
+        if os.getpid() != self._pid:
+            self._start()
+        with self._mutex:
+            if self.path is None:
+                return edit(self.ledger)
+            before, keep = None, False
+            try:
+                if not self._held:
+                    self._acquire()
+                    if self.path.exists():
+                        self._read(self.path)
+                before = (self.ledger.copy(), self._unsaved) if undo else None
+                self._unsaved = True
+                found = edit(self.ledger)
+                keep = hold and time.monotonic() - self._held_since < _LONGEST_HOLD
+                if not keep:
+                    self._write()
+                return found
+            except BaseException:
+                if before:
+                    self.ledger, self._unsaved = before
+                raise
+            finally:
+                if not keep:
+                    self._release()
+                    time.sleep(2 * _POLL if hold else 0)  # or those who wait would never get in
+
+    def save_copy(self, path: storage.PathLike) -> None:
+        if self.path == Path(path).resolve():
+            self.change(lambda ledger: None)
+            return
+        with self._mutex:
+            # If the file has gone wrong, this is the way to keep what is in memory.
+            with contextlib.suppress(RuntimeError, ValueError, OSError):
+                self._take_in()
+            content = self.ledger.to_bytes(self.agent)
+        with storage.replacing(path) as file:
+            file.write(content)

@@ -1,0 +1,62 @@
+"""Each alternative's running count, mean, squares and cubes."""
+
+import numpy as np
+
+from rs_gym.beliefs.pooling import COUNTS, MEANS, SQUARES
+from rs_gym.numerics.jit import Array, kernel
+
+_CUBES = 3
+
+
+@kernel
+def _add(sums: Array, alternatives: Array, values: Array, sign: float) -> bool:
+    """Update `sums` (4, M) by the rules of Welford and of Pébay (2008). Are all values 0 or 1?"""
+    yes_no = True
+    for k in range(values.size):
+        i = alternatives[k]
+        n, error = sums[COUNTS, i] + 1.0, sign * values[k] - sums[MEANS, i]
+        step = error / n
+        square = error * step * (n - 1.0)
+        sums[_CUBES, i] += step * (square * (n - 2.0) - 3.0 * sums[SQUARES, i])
+        sums[COUNTS, i], sums[MEANS, i] = n, sums[MEANS, i] + step
+        sums[SQUARES, i] += square
+        yes_no = yes_no and (values[k] == 0.0 or values[k] == 1.0)
+    return yes_no
+
+
+class Tally:
+    """Of the results times `sign`, so that higher is better."""
+
+    def __init__(self, m: int, sign: float = 1.0) -> None:
+        self.sums, self.sign, self.yes_no, self.size = np.zeros((4, m)), sign, True, 0
+
+    def add(self, alternatives: Array, values: Array) -> None:
+        self.yes_no &= _add(self.sums, alternatives, values, self.sign)
+        self.size += len(values)
+
+    @property
+    def counts(self) -> Array:
+        return self.sums[COUNTS]
+
+    @property
+    def means(self) -> Array:
+        return self.sums[MEANS]
+
+    @property
+    def squares(self) -> Array:
+        return self.sums[SQUARES]
+
+    @property
+    def successes(self) -> Array:
+        """Of yes/no results: the 1s, or when minimising the 0s."""
+        return np.rint(self.counts * (self.means + (self.sign < 0)))
+
+    @property
+    def all_alike(self) -> bool:
+        return not self.squares.any() and np.unique(self.means[self.counts > 0]).size <= 1
+
+    @property
+    def skewness(self) -> Array:
+        with np.errstate(all="ignore"):
+            found = self.sums[_CUBES] / self.squares / np.sqrt(self.squares / self.counts)
+        return np.where(np.isfinite(found), found, 0.0)

@@ -1,0 +1,56 @@
+"""Checking what a study is told, before any of it is recorded."""
+
+from typing import Any
+
+import numpy as np
+
+from rs_gym import checks
+from rs_gym.checks import Array
+from rs_gym.study.ledger import MAX_RESULTS, NO_BLOCK, Ledger
+from rs_gym.study.names import Labels
+from rs_gym.study.structured import check_size
+
+
+def results_and_blocks(alternative: Any, result: Any, block: Any) -> tuple[Array, list[Any] | None]:
+    """Flat results, without any that are masked, and a block label for each if there are any."""
+    what = f"the result of {alternative!r}"
+    if len(getattr(result, "columns", ())) > 1:
+        raise ValueError(f"{what} must be numbers, not a table: pass its column of results")
+    kept: Any = slice(None)
+    if np.ma.isMaskedArray(result):
+        if np.ndim(result) == 0 and result.mask:
+            raise ValueError(f"{what} is masked; if it will not come, cancel it")
+        kept, result = ~np.ma.getmaskarray(result).ravel(), result.filled(0)
+    values = checks.results(what, result).ravel()
+    if block is None:
+        return values[kept], None
+    several = isinstance(block, list | range) or (np.ndim(block) and not isinstance(block, tuple))
+    labels = list(block) if several else [block] * len(values)
+    if len(labels) != len(values):
+        raise ValueError(
+            f"there are {len(values)} result(s) but {len(labels)} blocks; a block with several "
+            "labels is a tuple"
+        )
+    if any(map(checks.is_missing, labels)):
+        raise ValueError(f"a block of {alternative!r} is missing")
+    return values[kept], [labels[k] for k in np.arange(len(values))[kept]]
+
+
+def admit(ledger: Ledger, i: int, values: Array, labels: list[Any] | None) -> Array:
+    """The number of each result's block, once it is sure that the study can take them all."""
+    checks.whole_number("the number of results", ledger.size + len(values), 0, MAX_RESULTS)
+    if ledger.options.belief == "beta":
+        for value in values[(values != 0) & (values != 1)][:1]:
+            raise ValueError(f"{value:g} for {ledger.names[i]!r}: yes/no results are 0 or 1")
+    if labels is not None:
+        ledger.options.check_poolable("blocks need")
+    if labels is not None or ledger.blocks:
+        new = Labels()
+        for label in labels or ():
+            if ledger.blocks.find(label) is None:
+                new.number(label)
+        alone = np.count_nonzero(ledger.block_numbers == NO_BLOCK) + len(values) * (labels is None)
+        check_size(len(ledger.names), len(ledger.blocks) + len(new) + int(alone))
+    if labels is None:
+        return np.full(len(values), NO_BLOCK)
+    return np.array([ledger.blocks.number(label) for label in labels], np.int64)

@@ -1,0 +1,58 @@
+"""Noticing that a table's results come in blocks, which the user has not said."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rs_gym.checks import Array
+from rs_gym.tables.columns import Column, labels_of
+
+_CHANCE = 0.001  # of so much difference between blocks, if there is none
+_MOST_COLUMNS, _MOST_RESULTS = 6, 200_000  # that are looked at
+
+
+def numbered(labels: Sequence[Any]) -> Array:
+    seen: dict[Any, int] = {}
+    return np.array([seen.setdefault(label, len(seen)) for label in labels], np.int64)
+
+
+def noise_left(alternatives: Array, blocks: Array, values: Array) -> tuple[float, bool] | None:
+    """The variance that the blocks leave, and whether they take away more than chance would.
+
+    None if the blocks are not shared among alternatives.
+    """
+    from scipy.special import fdtrc
+
+    m, b = alternatives.max() + 1, len(np.unique(blocks))
+    if b < 2 or len(np.unique(blocks * m + alternatives)) < 1.5 * b:
+        return None
+
+    def less_means(x: Array, by: Array) -> Array:
+        return np.asarray(x - (np.bincount(by, x) / np.maximum(np.bincount(by), 1))[by])
+
+    left = less_means(values, alternatives)
+    before, dof = left @ left, len(values) - len(np.unique(alternatives)) - b + 1
+    for _ in range(5):  # least squares, by taking out each kind of mean in turn
+        left = less_means(less_means(left, blocks), alternatives)
+    if dof < 1 or before == 0:
+        return np.inf, False
+    noise = max(left @ left, 1e-12 * before) / dof
+    return noise, fdtrc(b - 1, dof, max(before - noise * dof, 0) / (b - 1) / noise) < _CHANCE
+
+
+def block_columns(
+    unused: Sequence[Column], alternatives: Array, rows: Array, values: Array
+) -> Sequence[Column]:
+    """The column, or pair, that explains most; one with a usual heading need explain nothing."""
+    kept = slice(None, None, len(values) // _MOST_RESULTS + 1)
+    candidates = [c for c in unused if c.repeats and (c.whole or not c.numeric) and not c.is_remark]
+    candidates = sorted(candidates, key=lambda column: not column.keeps_books)[:_MOST_COLUMNS]
+    found = []
+    for columns in (c for size in (1, 2) for c in itertools.combinations(candidates, size)):
+        blocks = numbered(labels_of(columns))[rows[kept]]
+        fit = noise_left(alternatives[kept], blocks, values[kept])
+        if fit and (fit[1] or (len(columns) == 1 and columns[0].keeps_books)):
+            found.append((fit[0] * 1.02 ** len(columns), columns))
+    return min(found, key=lambda pair: pair[0])[1] if found else ()

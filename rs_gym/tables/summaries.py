@@ -1,0 +1,31 @@
+"""Results that stand in for a row of counts, or for one of a count, a mean and a deviation."""
+
+import numpy as np
+
+from rs_gym.checks import Array
+
+MAX_RESULTS = 20_000_000
+
+
+def _whole(what: str, number: float, high: float) -> int:
+    if not (0 <= number <= high and number == round(number)):
+        raise ValueError(f"{what} must be a whole number from 0 to {high:,.0f}, not {number:g}")
+    return round(number)
+
+
+def yes_no(successes: float, trials: float) -> Array:
+    n = _whole("the number of trials", trials, MAX_RESULTS)
+    return (np.arange(n) < _whole("the number of successes", successes, n)).astype(float)
+
+
+def with_moments(mean: float, sd: float, count: float) -> Array:
+    """Normal quantiles with exactly this mean and deviation, which is all that a belief reads."""
+    n = _whole("the count", count, MAX_RESULTS)
+    if n < 2:
+        return np.full(n, mean)
+    if not sd >= 0:
+        raise ValueError(f"the deviation must not be negative or missing, but is {sd:g}")
+    from scipy.special import ndtri
+
+    shape = ndtri((np.arange(n) + 0.5) / n)
+    return np.asarray(mean + sd * (shape - shape.mean()) / shape.std(ddof=1))
