@@ -1,5 +1,6 @@
 """No prior is given: the alternatives' spread and noise are learned from each other."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -9,9 +10,10 @@ from rs_gym.beliefs.base import Drawn, Number
 from rs_gym.beliefs.location_scale import LocationScale, sd_after
 from rs_gym.beliefs.normal_gamma import NormalGamma
 from rs_gym.beliefs.pooling import COUNTS, MEANS, SQUARES, pool_normal
-from rs_gym.beliefs.state import EXTRA, NOISE, SD
-from rs_gym.numerics.jit import Array, kernel, on_arrays
-from rs_gym.numerics.random import TRUTH, normals
+from rs_gym.beliefs.state import EXTRA, NOISE, SD, leader
+from rs_gym.numerics.jit import Array, Key, kernel, on_arrays
+from rs_gym.numerics.random import TRUTH, fork, normals, standard_normal
+from rs_gym.numerics.simd import exp
 
 FIRST_SAMPLES = 2  # of each alternative, for its noise
 
@@ -53,6 +55,18 @@ class Pooled(NormalGamma):
         if summary[COUNTS, m - 1] >= FIRST_SAMPLES:  # first samples go in turn, and are not shown
             sd, noise = row[SD * m : (SD + 1) * m], row[NOISE * m : (NOISE + 1) * m]
             pool_normal(summary, row[:m], sd, noise, row[EXTRA * m : (EXTRA + 1) * m])
+
+    @staticmethod
+    @kernel
+    def draw(row: Array, m: int, prepared: Array, key: Key, out: Array) -> None:
+        """Each t is made from one normal by Wallace's (1959) formula, which is close and quick."""
+        top, sd, dof = row[leader(row, m)], row[SD * m :], row[EXTRA * m :]
+        for i in range(m):
+            out[i] = standard_normal(fork(key, i))
+        for i in range(m):
+            z = out[i] * (8.0 * dof[i] + 3.0) / (8.0 * dof[i] + 1.0)
+            t = math.sqrt(dof[i] * max(exp(z * z / dof[i]) - 1.0, 0.0))
+            out[i] = row[i] - top + sd[i] * math.copysign(t, z)
 
     def observe_expected(self, state: Array, hidden: Array, i: int) -> None:
         sd = self.sd(state)[0]

@@ -165,7 +165,7 @@ def pool_normal(summary: Array, mean: Array, sd: Array, noise: Array, dof: Array
         sd[i], noise[i] = math.sqrt(var), math.sqrt(noise[i])
         # Satterthwaite's rule: the less is kept, the less the noise's own doubt matters.
         doubt = keep * keep / max(dof[i], 1.0) + (1.0 - keep) ** 2 / (2.0 * information)
-        dof[i] = max(1.0 / doubt, 2.0)
+        dof[i] = min(max(1.0 / doubt, 2.0), 1e6)
 
 
 @kernel

@@ -5,7 +5,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -28,6 +28,16 @@ class SimulationError(RuntimeError):
     study: Any = None  # from `select_best`, the Study with every result so far
 
 
+class _Key(np.random.bit_generator.ISeedSequence):
+    """Philox(key=key) gives the same stream, but first spends longer on entropy that it drops."""
+
+    def __init__(self, key: int) -> None:
+        self.key = key
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint64) -> Array:
+        return np.array([self.key, 0], np.uint64)
+
+
 def _one_number(value: Any) -> float:
     if isinstance(value, str | bytes) or (np.ma.isMaskedArray(value) and value.mask.any()):
         return math.nan
@@ -37,7 +47,7 @@ def _one_number(value: Any) -> float:
 def run_simulator(simulate: Simulate, alternative: Any, key: int) -> float:
     """One checked sample, with a generator of its own."""
     try:
-        value = simulate(alternative, np.random.Generator(np.random.Philox(key=key)))
+        value = simulate(alternative, np.random.Generator(np.random.Philox(cast(Any, _Key(key)))))
     except Exception as error:
         raise SimulationError(
             f"the simulator failed on alternative {alternative!r}: {type(error).__name__}: {error}"

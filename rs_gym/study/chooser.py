@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from baselines import registry
+from baselines.thompson import TTTS, Thompson
 from rs_gym.beliefs.state import EXTRA
 from rs_gym.checks import NotApplicable
 from rs_gym.envs.engine import Engine
@@ -72,8 +73,16 @@ class Chooser:
             self._players[task.belief.name] = own or self.player
         return self._players[task.belief.name]
 
-    def choose(self, posterior: Posterior, obs: Array, taken: int, out: Array | None) -> int:
-        """The action, with those in `out` ruled out. `taken` and the seed fix its luck."""
+    @property
+    def draws_from_belief(self) -> bool:
+        """Whether its choices are draws, so that several from one belief serve nearly as well."""
+        agent = self.player.agent
+        return type(agent) in (TTTS, Thompson) and self.is_ours and not agent.warmup
+
+    def choose(
+        self, posterior: Posterior, obs: Array, taken: int, out: Array | None, n: int = 1
+    ) -> Array:
+        """n actions, with those in `out` ruled out. `taken` and the seed fix their luck."""
         player = self._player_for(posterior.task)
         belief = player.task.belief
         if belief.name != posterior.belief.name:
@@ -82,5 +91,6 @@ class Chooser:
             obs = np.concatenate(parts)[None]
         if out is not None:
             belief.rule_out(obs := obs.copy(), out)
-        keys = self.key + np.uint64(taken)
-        return int(player.act(cast(Engine, SimpleNamespace(obs=obs)), keys, _ROW)[0])
+        keys = self.key + np.arange(taken, taken + n, dtype=np.uint64)
+        engine = SimpleNamespace(obs=obs.repeat(n, axis=0))
+        return player.act(cast(Engine, engine), keys, _ROW)

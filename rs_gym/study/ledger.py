@@ -64,13 +64,14 @@ class Ledger:
     def values(self) -> Array:
         return self._values[: self.size]
 
-    def copy(self) -> "Ledger":
-        """Results are only ever added, so the copy shares them until it adds one."""
+    def copy(self, size: int | None = None) -> "Ledger":
+        """With its first `size` results, or all. It shares them until it adds one of its own."""
         other = copy.copy(self)
+        other.size = self.size if size is None else size
         for name, value in vars(self).items():
             if isinstance(value, list | dict):
                 setattr(other, name, copy.copy(value))
-        other._places, other._values = self._places[:, : self.size], self.values
+        other._places, other._values = self._places[:, : other.size], other.values
         return other
 
     def continues(self, earlier: "Ledger") -> bool:
@@ -115,7 +116,7 @@ class Ledger:
             room = min(max(end, self.size * 3 // 2 + 64), MAX_RESULTS) - self.size
             self._places = np.pad(self._places[:, : self.size], ((0, 0), (0, room)))
             self._values = np.pad(self.values, (0, room))
-        new = slice(self.size, end)
+        new = slice(self.size, end) if isinstance(values, np.ndarray) else self.size
         self._places[0, new], self._places[1, new], self._values[new] = i, blocks, values
         self.size = end
 

@@ -1,5 +1,6 @@
 """From a ledger to decisions: which belief its results call for, what comes next, when to stop."""
 
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +68,7 @@ class Planner:
         alternatives, values = ledger.alternatives[new], ledger.values[new]
         if self._dropped:
             alternatives, values = (x[self.active[alternatives]] for x in (alternatives, values))
-        self._seen = np.iinfo(int).max  # until the end, so that an interrupt spoils this planner
+        self._seen = sys.maxsize  # until the end, so that an interrupt spoils this planner
         before = self.tally.yes_no, self.blocked
         self.tally.add(alternatives, values)
         if ledger.blocks and not self.blocked:
@@ -239,7 +240,7 @@ class Planner:
         posterior, obs = self.posterior, self.observation(pending)
         taken = self.ledger.size + len(pending)
         out = None if allowed is self.active and not self._dropped else ~allowed
-        action = self.chooser.choose(posterior, obs, taken, out)
+        action = int(self.chooser.choose(posterior, obs, taken, out)[0])
         if action == self.m:
             return self._fewest(pending, allowed) if self._only_ties() else None
         if not (allowed[action] and obs[0, self.m : 2 * self.m].any()):

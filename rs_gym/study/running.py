@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.envs.sources import Simulate, SimulationError, run_simulator, sample_key
-from rs_gym.numerics.jit import Key
-from rs_gym.study.ledger import Claim, Ledger
+from rs_gym.envs.sources import Simulate, SimulationError, run_simulator, sample_keys
+from rs_gym.study import ahead
+from rs_gym.study.ledger import NO_BLOCK, Claim, Ledger
 from rs_gym.study.planner import Planner
 from rs_gym.study.store import Store
 
@@ -61,6 +61,7 @@ class Run:
         self.outcomes: list[Outcome] = []  # that the ledger does not have yet
         self.error: SimulationError | None = None
         self.bar: Any = None
+        self.slowest = np.inf  # seconds, of the recent simulations in this thread
 
     def _settle(self, ledger: Ledger) -> None:
         while self.outcomes:
@@ -78,6 +79,8 @@ class Run:
                 else:
                     self.error = outcome
                     outcome.add_note("No alternative is left that works.")
+        if self.bar is not None:
+            self.bar.update(ledger.size - self.bar.n)
 
     def _take_over(self, ledger: Ledger) -> None:
         """Suggestions that no one else is working on go back, and so are run here."""
@@ -92,34 +95,46 @@ class Run:
         self._settle(ledger)
         if len(ledger.pending) > len(self.claims):
             self._take_over(ledger)
-        planner, new = self.plan(ledger), list[Claim]()
-        while len(self.claims) < slots and not self.error:
-            if (claim := planner.claim(planner.most, self.store.owner, True)) is None:
+        planner, owner, new = self.plan(ledger), self.store.owner, list[Claim]()
+        if slots == 1 and not (ledger.pending or self.error):
+            several = ahead.next_several(planner)
+            if not planner.all_ready and self.slowest < _QUICK and not ledger.rests:
+                several = ahead.first_results(planner)
+            new = [ledger.claim(i, NO_BLOCK, owner, True) for i in several.tolist()]
+        while len(self.claims) + len(new) < slots and not self.error:
+            if (claim := planner.claim(planner.most, owner, True)) is None:
                 break
-            # Common random numbers: every alternative gets the first one's stream.
-            stream = 0 if ledger.options.paired else claim.alternative
-            key = int(sample_key(Key(planner.episode[0]), stream, claim.run))
-            self.claims[claim] = ledger.names[claim.alternative], key
             new.append(claim)
-        if self.bar is not None:
-            self.bar.update(ledger.size - self.bar.n)
+        # Common random numbers: every alternative gets the first one's stream.
+        streams = np.array([0 if ledger.options.paired else c.alternative for c in new], np.int64)
+        runs = np.array([claim.run for claim in new], np.int64)
+        keys = sample_keys(planner.episode.repeat(len(new)), streams, runs).tolist()
+        for claim, key in zip(new, keys, strict=True):
+            self.claims[claim] = ledger.names[claim.alternative], key
         return new
 
     def _close(self, ledger: Ledger) -> None:
         self._settle(ledger)
-        for claim in self.claims:
-            ledger.release(claim)
+        while self.claims:
+            ledger.release(self.claims.popitem()[0])
 
     def _in_turn(self) -> None:
-        turn, slowest = functools.partial(self._turn, 1), np.inf
-        while new := self.store.change(turn, hold=slowest < _QUICK, undo=False):
-            began = time.monotonic()
-            try:
-                self.outcomes.append((new[0], run_simulator(self.simulate, *self.claims[new[0]])))
-            except SimulationError as error:
-                self.outcomes.append((new[0], error))
-            took = time.monotonic() - began
-            slowest = took if slowest == np.inf else max(took, 0.99 * slowest)
+        store, turn = self.store, functools.partial(self._turn, 1)
+        while new := store.change(turn, hold=self.slowest < _QUICK, undo=False):
+            for claim in new:
+                began = time.monotonic()
+                try:
+                    self.outcomes.append((claim, run_simulator(self.simulate, *self.claims[claim])))
+                except SimulationError as error:
+                    self.outcomes.append((claim, error))
+                    store.change(self._close, undo=False)
+                    break
+                took = time.monotonic() - began
+                self.slowest = took if self.slowest == np.inf else max(took, 0.99 * self.slowest)
+                if self.slowest >= _QUICK and claim is not new[-1]:
+                    store.change(self._settle, undo=False)
+                elif store.is_overdue:
+                    store.change(self._settle, hold=True, undo=False)
 
     def _collect(self, going: dict[Any, Claim]) -> None:
         broken = None
@@ -164,7 +179,8 @@ class Run:
             try:
                 self._in_turn() if pool is None else self._together(pool, slots)
             except KeyboardInterrupt as interrupt:
-                if names := [repr(name) for name, _ in self.claims.values()]:
+                unfinished = [c for c in self.claims if c not in dict(self.outcomes)][:slots]
+                if names := [repr(self.claims[claim][0]) for claim in unfinished]:
                     interrupt.args = (f"interrupted at alternative {', '.join(names)}",)
                 raise
             finally:

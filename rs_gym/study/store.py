@@ -121,6 +121,11 @@ class Store:
                 file.write(content)
         self._seen, self._unsaved = content, False
 
+    @property
+    def is_overdue(self) -> bool:
+        """Whether it is time for a run to save, and to let others in."""
+        return self.path is not None and time.monotonic() - self._held_since >= _LONGEST_HOLD
+
     def is_gone(self, owner: str) -> bool:
         """Whether the Study that handed out a suggestion no longer exists. Each holds a lock."""
         if owner == self.owner:
@@ -161,7 +166,7 @@ class Store:
                 before = (self.ledger.copy(), self._unsaved) if undo else None
                 self._unsaved = True
                 found = edit(self.ledger)
-                keep = hold and time.monotonic() - self._held_since < _LONGEST_HOLD
+                keep = hold and not self.is_overdue
                 if not keep:
                     self._write()
                 return found
