@@ -64,3 +64,20 @@ def test_a_set_policy_that_the_first_release_pickled(face):
     model = load_model(SAMPLES / f"set-policy-{face}.zip")
     loss = rs_gym.evaluate(gym.make(STOPPING, **SETTINGS), model, 8)["agent"]["loss"]
     assert loss == pytest.approx(EXPECTED[face])
+
+
+def test_study_1_keeps_its_belief_once_it_is_saved_anew(tmp_path):
+    (path := tmp_path / "study.json").write_bytes((SAMPLES / "study-1.json").read_bytes())
+    first, second = rs_gym.Study.load(path), rs_gym.Study.load(path)
+    first.tell("é", 4)
+    second.tell((1, 2), 5)
+    result = rs_gym.Study.load(path).result()
+    assert (result.belief, result.samples, first.pending) == ("normal_gamma", 8, [])
+
+
+def test_study_2():
+    study = rs_gym.Study.load(SAMPLES / "study-2.json", autosave=False)
+    result = study.result()
+    assert (study.alternatives, study.pending) == (["a", "b", "c", (1, 2)], [(1, 2)])
+    assert (result.samples, result.belief) == (13, "pooled, with blocks and groups")
+    assert (result.best, len(result.failures), len(study.ask(99))) == ((1, 2), 10, 6)

@@ -7,6 +7,7 @@ Every effect is normal, with a variance that is estimated by restricted maximum 
 variances of groups and alternatives are kept from zero, and the noise is pooled, as in `pooling`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +28,7 @@ class Variances:
     interaction: float
     noise: Array  # (M,)
     dof: Array  # (M,), of the noise
+    total_dof: float  # of all the noise together
     shared_dof: float  # of the interaction
 
     def scaled(self, factor: float) -> "Variances":
@@ -41,7 +43,8 @@ class Fit:
     mean: Array
     cov: Array
     dof: Array  # (M,), for each mean's own interval
-    contrast_dof: Array  # (M,), for its differences from the others
+    own_dof: Array  # (M,), for its part in a difference
+    most_dof: Array  # (M,), that any difference from it can have
     effects: Array  # of the blocks
     variances: Variances
 
@@ -101,9 +104,9 @@ class MixedModel:
         mean = cov @ (weighted.sum(axis=0) - w.T @ (k * weighted.sum(axis=1)))
         return mean, cov, k * (weighted.sum(axis=1) - w @ mean), w, k, prior
 
-    def _step(self, v: Variances) -> Variances:
+    def _step_spreads(self, v: Variances) -> Variances:
         """MacKay's (1992) update: each variance becomes its effects' squares over their dof."""
-        mean, cov, effects, w, k, prior = self._solve(v)
+        mean, cov, _, _, _, prior = self._solve(v)
         pull, free = prior @ mean, prior - prior @ cov @ prior
         spreads = np.full(len(self.levels), _FLAT * self.within)
         for n in np.flatnonzero(~self.flat):
@@ -111,7 +114,11 @@ class MixedModel:
             squares = spread * (np.bincount(level, pull) ** 2).sum()
             dof = spread * free[level[:, None] == level].sum()
             spreads[n] = min(spread * (squares + _BONUS) / max(dof, 1e-9), spreads[n])
+        return replace(v, spreads=spreads)
 
+    def _step_noise(self, v: Variances) -> Variances:
+        """The same update, for the blocks, the interaction and the noise."""
+        mean, cov, effects, w, k, _ = self._solve(v)
         through = w @ cov
         shared = (through * w).sum(axis=1)
         block = 0.0
@@ -128,23 +135,21 @@ class MixedModel:
         squares = self.squares + v.noise * (error * left * left).sum(axis=0)
         own_dof, noise = self.repeats + (error * spare).sum(axis=0), np.empty(len(mean))
         moderate(with_borrowed := own_dof.copy(), squares, noise)
-        dofs = (
-            np.minimum(with_borrowed, own_dof.sum()),
-            float((spare / np.maximum(w, 1e-300)).sum()),
-        )
-        return Variances(spreads, block, interaction, np.maximum(noise, self.least), *dofs)
+        between = float((spare / np.maximum(w, 1e-300)).sum())
+        dofs = np.minimum(with_borrowed, own_dof.sum()), own_dof.sum(), between
+        return Variances(v.spreads, block, interaction, np.maximum(noise, self.least), *dofs)
 
     def estimate(self, tolerance: float = 1e-4) -> Variances:
-        """The variances, to within a step of `tolerance` in their logs."""
+        """The variances, to within a step of `tolerance` in their logs.
+
+        The noise comes first, with no mean pooled, so that one far out is not taken for noise.
+        """
         m, half, several = len(self.least), 0.5 * self.within, self.n_blocks > 1
         interaction = 0.2 * half if several and self.repeats.any() else 0.0
-        spreads, noise = np.full(len(self.levels), half), np.maximum(half, self.least)
-        v = Variances(spreads, 0.5 if several else 0.0, interaction, noise, np.ones(m), 1.0)
-        for _ in range(_MOST_STEPS):
-            before, v = _sizes(v), self._step(v)
-            if np.abs(np.log(_sizes(v) / before)).max() < tolerance:
-                break
-        return v.scaled(self.unit**2)
+        flat, noise = np.full(len(self.levels), _FLAT * self.within), np.maximum(half, self.least)
+        v = Variances(flat, 0.5 if several else 0.0, interaction, noise, np.ones(m), 1.0, 1.0)
+        v = replace(_settled(self._step_noise, v, tolerance), spreads=flat * (0.5 / _FLAT))
+        return _settled(self._step_spreads, v, tolerance).scaled(self.unit**2)
 
     def posterior(self, variances: Variances) -> Fit:
         v = variances.scaled(self.unit**-2)
@@ -161,12 +166,21 @@ class MixedModel:
         # Satterthwaite's rule: noise, interaction and blocks each count by their share.
         cells = np.maximum(np.count_nonzero(self.count, axis=0), 1)
         error = v.noise * cells / np.maximum(self.count.sum(axis=0), 1.0)
-        contrast_dof = _blend(v.interaction / (v.interaction + error), v.shared_dof, v.dof)
+        share = v.interaction / (v.interaction + error)
+        own, most = _blend(share, v.shared_dof, v.dof), _blend(share, v.shared_dof, v.total_dof)
         common = np.minimum(v.block / self.n_blocks / cov.diagonal(), 1.0)
-        dof = _blend(common, self.n_blocks - 1.0, contrast_dof)
+        dof = _blend(common, self.n_blocks - 1.0, own)
         unit = self.unit
-        fitted = self.origin + unit * mean, unit**2 * cov, dof, contrast_dof, unit * effects
+        fitted = self.origin + unit * mean, unit**2 * cov, dof, own, most, unit * effects
         return Fit(*fitted, v.scaled(unit**2))
+
+
+def _settled(step: Callable[[Variances], Variances], v: Variances, tolerance: float) -> Variances:
+    for _ in range(_MOST_STEPS):
+        before, v = _sizes(v), step(v)
+        if np.abs(np.log(_sizes(v) / before)).max() < tolerance:
+            break
+    return v
 
 
 def _sizes(v: Variances) -> Array:
@@ -174,5 +188,5 @@ def _sizes(v: Variances) -> Array:
     return np.r_[v.spreads, v.noise, np.array([v.block, v.interaction]) + 0.1 * v.noise.min()]
 
 
-def _blend(share: Array, dof: float, other_dof: Array) -> Array:
+def _blend(share: Array, dof: float, other_dof: Array | float) -> Array:
     return 1.0 / (share**2 / max(dof, 1.0) + (1.0 - share) ** 2 / np.maximum(other_dof, 1.0))

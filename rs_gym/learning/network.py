@@ -27,7 +27,7 @@ from rs_gym.learning.features import (
 from rs_gym.numerics.jit import Array, kernel
 
 Weights = dict[str, Array]
-_BLOCK = 5120  # alternatives at a time, to stay in the caches
+_BLOCK = 3360  # alternatives at a time, to stay in the caches
 
 
 def shapes(hidden: int) -> dict[str, tuple[int, ...]]:

@@ -178,6 +178,16 @@ class Planner:
             self.options.cost is not None and tally.counts[self.active].min() < _TIES_BEFORE_EXACT
         )
 
+    def _rests_on_a_run(self) -> bool:
+        """Whether one has only zeros, or only ones, while more is at stake than has been spent.
+
+        Such a run seems to settle things to a rule that looks at one alternative at a time.
+        """
+        if not (self.posterior.yes_no and (self.tally.squares[self.active] == 0).any()):
+            return False
+        spent = float(np.mean(self.options.cost)) * self.ledger.size
+        return self.all_ready and self.posterior.opportunity_cost(self.state()) > spent
+
     def stopped_by(self, budget: int | None) -> str | None:
         if reached := self.standing().reached:
             return reached
@@ -242,7 +252,8 @@ class Planner:
         out = None if allowed is self.active and not self._dropped else ~allowed
         action = int(self.chooser.choose(posterior, obs, taken, out)[0])
         if action == self.m:
-            return self._fewest(pending, allowed) if self._only_ties() else None
+            early = self._only_ties() or self._rests_on_a_run()
+            return self._fewest(pending, allowed) if early else None
         if not (allowed[action] and obs[0, self.m : 2 * self.m].any()):
             return self._fewest(pending, allowed)  # or nothing has varied, and agents would stick
         if self.blocked and blocks.runs_ahead(self.ledger, blocks.presence(self.ledger), action):

@@ -8,8 +8,9 @@ from scipy.special import gammaincinv, stdtrit
 
 from rs_gym import checks
 from rs_gym.beliefs.correlated import Correlated
+from rs_gym.beliefs.location_scale import welch
 from rs_gym.beliefs.mixed import Fit, MixedModel, Variances
-from rs_gym.numerics.jit import Array
+from rs_gym.numerics.jit import Array, on_arrays
 from rs_gym.study.ledger import NO_BLOCK, Ledger
 from rs_gym.study.options import Options
 from rs_gym.study.posterior import Imagined, Pooling, Posterior, closest_upset, task_for
@@ -131,7 +132,7 @@ class Structured(Posterior):
         self.belief.sd(obs)[:] = np.sqrt(np.maximum(cov.diagonal(), 0.0))
 
     def dof(self, obs: Array) -> Array:
-        return np.maximum(self.fit(settled=False).contrast_dof, 2.0)
+        return np.maximum(self.fit(settled=False).own_dof, 2.0)
 
     def doubt(self, obs: Array, first: int, limit: float) -> float:
         return closest_upset(self.values, obs, first)
@@ -139,7 +140,9 @@ class Structured(Posterior):
     def _draws(self, obs: Array) -> Array:
         """(M, many) of a multivariate t, with the degrees of freedom of the leading pair."""
         mean, z = self.belief.mean(obs)[0], _normals(self.task.m)
-        dof = max(self.fit().contrast_dof[np.argsort(mean)[-2:]].mean(), 1.5)
+        fit, (i, j), var = self.fit(), np.argsort(mean)[-2:], self.belief.sd(obs)[0] ** 2 + 1e-300
+        dof = on_arrays(welch)(var[i], var[j], fit.own_dof[i], fit.own_dof[j])
+        dof = max(min(dof, fit.most_dof[i], fit.most_dof[j]), 1.5)
         ratios = 2.0 * gammaincinv(dof / 2.0, (np.arange(512) + 0.5) / 512) / dof
         draws = _root(self.belief.cov(obs)[0]) @ z / np.sqrt(np.resize(ratios, z.shape[1]))
         return np.asarray(draws + (mean - mean.max())[:, None])
