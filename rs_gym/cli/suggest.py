@@ -73,7 +73,11 @@ def run(args: Namespace) -> int:
     if cost is not None:
         study.extend(cost=cost)  # only now, so that it suggests something at any cost
     has_goal = not (cost is None and args.confidence is None and args.guarantee is None)
-    needed = study.samples_needed() if has_goal else None
+    try:
+        needed = study.samples_needed() if has_goal else None
+    except checks.NotApplicable as reason:
+        needed, has_goal = None, False
+        note(str(reason))
     if args.plot:
         from rs_gym.evaluation.report.figures import ranking
 

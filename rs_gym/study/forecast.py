@@ -4,12 +4,15 @@ import math
 
 import numpy as np
 
+from rs_gym.checks import NotApplicable
 from rs_gym.study import blocks
 from rs_gym.study.chooser import DEFAULT_AGENT
 from rs_gym.study.ledger import MAX_RESULTS, NO_BLOCK, Ledger
 from rs_gym.study.planner import Planner
+from rs_gym.study.structured import Structured
 
 _WORLDS = 15
+_MOST_STRUCTURED = 100  # alternatives, whose every imagined result takes milliseconds
 _HORIZON, _SLOW_HORIZON = 2_000_000, 20_000  # samples; the second with blocks, or with KN
 
 
@@ -52,6 +55,11 @@ def samples_needed(planner: Planner) -> int | None:
     size, options = planner.ledger.size, planner.options
     if not planner.all_ready:
         return None
+    if isinstance(planner.posterior, Structured) and planner.m > _MOST_STRUCTURED:
+        raise NotApplicable(
+            f"with blocks or groups, further samples are estimated for up to {_MOST_STRUCTURED} "
+            "alternatives"
+        )
     slow = planner.blocked or options.procedure == "kn"
     horizon: float = min(max(1000 * planner.m, 100 * size), _SLOW_HORIZON if slow else _HORIZON)
     horizon = min(horizon, (MAX_RESULTS - size) // 2)

@@ -19,6 +19,7 @@ from rs_gym.study.tally import Tally
 MAX_ALTERNATIVES = 1_000
 MAX_CELLS = 10_000_000  # blocks times alternatives
 _GROWTH = 1.15  # of the results, between estimates of the variances that decisions rest on
+_ROUNDING = 1e-12  # of the whole variance; residuals so small have no shape
 _ROUGH = 0.02  # the tolerance of those
 
 
@@ -165,7 +166,7 @@ class Structured(Posterior):
             return super().skewness()
         alternatives, blocks, values = self._results
         (left := Tally(self.task.m)).add(alternatives, values - self.fit(False).effects[blocks])
-        return left.skewness
+        return np.where(left.squares > _ROUNDING * left.counts * values.var(), left.skewness, 0.0)
 
     def imagine(self, rng: np.random.Generator) -> Imagined:
         fit, sign = self.fit(), self.tally.sign
