@@ -13,6 +13,8 @@ nav:
   - Training: training.md
   - Learned policies: learned-policies.md
   - Your own problem: your-own-problem.md
+  - Tables: tables.md
+  - Real results: real-results.md
   - Benchmark: benchmark.md
   - Papers: papers.md
   - Speed: speed.md

@@ -33,7 +33,7 @@ EPISODES = 4000
 
 
 def loss(data: dict[str, Array], name: str, budget: int, episodes: int, seed: int) -> Estimate:
-    env = gym.make("RankingSelection-v0", data=data, budget=budget)
+    env = gym.make("RankingSelection-v0", data=data, budget=budget, belief="pooled")
     return estimate(
         rs_gym.evaluate(env, baselines.make(name, env), episodes, seed)["agent"]["loss"]
     )

@@ -1,12 +1,14 @@
 """Finding a table's header, which may be below titles, and may take several rows."""
 
 import itertools
+import re
 
 from rs_gym.tables import words
 from rs_gym.tables.cells import Cell, Row, Sheet, as_name, is_missing, looks_numeric
 from rs_gym.tables.columns import columns_of
 
-_YES_NO = {word for pair in words.YES_NO for word in pair}
+_YES_NO = {word for pair in words.YES_NO for word in pair if len(word) > 1}
+_UNIT = re.compile(r"[(\[].*[)\]]|.*[/%°].*|-|")
 
 
 def _key(cell: Cell) -> str:
@@ -58,7 +60,10 @@ def _is_lower_header(rows: list[Row], k: int) -> bool:
 
 
 def _joined(upper: list[Cell], lower: list[Cell]) -> list[Cell]:
-    """An upper heading also stands over the empty cells to its right, as a merged one does."""
+    """An upper heading also stands over the empty cells to its right. Units are left out."""
+    units = all(_UNIT.fullmatch(str(cell)) or lower.count(cell) > 1 for cell in lower)
+    if units and len(set(upper) - {""}) == len(upper) >= len(lower):
+        return upper
     found: list[Cell] = []
     tops = {cell for cell, own in zip(upper, lower, strict=False) if "" not in (cell, own)}
     last: Cell = ""

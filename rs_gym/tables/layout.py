@@ -202,7 +202,8 @@ def _wide(numbers: Columns, has_rivals: bool = True) -> Iterator[Layout]:
         len(counters[0].cells) > 3 or any(column.has_fractions for column in numbers)
     ):
         yield replace(wide, without=counters)
-    known = words.NAMES | words.RESULTS | words.MEASURES | words.SETTINGS | words.TRIALS - {"n"}
+    known = words.NAMES | words.RESULTS | words.MEASURES | words.SETTINGS | words.DEVIATIONS
+    known |= words.TRIALS - {"n"}
     telling = [column for column in numbers if column.says(known)]
     shared = set.intersection(*(set(column.words) for column in numbers))
     alone = any(column.is_called(known) and len(column.words) < 3 for column in telling)
@@ -263,6 +264,8 @@ def decide(columns: Columns, asked: Layout, reserved: Columns) -> Layout:
     readings = _readings(asked, [column for column in columns if column not in given])
     if len(ways := _ways(readings)) == 1 and len(readings) <= _MOST_LISTED:
         return readings[0]
+    if not any(column.cells for column in columns):
+        raise ValueError("it has a header, but no results")
     listed = ", ".join(repr(column.name) for column in columns[:1000])
     if ways:
         raise Ambiguous(f"the layout is ambiguous, with columns {listed}. Say which it is:", ways)
