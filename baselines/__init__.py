@@ -5,7 +5,7 @@ from baselines.base import IndexAgent
 from baselines.gittins import Gittins, gittins_index
 from baselines.heuristics import IE, Boltzmann, EpsilonGreedy, Equal, Greedy, Random
 from baselines.information_gradient import AIG, IG
-from baselines.knowledge_gradient import KG, LL1, OLKG, Blinkered, KGStar
+from baselines.knowledge_gradient import KG, LL1, OLKG, Blinkered, Hopeful, KGStar
 from baselines.learned import Learned
 from baselines.optimal import Optimal
 from baselines.registry import make, names, register
@@ -30,6 +30,7 @@ __all__ = [
     "Equal",
     "Gittins",
     "Greedy",
+    "Hopeful",
     "IndexAgent",
     "KGStar",
     "Learned",

@@ -13,6 +13,7 @@ from baselines.base import Baseline
 from rs_gym.beliefs.location_scale import LocationScale, sd_after, welch
 from rs_gym.beliefs.state import NOISE, SD, leader
 from rs_gym.envs.task import Task
+from rs_gym.information.choice import BestFew, BestOne
 from rs_gym.numerics.jit import Array, inline, kernel
 from rs_gym.numerics.random import uniforms
 from rs_gym.numerics.special import LEAST, log_add, log_subtract
@@ -180,7 +181,28 @@ class _AmongUnknown(Baseline):
         return np.where(self.task.belief.sd(obs) > 0, scores, -np.inf)
 
 
-class OCBA(_AmongUnknown):
+def _ocba_shares_of_few(choice: BestFew, mean: Array, noise: Array) -> Array:
+    """OCBA-m (Chen, He, Fu and Lee, 2008): (noise / distance)², from a level between in and out."""
+    distance = np.abs(mean - np.mean(choice.edge(mean), axis=0))
+    logs = np.log(np.maximum(noise, 1e-300)) - np.log(np.maximum(distance, 1e-300))
+    shares = np.exp(2.0 * (logs - logs.max(axis=1, keepdims=True)))
+    return np.asarray(shares / shares.sum(axis=1, keepdims=True))
+
+
+class _ByShares(_AmongUnknown):
+    def objection(self, task: Task) -> str | None:
+        known = isinstance(task.choice, BestOne | BestFew)
+        return None if known else f"it has no shares for {task.choice.name}"
+
+    def _shares(self, obs: Array) -> Array:
+        belief, choice = self.task.belief, self.task.choice
+        if not isinstance(choice, BestFew):
+            return _ocba_shares(obs, self.m)
+        sd, noise = belief.sd(obs), belief.noise(obs)
+        return _ocba_shares_of_few(choice, belief.mean(obs), np.where(noise * sd > 0, noise, sd))
+
+
+class OCBA(_ByShares):
     """Measure the alternative furthest below its OCBA share of the samples ("most starving")."""
 
     name = "ocba"
@@ -189,10 +211,10 @@ class OCBA(_AmongUnknown):
     def _scores(self, obs: Array, keys: Array) -> Array:
         count = self.task.belief.count(obs)
         total = count.sum(axis=1, keepdims=True) + 1.0
-        return self._unknown(obs, total * _ocba_shares(obs, self.m) - count)
+        return self._unknown(obs, total * self._shares(obs) - count)
 
 
-class OCBARandom(_AmongUnknown):
+class OCBARandom(_ByShares):
     """Draw the alternative from the OCBA shares."""
 
     name = "ocba_random"
@@ -201,10 +223,12 @@ class OCBARandom(_AmongUnknown):
     def _scores(self, obs: Array, keys: Array) -> Array:
         # The first of exponential clocks to ring wins in proportion to its rate.
         clocks = -np.log(uniforms(keys, 0, self.m))
-        return self._unknown(obs, _ocba_shares(obs, self.m) / clocks)
+        return self._unknown(obs, self._shares(obs) / clocks)
 
 
 class _ByTails(_AmongUnknown):
+    only_best_one = True
+
     def objection(self, task: Task) -> str | None:
         if isinstance(task.belief, LocationScale):
             return None
@@ -238,6 +262,7 @@ class AOAP(_AmongUnknown):
     """Measure where a smaller variance best separates the leader from its closest rival."""
 
     name = "aoap"
+    only_best_one = True
     default_warmup = 1
 
     def objection(self, task: Task) -> str | None:

@@ -13,6 +13,7 @@ from rs_gym.beliefs.state import leaders
 from rs_gym.envs.task import Task
 from rs_gym.envs.view import View, view_of
 from rs_gym.evaluation.policy import Policy
+from rs_gym.information.choice import BestOne
 from rs_gym.numerics.jit import Array
 
 # By parameter, the values to try. A tuple of names takes tuples of values, to try together.
@@ -32,6 +33,7 @@ class Baseline(Policy):
 
     name: ClassVar[str]
     needs: ClassVar[tuple[str, ...]] = ()  # the methods of `Values` that the rule calls
+    only_best_one: ClassVar[bool] = False  # whether it is undefined for the best few, or a path
     default_stop: ClassVar[str] = "kg_star"
     default_warmup: ClassVar[int] = 0
     explores: ClassVar[bool] = True  # if not, a warm-up may pay even on the bandit
@@ -54,7 +56,10 @@ class Baseline(Policy):
         super().__init__(env, seed)
         task = self.task
         self.m, self.layout = task.m, task.belief  # subclasses of the first release read both
-        if reason := self.objection(task) or task.values.missing(*self.needs):
+        reason = self.objection(task) or task.values.missing(*self.needs)
+        if self.only_best_one and not isinstance(task.choice, BestOne):
+            reason = f"it looks for the best one, and the task is to pick {task.choice.name}"
+        if reason:
             raise checks.NotApplicable(f"{self.name} does not apply: {reason}")
         warmup = self.default_warmup if warmup is None else warmup
         self.warmup = checks.whole_number("warmup", warmup, 0)

@@ -9,6 +9,7 @@ from baselines.grids import first_observations, steps
 from rs_gym import checks
 from rs_gym.beliefs.state import TAKEN
 from rs_gym.envs.view import View
+from rs_gym.information.choice import BestOne
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import uniforms
 
@@ -36,19 +37,20 @@ class Random(Baseline):
 
 
 class Greedy(IndexAgent):
-    """Measure the highest mean."""
+    """Measure the highest mean; or the least known of the best few, or of the best path."""
 
     name = "greedy"
     explores = False
 
     def index(self, belief: View) -> Array:
-        return belief.mean
+        return self.task.choice.focus(belief.mean, belief.sd)
 
 
 class EpsilonGreedy(Baseline):
     """Greedy, but random with probability `epsilon` (0.1), or c / n on the n-th sample."""
 
     name = "epsilon_greedy"
+    only_best_one = True
     explores = False
 
     def __init__(
@@ -80,6 +82,7 @@ class Boltzmann(Baseline):
     """
 
     name = "boltzmann"
+    only_best_one = True
 
     def __init__(
         self, env: Any, *, temperature: float = 0.55, cooling: float = 1.0, **common: Any
@@ -106,6 +109,9 @@ class IE(Baseline):
 
     z defaults to 3.1, as tuned by Frazier, Powell and Dayanik (2008), and on the bandit to 1.2,
     as tuned on its defaults. Other beliefs than the normal give their own quantile at that level.
+
+    For the best few or a path, it measures the one whose interval reaches furthest across its
+    threshold, from inside or from outside.
     """
 
     name = "ie"
@@ -119,4 +125,12 @@ class IE(Baseline):
         self.z = checks.number("z", default if z is None else z, 0.0, 1e6)
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return self.task.belief.bound(obs, self.z)
+        belief, choice = self.task.belief, self.task.choice
+        if isinstance(choice, BestOne):
+            return belief.bound(obs, self.z)
+        threshold, (low, high) = (
+            choice.thresholds(obs),
+            (belief.bound(obs, z) for z in (-self.z, self.z)),
+        )
+        reach = np.where(belief.mean(obs) > threshold, threshold - low, high - threshold)
+        return np.where(belief.sd(obs) > 0, reach, -np.inf)

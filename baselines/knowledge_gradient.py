@@ -1,12 +1,17 @@
 """The knowledge-gradient family."""
 
+from typing import Any, ClassVar
+
 import numpy as np
 
-from baselines.base import Baseline
+from baselines.base import Baseline, Grid
 from baselines.stopping import best_batch_at_cost, value_for_money
+from rs_gym import checks
+from rs_gym.beliefs.normal import Normal
 from rs_gym.beliefs.normal_gamma import NormalGamma
-from rs_gym.beliefs.state import leaders
+from rs_gym.beliefs.state import LEFT, leaders
 from rs_gym.envs.task import Task
+from rs_gym.information import kg
 from rs_gym.numerics.jit import Array
 
 
@@ -85,6 +90,40 @@ class Blinkered(_ByValue):
         if (rows := scores.max(axis=1) == -np.inf).any():
             scores[rows] = value_for_money(self.task, obs[rows], star=True)
         return scores
+
+
+class Hopeful(Baseline):
+    """KG, with each gap moved towards what it would be if every mean were `z` deviations better.
+
+    KG misses a link that could only matter along with other unknown ones. The hopeful gap has the
+    share `weight`, and the hope fades over the last `fade` samples. Scores are logs.
+    """
+
+    name = "hopeful"
+    grid: ClassVar[Grid] = {
+        "z": [0.5, 1, 1.5, 2, 3, 4, 6],
+        "weight": [0.2, 0.35, 0.5, 0.65, 0.8, 1],
+        "fade": [1, 5, 10, 20, 40, 80],
+    }
+
+    def __init__(
+        self, env: Any, *, z: float = 2.0, weight: float = 0.5, fade: float = 10, **common: Any
+    ) -> None:
+        super().__init__(env, **common)
+        self.z, self.fade = checks.number("z", z, 0.0, 1e6), checks.positive("fade", fade)
+        self.weight = checks.number("weight", weight, 0.0, 1.0)
+
+    def objection(self, task: Task) -> str | None:
+        if task.online:
+            return "it does not weigh what a pull earns; try olkg"
+        return None if isinstance(task.belief, Normal) else "it needs independent normal beliefs"
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        belief, choice = self.task.belief, self.task.choice
+        hope = self.z * np.minimum((obs[:, LEFT:] - 1.0) / self.fade, 1.0) * belief.sd(obs)
+        hoped = choice.gaps(belief.mean(obs) + choice.sign * hope)
+        gaps = (1.0 - self.weight) * choice.gaps(obs) + self.weight * hoped
+        return self.task.prices.for_money(kg.log_factors(choice, obs, gaps), obs)
 
 
 class OLKG(Baseline):

@@ -14,6 +14,7 @@ from rs_gym.beliefs.beta import SUCCESSES
 from rs_gym.beliefs.state import leaders
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.policy import Policy
+from rs_gym.information.choice import BestOne
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.special import LEAST
 
@@ -132,6 +133,7 @@ class Optimal(Policy):
     def __init__(self, env: Any, *, resolution: int | None = None, seed: int | None = None) -> None:
         super().__init__(env, seed)
         task = self.task
+        _require(isinstance(task.choice, BestOne), "it is for choosing the best one")
         _require(task.belief.name in _PLANS, "it needs independent normal or beta beliefs")
         self._plan = _PLANS[task.belief.name](task, resolution)
         prior = _first_observation(task)

@@ -8,7 +8,7 @@ from baselines.allocation import AOAP, LLS, OCBA, OCBALL, OCBARandom
 from baselines.gittins import Gittins
 from baselines.heuristics import IE, Boltzmann, EpsilonGreedy, Equal, Greedy, Random
 from baselines.information_gradient import AIG, IG
-from baselines.knowledge_gradient import KG, LL1, OLKG, Blinkered, KGStar
+from baselines.knowledge_gradient import KG, LL1, OLKG, Blinkered, Hopeful, KGStar
 from baselines.learned import Learned
 from baselines.optimal import Optimal
 from baselines.thompson import TTTS, Thompson
@@ -73,6 +73,6 @@ def make(name: str, env: Any, **parameters: Any) -> Policy:
 for _agent in (
     *(KG, KGStar, OLKG, Gittins, IE, IG, AIG, TTTS, Thompson, Equal, Random, Greedy),
     *(EpsilonGreedy, Boltzmann, OCBA, OCBALL, OCBARandom, LLS, LL1, AOAP, Blinkered),
-    *(Optimal, Learned),
+    *(Hopeful, Optimal, Learned),
 ):
     register(_agent.name, _agent)

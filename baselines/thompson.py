@@ -11,12 +11,12 @@ from rs_gym.numerics.random import fork_each
 
 
 class Thompson(Baseline):
-    """Measure the best of one draw from the belief."""
+    """Measure the best of one draw from the belief; or the least known of what the draw picks."""
 
     name = "thompson"
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return self.task.belief.draws(obs, fork_each(keys, 0))
+        return self.task.values.draws(obs, fork_each(keys, 0))
 
 
 class TTTS(Baseline):

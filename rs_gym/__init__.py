@@ -37,6 +37,7 @@ register_task("RankingSelection-v0", "rs_gym.envs.selection:RankingSelection")
 register_task("RankingSelectionEntropy-v0", "rs_gym.envs.selection:RankingSelectionEntropy")
 register_task("OnlineBandit-v0", "rs_gym.envs.bandit:OnlineBandit")
 register_task("CostStopping-v0", "rs_gym.envs.stopping:CostStopping")
+register_task("PathSelection-v0", "rs_gym.envs.path:PathSelection")
 
 
 def __getattr__(name: str) -> Any:

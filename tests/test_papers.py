@@ -5,7 +5,7 @@ import pytest
 
 from rs_gym.evaluation.statistics import Estimate
 from rs_gym.experiments import reproduce
-from rs_gym.experiments.papers import knowledge_gradient, lab, stopping, survey
+from rs_gym.experiments.papers import compounds, knowledge_gradient, lab, stopping, survey
 from rs_gym.experiments.papers.lab import FAILS, HOLDS, UNCLEAR
 
 
@@ -31,7 +31,9 @@ def test_paradoxes(tmp_path, cli):
 
 def test_the_survey_and_a_claim_that_is_made_false(tmp_path, monkeypatch):
     monkeypatch.setattr(survey, "_PRINTED", (3.878, 2.373, 8.102, 3.853, 5.432))
+    monkeypatch.setattr(compounds, "SITES", (10, 9, 8))
     claims = reproduce("survey-2010", tmp_path, episodes=3000)
+    assert verdicts(claims, "best of 720 compounds") == {HOLDS}
     assert verdicts(claims, "OLKG beats") == {HOLDS}
     assert verdicts(claims, "KG factors") == {FAILS}
 

@@ -15,11 +15,10 @@ import rs_gym
 from rs_gym import Study, select_best
 from rs_gym.beliefs import mixed, pooling
 from rs_gym.beliefs.pooled import Pooled
-from rs_gym.envs.registry import TASKS
 from rs_gym.information.doubt import rough_doubt
 from rs_gym.information.normal_gamma import PooledValues
 from rs_gym.numerics.random import episode_keys
-from tests.helpers import SELECTION
+from tests.helpers import IDS, SELECTION
 
 
 def told(results, **options):
@@ -125,7 +124,7 @@ def test_pooling_lowers_the_opportunity_cost_of_many_alike_alternatives():
     assert gain.mean() > 3 * stats.sem(gain)
 
 
-@pytest.mark.parametrize("env_id", [name for name in TASKS if "Path" not in name][:4])
+@pytest.mark.parametrize("env_id", IDS)
 @pytest.mark.parametrize("reward", ["raw", "expected"])
 def test_pooled_is_a_belief_of_every_task(env_id, reward):
     env = gym.make(env_id, belief="pooled", n_alternatives=5, budget=14, reward=reward)
@@ -184,7 +183,9 @@ def test_a_run_of_zeros_is_no_reason_to_stop():
     assert np.mean([run.best == 0.1 for run in runs]) > 0.8
 
 
-@pytest.mark.parametrize("name", sorted(set(baselines.names()) - {"gittins", "olkg", "optimal"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(baselines.names()) - {"gittins", "olkg", "optimal", "hopeful"})
+)
 def test_every_agent_works_whatever_belief_the_results_call_for(name):
     agent = {"agent": name, "agent_options": {"warn": False} if name == "learned" else {}}
     for options in ({}, {"paired": True}):

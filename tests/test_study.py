@@ -57,7 +57,7 @@ def test_known_noise_and_priors():
     assert study.result().expected_opportunity_cost > 0
 
 
-@pytest.mark.parametrize("name", sorted(set(baselines.names()) - {"gittins", "olkg"}))
+@pytest.mark.parametrize("name", sorted(set(baselines.names()) - {"gittins", "olkg", "hopeful"}))
 def test_minimising_mirrors_maximising(name):
     found = []
     for sign in (1, -1):

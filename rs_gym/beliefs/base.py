@@ -36,6 +36,7 @@ class Belief(Formulas, ABC):
     extra_blocks = 0  # of M columns each, after the four that all beliefs have
     sample_range = (-np.inf, np.inf)
     hidden_size = 0  # numbers per episode
+    can_shuffle = True  # whether it can follow the alternatives into another order
     samples_needed = 0  # of each alternative, before there is a posterior
 
     def __init__(self, m: int) -> None:
@@ -143,9 +144,18 @@ class Belief(Formulas, ABC):
         return self.bound(state, ndtri(0.025)), self.bound(state, ndtri(0.975))
 
     def draws(self, state: Array, keys: Array) -> Array:
-        """`draw` for each row, with a key each."""
-        _fill_draws(self, state, self.m, keys, out := np.empty((len(state), self.m)))
-        return out
+        """`draw` for each row: (episodes, M) with a key each, or (episodes, n, M) with n each."""
+        out = np.empty((len(state), keys.size // max(len(state), 1), self.m))
+        _fill_draws(self, state, self.m, keys.reshape(out.shape[:2]), out)
+        return out.reshape(*keys.shape, self.m)
+
+    def mean_draws(self, state: Array, keys: Array) -> Array:
+        """`draws` for keys (episodes, n), on the means' own scale."""
+        raise NotApplicable(f"the {self.name} belief cannot draw means on their own scale")
+
+    def settle(self, state: Array, hidden: Array) -> None:
+        """Finish what `update` began, where that takes data which a kernel of the engine lacks."""
+        return
 
     def observe(self, state: Array, hidden: Array, actions: Array, samples: Array) -> None:
         """Update in place: each row with its sample, or a single row with them all in turn."""
@@ -186,4 +196,6 @@ def _observe(
 @kernel
 def _fill_draws(belief: Belief, state: Array, m: int, keys: Array, out: Array) -> None:
     for b in range(len(state)):
-        belief.draw(state[b], m, belief.prepare(state[b], m), keys[b], out[b])
+        prepared = belief.prepare(state[b], m)
+        for n in range(keys.shape[1]):
+            belief.draw(state[b], m, prepared, keys[b, n], out[b, n])

@@ -90,6 +90,9 @@ class Beta(Belief):
         for i in range(m):
             out[i] = beta_log_odds(fork(key, i), row[SUCCESSES * m + i], row[FAILURES * m + i])
 
+    def mean_draws(self, state: Array, keys: Array) -> Array:
+        return np.asarray(expit(self.draws(state, keys)))
+
     def bound(self, state: Array, z: float) -> Array:
         # The quantile is slow, and a batch has few different pairs.
         pairs = self.successes(state) + 1j * self.failures(state)

@@ -108,6 +108,9 @@ class LocationScale(Belief):
         """log of the rate at which that loss grows with the spread, at z = gap / spread."""
         return math.log(special.PEAK) - 0.5 * z_squared
 
+    def mean_draws(self, state: Array, keys: Array) -> Array:
+        return np.asarray(self.draws(state, keys) + self.mean(state).max(axis=1)[:, None, None])
+
     def bound(self, state: Array, z: float) -> Array:
         return self.mean(state) + z * self.sd(state)
 

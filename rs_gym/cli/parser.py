@@ -123,6 +123,7 @@ def make_parser() -> Parser:
     suggest = command("suggest", "rank the results so far, and say what to measure next")
     suggest.add_argument("file", help="CSV, TSV or xlsx")
     suggest.add_argument("--next", type=int, default=1, metavar="N", help="how many; default 1")
+    suggest.add_argument("--select", type=int, default=1, metavar="M", help="pick the best M")
     suggest.add_argument("--cost", type=float, help="of a measurement, in the results' units")
     suggest.add_argument(
         "--confidence", type=float, help="a goal: the chance that the best is found"

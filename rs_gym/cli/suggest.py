@@ -36,7 +36,7 @@ def _study(table: Measurements, args: Namespace) -> Study:
         steps = [np.diff(values) for values in table.values() if len(values) > 5]
         if any(step.any() and ((step >= 0).all() or (step <= 0).all()) for step in steps):
             raise ValueError("KN needs the results in the order measured, not sorted or summarised")
-    goals = ("confidence", "guarantee", "margin", "procedure", "belief", "seed")
+    goals = ("select", "confidence", "guarantee", "margin", "procedure", "belief", "seed")
     study = Study(
         list(table),
         maximize=not args.minimize,
@@ -82,7 +82,7 @@ def run(args: Namespace) -> int:
         from rs_gym.evaluation.report.figures import ranking
 
         with storage.replacing(args.plot) as file:
-            file.write(ranking(result.rows[:_PLOTTED], suffix))
+            file.write(ranking(result.rows[:_PLOTTED], suffix, args.select))
     if args.json:
         print_json(
             {

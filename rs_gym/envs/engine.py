@@ -88,6 +88,7 @@ class Engine:
 
     def _measure(self, actions: Array) -> Array:
         self.ended = self._measurer(actions)
+        self.task.belief.settle(self.obs, self.hidden)
         return self.task.pay(self, actions)
 
     def step(self, actions: Array) -> Array:

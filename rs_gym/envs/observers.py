@@ -82,16 +82,17 @@ class Ranked(_Bounded):
         return self.task.online or self.task.can_stop
 
     def _order(self, obs: Array) -> Array:
-        return np.argsort(-self.task.belief.mean(obs), axis=1, kind="stable")
+        return np.argsort(
+            -self.task.choice.sign * self.task.belief.mean(obs), axis=1, kind="stable"
+        )
 
     @np.errstate(all="ignore")
     def show(self, engine: Engine) -> Array:
         task, obs = self.task, engine.obs
         belief, order = task.belief, self._order(obs)
-        blocks = belief.mean(obs), belief.sd(obs), belief.noise(obs), task.prices.next(obs, task.m)
-        mean, sd, noise, price = (np.take_along_axis(block, order, 1) for block in blocks)
-        behind, left = mean[:, :1] - mean, obs[:, LEFT:]
-        gap = np.c_[behind[:, 1], behind[:, 1:]]  # to the best other mean
+        gaps, left = task.choice.gaps(obs), obs[:, LEFT:]
+        blocks = gaps, belief.sd(obs), belief.noise(obs), task.prices.next(obs, task.m)
+        gap, sd, noise, price = (np.take_along_axis(block, order, 1) for block in blocks)
         move = sd * on_arrays(revealed)(sd, noise, 1.0)  # of a mean, from one sample
         distance = np.where(move > 0, np.minimum(gap / move, _BOUND), np.inf)
         nearest = distance.min(axis=1, keepdims=True, initial=_BOUND)

@@ -1,5 +1,6 @@
 """What every task shares: the belief, the truth and where samples come from."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from rs_gym.beliefs.base import Belief, Drawn
 from rs_gym.envs.setting import Setting, count_alternatives
 from rs_gym.envs.sources import Prior, Simulator, Source, Table
 from rs_gym.information.base import Values
+from rs_gym.information.choice import Choice
+from rs_gym.information.other_choices import values_for
 from rs_gym.information.registry import BELIEFS
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import ORDER, uniforms
@@ -34,13 +37,15 @@ def setting_names() -> list[str]:
 def _with_defaults(given: dict[str, Any], source: Source) -> dict[str, Any]:
     """Real measurements come in their own units, so no prior is assumed for them unless given."""
     no_prior = source.is_real and not given.keys() & {"prior_mean", "prior_var", "prior_cov"}
-    settings = {"belief": "normal_gamma" if no_prior else "normal", "shuffle": source.is_real}
-    settings |= given
+    usual = "linear" if "features" in given else "normal_gamma" if no_prior else "normal"
+    settings = {"belief": usual} | given
     checks.one_of("belief", settings["belief"], BELIEFS)
     if no_prior and settings["belief"] == "normal_gamma":
         if "noise_var" in given:
             raise ValueError("with real measurements, noise_var needs prior_mean and prior_var")
         settings.setdefault("noninformative", True)
+    if source.is_real and settings["belief"] == "linear" and (no_prior or "noise_var" not in given):
+        raise ValueError("with real measurements, a linear belief needs prior_var and noise_var")
     if source.is_real and settings["belief"] == "pooled":
         for name in given.keys() & {"prior_mean", "prior_var", "noise_var"}:
             raise ValueError(f'belief="pooled" learns what {name} would say: give one or the other')
@@ -61,9 +66,14 @@ def _refuse_other_beliefs_settings(settings: dict[str, Any]) -> None:
 
 
 class Problem:
-    """The checked settings that do not depend on the task. `lengths` are of the task's own."""
+    """The checked settings that do not depend on the task.
 
-    def __init__(self, given: dict[str, Any], lengths: dict[str, int | None]) -> None:
+    `lengths` are of the task's own, and `choose` makes its choice among a number of alternatives.
+    """
+
+    def __init__(
+        self, given: dict[str, Any], lengths: dict[str, int | None], choose: Callable[[int], Choice]
+    ) -> None:
         for first, second in _CONFLICTS:
             if first in given and second in given:
                 raise ValueError(f"give {first} or {second}, not both")
@@ -88,11 +98,15 @@ class Problem:
             return count_alternatives(given.get("n_alternatives"), lengths | more, usual)
 
         self.belief: Belief = values.belief_type.from_settings(settings, count)
-        self.values = values(self.belief)
+        choice = choose(self.belief.m)
+        self.values = values_for(values(self.belief), choice)
         self.source.check(self.belief, self.numbers.get("truth"))
         if self.source.means is not None:
             self.numbers["truth"] = Setting("truth", self.source.means, -np.inf, np.inf)
-        self.shuffle = checks.flag("shuffle", settings["shuffle"])
+        movable = self.belief.can_shuffle and choice.can_shuffle
+        self.shuffle = checks.flag("shuffle", given.get("shuffle", self.source.is_real and movable))
+        if self.shuffle and not movable:
+            raise ValueError("shuffle would part the alternatives from their links or features")
         least = self.belief.samples_needed
         initial = given.get("initial_samples", least)
         self.initial_samples = checks.whole_number("initial_samples", initial, least)

@@ -20,17 +20,20 @@ class RankingSelection(Task):
         entropy of which is best ("entropy"), or the chance that the selection is best ("correct").
     Start: the prior, with true means drawn from it unless `truth` is given.
     Ending: terminated when the budget is spent.
-    Arguments: `budget=50`, `objective="value"`, and the settings of every task.
+    Arguments: `budget=50`, `objective="value"`, `select=1` (how many are picked; their means add
+        up), and the settings of every task.
     """
 
     id = "RankingSelection-v0"
-    defaults: ClassVar[dict[str, Any]] = {"budget": 50, "objective": "value"}
+    defaults: ClassVar[dict[str, Any]] = {"budget": 50, "objective": "value", "select": None}
     field = (*Task.field, "blinkered", "boltzmann")
 
     def configure(self, settings: dict[str, Any]) -> None:
         objectives = ("value", "entropy", "correct")
         self.objective = checks.one_of("objective", settings["objective"], objectives)
         if self.objective != "value":
+            if self.given.get("select", 1) != 1:
+                raise ValueError(f'select needs objective="value", not "{self.objective}"')
             self.needs, self.rivals = ("probabilities",), (*self.rivals, "ig", "aig")
 
     def potential(self, obs: Array) -> Array:

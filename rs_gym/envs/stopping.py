@@ -16,11 +16,12 @@ class CostStopping(Task):
     Start: the prior, with true means drawn from it unless `truth` is given.
     Ending: terminated on a stop, or when the budget is spent.
     Arguments: `budget=200`, `cost=0.001` (a number, one per alternative, or a convex function
-        giving the total cost of n samples), and the settings of every task.
+        giving the total cost of n samples), `select=1` (how many are picked), and the settings
+        of every task.
     """
 
     id = "CostStopping-v0"
-    defaults: ClassVar[dict[str, Any]] = {"budget": 200, "cost": 0.001}
+    defaults: ClassVar[dict[str, Any]] = {"budget": 200, "cost": 0.001, "select": None}
     can_stop = True
     rivals = ("kg", "kg_star", "kg_star:tuned", "ie:tuned", "equal")
     field = ("kg", "kg_star", "ie", "ttts", "equal", "ocba_ll")

@@ -13,6 +13,7 @@ from rs_gym.envs.observers import OBSERVERS
 from rs_gym.envs.prices import Free
 from rs_gym.envs.problem import Problem, setting_names
 from rs_gym.envs.setting import Setting
+from rs_gym.information.choice import BestFew, BestOne, Choice
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys
 
@@ -27,7 +28,7 @@ class _NoSuchArgument(TypeError, ValueError):
 
 
 class Task:
-    """Subclasses give the rules. Those here are of choosing the best mean, less any costs.
+    """Subclasses give the rules. Those here are of making the best choice, less any costs.
 
     `potential`, `expected_rise`, `headroom` and `loss` describe one aim: change them together.
     """
@@ -70,14 +71,15 @@ class Task:
         self.budget = round(self.budgets.values.max())
         self.configure(settings)
         shared = {name: value for name, value in self.given.items() if name not in self.defaults}
-        self.problem = Problem(shared, {s.name: s.length for s in self.prices.settings})
+        self.problem = Problem(shared, self.lengths(), self.choose)
         self.belief, self.values = self.problem.belief, self.problem.values
         self.m, self.choice = self.belief.m, self.values.choice
         self.n_actions = self.m + self.can_stop
         self.width = self.belief.width + self.prices.blocks * self.m + 2
         shown = checks.one_of("observation", settings.get("observation", "belief"), OBSERVERS)
         self.observer = OBSERVERS[shown](self)
-        if reason := self.values.missing(*self.needs):
+        pays_kg = self.reward == "expected" and self.objective == "value"
+        if reason := self.values.missing(*self.needs, *["log_kg"] * pays_kg):
             raise checks.NotApplicable(f"{self.id} cannot pay its rewards: {reason}")
         checks.whole_number("with this belief, budget", self.budget, 1, self.values.most_budget)
         initial = self.problem.initial_samples
@@ -89,6 +91,21 @@ class Task:
 
     def configure(self, settings: dict[str, Any]) -> None:
         """Check and keep the task's own settings."""
+
+    def lengths(self) -> dict[str, int | None]:
+        """What its own settings say of the number of alternatives."""
+        return {setting.name: setting.length for setting in self.prices.settings}
+
+    def choose(self, m: int) -> Choice:
+        """What is picked at the end: the best one, or as many as the setting `select` says."""
+        size = checks.whole_number("select", self.given.get("select", 1), 1)
+        if size >= m:
+            raise ValueError(f"select must be below the number of alternatives, {m}, not {size}")
+        return BestOne(m) if size == 1 else BestFew(m, size)
+
+    def picture(self, obs: Array) -> Array | None:
+        """An image of one observation, if the usual intervals would not show the task."""
+        return None
 
     def observation_space(self) -> spaces.Box:
         return self.observer.space()

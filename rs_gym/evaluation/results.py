@@ -43,7 +43,8 @@ def _recorded(value: Any) -> Any:
 
 def recorded_settings(task: Task) -> dict[str, Any]:
     """The task's settings as JSON; what is large, or is a function, has a checksum instead."""
-    settings = {name: _recorded(value) for name, value in (task.defaults | task.given).items()}
+    given = (task.defaults | task.given).items()
+    settings = {name: _recorded(value) for name, value in given if value is not None}
     if callable(task.given.get("cost")):
         settings["cost"] += " " + _checksum(task.prices.total_cost.tobytes())
     if "simulator" in settings:

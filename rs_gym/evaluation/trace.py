@@ -46,7 +46,7 @@ class Trace:
     def _watch(self, engine: Engine, rows: Array) -> None:
         task, obs = self.task, engine.obs
         if engine.ended and task.problem.knows_truth:
-            order = np.argsort(-engine.truth[engine.done], axis=1, kind="stable")
+            order = np.argsort(-task.choice.sign * engine.truth[engine.done], axis=1, kind="stable")
             counts = np.take_along_axis(task.belief.count(obs[engine.done]), order, 1).sum(axis=0)
             np.add.at(self.sums["by_rank"], np.minimum(np.arange(task.m), RANKS - 1), counts)
         if task.can_stop or obs[0, TAKEN] not in self.samples:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rs_gym.beliefs.base import Belief
 from rs_gym.checks import NotApplicable
-from rs_gym.information.choice import BestOne
+from rs_gym.information.choice import BestOne, Choice
 from rs_gym.numerics.jit import Array, Formulas
 
 B = TypeVar("B", bound=Belief)
@@ -24,17 +24,20 @@ class Values(Formulas, Generic[B]):
     quick_costs = False  # whether `opportunity_costs` is cheap enough to score every episode by
     exact_gains = False  # whether `log_gains` is close enough to pay as a reward
     kg_vanishes = False  # whether the KG factor of an unknown alternative can be zero
+    by_thresholds = False  # whether KG needs no more of the choice than its thresholds
     most_discount = 1.0  # that `gittins` takes
     most_budget = np.inf
 
     def __init__(self, belief: B) -> None:
-        self.belief, self.m, self.choice = belief, belief.m, BestOne(belief.m)
+        self.belief, self.m = belief, belief.m
+        self.choice: Choice = BestOne(belief.m)
 
     def missing(self, *methods: str) -> str | None:
         """A sentence that names the first of `methods` that this belief does not have."""
         for name in methods:
             if getattr(type(self), name) is getattr(Values, name):
-                return f"the {self.belief.name} belief has no {_QUANTITIES[name]}"
+                other = "" if isinstance(self.choice, BestOne) else f"for {self.choice.name}, "
+                return f"{other}the {self.belief.name} belief has no {_QUANTITIES[name]}"
         return None
 
     def _refuse(self, method: str) -> Any:
@@ -94,6 +97,10 @@ class Values(Formulas, Generic[B]):
     def kg_of(self, obs: Array, actions: Array) -> Array:
         """The KG factor of one alternative per row, not in logs."""
         return np.exp(self.log_kg(obs)[np.arange(len(obs)), actions])
+
+    def draws(self, obs: Array, keys: Array) -> Array:
+        """Thompson's scores, from one draw of the means for each row."""
+        return self.belief.draws(obs, keys)
 
     def kg_choices(self, obs: Array) -> Array | None:
         """Where KG is highest, if that can be found faster than by scoring every alternative."""

@@ -1,10 +1,12 @@
 """The upper envelope of the lines a + b z, on which correlated KG rests."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from rs_gym.numerics.jit import Array, kernel
+from rs_gym.numerics.special import log_normal_loss
 
 
 @kernel
@@ -61,3 +63,12 @@ def upper_envelope(a: Array, b: Array, gaps: Array, spreads: Array, work: Array)
             return corners
         depth -= 1
         low, high, start, stop = stack[depth, 0], stack[depth, 1], stack[depth, 2], stack[depth, 3]
+
+
+@kernel
+def expected_rise(a: Array, b: Array) -> float:
+    """E max(a + b Z) - max a."""
+    gaps, spreads, total = np.empty(a.size), np.empty(a.size), 0.0
+    for k in range(upper_envelope(a, b, gaps, spreads, np.empty(5 * a.size + 4, np.uintp))):
+        total += math.exp(log_normal_loss(gaps[k], spreads[k]))
+    return total

@@ -8,7 +8,7 @@ import numpy as np
 
 from rs_gym.beliefs import state
 from rs_gym.beliefs.location_scale import revealed
-from rs_gym.information.choice import BestOne
+from rs_gym.information.choice import BestOne, Choice
 from rs_gym.numerics.jit import Array, inline, kernel
 from rs_gym.numerics.simd import log
 from rs_gym.numerics.special import KNEE, fit_half_line, log_normal_loss, loss_over_density
@@ -75,16 +75,26 @@ def _per_sample(flat: Array, sizes: Array) -> None:
         sizes[n] = log_batch(flat[GAP, n], flat[SD, n], flat[NOISE, n], sizes[n]) - log(sizes[n])
 
 
-def log_factors(choice: BestOne, obs: Array) -> Array:
-    flat, out = np.empty((3, len(obs) * choice.m)), np.empty((len(obs), choice.m))
-    _gather(choice, obs, choice.m, flat)
-    _fill_factors(flat, out.ravel())
+def _flat(choice: Choice, obs: Array, gaps: Array | None = None) -> Array:
+    flat, m = np.empty((3, len(obs) * choice.m)), choice.m
+    if isinstance(choice, BestOne) and gaps is None:
+        _gather(choice, obs, m, flat)
+    else:
+        flat[GAP] = (choice.gaps(obs) if gaps is None else gaps).ravel()
+        flat[SD], flat[NOISE] = (
+            obs[:, k * m : (k + 1) * m].ravel() for k in (state.SD, state.NOISE)
+        )
+    return flat
+
+
+def log_factors(choice: Choice, obs: Array, gaps: Array | None = None) -> Array:
+    """`gaps`, if given, stand in for the choice's own."""
+    _fill_factors(_flat(choice, obs, gaps), (out := np.empty((len(obs), choice.m))).ravel())
     return out
 
 
-def log_star_factors(choice: BestOne, obs: Array, left: Array) -> Array:
-    flat, best = np.empty((3, len(obs) * choice.m)), np.empty((len(obs), choice.m))
-    _gather(choice, obs, choice.m, flat)
+def log_star_factors(choice: Choice, obs: Array, left: Array) -> Array:
+    flat, best = _flat(choice, obs), np.empty((len(obs), choice.m))
     _fill_best_sizes(flat, best.ravel())
     # Value per sample is unimodal, so the best whole number is next to the best real one.
     fewer = np.minimum(np.floor(best), left[:, None])

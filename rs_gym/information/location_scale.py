@@ -82,7 +82,7 @@ class LocationScaleValues(Values[L]):
 class IndependentValues(LocationScaleValues[L]):
     """With independent means, which is best is an integral over one variable."""
 
-    exact_gains = True
+    exact_gains = by_thresholds = True
 
     def probabilities(self, obs: Array) -> Array:
         return best.probabilities(self.belief, obs)

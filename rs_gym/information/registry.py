@@ -5,6 +5,7 @@ from typing import Any
 from rs_gym.information.base import Values
 from rs_gym.information.beta import BetaValues
 from rs_gym.information.correlated import CorrelatedValues
+from rs_gym.information.linear import LinearValues
 from rs_gym.information.normal import NormalValues
 from rs_gym.information.normal_gamma import NormalGammaValues, PooledValues
 
@@ -22,3 +23,4 @@ register_belief(CorrelatedValues)
 register_belief(NormalGammaValues)
 register_belief(BetaValues)
 register_belief(PooledValues)
+register_belief(LinearValues)

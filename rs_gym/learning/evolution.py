@@ -13,6 +13,7 @@ import numpy as np
 from rs_gym.envs.engine import Engine
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.work import count_workers, in_order
+from rs_gym.information.choice import BestOne
 from rs_gym.learning.family import draw_task
 from rs_gym.learning.network import Network, Weights, initial_weights
 from rs_gym.numerics.jit import Array
@@ -91,6 +92,8 @@ class Evolution:
     def __init__(self, task: Task, seed: int, across: bool) -> None:
         if not task.problem.calibrated:
             raise ValueError("evolution needs a truth that is drawn from the prior; use ppo")
+        if across and not isinstance(task.choice, BestOne):
+            raise ValueError(f"across has no family of problems for {task.choice.name}")
         self.task, self.seed, self.across = task, seed, across
         self._sigma, self._rate = _step_sizes(task)
         start = initial_weights(task, HIDDEN, np.random.default_rng(seed), imitate=True)

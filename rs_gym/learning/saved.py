@@ -9,6 +9,7 @@ import numpy as np
 from rs_gym import storage
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.results import recorded_settings, versions
+from rs_gym.information.choice import BestOne
 from rs_gym.learning.family import family_ranges, ranges_of
 from rs_gym.learning.network import Weights, shapes
 
@@ -33,6 +34,7 @@ def write_policy(
         "kind": kind_of(task),
         "objective": task.objective,
         "belief": task.belief.name,
+        "choice": task.choice.name,
         "settings": recorded_settings(task),
         "trained_on": family_ranges(task) if made.get("across") else ranges_of(task),
         "hidden": len(weights["first"]),
@@ -57,6 +59,7 @@ def read_policy(folder: storage.PathLike) -> tuple[Weights, dict[str, Any]]:
             raise ValueError("the weights are not all finite")
         for key in ("env", "kind", "objective", "belief"):
             description[key] = str(description[key])
+        description.setdefault("choice", BestOne.name)
         ranges = description["trained_on"].items()
         description["trained_on"] = {
             name: (float(low), float(high)) for name, (low, high) in ranges
@@ -66,7 +69,7 @@ def read_policy(folder: storage.PathLike) -> tuple[Weights, dict[str, Any]]:
 
 def departures(description: dict[str, Any], task: Task) -> list[str]:
     """How `task` lies outside what the policy was trained on."""
-    own = {"objective": task.objective, "belief": task.belief.name}
+    own = {"objective": task.objective, "belief": task.belief.name, "choice": task.choice.name}
     found = [
         f"{key} is {value}, not {description[key]}"
         for key, value in own.items()

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtrc
 
+from rs_gym.information.other_choices import Prospects
 from rs_gym.numerics.jit import Array
 from rs_gym.study import blocks, doubts
 from rs_gym.study.planner import Planner
@@ -19,7 +20,7 @@ def _listed(planner: Planner, mask: Array) -> str:
     return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
 
 
-def _of_the_model(planner: Planner, first: int | None, chances: Array) -> Iterator[str]:
+def _of_the_model(planner: Planner, found: Prospects | None) -> Iterator[str]:
     posterior, tally = planner.posterior, planner.tally
     if posterior.stated:
         noise, dof = posterior.belief.noise(posterior.state())[0], np.maximum(tally.counts - 1, 0)
@@ -31,16 +32,18 @@ def _of_the_model(planner: Planner, first: int | None, chances: Array) -> Iterat
         yield f"Every result is {abs(tally.means).max():g}, so nothing tells them apart yet."
     elif planner.ready.any() and not (tally.squares.any() or posterior.yes_no):
         yield "No alternative's results have varied, so they are taken as exact."
-    if first is None:
+    if found is None:
         return
     if (skewed := doubts.skewed(posterior)).any():
         yield (
             f"The results of {_listed(planner, skewed)} are skewed, and too few for that: rare "
             "large ones could change the ranking, and these figures may be too sure."
         )
-    top_two = np.isin(np.arange(planner.m), np.argsort(-np.nan_to_num(chances))[:2])
-    few = top_two & planner.ready & (tally.counts < _FEW) & ~doubts.out_of_reach(posterior, first)
-    if few.any() and chances[first] >= _BOLD and not (posterior.stated or posterior.yes_no):
+    chances, chosen = found.chances[0], posterior.task.choice.picked(planner.state(settled=True))[0]
+    edge = np.where(chosen, chances, 2.0).argmin(), np.where(chosen, -1.0, chances).argmax()
+    few = np.isin(np.arange(planner.m), edge) & planner.ready & (tally.counts < _FEW)
+    few &= ~doubts.out_of_reach(posterior, chosen)
+    if few.any() and found.all_right[0] >= _BOLD and not (posterior.stated or posterior.yes_no):
         yield (
             f"With so few results of {_listed(planner, few)}, these figures hold only if the noise "
             "is close to normal."
@@ -92,11 +95,11 @@ def _of_failures(planner: Planner) -> Iterator[str]:
         yield f"Dropped after failing again and again: {names}."
 
 
-def cautions(planner: Planner, first: int | None, chances: Array, stop: str | None) -> list[str]:
-    """`first` is the leader among those with a posterior, if there are any."""
+def cautions(planner: Planner, found: Prospects | None, stop: str | None) -> list[str]:
+    """`found` is of those with a posterior, if there are any."""
     return [
         *_of_the_goal(planner, stop),
-        *_of_the_model(planner, first, chances),
+        *_of_the_model(planner, found),
         *_of_the_blocks(planner),
         *_of_failures(planner),
     ]

@@ -27,11 +27,19 @@ class _KnownNoise(Observer):
     """For a model trained with known noise: the same belief, without the parts it never saw."""
 
     def space(self) -> spaces.Box:
-        width = self.task.width - self.task.belief.extra_blocks * self.task.m
+        width = self.task.width - self.task.belief.width + EXTRA * self.task.m
         return spaces.Box(-np.inf, np.inf, (width,))
 
     def show(self, engine: Engine) -> Array:
         return np.delete(engine.obs, np.s_[EXTRA * self.task.m : self.task.belief.width], axis=1)
+
+
+def as_seen_in(task: Task, posterior: Posterior, obs: Array) -> Array:
+    """`obs` itself if the task has the posterior's belief; else laid out as normal_gamma is."""
+    if task.belief.name == posterior.belief.name:
+        return obs
+    dof = np.minimum(posterior.dof(obs), _NORMAL_DOF)
+    return np.concatenate([obs[0, : EXTRA * task.m], dof, obs[0, posterior.belief.width :]])[None]
 
 
 class Chooser:
@@ -84,11 +92,7 @@ class Chooser:
     ) -> Array:
         """n actions, with those in `out` ruled out. `taken` and the seed fix their luck."""
         player = self._player_for(posterior.task)
-        belief = player.task.belief
-        if belief.name != posterior.belief.name:
-            dof = np.minimum(posterior.dof(obs), _NORMAL_DOF)
-            parts = obs[0, : EXTRA * belief.m], dof, obs[0, posterior.belief.width :]
-            obs = np.concatenate(parts)[None]
+        belief, obs = player.task.belief, as_seen_in(player.task, posterior, obs)
         if out is not None:
             belief.rule_out(obs := obs.copy(), out)
         keys = self.key + np.arange(taken, taken + n, dtype=np.uint64)

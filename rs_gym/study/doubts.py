@@ -12,28 +12,30 @@ _OUT_OF_REACH, _ENOUGH_THERE = 10.0, 3  # deviations of the noise behind, and th
 _FALSE_ALARMS = 0.005  # the share of normal results that each of the two tests of skew flags
 
 
-def out_of_reach(posterior: Posterior, first: int) -> Array:
-    """A mask of those so far from the leader that the shape of the noise cannot matter.
-
-    The leader is among them if all the others are.
-    """
+def out_of_reach(posterior: Posterior, chosen: Array) -> Array:
+    """A mask of those so far from the other side of the choice that no shape of noise matters."""
     obs = posterior.state()
-    mean, noise = posterior.belief.mean(obs)[0], posterior.belief.noise(obs)[0]
-    far = mean[first] - mean > _OUT_OF_REACH * np.maximum(noise, noise[first])
-    far[first] = (far | (posterior.tally.counts == 0)).sum() == len(far) - 1
-    return np.asarray(far)
+    mean, reach = posterior.belief.mean(obs)[0], _OUT_OF_REACH * posterior.belief.noise(obs)[0]
+    rest = ~chosen & (posterior.tally.counts > 0)
+    highest, hoped = (np.max(x, where=rest, initial=-np.inf) for x in (mean, mean + reach))
+    lowest, feared = mean[chosen].min(), (mean - reach)[chosen].min()
+    safe, lost = (
+        (mean - reach > highest) & (mean > hoped),
+        (mean + reach < lowest) & (mean < feared),
+    )
+    return np.where(chosen, safe, lost)
 
 
-def too_few(posterior: Posterior, first: int, active: Array, few: bool = True) -> Array | None:
-    """A mask of those that need more results before `first` is believed best, or None.
+def too_few(posterior: Posterior, chosen: Array, active: Array, few: bool = True) -> Array | None:
+    """A mask of those that need more results before `chosen` is believed best, or None.
 
     Skew counts where it flatters the leader: a rival's rare high results, or its own rare low ones.
     """
     needed = np.full(len(active), ENOUGH * few, float)
     if not posterior.yes_no:
-        skew = posterior.skewness() * np.where(np.arange(len(active)) == first, -1.0, 1.0)
+        skew = posterior.skewness() * np.where(chosen, -1.0, 1.0)
         needed = np.maximum(needed, _PER_SQUARED_SKEW * np.maximum(skew, 0.0) ** 2)
-        needed[out_of_reach(posterior, first)] = _ENOUGH_THERE * few
+        needed[out_of_reach(posterior, chosen)] = _ENOUGH_THERE * few
     short = active & (posterior.tally.counts < needed)
     return short if short.any() else None
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from rs_gym import checks, storage
 from rs_gym.checks import Array
-from rs_gym.study.names import Labels, alternatives_from, from_json
+from rs_gym.study.names import MAX_LINEAR, Labels, alternatives_from, from_json
 from rs_gym.study.options import Options
 
 FORMAT, VERSION = "rs-gym study", 2
@@ -171,6 +171,9 @@ class Ledger:
         streak = self.streaks.get(i, 0)
         return streak >= _TRIES and (streak >= _TRIES_ONCE_IT_WORKED or i not in self.alternatives)
 
+    def can_spare(self, i: int) -> bool:
+        return len(self.names) - len(self.dropped.keys() | {i}) >= self.options.select
+
     def drop(self, i: int, failed: bool = False) -> None:
         self.dropped[i] = failed
         for claim in [c for c in self.pending if c.alternative == i and not c.running]:
@@ -228,7 +231,7 @@ def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, dict[str, Any]]:
         content = _from_version_1(content) if version == 1 else content
         settings = dict(content["settings"])
         agent = {name: settings.pop(name) for name in ("agent", "agent_options")}
-        names = alternatives_from(from_json(content["alternatives"]))
+        names = alternatives_from(from_json(content["alternatives"]), MAX_LINEAR)
         ledger = Ledger(names, Options.from_json(settings).checked(names))
         ledger.id, ledger.asked = str(content["id"]), int(content["asked"])
         ledger.blocks, last = Labels(from_json(content["blocks"])), len(names) - 1

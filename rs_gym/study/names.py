@@ -10,7 +10,7 @@ import numpy as np
 
 from rs_gym import checks
 
-MAX_ALTERNATIVES = 10_000
+MAX_ALTERNATIVES, MAX_LINEAR = 10_000, 200_000
 
 
 class Labels(list[Any]):
@@ -59,10 +59,14 @@ class Labels(list[Any]):
         return [encode(label) for label in self]
 
 
-def alternatives_from(given: int | Iterable[Any]) -> Labels:
+def limit_for(features: Any) -> int:
+    return MAX_ALTERNATIVES if features is None else MAX_LINEAR
+
+
+def alternatives_from(given: int | Iterable[Any], limit: int) -> Labels:
     """A number n stands for 0 to n - 1, and a DataFrame for its rows, each as a dict."""
     if isinstance(given, int | np.integer):
-        given = range(checks.whole_number("alternatives", given, 2, MAX_ALTERNATIVES))
+        given = range(checks.whole_number("alternatives", given, 2, limit))
     if isinstance(given, str | bytes | set | frozenset) or not isinstance(given, Iterable):
         raise ValueError(f"alternatives must be a list, or their number, not {given!r:.60}")
     if hasattr(given, "columns"):
@@ -70,7 +74,7 @@ def alternatives_from(given: int | Iterable[Any]) -> Labels:
         given = frame.astype(object).where(frame.notna(), None).to_dict("records")
     names = Labels()
     for name in given:
-        checks.whole_number("the number of alternatives", names.add(name) + 1, 0, MAX_ALTERNATIVES)
+        checks.whole_number("the number of alternatives", names.add(name) + 1, 0, limit)
     checks.whole_number("the number of alternatives", len(names), 2)
     return names
 

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks, storage
+from rs_gym.beliefs.linear import check_features
 from rs_gym.checks import Array
 from rs_gym.envs.task import MAX_BUDGET
 from rs_gym.study.names import Labels, encode, from_json
 
 PRIOR = ("noise_var", "prior_mean", "prior_var", "prior_cov")
 PER_ALTERNATIVE = ("cost", "noise_var", "prior_mean", "prior_var")
-BELIEFS = ("pooled", "normal_gamma", "beta")
+BELIEFS = ("pooled", "normal_gamma", "beta", "linear")
+_MOST_STORED = 1_000_000  # entries of features
 PROCEDURES = ("anytime", "kn")
 
 
@@ -28,6 +30,7 @@ class Options:
     margin: float | None = None
     procedure: str | None = None
     maximize: bool = True
+    select: int = 1
     belief: str | None = None
     paired: bool = False
     groups: Any = None
@@ -35,6 +38,7 @@ class Options:
     prior_mean: Any = None
     prior_var: Any = None
     prior_cov: Any = None
+    features: Any = dataclasses.field(default=None, compare=False)  # an array
     seed: int = 0
 
     @property
@@ -51,10 +55,19 @@ class Options:
         return not (self.confidence is None and self.cost is None and self.guarantee is None)
 
     def checked(self, names: Labels) -> "Options":
-        found: dict[str, Any] = {
-            name: _numbers(name, getattr(self, name), names) for name in PER_ALTERNATIVE
-        }
-        found["prior_cov"] = _covariance(self.prior_cov, names)
+        found: dict[str, Any] = {"select": checks.whole_number("select", self.select, 1)}
+        of_prior = names
+        if self.features is not None:
+            rows = self.features
+            rows = (
+                rows.iloc[_order("features", rows.index, names)] if hasattr(rows, "iloc") else rows
+            )
+            found["features"], found["belief"] = check_features(rows), self.belief or "linear"
+            of_prior = Labels(getattr(rows, "columns", range(found["features"].shape[1])))
+        for name in PER_ALTERNATIVE:
+            labels = of_prior if name.startswith("prior") else names
+            found[name] = _numbers(name, getattr(self, name), labels)
+        found["prior_cov"] = _covariance(self.prior_cov, of_prior)
         found["groups"] = _groups(self.groups, names)
         found["seed"] = checks.whole_number("seed", self.seed, 0)
         for name in ("maximize", "paired"):
@@ -79,13 +92,20 @@ class Options:
                 raise ValueError("margin and procedure go with guarantee, such as guarantee=0.95")
         elif self.confidence is not None or self.cost is not None:
             raise ValueError("a confidence or a cost could stop short of the guarantee: give one")
+        elif self.select > 1:
+            raise ValueError("a guarantee is for the best one: with select, give a confidence")
         elif self.guarantee <= 0.5:
             raise ValueError("guarantee must be above 0.5")
         elif checks.one_of("procedure", self.procedure or "anytime", PROCEDURES) == "kn":
             checks.positive("with KN, margin", self.margin or 0.0)
 
     def _check_belief(self) -> None:
-        if self.belief is not None:
+        if self.belief == "linear" or self.features is not None:
+            has_spread = self.prior.keys() & {"prior_var", "prior_cov"}
+            if self.features is None or self.noise_var is None or not has_spread:
+                raise ValueError("a linear belief needs features, noise_var, and prior_var")
+            checks.one_of("belief for features", self.belief, ["linear"])
+        elif self.belief is not None:
             checks.one_of("belief", self.belief, BELIEFS)
             for name in self.prior:
                 raise ValueError(f"give belief or {name}, not both")
@@ -108,7 +128,13 @@ class Options:
     def with_another(self, given: dict[str, Any]) -> "Options":
         """With the entries of one more alternative; `checked` comes next."""
         changes: dict[str, Any] = {}
-        for name in (*PER_ALTERNATIVE, "groups", "prior_cov"):
+        own: tuple[str, ...] = (*PER_ALTERNATIVE, "groups", "prior_cov")
+        if self.features is not None:  # the prior is then the coefficients'
+            own, row = ("cost", "noise_var"), checks.results("features", given.pop("features", ()))
+            if row.shape != self.features.shape[1:]:
+                raise ValueError(f"give the new one's {self.features.shape[1]} features")
+            changes["features"] = np.vstack([self.features, row])
+        for name in own:
             key, known = name.replace("groups", "group"), getattr(self, name)
             value = given.pop(key, None)
             if not isinstance(known, list):
@@ -129,6 +155,10 @@ class Options:
         return dataclasses.replace(self, **changes)
 
     def to_json(self) -> dict[str, Any]:
+        if self.features is not None:
+            checks.whole_number(
+                "to be saved, the size of features", self.features.size, 0, _MOST_STORED
+            )
         groups = self.groups and [encode(group) for group in self.groups]
         return dict(storage.plain(vars(self) | {"groups": groups}))
 

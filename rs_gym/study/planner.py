@@ -154,23 +154,29 @@ class Planner:
             first, rival = self.verdict()
             if rival is not None:
                 return _NOT_YET
-            waiting = None if self.tally.yes_no else too_few(posterior, first, self.active, False)
+            waiting = (
+                None
+                if self.tally.yes_no
+                else too_few(posterior, np.arange(self.m) == first, self.active, False)
+            )
             return Standing(None if waiting is not None else "guarantee", waiting)
         # The exact chance is slow to find, and the more so the more alternatives there are.
         obs, limit = self.state(), (1.0 - wanted) * (1.0 + 1.0 / self.m)
-        first = int(obs[0, : self.m].argmax())
-        if posterior.doubt(obs, first, limit) > limit or self._only_ties():
+        if posterior.doubt(obs, limit) > limit or self._only_ties():
             return _NOT_YET
-        if not posterior.stated and (waiting := too_few(posterior, first, self.active)) is not None:
+        chosen = posterior.task.choice.picked(obs)[0]
+        if (
+            not posterior.stated
+            and (waiting := too_few(posterior, chosen, self.active)) is not None
+        ):
             return Standing(None, waiting)
-        obs = self.state(settled=True)
-        sure = posterior.chances(obs)[obs[0, : self.m].argmax()] >= wanted
+        sure = posterior.prospects(self.state(settled=True), with_cost=False).all_right[0] >= wanted
         return Standing("confidence") if sure else _NOT_YET
 
     def _only_ties(self) -> bool:
         """Whether too little has varied for a stop to mean anything."""
         tally = self.tally
-        if self.posterior.stated or tally.squares.any() or self.active.sum() == 1:
+        if self.posterior.stated or tally.squares.any() or self.active.sum() == self.options.select:
             return False
         if self.posterior.yes_no:
             return tally.all_alike
@@ -186,7 +192,7 @@ class Planner:
         if not (self.posterior.yes_no and (self.tally.squares[self.active] == 0).any()):
             return False
         spent = float(np.mean(self.options.cost)) * self.ledger.size
-        return self.all_ready and self.posterior.opportunity_cost(self.state()) > spent
+        return self.all_ready and bool(self.posterior.prospects(self.state()).cost[0] > spent)
 
     def stopped_by(self, budget: int | None) -> str | None:
         if reached := self.standing().reached:

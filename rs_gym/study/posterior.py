@@ -1,5 +1,6 @@
 """The belief about one real problem, in the form that agents read. Higher is always better here."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -8,24 +9,32 @@ import numpy as np
 
 from rs_gym import checks
 from rs_gym.beliefs.beta import Beta
+from rs_gym.beliefs.linear import Linear
 from rs_gym.beliefs.pooling import pool_normal, pool_yes_no
 from rs_gym.envs.selection import RankingSelection
 from rs_gym.envs.stopping import CostStopping
 from rs_gym.envs.task import Task
+from rs_gym.information.choice import BestOne
 from rs_gym.information.doubt import rough_doubt
+from rs_gym.information.other_choices import ByDraws, Prospects
 from rs_gym.numerics.jit import Array
 from rs_gym.study.ledger import Ledger
 from rs_gym.study.options import Options
 from rs_gym.study.tally import Tally
 
 _LOOK_AHEAD = 20  # samples per alternative that agents plan for, without a budget
+_FEW_DRAWS = 256
 Imagined = Callable[[int, Array], Array]  # an alternative and a block for each result, to results
 
 
 def task_for(options: Options, m: int, most: float = np.inf, **belief: Any) -> Task:
     """The environment that a study looks like to its agent."""
     budget = max(options.budget or _LOOK_AHEAD * m, 3 * m + 1)
-    settings = belief | {"n_alternatives": m, "budget": int(min(budget, most))}
+    settings = belief | {
+        "n_alternatives": m,
+        "budget": int(min(budget, most)),
+        "select": options.select,
+    }
     if options.cost is None:
         return RankingSelection(**settings)
     return CostStopping(**settings, cost=options.cost)
@@ -46,6 +55,8 @@ class Posterior(ABC):
     def __init__(self, task: Task, tally: Tally) -> None:
         self.task, self.belief, self.values, self.tally = task, task.belief, task.values, tally
         self._obs, self._hidden = task.prior()
+        counted = not isinstance(task.choice, BestOne) or isinstance(self.belief, Linear)
+        self._by_draws = ByDraws(self.values, task.choice) if counted else None
 
     @abstractmethod
     def update(self, ledger: Ledger, alternatives: Array, values: Array) -> None:
@@ -68,16 +79,23 @@ class Posterior(ABC):
     def dof(self, obs: Array) -> Array:
         return np.zeros(self.task.m) + np.ravel(self.belief.dof(obs))
 
-    def doubt(self, obs: Array, first: int, limit: float) -> float:
-        """Roughly, and quickly, the chance that `first` is not best."""
+    def doubt(self, obs: Array, limit: float) -> float:
+        """Roughly, and quickly, the chance that the choice is not the best."""
+        if not self._by_draws:
+            return self._leaders_doubt(obs, int(self.belief.mean(obs).argmax()), limit)
+        wrong = 1.0 - float(self._by_draws.prospects(obs, _FEW_DRAWS).all_right[0])
+        return wrong - 2.0 * math.sqrt(wrong / _FEW_DRAWS)
+
+    def _leaders_doubt(self, obs: Array, first: int, limit: float) -> float:
         mean, sd = self.belief.mean(obs)[0], self.belief.sd(obs)[0]
         return rough_doubt(mean, sd, self.dof(obs), first, limit)
 
-    def chances(self, obs: Array) -> Array:
-        return np.asarray(self.values.probabilities(obs)[0])
-
-    def opportunity_cost(self, obs: Array) -> float:
-        return float(self.values.opportunity_costs(obs)[0])
+    def prospects(self, obs: Array, with_cost: bool = True) -> Prospects:
+        if self._by_draws:
+            return self._by_draws.prospects(obs, int(np.clip(2**23 // obs.size, 1024, 2**15)))
+        chances = self.values.probabilities(obs)
+        cost = self.values.opportunity_costs(obs) if with_cost else np.full(1, np.nan)
+        return Prospects(chances, chances[:, self.belief.mean(obs).argmax()], cost)
 
     def interval(self) -> Array:
         """(2, M): the ends of each mean's 95% interval."""
@@ -88,12 +106,10 @@ class Posterior(ABC):
 
     def imagine(self, rng: np.random.Generator) -> Imagined:
         """Draw a truth, and return a source of its results, in their own units."""
-        obs, dof = self.state(settled=True), np.clip(self.dof(self._obs), 2.0, 1e9)
-        scale = np.sqrt(dof / rng.chisquare(dof))
-        truth = self.belief.mean(obs)[0] + scale * self.belief.sd(obs)[0] * rng.normal(
-            size=dof.size
-        )
-        noise, sign = scale * self.belief.noise(obs)[0], self.tally.sign
+        obs, sign = self.state(settled=True), self.tally.sign
+        truth = self.belief.mean_draws(obs, rng.integers(2**63, size=(1, 1), dtype=np.uint64))[0, 0]
+        dof = np.clip(self.dof(obs), 2.0, 1e9)
+        noise = self.belief.noise(obs)[0] * np.sqrt(dof / rng.chisquare(dof))
         return lambda i, blocks: sign * rng.normal(truth[i], noise[i], len(blocks))
 
 
@@ -101,12 +117,15 @@ class Separate(Posterior):
     """Nothing is pooled: the user gave the noise or a prior, or asked for normal_gamma."""
 
     def __init__(self, options: Options, tally: Tally) -> None:
-        settings, self.needed = self._settings(options.prior, options.sign)
+        settings, self.needed = self._settings(options)
         super().__init__(task_for(options, len(tally.counts), **settings), tally)
         self.name, self.stated = self.belief.name, bool(options.prior)
 
     @staticmethod
-    def _settings(prior: dict[str, Any], sign: float) -> tuple[dict[str, Any], int]:
+    def _settings(options: Options) -> tuple[dict[str, Any], int]:
+        prior, sign = options.prior, options.sign
+        if options.features is not None:
+            prior = {"prior_mean": 0.0, "features": options.features} | prior
         if not prior:
             return {"belief": "normal_gamma", "noninformative": True}, 3
         if prior.keys() == {"noise_var"}:
@@ -127,10 +146,10 @@ class Separate(Posterior):
         self.belief.doubt_ties(obs := self._obs.copy())
         return obs
 
-    def doubt(self, obs: Array, first: int, limit: float) -> float:
+    def _leaders_doubt(self, obs: Array, first: int, limit: float) -> float:
         if self.name == "correlated":
             return closest_upset(self.values, obs, first)
-        return super().doubt(obs, first, limit)
+        return super()._leaders_doubt(obs, first, limit)
 
 
 def closest_upset(values: Any, obs: Array, first: int) -> float:
@@ -164,7 +183,7 @@ class YesNo(Posterior):
         self.belief.write(self._obs, prior[0] + successes, prior[1] + counts - successes)
         self.belief.count(self._obs)[:] = counts
 
-    def doubt(self, obs: Array, first: int, limit: float) -> float:
+    def _leaders_doubt(self, obs: Array, first: int, limit: float) -> float:
         # The arcsine of the root of a Beta is close to normal (Anscombe, 1948).
         a, b = self.belief.successes(obs)[0], self.belief.failures(obs)[0]
         angle = np.arcsin(np.sqrt(np.maximum(a - 0.25, 0.0) / (a + b - 0.5)))

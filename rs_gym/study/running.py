@@ -74,11 +74,11 @@ class Run:
             if not self.skip:
                 self.error = self.error or outcome
             elif ledger.is_hopeless(claim.alternative):
-                if len(ledger.dropped.keys() | {claim.alternative}) < len(ledger.names):
+                if ledger.can_spare(claim.alternative):
                     ledger.drop(claim.alternative, failed=True)
                 else:
                     self.error = outcome
-                    outcome.add_note("No alternative is left that works.")
+                    outcome.add_note("No alternative is left that works and could take its place.")
         if self.bar is not None:
             self.bar.update(ledger.size - self.bar.n)
 

@@ -17,7 +17,9 @@ class Selection:
     """The choice, in the units of the results: the best posterior mean, or the one guaranteed.
 
     Attributes:
-        prob_best: that of `best`; None until the first results are in.
+        best: the alternative; a list, best first, if `select` is above 1.
+        prob_best: the probability that `best` is right, in all its members. It is None
+            until the first results are in.
         expected_opportunity_cost: likewise.
         rows: for each alternative that is not dropped, what `table` shows.
         history: (alternative, result) in the order told.
@@ -36,6 +38,7 @@ class Selection:
     warnings: list[str] = field(default_factory=list)
     belief: str = ""
     failures: list[tuple[Any, str]] = field(default_factory=list)
+    select: int = 1
 
     @property
     def samples(self) -> int:
@@ -46,7 +49,8 @@ class Selection:
         """`rows` as a DataFrame, best first.
 
         `mean` is the estimate, from `low` to `high` with probability 0.95. `plain_mean` is the
-        average of the alternative's own results.
+        average of the alternative's own results. `prob_best` is its chance of being among the
+        best `select`.
         """
         import pandas as pd
 
@@ -73,7 +77,8 @@ class Selection:
             ]
             for row in self.rows[:_SHOWN]
         ]
-        header = ["alternative", "results", "plain mean", "estimate", "95% interval", "P(best)"]
+        header = ["alternative", "results", "plain mean", "estimate", "95% interval"]
+        header.append("P(best)" if self.select == 1 else f"P(best {self.select})")
         lines = [table(header, cells)]
         if len(self.rows) > _SHOWN:
             lines.append(f"... and {len(self.rows) - _SHOWN:,} more")
@@ -104,17 +109,20 @@ def summarise(planner: Planner, stopped_by: str | None, with_history: bool = Tru
     )
     names, counts, sign = ledger.names, tally.counts, tally.sign
     score, chance = tally.means + posterior.offset, np.full(planner.m, np.nan)
-    first, cost, ends = None, None, np.full((2, planner.m), np.nan)
+    found, ends, select = None, np.full((2, planner.m), np.nan), planner.options.select
     if ready.any():
-        obs, ends[:, ready] = planner.state(settled=True), posterior.interval()[:, ready]
+        found = posterior.prospects(planner.state(settled=True))
         score = posterior.belief.mean(posterior.state(settled=True))[0]
-        first, chance[ready] = int(obs[0, : planner.m].argmax()), posterior.chances(obs)[ready]
+        chance[ready], ends[:, ready] = found.chances[0, ready], posterior.interval()[:, ready]
     score = np.where(ready | (counts > 0), score, np.nan)
     order = [i for i in np.argsort(-score, kind="stable").tolist() if planner.active[i]]
-    if stopped_by == "guarantee":
-        order.insert(0, order.pop(order.index(planner.verdict().choice)))
-    if planner.all_ready:
-        cost = posterior.opportunity_cost(obs) + float(score[first] - score[order[0]])
+    right, cost = None, None
+    if found and planner.all_ready:
+        right, cost = float(found.all_right[0]), float(found.cost[0])
+        if stopped_by == "guarantee":  # it may have chosen another than the belief would
+            i = planner.verdict().choice
+            right, cost = float(chance[i]), cost + float(score[order[0]] - score[i])
+            order.insert(0, order.pop(order.index(i)))
 
     mean = sign * (score - posterior.offset) + 0.0
     low, high = np.sort(sign * (ends - posterior.offset) + 0.0, axis=0)
@@ -128,14 +136,16 @@ def summarise(planner: Planner, stopped_by: str | None, with_history: bool = Tru
         for i in order
     ]
     told = (ledger.alternatives.tolist(), ledger.values.tolist()) if with_history else ([], [])
+    best = [row["alternative"] for row in rows[:select] if row["mean"] is not None]
     return Selection(
-        best=None if rows[0]["mean"] is None else rows[0]["alternative"],
-        prob_best=rows[0]["prob_best"] if planner.all_ready else None,
+        best=None if len(best) < select else best if select > 1 else best[0],
+        prob_best=right,
         expected_opportunity_cost=cost,
         rows=rows,
         history=[(names[i], value) for i, value in zip(*told, strict=True)],
         stopped_by=stopped_by,
-        warnings=cautions(planner, first, chance, stopped_by),
+        warnings=cautions(planner, found, stopped_by),
         belief=posterior.name,
         failures=[(names[failure.alternative], failure.message) for failure in ledger.failures],
+        select=select,
     )

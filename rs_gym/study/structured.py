@@ -10,6 +10,7 @@ from rs_gym import checks
 from rs_gym.beliefs.correlated import Correlated
 from rs_gym.beliefs.location_scale import welch
 from rs_gym.beliefs.mixed import Fit, MixedModel, Variances
+from rs_gym.information.other_choices import Prospects, prospects
 from rs_gym.numerics.jit import Array, on_arrays
 from rs_gym.study.ledger import NO_BLOCK, Ledger
 from rs_gym.study.options import Options
@@ -54,6 +55,7 @@ class Structured(Posterior):
     ) -> None:
         check_size(m := len(tally.counts))
         super().__init__(task_for(options, m, prior_cov=np.eye(m)), tally)
+        self._select = options.select
         self.levels, self.blocked, self.yes_no = levels, blocked, yes_no
         parts = ["blocks"] * blocked + ["groups"] * (len(levels) > 1)
         self.name = f"pooled, with {' and '.join(parts)}"
@@ -135,26 +137,25 @@ class Structured(Posterior):
     def dof(self, obs: Array) -> Array:
         return np.maximum(self.fit(settled=False).own_dof, 2.0)
 
-    def doubt(self, obs: Array, first: int, limit: float) -> float:
+    def _leaders_doubt(self, obs: Array, first: int, limit: float) -> float:
         return closest_upset(self.values, obs, first)
 
     def _draws(self, obs: Array) -> Array:
-        """(M, many) of a multivariate t, with the degrees of freedom of the leading pair."""
+        """(M, many) of a multivariate t, with the degrees of freedom of the pair at the edge."""
         mean, z = self.belief.mean(obs)[0], _normals(self.task.m)
-        fit, (i, j), var = self.fit(), np.argsort(mean)[-2:], self.belief.sd(obs)[0] ** 2 + 1e-300
+        fit, (i, j), var = (
+            self.fit(),
+            np.argsort(-mean)[self._select - 1 : self._select + 1],
+            self.belief.sd(obs)[0] ** 2 + 1e-300,
+        )
         dof = on_arrays(welch)(var[i], var[j], fit.own_dof[i], fit.own_dof[j])
         dof = max(min(dof, fit.most_dof[i], fit.most_dof[j]), 1.5)
         ratios = 2.0 * gammaincinv(dof / 2.0, (np.arange(512) + 0.5) / 512) / dof
         draws = _root(self.belief.cov(obs)[0]) @ z / np.sqrt(np.resize(ratios, z.shape[1]))
         return np.asarray(draws + (mean - mean.max())[:, None])
 
-    def chances(self, obs: Array) -> Array:
-        winners = self._draws(obs).argmax(axis=0)
-        return np.bincount(winners, minlength=self.task.m) / len(winners)
-
-    def opportunity_cost(self, obs: Array) -> float:
-        draws = self._draws(obs)
-        return float(np.mean(draws.max(axis=0) - draws[self.belief.mean(obs).argmax()]))
+    def prospects(self, obs: Array, with_cost: bool = True) -> Prospects:
+        return prospects(self.task.choice, self.belief.mean(obs), self._draws(obs).T[None])
 
     def interval(self) -> Array:
         fit = self.fit()

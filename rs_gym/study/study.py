@@ -14,9 +14,9 @@ from rs_gym.beliefs.state import LEFT
 from rs_gym.envs.sources import Simulate, SimulationError
 from rs_gym.evaluation.policy import Agent
 from rs_gym.study import forecast, told
-from rs_gym.study.chooser import DEFAULT_AGENT
+from rs_gym.study.chooser import DEFAULT_AGENT, as_seen_in
 from rs_gym.study.ledger import FORMAT, NO_BLOCK, Claim, Ledger, parse
-from rs_gym.study.names import MAX_ALTERNATIVES, alternatives_from
+from rs_gym.study.names import alternatives_from, limit_for
 from rs_gym.study.options import Options
 from rs_gym.study.planner import Planner
 from rs_gym.study.running import Run
@@ -40,6 +40,7 @@ class Study:
         cost: of a sample; the study is done when no more are worth it.
         guarantee: the least probability, whatever the truth, that the choice is within `margin`
             of the best. The `procedure`, "anytime" or "kn", then chooses in place of the agent.
+        select: how many to pick. With more than one, the result's `best` is a list.
         agent: a name from `baselines.names()` with `agent_options`, or an agent object.
         belief: by default "beta" while all results are 0 or 1, and otherwise "pooled".
             "normal_gamma" keeps the alternatives apart.
@@ -47,6 +48,7 @@ class Study:
             random numbers.
         groups: a label per alternative, or a tuple of nested labels, outermost first.
         noise_var: if known. With `prior_mean`, and `prior_var` or `prior_cov`, it makes a prior.
+        features: for `belief="linear"`, a row per alternative. The prior is then the coefficients'.
         path: a new JSON file to save to after every change; `Study.load` reopens it.
     """
 
@@ -61,6 +63,7 @@ class Study:
         margin: float | None = None,
         procedure: str | None = None,
         maximize: bool = True,
+        select: int = 1,
         agent: Agent | str = DEFAULT_AGENT,
         agent_options: Mapping[str, Any] | None = None,
         belief: str | None = None,
@@ -70,10 +73,11 @@ class Study:
         prior_mean: Any = None,
         prior_var: Any = None,
         prior_cov: Any = None,
+        features: Any = None,
         seed: int = 0,
         path: storage.PathLike | None = None,
     ) -> None:
-        given, names = locals(), alternatives_from(alternatives)
+        given, names = locals(), alternatives_from(alternatives, limit_for(features))
         options = Options(
             **{field.name: given[field.name] for field in dataclasses.fields(Options)}
         )
@@ -193,7 +197,7 @@ class Study:
         """Take in a new alternative, or bring back a dropped one with its results.
 
         `settings` are its own of whatever the others each have: `group`, `cost`, `noise_var`,
-        `prior_mean`, `prior_var`, or its row of `prior_cov`.
+        `prior_mean`, `prior_var`, or its row of `prior_cov` or `features`.
         """
 
         def grow(ledger: Ledger) -> None:
@@ -202,7 +206,9 @@ class Study:
                 ledger.streaks.pop(i, None)
                 return
             count = ledger.names.add(alternative) + 1
-            checks.whole_number("the number of alternatives", count, 2, MAX_ALTERNATIVES)
+            checks.whole_number(
+                "the number of alternatives", count, 2, limit_for(ledger.options.features)
+            )
             ledger.options = ledger.options.with_another(dict(settings))
             ledger.runs.append(0)
 
@@ -212,9 +218,9 @@ class Study:
         """Neither suggest nor choose it again. Its results are kept, and no longer used."""
 
         def shrink(ledger: Ledger) -> None:
-            ledger.drop(ledger.names.place(alternative))
-            if len(ledger.dropped) == len(ledger.names):
-                raise ValueError(f"{alternative!r} is the last alternative, and cannot be dropped")
+            if not ledger.can_spare(i := ledger.names.place(alternative)):
+                raise ValueError(f"{alternative!r} is the last alternative that could be picked")
+            ledger.drop(i)
 
         self._revise(shrink)
 
@@ -246,8 +252,11 @@ class Study:
         def value(planner: Planner) -> float | None:
             if not planner.all_ready:
                 return None
-            planner.posterior.belief.rule_out(obs := planner.observation([]), ~planner.active)
-            return float(np.exp(planner.posterior.values.log_kg_star(obs, obs[:, LEFT]).max()))
+            task, obs = planner.posterior.task, planner.observation([])
+            if task.values.missing("log_kg_star"):
+                task = planner.chooser.player.task
+            task.belief.rule_out(obs := as_seen_in(task, planner.posterior, obs), ~planner.active)
+            return float(np.exp(task.values.log_kg_star(obs, obs[:, LEFT]).max()))
 
         return self._look(value)
 
@@ -352,10 +361,10 @@ def select_best(
         >>> select_best(lambda x, rng: rng.normal(-abs(x - 2), 0.5), [0, 1, 2, 3], budget=60).best
         2
     """
-    names = alternatives_from(alternatives)
+    names = alternatives_from(alternatives, limit_for(features := options.get("features")))
     how = {key: options.pop(key) for key in ("workers", "executor", "on_error") if key in options}
     if budget is None and all(
         options.get(key) is None for key in ("confidence", "cost", "guarantee")
     ):
-        budget = max(200, 10 * len(names))
+        budget = max(200, 10 * len(names) * (features is None))
     return Study(names, budget=budget, maximize=maximize, seed=seed, **options).run(simulate, **how)

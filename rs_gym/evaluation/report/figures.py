@@ -136,19 +136,20 @@ def learning_curve(
     return drawn.png
 
 
-def ranking(rows: list[Row], suffix: str) -> bytes:
+def ranking(rows: list[Row], suffix: str, select: int = 1) -> bytes:
     """A study's posterior: means with their intervals, and the chances of being best."""
     with picture(2, size=(5.0, 1.2 + 0.24 * len(rows)), suffix=suffix) as drawn:
         means, chances = drawn.axes
         for k, row in enumerate(rows):
-            colour = "#D55E00" if k == 0 else "#0072B2"
+            colour = "#D55E00" if k < select else "#0072B2"
             if row["low"] is not None:
                 means.plot([row["low"], row["high"]], [k, k], color=colour)
             if row["mean"] is not None:
-                means.plot(row["mean"], k, "D" if k == 0 else "o", color=colour)
+                means.plot(row["mean"], k, "D" if k < select else "o", color=colour)
             chances.barh(k, row["prob_best"] or 0.0, color=colour)
         means.set(xlabel="mean and 95% interval")
-        chances.set(xlabel="probability of being best", xlim=(0, 1))
+        place = "best" if select == 1 else f"among the best {select}"
+        chances.set(xlabel=f"probability of being {place}", xlim=(0, 1))
         for ax in drawn.axes:
             _name_rows(ax, [str(row["alternative"]) for row in rows])
     return drawn.png

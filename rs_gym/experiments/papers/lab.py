@@ -57,18 +57,21 @@ class Lab:
     settings: list[dict[str, Any]] = field(default_factory=list)
 
     def run(
-        self, tasks: Mapping[str, Task], agents: dict[str, str], traced: bool = False
+        self,
+        tasks: Mapping[str, Task],
+        agents: dict[str, str],
+        traced: bool = False,
+        episodes: int = 0,
     ) -> Iterator[tuple[str, dict[str, Outcome]]]:
-        """Every agent on every task, each task with a seed of its own."""
+        """Every agent on every task, each with a seed of its own. Slow ones get `episodes`."""
+        episodes = episodes or self.episodes
         trials: dict[str, dict[str, Trial]] = {}
         for name, task in tasks.items():
             seed = 1000 * self.seed + len(self.settings)
-            self.settings.append(
-                {"name": name, "agents": agents} | describe(task, self.episodes, seed)
-            )
+            self.settings.append({"name": name, "agents": agents} | describe(task, episodes, seed))
             del self.settings[-1]["versions"]
             trials[name] = {
-                label: Trial(f"{name} {label}", task, spec, self.episodes, seed, traced)
+                label: Trial(f"{name} {label}", task, spec, episodes, seed, traced)
                 for label, spec in agents.items()
             }
         errors = run_trials(self.runner, [t for own in trials.values() for t in own.values()])

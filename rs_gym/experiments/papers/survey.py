@@ -1,13 +1,15 @@
-"""Powell's survey: its worked table, and what it reports of online KG."""
+"""Powell's survey: its worked table, and what it reports of online KG and of drug discovery."""
 
 import numpy as np
 
 from baselines import IE
 from rs_gym.envs.bandit import OnlineBandit
+from rs_gym.envs.selection import RankingSelection
 from rs_gym.evaluation.report.page import Table
 from rs_gym.evaluation.report.style import line_styles, picture
-from rs_gym.evaluation.statistics import relative
-from rs_gym.experiments.papers.lab import Lab, above, all_of, judge, percent
+from rs_gym.evaluation.statistics import estimate, relative
+from rs_gym.experiments.papers.compounds import compounds
+from rs_gym.experiments.papers.lab import Lab, above, all_of, below, judge, percent
 from rs_gym.experiments.tuning import tune
 from rs_gym.information import log_kg
 
@@ -28,8 +30,30 @@ def _table_1(lab: Lab) -> None:
     lab.show("Table 1", "The survey omits the noise; this is with variance 0.04.", table=table)
 
 
-def run(lab: Lab) -> None:
-    _table_1(lab)
+def _drug_discovery(lab: Lab) -> None:
+    task, episodes = RankingSelection(**compounds()), max(min(lab.episodes // 1000, 100), 2)
+    agents = {"KG": "kg", "Thompson sampling": "thompson", "random sampling": "random"}
+    ((_, outcomes),) = lab.run({"compounds": task}, agents, episodes=episodes)
+    # The prior mean is 0, so this is what there is to gain over a compound picked blindly.
+    room = task.headroom(task.prior()[0])[0]
+    short = {name: estimate(outcome["loss"] / room) for name, outcome in outcomes.items()}
+    measured = "; ".join(
+        f"{name}: {gap.mean:.1%} ± {gap.half_width:.1%}" for name, gap in short.items()
+    )
+    claim = f"KG gets very close to the best of {task.m:,} compounds (taken as 10%) in 100 samples"
+    lab.claim("Drug discovery", claim, measured, below(short["KG"], 0.1))
+    rows = [
+        (name, str(estimate(o["loss"])), f"{o['correct'].mean():.0%}")
+        for name, o in outcomes.items()
+    ]
+    text = (
+        f"Made-up effects of substituents, in {episodes} episodes. The best compound is about "
+        f"{room:.1f} above the average one, and the claim's shortfalls are shares of that."
+    )
+    lab.show("Drug discovery", text, table=Table(["policy", "below the best", "finds it"], rows))
+
+
+def _online(lab: Lab) -> None:
     task = OnlineBandit()
     episodes = min(lab.episodes, 50_000)
     z = tune("ie", task, episodes=episodes, seed=lab.seed, workers=lab.runner.workers).get(
@@ -67,3 +91,9 @@ def run(lab: Lab) -> None:
         ax.set(xlabel="IE's z", ylabel="discounted regret")
     text = "The survey gives no problem for these claims, so they are tested on OnlineBandit-v0."
     lab.show("Online KG against Gittins and IE", text, drawn.png)
+
+
+def run(lab: Lab) -> None:
+    _table_1(lab)
+    _online(lab)
+    _drug_discovery(lab)

@@ -1,0 +1,83 @@
+"""The cheapest path through an acyclic graph, and how far each link's cost is from changing it."""
+
+import math
+
+import numpy as np
+
+from rs_gym.information.choice import Choice
+from rs_gym.numerics.jit import Array, kernel
+
+_NEVER = 1e150  # the gap of a link that every path takes, or that none does
+TAIL, HEAD, LINK = range(3)  # the rows of `links`
+
+
+@kernel
+def _fill_paths(means: Array, links: Array, ends: Array, picked: Array, thresholds: Array) -> None:
+    """Write `picked` (episodes, M; zeroed), and `thresholds` too unless it is empty.
+
+    Nodes are numbered so that links go up, and `links` (3, M) is sorted by tail. A forward and a
+    backward pass give the cheapest path through each link. Every path crosses the cut just after a
+    node once, so the cheapest without a chosen link goes through another that crosses its cut.
+    """
+    m, nodes, (source, target) = links.shape[1], links[HEAD].max() + 1, ends
+    before, after, detour = np.empty(nodes), np.empty(nodes), np.empty(nodes)
+    arrival, rank = np.zeros(nodes, np.int64), np.empty(nodes + 1, np.int64)
+    for b in range(len(means)):
+        cost = means[b]
+        before[:], before[source] = math.inf, 0.0
+        for k in range(m):
+            total = before[links[TAIL, k]] + cost[links[LINK, k]]
+            if total < before[links[HEAD, k]]:
+                before[links[HEAD, k]], arrival[links[HEAD, k]] = total, k
+        rank[:], node = 0, target
+        while node != source and before[target] < math.inf:
+            picked[b, links[LINK, arrival[node]]] = True
+            node = links[TAIL, arrival[node]]
+            rank[node + 1] = 1
+        if not thresholds.size:
+            continue
+        for node in range(nodes):  # now the number of chosen links that start before each node
+            rank[node + 1] += rank[node]
+        after[:], after[target], detour[:] = math.inf, 0.0, _NEVER
+        for k in range(m - 1, -1, -1):
+            total = cost[links[LINK, k]] + after[links[HEAD, k]]
+            after[links[TAIL, k]] = min(after[links[TAIL, k]], total)
+        for k in range(m):
+            tail, head, link = links[TAIL, k], links[HEAD, k], links[LINK, k]
+            if not picked[b, link]:
+                gap = min(
+                    max(before[tail] + cost[link] + after[head] - before[target], 0.0), _NEVER
+                )
+                thresholds[b, link] = cost[link] - gap
+                for step in range(rank[tail], rank[head]):
+                    detour[step] = min(detour[step], gap)
+        for k in range(m):
+            link = links[LINK, k]
+            if picked[b, link]:
+                thresholds[b, link] = cost[link] + detour[rank[links[TAIL, k]]]
+
+
+class CheapestPath(Choice):
+    """Its gaps make KG exact for independent links (Ryzhov and Powell, 2011).
+
+    `tails`, `heads`, `source` and `target` are numbers of nodes in a topological order.
+    """
+
+    name, sign, can_shuffle = "the cheapest path", -1.0, False
+
+    def __init__(self, tails: Array, heads: Array, source: int, target: int) -> None:
+        super().__init__(len(tails))
+        order = np.argsort(tails, kind="stable")
+        self._graph = np.array([tails[order], heads[order], order]), np.array([source, target])
+
+    def _solve(self, means: Array, thresholds: Array) -> Array:
+        picked = np.zeros((len(means), self.m), bool)
+        _fill_paths(np.ascontiguousarray(means[:, : self.m]), *self._graph, picked, thresholds)
+        return picked
+
+    def picked(self, means: Array) -> Array:
+        return self._solve(means, np.empty((0, 0)))
+
+    def thresholds(self, means: Array) -> Array:
+        self._solve(means, out := np.empty((len(means), self.m)))
+        return out
