@@ -1,9 +1,11 @@
 """What pooling, pairing and each guarantee are worth: `python -m benchmarks.real_results PART`.
 
-PART is `tables FOLDER`, `uneven`, `skew` or `guarantee`. No constant was chosen on these seeds.
+PART is `tables FOLDER`, `uneven`, `skew`, `guarantee` or `workers`.
+No constant was chosen on these seeds.
 """
 
 import sys
+import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -23,8 +25,8 @@ SEED = 100_000
 # The file, its blocks, the budget, and the runs.
 TABLES: list[tuple[str, Any, int, int]] = [
     ("kang.peanut.txt", ["env", "rep"], 100, 2000),
-    ("classifier-accuracy.csv", True, 200, 1000),
-    ("model-by-question.csv", True, 1500, 300),
+    ("classifier-accuracy.csv", True, 200, 1500),
+    ("model-by-question.csv", True, 1500, 400),
 ]
 _LADDER = [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 1.5]
 UNEVEN: dict[str, dict[str, Any]] = {
@@ -35,7 +37,7 @@ UNEVEN: dict[str, dict[str, Any]] = {
     "the best has 100 times the variance": {"truth": _LADDER, "true_noise_var": [0.09] * 9 + [9]},
     "the best has 100 times the deviation": {"truth": _LADDER, "true_noise_var": [9e-4] * 9 + [9]},
     "one far below": {"prior_mean": [-100] + [0] * 9, "prior_var": 0.25, "true_noise_var": 1},
-    "one far above": {"truth": [2] + [0] * 24, "true_noise_var": 1},
+    "one far above": {"truth": [1.5] + [0] * 24, "true_noise_var": 1},
 }
 
 
@@ -131,6 +133,17 @@ def guarantee() -> None:
     print(f"2 equal, no margin: {(runs.stopped_by == 'guarantee').mean():.1%} claim a winner")
 
 
+def _sleeping(i: int, rng: np.random.Generator) -> float:
+    time.sleep(0.002)  # long enough for four to be going at once
+    return float(rng.normal(0.15 * i))
+
+
+def workers() -> None:
+    one, four = (0.15 * (9 - play(_sleeping, 10, 1500, budget=100, workers=n).best) for n in (1, 4))
+    gap = relative(four.to_numpy(), one.to_numpy())
+    print(f"the opportunity cost with four workers is {gap.mean:+.1%} ± {gap.half_width:.1%}")
+
+
 if __name__ == "__main__":
-    parts: list[Callable[..., None]] = [tables, uneven, skew, guarantee]
+    parts: list[Callable[..., None]] = [tables, uneven, skew, guarantee, workers]
     {part.__name__: part for part in parts}[sys.argv[1]](*sys.argv[2:])

@@ -11,9 +11,11 @@ import gymnasium as gym
 import numpy as np
 
 import baselines
+import rs_gym
 from benchmarks import release, yardsticks
 from benchmarks.workloads import (
     ID,
+    STUDIES,
     WORK,
     Work,
     evaluating,
@@ -21,6 +23,7 @@ from benchmarks.workloads import (
     seconds,
     smooth,
     stepping,
+    studying,
 )
 from rs_gym.beliefs.correlated import Correlated
 from rs_gym.envs.task import task_of
@@ -186,6 +189,26 @@ def since_release() -> Iterator[Row]:
             yield _turns(f"{name}, against {release.RELEASE}", timers, 0.9, turns=10)
 
 
+def study() -> Iterator[Row]:
+    with release.checkouts() as both, release.timer(both[0]) as ours, release.timer(both[1]) as old:
+        for name in STUDIES:
+            timers: list[Callable[[], float]] = [functools.partial(t, name) for t in (ours, old)]
+            yield _turns(f"{name}, against {release.RELEASE}", timers, 3)
+    for m in (10, 300, 1000):
+        sure, plain = (studying(m, 1000 + 12 * m, 0.3, confidence=c) for c in (0.99, None))
+        yield race(
+            f"study sample, {m:,} alternatives, with confidence against without", sure, plain, 0.5
+        )
+
+    def sleep(i: int, rng: np.random.Generator) -> float:
+        time.sleep(0.05)
+        return float(rng.normal(i / 9))
+
+    runs = [(functools.partial(rs_gym.select_best, sleep, 10, 100, workers=n), 100) for n in (4, 1)]
+    timers = [functools.partial(seconds, run) for run in runs]
+    yield _turns("a simulator that sleeps 50 ms, four workers against one", timers, 3.5, turns=2)
+
+
 def main() -> int:
     parts = (
         steps,
@@ -196,6 +219,7 @@ def main() -> int:
         training,
         scaling,
         start,
+        study,
         first_run,
         since_release,
     )

@@ -3,6 +3,7 @@
 Run as a script, it times each of WORK that is named on its input, and prints the seconds.
 """
 
+import contextlib
 import sys
 import tempfile
 import time
@@ -76,6 +77,29 @@ def _training() -> Work:
     return work, 25_600
 
 
+def studying(m: int, budget: int, spread: float, **options: Any) -> Work:
+    """Samples of means with this spread, in noise deviations. The final summary is left out."""
+    means = np.random.default_rng(0).normal(0, spread, m).tolist()
+
+    def work() -> int:
+        calls = iter(range(budget - 1))
+
+        def simulate(i: int, rng: np.random.Generator) -> float:
+            next(calls)  # the last one fails, which ends the run
+            return means[i] + rng.standard_normal()
+
+        with contextlib.suppress(rs_gym.SimulationError):
+            rs_gym.select_best(simulate, m, budget, **options)
+        return next(calls, budget)
+
+    return work, work()
+
+
+STUDIES: dict[str, Callable[[], Work]] = {
+    "study sample, 10 close alternatives": partial(studying, 10, 500, 0.3),
+    "study sample, 10 with a clear leader": partial(studying, 10, 2000, 1),
+    "study sample, 1,000 alternatives": partial(studying, 1000, 8000, 1),
+}
 WORK: dict[str, Callable[[], Work]] = {
     "make_vec step": lambda: stepping(gym.make_vec(ID, 4096), 510, 4096),
     "gym.make step": lambda: stepping(gym.make(ID), 30_000),
@@ -90,14 +114,10 @@ WORK: dict[str, Callable[[], Work]] = {
     "aig decision": partial(_deciding, "aig", 200),
     "ig decision": partial(_deciding, "ig", 200),
     "correlated kg decision": lambda: _deciding("kg", 20, **smooth()),
-    "study sample": lambda: (
-        partial(rs_gym.select_best, lambda x, r: r.normal(x / 9), 10, 500),
-        500,
-    ),
     "PPO step": _training,
 }
 
 if __name__ == "__main__":
-    prepared = cache(lambda name: WORK[name]())
+    prepared = cache(lambda name: (WORK | STUDIES)[name]())
     for line in sys.stdin:
         print(seconds(prepared(line.strip())), flush=True)

@@ -15,7 +15,7 @@ COUNTS, MEANS, SQUARES = range(3)  # the rows of a summary; squares are about ea
 FEWEST_POOLED = 4  # means; fewer say nothing about their spread (James and Stein, 1961)
 _TIED = 1e-12  # a variance this small beside the others' is a tie, which says nothing of its size
 _USUAL_SCATTER = 0.5  # of log noise variances; it only weights the alternatives
-_CAUTION = 3.0  # how much more scatter is assumed while there are few variances to judge by
+_CAUTION = 7.0  # how much more scatter is assumed while there are few variances to judge by
 _FAR_ABOVE = 2.0  # times the shared variance, past which one is pooled less
 _TOLERANCE, _MOST_STEPS, _LONGEST_STEP = 1e-3, 40, 2.0  # of the search for the log spread
 
