@@ -1,10 +1,11 @@
-"""A quick estimate of the chance that the leader is not best, to decide when to find it exactly."""
+"""Quick estimates of the chances that the leader is beaten, where exact ones would be slow."""
 
 import math
 
 import numpy as np
 
 from rs_gym.beliefs.location_scale import welch
+from rs_gym.beliefs.state import EXTRA, SD
 from rs_gym.numerics.jit import Array, inline, kernel
 from rs_gym.numerics.simd import log
 from rs_gym.numerics.special import PEAK, normal, student_node
@@ -15,23 +16,44 @@ _NEGLIGIBLE = 1e-3  # of the limit, for all the rivals that are left out
 
 
 @inline
-def _tail(t: float, dof: float) -> float:
-    """P(T > t), by Wallace's (1959) normal deviate."""
+def _deviate(t: float, dof: float) -> float:
+    """The z with about the same tail as this t (Wallace, 1959)."""
     squared = min(t * t, 1e100) / dof
     z = math.sqrt(dof * log(1.0 + squared)) * (8.0 * dof + 1.0) / (8.0 * dof + 3.0)
-    return normal(z if t > 0.0 else -z)[1]
+    return z if t > 0.0 else -z
+
+
+@inline
+def _tail(t: float, dof: float) -> float:
+    return normal(_deviate(t, dof))[1]
+
+
+@kernel
+def fill_upsets(mean: Array, sd: Array, dof: Array, first: int, out: Array) -> None:
+    """Overwrite out (M,) with each one's chance of beating `first`, whose own is 0."""
+    own, own_dof = sd[first] * sd[first], min(dof[first], _NORMAL)
+    for j in range(out.size):
+        var = sd[j] * sd[j] + 1e-300
+        both = welch(own, var, own_dof, min(dof[j], _NORMAL))
+        out[j] = _tail((mean[first] - mean[j]) / math.sqrt(own + var), both)
+    out[first] = 0.0
+
+
+@kernel
+def fill_all_upsets(obs: Array, first: Array, out: Array) -> None:
+    """`fill_upsets` for each row of pooled beliefs, into out (episodes, M)."""
+    m = out.shape[1]
+    for b in range(len(obs)):
+        row = obs[b]
+        fill_upsets(row[:m], row[SD * m :], row[EXTRA * m :], first[b], out[b])
 
 
 @kernel
 def rough_doubt(mean: Array, sd: Array, dof: Array, first: int, limit: float) -> float:
     """For independent scaled t's, each (M,). Far from `limit` it only keeps to its side."""
-    m, own, own_dof = mean.size, sd[first] * sd[first], min(dof[first], _NORMAL)
+    m, own_dof, most, total = mean.size, min(dof[first], _NORMAL), 0.0, 0.0
     upsets = np.empty(m)
-    for j in range(m):
-        var = sd[j] * sd[j] + 1e-300
-        both = welch(own, var, own_dof, min(dof[j], _NORMAL))
-        upsets[j] = _tail((mean[first] - mean[j]) / math.sqrt(own + var), both)
-    upsets[first], most, total = 0.0, 0.0, 0.0
+    fill_upsets(mean, sd, dof, first, upsets)
     for j in range(m):
         most, total = max(most, upsets[j]), total + upsets[j]
     if most > limit or total <= limit:

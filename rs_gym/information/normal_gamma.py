@@ -1,8 +1,11 @@
 """The values of information of independent Student beliefs."""
 
+import numpy as np
+
 from rs_gym.beliefs.normal_gamma import NormalGamma
 from rs_gym.beliefs.pooled import Pooled
 from rs_gym.information import challenger
+from rs_gym.information.doubt import fill_all_upsets
 from rs_gym.information.location_scale import IndependentValues
 from rs_gym.numerics.jit import Array
 
@@ -24,4 +27,11 @@ class PooledValues(IndependentValues[Pooled]):
     effort = 10
 
     def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
-        return challenger.top_two_by_upsets(self.belief, self.log_upsets, obs, keys, beta)
+        return challenger.top_two_by_upsets(self.belief, self._quick_upsets, obs, keys, beta)
+
+    def _quick_upsets(self, obs: Array, first: Array) -> Array:
+        fill_all_upsets(obs, first, chances := np.empty((len(obs), self.m)))
+        logs = np.log(chances, where=chances > 0, out=np.full(chances.shape, -np.inf))
+        if (faint := ~chances.any(axis=1)).any():
+            logs[faint] = self.log_upsets(obs[faint], first[faint])
+        return logs

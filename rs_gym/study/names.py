@@ -25,6 +25,12 @@ class Labels(list[Any]):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (list(self),)
 
+    def __copy__(self) -> "Labels":
+        other = Labels()
+        other.extend(self)
+        other._exact, other._loose = self._exact.copy(), self._loose.copy()
+        return other
+
     def add(self, label: Any) -> int:
         label = label.item() if isinstance(label, np.generic) else label
         if self._exact.setdefault(_key(label, True), len(self)) != len(self):
