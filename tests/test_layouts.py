@@ -55,7 +55,13 @@ def as_lists(table):
         ("a,b|kg,kg|0.8,0.9|0.82,0.91", AB),
         ("a,b,Total|0.8,0.9,1.7|0.82,0.91,1.73", AB),
         ("score_a,score_b|1.5,2|2,1", {"score_a": [1.5, 2], "score_b": [2, 1]}),
-        ("day,night|7,3|2,9|4,4|12,1", {"day": [7, 2, 4, 12], "night": [3, 9, 4, 1]}),
+        ("year,month,a,b|2020,12,0.8,0.9|2021,1,0.82,0.91", AB),
+        ("control,treatment|5,7|6,7|4,9", {"control": [5, 6, 4], "treatment": [7, 7, 9]}),
+        ("variety,bugs per plot|a,7|b,2|a,4", {"a": [7, 4], "b": [2]}),
+        (
+            "C,kernel,score|1,rbf,0.8|10,rbf,0.9|1,linear,0.7",
+            {"C=1, kernel=rbf": [0.8], "C=10, kernel=rbf": [0.9], "C=1, kernel=linear": [0.7]},
+        ),
         ("site,yield|S1,2|S2,3|S1,4", {"S1": [2, 4], "S2": [3]}),
         (
             "lr,batch_size,seed,accuracy|0.1,8,0,0.5|0.1,16,0,0.6|0.2,8,0,0.7|0.1,8,1,0.55",
@@ -126,6 +132,14 @@ def test_where_readings_remain_each_has_its_command(cli, file, text, bests):
     found = [json.loads(cli(*command)[1]) for command in commands]
     assert {one["best"] for one in found} == bests
     assert len({json.dumps(one["reading"]) for one in found}) == len(commands)
+
+
+def test_flags_overrule_the_headings(file):
+    path = file("day,night|7,3|2,9|4,4")
+    with pytest.raises(ValueError, match="--wide"):
+        rs_gym.read_table(path)
+    assert list(rs_gym.read_table(path, wide=True)) == ["day", "night"]
+    assert list(rs_gym.read_table(path, "night", "day")) == ["3", "9", "4"]
 
 
 def test_a_refusal_lists_every_column(file):

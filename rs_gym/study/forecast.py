@@ -40,7 +40,7 @@ def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
     planner = Planner(ledger, agent, {})
     while (added := ledger.size - real.ledger.size) < horizon:
         planner.follow(ledger)
-        if (next_one := planner.claim(None, "", False)) is None:
+        if (next_one := planner.claim(None, "", 0)) is None:
             return added
         # Each choice stands for more samples as the study goes on, so that long ones are quick.
         n = max(added // (3 * planner.m), real.ledger.size // (50 * planner.m), 1)

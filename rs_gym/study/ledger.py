@@ -25,7 +25,7 @@ class Claim(NamedTuple):
     run: int  # which of the alternative's random streams it has
     block: int
     owner: str  # the Study object that handed it out
-    running: bool  # in `Study.run`, and not in the user's hands
+    running: int  # which call of `Study.run` has it; 0 if it is in the user's hands
 
 
 class Failure(NamedTuple):
@@ -88,7 +88,7 @@ class Ledger:
         self.runs[i] += 1
         return self.runs[i] - 1
 
-    def claim(self, i: int, block: int, owner: str, running: bool) -> Claim:
+    def claim(self, i: int, block: int, owner: str, running: int) -> Claim:
         run = self.next_run(i)
         block = self.blocks.number(run) if self.options.paired else block
         self.pending.append(claim := Claim(i, run, block, owner, running))
@@ -125,8 +125,8 @@ class Ledger:
         self.rests.pop(i, None)
 
     def settle(self, claim: Claim, value: float) -> None:
+        self._close(claim)  # first, or an interrupt here could have its run counted twice
         self.append(claim.alternative, value, claim.block)
-        self._close(claim)
         self._worked(claim.alternative)
 
     def _close(self, claim: Claim) -> None:
@@ -146,7 +146,7 @@ class Ledger:
                 break
             claim = next((c for c in waiting if c.block == block), waiting[0] if waiting else None)
             if claim is None:
-                claim = self.claim(i, NO_BLOCK, owner, False)
+                claim = self.claim(i, NO_BLOCK, owner, 0)
             else:
                 waiting.remove(claim)
             # With common random numbers a run is a block. Otherwise only the user knows the block.
@@ -218,7 +218,7 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
         runs[i] += 1
     pending = []
     for i in content["pending"]:
-        pending.append([i, runs[i], NO_BLOCK, "", False])
+        pending.append([i, runs[i], NO_BLOCK, "", 0])
         runs[i] += 1
     empty: dict[str, Any] = {name: [] for name in ("blocks", *_LISTS, *_DICTS)}
     return empty | content | dict(id="", asked=0, settings=settings, pending=pending, runs=runs)  # noqa: C408

@@ -202,7 +202,7 @@ class Planner:
         can_stop = self.posterior.task.can_stop
         return "cost" if can_stop and self._choose([], self.active) is None else None
 
-    def claim(self, budget: int | None, owner: str, running: bool) -> Claim | None:
+    def claim(self, budget: int | None, owner: str, running: int) -> Claim | None:
         """Hand out the next measurement; None if a goal is reached, or the budget is promised."""
         ledger = self.ledger
         pending = [claim.alternative for claim in ledger.pending]

@@ -2,11 +2,12 @@
 
 import contextlib
 import functools
+import itertools
 import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from rs_gym.study.store import Store
 
 MAX_WORKERS = 10_000
 _QUICK = 0.02  # seconds; saving after each simulation that is quicker would take most of the time
+_NUMBERS = itertools.count(1)
 Outcome = tuple[Claim, float | SimulationError]
 
 
@@ -60,7 +62,7 @@ class Run:
         self.claims: dict[Claim, tuple[Any, int]] = {}  # each one's alternative and random key
         self.outcomes: list[Outcome] = []  # that the ledger does not have yet
         self.error: SimulationError | None = None
-        self.bar: Any = None
+        self.number, self.bar = next(_NUMBERS), cast(Any, None)
         self.slowest = np.inf  # seconds, of the recent simulations in this thread
 
     def _settle(self, ledger: Ledger) -> None:
@@ -100,9 +102,9 @@ class Run:
             several = ahead.next_several(planner)
             if not planner.all_ready and self.slowest < _QUICK and not ledger.rests:
                 several = ahead.first_results(planner)
-            new = [ledger.claim(i, NO_BLOCK, owner, True) for i in several.tolist()]
+            new = [ledger.claim(i, NO_BLOCK, owner, self.number) for i in several.tolist()]
         while len(self.claims) + len(new) < slots and not self.error:
-            if (claim := planner.claim(planner.most, owner, True)) is None:
+            if (claim := planner.claim(planner.most, owner, self.number)) is None:
                 break
             new.append(claim)
         # Common random numbers: every alternative gets the first one's stream.
@@ -115,8 +117,10 @@ class Run:
 
     def _close(self, ledger: Ledger) -> None:
         self._settle(ledger)
-        while self.claims:
-            ledger.release(self.claims.popitem()[0])
+        self.claims.clear()
+        for claim in list(ledger.pending):  # an interrupt may have left one that `claims` lacks
+            if (claim.owner, claim.running) == (self.store.owner, self.number):
+                ledger.release(claim)
 
     def _in_turn(self) -> None:
         store, turn = self.store, functools.partial(self._turn, 1)

@@ -140,9 +140,7 @@ class Study:
             planner, claims = self._plan(ledger), list[Claim]()
             try:
                 while len(claims) < wanted:
-                    if not (
-                        claim := planner.claim(ledger.options.budget, self._store.owner, False)
-                    ):
+                    if not (claim := planner.claim(ledger.options.budget, self._store.owner, 0)):
                         break
                     claims.append(claim)
             except BaseException:

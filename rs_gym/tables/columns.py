@@ -141,6 +141,12 @@ class Column:
             return True
         if self.is_name or self.is_setting or self.says(words.RESULTS):
             return False
+        if (
+            self.is_called(words.COUNTERS)
+            and self.whole
+            and not self.says(words.MEASURES | {"per"})
+        ):
+            return True
         if self.is_called(words.BLOCKS):
             return not self.numeric or self._orderly
         counting = self.counts_up and len(self.cells) >= _SURELY_COUNTING and not self.repeats

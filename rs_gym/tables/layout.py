@@ -159,6 +159,10 @@ def _with_names(asked: Layout, names: Columns, numbers: Columns) -> Iterator[Lay
                 yield replace(layout, values=[value], trials=trials)
 
 
+def _has_control(numbers: Columns) -> bool:
+    return any(column.is_called(words.CONTROLS) for column in numbers)
+
+
 def _finest(columns: Columns) -> list[Columns]:
     """The one that tells all the others, as a model does its family; or each, and all together."""
     for column in sorted(columns, key=lambda c: c.numeric):
@@ -179,7 +183,8 @@ def _name_choices(asked: Layout, free: Columns, numbers: Columns) -> list[Column
     settings = [c for c in text if c.is_setting]
     settings += [c for c in others if c.is_setting and (c.repeats or (sure and not text))]
     usual = [column for column in text if column.is_name]
-    usual += [c for c in others if c.is_name and (c.repeats or (sure and not usual))]
+    if sure or not _has_control(numbers):
+        usual += [c for c in others if c.is_name and (c.repeats or (sure and not usual))]
     if usual and not (len(usual) > 1 and all(c.numeric for c in usual) and not sure):
         further = [column for column in settings if not determines(usual, column)]
         return _finest(usual) + ([[*usual, *further]] if further else [])
@@ -187,6 +192,9 @@ def _name_choices(asked: Layout, free: Columns, numbers: Columns) -> list[Column
         mixed = not all(column.yes_no for column in numbers)
         everything = [*numbers, *asked.values]
         text += [c for c in others if c.looks_like_labels(everything) or (c.yes_no and mixed)]
+    if settings and sure:  # a tuner's other settings have names that cannot all be known
+        figures = words.TRIALS | words.MEANS | words.DEVIATIONS | words.STANDARD_ERRORS
+        text += [c for c in others if 3 * len(c.tally) <= 2 * len(c.cells) and not c.says(figures)]
     found = [column for column in varied if column in text or column in settings]
     if settings and all(column.numeric or column in settings for column in found):
         return [found]
@@ -206,10 +214,10 @@ def _wide(numbers: Columns, has_rivals: bool = True) -> Iterator[Layout]:
     known |= words.TRIALS - {"n"}
     telling = [column for column in numbers if column.says(known)]
     shared = set.intersection(*(set(column.words) for column in numbers))
-    alone = any(column.is_called(known) and len(column.words) < 3 for column in telling)
+    alone = any(c.is_called(known - words.NAMES) and len(c.words) < 3 for c in telling)
     if _series(numbers)[1]:
         yield Layout(BY_ROW, values=numbers)
-    elif not (shared or has_rivals) and (
+    elif not (shared or has_rivals or _has_control(numbers)) and (
         any(len(column.words) == 1 for column in telling) or (alone and len(numbers) == 2)
     ):
         for names, values in itertools.permutations(numbers[:3], 2):
@@ -222,6 +230,7 @@ def _readings(asked: Layout, free: Columns) -> list[Layout]:
         # Results may happen to count up, and there are no others.
         numbers = [column for column in free if column.numeric and not column.is_identifier]
     if asked.kind == WIDE:
+        numbers = numbers if len(numbers) > 1 else [column for column in free if column.numeric]
         return [asked if asked.values else next(_wide(numbers))]
     choices = [asked.names] if asked.names else _name_choices(asked, free, numbers)
     if not choices and (asked.values or asked.kind or len(numbers) == 1):  # so compare the sites

@@ -12,6 +12,9 @@ NAMES = _set(
     "method variety genotype gen cultivar hybrid policy agent strategy prompt candidate config "
     "configuration classifier scenario"
 )
+CONTROLS = _set(
+    "control baseline placebo"
+)  # alternatives themselves, as is a "treatment" beside one
 SETTINGS = _set(
     "lr learningrate batchsize dropout momentum weightdecay wd optimizer optimiser activation "
     "layers depth maxdepth width hidden units kernel gamma alpha lambda epsilon nestimators "
@@ -47,7 +50,7 @@ TRIALS = _set(
 )
 SUCCESSES = _set(
     "successes success conversions converted clicks wins correct passed hits orders purchases "
-    "signups opens"
+    "signups opens opened"
 )
 FAILURES = _set("failures failure failed losses misses")
 RATES = _set("rate ctr cvr proportion")
