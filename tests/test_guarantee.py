@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from rs_gym import Study, select_best
-from rs_gym.study import evidence
+from rs_gym.study import evidence, goals
 
 
 def at_most(count, runs, chance):
@@ -87,7 +87,8 @@ def test_equal_alternatives_seldom_get_a_winner_without_a_margin():
     assert select_best(normal([0, 1]), 2, guarantee=0.95).stopped_by == "guarantee"
 
 
-def test_kn_is_the_published_procedure():
+def test_kn_is_the_published_procedure(monkeypatch):
+    monkeypatch.setattr(goals, "too_few", lambda *_, **__: None)  # ours also waits out any skew
     m, n0, delta, alpha = 6, 10, 0.4, 0.05
     for seed in range(5):
         y = np.random.default_rng(seed).normal(0.2 * np.arange(m), 1, (3000, m))
@@ -103,8 +104,7 @@ def test_kn_is_the_published_procedure():
         streams = [iter(column) for column in y.T]
         goal = {"guarantee": 1 - alpha, "margin": delta, "procedure": "kn"}
         result = select_best(lambda i, rng, streams=streams: next(streams[i]), m, **goal)
-        assert result.best == alive[0]
-        assert samples <= result.samples <= 1.15 * samples  # it also waits out any skew
+        assert (result.best, result.samples) == (alive[0], samples)
 
 
 def test_confidence_is_not_fooled_by_skew():

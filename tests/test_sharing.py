@@ -1,6 +1,7 @@
 """Studies under threads, processes, executors, failures and changes of plan."""
 
 import dataclasses
+import datetime
 import io
 import itertools
 import json
@@ -296,6 +297,7 @@ def test_what_may_be_told():
     study.tell(1.0, pd.DataFrame({"score": [5]}))
     for call, message in (
         (lambda: study.tell(0, pd.DataFrame({"seed": [1], "score": [2]})), "not a table"),
+        (lambda: study.tell(0, pd.Series({"seed": 1, "score": 2})), "a table's row"),
         (lambda: study.tell(0, np.ma.masked), "is masked"),
         (lambda: study.tell("0", 1), "did you mean 0, of type int and not str"),
         (lambda: Study(np.arange(0, 0.5, 0.1)).tell(0.3, 1), r"did you mean 0\.30000000000000004"),
@@ -326,3 +328,12 @@ def test_alternatives_of_any_kind(tmp_path):
         [3.05, 2.05, 1.05, 0.05]
     )
     assert json.loads((tmp_path / "s.json").read_text())["format_version"] == 2
+
+
+def test_dates_are_blocks_that_can_be_saved(tmp_path):
+    days = [datetime.date(2024, 1, 1), pd.Timestamp("2024-01-02")]
+    Study(2, path=tmp_path / "s.json").tell(0, [1, 11.5], block=days)
+    (study := Study.load(tmp_path / "s.json")).tell(1, [2, 12], block=days)
+    assert not any("No shared blocks" in text for text in study.result().warnings)
+    study.drop(1)
+    assert study.result().rows[0]["mean"] == 6.25

@@ -41,6 +41,7 @@ class _Key(np.random.bit_generator.ISeedSequence):
 def _one_number(value: Any) -> float:
     if isinstance(value, str | bytes) or (np.ma.isMaskedArray(value) and value.mask.any()):
         return math.nan
+    value = np.asarray(value) if isinstance(value, list) else value
     return float(value.item() if hasattr(value, "item") else value)  # an array may hold just one
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import datetime
 import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -121,14 +122,26 @@ def encode(label: Any) -> Any:
     """Text and whole numbers as they are; other literals, such as tuples, as Python writes them."""
     if type(label := _literal(label)) in (str, int):
         return label
+    if isinstance(label, datetime.date):
+        return {"date": label.isoformat()}
     try:
         ast.literal_eval(repr(label))
     except (ValueError, SyntaxError):
         raise ValueError(
-            f"{label!r:.60} cannot be saved: use text, numbers, or tuples, lists and dicts of them"
+            f"{label!r:.60} cannot be saved: use text, numbers, dates, or lists and dicts"
         ) from None
     return {"literal": repr(label)}
 
 
+def _decode(stored: Any) -> Any:
+    if not isinstance(stored, dict):
+        return stored
+    if "date" not in stored:
+        return ast.literal_eval(stored["literal"])
+    return (datetime.datetime if "T" in stored["date"] else datetime.date).fromisoformat(
+        stored["date"]
+    )
+
+
 def from_json(stored: list[Any]) -> list[Any]:
-    return [ast.literal_eval(x["literal"]) if isinstance(x, dict) else x for x in stored]
+    return [_decode(label) for label in stored]

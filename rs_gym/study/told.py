@@ -9,6 +9,7 @@ from rs_gym.checks import Array
 from rs_gym.study.ledger import MAX_RESULTS, NO_BLOCK, Ledger
 from rs_gym.study.names import Labels
 from rs_gym.study.structured import check_size
+from rs_gym.tables import words
 
 
 def results_and_blocks(alternative: Any, result: Any, block: Any) -> tuple[Array, list[Any] | None]:
@@ -16,6 +17,11 @@ def results_and_blocks(alternative: Any, result: Any, block: Any) -> tuple[Array
     what = f"the result of {alternative!r}"
     if len(getattr(result, "columns", ())) > 1:
         raise ValueError(f"{what} must be numbers, not a table: pass its column of results")
+    for label in getattr(result, "index", ()) if hasattr(result, "iloc") else ():
+        if isinstance(label, str) and label.casefold() in words.IDENTIFIERS | words.COUNTERS:
+            raise ValueError(
+                f"{what} looks like a table's row, with {label!r}: pass just its result"
+            )
     kept: Any = slice(None)
     if np.ma.isMaskedArray(result):
         if np.ndim(result) == 0 and result.mask:

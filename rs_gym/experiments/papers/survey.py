@@ -31,7 +31,7 @@ def _table_1(lab: Lab) -> None:
 
 
 def _drug_discovery(lab: Lab) -> None:
-    task, episodes = RankingSelection(**compounds()), max(min(lab.episodes // 1000, 100), 2)
+    task, episodes = RankingSelection(**compounds()), max(min(lab.episodes // 1000, 40), 2)
     agents = {"KG": "kg", "Thompson sampling": "thompson", "random sampling": "random"}
     ((_, outcomes),) = lab.run({"compounds": task}, agents, episodes=episodes)
     # The prior mean is 0, so this is what there is to gain over a compound picked blindly.
