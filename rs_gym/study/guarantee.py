@@ -171,6 +171,6 @@ class KN(Procedure):
 
 def procedure_for(ledger: Ledger, tally: Tally, blocked: bool) -> Procedure:
     # On rare successes KN's first stage sees no variance, and it is wrong most of the time.
-    if ledger.options.procedure == "kn" and not tally.yes_no:
+    if ledger.options.procedure == "kn" and not (tally.yes_no and tally.size):
         return KN(ledger, tally)
     return (PairedAnytime if blocked else Anytime)(ledger, tally)
