@@ -1,7 +1,9 @@
 """The field's analytic policies, as agents for the rs-gym environments."""
 
 from baselines.allocation import AOAP, LLS, OCBA, OCBALL, OCBARandom
+from baselines.bandit_rules import IDS, UCB, Halving
 from baselines.base import IndexAgent
+from baselines.bounds import loss_bound
 from baselines.gittins import Gittins, gittins_index
 from baselines.heuristics import IE, Boltzmann, EpsilonGreedy, Equal, Greedy, Random
 from baselines.information_gradient import AIG, IG
@@ -10,11 +12,13 @@ from baselines.learned import Learned
 from baselines.optimal import Optimal
 from baselines.registry import make, names, register
 from baselines.thompson import TTTS, Thompson
+from baselines.whittle import Whittle
 from rs_gym.checks import NotApplicable
 
 __all__ = [
     "AIG",
     "AOAP",
+    "IDS",
     "IE",
     "IG",
     "KG",
@@ -24,12 +28,14 @@ __all__ = [
     "OCBALL",
     "OLKG",
     "TTTS",
+    "UCB",
     "Blinkered",
     "Boltzmann",
     "EpsilonGreedy",
     "Equal",
     "Gittins",
     "Greedy",
+    "Halving",
     "Hopeful",
     "IndexAgent",
     "KGStar",
@@ -39,7 +45,9 @@ __all__ = [
     "Optimal",
     "Random",
     "Thompson",
+    "Whittle",
     "gittins_index",
+    "loss_bound",
     "make",
     "names",
     "register",

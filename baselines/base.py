@@ -26,7 +26,7 @@ class Baseline(Policy):
     Args:
         env: an rs-gym environment, single or vectorised, read for its public settings.
         warmup: samples of each alternative to take first.
-        stop: on CostStopping, "kg", "kg_star", "eoc_bonferroni" or "fixed".
+        stop: on CostStopping, "kg", "kg_star", "esp", "eoc_bonferroni" or "fixed".
         threshold: the stopping rule's; by default the cost, and for "fixed" the budget.
         seed: for a randomised rule.
     """
@@ -100,9 +100,12 @@ class Baseline(Policy):
             fewest = leaders(-count, self.m)
             actions = np.where(count[np.arange(len(obs)), fewest] < self.warmup, fewest, actions)
         if self.stopping:
-            at_hand = scores if self.stopping.rule == self._scored_as else None
-            actions[self.stopping.stops(obs, at_hand)] = self.m
+            actions[self._stops(obs, scores)] = self.m
         return actions
+
+    def _stops(self, obs: Array, scores: Array) -> Array:
+        assert self.stopping
+        return self.stopping.stops(obs, scores if self.stopping.rule == self._scored_as else None)
 
 
 class IndexAgent(Baseline):

@@ -7,10 +7,13 @@ from numpy.typing import ArrayLike
 
 from baselines.base import Baseline
 from rs_gym import checks
+from rs_gym.beliefs.state import LEFT
 from rs_gym.envs.task import Task
 from rs_gym.information.gittins_normal import chick_gans_bonus, exact_bonus
 from rs_gym.numerics.jit import Array
 
+# The pulls left at which an index is found. Between them it is taken to be linear in their log.
+_HORIZONS = np.unique(np.rint(1.4 ** np.arange(64))).astype(np.int64)
 _METHODS = {"exact": "gittins", "chick_gans": "approximate_gittins"}  # and theirs in `Values`
 
 
@@ -43,7 +46,11 @@ def gittins_index(
 
 
 class Gittins(Baseline):
-    """Pull the arm with the highest Gittins index. The index assumes an endless horizon."""
+    """Pull the arm with the highest Gittins index.
+
+    With a discount, the index assumes an endless horizon. Without one it is over the pulls left,
+    which is strong though not optimal (Lattimore, 2016).
+    """
 
     name = "gittins"
 
@@ -52,11 +59,31 @@ class Gittins(Baseline):
         super().__init__(env, **common)
 
     def objection(self, task: Task) -> str | None:
-        if not task.online or task.discount == 1.0:
-            return "it is for OnlineBandit-v0 with a discount below 1"
-        if task.discount > task.values.most_discount:
-            return f"with this belief its limit is a discount of {task.values.most_discount}"
+        if not task.online:
+            return "it is for OnlineBandit-v0"
+        most = task.values.most_discount
+        if task.discount == 1.0 and self.method != "exact":
+            return "the closed form needs a discount below 1"
+        if task.discount == 1.0 and 1.0 - 1.0 / task.budget > most:
+            return f"with this belief and no discount its limit is {1 / (1 - most):,.0f} pulls"
+        if most < task.discount < 1.0:
+            return f"with this belief its limit is a discount of {most}"
         return task.values.missing(_METHODS[self.method])
 
+    def _over(self, obs: Array, pulls: int) -> Array:
+        if pulls <= 1:
+            return self.task.belief.mean(obs)
+        return self.task.values.gittins(obs, 1.0 - 1.0 / pulls, ends=True)
+
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return getattr(self.task.values, _METHODS[self.method])(obs, self.task.discount)
+        if self.task.discount < 1.0:
+            return getattr(self.task.values, _METHODS[self.method])(obs, self.task.discount)
+        scores = np.empty((len(obs), self.m))
+        for left in np.unique(obs[:, LEFT]):
+            rows, k = obs[:, LEFT] == left, np.searchsorted(_HORIZONS, max(left, 1), "right") - 1
+            fewer, more = _HORIZONS[k : k + 2].tolist()
+            scores[rows] = self._over(obs[rows], fewer)
+            if left > fewer:
+                share = np.log(left / fewer) / np.log(more / fewer)
+                scores[rows] += share * (self._over(obs[rows], more) - scores[rows])
+        return scores

@@ -25,18 +25,24 @@ def warmups(task: Task) -> list[int]:
     return [n for n in (0, 1, 2, 3, 5, 10) if n <= task.budget // task.m]
 
 
-def stopping_rules(task: Task) -> list[tuple[str, float]]:
-    """Pairs of `stop` and `threshold`, for each rule that the belief allows."""
+def mean_cost(task: Task) -> float:
+    """Of a sample; or if samples are free, a small one in the task's units."""
     obs, prices = first_observations(task), task.prices
     cost = float(prices.next(obs, task.m).mean())
     if prices.total_cost.size:
         cost = float(prices.total_cost[-1] / task.budget) / 4
-    cost = cost or 1e-6 * float(task.belief.sd(obs).mean()) or 1.0
+    return cost or 1e-6 * float(task.belief.sd(obs).mean()) or 1.0
+
+
+def stopping_rules(task: Task) -> list[tuple[str, float]]:
+    """Pairs of `stop` and `threshold`, for each rule that the belief allows."""
+    obs, cost = first_observations(task), mean_cost(task)
     thresholds: dict[str, list[float]] = {
         "kg_star": steps(cost / 200, cost * 3, 1.5),
         "kg": steps(cost / 1e5, cost * 3, 3),
         "eoc_bonferroni": steps(cost, cost * 300, 1.5),
         "fixed": sorted({round(n) for n in steps(max(obs[0, TAKEN], 1.0), task.budget, 1.3)}),
+        "esp": steps(cost / 8, cost * 2.1, 2**0.5),
     }
     defined = [rule for rule in thresholds if not task.values.missing(*RULES[rule])]
     return [(rule, value) for rule in defined for value in thresholds[rule]]

@@ -29,7 +29,7 @@ def _require(holds: bool, reason: str) -> None:
         raise checks.NotApplicable(f"optimal does not apply: {reason}")
 
 
-def _first_observation(task: Task) -> Array:
+def first_observation(task: Task) -> Array:
     """As a batch of one, once it is sure to be the same in every episode."""
     hidden = ("truth", "true_noise_var")
     public = [setting for name, setting in task.problem.numbers.items() if name not in hidden]
@@ -56,7 +56,7 @@ class _OnGrid:
             task.budget <= MAX_BUDGET[m],
             f"with {m} alternatives it solves budgets up to {MAX_BUDGET[m]}",
         )
-        prior, belief = _first_observation(task), task.belief
+        prior, belief = first_observation(task), task.belief
         states = math.comb(task.budget + m, m)
         finest = min(int((_MAX_CELLS / states) ** (1 / (m - 1)) / 2), 10 * _RESOLUTION[m])
         resolution = _RESOLUTION[m] if resolution is None else resolution
@@ -100,7 +100,7 @@ class _OnLattice:
         only_pulls = task.online and not (task.can_stop or task.prices.blocks)
         _require(only_pulls and task.m == 2, "with yes/no samples it solves the two-armed bandit")
         _require(task.budget <= MAX_PULLS, f"it solves up to {MAX_PULLS} pulls of yes/no arms")
-        self.task, self.prior = task, _first_observation(task)
+        self.task, self.prior = task, first_observation(task)
         a, b = map(tuple, self.prior[0, 2 * SUCCESSES : task.belief.width].reshape(2, 2).tolist())
         self.solution = solve_bandit(a, b, task.budget, task.discount)
         self.gain = self.solution.value - task.potential(self.prior)[0]
@@ -136,7 +136,7 @@ class Optimal(Policy):
         _require(isinstance(task.choice, BestOne), "it is for choosing the best one")
         _require(task.belief.name in _PLANS, "it needs independent normal or beta beliefs")
         self._plan = _PLANS[task.belief.name](task, resolution)
-        prior = _first_observation(task)
+        prior = first_observation(task)
         self.value = float(task.potential(prior)[0] + self._plan.gain)
         self.loss = float(task.headroom(prior)[0] - self._plan.gain)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from baselines.allocation import AOAP, LLS, OCBA, OCBALL, OCBARandom
+from baselines.bandit_rules import IDS, UCB, Halving
 from baselines.gittins import Gittins
 from baselines.heuristics import IE, Boltzmann, EpsilonGreedy, Equal, Greedy, Random
 from baselines.information_gradient import AIG, IG
@@ -12,6 +13,7 @@ from baselines.knowledge_gradient import KG, LL1, OLKG, Blinkered, Hopeful, KGSt
 from baselines.learned import Learned
 from baselines.optimal import Optimal
 from baselines.thompson import TTTS, Thompson
+from baselines.whittle import Whittle
 from rs_gym import checks
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.policy import Policy, env_for
@@ -73,6 +75,6 @@ def make(name: str, env: Any, **parameters: Any) -> Policy:
 for _agent in (
     *(KG, KGStar, OLKG, Gittins, IE, IG, AIG, TTTS, Thompson, Equal, Random, Greedy),
     *(EpsilonGreedy, Boltzmann, OCBA, OCBALL, OCBARandom, LLS, LL1, AOAP, Blinkered),
-    *(Hopeful, Optimal, Learned),
+    *(Hopeful, Whittle, UCB, IDS, Halving, Optimal, Learned),
 ):
     register(_agent.name, _agent)

@@ -12,6 +12,7 @@ RULES = {
     "kg": ("log_kg",),
     "kg_star": ("log_kg_star",),
     "eoc_bonferroni": ("log_bonferroni",),
+    "esp": ("boundaries",),
     "fixed": (),
 }
 
@@ -34,7 +35,8 @@ class StoppingRule:
     "kg" stops when no single sample is worth its cost, and "kg_star" when no batch of one
     alternative's samples is (Frazier and Powell, 2008 and 2010). "eoc_bonferroni" stops when
     the bound on the expected opportunity cost is down to the threshold, and "fixed" after
-    `threshold` samples. A threshold stands in for the mean cost of a sample.
+    `threshold` samples. "esp" stops when no alternative would be sampled even with all the others
+    known (Chick and Frazier, 2012). A threshold stands in for the mean cost of a sample.
     """
 
     def __init__(self, task: Task, rule: str, threshold: float | None) -> None:
@@ -44,11 +46,21 @@ class StoppingRule:
             raise checks.NotApplicable(f"the stopping rule {rule} does not apply: {reason}")
         self.threshold = None if threshold is None else checks.number("threshold", threshold, 0.0)
 
+    def boundaries(self, obs: Array) -> Array:
+        """Those of "esp", at the costs; or if it is that rule, at its threshold."""
+        cost = self.task.prices.next(obs, self.task.m)
+        if self.rule == "esp" and self.threshold is not None:
+            mean = cost.mean(axis=1, keepdims=True)
+            cost = self.threshold * np.divide(cost, mean, np.ones(cost.shape), where=mean > 0)
+        return self.task.values.boundaries(obs, cost)
+
     def stops(self, obs: Array, scores: Array | None = None) -> Array:
         """Which rows stop. `scores` are the rule's own factors, if they are already at hand."""
         task, rule = self.task, self.rule
         if rule == "fixed":
             return obs[:, TAKEN] >= (np.inf if self.threshold is None else self.threshold)
+        if rule == "esp":
+            return np.asarray((task.choice.gaps(obs) >= self.boundaries(obs)).all(axis=1))
         if rule == "kg_star" and self.threshold is None and task.prices.total_cost.size:
             return np.asarray(best_batch_at_cost(task, obs, net=False).max(axis=1) <= 0.0)
         if rule == "eoc_bonferroni":

@@ -57,7 +57,9 @@ def test_known_noise_and_priors():
     assert study.result().expected_opportunity_cost > 0
 
 
-@pytest.mark.parametrize("name", sorted(set(baselines.names()) - {"gittins", "olkg", "hopeful"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(baselines.names()) - {"gittins", "olkg", "hopeful", "whittle", "ids"})
+)
 def test_minimising_mirrors_maximising(name):
     found = []
     for sign in (1, -1):

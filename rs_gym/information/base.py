@@ -84,13 +84,17 @@ class Values(Formulas, Generic[B]):
         """The best of a draw from the belief with probability beta; else the best if it is not."""
         return self._refuse("top_two")
 
-    def gittins(self, obs: Array, discount: float) -> Array:
-        """Each arm's Gittins index."""
+    def gittins(self, obs: Array, discount: float, ends: bool = False) -> Array:
+        """Each arm's Gittins index; if it `ends`, over 1 / (1 - discount) undiscounted pulls."""
         return self._refuse("gittins")
 
     def approximate_gittins(self, obs: Array, discount: float) -> Array:
         """Chick and Gans's closed form for it."""
         return self._refuse("approximate_gittins")
+
+    def boundaries(self, obs: Array, cost: Array) -> Array:
+        """How far each mean may be from a sure rival, and still be worth sampling at `cost`."""
+        return self._refuse("boundaries")
 
     # The rest follow from those above, for any belief.
 
@@ -132,6 +136,7 @@ _QUANTITIES = {
     "log_gains": "information gradient",
     "approximate_gains": "approximate information gradient, which needs normal tails; try ig",
     "top_two": "way to draw a challenger",
+    "boundaries": "boundary for stopping",
     "gittins": "Gittins index",
     "approximate_gittins": "closed form for the Gittins index",
 }

@@ -90,8 +90,10 @@ class BetaValues(Values[Beta]):
 
         return challenger.top_two_by_chances(self, upsets, np.exp(gain.SURE), obs, keys, beta)
 
-    def gittins(self, obs: Array, discount: float) -> Array:
-        return gittins_beta.indices(self.belief.successes(obs), self.belief.failures(obs), discount)
+    def gittins(self, obs: Array, discount: float, ends: bool = False) -> Array:
+        return gittins_beta.indices(
+            self.belief.successes(obs), self.belief.failures(obs), discount, ends
+        )
 
 
 def _log_divergence(a: Array, b: Array, push: Array) -> Array:

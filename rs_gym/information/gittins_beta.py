@@ -34,10 +34,11 @@ def _settle(level: Array, low: int, high: int, a: float, n: float, r: float) -> 
 
 
 @kernel
-def _newton_step(a: float, b: float, r: float, discount: float, levels: Array) -> float:
-    """`levels` (2, 2, depth + 1) is scratch: two levels of the lattice, by successes."""
+def _newton_step(a: float, b: float, r: float, discounts: Array, levels: Array) -> float:
+    """`discounts` are by depth. `levels` (2, 2, depths + 1) is scratch, by successes."""
     known_low, known_high = 0, 0  # the cells of the deeper level that the sweep filled
-    for depth in range(levels.shape[2] - 2, -1, -1):
+    for depth in range(discounts.size - 1, -1, -1):
+        discount = discounts[depth]
         here, deeper, n = levels[depth % 2], levels[1 - depth % 2], a + b + depth
         centre, half = r * n - a, _SETTLED * math.sqrt(n) + 1.0
         low = min(max(math.floor(centre - half), 0), depth)
@@ -67,7 +68,9 @@ def _newton_step(a: float, b: float, r: float, discount: float, levels: Array) -
 
 
 @kernel
-def _look_up(a: Array, b: Array, discount: float, memory: Array, levels: Array, out: Array) -> None:
+def _look_up(
+    a: Array, b: Array, discounts: Array, memory: Array, levels: Array, out: Array
+) -> None:
     """Fill `out`. `memory` (slots, 3) keeps (a, b, index) by hash; the latest wins a slot."""
     a_bits, b_bits = a.view(np.uint64), b.view(np.int64)
     for n in range(out.size):
@@ -75,20 +78,39 @@ def _look_up(a: Array, b: Array, discount: float, memory: Array, levels: Array, 
         if slot[0] != a[n] or slot[1] != b[n]:
             index, step = a[n] / (a[n] + b[n]), 1.0
             while step > _CONVERGED:
-                step = _newton_step(a[n], b[n], index, discount, levels)
+                step = _newton_step(a[n], b[n], index, discounts, levels)
                 index += step
             slot[0], slot[1], slot[2] = a[n], b[n], index
         out[n] = slot[2]
 
 
-@functools.lru_cache(maxsize=4)
-def _memory(discount: float) -> Array:
-    return np.zeros((_SLOTS, 3))
+@functools.lru_cache(maxsize=32)
+def _memory(discount: float, ends: bool) -> Array:
+    return np.zeros((_SLOTS // 8 if ends else _SLOTS, 3))  # an episode that ends meets many
 
 
-def indices(a: Array, b: Array, discount: float) -> Array:
-    depth = math.ceil(math.log(_LAST_WEIGHT) / math.log(discount)) + 2
-    levels, out = np.empty((2, 2, depth + 1)), np.empty(a.shape)
+def _discounts(discount: float, ends: bool = False) -> Array:
+    """If it `ends`, there are 1 / (1 - discount) pulls, and each has its share of those left."""
+    if ends:
+        return 1.0 - 1.0 / np.arange(round(1.0 / (1.0 - discount)), 0, -1)
+    return np.full(math.ceil(math.log(_LAST_WEIGHT) / math.log(discount)) + 2, discount)
+
+
+def indices(a: Array, b: Array, discount: float, ends: bool = False) -> Array:
+    discounts, out = _discounts(discount, ends), np.empty(a.shape)
+    levels = np.empty((2, 2, discounts.size + 1))
     with _filling:
-        _look_up(a.flatten(), b.flatten(), discount, _memory(discount), levels, out.ravel())
+        _look_up(a.flatten(), b.flatten(), discounts, _memory(discount, ends), levels, out.ravel())
     return out
+
+
+def retirement_law(a: float, b: float, discount: float) -> tuple[Array, Array]:
+    """Rising values of the least index that the arm will ever have, and the chance of each."""
+    index, discounts = indices(np.array([a]), np.array([b]), discount)[0], _discounts(discount)
+    levels = np.empty((2, 2, discounts.size + 1))
+    rewards = np.linspace(max(index - 20.0 / math.sqrt(a + b), 0.0), index, 400)
+    gains = np.zeros(len(rewards))
+    for k, reward in enumerate(rewards[:-1]):
+        _newton_step(a, b, reward, discounts, levels)
+        gains[k] = levels[0, GAIN, 0]
+    return rewards, np.diff(np.r_[0.0, 1.0 + np.diff(gains) / np.diff(rewards), 1.0])

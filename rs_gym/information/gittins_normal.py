@@ -17,6 +17,7 @@ from rs_gym.numerics.simd import dot, log
 from rs_gym.numerics.special import mills, normal
 
 _LOG_LEAST = math.log(1e-9)  # of precisions in the table; below it a pull reveals all
+OVERSHOOT = 0.5826  # Chernoff's correction, from deciding once a batch to deciding once a sample
 _building = threading.Lock()  # so that threads do not each build the same table
 
 
@@ -27,7 +28,7 @@ def _reach(sd: float, noise: float, discount: float) -> float:
 
 
 @kernel
-def _expectation(x: float, start: float, step: float, bends: Array, spread: float) -> float:
+def expectation(x: float, start: float, step: float, bends: Array, spread: float) -> float:
     """E V(x + spread Z), where V's slope rises by bends[k] at start + k step."""
     place = (x - start) / step
     low = min(max(int(place - 7.0 * spread / step), 0), bends.size)
@@ -44,50 +45,61 @@ def _expectation(x: float, start: float, step: float, bends: Array, spread: floa
 
 
 @kernel
-def _sweep(precision: float, discount: float) -> float:
-    """The index at one precision, in units of the noise."""
+def _sweep(precision: float, discount: float, ends: bool) -> tuple[float, float, Array]:
+    """The index at one precision, in units of the noise; and the step and bends of the value.
+
+    If it `ends`, there are 1 / (1 - discount) pulls in all, and none is discounted.
+    """
     horizon = 1.0 / (1.0 - discount)
     # Distant pulls matter less, so they are taken in growing batches.
     least = max(1.0, np.floor(min(precision, horizon) / 200.0))
-    times = [0.0]
-    while times[-1] < 12.0 * horizon:
-        times.append(times[-1] + max(least, np.floor(times[-1] / 60.0)))
+    times, last = [0.0], np.rint(horizon) if ends else math.inf
+    while times[-1] < min(last, 12.0 * horizon):
+        times.append(min(times[-1] + max(least, np.floor(times[-1] / 60.0)), last))
     start, step, bends = 0.0, 1.0, np.ones(1)
     for t in range(len(times) - 2, -1, -1):
         sd, pulls = 1.0 / math.sqrt(precision + times[t]), times[t + 1] - times[t]
         spread, reach = sd * revealed(sd, 1.0, pulls), _reach(sd, 1.0, discount)
-        kept = discount**pulls
+        kept = 1.0 - pulls / (last - times[t]) if ends else discount**pulls
         low, high = -10.0 * reach, 0.0
         for _ in range(36):
             x = 0.5 * (low + high)
-            if (1.0 - kept) * x + kept * _expectation(x, start, step, bends, spread) > 0.0:
+            if (1.0 - kept) * x + kept * expectation(x, start, step, bends, spread) > 0.0:
                 high = x
             else:
                 low = x
-        fine = spread / (8.0 if t < 8 else 2.5)
+        fine = spread / (32.0 if t == 0 else 8.0 if t < 8 else 2.5)
         values = np.empty(int((5.0 * reach - x) / fine) + 4)
         for k in range(values.size):
             mean = x + (k - 1) * fine
-            values[k] = (1.0 - kept) * mean + kept * _expectation(mean, start, step, bends, spread)
+            values[k] = (1.0 - kept) * mean + kept * expectation(mean, start, step, bends, spread)
         # Chords lie above a convex curve, by a twelfth of its second difference on average.
         knots = values[1:-1] - np.diff(values, 2) / 12.0
         knots[0] = 0.0
         slopes = np.append(np.diff(knots) / fine, 1.0)
         bends = np.append(slopes[0], np.diff(slopes))
         start, step = x, fine
-    # Chernoff's continuity correction, from deciding once a batch to deciding once a pull.
-    return -start + 0.5826 * (spread - sd * revealed(sd, 1.0, 1.0))
+    return -start + OVERSHOOT * (spread - sd * revealed(sd, 1.0, 1.0)), step, bends
 
 
-@functools.lru_cache(maxsize=32)
-def _index_table(discount: float) -> Array:
+def retirement_law(mean: float, sd: float, noise: float, discount: float) -> tuple[Array, Array]:
+    """Rising values of the least index that the arm will ever have, and the chance of each."""
+    if sd == 0:
+        return np.array([mean]), np.ones(1)
+    index, step, bends = _sweep((noise / sd) ** 2, discount, False)
+    values = (index - step * np.arange(len(bends)))[::-1]
+    return mean + noise * values, bends[::-1]
+
+
+@functools.lru_cache(maxsize=128)
+def _index_table(discount: float, ends: bool) -> Array:
     """Log precisions at even steps, and the index at each in units of `_reach`."""
     from scipy.interpolate import CubicSpline  # slow to import
 
     horizon = 1.0 / (1.0 - discount)
     top = math.log(horizon)
     nodes = np.r_[np.arange(_LOG_LEAST, -6, 1.5), np.arange(-5, top + 5, 0.5), top + np.r_[6:17:2]]
-    scaled = [_sweep(n, discount) / _reach(n**-0.5, 1.0, discount) for n in np.exp(nodes)]
+    scaled = [_sweep(n, discount, ends)[0] / _reach(n**-0.5, 1.0, discount) for n in np.exp(nodes)]
     even = np.linspace(nodes[0], nodes[-1], 8192)
     return np.array([even, CubicSpline(nodes, scaled)(even)])
 
@@ -107,10 +119,10 @@ def _look_up(sd: Array, noise: Array, discount: float, table: Array) -> Array:
     return out
 
 
-def exact_bonus(sd: Array, noise: Array, discount: float) -> Array:
-    """The index less the mean."""
+def exact_bonus(sd: Array, noise: Array, discount: float, ends: bool = False) -> Array:
+    """The index less the mean. `ends` is as in `_sweep`."""
     with _building:
-        table = _index_table(discount)
+        table = _index_table(discount, ends)
     return _look_up(sd.flatten(), noise.flatten(), discount, table).reshape(sd.shape)
 
 

@@ -16,7 +16,7 @@ from rs_gym.information.correlated import CorrelatedValues
 from rs_gym.information.envelope import expected_rise
 from rs_gym.information.other_choices import ByDraws
 from rs_gym.numerics.jit import Array
-from rs_gym.numerics.random import episode_keys, fork_each, uniforms
+from rs_gym.numerics.random import episode_keys, fork_many, uniforms
 
 SHORTLIST = 400
 _SCOUTS, _EACH = 32, 8  # draws, and how many of the best of each are listed
@@ -125,12 +125,10 @@ class LinearValues(Values[Linear]):
 
         if self.m == self._size:
             return self._ask(obs, by_list, wide=False).astype(np.int64)
-        out, challenged = np.empty(len(obs), np.int64), uniforms(keys, _TRIES + 1, 1)[:, 0] > beta
+        out, challenged = np.empty(len(obs), np.int64), uniforms(keys, 1, 1)[:, 0] > beta
         for b, row in enumerate(obs[:, None]):
-            tries = np.array(
-                [fork_each(keys[b : b + 1], k) for k in range(1 + _TRIES * challenged[b])]
-            )
-            winners = leaders(self.belief.draws(row, tries.T)[0], self.m)
+            tries = fork_many(keys[b : b + 1], 0, 1 + _TRIES * challenged[b])
+            winners = leaders(self.belief.draws(row, tries)[0], self.m)
             out[b] = winners[(winners != winners[0]).argmax()]
             if challenged[b] and out[b] == winners[0]:  # so few are in doubt that a list has them
                 lists = self._shortlists(row)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rs_gym.beliefs.normal import Normal
-from rs_gym.information import best, challenger, gittins_normal, kg
+from rs_gym.information import best, challenger, gittins_normal, kg, retirement
 from rs_gym.information.location_scale import IndependentValues
 from rs_gym.information.shortlist import kg_choices
 from rs_gym.numerics.jit import Array
@@ -33,9 +33,12 @@ class NormalValues(IndependentValues[Normal]):
     def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
         return challenger.top_two_of_normals(self.belief, self.log_upsets, obs, keys, beta)
 
-    def gittins(self, obs: Array, discount: float) -> Array:
+    def boundaries(self, obs: Array, cost: Array) -> Array:
+        return retirement.boundaries(self.belief.sd(obs), self.belief.noise(obs), cost)
+
+    def gittins(self, obs: Array, discount: float, ends: bool = False) -> Array:
         sd, noise = self.belief.sd(obs), self.belief.noise(obs)
-        return self.belief.mean(obs) + gittins_normal.exact_bonus(sd, noise, discount)
+        return self.belief.mean(obs) + gittins_normal.exact_bonus(sd, noise, discount, ends)
 
     def approximate_gittins(self, obs: Array, discount: float) -> Array:
         sd, noise = self.belief.sd(obs), self.belief.noise(obs)

@@ -11,8 +11,8 @@ import numpy as np
 from rs_gym.beliefs.location_scale import LocationScale
 from rs_gym.information.base import Values
 from rs_gym.information.choice import BestOne, Choice
-from rs_gym.numerics.jit import Array, on_arrays
-from rs_gym.numerics.random import fork, fork_each, uniforms
+from rs_gym.numerics.jit import Array
+from rs_gym.numerics.random import fork_many, uniforms
 
 _DRAWS = 32  # for each opportunity cost
 _AT_ONCE = 2**20  # means drawn
@@ -36,10 +36,6 @@ def prospects(choice: Choice, means: Array, draws: Array) -> Prospects:
     return Prospects(best.mean(axis=1), (~change.any(axis=2)).mean(axis=1), np.maximum(cost, 0.0))
 
 
-def _several(keys: Array, n: int) -> Array:
-    return np.asarray(on_arrays(fork)(keys[:, None], np.arange(n, dtype=np.uint64)))
-
-
 class ByDraws(Values[Any]):
     def __init__(self, own: Values[Any], choice: Choice) -> None:
         super().__init__(own.belief)
@@ -59,7 +55,7 @@ class ByDraws(Values[Any]):
         rows, most = max(_AT_ONCE // (n * self.m), 1), max(_AT_ONCE // self.m, _DRAWS)
         found = Prospects(np.zeros((len(obs), self.m)), np.zeros(len(obs)), np.zeros(len(obs)))
         for own in (slice(start, start + rows) for start in range(0, len(obs), rows)):
-            for some in np.array_split(_several(keys[own], n), math.ceil(n / most), axis=1):
+            for some in np.array_split(fork_many(keys[own], 0, n), math.ceil(n / most), axis=1):
                 draws = self._mean_draws(obs[own], np.ascontiguousarray(some))
                 parts = prospects(self.choice, self.belief.mean(obs[own]), draws)
                 for total, part in zip(found, parts, strict=True):
@@ -78,7 +74,7 @@ class ByDraws(Values[Any]):
 
         Where none differ, one is drawn from inside or outside by its distance from its threshold.
         """
-        draws = self._mean_draws(obs, _several(fork_each(keys, _TOP_TWO), 1 + _TRIES))
+        draws = self._mean_draws(obs, fork_many(keys, _TOP_TWO, 1 + _TRIES))
         picks = self.choice.picked(draws.reshape(-1, self.m)).reshape(draws.shape)
         first, sd, inside = picks[:, 0], self.belief.sd(obs), uniforms(keys, _COIN, 1) <= beta
         second = picks[np.arange(len(obs)), (picks != picks[:, :1]).any(axis=2).argmax(axis=1)]

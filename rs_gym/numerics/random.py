@@ -201,3 +201,10 @@ def normals(keys: Array, stream: int, m: int) -> Array:
 def chi_square_ratios(keys: Array, stream: int, dof: Array) -> Array:
     _fill_chi_square_ratios(keys, stream, dof, out := np.empty(dof.shape))
     return out
+
+
+def fork_many(keys: Array, stream: int, n: int) -> Array:
+    """(keys, n): the first n forks of each key's `stream`."""
+    return np.asarray(
+        on_arrays(fork)(fork_each(keys, stream)[:, None], np.arange(n, dtype=np.uint64))
+    )

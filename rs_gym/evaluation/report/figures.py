@@ -18,7 +18,8 @@ _LABELS = {
 }
 _RANKS = ("the true best", "second", "third", "fourth", "all the rest")
 _SHADES = ("#08306B", "#2171B5", "#6BAED6", "#C6DBEF", "#E4E4E4")
-RULE_STYLES = {"kg": "-", "kg_star": "--", "eoc_bonferroni": "-.", "fixed": ":"}
+RULE_STYLES: dict[str, Any] = {"kg": "-", "kg_star": "--", "eoc_bonferroni": "-.", "fixed": ":"}
+RULE_STYLES |= {"esp": (0, (5, 1, 1, 1, 1, 1))}
 
 
 def _name_rows(ax: Any, names: list[str]) -> None:
@@ -72,7 +73,7 @@ def frontier(points: dict[str, Row], rules: dict[str, list[list[float]]], styles
         for rule, path in rules.items():
             ax.plot(
                 *zip(*sorted(path), strict=True),
-                RULE_STYLES[rule],
+                linestyle=RULE_STYLES[rule],
                 color="#666666",
                 gid=f"{rule} rule",
             )

@@ -1,0 +1,98 @@
+"""Numbers that no policy's expected loss is below.
+
+Whittle (1980): play one alternative against a sure value r, and let phi(r) be the most that is to
+be had. It is convex, and its slope is a distribution function. Give each alternative an independent
+W with that distribution. No policy can expect more than E max W, and Gittins's gets just that.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from baselines.optimal import Optimal, first_observation
+from rs_gym.beliefs.beta import Beta
+from rs_gym.beliefs.normal import Normal
+from rs_gym.checks import NotApplicable
+from rs_gym.envs.task import Task, task_of
+from rs_gym.information import gittins_beta, gittins_normal, retirement
+from rs_gym.information.choice import BestOne
+from rs_gym.numerics.jit import Array
+
+_MOST_KINDS = 1000  # of alternatives with different priors or costs
+_LEAST_NOISE = 1e-4  # in deviations; less is no different from none
+Law = tuple[Array, Array]  # rising values, and the chance of each
+
+
+def _expected_best(law_of: Callable[..., Law], *columns: Array) -> float:
+    """E max W, where each alternative's W has the law of its entries in `columns`."""
+    kinds = Counter(zip(*(column.tolist() for column in columns), strict=True))
+    if len(kinds) > _MOST_KINDS:
+        raise NotApplicable(f"it is found for up to {_MOST_KINDS:,} kinds of alternative")
+    laws = {kind: law_of(*kind) for kind in kinds}
+    x = np.unique(np.concatenate([values for values, _ in laws.values()]))
+    all_below = np.ones(len(x))
+    for kind, (values, chances) in laws.items():
+        below = np.clip(np.r_[0.0, np.cumsum(chances)], 0.0, 1.0)
+        all_below *= below[np.searchsorted(values, x, "right")] ** kinds[kind]
+    return float(x[-1] - all_below[:-1] @ np.diff(x))
+
+
+def _with_costs(mean: float, sd: float, noise: float, cost: float) -> Law:
+    if sd == 0:
+        return np.array([mean]), np.ones(1)
+    noise = max(noise, _LEAST_NOISE * sd)
+    if cost < retirement.LEAST_COST * noise:
+        raise NotApplicable("samples are as good as free, so the bound is zero")
+    _, boundaries, bends = retirement.sweep((noise / sd) ** 2, cost / noise)
+    return mean + noise * boundaries[0] * np.linspace(-1, 1, len(bends)), bends
+
+
+def _by_whittle(task: Task, prior: Array) -> float:
+    belief, best = task.belief, task.choice.value(prior)[0]
+    mean, sd, noise = (block(prior)[0] for block in (belief.mean, belief.sd, belief.noise))
+    room = task.values.opportunity_costs(prior)[0]
+    if task.can_stop and isinstance(belief, Normal):  # convex costs are least at the first sample
+        price = task.prices.next(prior, task.m)[0]
+        return float(room - _expected_best(_with_costs, mean - best, sd, noise, price))
+    if not task.online or task.discount == 1 or task.prices.blocks:
+        raise NotApplicable("Whittle's integral is for costs of normal samples, or for a discount")
+    if isinstance(belief, Normal):
+        columns = mean - best, sd, np.maximum(noise, _LEAST_NOISE * sd), 0 * sd + task.discount
+        gain = _expected_best(gittins_normal.retirement_law, *columns)
+    elif isinstance(belief, Beta) and task.discount <= task.values.most_discount:
+        counts = belief.successes(prior)[0], belief.failures(prior)[0], 0 * sd + task.discount
+        gain = _expected_best(gittins_beta.retirement_law, *counts) - best
+    else:
+        raise NotApplicable("Gittins's index is not defined here")
+    # The pulls after the budget's end would have lost no more than the prior's choice does.
+    return float((room - gain - task.discount**task.budget * room) / (1.0 - task.discount))
+
+
+def loss_bound(env: Any) -> float:
+    """A number that no policy's expected loss is below, to about 0.2%.
+
+    It is the optimum where `optimal` applies, and on a discounted bandit whose budget is many
+    horizons long. With stopping it is close for many alternatives, and loose for few. Where none
+    is known it raises NotApplicable.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> round(loss_bound(gym.make("CostStopping-v0", cost=0.02)), 3)
+        0.449
+    """
+    task = task_of(env)
+    try:
+        if not task.problem.calibrated:
+            raise NotApplicable("the truth is not drawn from the prior")
+        if not isinstance(task.choice, BestOne):
+            raise NotApplicable(f"the task is to pick {task.choice.name}")
+        try:
+            optimal = Optimal(task)
+        except NotApplicable:
+            return max(_by_whittle(task, first_observation(task)), 0.0)
+    except NotApplicable as reason:
+        cause = str(reason).removeprefix("optimal does not apply: ")
+        raise NotApplicable(f"no bound is known: {cause}") from None
+    return max(optimal.loss - optimal.error, 0.0)
