@@ -93,13 +93,15 @@ def test_noninformative_intervals_are_calibrated_for_a_vague_prior():
     assert_mean(np.abs(info["truth"] - layout.mean(obs)) < half, 0.9)
 
 
-@pytest.mark.parametrize("name", sorted(set(baselines.names()) - {"gittins", "optimal", "ll1"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(baselines.names()) - {"gittins", "optimal", "ll1", "hopeful", "whittle"})
+)
 def test_special_cases_give_the_independent_decisions(name):
     var, shared = [1.1, 0.47, 2.3, 0.83], {"prior_mean": [0, 0.2, -0.3, 0.1], "budget": 8}
     sure = {"prior_var": var, "belief": "normal_gamma", "noise_dof": 1e14}
     losses = []
     for settings in ({"prior_var": var}, {"prior_cov": np.diag(var)}, sure):
-        env = gym.make(BANDIT if name == "olkg" else SELECTION, **shared, **settings)
+        env = gym.make(BANDIT if name in ("olkg", "ids") else SELECTION, **shared, **settings)
         losses.append(rs_gym.evaluate(env, make(name, env), 300)["agent"]["return"])
     assert losses[1] == pytest.approx(losses[0], abs=1e-9)
     if name == "ttts":  # it draws its challenger by another method, from the same distribution

@@ -126,7 +126,7 @@ for env_id in IDS:
         uneven = {"prior_successes" if belief == "beta" else "prior_mean": [1, 1.3, 1.7]}
         budget = 10 if belief == "noninformative" else 2
         env = gym.make(env_id, budget=budget, reward="expected", **settings | uneven)
-        slow = {"gittins", "optimal"} | ({"ig"} if belief == "correlated" else set())
+        slow = {"gittins", "optimal", "whittle"} | ({"ig"} if belief == "correlated" else set())
         names = ["kg"] if env_id != "CostStopping-v0" else sorted(set(baselines.names()) - slow)
         if (belief, env_id) != ("correlated", "RankingSelectionEntropy-v0"):
             agents = {name: agent for name in names if (agent := make(name, env))}

@@ -51,7 +51,7 @@ def test_agents_use_what_the_belief_has_and_refuse_the_rest(env_id):
     env = gym.make(env_id, belief="rate", n_alternatives=5, budget=25)
     agents = applicable(env)
     simple = {"equal", "random", "greedy", "epsilon_greedy", "boltzmann", "ocba", "ocba_random"}
-    assert agents.keys() - {"olkg"} == simple | {"kg", "ie", "thompson"}
+    assert agents.keys() - {"olkg", "halving"} == simple | {"kg", "ie", "ucb", "thompson"}
     results = rs_gym.evaluate(env, agents, 2000)
     for name in ("kg", "thompson"):
         gap = results.difference(name, "random")
