@@ -84,12 +84,18 @@ class Run:
         if self.bar is not None:
             self.bar.update(ledger.size - self.bar.n)
 
-    def _take_over(self, ledger: Ledger) -> None:
-        """Suggestions that no one else is working on go back, and so are run here."""
-        owners = {claim.owner for claim in ledger.pending}
-        gone = {owner for owner in owners if self.store.is_gone(owner)}
+    def _take_over(self, ledger: Ledger, by_hand: bool = False) -> None:
+        """What a Study that is gone was running goes back, and so is run here.
+
+        At the start, so does what was asked for `by_hand`, of this Study or of one that is gone.
+        """
+        gone = set(filter(self.store.is_gone, {claim.owner for claim in ledger.pending}))
         for claim in list(ledger.pending):
-            if claim.owner in gone or (claim.owner == self.store.owner and not claim.running):
+            if claim.running:
+                abandoned = claim.owner in gone
+            else:
+                abandoned = by_hand and claim.owner in {*gone, self.store.owner}
+            if abandoned:
                 ledger.release(claim)
 
     def _turn(self, slots: int, ledger: Ledger) -> list[Claim]:
@@ -158,9 +164,8 @@ class Run:
         try:
             while True:
                 for claim in self.store.change(turn, undo=False):
-                    going[executor.submit(run_simulator, self.simulate, *self.claims[claim])] = (
-                        claim
-                    )
+                    future = executor.submit(run_simulator, self.simulate, *self.claims[claim])
+                    going[future] = claim
                 if not going:
                     return
                 futures.wait(going, return_when=futures.FIRST_COMPLETED)
@@ -181,6 +186,7 @@ class Run:
                 shown = {"total": ledger.options.budget, "initial": ledger.size, "unit": " samples"}
                 self.bar = stack.enter_context(tqdm(**shown, delay=0.5, leave=False))
             try:
+                self.store.change(functools.partial(self._take_over, by_hand=True))
                 self._in_turn() if pool is None else self._together(pool, slots)
             except KeyboardInterrupt as interrupt:
                 unfinished = [c for c in self.claims if c not in dict(self.outcomes)][:slots]
