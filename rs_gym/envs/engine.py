@@ -88,7 +88,8 @@ class Engine:
 
     def _measure(self, actions: Array) -> Array:
         self.ended = self._measurer(actions)
-        self.task.belief.settle(self.obs, self.hidden)
+        if self.hidden.size:
+            self.task.belief.settle(self.obs, self.hidden)
         return self.task.pay(self, actions)
 
     def step(self, actions: Array) -> Array:
@@ -154,7 +155,8 @@ class Engine:
         holes, movers = np.flatnonzero(self.done[:live]), live + np.flatnonzero(~self.done[live:])
         arrays = [getattr(self, name) for name in _ROWS] + list(alongside)
         for array in arrays:
-            array[holes] = array[movers]
+            if array.size:
+                array[holes] = array[movers]
         self._use({name: array[:live] for name, array in zip(_ROWS, arrays, strict=False)})
         return [array[:live] for array in alongside]
 
