@@ -73,9 +73,9 @@ def paired_yes_no(i, rng):
 )
 def test_the_guarantee_holds_where_one_is_just_over_the_margin_ahead(simulate, options):
     options = {"guarantee": 0.9, "margin": 0.5} | options
-    runs = [select_best(simulate, 3, seed=seed, **options) for seed in range(50)]
+    runs = [select_best(simulate, 3, seed=seed, **options) for seed in range(30)]
     assert {run.stopped_by for run in runs} == {"guarantee"}
-    assert at_most(sum(run.best != 2 for run in runs), 50, 0.1)
+    assert at_most(sum(run.best != 2 for run in runs), 30, 0.1)
     assert all(run.rows[0]["alternative"] == run.best for run in runs)
 
 

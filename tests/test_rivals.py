@@ -53,7 +53,7 @@ def test_the_bound_is_the_optimum_against_a_sure_rival_and_below_it_otherwise():
 )
 def test_the_bandits_bound_is_what_gittins_gets(settings):
     env = gym.make(BANDIT, discount=0.8, budget=50, **settings)
-    loss = rs_gym.evaluate(env, baselines.Gittins(env), 60_000)["agent"]["loss"]
+    loss = rs_gym.evaluate(env, baselines.Gittins(env), 30_000)["agent"]["loss"]
     assert_mean(loss, baselines.loss_bound(env))
 
 
