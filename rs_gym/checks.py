@@ -15,6 +15,7 @@ Array = NDArray[Any]
 
 MAX_MEAN = 1e120
 MAX_VARIANCE = 1e240
+MAX_RESULTS = 20_000_000  # of a study, and so of what a table's counts may stand for
 _LARGEST = sys.float_info.max
 
 

@@ -53,6 +53,10 @@ def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
 def samples_needed(planner: Planner) -> int | None:
     """The median over worlds; None if there is no posterior yet, or it is beyond the horizon."""
     size, options = planner.ledger.size, planner.options
+    if not options.has_goal:
+        if options.budget is None:
+            raise ValueError("the study has no goal: give it one with extend")
+        return max(options.budget - size, 0)
     if not planner.all_ready:
         return None
     if isinstance(planner.posterior, Structured) and planner.m > _MOST_STRUCTURED:

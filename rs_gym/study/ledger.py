@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rs_gym import checks, storage
-from rs_gym.checks import Array
+from rs_gym.checks import MAX_RESULTS, Array
 from rs_gym.study.names import MAX_LINEAR, Labels, alternatives_from, from_json
 from rs_gym.study.options import Options
 
 FORMAT, VERSION = "rs-gym study", 2
 NO_BLOCK = -1
-MAX_RESULTS = 20_000_000
 _TRIES, _TRIES_ONCE_IT_WORKED = 10, 50  # failures in a row, after which an alternative is dropped
 
 

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from rs_gym.beliefs.state import LEFT
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, fork_each
 from rs_gym.study import blocks, goals
-from rs_gym.study.chooser import Chooser
+from rs_gym.study.chooser import Chooser, as_seen_in
 from rs_gym.study.knowledge import Knowledge
 from rs_gym.study.ledger import NO_BLOCK, Claim, Ledger
 
@@ -41,6 +42,16 @@ class Planner(Knowledge):
             return "budget"
         can_stop = self.posterior.task.can_stop
         return "cost" if can_stop and self._choose([], self.active) is None else None
+
+    def value_of_sampling(self) -> float | None:
+        """The highest KG* factor; on the agent's own task, where the belief has none."""
+        if not self.all_ready:
+            return None
+        task, obs = self.posterior.task, self.observation([])
+        if task.values.missing("log_kg_star"):
+            task = self.chooser.player.task
+        task.belief.rule_out(obs := as_seen_in(task, self.posterior, obs), ~self.active)
+        return float(np.exp(task.values.log_kg_star(obs, obs[:, LEFT]).max()))
 
     def claim(self, budget: int | None, owner: str, running: int) -> Claim | None:
         """Hand out the next measurement; None if a goal is reached, or the budget is promised."""

@@ -10,10 +10,13 @@ import numpy as np
 from rs_gym import checks
 from rs_gym.beliefs.beta import Beta
 from rs_gym.beliefs.linear import Linear
+from rs_gym.beliefs.normal_gamma import MIN_SAMPLES
+from rs_gym.beliefs.pooled import FIRST_SAMPLES
 from rs_gym.beliefs.pooling import pool_normal, pool_yes_no
 from rs_gym.envs.selection import RankingSelection
 from rs_gym.envs.stopping import CostStopping
 from rs_gym.envs.task import Task
+from rs_gym.information.beta import BetaValues
 from rs_gym.information.choice import BestOne
 from rs_gym.information.doubt import rough_doubt
 from rs_gym.information.other_choices import ByDraws, Prospects
@@ -127,7 +130,7 @@ class Separate(Posterior):
         if options.features is not None:
             prior = {"prior_mean": 0.0, "features": options.features} | prior
         if not prior:
-            return {"belief": "normal_gamma", "noninformative": True}, 3
+            return {"belief": "normal_gamma", "noninformative": True}, MIN_SAMPLES
         if prior.keys() == {"noise_var"}:
             # So vague that the first result replaces it, to the last digit.
             noise_var = checks.variances("noise_var", prior["noise_var"])
@@ -157,7 +160,7 @@ def closest_upset(values: Any, obs: Array, first: int) -> float:
 
 
 class Pooling(Posterior):
-    name, needed = "pooled", 2
+    name, needed = "pooled", FIRST_SAMPLES
 
     def __init__(self, options: Options, tally: Tally) -> None:
         super().__init__(task_for(options, len(tally.counts), belief="pooled"), tally)
@@ -173,7 +176,8 @@ class YesNo(Posterior):
     belief: Beta
 
     def __init__(self, options: Options, tally: Tally) -> None:
-        super().__init__(task_for(options, len(tally.counts), 1e6, belief="beta"), tally)
+        task = task_for(options, len(tally.counts), BetaValues.most_budget, belief="beta")
+        super().__init__(task, tally)
         self.offset = float(tally.sign < 0)
         self.needed = 0 if options.belief == "beta" else Pooling.needed
 

@@ -10,11 +10,10 @@ import numpy as np
 
 import baselines
 from rs_gym import checks, storage
-from rs_gym.beliefs.state import LEFT
 from rs_gym.envs.sources import Simulate, SimulationError
 from rs_gym.evaluation.policy import Agent
 from rs_gym.study import forecast, told
-from rs_gym.study.chooser import DEFAULT_AGENT, as_seen_in
+from rs_gym.study.chooser import DEFAULT_AGENT
 from rs_gym.study.ledger import FORMAT, NO_BLOCK, Claim, Ledger, parse
 from rs_gym.study.names import alternatives_from, limit_for
 from rs_gym.study.options import Options
@@ -246,17 +245,7 @@ class Study:
 
         Measuring on is worth any cost below this, the KG* factor. None before the first results.
         """
-
-        def value(planner: Planner) -> float | None:
-            if not planner.all_ready:
-                return None
-            task, obs = planner.posterior.task, planner.observation([])
-            if task.values.missing("log_kg_star"):
-                task = planner.chooser.player.task
-            task.belief.rule_out(obs := as_seen_in(task, planner.posterior, obs), ~planner.active)
-            return float(np.exp(task.values.log_kg_star(obs, obs[:, LEFT]).max()))
-
-        return self._look(value)
+        return self._look(Planner.value_of_sampling)
 
     def samples_needed(self) -> int | None:
         """About how many more results the confidence, cost or guarantee needs, whatever the budget.
@@ -265,15 +254,7 @@ class Study:
         before the first results, or if most futures do not get there. With only a budget, it is
         what is left of that.
         """
-
-        def estimate(planner: Planner) -> int | None:
-            if planner.options.has_goal:
-                return forecast.samples_needed(planner)
-            if planner.options.budget is None:
-                raise ValueError("the study has no goal: give it one with extend")
-            return max(planner.options.budget - planner.ledger.size, 0)
-
-        return self._look(estimate)
+        return self._look(forecast.samples_needed)
 
     def result(self) -> Selection:
         return self._result()

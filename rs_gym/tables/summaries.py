@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from rs_gym.checks import Array
-
-MAX_RESULTS = 20_000_000
+from rs_gym.checks import MAX_RESULTS, Array
 
 
 def _whole(what: str, number: float, high: float) -> int:
