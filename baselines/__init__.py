@@ -3,7 +3,6 @@
 from baselines.allocation import AOAP, LLS, OCBA, OCBALL, OCBARandom
 from baselines.bandit_rules import IDS, UCB, Halving
 from baselines.base import IndexAgent
-from baselines.bounds import loss_bound
 from baselines.gittins import Gittins, gittins_index
 from baselines.heuristics import IE, Boltzmann, EpsilonGreedy, Equal, Greedy, Random
 from baselines.information_gradient import AIG, IG
@@ -14,6 +13,7 @@ from baselines.registry import make, names, register
 from baselines.thompson import TTTS, Thompson
 from baselines.whittle import Whittle
 from rs_gym.checks import NotApplicable
+from rs_gym.optimum.bounds import loss_bound
 
 __all__ = [
     "AIG",

@@ -7,7 +7,6 @@ import numpy as np
 
 from baselines.base import Baseline, Grid, IndexAgent
 from rs_gym import checks
-from rs_gym.beliefs.base import Belief
 from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.envs.task import Task
 from rs_gym.envs.view import View
@@ -96,7 +95,7 @@ class IDS(Baseline):
     def objection(self, task: Task) -> str | None:
         if not task.online:
             return "it is for OnlineBandit-v0; try ig"
-        if type(task.belief).mean_draws is Belief.mean_draws:
+        if not task.belief.draws_means:
             return f"the {task.belief.name} belief cannot draw means on their own scale"
         return f"its limit is {_MOST_ARMS:,} arms" if task.m > _MOST_ARMS else None
 

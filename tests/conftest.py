@@ -16,6 +16,7 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 os.environ["PYTHONUTF8"] = "1"
+os.environ["RS_GYM_CACHE"] = ""  # none, unless a test asks for one
 
 
 @pytest.fixture

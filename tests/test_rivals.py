@@ -10,9 +10,9 @@ from scipy import integrate, optimize, stats
 
 import baselines
 import rs_gym
-from baselines import bounds
 from rs_gym.envs.task import task_of
 from rs_gym.information import retirement
+from rs_gym.optimum import bounds
 from tests.helpers import BANDIT, SELECTION, STOPPING, assert_mean, start, visited
 
 
@@ -35,14 +35,16 @@ def test_without_noise_the_boundary_is_where_one_sample_pays():
 )
 def test_whittles_bound_on_stopping(m, cost, expected):
     task = task_of(gym.make(STOPPING, n_alternatives=m, cost=cost, prior_mean=7))
-    assert bounds._by_whittle(task, task.prior()[0]) == pytest.approx(expected, rel=1e-3, abs=2e-4)
+    assert bounds._by_whittle(task, task.prior()[0]).loss == pytest.approx(
+        expected, rel=1e-3, abs=2e-4
+    )
 
 
 def test_the_bound_is_the_optimum_against_a_sure_rival_and_below_it_otherwise():
     for var, tight in (([0, 2], True), ([1, 2], False)):
         env = gym.make(STOPPING, prior_mean=[0.3, 0], prior_var=var, cost=[0.02, 0.01], budget=60)
         task, optimal = task_of(env), baselines.Optimal(env)
-        whittle = bounds._by_whittle(task, task.prior()[0])
+        whittle = bounds._by_whittle(task, task.prior()[0]).loss
         assert whittle < optimal.loss + 2e-4
         assert (whittle == pytest.approx(optimal.loss, abs=2e-4)) == tight
         assert baselines.loss_bound(env) == pytest.approx(optimal.loss, abs=2e-4)

@@ -153,6 +153,10 @@ class Belief(Formulas, ABC):
         """`draws` for keys (episodes, n), on the means' own scale."""
         raise NotApplicable(f"the {self.name} belief cannot draw means on their own scale")
 
+    @property
+    def draws_means(self) -> bool:
+        return type(self).mean_draws is not Belief.mean_draws
+
     def settle(self, state: Array, hidden: Array) -> None:
         """Finish what `update` began, where that takes data which a kernel of the engine lacks."""
         return

@@ -36,6 +36,7 @@ def run(args: Namespace) -> int:
             client=client,
             workers=args.workers,
             progress=True,
+            precision=args.precision,
         )
     if args.json:
         print_json({key: value for key, value in report.content().items() if key != "problems"})

@@ -6,10 +6,10 @@ from rs_gym import checks
 from rs_gym.cli.bench import finish
 from rs_gym.cli.options import episodes_from, print_results, task_from, tuning_episodes
 from rs_gym.evaluation import evaluate
-from rs_gym.evaluation.evaluate import MAX_EPISODES
+from rs_gym.evaluation.precision import FEWEST, MAX_EPISODES, check_precision
 from rs_gym.experiments import agents
-from rs_gym.experiments.benchmark import Entry, report_on
 from rs_gym.experiments.jobs import connect
+from rs_gym.experiments.runs import Entry, report_on
 
 
 def run(args: Namespace) -> int:
@@ -17,6 +17,9 @@ def run(args: Namespace) -> int:
     episodes = checks.whole_number("episodes", episodes_from(args, task), 1, MAX_EPISODES)
     seed = checks.whole_number("seed", args.seed, 0)
     tuning = tuning_episodes(episodes) if args.tune_episodes is None else args.tune_episodes
+    precision = None if args.precision is None else check_precision(args.precision, task)
+    if precision:  # the episodes are then only the first round
+        episodes = max(args.episodes or 0, FEWEST)
     specs = agents.default_specs(task) if args.agents is None else agents.split_specs(args.agents)
     specs = [agents.with_tuning(spec) for spec in specs] if args.tune else specs
     if args.out is None:
@@ -24,14 +27,26 @@ def run(args: Namespace) -> int:
             raise ValueError("--scheduler needs --out, the folder that keeps the finished chunks")
         built = agents.build_all(specs, task, tuning, seed, args.workers)
         print_results(
-            evaluate(task, built, episodes, seed, workers=args.workers, progress=True), args
+            evaluate(
+                task,
+                built,
+                episodes,
+                seed,
+                workers=args.workers,
+                progress=True,
+                precision=precision,
+            ),
+            args,
         )
         return 0
     for spec in specs:
         if not (args.scheduler and agents.parse_spec(spec).in_module):  # only workers may have it
             agents.build(spec, task)  # an agent that was asked for by name must apply
-    entry = Entry(task.id, "", task, {spec: spec for spec in specs}, episodes, tuning, seed)
+    entry = Entry(
+        task.id, "", task, {spec: spec for spec in specs}, episodes, tuning, seed, precision
+    )
     about = {"suite": "comparison", "size": f"{episodes:,} episodes", "seed": seed}
+    about |= {"precision": precision} if precision else {}
     with connect(args.scheduler) as client:
         report = report_on(
             [entry], args.out, about, client=client, workers=args.workers, progress=True

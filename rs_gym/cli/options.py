@@ -126,6 +126,7 @@ def print_results(results: Results, args: Namespace) -> None:
     """As a table, or with --json as JSON."""
     if args.json:
         reading = {"reading": args.reading} if hasattr(args, "reading") else {}
-        print_json(results.about | {"best": results.best, "agents": results.summary()} | reading)
+        found = {"best": results.best, "metric": results.metric, "agents": results.summary()}
+        print_json(results.about | found | reading)
     else:
         print(results)

@@ -89,6 +89,12 @@ def make_parser() -> Parser:
     )
     compare.add_argument("--agents", help=f"{_AGENTS}. Default: the task's usual baselines")
     compare.add_argument("--episodes", type=int, help="default by size, at most 100,000")
+    compare.add_argument(
+        "--precision",
+        type=float,
+        metavar="SHARE",
+        help="play on until intervals are within this share of the loss, such as 0.005",
+    )
     compare.add_argument("--tune", action="store_true", help="tune every baseline and IndexAgent")
     compare.add_argument("--tune-episodes", type=int, help="default --episodes, at most 20,000")
     compare.add_argument("--out", metavar="FOLDER", help="write a report there. Rerun to resume")
@@ -98,8 +104,16 @@ def make_parser() -> Parser:
     add_training_arguments(command("train", "train a policy, and compare it with the baselines"))
 
     bench = command("bench", "run the benchmark suite, and write its report")
-    bench.add_argument("--suite", default="standard-v1", help="default %(default)s; or none")
+    bench.add_argument(
+        "--suite", default="standard-v2", help="default %(default)s; or standard-v1, or none"
+    )
     bench.add_argument("--size", default="quick", choices=["quick", "full"], help="default quick")
+    bench.add_argument(
+        "--precision",
+        type=float,
+        metavar="SHARE",
+        help="of each task's top three; default 0.015, or 0.005 in full",
+    )
     bench.add_argument("--agents", help=f"your own, to add. {_AGENTS}")
     bench.add_argument("--problems", metavar="FILE", help="your own, to add, as JSON")
     bench.add_argument("--only", metavar="NAMES", help="run these problems alone, comma-separated")
@@ -107,7 +121,8 @@ def make_parser() -> Parser:
     reproduce = command("reproduce", "rerun a paper's experiments, and judge its claims")
     reproduce.add_argument(
         "paper",
-        help="kg-2008, paradoxes-2010, survey-2010, information-gradient-2020 or stopping-2008",
+        help="kg-2008, stopping-2008, paradoxes-2010, survey-2010, rl2-2016 "
+        "or information-gradient-2020",
     )
     reproduce.add_argument(
         "--size", default="quick", choices=["quick", "paper"], help="default quick"

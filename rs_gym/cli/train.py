@@ -16,7 +16,7 @@ from rs_gym.cli.parser import Parser, add_training_arguments
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import evaluate
 from rs_gym.evaluation.entrants import Given
-from rs_gym.evaluation.evaluate import MAX_EPISODES
+from rs_gym.evaluation.precision import MAX_EPISODES
 from rs_gym.evaluation.report import figures, style
 from rs_gym.experiments.agents import build_all, default_specs
 from rs_gym.learning.training import Run, train, validation_loss
@@ -110,9 +110,12 @@ def draw_curve(
 ) -> None:
     """Write learning-curve.png in the folder `out`, with the rivals' losses drawn across."""
     levels = {name: validation_loss(task, agent).mean for name, agent in rivals.items()}
+    metric = (
+        "expected loss" if task.expects_loss else "loss" if task.knows_loss else "minus the return"
+    )
     styles = style.line_styles(["trained policy", *levels])
     with storage.replacing(out / "learning-curve.png") as file:
-        file.write(figures.learning_curve(curve, levels, task.id, styles))
+        file.write(figures.learning_curve(curve, levels, task.id, styles, metric))
     print(f"The policy and its learning curve are in {out}", file=sys.stderr)
 
 

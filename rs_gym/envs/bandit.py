@@ -22,13 +22,15 @@ def _pay(
     samples: Array,
     discount: float,
     regret: Array,
+    pulls: Array,
     reward: Array,
 ) -> None:
-    """Overwrite `reward` with each discounted sample, and add to the discounted `regret`."""
+    """Overwrite `reward` with each discounted sample, and add to `regret` and `pulls`."""
     for b in range(len(obs)):
         if actions[b] >= 0:
             weight = discount ** (obs[b, TAKEN] - 1.0)
             reward[b] = weight * samples[b]
+            pulls[b, actions[b]] += weight
             regret[b] += weight * (world[b, leader(world[b], m)] - world[b, actions[b]])
 
 
@@ -56,7 +58,10 @@ class OnlineBandit(Task):
     defaults: ClassVar[dict[str, Any]] = {"budget": 200, "discount": 0.95, "random_end": False}
     online = True
     rivals = ("gittins", "olkg", "ie:tuned", "thompson", "greedy")
-    field = ("gittins", "olkg", "ie", "thompson", "epsilon_greedy", "boltzmann", "greedy")
+    field = (
+        *("gittins", "olkg", "ie", "ucb", "ids", "thompson"),
+        *("epsilon_greedy", "boltzmann", "greedy"),
+    )
     curves = ("regret",)
 
     def __init__(self, **given: Any) -> None:
@@ -84,7 +89,8 @@ class OnlineBandit(Task):
 
     def pay(self, engine: Engine, actions: Array) -> Array:
         obs, reward = engine.obs, np.zeros(len(actions))
-        _pay(obs, engine.world, self.m, actions, engine.samples, self._fading, engine.paid, reward)
+        sums = engine.paid, engine.pulls
+        _pay(obs, engine.world, self.m, actions, engine.samples, self._fading, *sums, reward)
         if self.ends_at_random:
             _end_at_random(obs, engine.keys, actions, self.discount)
         return reward
@@ -98,8 +104,16 @@ class OnlineBandit(Task):
         learned = self.future(obs) * super().expected_reward(engine, actions)
         return np.where(actions >= 0, self._weight(obs) * (learned - shortfall), 0.0)
 
-    def headroom(self, obs: Array) -> Array:
-        return np.asarray(self._weight(obs) * self.horizon(obs[:, LEFT]) * super().headroom(obs))
+    def headroom(self, obs: Array, keys: Array | None = None) -> Array:
+        pulls = self._weight(obs) * self.horizon(obs[:, LEFT])
+        return np.asarray(pulls * super().headroom(obs, keys))
+
+    def expected_loss(self, engine: Engine, rows: Array) -> Array:
+        """Each pull loses the expected best mean, less its own arm's, both as known at the end."""
+        obs = engine.obs[rows]
+        behind = super().potential(obs)[:, None] - self.belief.mean(obs)
+        behind += super().headroom(obs, engine.keys[rows])[:, None]
+        return np.asarray((engine.pulls[rows] * behind).sum(axis=1))
 
     def loss(self, metrics: dict[str, Array], obs: Array, paid: Array) -> Array | None:
         return paid if self.problem.knows_truth else None

@@ -16,7 +16,7 @@ SKIP = -1  # the action of a row that sits a step out
 MAX_BYTES = 4 * 2**30
 _ROWS = (
     *("obs", "world", "keys", "hidden", "order", "samples", "first_samples", "last"),
-    *("paid", "owed", "done"),
+    *("paid", "pulls", "owed", "done"),
 )
 
 
@@ -51,6 +51,7 @@ class Engine:
 
     `world` and `hidden` are the belief's. `samples` are the latest; `paid` is what the task has
     counted against each episode, such as costs; `owed` is the reward for any initial samples.
+    Where samples are what is earned, `pulls` counts each alternative's, with their discount.
     """
 
     def __init__(self, task: Task, keys: Array) -> None:
@@ -63,6 +64,7 @@ class Engine:
         self.world = problem.draw_world(keys, drawn, self.hidden)
         task.start(self.obs, keys, order)
         self.samples, self.paid, self.owed = np.zeros((3, size))
+        self.pulls = np.zeros((size, task.m * task.online))
         self.done = np.zeros(size, bool)
         self.ended = 0  # how many rows the last step ended
         self.first_samples = np.zeros((size, task.m * problem.initial_samples))

@@ -26,11 +26,13 @@ class RankingSelection(Task):
 
     id = "RankingSelection-v0"
     defaults: ClassVar[dict[str, Any]] = {"budget": 50, "objective": "value", "select": None}
-    field = (*Task.field, "blinkered", "boltzmann")
+    field: tuple[str, ...] = (*Task.field, "blinkered", "boltzmann", "halving")
 
     def configure(self, settings: dict[str, Any]) -> None:
         objectives = ("value", "entropy", "correct")
         self.objective = checks.one_of("objective", settings["objective"], objectives)
+        if self.given.get("select", 1) != 1:
+            self.field = (*self.field, "hopeful")
         if self.objective != "value":
             if self.given.get("select", 1) != 1:
                 raise ValueError(f'select needs objective="value", not "{self.objective}"')
@@ -59,9 +61,9 @@ class RankingSelection(Task):
         after = self.values.expected_after(self.potential, obs, engine.hidden, measured)
         return after - self.potential(obs)
 
-    def headroom(self, obs: Array) -> Array:
+    def headroom(self, obs: Array, keys: Array | None = None) -> Array:
         if self.objective == "value":
-            return super().headroom(obs)
+            return super().headroom(obs, keys)
         return (self.objective == "correct") - self.potential(obs)
 
     def loss(self, metrics: dict[str, Array], obs: Array, paid: Array) -> Array | None:
@@ -85,4 +87,4 @@ class RankingSelectionEntropy(RankingSelection):
 
     id = "RankingSelectionEntropy-v0"
     defaults: ClassVar[dict[str, Any]] = {"budget": 50, "objective": "entropy"}
-    field = (*Task.field, "ig", "aig")
+    field = (*Task.field, "ig", "aig", "halving")

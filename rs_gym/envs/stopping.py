@@ -23,8 +23,8 @@ class CostStopping(Task):
     id = "CostStopping-v0"
     defaults: ClassVar[dict[str, Any]] = {"budget": 200, "cost": 0.001, "select": None}
     can_stop = True
-    rivals = ("kg", "kg_star", "kg_star:tuned", "ie:tuned", "equal")
-    field = ("kg", "kg_star", "ie", "ttts", "equal", "ocba_ll")
+    rivals = ("kg", "kg_star", "kg_star:tuned", "ie:tuned", "whittle:tuned", "equal")
+    field = ("kg", "kg_star", "ie", "whittle", "ttts", "equal", "ocba_ll")
 
     def configure(self, settings: dict[str, Any]) -> None:
         self.prices = Prices(settings["cost"], self.budget)

@@ -143,13 +143,28 @@ class Task:
         """What a sample of each row's `measured` is expected to add to the potential."""
         return self.values.kg_of(engine.obs, measured)
 
-    def headroom(self, obs: Array) -> Array:
-        """What knowing the truth would add to the potential."""
-        return self.values.opportunity_costs(obs)
+    def headroom(self, obs: Array, keys: Array | None = None) -> Array:
+        """What knowing the truth would add to the potential; with episodes' keys, without bias."""
+        if keys is None:
+            return self.values.opportunity_costs(obs)
+        return self.values.unbiased_costs(obs, keys)
 
     def loss(self, metrics: dict[str, Array], obs: Array, paid: Array) -> Array | None:
         """The loss of ended episodes, or None if it needs a truth that is unknown."""
         return metrics["opportunity_cost"] + paid if self.problem.knows_truth else None
+
+    @property
+    def knows_loss(self) -> bool:
+        return self.problem.knows_truth or self.objective == "entropy"
+
+    @property
+    def expects_loss(self) -> bool:
+        """Whether `expected_loss` is defined, and has the mean that the loss has."""
+        return self.problem.calibrated and not self.values.missing("opportunity_costs")
+
+    def expected_loss(self, engine: Engine, rows: Array) -> Array:
+        """The loss of ended episodes, averaged over the truths that their beliefs allow."""
+        return np.asarray(engine.paid[rows] + self.headroom(engine.obs[rows], engine.keys[rows]))
 
     def future(self, obs: Array) -> Array:
         """How many samples a decision can still count on, as its rewards weigh them."""

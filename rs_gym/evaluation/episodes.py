@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rs_gym.envs.engine import Engine
+from rs_gym.evaluation.luck import Luck, Sharpness
 from rs_gym.evaluation.players import Player
 from rs_gym.evaluation.policy import agent_keys
 from rs_gym.numerics.jit import Array
@@ -21,13 +22,11 @@ def play(
     stop: int,
     watch: Watch | None = None,
     around: Callable[..., Array] | None = None,
-    posterior: bool = False,
+    sharp: Sharpness = Sharpness.PLAIN,
 ) -> dict[str, Array]:
     """Each metric of episodes start to stop - 1, which are at most `player.rows`.
 
     `watch` sees the start and every step, and `around(act, *arguments)` wraps each decision.
-    With `posterior`, the loss is its expectation under the final belief: far less noisy, and
-    the same on average if the truth is drawn from the prior.
     """
     with player.batch(seed, start, stop) as plain_act:
         act = functools.partial(around, plain_act) if around else plain_act
@@ -35,18 +34,25 @@ def play(
         keys, rows = agent_keys(player.agent, engine.keys), np.arange(stop - start)
         total = np.zeros(len(rows))
         out: dict[str, Array] = {}
+        expects = sharp > Sharpness.PLAIN and player.task.expects_loss
+        luck = Luck(engine) if expects and Luck.helps(player.task, sharp) else None
         if watch:
             watch(engine, rows)
         while rows.size:
-            total += engine.step(act(engine, keys, rows))
+            actions = act(engine, keys, rows)
+            if luck:
+                luck.before(actions)
+            total += engine.step(actions)
             keys += np.uint64(1)  # agents hash their key, so a counter gives each step its own
             if watch:
                 watch(engine, rows)
             if engine.ended:
                 ended = np.flatnonzero(engine.done)
                 found = engine.metrics(ended) | {"return": total[ended]}
-                if posterior:
-                    found["loss"] = engine.paid[ended] + player.task.headroom(engine.obs[ended])
+                if expects:
+                    found["expected_loss"] = player.task.expected_loss(engine, ended)
+                if luck:
+                    found["steadied_loss"] = luck.taken_off(found["expected_loss"])
                 for name, values in found.items():
                     out.setdefault(name, np.empty(stop - start))[rows[ended]] = values
                 keys, rows, total = engine.drop_done(keys, rows, total)

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
 import importlib.metadata
 import inspect
+import math
 import platform
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import rs_gym
 from rs_gym import checks, storage
 from rs_gym.envs.task import Task
+from rs_gym.evaluation import estimates
 from rs_gym.evaluation.statistics import Estimate, estimate, relative
 from rs_gym.evaluation.text import table
 from rs_gym.numerics.jit import Array
@@ -57,10 +60,22 @@ def recorded_settings(task: Task) -> dict[str, Any]:
     return settings
 
 
-def describe(task: Task, episodes: int, seed: int, notes: Sequence[str] = ()) -> dict[str, Any]:
+def describe(
+    task: Task, episodes: int, seed: int, notes: Sequence[str] = (), precision: float | None = None
+) -> dict[str, Any]:
     about = {"env": task.id, "settings": recorded_settings(task), "n_alternatives": task.m}
     about |= {"notes": list(notes)} if notes else {}
+    about |= {"precision": precision} if precision else {}
     return about | {"episodes": episodes, "seed": seed, "versions": versions()}
+
+
+class _Standing(NamedTuple):
+    name: str
+    loss: Estimate
+    gap: Estimate  # to the lowest loss
+    share: Estimate  # the same, as a share of that
+    above_bound: Estimate | None
+    verdict: str
 
 
 class Results(Mapping[str, dict[str, Array]]):
@@ -69,8 +84,19 @@ class Results(Mapping[str, dict[str, Array]]):
     `about` records the environment, settings, seed and versions, and any `notes` on an agent.
     """
 
-    def __init__(self, metrics: dict[str, dict[str, Array]], about: dict[str, Any]) -> None:
-        self._metrics, self.about = metrics, about
+    def __init__(
+        self, metrics: dict[str, dict[str, Array]], about: dict[str, Any], task: Task | None = None
+    ) -> None:
+        self._metrics, self.about, self._task = metrics, about, task
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Results, (self._metrics, self._about_with_bound())  # a task may hold lambdas
+
+    def _about_with_bound(self) -> dict[str, Any]:
+        """The bound can take seconds to find, so that waits until it is shown or stored."""
+        if self._task and "bound" not in self.about:
+            self.about["bound"] = estimates.describe_bound(self._task)
+        return self.about
 
     def __getitem__(self, name: str) -> dict[str, Array]:
         if name not in self._metrics:
@@ -83,60 +109,84 @@ class Results(Mapping[str, dict[str, Array]]):
     def __len__(self) -> int:
         return len(self._metrics)
 
+    @functools.cached_property
+    def metric(self) -> str | None:
+        """The estimate of the loss that agents are ranked by: the sharpest that is unbiased.
+
+        "steadied_loss", "expected_loss" or "loss"; None if the loss needs an unknown truth.
+        """
+        return estimates.sharpest(self)
+
+    def _losses(self) -> dict[str, Array]:
+        """By that metric, lowest first."""
+        losses = {name: own[self.metric] for name, own in self.items()} if self.metric else {}
+        return dict(sorted(losses.items(), key=lambda item: float(item[1].mean())))
+
     @property
     def best(self) -> str | None:
-        """The agent with the least mean loss; None if the loss needs an unknown truth."""
-        if not all("loss" in metrics for metrics in self.values()):
-            return None
-        return min(self, key=lambda name: float(self[name]["loss"].mean()))
+        """The agent with the least mean loss, by `metric`; None if there is no loss."""
+        return next(iter(self._losses()), None)
 
     def difference(self, agent: str, other: str, metric: str = "loss") -> Estimate:
         """`agent` minus `other`, paired, with a 95% interval for this one comparison."""
         checks.one_of("metric", metric, self[agent])
         return estimate(self[agent][metric] - self[other][metric])
 
-    def _versus(self, name: str, best: str) -> tuple[Estimate, Estimate, str]:
+    def _standings(self) -> Iterator[_Standing]:
         # The best is picked after the fact, so allow for every pair that could have been shown.
-        pairs = len(self) * (len(self) - 1) // 2
-        loss, least = self[name]["loss"], self[best]["loss"]
-        gap = estimate(loss - least, pairs)
-        verdict = "significantly worse" if gap.significant else "not significant"
-        if np.array_equal(loss, least):
-            verdict = "lowest loss" if name == best else "identical"
-        return gap, relative(loss, least, pairs), verdict
+        pairs, losses = math.comb(len(self), 2), self._losses()
+        for place, (name, loss) in enumerate(losses.items()):
+            least, own = next(iter(losses.values())), estimate(loss)
+            gap = estimate(loss - least, pairs)
+            verdict = "significantly worse" if gap.significant else "not significant"
+            if np.array_equal(loss, least):
+                verdict = "identical" if place else "lowest loss"
+            above = estimates.above_bound(own, self._about_with_bound().get("bound", {}))
+            yield _Standing(name, own, gap, relative(loss, least, pairs), above, verdict)
 
     def summary(self) -> list[dict[str, Any]]:
-        """A flat row per agent, best first: means, 95% intervals and the gap to the best."""
-        rows, best = [], self.best
-        for name, metrics in self.items():
+        """A flat row per agent, best first: means, 95% intervals, and gaps by `metric`.
+
+        `difference` and `relative` are to the best agent, and `above_bound` to any bound.
+        """
+        rows, standings = [], {standing.name: standing for standing in self._standings()}
+        for name in standings or self:
             row: dict[str, Any] = {"agent": name}
-            found = {metric: estimate(values) for metric, values in metrics.items()}
-            if best is not None:
-                found["difference"], found["relative"], row["verdict"] = self._versus(name, best)
+            found = {metric: estimate(values) for metric, values in self[name].items()}
+            if own := standings.get(name):
+                row |= {"metric": self.metric, "verdict": own.verdict}
+                found |= {"difference": own.gap, "relative": own.share}
+                found |= {"above_bound": own.above_bound} if own.above_bound else {}
             for key, value in found.items():
                 row |= {key: value.mean, f"{key}_low": value.low, f"{key}_high": value.high}
             rows.append(row)
-        return sorted(rows, key=lambda row: row.get("loss", 0.0))
+        return rows
 
     def __str__(self) -> str:
-        about, best = self.about, self.best
+        about = self.about
         title = f"{about['env']}, {about['episodes']:,} episodes, seed {about['seed']}"
-        doubts = [f"Note on {note}." for note in about.get("notes", ())]
-        if best is None:
+        doubts = [f"Note on {note}." for note in (*about.get("notes", ()), *estimates.notes(self))]
+        if not self.metric:
             rows = [[n, estimate(m["return"]), estimate(m["samples"])] for n, m in self.items()]
             note = "The truth is unknown, so there is no loss and no ranking. ± is a 95% interval."
             return "\n".join([title, table(["agent", "return", "samples"], rows), note, *doubts])
-        extra = [metric for metric in ("correct", "samples") if metric in self[best]]
-        rows = []
-        for name in sorted(self, key=lambda name: float(self[name]["loss"].mean())):
-            gap, share, verdict = self._versus(name, best)
-            versus = "" if name == best else gap.text("+")
-            versus += f" ({share.mean:+.1%})" if versus and np.isfinite(share.mean) else ""
-            means = [f"{self[name][metric].mean():.4g}" for metric in extra]
-            rows.append([name, estimate(self[name]["loss"]), *means, versus, verdict])
-        header = ["agent", "loss", *extra, "above the lowest", "verdict"]
-        note = "± is a 95% interval. Differences are paired, and allow for all pairs of agents."
-        return "\n".join([title, table(header, rows), note, *doubts])
+        standings, rows = list(self._standings()), []
+        first = standings[0]
+        extra = [metric for metric in ("correct", "samples") if metric in self[first.name]]
+        bounded = ["above the bound"] if first.above_bound else []
+        for own in standings:
+            versus = "" if own is first else own.gap.text("+")
+            versus += f" ({own.share.mean:+.1%})" if versus and np.isfinite(own.share.mean) else ""
+            cells = [f"{self[own.name][metric].mean():.4g}" for metric in extra]
+            cells += [estimates.share_text(own.above_bound)] * len(bounded)
+            rows.append([own.name, own.loss, *cells, versus, own.verdict])
+        header = ["agent", estimates.label(self.metric), *extra, *bounded, "above the lowest"]
+        notes = [
+            "± is a 95% interval. Differences are paired, and allow for all pairs of agents.",
+            estimates.WORDS[self.metric],
+            estimates.bound_text(about.get("bound", {}), first.loss),
+        ]
+        return "\n".join([title, table([*header, "verdict"], rows), *filter(None, notes), *doubts])
 
     __repr__ = __str__
 
@@ -152,7 +202,8 @@ class Results(Mapping[str, dict[str, Array]]):
         """Write every episode's metrics to one .npz file."""
         arrays = {f"{k}.{n}": v for k, agent in enumerate(self) for n, v in self[agent].items()}
         agents = {name: list(metrics) for name, metrics in self.items()}
-        storage.write_arrays(path, FORMAT, VERSION, {"agents": agents, "about": self.about}, arrays)
+        header = {"agents": agents, "about": self._about_with_bound()}
+        storage.write_arrays(path, FORMAT, VERSION, header, arrays)
 
     @classmethod
     def load(cls, path: storage.PathLike) -> Results:

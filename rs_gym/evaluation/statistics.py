@@ -1,6 +1,7 @@
 """Means and paired comparisons with their intervals."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,6 +52,13 @@ def estimate(values: Array, comparisons: int = 1) -> Estimate:
     return Estimate(
         mean, half, bool(abs(mean) > half and np.count_nonzero(values) >= MIN_DIFFERING)
     )
+
+
+def pooled(parts: Sequence[Estimate], sizes: Sequence[int]) -> Estimate:
+    """The mean over separate sets of episodes, from each one's own and its size."""
+    shares = [(size / sum(sizes), part) for size, part in zip(sizes, parts, strict=True)]
+    half = math.hypot(*(share * part.half_width for share, part in shares))
+    return Estimate(float(sum(share * part.mean for share, part in shares)), half)
 
 
 def relative(values: Array, reference: Array, comparisons: int = 1) -> Estimate:

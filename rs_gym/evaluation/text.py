@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 
 
+def printable(text: str) -> str:
+    """Control characters in users' names are shown, not obeyed."""
+    return text if text.isprintable() else repr(text)[1:-1]
+
+
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    """Left-aligned columns. Control characters in users' names are shown, not obeyed."""
-    cells = [
-        [text if text.isprintable() else repr(text)[1:-1] for text in map(str, row)]
-        for row in (header, *rows)
-    ]
+    """Left-aligned columns."""
+    cells = [[printable(str(cell)) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)

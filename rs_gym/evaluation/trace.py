@@ -1,6 +1,7 @@
 """What a report shows beyond the final metrics: curves, where samples go, and time per decision."""
 
 import time
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -9,39 +10,55 @@ from rs_gym.beliefs.state import TAKEN
 from rs_gym.envs.engine import Engine
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.episodes import play
+from rs_gym.evaluation.luck import Sharpness
 from rs_gym.evaluation.players import Act, Player
+from rs_gym.evaluation.statistics import estimate, relative
 from rs_gym.numerics.jit import Array
 
-CURVES = ("opportunity_cost", "correct", "entropy", "regret")
+CURVES = ("opportunity_cost", "correct", "entropy", "regret", "expected_opportunity_cost")
 RANKS = 5  # samples are counted for the four truly best, and for the rest together
 _POINTS = 20
+_GROUPS = 25  # of episodes, summed apart; how they vary gives a curve its interval
+
+Sums = dict[str, Array]
+
+
+def _points(task: Task) -> Array:
+    first = task.m * task.problem.initial_samples
+    return np.unique(np.linspace(first, task.budget, _POINTS + 1).round())
 
 
 class Trace:
-    """Sums over episodes, so that traces of separate chunks simply add up."""
+    """Sums over some of a trial's `episodes`, so that traces of separate chunks simply add up."""
 
-    def __init__(self, task: Task) -> None:
-        self.task = task
-        first = task.m * task.problem.initial_samples
-        self.samples = np.unique(np.linspace(first, task.budget, _POINTS + 1).round())
+    def __init__(self, task: Task, episodes: int) -> None:
+        self.task, self.samples = task, _points(task)
         self.sums = {
-            "curves": np.zeros((len(CURVES), 2, len(self.samples))),  # totals, and episodes
+            "curves": np.zeros((len(CURVES), len(self.samples), 2, _GROUPS)),  # totals, episodes
             "by_rank": np.zeros(RANKS),
             "time": np.zeros(2),  # seconds, and decisions
         }
-        # Entropy costs more than the episodes do, so it is read from the first ones only.
-        self._entropy_until = 1000 if task.values.effort == 1 and task.m <= 20 else 50
+        # These cost more than the episodes do, so they are read from the first ones only.
+        light = task.values.effort == 1 and task.m <= 20
+        self._entropy_until = int(np.clip(episodes // 4, 50, 5000 if light else 100))
+        self._expected_until = max(episodes // 10, 2000 if light else 200)
         self._start = 0
 
-    def play(self, player: Player, seed: int, start: int, stop: int) -> dict[str, Array]:
+    def play(
+        self, player: Player, seed: int, start: int, stop: int, sharp: Sharpness
+    ) -> dict[str, Array]:
         self._start = start
-        return play(player, seed, start, stop, self._watch, self._timed)
+        return play(player, seed, start, stop, self._watch, self._timed, sharp)
 
     def _timed(self, act: Act, engine: Engine, keys: Array, rows: Array) -> Array:
         began = time.thread_time()
         actions = act(engine, keys, rows)
         self.sums["time"] += time.thread_time() - began, len(rows)
         return np.asarray(actions)
+
+    def _add(self, name: str, point: int, episodes: Array, values: Array) -> None:
+        sums, group = self.sums["curves"][CURVES.index(name), point], episodes % _GROUPS
+        sums += np.bincount(group, values, _GROUPS), np.bincount(group, minlength=_GROUPS)
 
     def _watch(self, engine: Engine, rows: Array) -> None:
         task, obs = self.task, engine.obs
@@ -51,26 +68,61 @@ class Trace:
             np.add.at(self.sums["by_rank"], np.minimum(np.arange(task.m), RANKS - 1), counts)
         if task.can_stop or obs[0, TAKEN] not in self.samples:
             return
+        point, episodes = int(np.searchsorted(self.samples, obs[0, TAKEN])), self._start + rows
         found = engine.selection(slice(None))
         found |= {"regret": engine.paid} if found else {}
+        for name in found.keys() & task.curves:
+            self._add(name, point, episodes, found[name])
+        if point % 2 and point < len(self.samples) - 1:
+            return
         if "entropy" in task.curves and not task.values.missing("probabilities"):
-            found["entropy"] = task.values.entropies(obs[self._start + rows < self._entropy_until])
-        found = {name: values for name, values in found.items() if name in task.curves}
-        point = np.searchsorted(self.samples, obs[0, TAKEN])
-        for name, values in found.items():
-            self.sums["curves"][CURVES.index(name), :, point] += values.sum(), len(values)
+            some = episodes < self._entropy_until
+            self._add("entropy", point, episodes[some], task.values.entropies(obs[some]))
+        some = episodes < self._expected_until
+        if "opportunity_cost" in task.curves and task.expects_loss and some.any():
+            costs = task.values.unbiased_costs(obs[some], engine.keys[some])
+            self._add("expected_opportunity_cost", point, episodes[some], costs)
 
 
-def summarise(task: Task, sums: dict[str, Array]) -> dict[str, Any]:
+def summarise(task: Task, sums: Sums) -> dict[str, Any]:
     """Means from summed traces."""
     curves = {}
-    for name, (total, episodes) in zip(CURVES, sums["curves"], strict=True):
-        if episodes.any():
-            seen = episodes > 0
-            curves[name] = [Trace(task).samples[seen], total[seen] / episodes[seen]]
+    for name, by_point in zip(CURVES, sums["curves"].sum(axis=-1), strict=True):
+        total, episodes = by_point.T
+        if (seen := episodes > 0).any():
+            curves[name] = [_points(task)[seen], total[seen] / episodes[seen]]
     spent = sums["by_rank"].sum()
     return {
         "curves": curves,
         "share_by_rank": sums["by_rank"] / spent if spent else None,
         "seconds_per_decision": sums["time"][0] / sums["time"][1],
     }
+
+
+def against(task: Task, sums: Sums, reference: Sums) -> dict[str, Array]:
+    """Each curve relative to the reference's on the same episodes: samples, gap and half-width.
+
+    The gap is a difference for "correct", and otherwise a ratio less one.
+    """
+    curves = {}
+    for name, own, other in zip(CURVES, sums["curves"], reference["curves"], strict=True):
+        found = []
+        for x, (total, episodes), (base, _) in zip(_points(task), own, other, strict=True):
+            seen = episodes > 0
+            if seen.sum() > 1 and name == "correct":
+                gap = estimate((total - base)[seen] / episodes[seen].mean())
+            elif seen.sum() > 1 and base.sum() > 0:
+                gap = relative(total[seen], base[seen])
+            else:
+                continue
+            found.append((x, gap.mean, gap.half_width))
+        if found:
+            curves[name] = np.transpose(found)
+    return curves
+
+
+def sharpest_curves(names: Collection[str]) -> list[str]:
+    """Those to draw: the expected opportunity cost takes the place of the plain one."""
+    expected = "expected_opportunity_cost"
+    swaps = {"opportunity_cost": expected} if expected in names else {}
+    return list(dict.fromkeys(swaps.get(name, name) for name in names))

@@ -72,6 +72,11 @@ class Spec:
         return self.is_named and is_ours(registry.AGENTS[self.head])
 
     @property
+    def is_shipped(self) -> bool:
+        """Whether nothing of the user's, neither code nor weights, is in it."""
+        return self.is_ours and "path" not in self.parameters
+
+    @property
     def is_analytic(self) -> bool:
         """Whether it is one of the field's rules, which other agents are measured against."""
         return self.is_ours and self.head not in ("learned", "optimal")

@@ -18,6 +18,7 @@ from baselines.registry import AGENTS
 from rs_gym import storage
 from rs_gym.evaluation.users_code import is_ours, users_traceback
 from rs_gym.evaluation.work import count_workers, progress_bar
+from rs_gym.experiments.cache import Cache
 from rs_gym.numerics.jit import Array
 
 FORMAT, VERSION = "rs-gym run", 1
@@ -38,6 +39,7 @@ class Job:
     arguments: tuple[Any, ...]
     agent: str = ""  # its name, in case the user has registered it
     keep: bool = True  # whether an output from an earlier run will do
+    key: str = ""  # its name in the cache, if it may be kept there
 
 
 def _attempt(work: Callable[[], Output]) -> Output | str:
@@ -96,9 +98,11 @@ class Runner:
         client: Any = None,
         workers: int | None = None,
         progress: bool | None = None,
+        cache: Cache | None = None,
     ) -> None:
         self.folder, self.client, self.progress = Path(folder), client, progress
-        self.workers = count_workers(workers)
+        self.workers, self.cache = count_workers(workers), cache
+        self._done: set[str] = set()  # the jobs that need no second look
         self._claim(json.loads(storage.to_json(run)))
 
     def _claim(self, run: dict[str, Any]) -> None:
@@ -122,16 +126,23 @@ class Runner:
     def read(self, name: str) -> Output:
         return storage.read_arrays(self._path(name), FORMAT, VERSION)
 
-    def _finished(self, name: str) -> bool:
+    def _readable(self, name: str) -> bool:
         try:
             self.read(name)
         except (FileNotFoundError, ValueError):  # a damaged chunk is simply run again
             return False
         return True
 
+    def _finished(self, job: Job) -> bool:
+        if job.name in self._done or self._readable(job.name):
+            return True
+        if self.cache:
+            self.cache.fetch(job.key, self._path(job.name))
+        return self._readable(job.name)
+
     def run(self, jobs: list[Job], unit: str = "chunks") -> dict[str, str]:
         """Run what is missing, and return the errors by job name. Failures are not kept."""
-        missing = [job for job in jobs if not (job.keep and self._finished(job.name))]
+        missing = [job for job in jobs if not (job.keep and self._finished(job))]
         outputs = self._on_threads(missing) if self.client is None else self._on_cluster(missing)
         errors = {}
         bar = progress_bar(len(jobs), unit, self.progress, len(jobs) - len(missing))
@@ -141,7 +152,10 @@ class Runner:
                     errors[job.name] = output
                 else:
                     storage.write_arrays(self._path(job.name), FORMAT, VERSION, *output)
+                    if self.cache:
+                        self.cache.keep(job.key, self._path(job.name))
                 bar.update()
+        self._done |= {job.name for job in jobs} - errors.keys()
         return errors
 
     def _on_threads(self, jobs: list[Job]) -> Generator[tuple[Job, Output | str], None, None]:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from rs_gym import checks
 from rs_gym.beliefs import covariance_from_features, covariance_from_positions
@@ -17,14 +18,14 @@ from rs_gym.envs.registry import make_task
 from rs_gym.envs.task import Task
 from rs_gym.storage import PathLike
 
-SIZES = {"quick": 1, "full": 25}  # times each problem's episodes
+SIZES = {"quick": (1, 0.015), "full": (25, 0.005)}  # times each problem's episodes; precision
 _SELECTION, _ENTROPY = "RankingSelection-v0", "RankingSelectionEntropy-v0"
-_BANDIT, _STOPPING = "OnlineBandit-v0", "CostStopping-v0"
+_BANDIT, _STOPPING, _PATH = "OnlineBandit-v0", "CostStopping-v0", "PathSelection-v0"
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`episodes` is for the quick size."""
+    """`episodes` is for the quick size. In a suite, they take about the same time for each."""
 
     name: str
     env: str
@@ -104,7 +105,75 @@ def _standard_v1() -> list[Problem]:
     ]
 
 
-SUITES: dict[str, Callable[[], list[Problem]]] = {"standard-v1": _standard_v1, "none": list}
+def _skewed_table() -> list[Any]:
+    """Ten columns of lognormal results, with normal means and deviations from 1 to 4."""
+    shape = np.exp(0.7 * ndtri((np.arange(200) + 0.5) / 200))
+    means = ndtri((np.arange(10) + 0.5) / 10)
+    noises = np.geomspace(1, 4, 10)[[4, 9, 1, 6, 3, 8, 0, 7, 2, 5]]
+    return list(means[:, None] + noises[:, None] * (shape - shape.mean()) / shape.std())
+
+
+def _standard_v2() -> list[Problem]:
+    levels = (4, 3, 3)
+    factorial = [
+        np.concatenate([np.eye(n)[k] for n, k in zip(levels, chosen, strict=True)])
+        for chosen in itertools.product(*map(range, levels))
+    ]
+    yes_no = {"belief": "beta", "budget": 100}
+    return [
+        *_standard_v1(),
+        Problem("yes-no-selection", _SELECTION, yes_no, 800, "Each sample succeeds or fails."),
+        Problem(
+            "yes-no-bandit",
+            _BANDIT,
+            yes_no | {"discount": 0.9, "budget": 60},
+            1500,
+            "A horizon of ten.",
+        ),
+        Problem(
+            "yes-no-undiscounted",
+            _BANDIT,
+            yes_no | {"discount": 1},
+            800,
+            "A hundred pulls, all counted in full.",
+        ),
+        Problem(
+            "many-to-stop",
+            _STOPPING,
+            {"n_alternatives": 100, "cost": 0.01, "budget": 1000},
+            400,
+            "A hundred alternatives, and some fifty samples worth their cost.",
+        ),
+        Problem(
+            "best-five",
+            _SELECTION,
+            {"n_alternatives": 20, "select": 5, "budget": 60},
+            1000,
+            "Pick five of twenty.",
+        ),
+        Problem("cheapest-path", _PATH, {}, 1500, "Four layers of sixteen links."),
+        Problem(
+            "linear-effects",
+            _SELECTION,
+            {"features": np.array(factorial), "budget": 12},
+            400,
+            "The 36 mixtures of three factors, whose effects add up.",
+        ),
+        Problem(
+            "skewed-noise",
+            _SELECTION,
+            {"data": _skewed_table(), "belief": "pooled", "budget": 60},
+            1500,
+            "Skewed results with uneven noise, and no prior.",
+        ),
+    ]
+
+
+SUITES: dict[str, Callable[[], list[Problem]]] = {
+    "standard-v1": _standard_v1,
+    "standard-v2": _standard_v2,
+    "none": list,
+}
 
 
 def suite_problems(name: str) -> list[Problem]:

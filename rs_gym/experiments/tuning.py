@@ -10,10 +10,12 @@ from baselines.base import Baseline
 from baselines.registry import Maker, build, maker_of, parameters_of
 from rs_gym import checks
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.evaluate import MAX_EPISODES, run_agent
+from rs_gym.evaluation.evaluate import run_agent
 from rs_gym.evaluation.layers import one_task
+from rs_gym.evaluation.luck import Sharpness
 from rs_gym.evaluation.players import player_for
 from rs_gym.evaluation.policy import Agent
+from rs_gym.evaluation.precision import MAX_EPISODES
 from rs_gym.evaluation.statistics import estimate
 from rs_gym.evaluation.users_code import seeded_unless_ours
 from rs_gym.evaluation.work import count_workers
@@ -99,8 +101,8 @@ class _Race:
         self.agent, self.task, self.seed, self.workers = agent, task, seed, workers
         self.rounds = sorted({episodes // part for part in (16, 4) if episodes >= 200 * part})
         self.rounds.append(episodes)
-        # The posterior's loss is worth some twenty times the episodes, where it is quick to find.
-        self.posterior = task.problem.calibrated and task.values.quick_costs and not task.online
+        # The expected loss is worth some twenty times the episodes, except on the bandit.
+        self.sharp = Sharpness.PLAIN if task.online else Sharpness.EXPECTED
         self._known: dict[tuple[str, int], Array] = {}
 
     def make(self, parameters: Parameters) -> Agent:
@@ -111,10 +113,10 @@ class _Race:
         key = (repr(sorted(parameters.items())), n)
         if key not in self._known:
             player = player_for(self.make(parameters), self.task, n, self.seed)
-            metrics = run_agent(player, n, self.seed, self.workers, posterior=self.posterior)
+            metrics = run_agent(player, n, self.seed, self.workers, sharp=self.sharp)
             if "loss" not in metrics:
                 raise ValueError("tuning needs a loss, and so a simulator's truth")
-            self._known[key] = metrics["loss"]
+            self._known[key] = metrics.get("expected_loss", metrics["loss"])
         return self._known[key]
 
     def _ranked(self, grid: list[Parameters], places: list[int]) -> list[int]:

@@ -21,7 +21,7 @@ class Values(Formulas, Generic[B]):
 
     belief_type: ClassVar[type[Belief]]
     effort = 1  # roughly, the time that these take over the normal belief's; it sizes default runs
-    quick_costs = False  # whether `opportunity_costs` is cheap enough to score every episode by
+    quick_costs = False  # whether `unbiased_costs` is cheap enough to ask several times an episode
     exact_gains = False  # whether `log_gains` is close enough to pay as a reward
     kg_vanishes = False  # whether the KG factor of an unknown alternative can be zero
     by_thresholds = False  # whether KG needs no more of the choice than its thresholds
@@ -97,6 +97,10 @@ class Values(Formulas, Generic[B]):
         return self._refuse("boundaries")
 
     # The rest follow from those above, for any belief.
+
+    def unbiased_costs(self, obs: Array, keys: Array) -> Array:
+        """`opportunity_costs`; where that is rough, with errors that cancel over episodes' keys."""
+        return self.opportunity_costs(obs)
 
     def kg_of(self, obs: Array, actions: Array) -> Array:
         """The KG factor of one alternative per row, not in logs."""

@@ -18,6 +18,7 @@ from rs_gym.information.batches import Costs
 from rs_gym.information.envelope import upper_envelope
 from rs_gym.information.location_scale import GAPS, SPARE, SPREADS, LocationScaleValues
 from rs_gym.information.normal import NormalValues
+from rs_gym.information.other_choices import ByDraws
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.simd import exp
 from rs_gym.numerics.special import log_normal_loss
@@ -33,7 +34,7 @@ class CorrelatedValues(LocationScaleValues[Correlated]):
 
     def __init__(self, belief: Correlated) -> None:
         super().__init__(belief)
-        self.effort, self.quick_costs = self.m, self.m <= 30
+        self.effort = self.m
         self._uncorrelated = NormalValues(Normal(self.m))  # exact, for rows that allow it
 
     @staticmethod
@@ -73,6 +74,9 @@ class CorrelatedValues(LocationScaleValues[Correlated]):
     def opportunity_costs(self, obs: Array) -> Array:
         _fill_costs(obs, _sobol_normals(self.m, _FEWER_POINTS), out := np.empty(len(obs)))
         return out
+
+    def unbiased_costs(self, obs: Array, keys: Array) -> Array:
+        return ByDraws(self, self.choice).unbiased_costs(obs, keys)
 
     def log_gains(self, obs: Array, only: Array | None = None) -> Array:
         only, plain = np.full(len(obs), -1) if only is None else only, self.belief.is_diagonal(obs)

@@ -36,7 +36,7 @@ class LinearValues(Values[Linear]):
         super().__init__(belief)
         self._size = min(self.m, SHORTLIST)
         self._listed = CorrelatedValues(Correlated(self._size))
-        self.effort, self.quick_costs = self._listed.effort, self._listed.quick_costs
+        self.effort = self._listed.effort
 
     def _shortlists(self, obs: Array) -> Array:
         """(episodes, size), in order."""
@@ -118,6 +118,9 @@ class LinearValues(Values[Linear]):
         if self.m > self._size:
             return ByDraws(self, self.choice).prospects(obs, _DRAWS).cost
         return self._ask(obs, lambda own, *_: self._listed.opportunity_costs(own), wide=False)
+
+    def unbiased_costs(self, obs: Array, keys: Array) -> Array:
+        return ByDraws(self, self.choice).unbiased_costs(obs, keys)
 
     def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
         def by_list(own: Array, rows: slice, lists: Array) -> Array:

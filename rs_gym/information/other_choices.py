@@ -12,9 +12,10 @@ from rs_gym.beliefs.location_scale import LocationScale
 from rs_gym.information.base import Values
 from rs_gym.information.choice import BestOne, Choice
 from rs_gym.numerics.jit import Array
-from rs_gym.numerics.random import fork_many, uniforms
+from rs_gym.numerics.random import POSTERIOR, fork_each, fork_many, uniforms
 
 _DRAWS = 32  # for each opportunity cost
+_UNBIASED_DRAWS = 64
 _AT_ONCE = 2**20  # means drawn
 _TRIES = 4  # at a draw that picks otherwise
 _COIN, _PICK, _TOP_TWO = range(3)  # streams of an agent's key
@@ -40,7 +41,7 @@ class ByDraws(Values[Any]):
     def __init__(self, own: Values[Any], choice: Choice) -> None:
         super().__init__(own.belief)
         self._own, self.choice = own, choice
-        self.effort, self.quick_costs = 3 * own.effort, own.quick_costs
+        self.effort = 3 * own.effort
         self.kg_vanishes, self.most_budget = own.kg_vanishes, own.most_budget
 
     def _mean_draws(self, obs: Array, keys: Array) -> Array:
@@ -49,9 +50,15 @@ class ByDraws(Values[Any]):
             self.belief.mean(obs := obs.copy())[:] *= -1.0
         return np.asarray(self.choice.sign * self.belief.mean_draws(obs, keys))
 
-    def prospects(self, obs: Array, n: int) -> Prospects:
-        """Each row's n draws follow from its own bits, so errors cancel over many episodes."""
-        keys = np.ascontiguousarray(obs[:, : 2 * self.m]).view(np.uint64).sum(axis=1)
+    def missing(self, *methods: str) -> str | None:
+        if "opportunity_costs" in methods and not self.belief.draws_means:
+            return f"the {self.belief.name} belief cannot draw means on their own scale"
+        return super().missing(*methods)
+
+    def prospects(self, obs: Array, n: int, keys: Array | None = None) -> Prospects:
+        """Each row's n draws follow from its key, or else from its own bits."""
+        if keys is None:
+            keys = np.ascontiguousarray(obs[:, : 2 * self.m]).view(np.uint64).sum(axis=1)
         rows, most = max(_AT_ONCE // (n * self.m), 1), max(_AT_ONCE // self.m, _DRAWS)
         found = Prospects(np.zeros((len(obs), self.m)), np.zeros(len(obs)), np.zeros(len(obs)))
         for own in (slice(start, start + rows) for start in range(0, len(obs), rows)):
@@ -64,6 +71,9 @@ class ByDraws(Values[Any]):
 
     def opportunity_costs(self, obs: Array) -> Array:
         return self.prospects(obs, _DRAWS).cost
+
+    def unbiased_costs(self, obs: Array, keys: Array) -> Array:
+        return self.prospects(obs, _UNBIASED_DRAWS, fork_each(keys, POSTERIOR)).cost
 
     def draws(self, obs: Array, keys: Array) -> Array:
         return self.choice.focus(self._mean_draws(obs, keys[:, None])[:, 0], self.belief.sd(obs))

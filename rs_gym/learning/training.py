@@ -51,12 +51,13 @@ class Trainer(Learner, Protocol):
 
 
 def validation_loss(task: Task, agent: Given) -> Estimate:
-    """The loss on episodes kept for learning curves; minus the return if the truth is unknown."""
+    """The loss as tables show it, on episodes kept for this; without a truth, minus the return."""
     per_step = 1 if task.values.effort == 1 and not task.problem.source.is_real else 10
     episodes = min(max(2_000_000 // (task.m * task.budget * per_step), 100), 4000)
     raw, seed = task.with_settings(reward="raw"), seed_apart("curve", 0)
-    metrics = evaluate(raw, agent, episodes, seed, progress=False)["agent"]
-    return estimate(metrics["loss"] if "loss" in metrics else -metrics["return"])
+    results = evaluate(raw, agent, episodes, seed, progress=False)
+    metrics = results["agent"]
+    return estimate(metrics[results.metric] if results.metric else -metrics["return"])
 
 
 class Run:

@@ -19,6 +19,7 @@ PRECISION = 2
 ENDING = 3
 ORDER = 4
 AGENT = 5
+POSTERIOR = 14  # draws from a belief, by which its expected loss is found
 _SETTINGS = {
     "prior_mean": 6,
     "prior_var": 7,

@@ -5,24 +5,33 @@ from __future__ import annotations
 import json
 import math
 import re
+import textwrap
+from collections import Counter
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from rs_gym import checks, storage
-from rs_gym.evaluation.report.leaderboard import Row
+from rs_gym.evaluation import estimates
+from rs_gym.evaluation.report import headline
+from rs_gym.evaluation.report.leaderboard import Row, log_error
 from rs_gym.evaluation.report.page import Image, Section, Table, write_csv, write_page
 from rs_gym.evaluation.results import Results
 from rs_gym.evaluation.statistics import Estimate
-from rs_gym.evaluation.text import table
+from rs_gym.evaluation.text import printable, table
 
 FORMAT, VERSION = "rs-gym report", 1
 _CURVES_OF = 5  # baselines drawn in a problem's curves, beside `equal` and every other agent
+_LONGEST = 300  # characters of settings on the page; the CSV and JSON have them whole
 _METHOD = (
     "Each agent's loss is divided by that of the best baseline on the same episodes, and the "
     "ratios are averaged geometrically over a task's problems. Intervals are paired, and hold at "
     "95% for all of this page's comparisons at once (Bonferroni). The reference is whichever "
     "baseline did best on each problem, which is a hard test: no single baseline need match it."
+)
+_SPENDING = (
+    " Each task's top three played until their intervals were within {:.2g}% on the problems that "
+    "allow more episodes. Agents far behind them played fewer."
 )
 
 
@@ -35,10 +44,8 @@ def _estimate(row: Row, key: str) -> Estimate:
     return Estimate(row[key], math.inf if half is None else half)
 
 
-def _percent(row: Row) -> str:
-    if row["verdict"] == "reference" or not math.isfinite(row["relative_half_width"] or math.inf):
-        return ""
-    return f"{row['relative']:+.1%} ± {row['relative_half_width']:.1%}"
+def _share(row: Row, key: str) -> str:
+    return "" if row.get(key) is None else estimates.share_text(_estimate(row, key))
 
 
 @dataclass(repr=False)
@@ -59,7 +66,7 @@ class Report:
         return pd.DataFrame(self.rows)
 
     def results(self, problem: str) -> Results:
-        """Every episode's metrics on one problem."""
+        """The metrics of each episode that all agents played on one problem."""
         names = [known["name"] for known in self.problems]
         k = names.index(checks.one_of("problem", problem, names))
         return Results.load(self.folder / "results" / f"{file_name(k, problem)}.npz")
@@ -73,6 +80,10 @@ class Report:
     def content(self) -> dict[str, Any]:
         return {key: value for key, value in asdict(self).items() if key != "folder"}
 
+    @property
+    def _added(self) -> list[str]:
+        return list(self.about.get("added", ()))
+
     def _boards(self) -> list[Table]:
         header = ["agent", "loss over best baseline's", "95% interval", "verdict", "problems"]
         tables: dict[str, list[list[str]]] = {}
@@ -84,10 +95,21 @@ class Report:
             )
             cells = [row["agent"], f"{row['relative']:+.1%}", interval, row["verdict"], record]
             tables.setdefault(row["env"], []).append(cells)
-        return [Table(header, rows, env) for env, rows in tables.items()]
+        return [Table(header, rows, env, self._added) for env, rows in tables.items()]
+
+    def _estimated(self) -> str:
+        used = Counter({row["problem"]: row.get("metric", "loss") for row in self.rows}.values())
+        counts = ", ".join(f"{estimates.label(metric)} on {n}" for metric, n in used.items())
+        return f"Estimates shown, by number of problems: {counts}."
 
     def __str__(self) -> str:
         parts = [f"{t.caption}\n{table(t.header, t.rows)}" for t in self._boards()]
+        said = headline.sentences(self.leaderboard, self.rows, self._added)
+        parts += (
+            ["\n".join([*(printable(text) for text, _ in said), self._estimated()])]
+            if parts
+            else []
+        )
         return "\n\n".join(parts) or "No problem has a loss to rank agents by."
 
     __repr__ = __str__
@@ -115,7 +137,7 @@ class Report:
         write_page(self.folder, f"rs-gym: {about['suite']}", lead + ".", self._sections())
 
     def _sections(self) -> list[Section]:
-        from rs_gym.evaluation.report import figures, style
+        from rs_gym.evaluation.report import style
 
         by_task: dict[str, set[str]] = {}
         for row in self.rows:
@@ -123,29 +145,44 @@ class Report:
         styles = style.line_styles(
             *([a for a in self.about["agents"] if a in names] for names in by_task.values())
         )
-        sections = []
+        style.pick_out(styles, self._added)
+        sections = self._overview(styles) if self.leaderboard else []
         if self.failures:
             cells = [[row["problem"], row["agent"], row["error"]] for row in self.failures]
-            sections.append(Section("Failures", "", [Table(["problem", "agent", "error"], cells)]))
-        if self.leaderboard:
-            png = figures.leaderboard(self.leaderboard, styles)
-            caption = "The leaderboard, with its intervals. The axis is linear within ±5%."
-            sections.append(
-                Section(
-                    "Leaderboard", _METHOD, self._boards(), [Image("leaderboard", caption, png)]
-                )
+            sections.insert(
+                0, Section("Failures", "", [Table(["problem", "agent", "error"], cells)])
             )
         for k, problem in enumerate(self.problems):
             rows = {row["agent"]: row for row in self.rows if row["problem"] == problem["name"]}
-            text = f"{problem['description']} {problem['env']} with "
-            text += f"{json.dumps(problem['settings'])}; "
-            text += f"{problem['episodes']:,} episodes of seed {problem['seed']}."
-            if problem["skipped"]:
-                text += f" Not defined here: {', '.join(problem['skipped'])}."
-            text += "".join(f" Note on {note}." for note in problem.get("notes", ()))
             images = self._images(file_name(k, problem["name"]), problem, rows, styles)
-            sections.append(Section(problem["name"], text.strip(), [_table(rows)], images))
+            tables = [_table(rows, self._added)] if rows else []
+            sections.append(Section(problem["name"], _about(problem, rows), tables, images))
         return sections
+
+    def _overview(self, styles: Any) -> list[Section]:
+        from rs_gym.evaluation.report import figures
+
+        said = headline.sentences(self.leaderboard, self.rows, self._added)
+        scale = "with 95% intervals. The axis is even within ±5%."
+        png = figures.leaderboard(self.leaderboard, styles, self._added)
+        images = [Image("leaderboard", f"The leaderboard, {scale}", png)]
+        if len(self.problems) > 1:
+            ranked = [row for row in self.rows if math.isfinite(log_error(row))]
+            png = figures.who_won_where(ranked, self.about["baselines"], styles)
+            images.insert(0, Image("who-won-where", f"Each problem, {scale}", png))
+        text = "Percentages are losses relative to each problem's best tuned baseline."
+        if self.about["suite"] == "comparison":
+            text = "Percentages are losses relative to the best of the baselines that played."
+        method = _METHOD
+        if (
+            len({row["episodes"] for row in self.rows if row["problem"] == self.rows[0]["problem"]})
+            > 1
+        ):
+            method += _SPENDING.format(100 * self.about["precision"])
+        return [
+            Section("Who won where", text, [], images[:1], said),
+            Section("Leaderboard", f"{method} {self._estimated()}", self._boards(), images[1:]),
+        ]
 
     def _images(self, name: str, problem: Row, rows: dict[str, Row], styles: Any) -> list[Image]:
         from rs_gym.evaluation.report import figures
@@ -155,32 +192,59 @@ class Report:
             return []
         hidden = [a for a in rows if a in self.about["baselines"]][_CURVES_OF:]
         shown = {a: trace for a, trace in traces.items() if a not in hidden or a == "equal"}
-        images = []
-        if next(iter(traces.values()))["curves"]:
-            caption = "Means as the samples come in; of the baselines, the best five and equal. "
-            caption += "Entropy is read from the first episodes only."
-            images.append(Image(f"{name}-curves", caption, figures.curves(shown, styles)))
+        images, first = [], next(iter(rows))
+        reference = rows[first].get("reference", first)
+        if traces[reference].get("relative"):
+            gaps = {agent: trace["relative"] for agent, trace in shown.items()}
+            banded = [agent for agent in shown if agent not in self.about["baselines"]]
+            caption = f"As the samples come in, against {reference}; of the baselines, the best "
+            caption += "five and equal. These are from the first episodes only, and so noisier "
+            caption += "than the table: a band is one agent's 95% interval."
+            png = figures.relative_curves(gaps, reference, banded, styles)
+            images.append(Image(f"{name}-curves", caption, png))
         if problem["stopping_rules"]:
             caption = "Each agent, and each stopping rule with KG sampling as its threshold varies."
             png = figures.frontier(rows, problem["stopping_rules"], styles)
             images.append(Image(f"{name}-stopping", caption, png))
         caption = "Where each agent spends its samples, and its time per decision."
-        return [*images, Image(f"{name}-effort", caption, figures.effort(traces, styles))]
+        return [
+            *images,
+            Image(f"{name}-effort", caption, figures.effort(traces, styles, self._added)),
+        ]
 
 
-def _table(rows: dict[str, Row]) -> Table:
+def _about(problem: Row, rows: dict[str, Row]) -> str:
+    settings = textwrap.shorten(json.dumps(problem["settings"]), _LONGEST, placeholder=" …")
+    parts = [problem["description"], f"{problem['env']} with {settings}, seed {problem['seed']}."]
+    if rows and (metric := (best := next(iter(rows.values()))).get("metric")):
+        bound = estimates.bound_text(problem["bound"], _estimate(best, metric))
+        parts += [estimates.WORDS[metric], bound]
+    if problem["skipped"]:
+        parts.append(f"Not defined here: {', '.join(problem['skipped'])}.")
+    parts += [f"Note on {note}." for note in problem.get("notes", ())]
+    return " ".join(filter(None, parts))
+
+
+def _table(rows: dict[str, Row], added: list[str]) -> Table:
     if any("loss" not in row for row in rows.values()):
         cells = [[a, _estimate(r, "return"), _estimate(r, "samples")] for a, r in rows.items()]
         return Table(["agent", "return", "samples"], cells, "The truth is unknown: no ranking")
-    header = ["agent", "loss", "against the reference", "verdict", "correct", "samples", "tuned to"]
-    return Table(
-        header,
-        [
-            [
-                *(agent, _estimate(row, "loss"), _percent(row), row["verdict"]),
-                *(f"{row['correct']:.3f}" if "correct" in row else "", f"{row['samples']:.1f}"),
-                row["tuned"],
-            ]
-            for agent, row in rows.items()
-        ],
-    )
+    metric = next(iter(rows.values())).get("metric", "loss")
+    lines = [
+        {
+            "agent": agent,
+            estimates.label(metric): _estimate(row, metric),
+            "against the reference": ""
+            if row["verdict"] == "reference"
+            else _share(row, "relative"),
+            "verdict": row["verdict"],
+            "above the bound": _share(row, "above_bound"),
+            "correct": f"{row['correct']:.3f}" if "correct" in row else "",
+            "samples": f"{row['samples']:.1f}",
+            "episodes": f"{row['episodes']:,}",
+            "tuned to": row["tuned"],
+        }
+        for agent, row in rows.items()
+    ]
+    header = [name for name in lines[0] if any(line[name] for line in lines)]
+    return Table(header, [[line[name] for name in header] for line in lines], "", added)

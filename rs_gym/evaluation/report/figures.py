@@ -1,33 +1,83 @@
 """The figures of a comparison."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, PercentFormatter
 
-from rs_gym.evaluation.report.leaderboard import Row
+from rs_gym.evaluation.report.leaderboard import Row, opportunity_cost
 from rs_gym.evaluation.report.style import log_axis, picture, short
+from rs_gym.evaluation.trace import sharpest_curves
 
 Styles = dict[str, dict[str, Any]]
 _LABELS = {
     "opportunity_cost": "opportunity cost",
+    "expected_opportunity_cost": "expected opportunity cost",
     "correct": "probability of correct selection",
     "entropy": "entropy of which is best (nats)",
     "regret": "discounted regret so far",
 }
+_ADDED = "#FFF1D6"  # behind the rows of the user's agents
+_THIN: dict[str, Any] = {"linewidth": 1.3}
 _RANKS = ("the true best", "second", "third", "fourth", "all the rest")
 _SHADES = ("#08306B", "#2171B5", "#6BAED6", "#C6DBEF", "#E4E4E4")
 RULE_STYLES: dict[str, Any] = {"kg": "-", "kg_star": "--", "eoc_bonferroni": "-.", "fixed": ":"}
 RULE_STYLES |= {"esp": (0, (5, 1, 1, 1, 1, 1))}
 
 
-def _name_rows(ax: Any, names: list[str]) -> None:
+def _name_rows(ax: Any, names: list[str], added: Sequence[str] = ()) -> None:
     ax.set_yticks(range(len(names)), [short(name) for name in names])
     ax.set_ylim(len(names) - 0.4, -0.6)
+    for k, (name, tick) in enumerate(zip(names, ax.get_yticklabels(), strict=True)):
+        if name in added:
+            tick.set_fontweight("bold")
+            ax.axhspan(k - 0.5, k + 0.5, color=_ADDED, zorder=0)
 
 
-def leaderboard(board: list[Row], styles: Styles) -> bytes:
+def _share_axis(axis: Any, low: float, high: float) -> None:
+    """Shares on either side of zero: even within 5%, and in ratios beyond."""
+    name, (low, high) = axis.axis_name, (min(low, 0) * 1.2 - 0.005, max(high, 0.02) * 1.2)
+    getattr(axis.axes, f"set_{name}scale")("symlog", linthresh=0.05)
+    getattr(axis.axes, "axvline" if name == "x" else "axhline")(0, color="#555555", linewidth=0.8)
+    ticks = np.array([-0.5, -0.2, -0.05, -0.02, 0, 0.02, 0.05, 0.2, 1, 5, 20, 100])
+    ticks = np.r_[ticks, [-0.01, 0.01, 0.1] if high < 0.2 and low > -0.2 else []]
+    axis.set_ticks([], minor=True)
+    axis.set_ticks(ticks[(ticks >= low) & (ticks <= high)])
+    axis.axes.set(**{f"{name}lim": (low, high)})
+    axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:+.0%}" if x else "0"))
+
+
+def who_won_where(rows: list[Row], baselines: list[str], styles: Styles) -> bytes:
+    """A line per problem: the other baselines in grey, and each other agent with its interval."""
+    references = {row["problem"]: row["reference"] for row in rows}
+    others = list(dict.fromkeys(row["agent"] for row in rows if row["agent"] not in baselines))
+    height, ends = 0.26 + 0.06 * max(len(others) - 1, 0), [0.0]
+    with picture(size=(9.0, 1.5 + height * len(references))) as drawn:
+        (ax,) = drawn.axes
+        for row in rows:
+            k, agent, gap = list(references).index(row["problem"]), row["agent"], row["relative"]
+            if agent in others:
+                y, half = (
+                    k + 0.6 * ((others.index(agent) + 0.5) / len(others) - 0.5),
+                    row["relative_half_width"],
+                )
+                ax.plot([gap - half, gap + half], [y, y], color=styles[agent]["color"], zorder=3)
+                ax.plot(gap, y, gid=agent, zorder=3, **styles[agent])
+                ends += [gap - half, gap + half]
+            elif agent != row["reference"]:
+                ax.plot(gap, k, "o", color="#BBBBBB", markersize=4, gid="other baselines")
+        _share_axis(ax.xaxis, min(ends), max(*ends, 0.5))
+        ax.set(xlabel="loss relative to the problem's best baseline (lower is better)")
+        _name_rows(ax, list(references))
+        winners = ax.secondary_yaxis("right")
+        winners.set_yticks(range(len(references)), [short(name) for name in references.values()])
+        winners.set(ylabel="the best baseline")
+    return drawn.png
+
+
+def leaderboard(board: list[Row], styles: Styles, added: Sequence[str]) -> bytes:
     tasks = list(dict.fromkeys(row["env"] for row in board))
     groups = [[row for row in board if row["env"] == env] for env in tasks]
     with picture(len(tasks), 2, (5.6, 1.2 + 0.22 * max(map(len, groups)))) as drawn:
@@ -36,30 +86,48 @@ def leaderboard(board: list[Row], styles: Styles) -> bytes:
                 style = styles[row["agent"]]
                 ax.plot([row["low"], row["high"]], [k, k], color=style["color"])
                 ax.plot(row["relative"], k, **style)
-            ax.axvline(0, color="#555555", linewidth=0.8)
-            ax.set_xscale("symlog", linthresh=0.05)
-            low, high = min(row["low"] for row in rows), max(row["high"] for row in rows)
-            ax.set_xlim(min(low, 0) * 1.2 - 0.01, max(high, 0.05) * 1.2)
-            ticks = np.array([-0.5, -0.2, -0.05, -0.02, 0, 0.02, 0.05, 0.2, 1, 5, 20, 100])
-            ax.minorticks_off()
-            ax.set_xticks(ticks[(ticks >= ax.get_xlim()[0]) & (ticks <= ax.get_xlim()[1])])
-            ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:+.0%}" if x else "0"))
+            _share_axis(ax.xaxis, min(r["low"] for r in rows), max(r["high"] for r in rows))
             ax.set(title=env, xlabel="loss relative to the best baseline (lower is better)")
-            _name_rows(ax, [row["agent"] for row in rows])
+            _name_rows(ax, [row["agent"] for row in rows], added)
     return drawn.png
+
+
+def _time_label(kind: str) -> str:
+    return "time (pulls)" if kind == "regret" else "samples"
 
 
 def curves(traces: dict[str, dict[str, Any]], styles: Styles) -> bytes:
     """A panel per quantity that the traces hold, against samples."""
-    kinds = list(next(iter(traces.values()))["curves"])
+    kinds = sharpest_curves(next(iter(traces.values()))["curves"])
     with picture(len(kinds), size=(4.0, 4.0) if kinds[1:] else (7.0, 4.4)) as drawn:
         for ax, kind in zip(drawn.axes, kinds, strict=True):
             lines = [trace["curves"][kind] for trace in traces.values()]
             for k, (name, (x, y)) in enumerate(zip(traces, lines, strict=True)):
-                ax.plot(x, y, gid=name, markevery=(k % 4, 4), linewidth=1.3, **styles[name])
-            if kind == "opportunity_cost" and min(min(y) for _, y in lines) > 0:
+                ax.plot(x, y, gid=name, markevery=(k % 4, 4), **_THIN | styles[name])
+            if kind.endswith("opportunity_cost") and min(min(y) for _, y in lines) > 0:
                 log_axis(ax.yaxis)
-            ax.set(xlabel="time (pulls)" if kind == "regret" else "samples", ylabel=_LABELS[kind])
+            ax.set(xlabel=_time_label(kind), ylabel=_LABELS[kind])
+    return drawn.png
+
+
+def relative_curves(
+    gaps: dict[str, dict[str, Any]], reference: str, banded: Sequence[str], styles: Styles
+) -> bytes:
+    """As `curves`, from each agent's gaps to the reference; `banded` ones with their intervals."""
+    kinds = sharpest_curves(gaps[reference])
+    with picture(len(kinds), size=(4.0, 4.0) if kinds[1:] else (7.0, 4.4)) as drawn:
+        for ax, kind in zip(drawn.axes, kinds, strict=True):
+            lines = {name: np.array(own[kind], float) for name, own in gaps.items()}
+            for k, (name, (x, y, half)) in enumerate(lines.items()):
+                ax.plot(x, y, gid=name, markevery=(k % 3, 3), **_THIN | styles[name])
+                if name in banded:
+                    colour = styles[name]["color"]
+                    ax.fill_between(x, y - half, y + half, color=colour, alpha=0.15, linewidth=0)
+            levels = np.concatenate([y for _, y, _ in lines.values()])
+            _share_axis(ax.yaxis, levels.min(), levels.max())
+            how = "less" if kind == "correct" else "relative to"
+            ax.set(xlabel=_time_label(kind), title=_LABELS[kind].removesuffix(" (nats)"))
+            ax.set(ylabel=f"{how} that of {short(reference, 20)}")
     return drawn.png
 
 
@@ -69,7 +137,7 @@ def frontier(points: dict[str, Row], rules: dict[str, list[list[float]]], styles
         (ax,) = drawn.axes
         for name, row in points.items():
             style = styles[name] | {"linestyle": "", "markersize": 8, "zorder": 3}
-            ax.plot(row["samples"], row["opportunity_cost"], gid=name, **style)
+            ax.plot(row["samples"], opportunity_cost(row), gid=name, **style)
         for rule, path in rules.items():
             ax.plot(
                 *zip(*sorted(path), strict=True),
@@ -83,7 +151,7 @@ def frontier(points: dict[str, Row], rules: dict[str, list[list[float]]], styles
     return drawn.png
 
 
-def effort(traces: dict[str, dict[str, Any]], styles: Styles) -> bytes:
+def effort(traces: dict[str, dict[str, Any]], styles: Styles, added: Sequence[str]) -> bytes:
     """Where each agent's samples go, and how long it takes to decide."""
     with picture(2, size=(6.0, 1.5 + 0.22 * len(traces))) as drawn:
         spent, timing = drawn.axes
@@ -108,12 +176,12 @@ def effort(traces: dict[str, dict[str, Any]], styles: Styles) -> bytes:
         timing.set(xlabel="processor time per decision (microseconds, batched)")
         log_axis(timing.xaxis)
         for ax in drawn.axes:
-            _name_rows(ax, list(traces))
+            _name_rows(ax, list(traces), added)
     return drawn.png
 
 
 def learning_curve(
-    curve: list[Row], baselines: dict[str, float], title: str, styles: Styles
+    curve: list[Row], baselines: dict[str, float], title: str, styles: Styles, metric: str
 ) -> bytes:
     steps, loss, half = (
         np.array([p[key] for p in curve]) for key in ("steps", "loss", "half_width")
@@ -133,7 +201,11 @@ def learning_curve(
             ax.plot(np.linspace(0, steps[-1] / 1e6, 25), np.full(25, level), gid=name, **style)
         if min([*(loss - half), *baselines.values()]) > 0:
             log_axis(ax.yaxis)
-        ax.set(title=title, xlabel="millions of training steps", ylabel="loss on held-out episodes")
+        ax.set(
+            title=title,
+            xlabel="millions of training steps",
+            ylabel=f"{metric} on held-out episodes",
+        )
     return drawn.png
 
 

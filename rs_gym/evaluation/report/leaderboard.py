@@ -2,10 +2,11 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
-from rs_gym.evaluation.results import Results
-from rs_gym.evaluation.statistics import Estimate, estimate, relative
+from rs_gym.evaluation.statistics import Estimate, relative
+from rs_gym.numerics.jit import Array
 
 Row = dict[str, Any]
 
@@ -16,24 +17,54 @@ def verdict(gap: Estimate) -> str:
     return "significantly better" if gap.mean < 0 else "significantly worse"
 
 
-def compare_on(results: Results, baselines: list[str], comparisons: int) -> list[Row]:
-    """A row per agent, best first, against the baseline that did best on these episodes."""
+def _best_of(names: list[str], losses: Mapping[str, Array]) -> str:
+    """Each is compared, on its own episodes, with the best of those that played most."""
+    anchor = losses[min(names, key=lambda name: (-len(losses[name]), losses[name].mean()))]
+    return min(
+        names, key=lambda n: (losses[n].mean() - anchor[: len(losses[n])].mean(), -len(losses[n]))
+    )
+
+
+def compare_on(
+    means: Mapping[str, Mapping[str, Estimate]],
+    losses: Mapping[str, Array],
+    metric: str | None,
+    baselines: list[str],
+    comparisons: int,
+) -> list[Row]:
+    """A row per agent, best first, against the baseline that did best on the same episodes.
+
+    `losses` hold each episode's `metric`. Agents may have played more or fewer of them.
+    """
     rows = []
-    reference = results.best
-    if reference and (present := [name for name in baselines if name in results]):
-        reference = min(present, key=lambda name: float(results[name]["loss"].mean()))
-    for name, metrics in results.items():
-        row: Row = {"agent": name, "episodes": len(metrics["samples"])}
-        for metric, values in metrics.items():
-            found = estimate(values)
-            row |= {metric: found.mean, f"{metric}_half_width": found.half_width}
-        if reference:
-            gap = relative(metrics["loss"], results[reference]["loss"], comparisons)
-            row |= {"reference": reference, "relative": gap.mean}
+    reference = _best_of([name for name in baselines if name in losses] or list(losses), losses)
+    for name, own in means.items():
+        row: Row = {"agent": name, "episodes": len(losses[name])}
+        for key, found in own.items():
+            row |= {key: found.mean, f"{key}_half_width": found.half_width}
+        if metric:
+            n = min(len(losses[name]), len(losses[reference]))
+            gap = relative(losses[name][:n], losses[reference][:n], comparisons)
+            row |= {"metric": metric, "reference": reference, "relative": gap.mean}
             row["relative_half_width"] = gap.half_width
             row["verdict"] = "reference" if name == reference else verdict(gap)
         rows.append(row)
-    return sorted(rows, key=lambda row: row.get("loss", 0.0))
+    return sorted(rows, key=lambda row: (row.get("relative", 0.0), row.get(metric or "", 0.0)))
+
+
+def opportunity_cost(means: Mapping[str, float]) -> float:
+    """Where samples cost: its sharpest estimate, from the means of the metrics."""
+    return means["opportunity_cost"] + means.get("expected_loss", means["loss"]) - means["loss"]
+
+
+def _ratio(row: Row) -> float:
+    return max(1 + row["relative"], 1e-9)
+
+
+def log_error(row: Row) -> float:
+    """The half-width of a row's log ratio. Where the reference never erred, there is none."""
+    half = row.get("relative_half_width")  # a stored report has null for infinity
+    return math.inf if half in (None, math.inf) else half / _ratio(row)
 
 
 def leaderboard(rows: list[Row]) -> list[Row]:
@@ -45,16 +76,13 @@ def leaderboard(rows: list[Row]) -> list[Row]:
     by_agent: dict[tuple[str, str], list[Row]] = defaultdict(list)
     problems: dict[str, set[str]] = defaultdict(set)
     for row in rows:
-        # Where the reference never erred, a ratio means nothing.
-        if math.isfinite(row.get("relative_half_width", math.inf)):
+        if math.isfinite(log_error(row)):
             by_agent[row["env"], row["agent"]].append(row)
             problems[row["env"]].add(row["problem"])
     board = []
     for (env, agent), own in by_agent.items():
-        ratios = [max(1 + row["relative"], 1e-9) for row in own]
-        mean = sum(map(math.log, ratios)) / len(own)
-        errors = [row["relative_half_width"] / r for row, r in zip(own, ratios, strict=True)]
-        half = math.hypot(*errors) / len(own)
+        mean = sum(math.log(_ratio(row)) for row in own) / len(own)
+        half = math.hypot(*map(log_error, own)) / len(own)
         verdicts = [row["verdict"] for row in own]
         overall = verdict(Estimate(mean, half, abs(mean) > half))
         if len(own) == 1 or set(verdicts) == {"reference"}:

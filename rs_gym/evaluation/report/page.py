@@ -18,6 +18,7 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
     caption: str = ""
+    stressed: Sequence[str] = ()  # the first cells of rows to pick out
 
 
 @dataclass
@@ -37,6 +38,7 @@ class Section:
     text: str = ""
     tables: list[Table] = field(default_factory=list)
     images: list[Image] = field(default_factory=list)
+    points: list[tuple[str, bool]] = field(default_factory=list)  # and whether to stress each
 
 
 def _cell(value: Any) -> Any:

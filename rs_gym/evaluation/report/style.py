@@ -50,6 +50,11 @@ def line_styles(*groups: Iterable[str]) -> dict[str, dict[str, Any]]:
     }
 
 
+def pick_out(styles: dict[str, dict[str, Any]], names: Iterable[str]) -> None:
+    for name in styles.keys() & names:
+        styles[name] |= {"linewidth": 2.6, "markersize": 8}
+
+
 def short(name: str, most: int = 32) -> str:
     name = " ".join(name.split())
     return name if len(name) <= most else f"{name[: most // 2 - 1]}…{name[-most // 2 :]}"

@@ -81,7 +81,7 @@ def _run(lab: Lab, where: str, text: str, names: list[str], **settings: Any) -> 
     agents = {name: _AGENTS[name] for name in names}
     ((_, outcomes),) = lab.run({where: RankingSelection(**settings)}, agents, traced=True)
     rows = [
-        [name, estimate(o["loss"]), estimate(o["correct"]), f"{o.trace['share_by_rank'][0]:.0%}"]
+        [name, estimate(o.loss), estimate(o["correct"]), f"{o.trace['share_by_rank'][0]:.0%}"]
         for name, o in outcomes.items()
     ]
     table = Table(["policy", "opportunity cost", "correct", "samples to the best"], rows)
@@ -91,15 +91,15 @@ def _run(lab: Lab, where: str, text: str, names: list[str], **settings: Any) -> 
 
 def _against_ig(lab: Lab, where: str, text: str, **settings: Any) -> None:
     outcomes = _run(lab, where, text, ["AIG", "IG"], n_alternatives=5, **settings)
-    gap = relative(outcomes["AIG"]["loss"], outcomes["IG"]["loss"])
+    gap = relative(outcomes["AIG"].loss, outcomes["IG"].loss)
     verdict = all_of(below(gap, _CLOSE), above(gap, -_CLOSE))
     lab.claim(where, "AIG's opportunity cost is like IG's (within 10%)", percent(gap), verdict)
 
 
 def _against_rivals(lab: Lab, where: str, text: str, **settings: Any) -> dict[str, Outcome]:
     outcomes = _run(lab, where, text, ["AIG", *_RIVALS], **settings)
-    best = min(_RIVALS, key=lambda name: outcomes[name]["loss"].mean())
-    gap = relative(outcomes["AIG"]["loss"], outcomes[best]["loss"], len(_RIVALS))
+    best = min(_RIVALS, key=lambda name: outcomes[name].loss.mean())
+    gap = relative(outcomes["AIG"].loss, outcomes[best].loss, len(_RIVALS))
     claim = "AIG is competitive (within 10% of the best rival)"
     lab.claim(where, claim, f"{percent(gap)} against {best}", below(gap, _CLOSE))
     return outcomes

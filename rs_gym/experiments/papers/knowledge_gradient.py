@@ -61,7 +61,7 @@ def run(lab: Lab) -> None:
     averages = {rival: np.zeros(lab.episodes) for rival in rivals}
     for _, outcomes in lab.run(tasks, {"KG": "kg"} | rivals):
         for rival in rivals:
-            gap = outcomes[rival]["loss"] - outcomes["KG"]["loss"]
+            gap = outcomes[rival].loss - outcomes["KG"].loss
             gaps[rival].append(estimate(gap, PROBLEMS))
             averages[rival] += gap / PROBLEMS
     for rival in rivals:

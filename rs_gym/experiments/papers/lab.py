@@ -1,14 +1,17 @@
 """What every paper's experiment uses: trials to run, and claims to judge."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from rs_gym.envs.task import Task
+from rs_gym.evaluation.estimates import sharpest
+from rs_gym.evaluation.luck import Sharpness
 from rs_gym.evaluation.report.page import Image, Section, Table
 from rs_gym.evaluation.results import describe
 from rs_gym.evaluation.statistics import Estimate
+from rs_gym.evaluation.trace import summarise
 from rs_gym.experiments.jobs import Runner
 from rs_gym.experiments.trials import Trial, run_trials
 from rs_gym.numerics.jit import Array
@@ -42,6 +45,11 @@ def percent(found: Estimate) -> str:
 class Outcome:
     metrics: dict[str, Array]
     trace: dict[str, Any]
+    metric: str  # the sharpest estimate of the loss that is unbiased
+
+    @property
+    def loss(self) -> Array:
+        return self.metrics[self.metric]
 
     def __getitem__(self, metric: str) -> Array:
         return self.metrics[metric]
@@ -61,17 +69,18 @@ class Lab:
         tasks: Mapping[str, Task],
         agents: dict[str, str],
         traced: bool = False,
-        episodes: int = 0,
+        episodes: Callable[[Task], int] | None = None,
+        sharp: Sharpness = Sharpness.UTMOST,
     ) -> Iterator[tuple[str, dict[str, Outcome]]]:
-        """Every agent on every task, each with a seed of its own. Slow ones get `episodes`."""
-        episodes = episodes or self.episodes
+        """Every agent on every task, each with a seed of its own. `episodes` may suit each task."""
         trials: dict[str, dict[str, Trial]] = {}
         for name, task in tasks.items():
             seed = 1000 * self.seed + len(self.settings)
-            self.settings.append({"name": name, "agents": agents} | describe(task, episodes, seed))
+            n = episodes(task) if episodes else self.episodes
+            self.settings.append({"name": name, "agents": agents} | describe(task, n, seed))
             del self.settings[-1]["versions"]
             trials[name] = {
-                label: Trial(f"{name} {label}", task, spec, episodes, seed, traced)
+                label: Trial(f"{name} {label}", task, spec, n, seed, traced, sharp)
                 for label, spec in agents.items()
             }
         errors = run_trials(self.runner, [t for own in trials.values() for t in own.values()])
@@ -80,9 +89,17 @@ class Lab:
                 "; ".join(f"{name} failed: {error}" for name, error in errors.items())
             )
         for name, own in trials.items():
+            played = {label: trial.collect(self.runner) for label, trial in own.items()}
+            metric = sharpest({label: one.metrics for label, one in played.items()}) or "loss"
+            next(about for about in self.settings if about["name"] == name)["metric"] = metric
             yield (
                 name,
-                {label: Outcome(*trial.collect(self.runner)) for label, trial in own.items()},
+                {
+                    label: Outcome(
+                        one.metrics, summarise(tasks[name], one.sums) if traced else {}, metric
+                    )
+                    for label, one in played.items()
+                },
             )
 
     def claim(self, where: str, claim: str, measured: str, verdict: str) -> None:

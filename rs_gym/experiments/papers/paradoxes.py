@@ -171,7 +171,7 @@ def _figure_9(lab: Lab) -> None:
     share = _share_of_second(task, lab)
     claim = "KG measures alternative 2 at every one of 1,000 steps"
     lab.claim("Figure 9b", claim, f"at {share:.0%} of them", judge(share == 1))
-    gap = relative(outcomes["KG*"]["loss"], outcomes["KG"]["loss"])
+    gap = relative(outcomes["KG*"].loss, outcomes["KG"].loss)
     early = {name: o.trace["curves"]["opportunity_cost"][1][2] for name, o in outcomes.items()}
     measured = f"{percent(gap)} after 1,000 samples; "
     measured += f"{early['KG*']:.3f} against {early['KG']:.3f} after 100"

@@ -33,18 +33,17 @@ def _table_1(lab: Lab) -> None:
 def _drug_discovery(lab: Lab) -> None:
     task, episodes = RankingSelection(**compounds()), max(min(lab.episodes // 1000, 40), 2)
     agents = {"KG": "kg", "Thompson sampling": "thompson", "random sampling": "random"}
-    ((_, outcomes),) = lab.run({"compounds": task}, agents, episodes=episodes)
+    ((_, outcomes),) = lab.run({"compounds": task}, agents, episodes=lambda _: episodes)
     # The prior mean is 0, so this is what there is to gain over a compound picked blindly.
     room = task.headroom(task.prior()[0])[0]
-    short = {name: estimate(outcome["loss"] / room) for name, outcome in outcomes.items()}
+    short = {name: estimate(outcome.loss / room) for name, outcome in outcomes.items()}
     measured = "; ".join(
         f"{name}: {gap.mean:.1%} ± {gap.half_width:.1%}" for name, gap in short.items()
     )
     claim = f"KG gets very close to the best of {task.m:,} compounds (taken as 10%) in 100 samples"
     lab.claim("Drug discovery", claim, measured, below(short["KG"], 0.1))
     rows = [
-        (name, str(estimate(o["loss"])), f"{o['correct'].mean():.0%}")
-        for name, o in outcomes.items()
+        (name, str(estimate(o.loss)), f"{o['correct'].mean():.0%}") for name, o in outcomes.items()
     ]
     text = (
         f"Made-up effects of substituents, in {episodes} episodes. The best compound is about "
@@ -68,7 +67,7 @@ def _online(lab: Lab) -> None:
     near = (max(z - 0.5, 0.0), z + 0.5)
     sweep = {f"{value:g}": f"ie:z={value}" for value in sorted({*_Z, z, *near})}
     ((_, outcomes),) = lab.run({"bandit": task}, named | sweep)
-    loss = {name: outcome["loss"] for name, outcome in outcomes.items()}
+    loss = {name: outcome.loss for name, outcome in outcomes.items()}
     for rival in ("approximate Gittins", "exploitation"):
         gap = relative(loss[rival], loss["OLKG"])
         lab.claim(

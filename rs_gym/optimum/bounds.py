@@ -7,11 +7,10 @@ W with that distribution. No policy can expect more than E max W, and Gittins's 
 
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.optimal import Optimal, first_observation
 from rs_gym.beliefs.beta import Beta
 from rs_gym.beliefs.normal import Normal
 from rs_gym.checks import NotApplicable
@@ -19,10 +18,17 @@ from rs_gym.envs.task import Task, task_of
 from rs_gym.information import gittins_beta, gittins_normal, retirement
 from rs_gym.information.choice import BestOne
 from rs_gym.numerics.jit import Array
+from rs_gym.optimum.plans import first_observation, plan_for
 
 _MOST_KINDS = 1000  # of alternatives with different priors or costs
 _LEAST_NOISE = 1e-4  # in deviations; less is no different from none
+_TIGHT = 0.002  # the share of a bound that may be lost to what it leaves out
 Law = tuple[Array, Array]  # rising values, and the chance of each
+
+
+class Bound(NamedTuple):
+    loss: float
+    tight: bool  # whether some policy is known to reach it
 
 
 def _expected_best(law_of: Callable[..., Law], *columns: Array) -> float:
@@ -49,15 +55,18 @@ def _with_costs(mean: float, sd: float, noise: float, cost: float) -> Law:
     return mean + noise * boundaries[0] * np.linspace(-1, 1, len(bends)), bends
 
 
-def _by_whittle(task: Task, prior: Array) -> float:
+def _by_whittle(task: Task, prior: Array) -> Bound:
     belief, best = task.belief, task.choice.value(prior)[0]
+    with_costs = task.can_stop and isinstance(belief, Normal)
+    if not (with_costs or (task.online and task.discount < 1 and not task.prices.blocks)):
+        raise NotApplicable("it takes a tiny problem, a cost on normal samples, or a discount")
     mean, sd, noise = (block(prior)[0] for block in (belief.mean, belief.sd, belief.noise))
     room = task.values.opportunity_costs(prior)[0]
-    if task.can_stop and isinstance(belief, Normal):  # convex costs are least at the first sample
+    if with_costs:  # convex costs are least at the first sample
         price = task.prices.next(prior, task.m)[0]
-        return float(room - _expected_best(_with_costs, mean - best, sd, noise, price))
-    if not task.online or task.discount == 1 or task.prices.blocks:
-        raise NotApplicable("Whittle's integral is for costs of normal samples, or for a discount")
+        return Bound(
+            float(room - _expected_best(_with_costs, mean - best, sd, noise, price)), False
+        )
     if isinstance(belief, Normal):
         columns = mean - best, sd, np.maximum(noise, _LEAST_NOISE * sd), 0 * sd + task.discount
         gain = _expected_best(gittins_normal.retirement_law, *columns)
@@ -67,7 +76,28 @@ def _by_whittle(task: Task, prior: Array) -> float:
     else:
         raise NotApplicable("Gittins's index is not defined here")
     # The pulls after the budget's end would have lost no more than the prior's choice does.
-    return float((room - gain - task.discount**task.budget * room) / (1.0 - task.discount))
+    late = task.discount**task.budget * room
+    return Bound(
+        float((room - gain - late) / (1.0 - task.discount)), bool(late <= _TIGHT * (room - gain))
+    )
+
+
+def bound_of(task: Task) -> Bound:
+    try:
+        if not task.problem.calibrated:
+            raise NotApplicable("the truth is not drawn from the prior")
+        if not isinstance(task.choice, BestOne):
+            raise NotApplicable(f"the task is to pick {task.choice.name}")
+        try:
+            plan = plan_for(task)
+        except NotApplicable:
+            found = _by_whittle(task, first_observation(task))
+        else:
+            found = Bound(float(task.headroom(task.prior()[0])[0] - plan.gain - plan.error()), True)
+    except NotApplicable as reason:
+        cause = str(reason).removeprefix("optimal does not apply: ")
+        raise NotApplicable(f"no bound is known: {cause}") from None
+    return found._replace(loss=max(found.loss, 0.0))
 
 
 def loss_bound(env: Any) -> float:
@@ -82,17 +112,4 @@ def loss_bound(env: Any) -> float:
         >>> round(loss_bound(gym.make("CostStopping-v0", cost=0.02)), 3)
         0.449
     """
-    task = task_of(env)
-    try:
-        if not task.problem.calibrated:
-            raise NotApplicable("the truth is not drawn from the prior")
-        if not isinstance(task.choice, BestOne):
-            raise NotApplicable(f"the task is to pick {task.choice.name}")
-        try:
-            optimal = Optimal(task)
-        except NotApplicable:
-            return max(_by_whittle(task, first_observation(task)), 0.0)
-    except NotApplicable as reason:
-        cause = str(reason).removeprefix("optimal does not apply: ")
-        raise NotApplicable(f"no bound is known: {cause}") from None
-    return max(optimal.loss - optimal.error, 0.0)
+    return bound_of(task_of(env)).loss

@@ -1,0 +1,64 @@
+"""How many episodes make intervals narrow enough.
+
+The rule looks at an interval's width, never at whether it leaves out zero. So the intervals that
+it ends with still cover the truth as often as they say (Chow and Robbins, 1965).
+"""
+
+import math
+from collections.abc import Mapping
+
+from rs_gym import checks
+from rs_gym.envs.task import Task
+from rs_gym.evaluation.statistics import estimate, relative
+from rs_gym.numerics.jit import Array
+
+MAX_EPISODES = 100_000_000
+FEWEST = 1000  # losses are skewed, so fewer episodes may understate their spread
+_SPARE = 1.1  # so that one more round is usually the last
+
+
+def check_precision(precision: float, task: Task | None = None) -> float:
+    if task and not task.knows_loss:
+        raise ValueError("precision is a share of the loss, which needs the simulator's truth")
+    if not 0 < (precision := checks.number("precision", precision)) < 1:
+        raise ValueError(
+            f"precision is a share of the loss, so 0.005 means 0.5%: it must lie between 0 and 1, "
+            f"not {precision:g}"
+        )
+    return precision
+
+
+def widest(losses: Mapping[str, Array]) -> float:
+    """The widest paired interval of a table, over the lowest loss; for one agent, its own."""
+    least, pairs = min(losses.values(), key=lambda loss: loss.mean()), math.comb(len(losses), 2)
+    gaps = [estimate(loss - least if pairs else loss, pairs).half_width for loss in losses.values()]
+    if least.mean() <= 0:
+        return math.inf
+    shares = [relative(loss, least, pairs).half_width for loss in losses.values()]
+    return float(max(max(gaps) / least.mean(), *shares))
+
+
+def episodes_for(precision: float, width: float, played: int) -> float:
+    """As many as were played, if their `width` will do."""
+    return played if width <= precision else _SPARE * played * (width / precision) ** 2
+
+
+def next_round(precision: float, losses: Mapping[str, Array]) -> int:
+    """How many episodes to have played after it; no more if they suffice, or the limit cannot."""
+    played = len(next(iter(losses.values())))
+    wanted = episodes_for(precision, widest(losses), played)
+    return played if wanted > MAX_EPISODES else math.ceil(min(wanted, 8 * played))
+
+
+def shortfall(precision: float, losses: Mapping[str, Array]) -> str | None:
+    """A note, if the intervals are too wide."""
+    width, played = widest(losses), len(next(iter(losses.values())))
+    if width <= precision:
+        return None
+    if width == math.inf:
+        return f"the precision: it is a share of the lowest loss, which was 0 {played:,} times"
+    wanted = episodes_for(precision, width, played)
+    return (
+        f"the precision: intervals reach {width:.2g} of the loss, and {precision:.2g} would take "
+        f"some {wanted:.0e} episodes, past the limit of {MAX_EPISODES:,}"
+    )

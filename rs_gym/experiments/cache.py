@@ -1,0 +1,78 @@
+"""The baselines' finished jobs, kept between runs, so that adding an agent costs only its own."""
+
+import contextlib
+import functools
+import hashlib
+import os
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+import baselines
+import rs_gym
+from rs_gym import storage
+from rs_gym.envs.task import Task
+from rs_gym.evaluation.results import recorded_settings, versions
+from rs_gym.evaluation.users_code import is_ours
+from rs_gym.experiments.agents import parse_spec
+
+MAX_BYTES = 2 * 2**30
+_SUFFIX = ".rs-gym-chunk"  # of the only files that pruning removes
+
+
+@functools.cache
+def _release() -> str:
+    """The versions, and a checksum of our code and weights, in case those have been edited."""
+    digest = hashlib.sha256(repr(versions()).encode())
+    for package in (rs_gym, baselines):
+        for path in sorted(Path(package.__path__[0]).rglob("*")):
+            if path.suffix in (".py", ".npz"):
+                digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def key_for(task: Task, spec: str, *more: Any) -> str:
+    """A name for all that a job's output depends on; empty if any of that is the user's code."""
+    shipped = parse_spec(spec).is_shipped and is_ours(task) and is_ours(task.belief)
+    if not shipped or task.problem.source.runs_users_code:
+        return ""
+    described = [_release(), task.id, task.m, recorded_settings(task), spec, more]
+    return hashlib.sha256(storage.to_json(described).encode()).hexdigest()[:32]
+
+
+class Cache:
+    """The folder that RS_GYM_CACHE names, by default the user's own; none if that is empty.
+
+    It only saves time, so a folder that cannot be read or written is no error.
+    """
+
+    def __init__(self) -> None:
+        named = os.environ.get("RS_GYM_CACHE", platformdirs.user_cache_dir("rs-gym"))
+        self.folder = Path(named).expanduser() if named else None
+
+    def fetch(self, key: str, target: Path) -> None:
+        if self.folder and key:
+            with contextlib.suppress(OSError):
+                _copy(self.folder / (key + _SUFFIX), target)
+                os.utime(self.folder / (key + _SUFFIX))
+
+    def keep(self, key: str, source: Path) -> None:
+        if self.folder and key:
+            with contextlib.suppress(OSError):
+                _copy(source, self.folder / (key + _SUFFIX))
+
+    def prune(self) -> None:
+        """Remove what was used longest ago, down to the limit."""
+        with contextlib.suppress(OSError):
+            paths = self.folder.glob("*" + _SUFFIX) if self.folder else ()
+            files, total = {path: path.stat() for path in paths}, 0
+            for path in sorted(files, key=lambda path: -files[path].st_mtime):
+                if (total := total + files[path].st_size) > MAX_BYTES:
+                    path.unlink()
+
+
+def _copy(source: Path, target: Path) -> None:
+    content = source.read_bytes()
+    with storage.replacing(target) as file:
+        file.write(content)

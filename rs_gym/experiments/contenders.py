@@ -1,0 +1,56 @@
+"""Where a benchmark's further episodes go: to the agents near the top of each task's leaderboard.
+
+An agent plays until its interval is within the precision, or within a third of how far it is behind
+third place. Both are rules on the width; an interval that just leaves out zero stops nobody.
+"""
+
+import math
+from collections.abc import Mapping
+
+from rs_gym.evaluation.report.leaderboard import Row, leaderboard, log_error
+
+_TOP = 3
+_GROWTH = 3  # at most, in a round, since the ranking may yet change
+_SPARE = 1.05  # so that one more round is usually the last
+_MOST = 20_000_000  # episodes of an agent on a problem
+
+Wanted = dict[tuple[str, str], int]  # episodes, by problem and agent
+
+
+def _shared_out(rows: list[Row], half: float, cheapness: Mapping[str, int]) -> Wanted:
+    """An agent's episodes on each problem, so that the mean of its log ratios is within `half`.
+
+    Neyman's allocation: in proportion to each one's spread, over the root of its cost.
+    """
+    spread = {row["problem"]: log_error(row) * math.sqrt(row["episodes"]) for row in rows}
+    effort = sum(s / math.sqrt(cheapness[name]) for name, s in spread.items())
+    scale = _SPARE * effort / (half * len(rows)) ** 2
+    shares = {name: scale * s * math.sqrt(cheapness[name]) for name, s in spread.items()}
+    return {
+        (row["problem"], row["agent"]): math.ceil(
+            min(shares[row["problem"]], _GROWTH * row["episodes"], _MOST)
+        )
+        for row in rows
+    }
+
+
+def wanted_episodes(rows: list[Row], precision: float, cheapness: Mapping[str, int]) -> Wanted:
+    """For the next round, from the `rows` so far of the problems that may get more.
+
+    `cheapness` is how many episodes of each problem take about the same time.
+    """
+    wanted = {(row["problem"], row["agent"]): row["episodes"] for row in rows}
+    board = leaderboard(rows)
+    for standing in board:
+        env, ratio = standing["env"], 1 + standing["relative"]
+        third = max(row["relative"] for row in [r for r in board if r["env"] == env][:_TOP])
+        allowed = max(precision, (standing["relative"] - third) / 3)
+        if standing["high"] - standing["relative"] > allowed:
+            own = [r for r in rows if (r["env"], r["agent"]) == (env, standing["agent"])]
+            own = [row for row in own if math.isfinite(log_error(row))]
+            for key, n in _shared_out(own, math.log1p(allowed / ratio), cheapness).items():
+                wanted[key] = max(wanted[key], n)
+    for row in rows:  # the reference plays every episode that another does
+        key = row["problem"], row["reference"]
+        wanted[key] = max(wanted[key], wanted[row["problem"], row["agent"]])
+    return wanted

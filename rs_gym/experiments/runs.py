@@ -1,0 +1,262 @@
+"""Running agents on a set of problems: checks, tuning, rounds of episodes, and the report."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from baselines.grids import stopping_rules
+from rs_gym.envs.task import Task
+from rs_gym.evaluation import estimates, trace
+from rs_gym.evaluation.luck import Sharpness, sharpness_for
+from rs_gym.evaluation.precision import next_round, shortfall
+from rs_gym.evaluation.report.comparison import Report, file_name
+from rs_gym.evaluation.report.leaderboard import Row, compare_on, leaderboard, opportunity_cost
+from rs_gym.evaluation.results import Results, describe, recorded_settings, versions
+from rs_gym.experiments import agents as specs
+from rs_gym.experiments.cache import Cache
+from rs_gym.experiments.contenders import Wanted, wanted_episodes
+from rs_gym.experiments.imports import import_object
+from rs_gym.experiments.jobs import Job, Runner
+from rs_gym.experiments.trials import Played, Trial, probing_job, run_trials, tuning_job
+from rs_gym.storage import PathLike
+
+_FRONTIER_EPISODES = 10_000
+Key = tuple[str, str]  # a problem's name and an agent's label
+
+
+@dataclass
+class Entry:
+    """A problem, and the agents to run on it by label. They all play `episodes`.
+
+    With a `precision` they all play on to that; or, given the problem's `cheapness`, only the
+    leaderboard's contenders do.
+    """
+
+    name: str
+    description: str
+    task: Task
+    agents: dict[str, str]
+    episodes: int
+    tuning_episodes: int
+    seed: int
+    precision: float | None = None
+    cheapness: int = 0
+
+
+def _frontier(entry: Entry, marks: str) -> list[tuple[str, Trial]]:
+    """KG sampling under each stopping rule, over a range of thresholds."""
+    if not (entry.task.can_stop and entry.task.problem.knows_truth):
+        return []
+    episodes = min(max(entry.episodes // 4, 2), _FRONTIER_EPISODES)
+    trials = []
+    for rule, threshold in stopping_rules(entry.task)[::2]:
+        spec = f"kg:stop={rule}:threshold={threshold}"
+        name = f"{entry.name} rule {spec}{marks}"
+        trials.append(
+            (rule, Trial(name, entry.task, spec, episodes, entry.seed, sharp=Sharpness.EXPECTED))
+        )
+    return trials
+
+
+class _Run:
+    def __init__(
+        self, entries: list[Entry], out: PathLike, about: dict[str, Any], **how: Any
+    ) -> None:
+        self.entries, self.errors = entries, dict[Key, str]()
+        self.remote = how.get("client") is not None
+        self.skipped = {entry.name: self._drop_undefined(entry) for entry in entries}
+        every = {label: spec for entry in entries for label, spec in entry.agents.items()}
+        self.about: dict[str, Any] = about | {"versions": versions(), "agents": list(every)}
+        self.about["baselines"] = [
+            label for label in every if specs.parse_spec(every[label]).is_analytic
+        ]
+        self.about["added"] = [a for a in every if not specs.parse_spec(every[a]).is_shipped]
+        problems = [
+            [e.name, e.task.id, recorded_settings(e.task), e.episodes, e.tuning_episodes, e.seed]
+            for e in entries
+        ]
+        agents = {spec: specs.fingerprint(spec) for spec in every.values()}
+        run = about | {"rs-gym": versions()["rs-gym"], "agents": agents, "problems": problems}
+        self.cache = Cache()
+        self.runner = Runner(out, run, cache=self.cache, **how)
+        self.trials: dict[Key, Trial] = {}
+        self.played: dict[Key, Played] = {}
+
+    def _drop_undefined(self, entry: Entry) -> list[str]:
+        undefined = []
+        for label, spec in list(entry.agents.items()):
+            parsed = specs.parse_spec(spec)
+            if parsed.in_module and not self.remote:  # a cluster may have modules that we have not
+                import_object(parsed.head)
+            # Users' own code is first run in its probe, where a failure goes on record.
+            users_code = parsed.in_module or (parsed.is_named and not parsed.is_ours)
+            if not (users_code or specs.applies(spec, entry.task)):
+                undefined.append(label)
+                del entry.agents[label]
+        return undefined
+
+    def _run_each(self, jobs: dict[Key, Job], unit: str) -> dict[Key, dict[str, Any]]:
+        """What each job found; one that failed goes on record as its agent's failure."""
+        errors = self.runner.run(list(jobs.values()), unit)
+        self.errors |= {key: errors[job.name] for key, job in jobs.items() if job.name in errors}
+        return {k: self.runner.read(job.name)[0] for k, job in jobs.items() if k not in self.errors}
+
+    def _wanted(self) -> dict[Key, tuple[Entry, str]]:
+        every = {(e.name, label): (e, s) for e in self.entries for label, s in e.agents.items()}
+        return {key: value for key, value in every.items() if key not in self.errors}
+
+    def _probe(self) -> dict[Key, str]:
+        """The mark of each agent that users' code bears on; those that do not apply are dropped."""
+        jobs = {
+            k: probing_job(repr(k), e.task, s, e.episodes, e.seed)
+            for k, (e, s) in self._wanted().items()
+        }
+        found = self._run_each({key: job for key, job in jobs.items() if job}, "checks")
+        for entry in self.entries:
+            undefined = [
+                a for a in entry.agents if not found.get((entry.name, a), {}).get("applies", True)
+            ]
+            self.skipped[entry.name] += undefined
+            entry.agents = {a: spec for a, spec in entry.agents.items() if a not in undefined}
+        return {key: probe["mark"] for key, probe in found.items() if probe["applies"]}
+
+    def _trials(self, marks: dict[Key, str]) -> dict[Key, Trial]:
+        """Tune what asks for it, then give a trial per problem and agent."""
+        names = {key: repr(key) + marks.get(key, "") for key in self._wanted()}
+        jobs = {
+            key: tuning_job(names[key], e.task, spec, e.tuning_episodes, e.seed)
+            for key, (e, spec) in self._wanted().items()
+            if specs.wants_tuning(spec)
+        }
+        tuned = {key: found["spec"] for key, found in self._run_each(jobs, "tunings").items()}
+        return {
+            key: Trial(
+                names[key],
+                e.task,
+                tuned.get(key, spec),
+                e.episodes,
+                e.seed,
+                True,
+                sharpness_for(e.precision),
+            )
+            for key, (e, spec) in self._wanted().items()
+        }
+
+    def _play(self, trials: dict[Key, Trial]) -> None:
+        failed = run_trials(self.runner, trials.values())
+        for key, trial in trials.items():
+            if trial.name in failed:
+                self.errors[key] = failed[trial.name]
+                self.played.pop(key, None)
+            else:
+                self.trials[key], self.played[key] = trial, trial.collect(self.runner)
+
+    def _on(self, entry: Entry) -> dict[str, Played]:
+        return {
+            a: self.played[entry.name, a] for a in entry.agents if (entry.name, a) in self.played
+        }
+
+    def _metrics(self, entry: Entry) -> dict[str, dict[str, Any]]:
+        """Of the episodes that all agents have played."""
+        played = self._on(entry)
+        n = min((len(own.metrics["samples"]) for own in played.values()), default=0)
+        return {a: {name: v[:n] for name, v in own.metrics.items()} for a, own in played.items()}
+
+    def _rows(self, entry: Entry) -> list[Row]:
+        # The reference is picked after the fact, so allow for any that could have been.
+        pairs = sum(math.comb(len(other.agents), 2) for other in self.entries)
+        played, metric = self._on(entry), estimates.sharpest(self._metrics(entry))
+        means = {label: own.means for label, own in played.items()}
+        losses = {label: own.metrics[metric or "samples"] for label, own in played.items()}
+        rows = compare_on(means, losses, metric, self.about["baselines"], pairs) if played else []
+        return [{"problem": entry.name, "env": entry.task.id} | row for row in rows]
+
+    def _next_round(self) -> dict[Key, Trial]:
+        """The trials that need more episodes."""
+        wanted: Wanted = {}
+        if contested := [entry for entry in self.entries if entry.cheapness]:
+            rows = [row for entry in contested for row in self._rows(entry)]
+            cheapness = {entry.name: entry.cheapness for entry in contested}
+            wanted = wanted_episodes(rows, self.about["precision"], cheapness)
+        more = {}
+        for entry in (entry for entry in self.entries if entry.precision and self._on(entry)):
+            metrics = self._metrics(entry)
+            metric, losses = estimates.sharpest(metrics) or "", estimates.losses_of(metrics)
+            for_all = 0 if entry.cheapness else next_round(entry.precision or 0.0, losses)
+            for label, own in self._on(entry).items():
+                key, kept = (entry.name, label), metric if entry.cheapness else ""
+                if metric and (n := wanted.get(key, for_all)) > len(own.metrics[metric]):
+                    more[key] = dataclasses.replace(self.trials[key], at_least=n, kept=kept)
+        return more
+
+    def _stopping_rules(self, entry: Entry, marks: dict[Key, str]) -> dict[str, list[list[float]]]:
+        """By rule, the expected samples and opportunity cost at each threshold."""
+        simulated = entry.task.problem.source.runs_users_code
+        own = [mark for (name, _), mark in marks.items() if simulated and name == entry.name]
+        frontier, rules = _frontier(entry, "".join(own)), dict[str, list[list[float]]]()
+        failed = run_trials(self.runner, [trial for _, trial in frontier])
+        for rule, trial in (pair for pair in frontier if pair[1].name not in failed):
+            means = {name: e.mean for name, e in trial.collect(self.runner).means.items()}
+            rules.setdefault(rule, []).append([means["samples"], opportunity_cost(means)])
+        return rules
+
+    def report(self) -> Report:
+        marks = self._probe()
+        trials = self._trials(marks)
+        while trials:
+            self._play(trials)
+            trials = self._next_round()
+        report = Report(self.runner.folder, self.about, [], [], [], [])
+        for k, entry in enumerate(self.entries):
+            self._add(report, k)
+            report.problems[k]["stopping_rules"] = self._stopping_rules(entry, marks)
+        report.leaderboard = leaderboard(report.rows)
+        report.write()
+        self.cache.prune()
+        return report
+
+    def _add(self, report: Report, k: int) -> None:
+        entry = self.entries[k]
+        for label in entry.agents:
+            if error := self.errors.get((entry.name, label)):
+                said, found, rest = error.partition("\nTraceback")
+                failure = {"problem": entry.name, "agent": label, "error": said}
+                report.failures.append(failure | {"traceback": (found + rest).strip()})
+        task, played, metrics, rows = (
+            entry.task,
+            self._on(entry),
+            self._metrics(entry),
+            self._rows(entry),
+        )
+        notes = [f"{label}: {note}" for label, own in played.items() for note in own.notes]
+        together = None if entry.cheapness or not played else entry.precision
+        if together and (missed := shortfall(together, estimates.losses_of(metrics))):
+            notes.append(missed)
+        episodes = min((len(own["samples"]) for own in metrics.values()), default=entry.episodes)
+        about = describe(task, episodes, entry.seed, notes, together)
+        about["bound"] = estimates.describe_bound(task)
+        Results(metrics, about).save(report.folder / "results" / f"{file_name(k, entry.name)}.npz")
+        traces = {label: trace.summarise(task, own.sums) for label, own in played.items()}
+        for row in rows:
+            label, own = row["agent"], played[row["agent"]]
+            chosen = specs.parse_spec(self.trials[entry.name, label].spec).parameters
+            found = ", ".join(f"{key}={value}" for key, value in chosen.items())
+            row["tuned"] = found if specs.wants_tuning(entry.agents[label]) else ""
+            row["seconds_per_decision"] = traces[label]["seconds_per_decision"]
+            if "reference" in row:
+                reference = played[row["reference"]].sums
+                traces[label]["relative"] = trace.against(task, own.sums, reference)
+                if above := estimates.above_bound(own.means[row["metric"]], about["bound"]):
+                    row |= {"above_bound": above.mean, "above_bound_half_width": above.half_width}
+        report.rows += rows
+        problem = {key: about[key] for key in ("env", "settings", "episodes", "seed", "bound")}
+        problem |= {"name": entry.name, "description": entry.description, "traces": traces}
+        problem |= {"notes": notes + estimates.notes(metrics), "skipped": self.skipped[entry.name]}
+        report.problems.append(problem)
+
+
+def report_on(entries: list[Entry], out: PathLike, about: dict[str, Any], **how: Any) -> Report:
+    """`how` goes to the Runner."""
+    _Run(entries, out, about, **how).report()
+    return Report.load(out)
