@@ -87,6 +87,7 @@ class IDS(Baseline):
     """
 
     name = "ids"
+    effort = 100
 
     def __init__(self, env: Any, *, draws: int = 256, **common: Any) -> None:
         super().__init__(env, **common)

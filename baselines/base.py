@@ -37,6 +37,7 @@ class Baseline(Policy):
     default_stop: ClassVar[str] = "kg_star"
     default_warmup: ClassVar[int] = 0
     explores: ClassVar[bool] = True  # if not, a warm-up may pay even on the bandit
+    effort: ClassVar[int] = 1  # roughly, its time over a simple rule's, where that is far more
     _scored_as: ClassVar[str | None] = None  # the stopping rule whose factors the scores are
 
     def __init_subclass__(cls) -> None:

@@ -17,6 +17,7 @@ class IG(Baseline):
     """Measure where one sample lowers the entropy most. Scores are log gains; ties are random."""
 
     name = "ig"
+    effort = 20
     needs = ("log_gains",)
 
     def objection(self, task: Task) -> str | None:

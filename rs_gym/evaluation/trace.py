@@ -38,11 +38,13 @@ class Trace:
             "by_rank": np.zeros(RANKS),
             "time": np.zeros(2),  # seconds, and decisions
         }
-        # These cost more than the episodes do, so they are read from the first ones only.
+        # These cost more than the episodes do, so they are read from the first ones, at few points.
         light = task.values.effort == 1 and task.m <= 20
-        self._entropy_until = int(np.clip(episodes // 4, 50, 5000 if light else 100))
+        self._entropy_until = int(
+            np.clip(episodes // (4 if light else 20), 50, 5000 if light else 100)
+        )
         self._expected_until = max(episodes // 10, 2000 if light else 200)
-        self._start = 0
+        self._stride, self._start = 2 if light and episodes >= 4000 else 4, 0
 
     def play(
         self, player: Player, seed: int, start: int, stop: int, sharp: Sharpness
@@ -73,7 +75,7 @@ class Trace:
         found |= {"regret": engine.paid} if found else {}
         for name in found.keys() & task.curves:
             self._add(name, point, episodes, found[name])
-        if point % 2 and point < len(self.samples) - 1:
+        if point % self._stride and point < len(self.samples) - 1:
             return
         if "entropy" in task.curves and not task.values.missing("probabilities"):
             some = episodes < self._entropy_until

@@ -24,8 +24,9 @@ def _entry(
     entry = Entry(problem.name, problem.description, task, own | roster, episodes, tuning, seed)
     if precision and task.knows_loss:
         entry.precision, entry.cheapness = precision, problem.episodes
-        if task.expects_loss:  # a quarter of the episodes then show more than all would have
-            entry.episodes = max(episodes // 4, 200)
+        # A first round places the agents. With the expected loss, a quarter of the episodes do.
+        first = problem.episodes * min(factor, 4)
+        entry.episodes = max(first // 4, 200) if task.expects_loss else first
     return entry
 
 

@@ -1,12 +1,14 @@
 """Where a benchmark's further episodes go: to the agents near the top of each task's leaderboard.
 
 An agent plays until its interval is within the precision, or within a third of how far it is behind
-third place. Both are rules on the width; an interval that just leaves out zero stops nobody.
+third place; a slow one that is behind stops sooner. These are rules on the width: an interval that
+just leaves out zero stops nobody.
 """
 
 import math
 from collections.abc import Mapping
 
+from baselines.registry import AGENTS
 from rs_gym.evaluation.report.leaderboard import Row, leaderboard, log_error
 
 _TOP = 3
@@ -44,7 +46,11 @@ def wanted_episodes(rows: list[Row], precision: float, cheapness: Mapping[str, i
     for standing in board:
         env, ratio = standing["env"], 1 + standing["relative"]
         third = max(row["relative"] for row in [r for r in board if r["env"] == env][:_TOP])
-        allowed = max(precision, (standing["relative"] - third) / 3)
+        behind, effort = (
+            standing["relative"] - third,
+            getattr(AGENTS.get(standing["agent"]), "effort", 1),
+        )
+        allowed = max(precision * math.sqrt(effort), behind / 3) if behind > 0 else precision
         if standing["high"] - standing["relative"] > allowed:
             own = [r for r in rows if (r["env"], r["agent"]) == (env, standing["agent"])]
             own = [row for row in own if math.isfinite(log_error(row))]

@@ -1,4 +1,4 @@
-"""Running jobs on local threads or a Dask cluster, keeping each one's result in a folder."""
+"""Running jobs on local cores or a Dask cluster, keeping each one's result in a folder."""
 
 import concurrent.futures
 import contextlib
@@ -9,10 +9,10 @@ import logging
 import pickle
 import queue
 import sys
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from baselines.registry import AGENTS
 from rs_gym import storage
@@ -24,6 +24,7 @@ from rs_gym.numerics.jit import Array
 FORMAT, VERSION = "rs-gym run", 1
 CONNECT_SECONDS = 5
 _LOOK = 2  # seconds of waiting between looks at the workers
+_MANY = 60  # jobs, from which on it pays to start processes
 _WRITTEN = ("index.html", "report.json", "results.csv", "leaderboard.csv", "claims.csv")
 _WRITTEN_FOLDERS = ("figures", "results", "chunks")
 
@@ -39,7 +40,7 @@ class Job:
     arguments: tuple[Any, ...]
     agent: str = ""  # its name, in case the user has registered it
     keep: bool = True  # whether an output from an earlier run will do
-    key: str = ""  # its name in the cache, if it may be kept there
+    key: str = ""  # its name in the cache, if none of the user's code is in it
 
 
 def _attempt(work: Callable[[], Output]) -> Output | str:
@@ -102,6 +103,7 @@ class Runner:
     ) -> None:
         self.folder, self.client, self.progress = Path(folder), client, progress
         self.workers, self.cache = count_workers(workers), cache
+        self._processes: Any = None
         self._done: set[str] = set()  # the jobs that need no second look
         self._claim(json.loads(storage.to_json(run)))
 
@@ -143,7 +145,7 @@ class Runner:
     def run(self, jobs: list[Job], unit: str = "chunks") -> dict[str, str]:
         """Run what is missing, and return the errors by job name. Failures are not kept."""
         missing = [job for job in jobs if not (job.keep and self._finished(job))]
-        outputs = self._on_threads(missing) if self.client is None else self._on_cluster(missing)
+        outputs = self._locally(missing) if self.client is None else self._on_cluster(missing)
         errors = {}
         bar = progress_bar(len(jobs), unit, self.progress, len(jobs) - len(missing))
         with bar, contextlib.closing(outputs):
@@ -158,16 +160,42 @@ class Runner:
         self._done |= {job.name for job in jobs} - errors.keys()
         return errors
 
-    def _on_threads(self, jobs: list[Job]) -> Generator[tuple[Job, Output | str], None, None]:
-        pool = concurrent.futures.ThreadPoolExecutor(self.workers)
+    def _start_processes(self) -> None:
+        """Short batches spend much of their time in Python, where threads wait for each other."""
+        if self.workers > 1:
+            import loky  # whose processes, unlike multiprocessing's, do not rerun the user's script
+
+            alone = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+            self._processes = self._processes or loky.ProcessPoolExecutor(self.workers, env=alone)
+
+    def map(self, function: Callable[..., Any], *columns: Sequence[Any]) -> Iterator[Any]:
+        """`map` for a function of ours, where each call takes about a second."""
+        if len(columns[0]) > 8:
+            self._start_processes()
+        return (self._processes.map if self._processes else map)(function, *columns)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._processes:
+            self._processes.shutdown(kill_workers=True)
+
+    def _locally(self, jobs: list[Job]) -> Generator[tuple[Job, Output | str], None, None]:
+        """Users' code stays on this process's threads."""
+        if sum(bool(job.key) for job in jobs) >= _MANY:
+            self._start_processes()
+        threads, pending = concurrent.futures.ThreadPoolExecutor(self.workers), {}
         try:
-            pending = {
-                pool.submit(_attempt, functools.partial(j.function, *j.arguments)): j for j in jobs
-            }
+            for job in jobs:
+                pool = self._processes if job.key and self._processes else threads
+                pending[pool.submit(_attempt, functools.partial(job.function, *job.arguments))] = (
+                    job
+                )
             for future in concurrent.futures.as_completed(pending):
                 yield pending.pop(future), future.result()
         finally:
-            pool.shutdown(cancel_futures=True)
+            threads.shutdown(cancel_futures=True)
 
     def _on_cluster(self, jobs: list[Job]) -> Generator[tuple[Job, Output | str], None, None]:
         works = (functools.partial(_unpack_and_run, _packed(job)) for job in jobs)

@@ -212,7 +212,7 @@ class _Run:
             self._add(report, k)
             report.problems[k]["stopping_rules"] = self._stopping_rules(entry, marks)
         report.leaderboard = leaderboard(report.rows)
-        report.write()
+        report.write(self.runner.map)
         self.cache.prune()
         return report
 
@@ -258,5 +258,7 @@ class _Run:
 
 def report_on(entries: list[Entry], out: PathLike, about: dict[str, Any], **how: Any) -> Report:
     """`how` goes to the Runner."""
-    _Run(entries, out, about, **how).report()
+    run = _Run(entries, out, about, **how)
+    with run.runner:
+        run.report()
     return Report.load(out)

@@ -22,7 +22,7 @@ from rs_gym.optimum.plans import first_observation, plan_for
 
 _MOST_KINDS = 1000  # of alternatives with different priors or costs
 _LEAST_NOISE = 1e-4  # in deviations; less is no different from none
-_TIGHT = 0.002  # the share of a bound that may be lost to what it leaves out
+_TIGHT = 0.002  # the weight of the pulls past the budget, below which Gittins's policy is optimal
 Law = tuple[Array, Array]  # rising values, and the chance of each
 
 
@@ -75,11 +75,9 @@ def _by_whittle(task: Task, prior: Array) -> Bound:
         gain = _expected_best(gittins_beta.retirement_law, *counts) - best
     else:
         raise NotApplicable("Gittins's index is not defined here")
-    # The pulls after the budget's end would have lost no more than the prior's choice does.
-    late = task.discount**task.budget * room
-    return Bound(
-        float((room - gain - late) / (1.0 - task.discount)), bool(late <= _TIGHT * (room - gain))
-    )
+    # A policy that started afresh at the budget's end would lose this much, so the rest is its own.
+    endless, late = (room - gain) / (1.0 - task.discount), task.discount**task.budget
+    return Bound(float(endless * (1.0 - late)), late <= _TIGHT)
 
 
 def bound_of(task: Task) -> Bound:

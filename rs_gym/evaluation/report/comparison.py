@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import math
 import re
 import textwrap
 from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -22,6 +24,7 @@ from rs_gym.evaluation.text import printable, table
 
 FORMAT, VERSION = "rs-gym report", 1
 _CURVES_OF = 5  # baselines drawn in a problem's curves, beside `equal` and every other agent
+Spread = Callable[..., Iterable[Any]]
 _LONGEST = 300  # characters of settings on the page; the CSV and JSON have them whole
 _METHOD = (
     "Each agent's loss is divided by that of the best baseline on the same episodes, and the "
@@ -114,7 +117,8 @@ class Report:
 
     __repr__ = __str__
 
-    def write(self) -> None:
+    def write(self, spread: Spread = map) -> None:
+        """`spread` is a `map`, which may draw the problems' figures side by side."""
         storage.write_json(self.folder / "report.json", FORMAT, VERSION, self.content())
         about = self.about
         stamp = {
@@ -134,9 +138,9 @@ class Report:
         write_csv(self.folder / "leaderboard.csv", (row | stamp for row in self.leaderboard))
         lead = f"Size {about['size']}, seed {about['seed']}. Lower loss is better. "
         lead += ", ".join(f"{name} {version}" for name, version in about["versions"].items())
-        write_page(self.folder, f"rs-gym: {about['suite']}", lead + ".", self._sections())
+        write_page(self.folder, f"rs-gym: {about['suite']}", lead + ".", self._sections(spread))
 
-    def _sections(self) -> list[Section]:
+    def _sections(self, spread: Spread) -> list[Section]:
         from rs_gym.evaluation.report import style
 
         by_task: dict[str, set[str]] = {}
@@ -146,17 +150,22 @@ class Report:
             *([a for a in self.about["agents"] if a in names] for names in by_task.values())
         )
         style.pick_out(styles, self._added)
+        names = [file_name(k, problem["name"]) for k, problem in enumerate(self.problems)]
+        tables = [
+            {row["agent"]: row for row in self.rows if row["problem"] == problem["name"]}
+            for problem in self.problems
+        ]
+        draw = functools.partial(_images, about=self.about, styles=styles)
+        images = spread(draw, names, self.problems, tables)
         sections = self._overview(styles) if self.leaderboard else []
         if self.failures:
             cells = [[row["problem"], row["agent"], row["error"]] for row in self.failures]
             sections.insert(
                 0, Section("Failures", "", [Table(["problem", "agent", "error"], cells)])
             )
-        for k, problem in enumerate(self.problems):
-            rows = {row["agent"]: row for row in self.rows if row["problem"] == problem["name"]}
-            images = self._images(file_name(k, problem["name"]), problem, rows, styles)
-            tables = [_table(rows, self._added)] if rows else []
-            sections.append(Section(problem["name"], _about(problem, rows), tables, images))
+        for problem, rows, own in zip(self.problems, tables, images, strict=True):
+            shown = [_table(rows, self._added)] if rows else []
+            sections.append(Section(problem["name"], _about(problem, rows), shown, own))
         return sections
 
     def _overview(self, styles: Any) -> list[Section]:
@@ -184,33 +193,34 @@ class Report:
             Section("Leaderboard", f"{method} {self._estimated()}", self._boards(), images[1:]),
         ]
 
-    def _images(self, name: str, problem: Row, rows: dict[str, Row], styles: Any) -> list[Image]:
-        from rs_gym.evaluation.report import figures
 
-        traces = {agent: problem["traces"][agent] for agent in rows}
-        if not traces:
-            return []
-        hidden = [a for a in rows if a in self.about["baselines"]][_CURVES_OF:]
-        shown = {a: trace for a, trace in traces.items() if a not in hidden or a == "equal"}
-        images, first = [], next(iter(rows))
-        reference = rows[first].get("reference", first)
-        if traces[reference].get("relative"):
-            gaps = {agent: trace["relative"] for agent, trace in shown.items()}
-            banded = [agent for agent in shown if agent not in self.about["baselines"]]
-            caption = f"As the samples come in, against {reference}; of the baselines, the best "
-            caption += "five and equal. These are from the first episodes only, and so noisier "
-            caption += "than the table: a band is one agent's 95% interval."
-            png = figures.relative_curves(gaps, reference, banded, styles)
-            images.append(Image(f"{name}-curves", caption, png))
-        if problem["stopping_rules"]:
-            caption = "Each agent, and each stopping rule with KG sampling as its threshold varies."
-            png = figures.frontier(rows, problem["stopping_rules"], styles)
-            images.append(Image(f"{name}-stopping", caption, png))
-        caption = "Where each agent spends its samples, and its time per decision."
-        return [
-            *images,
-            Image(f"{name}-effort", caption, figures.effort(traces, styles, self._added)),
-        ]
+def _images(name: str, problem: Row, rows: dict[str, Row], about: Row, styles: Any) -> list[Image]:
+    from rs_gym.evaluation.report import figures
+
+    traces = {agent: problem["traces"][agent] for agent in rows}
+    if not traces:
+        return []
+    hidden = [a for a in rows if a in about["baselines"]][_CURVES_OF:]
+    shown = {a: trace for a, trace in traces.items() if a not in hidden or a == "equal"}
+    images, first = [], next(iter(rows))
+    reference = rows[first].get("reference", first)
+    if traces[reference].get("relative"):
+        gaps = {agent: trace["relative"] for agent, trace in shown.items()}
+        banded = [agent for agent in shown if agent not in about["baselines"]]
+        caption = f"As the samples come in, against {reference}; of the baselines, the best "
+        caption += "five and equal. These are from the first episodes only, and so noisier "
+        caption += "than the table: a band is one agent's 95% interval."
+        png = figures.relative_curves(gaps, reference, banded, styles)
+        images.append(Image(f"{name}-curves", caption, png))
+    if problem["stopping_rules"]:
+        caption = "Each agent, and each stopping rule with KG sampling as its threshold varies."
+        png = figures.frontier(rows, problem["stopping_rules"], styles)
+        images.append(Image(f"{name}-stopping", caption, png))
+    caption = "Where each agent spends its samples, and its time per decision."
+    return [
+        *images,
+        Image(f"{name}-effort", caption, figures.effort(traces, styles, about.get("added", ()))),
+    ]
 
 
 def _about(problem: Row, rows: dict[str, Row]) -> str:

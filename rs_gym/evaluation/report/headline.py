@@ -13,17 +13,19 @@ _OUTCOMES = {
 }
 
 
-def _listed(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+def _listed(words: list[str], last: str = " and ") -> str:
+    return last.join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def _record(agent: str, rows: list[Row]) -> str:
-    own, parts = [row for row in rows if row["agent"] == agent and "verdict" in row], []
+    own, parts = [row for row in rows if row["agent"] == agent and "verdict" in row], list[str]()
     for verdict, words in _OUTCOMES.items():
         if names := [row["problem"] for row in own if row["verdict"] == verdict]:
             where = _listed(names) if len(names) <= _NAMED else f"{len(names)} problems"
             parts.append(f"{words.replace('the best baseline', 'it') if parts else words} {where}")
-    return f"{agent} {'; '.join(parts)}." if parts else f"{agent} has no loss to be ranked by."
+    return (
+        f"{agent} {_listed(parts, ', and ')}." if parts else f"{agent} has no loss to be ranked by."
+    )
 
 
 def _standing(row: Row) -> str:
@@ -35,7 +37,7 @@ def _standing(row: Row) -> str:
 
 def _podium(env: str, board: list[Row]) -> str:
     first, *rest = [_standing(row) for row in board if row["env"] == env][:3]
-    return f"On {env}, {first} came first" + (f", then {_listed(rest)}." if rest else ".")
+    return f"On {env}, {first} has the lowest loss" + (f", then {_listed(rest)}." if rest else ".")
 
 
 def sentences(board: list[Row], rows: list[Row], added: list[str]) -> list[tuple[str, bool]]:

@@ -18,6 +18,7 @@ PAPERS = {
     "survey-2010": "survey",
     "information-gradient-2020": "information_gradient",
     "stopping-2008": "stopping",
+    "rl2-2016": "yes_no_bandits",
 }
 
 
@@ -47,7 +48,8 @@ def reproduce(
     folder = Path(out, paper)
     runner = Runner(folder, run | {"rs-gym": versions()["rs-gym"]}, client, workers, progress)
     lab = Lab(runner, episodes, seed)
-    module.run(lab)
+    with runner:
+        module.run(lab)
     content = run | {"versions": versions(), "claims": lab.claims, "problems": lab.settings}
     storage.write_json(folder / "report.json", FORMAT, VERSION, content)
     stamp = run | {"versions": json.dumps(versions()), "format_version": VERSION}

@@ -9,6 +9,7 @@ from scipy.stats import linregress
 from rs_gym.beliefs.correlated import Correlated
 from rs_gym.beliefs.normal import Normal
 from rs_gym.envs.selection import RankingSelection
+from rs_gym.evaluation.estimates import label
 from rs_gym.evaluation.report.figures import curves
 from rs_gym.evaluation.report.page import Table
 from rs_gym.evaluation.report.style import line_styles, picture
@@ -84,7 +85,10 @@ def _run(lab: Lab, where: str, text: str, names: list[str], **settings: Any) -> 
         [name, estimate(o.loss), estimate(o["correct"]), f"{o.trace['share_by_rank'][0]:.0%}"]
         for name, o in outcomes.items()
     ]
-    table = Table(["policy", "opportunity cost", "correct", "samples to the best"], rows)
+    table = Table(
+        ["policy", label(next(iter(outcomes.values())).metric), "correct", "samples to the best"],
+        rows,
+    )
     lab.show(where, text, curves({n: o.trace for n, o in outcomes.items()}, _STYLES), table)
     return outcomes
 
@@ -96,13 +100,24 @@ def _against_ig(lab: Lab, where: str, text: str, **settings: Any) -> None:
     lab.claim(where, "AIG's opportunity cost is like IG's (within 10%)", percent(gap), verdict)
 
 
-def _against_rivals(lab: Lab, where: str, text: str, **settings: Any) -> dict[str, Outcome]:
-    outcomes = _run(lab, where, text, ["AIG", *_RIVALS], **settings)
+def _against_rivals(
+    lab: Lab, where: str, text: str, *more: str, **settings: Any
+) -> dict[str, Outcome]:
+    outcomes = _run(lab, where, text, ["AIG", *more, *_RIVALS], **settings)
     best = min(_RIVALS, key=lambda name: outcomes[name].loss.mean())
     gap = relative(outcomes["AIG"].loss, outcomes[best].loss, len(_RIVALS))
     claim = "AIG is competitive (within 10% of the best rival)"
     lab.claim(where, claim, f"{percent(gap)} against {best}", below(gap, _CLOSE))
     return outcomes
+
+
+def _figure_6(lab: Lab) -> None:
+    settings = _SPREAD | {"noise_var": 1e3, "n_alternatives": 20}
+    text = "Twenty alternatives, noise 1,000. The paper has no IG here."
+    outcomes = _against_rivals(lab, "Figure 6", text, "IG", **settings)
+    gap = relative(outcomes["IG"].loss, outcomes["KG"].loss)
+    claim = "IG, which AIG stands in for, is competitive (within 10% of KG)"
+    lab.claim("Figure 6", claim, percent(gap), below(gap, _CLOSE))
 
 
 def _bad_priors(lab: Lab) -> None:
@@ -160,8 +175,7 @@ def run(lab: Lab) -> None:
         "Figure 4", "AIG's correct selections near 1 (above 0.9)", str(rate), above(rate, 0.9)
     )
     _against_rivals(lab, "Figure 5", "Ten alternatives, noise 10,000.", **_SPREAD, noise_var=1e4)
-    text = "Twenty alternatives, noise 1,000."
-    _against_rivals(lab, "Figure 6", text, **_SPREAD, noise_var=1e3, n_alternatives=20)
+    _figure_6(lab)
     _against_rivals(lab, "Figure 7", unknown, **_UNKNOWN)
     _bad_priors(lab)
     _table_1(lab, long)

@@ -6,8 +6,9 @@ import numpy as np
 
 from rs_gym.envs.selection import RankingSelection
 from rs_gym.envs.task import Task
+from rs_gym.evaluation.luck import Sharpness
 from rs_gym.evaluation.report.style import line_styles, picture
-from rs_gym.evaluation.statistics import Estimate, estimate
+from rs_gym.evaluation.statistics import Estimate, estimate, pooled
 from rs_gym.experiments.papers.lab import FAILS, HOLDS, UNCLEAR, Lab, above
 
 CITATION = (
@@ -16,6 +17,7 @@ CITATION = (
 )
 EPISODES = {"quick": 100, "paper": 100_000}
 PROBLEMS = 100
+_LARGE, _MORE = 20_000, 100  # alternatives times steps; the most that a smaller problem gains
 _CLOSE = {"IE": "ie:z=3.1", "OCBA for linear loss": "ocba_ll", "LL(S)": "lls"}
 _WEAK = {
     "Boltzmann": "boltzmann:temperature=0.55",
@@ -31,6 +33,11 @@ def _problem(rng: np.random.Generator) -> Task:
         prior_mean=rng.uniform(-1, 1, m),
         prior_var=np.where(rng.random(m) < 0.9, 1.0, 1e-3),
     )
+
+
+def _episodes(task: Task, usual: int) -> int:
+    """Small problems are quick, and have the smallest gaps, so they get more."""
+    return min(round(usual * np.clip(_LARGE / (task.m * task.budget), 1, _MORE)), max(usual, 10**5))
 
 
 def _judge_rival(lab: Lab, rival: str, gaps: list[Estimate]) -> None:
@@ -58,14 +65,16 @@ def run(lab: Lab) -> None:
     tasks = {f"problem {k + 1}": _problem(rng) for k in range(PROBLEMS)}
     rivals = _CLOSE | _WEAK
     gaps: dict[str, list[Estimate]] = {rival: [] for rival in rivals}
-    averages = {rival: np.zeros(lab.episodes) for rival in rivals}
-    for _, outcomes in lab.run(tasks, {"KG": "kg"} | rivals):
+    for _, outcomes in lab.run(
+        tasks,
+        {"KG": "kg"} | rivals,
+        episodes=lambda task: _episodes(task, lab.episodes),
+        sharp=Sharpness.EXPECTED,
+    ):
         for rival in rivals:
-            gap = outcomes[rival].loss - outcomes["KG"].loss
-            gaps[rival].append(estimate(gap, PROBLEMS))
-            averages[rival] += gap / PROBLEMS
+            gaps[rival].append(estimate(outcomes[rival].loss - outcomes["KG"].loss, PROBLEMS))
     for rival in rivals:
-        average = estimate(averages[rival], len(rivals))
+        average = pooled(gaps[rival], [1] * PROBLEMS)
         measured = f"KG's value is higher by {average}"
         lab.claim("§8", f"KG beats {rival} on average", measured, above(average))
         _judge_rival(lab, rival, gaps[rival])

@@ -21,29 +21,45 @@ _RULES = {"KG": "kg", "EOC Bonf": "eoc_bonferroni", "fixed": "fixed"}
 _CAP = 1000  # samples; the paper has none
 _COMMENSURATE = 0.25
 
-Curve = Array  # rows: expected samples, log opportunity cost, half-width of that log
+_GROUPS = 20  # of episodes, for the jackknife
+
+# (groups, 3, thresholds): each group's total samples, opportunity cost and number of episodes
+Curve = Array
 
 
 def _curve(outcomes: list[Outcome]) -> Curve:
-    points = [(o["samples"].mean(), estimate(o["opportunity_cost"])) for o in outcomes]
-    rows = [(n, math.log(e.mean), e.half_width / e.mean) for n, e in points if e.mean > 0]
-    return np.array(sorted(rows)).reshape(-1, 3).T
+    sums = np.array([[o["samples"], o["opportunity_cost"], 0 * o["samples"] + 1] for o in outcomes])
+    groups = np.array_split(sums, min(_GROUPS, sums.shape[2]), axis=2)
+    return np.array([group.sum(axis=2).T for group in groups])
+
+
+def _points(sums: Array) -> Array:
+    """Two rows: the expected samples, rising, and the log of the opportunity cost."""
+    samples, cost = (sums[:2] / sums[2])[:, sums[1] > 0]
+    return np.array([samples, np.log(cost)])[:, np.argsort(samples)]
+
+
+def _log_gap(first: Array, second: Array) -> float:
+    (x, a), (z, b) = _points(first), _points(second)
+    if not (x.size and z.size and (low := max(x[0], z[0])) < (high := min(x[-1], z[-1]))):
+        return math.nan
+    samples = np.linspace(low, high, 50)
+    return float(np.mean(np.interp(samples, x, a) - np.interp(samples, z, b)))
 
 
 def _gap(first: Curve, second: Curve) -> Estimate:
     """How much higher the first's opportunity cost is at equal samples, where both have points.
 
-    The interval treats the curves as independent and each one's points as moving together.
+    The curves share their episodes, so the interval is the jackknife's over groups of those.
     """
-    if not (first.size and second.size):
-        return Estimate(0.0, math.inf)
-    low, high = max(first[0, 0], second[0, 0]), min(first[0, -1], second[0, -1])
-    samples = np.linspace(low, high, 50)
-    (a, a_half), (b, b_half) = (
-        [np.interp(samples, c[0], y).mean() for y in c[1:]] for c in (first, second)
+    n, totals = len(first), (first.sum(axis=0), second.sum(axis=0))
+    whole = _log_gap(*totals)
+    less_one = np.array(
+        [_log_gap(totals[0] - a, totals[1] - b) for a, b in zip(first, second, strict=True)]
     )
-    half = math.hypot(a_half, b_half) if low < high else math.inf
-    return Estimate(math.expm1(a - b), math.exp(a - b) * half)
+    if np.isnan(less_one).any():
+        return Estimate(0.0, math.inf)
+    return Estimate(math.expm1(whole), math.exp(whole) * estimate((n - 1) * less_one).half_width)
 
 
 def _judge(lab: Lab, where: str, curves: dict[tuple[str, str], Curve]) -> None:
@@ -99,8 +115,9 @@ def run(lab: Lab) -> None:
             (ax,) = drawn.axes
             for (sampler, rule), curve in curves.items():
                 style = styles[sampler] | {"linestyle": RULE_STYLES[_RULES[rule]]}
-                ax.plot(curve[0], np.exp(curve[1]), gid=f"{sampler}, {rule}", **style)
+                samples, log_cost = _points(curve.sum(axis=0))
+                ax.plot(samples, np.exp(log_cost), gid=f"{sampler}, {rule}", **style)
             ax.set(xlabel="expected samples", ylabel="expected opportunity cost")
-            if any(curve.size for curve in curves.values()):
+            if any(curve[:, 1].any() for curve in curves.values()):
                 log_axis(ax.yaxis)
         lab.show(where, f"{text} Each curve varies its rule's threshold.", drawn.png)
