@@ -1,8 +1,11 @@
 """Policies that lower the entropy of which alternative is best (Delshad and Khademi, 2020)."""
 
+from typing import Any, ClassVar
+
 import numpy as np
 
-from baselines.base import Baseline
+from baselines.base import Baseline, Grid
+from rs_gym import checks
 from rs_gym.beliefs.state import leaders
 from rs_gym.envs.task import Task
 from rs_gym.information.gain import MAX_ALTERNATIVES
@@ -38,10 +41,16 @@ class AIG(IG):
     """IG with Slepian's bounds for the probabilities of being best. Scores are gains in nats.
 
     Once a wrong selection has a chance below 1e-7 the two coincide, and so do their scores.
+    `centred` leaves out a drift of the bounds, for which the paper's rule oversamples the leader.
     """
 
     name = "aig"
     needs = ("approximate_gains",)
+    grid: ClassVar[Grid] = {"centred": [False, True]}
+
+    def __init__(self, env: Any, *, centred: bool = False, **common: Any) -> None:
+        super().__init__(env, **common)
+        self.centred = checks.flag("centred", centred)
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return self.task.values.approximate_gains(obs)
+        return self.task.values.approximate_gains(obs, self.centred)

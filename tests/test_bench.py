@@ -116,7 +116,7 @@ def test_the_page_is_self_contained_and_names_stay_text(report):
     assert "<i>" not in page
     assert "http" not in page.split("<body>")[0]
     figures = list((report.folder / "figures").glob("*.png"))
-    assert page.count('src="data:image/png') == page.count("src=") == len(figures) == 7
+    assert page.count('src="data:image/png') == page.count("src=") == len(figures) == 8
     with (report.folder / "results.csv").open(encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
     assert {row["problem"] for row in rows} == {"<b>bold</b>", "'=1+1", "_$x^$ 値"}

@@ -58,6 +58,7 @@ def test_evaluation_is_what_stepping_the_env_gives():
             [info["loss"], info["opportunity_cost"], info["is_success"], info["samples"], total]
         )
     found = rs_gym.evaluate(env, agent, 20, seed=4)["agent"]
+    del found["expected_loss"]
     assert list(found) == ["loss", "opportunity_cost", "correct", "samples", "return"]
     assert np.array_equal(np.transpose(played), list(found.values()))
 

@@ -3,9 +3,16 @@ import json
 import numpy as np
 import pytest
 
-from rs_gym.evaluation.statistics import Estimate
+from rs_gym.evaluation.statistics import Estimate, relative
 from rs_gym.experiments import reproduce
-from rs_gym.experiments.papers import compounds, knowledge_gradient, lab, stopping, survey
+from rs_gym.experiments.papers import (
+    compounds,
+    knowledge_gradient,
+    lab,
+    stopping,
+    survey,
+    yes_no_bandits,
+)
 from rs_gym.experiments.papers.lab import FAILS, HOLDS, UNCLEAR
 
 
@@ -55,6 +62,23 @@ def test_the_information_gradient_paper(tmp_path):
 def test_the_stopping_paper(tmp_path):
     claims = reproduce("stopping-2008", tmp_path, episodes=40)
     assert {claim["where"] for claim in claims} == {"Figure 2", "Figure 3", "Figure 4"}
-    line = np.array([[10, 20, 40], [-1, -2, -4], [0.01] * 3])
-    double = np.array([[15, 60], np.log(2) - np.array([1.5, 6]), [0.01] * 2])
-    assert stopping._gap(double, line).mean == pytest.approx(1)
+
+
+def test_the_gap_between_two_stopping_curves_and_its_interval():
+    def curve(samples, costs):
+        return np.stack([np.broadcast_to(samples, costs.shape), costs, np.ones(costs.shape)], 1)
+
+    luck = np.exp(np.random.default_rng(0).normal(0, 0.1, (2, 20, 1)))
+    line = curve([10, 20, 40], luck[0] * np.exp([-1, -2, -4]))
+    shared, apart = (curve([15, 60], 2 * own * np.exp([-1.5, -6])) for own in luck)
+    assert stopping._gap(shared, line).mean == pytest.approx(1)
+    assert stopping._gap(shared, line).half_width == pytest.approx(0, abs=1e-9)
+    expected = 2 * relative(luck[1].ravel(), luck[0].ravel()).half_width
+    assert stopping._gap(apart, line).half_width == pytest.approx(expected, rel=0.02)
+
+
+def test_the_table_of_yes_no_bandits(tmp_path, monkeypatch):
+    monkeypatch.setattr(yes_no_bandits, "_PRINTED", {(10, 5): yes_no_bandits._PRINTED[10, 5]})
+    claims = reproduce("rl2-2016", tmp_path, episodes=8000)
+    assert verdicts(claims, "Gittins earns 6.6") == {HOLDS}
+    assert verdicts(claims, "Thompson earns 5.7") == {FAILS}  # it earns 5.85

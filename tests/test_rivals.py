@@ -149,3 +149,21 @@ def test_halving_is_the_published_procedure(m, budget):
             assert set(actions) <= alive
             assert set(np.bincount(actions, minlength=m)) <= {0, each}
             alive = set(sorted(alive, key=lambda i, obs=obs: -obs[i])[: (len(alive) + 1) // 2])
+
+
+def test_centred_aig_follows_ig_where_the_papers_aig_keeps_to_the_leader():
+    settings = {"prior_mean": {"uniform": [0, 50]}, "prior_var": 100, "noise_var": 1e3}
+    env, obs = visited(n_alternatives=20, episodes=100, steps=20, **settings)
+    exact = np.exp(baselines.IG(env).scores(obs))
+    errors = [
+        np.abs(baselines.AIG(env, centred=c).scores(obs) - exact).mean() for c in (False, True)
+    ]
+    assert errors[1] < errors[0] / 2
+
+
+def test_a_bandit_that_ends_early_has_a_bound_below_its_optimum():
+    env = gym.make(BANDIT, belief="beta", n_alternatives=2, budget=15, discount=0.9)
+    task = env.unwrapped.task
+    bound, optimum = bounds._by_whittle(task, task.prior()[0]), baselines.Optimal(env).loss
+    assert 0.8 * optimum < bound.loss < optimum
+    assert not bound.tight

@@ -40,9 +40,8 @@ class Trace:
         }
         # These cost more than the episodes do, so they are read from the first ones, at few points.
         light = task.values.effort == 1 and task.m <= 20
-        self._entropy_until = int(
-            np.clip(episodes // (4 if light else 20), 50, 5000 if light else 100)
-        )
+        share = 1 if task.objective == "entropy" else 4 if light else 20
+        self._entropy_until = int(np.clip(episodes // share, 50, 5000 if light else 100))
         self._expected_until = max(episodes // 10, 2000 if light else 200)
         self._stride, self._start = 2 if light and episodes >= 4000 else 4, 0
 
@@ -118,6 +117,8 @@ def against(task: Task, sums: Sums, reference: Sums) -> dict[str, Array]:
             else:
                 continue
             found.append((x, gap.mean, gap.half_width))
+        if name == "correct":  # so noisy that more points would only zigzag
+            found = found[:-1:4] + found[-1:]
         if found:
             curves[name] = np.transpose(found)
     return curves

@@ -4,6 +4,10 @@ Delshad and Khademi (2020), eqs. 9 and 10: the mean of Slepian's product of pair
 probabilities and their minimum, normalised. As in their section 4.3, the pairwise
 probabilities stay normal when the variance is unknown, with the Student posterior's variance,
 and the next sample is Student's t.
+
+True probabilities stay as they are on average when a sample is taken. These bounds drift, most when
+the leader is measured, and the paper's rule counts that drift as gain. `centred` takes it out: the
+fall is then measured from the entropy of the bounds' mean after the sample.
 """
 
 import math
@@ -33,10 +37,13 @@ def _inflation(dof: float) -> float:
 
 
 @kernel
-def _entropy(product: Array, least: Array, weights: Array) -> float:
-    """The mean entropy over outcomes (columns) of the normalised bounds. Overwrites them."""
+def _entropy(product: Array, least: Array, weights: Array, centred: bool) -> float:
+    """The mean entropy over outcomes (columns) of the normalised bounds. Overwrites them.
+
+    If `centred`, it is less the entropy of their mean.
+    """
     m, nodes = product.shape
-    total = np.zeros(nodes)
+    total, centre = np.zeros(nodes), 0.0
     for i in range(m):
         for q in range(nodes):
             product[i, q] += least[i, q]
@@ -45,10 +52,13 @@ def _entropy(product: Array, least: Array, weights: Array) -> float:
         for q in range(nodes):
             product[i, q] /= total[q]
             least[i, q] = weights[q]
+        if centred:
+            mean = dot(product[i], weights)
+            centre -= mean * log(mean)
     p = product.ravel()
     for n in range(p.size):
         p[n] *= -log(p[n])
-    return dot(p, least.ravel())
+    return dot(p, least.ravel()) - centre
 
 
 @kernel
@@ -61,6 +71,7 @@ def _expected_entropy(
     beats: Array,
     nodes: Array,
     weights: Array,
+    centred: bool,
 ) -> float:
     """The mean entropy after a sample of j. `var` and `beats` (M, M) are from `_pairs`."""
     total = math.hypot(row[SD * m + j], row[NOISE * m + j])
@@ -100,7 +111,7 @@ def _expected_entropy(
                 least[i, q] = min(least[i, q], wins[q])
                 product[k, q] *= losses[q]
                 least[k, q] = min(least[k, q], losses[q])
-    return _entropy(product, least, weights)
+    return _entropy(product, least, weights, centred)
 
 
 @kernel
@@ -134,7 +145,7 @@ def approximate_probabilities(belief: LocationScale, state: Array, m: int) -> Ar
 
 
 @kernel
-def approximate_gains(belief: LocationScale, state: Array, m: int) -> Array:
+def approximate_gains(belief: LocationScale, state: Array, m: int, centred: bool) -> Array:
     """The expected fall in approximate entropy; minus infinity for what is known.
 
     A row that is already sure of its leader holds log gains instead, from the tails.
@@ -151,7 +162,7 @@ def approximate_gains(belief: LocationScale, state: Array, m: int) -> Array:
         if doubt < math.exp(SURE):
             tail_gains(belief, row, m, out[b])
             continue
-        now = _entropy(product, least, np.ones(1))
+        now = _entropy(product, least, np.ones(1), centred)
         for j in range(m):
             if row[SD * m + j] == 0.0:
                 out[b, j] = -math.inf
@@ -159,5 +170,7 @@ def approximate_gains(belief: LocationScale, state: Array, m: int) -> Array:
             if belief.dof_of(row, m, j) != dof:
                 dof = belief.dof_of(row, m, j)
                 nodes, weights = outcomes(rule, dof)
-            out[b, j] = now - _expected_entropy(belief, row, m, j, var, beats, nodes, weights)
+            out[b, j] = now - _expected_entropy(
+                belief, row, m, j, var, beats, nodes, weights, centred
+            )
     return out

@@ -76,8 +76,8 @@ class Values(Formulas, Generic[B]):
         """log of the expected fall in entropy from a sample of each, or at least of `only`."""
         return self._refuse("log_gains")
 
-    def approximate_gains(self, obs: Array) -> Array:
-        """That fall itself, with Slepian's bounds for the probabilities."""
+    def approximate_gains(self, obs: Array, centred: bool = False) -> Array:
+        """That fall itself, by Slepian's bounds on the probabilities; `centred`, less drift."""
         return self._refuse("approximate_gains")
 
     def top_two(self, obs: Array, keys: Array, beta: float) -> Array:

@@ -106,8 +106,10 @@ class LinearValues(Values[Linear]):
     def log_gains(self, obs: Array, only: Array | None = None) -> Array:
         return self._ask(obs, lambda own, *_: self._listed.log_gains(own))
 
-    def approximate_gains(self, obs: Array) -> Array:
-        return np.maximum(self._ask(obs, lambda own, *_: self._listed.approximate_gains(own)), -1.0)
+    def approximate_gains(self, obs: Array, centred: bool = False) -> Array:
+        return np.maximum(
+            self._ask(obs, lambda own, *_: self._listed.approximate_gains(own, centred)), -1.0
+        )
 
     def probabilities(self, obs: Array) -> Array:
         if self.m > self._size:

@@ -75,8 +75,8 @@ class LocationScaleValues(Values[L]):
         _fill_upsets(self.belief, obs, self.m, first, out := np.full((len(obs), self.m), -np.inf))
         return out
 
-    def approximate_gains(self, obs: Array) -> Array:
-        return approximate_gains(self.belief, obs, self.m)
+    def approximate_gains(self, obs: Array, centred: bool = False) -> Array:
+        return approximate_gains(self.belief, obs, self.m, centred)
 
 
 class IndependentValues(LocationScaleValues[L]):

@@ -42,7 +42,7 @@ def _share_axis(axis: Any, low: float, high: float) -> None:
     getattr(axis.axes, f"set_{name}scale")("symlog", linthresh=0.05)
     getattr(axis.axes, "axvline" if name == "x" else "axhline")(0, color="#555555", linewidth=0.8)
     ticks = np.array([-0.5, -0.2, -0.05, -0.02, 0, 0.02, 0.05, 0.2, 1, 5, 20, 100])
-    ticks = np.r_[ticks, [-0.01, 0.01, 0.1] if high < 0.2 and low > -0.2 else []]
+    ticks = np.r_[ticks, [-0.1, -0.01, 0.01, 0.1] if high < 0.25 and low > -0.2 else []]
     axis.set_ticks([], minor=True)
     axis.set_ticks(ticks[(ticks >= low) & (ticks <= high)])
     axis.axes.set(**{f"{name}lim": (low, high)})
@@ -123,8 +123,7 @@ def relative_curves(
                 if name in banded:
                     colour = styles[name]["color"]
                     ax.fill_between(x, y - half, y + half, color=colour, alpha=0.15, linewidth=0)
-            levels = np.concatenate([y for _, y, _ in lines.values()])
-            _share_axis(ax.yaxis, levels.min(), levels.max())
+            _share_axis(ax.yaxis, ax.dataLim.ymin, ax.dataLim.ymax)
             how = "less" if kind == "correct" else "relative to"
             ax.set(xlabel=_time_label(kind), title=_LABELS[kind].removesuffix(" (nats)"))
             ax.set(ylabel=f"{how} that of {short(reference, 20)}")

@@ -14,7 +14,7 @@ from rs_gym.evaluation.report.figures import curves
 from rs_gym.evaluation.report.page import Table
 from rs_gym.evaluation.report.style import line_styles, picture
 from rs_gym.evaluation.statistics import estimate, relative
-from rs_gym.experiments.papers.lab import Lab, Outcome, above, all_of, below, judge, percent
+from rs_gym.experiments.papers.lab import Lab, Outcome, above, below, judge, percent, within
 from rs_gym.information.approximate_gain import approximate_probabilities
 from rs_gym.information.correlated import CorrelatedValues
 from rs_gym.information.normal import NormalValues
@@ -31,7 +31,8 @@ _RIVALS = {
     "randomised OCBA": "ocba_random:warmup=0",
 }
 _AGENTS = {"AIG": "aig", "IG": "ig"} | _RIVALS
-_STYLES = line_styles(_AGENTS)
+_MENDED = {"centred AIG": "aig:centred=True"}
+_STYLES = line_styles(_AGENTS | _MENDED)
 _PRINTED_SECONDS = {"EA": 0.008, "KG": 0.074, "TTTS": 2.417, "AOAP": 0.086, "OCBA": 9.826}
 _PRINTED_SECONDS |= {"AIG": 62.763, "IG": 4480.361}
 _SPREAD: dict[str, Any] = {"prior_mean": {"uniform": [0, 50]}, "prior_var": 100, "budget": 100}
@@ -79,7 +80,7 @@ def _figure_1(lab: Lab) -> None:
 
 
 def _run(lab: Lab, where: str, text: str, names: list[str], **settings: Any) -> dict[str, Outcome]:
-    agents = {name: _AGENTS[name] for name in names}
+    agents = {name: (_AGENTS | _MENDED)[name] for name in names}
     ((_, outcomes),) = lab.run({where: RankingSelection(**settings)}, agents, traced=True)
     rows = [
         [name, estimate(o.loss), estimate(o["correct"]), f"{o.trace['share_by_rank'][0]:.0%}"]
@@ -96,7 +97,7 @@ def _run(lab: Lab, where: str, text: str, names: list[str], **settings: Any) -> 
 def _against_ig(lab: Lab, where: str, text: str, **settings: Any) -> None:
     outcomes = _run(lab, where, text, ["AIG", "IG"], n_alternatives=5, **settings)
     gap = relative(outcomes["AIG"].loss, outcomes["IG"].loss)
-    verdict = all_of(below(gap, _CLOSE), above(gap, -_CLOSE))
+    verdict = within(gap, 0, _CLOSE)
     lab.claim(where, "AIG's opportunity cost is like IG's (within 10%)", percent(gap), verdict)
 
 
@@ -113,11 +114,15 @@ def _against_rivals(
 
 def _figure_6(lab: Lab) -> None:
     settings = _SPREAD | {"noise_var": 1e3, "n_alternatives": 20}
-    text = "Twenty alternatives, noise 1,000. The paper has no IG here."
-    outcomes = _against_rivals(lab, "Figure 6", text, "IG", **settings)
-    gap = relative(outcomes["IG"].loss, outcomes["KG"].loss)
-    claim = "IG, which AIG stands in for, is competitive (within 10% of KG)"
-    lab.claim("Figure 6", claim, percent(gap), below(gap, _CLOSE))
+    text = (
+        "Twenty alternatives, noise 1,000. The paper has neither IG nor centred AIG here. AIG's "
+        "bounds drift when the leader is measured, which it counts as gain unless it is centred."
+    )
+    outcomes = _against_rivals(lab, "Figure 6", text, "IG", *_MENDED, **settings)
+    for name in ("IG", *_MENDED):
+        gap = relative(outcomes[name].loss, outcomes["KG"].loss)
+        claim = f"Our addition: {name} is competitive (within 10% of KG)"
+        lab.claim("Figure 6", claim, percent(gap), below(gap, _CLOSE))
 
 
 def _bad_priors(lab: Lab) -> None:
@@ -134,7 +139,7 @@ def _bad_priors(lab: Lab) -> None:
             }
     gap = estimate(correct["Figure 8", "bad"]["AIG"] - correct["Figure 8", "good"]["AIG"])
     claim = "A bad, vague prior hardly changes AIG's correct selections (within 0.05)"
-    lab.claim("Figure 8", claim, gap.text("+"), all_of(above(gap, -0.05), below(gap, 0.05)))
+    lab.claim("Figure 8", claim, gap.text("+"), within(gap, 0, 0.05))
     for agent, rate in ((name, estimate(c)) for name, c in correct["Figure 9", "bad"].items()):
         finds = agent == "AIG"
         claim = f"From a bad, sure prior {agent} {'finds' if finds else 'fails to find'} the best"

@@ -37,6 +37,10 @@ def all_of(*verdicts: str) -> str:
     return FAILS if FAILS in verdicts else UNCLEAR if UNCLEAR in verdicts else HOLDS
 
 
+def within(found: Estimate, level: float, margin: float) -> str:
+    return all_of(above(found, level - margin), below(found, level + margin))
+
+
 def percent(found: Estimate) -> str:
     return f"{found.mean:+.1%} ± {found.half_width:.1%}"
 

@@ -9,7 +9,7 @@ from rs_gym.envs.stopping import CostStopping
 from rs_gym.evaluation.report.figures import RULE_STYLES
 from rs_gym.evaluation.report.style import line_styles, log_axis, picture
 from rs_gym.evaluation.statistics import Estimate, estimate
-from rs_gym.experiments.papers.lab import Lab, Outcome, above, all_of, below, percent
+from rs_gym.experiments.papers.lab import Lab, Outcome, above, all_of, below, percent, within
 from rs_gym.numerics.jit import Array
 
 CITATION = (
@@ -70,10 +70,7 @@ def _judge(lab: Lab, where: str, curves: dict[tuple[str, str], Curve]) -> None:
     relation, verdict = {
         "Figure 2": ("beats", below(gap)),
         "Figure 3": ("loses to", above(gap)),
-        "Figure 4": (
-            "is within 25% of",
-            all_of(below(gap, _COMMENSURATE), above(gap, -_COMMENSURATE)),
-        ),
+        "Figure 4": ("is within 25% of", within(gap, 0, _COMMENSURATE)),
     }[where]
     lab.claim(where, f"LL1 with KG stopping {relation} LL(S) with EOC Bonf", percent(gap), verdict)
     if where != "Figure 4":
@@ -97,12 +94,18 @@ def run(lab: Lab) -> None:
     for where, (text, settings) in figures.items():
         task = CostStopping(budget=_CAP, **settings)
         thresholds: dict[str, list[float]] = {
-            "KG": [10.0**-k for k in range(2, 9)],
             "EOC Bonf": [0.5, 0.25, 0.12, 0.06, 0.03, 0.015, 0.007],
             "fixed": [3 * task.m + extra for extra in (2, 10, 20, 40, 60, 90, 120)],
         }
+        # LL(S) leaves higher KG factors behind, so higher thresholds give it as many samples.
+        by_kg = {
+            "LL1": [10.0**-k for k in range(2, 9)],
+            "LL(S)": [0.03, 0.01, 5e-3, 2e-3, 1e-3, 3e-4, 1e-4, 1e-5],
+        }
         groups = {
-            (sampler, rule): [f"{name}:stop={stop}:threshold={t}" for t in thresholds[rule]]
+            (sampler, rule): [
+                f"{name}:stop={stop}:threshold={t}" for t in thresholds.get(rule, by_kg[sampler])
+            ]
             for sampler, name in _SAMPLERS.items()
             for rule, stop in _RULES.items()
         }

@@ -3,7 +3,7 @@
 from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.evaluation.report.page import Table
 from rs_gym.evaluation.statistics import Estimate, estimate
-from rs_gym.experiments.papers.lab import Lab, above, all_of, below
+from rs_gym.experiments.papers.lab import Lab, above, within
 
 CITATION = (
     "Duan and others (2016), RL²: fast reinforcement learning via slow reinforcement learning, as "
@@ -37,28 +37,34 @@ def run(lab: Lab) -> None:
         totals: dict[str, Estimate] = {
             name: estimate(most - o.loss) for name, o in outcomes.items()
         }
-        for name, total in totals.items():
-            verdict = all_of(
-                above(total, printed[name] - error), below(total, printed[name] + error)
-            )
-            lab.claim(where, f"{name} earns {printed[name]} ± {error:g}", str(total), verdict)
+        # Their Gittins policy has a discount that they do not give, so ours need only keep up.
+        ours, least = totals["Gittins"], printed["Gittins"]
+        lab.claim(
+            where,
+            f"Gittins earns {least} ± {error:g}, or more",
+            str(ours),
+            above(ours, least - error),
+        )
+        claim = f"Thompson earns {printed['Thompson']} ± {error:g}"
+        lab.claim(
+            where,
+            claim,
+            str(totals["Thompson"]),
+            within(totals["Thompson"], printed["Thompson"], error),
+        )
         best = max(printed["RL²"], printed["SNAIL"])
-        claim = f"The better meta-learner, at {best} ± {error:g}, is level with Gittins"
-        if best + error < printed["Gittins"]:
-            claim, verdict = (
-                claim.replace("level with", "behind"),
-                above(totals["Gittins"], best + error),
-            )
-        else:
-            verdict = all_of(
-                above(totals["Gittins"], best - error), below(totals["Gittins"], best + error)
-            )
-        lab.claim(where, claim, f"Gittins earns {totals['Gittins']}", verdict)
+        behind = best + error < least
+        relation = "behind" if behind else "level with"
+        claim = f"The better meta-learner, at {best} ± {error:g}, is {relation} Gittins"
+        verdict = above(ours, best + error) if behind else within(ours, best, error)
+        lab.claim(where, claim, f"Gittins earns {ours}", verdict)
         rows.append([where, *values, *totals.values()])
     header = [
         "problem",
         *(f"{name}, printed" for name in _COLUMNS),
         *(f"{name}, here" for name in _AGENTS),
     ]
-    text = "Total rewards. Our index is over the pulls left; the discount behind theirs is not known."
+    text = (
+        "Total rewards. Our index is over the pulls left; the discount behind theirs is not known."
+    )
     lab.show("The table", text, table=Table(header, rows))
