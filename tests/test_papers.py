@@ -47,9 +47,12 @@ def test_the_survey_and_a_claim_that_is_made_false(tmp_path, monkeypatch):
 
 def test_the_kg_paper(tmp_path, monkeypatch):
     monkeypatch.setattr(knowledge_gradient, "PROBLEMS", 4)
+    monkeypatch.setattr(knowledge_gradient, "_MORE", 2)
     claims = reproduce("kg-2008", tmp_path, episodes=60)
     assert verdicts(claims, "KG beats exploitation on average") == {HOLDS}
-    assert len(json.loads((tmp_path / "kg-2008" / "report.json").read_text())["problems"]) == 4
+    problems = json.loads((tmp_path / "kg-2008" / "report.json").read_text())["problems"]
+    assert sum("again" not in problem["name"] for problem in problems) == 4
+    assert len({problem["seed"] for problem in problems}) == len(problems) > 4
 
 
 def test_the_information_gradient_paper(tmp_path):

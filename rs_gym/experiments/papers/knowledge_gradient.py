@@ -1,5 +1,6 @@
 """Section 8 of the 2008 KG paper: 100 random problems."""
 
+import functools
 import math
 
 import numpy as np
@@ -18,6 +19,7 @@ CITATION = (
 EPISODES = {"quick": 100, "paper": 100_000}
 PROBLEMS = 100
 _LARGE, _MORE = 20_000, 100  # alternatives times steps; the most that a smaller problem gains
+_REPLAYED = 8  # problems, where a rival is not yet seen to win on any
 _CLOSE = {"IE": "ie:z=3.1", "OCBA for linear loss": "ocba_ll", "LL(S)": "lls"}
 _WEAK = {
     "Boltzmann": "boltzmann:temperature=0.55",
@@ -40,16 +42,39 @@ def _episodes(task: Task, usual: int) -> int:
     return min(round(usual * np.clip(_LARGE / (task.m * task.budget), 1, _MORE)), max(usual, 10**5))
 
 
-def _judge_rival(lab: Lab, rival: str, gaps: list[Estimate]) -> None:
-    """Each gap's interval allows for all the problems at once."""
-    ahead, behind = sum(g.mean > 0 for g in gaps), sum(g.significant and g.mean < 0 for g in gaps)
+def _gaps(
+    lab: Lab, tasks: dict[str, Task], rivals: dict[str, str], usual: int
+) -> dict[str, list[Estimate]]:
+    """By rival, its loss less KG's on each task. Intervals allow for all the tasks at once."""
+    gaps: dict[str, list[Estimate]] = {rival: [] for rival in rivals}
+    agents, episodes = {"KG": "kg"} | rivals, functools.partial(_episodes, usual=usual)
+    for _, outcomes in lab.run(tasks, agents, episodes=episodes, sharp=Sharpness.EXPECTED):
+        for rival in rivals:
+            gaps[rival].append(estimate(outcomes[rival].loss - outcomes["KG"].loss, len(tasks)))
+    return gaps
+
+
+def _wins(gaps: list[Estimate]) -> int:
+    """The rival's significant ones."""
+    return sum(gap.significant and gap.mean < 0 for gap in gaps)
+
+
+def _judge_rival(lab: Lab, rival: str, gaps: list[Estimate], tasks: dict[str, Task]) -> None:
+    ahead, behind = sum(g.mean > 0 for g in gaps), _wins(gaps)
     clear = sum(g.significant and g.mean > 0 for g in gaps)
     count = f"KG ahead on {ahead} of {len(gaps)}, significantly on {clear}; "
     count += f"significantly behind on {behind}"
     if rival in _WEAK:
-        verdict = FAILS if behind else HOLDS if clear == len(gaps) else UNCLEAR
+        same = sum(abs(g.mean) + g.half_width < 1e-12 for g in gaps)
+        count += f"; the same on {same}" if same else ""
+        verdict = FAILS if behind or same else HOLDS if clear == len(gaps) else UNCLEAR
         lab.claim("§8.1", f"KG beats {rival} on every problem", count, verdict)
         return
+    if not behind and clear < len(gaps):  # fresh episodes, so picking these biases nothing
+        names = sorted(zip(tasks, gaps, strict=True), key=lambda pair: pair[1].mean)[:_REPLAYED]
+        again = {f"{name} again, for {rival}": tasks[name] for name, _ in names}
+        behind = _wins(_gaps(lab, again, {rival: _CLOSE[rival]}, _MORE * lab.episodes)[rival])
+        count += f", and on {behind} of its worst {len(again)} when those are replayed at length"
     verdict = HOLDS if behind and clear else FAILS if clear == len(gaps) else UNCLEAR
     lab.claim("§8.1", f"{rival} beats KG on some problems and loses on others", count, verdict)
     best, worst = max(gaps, key=lambda g: g.mean), min(gaps, key=lambda g: g.mean)
@@ -64,20 +89,12 @@ def run(lab: Lab) -> None:
     rng = np.random.default_rng(lab.seed)
     tasks = {f"problem {k + 1}": _problem(rng) for k in range(PROBLEMS)}
     rivals = _CLOSE | _WEAK
-    gaps: dict[str, list[Estimate]] = {rival: [] for rival in rivals}
-    for _, outcomes in lab.run(
-        tasks,
-        {"KG": "kg"} | rivals,
-        episodes=lambda task: _episodes(task, lab.episodes),
-        sharp=Sharpness.EXPECTED,
-    ):
-        for rival in rivals:
-            gaps[rival].append(estimate(outcomes[rival].loss - outcomes["KG"].loss, PROBLEMS))
+    gaps = _gaps(lab, tasks, rivals, lab.episodes)
     for rival in rivals:
         average = pooled(gaps[rival], [1] * PROBLEMS)
         measured = f"KG's value is higher by {average}"
         lab.claim("§8", f"KG beats {rival} on average", measured, above(average))
-        _judge_rival(lab, rival, gaps[rival])
+        _judge_rival(lab, rival, gaps[rival], tasks)
     styles = line_styles(rivals)
     with picture(len(rivals), size=(4.0, 3.0)) as drawn:
         for ax, rival in zip(drawn.axes, rivals, strict=True):
