@@ -59,7 +59,7 @@ def _by_whittle(task: Task, prior: Array) -> Bound:
     belief, best = task.belief, task.choice.value(prior)[0]
     with_costs = task.can_stop and isinstance(belief, Normal)
     if not (with_costs or (task.online and task.discount < 1 and not task.prices.blocks)):
-        raise NotApplicable("it takes a tiny problem, a cost on normal samples, or a discount")
+        raise NotApplicable("that needs a tiny problem, a cost on normal samples, or a discount")
     mean, sd, noise = (block(prior)[0] for block in (belief.mean, belief.sd, belief.noise))
     room = task.values.opportunity_costs(prior)[0]
     if with_costs:  # convex costs are least at the first sample
