@@ -7,14 +7,12 @@ from numpy.typing import ArrayLike
 
 from baselines.base import Baseline
 from rs_gym import checks
-from rs_gym.beliefs.state import LEFT
 from rs_gym.envs.task import Task
+from rs_gym.information import indices
 from rs_gym.information.gittins_normal import chick_gans_bonus, exact_bonus
 from rs_gym.numerics.jit import Array
 
-# The pulls left at which an index is found. Between them it is taken to be linear in their log.
-_HORIZONS = np.unique(np.rint(1.4 ** np.arange(64))).astype(np.int64)
-_METHODS = {"exact": "gittins", "chick_gans": "approximate_gittins"}  # and theirs in `Values`
+_METHODS = ("exact", "chick_gans")
 
 
 def gittins_index(
@@ -61,29 +59,13 @@ class Gittins(Baseline):
     def objection(self, task: Task) -> str | None:
         if not task.online:
             return "it is for OnlineBandit-v0"
-        most = task.values.most_discount
-        if task.discount == 1.0 and self.method != "exact":
+        if self.method == "exact":
+            return indices.gittins_objection(task.values, task.discount, task.budget)
+        if task.discount == 1.0:
             return "the closed form needs a discount below 1"
-        if task.discount == 1.0 and 1.0 - 1.0 / task.budget > most:
-            return f"with this belief and no discount its limit is {1 / (1 - most):,.0f} pulls"
-        if most < task.discount < 1.0:
-            return f"with this belief its limit is a discount of {most}"
-        return task.values.missing(_METHODS[self.method])
-
-    def _over(self, obs: Array, pulls: int) -> Array:
-        if pulls <= 1:
-            return self.task.belief.mean(obs)
-        return self.task.values.gittins(obs, 1.0 - 1.0 / pulls, ends=True)
+        return task.values.missing("approximate_gittins")
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        if self.task.discount < 1.0:
-            return getattr(self.task.values, _METHODS[self.method])(obs, self.task.discount)
-        scores = np.empty((len(obs), self.m))
-        for left in np.unique(obs[:, LEFT]):
-            rows, k = obs[:, LEFT] == left, np.searchsorted(_HORIZONS, max(left, 1), "right") - 1
-            fewer, more = _HORIZONS[k : k + 2].tolist()
-            scores[rows] = self._over(obs[rows], fewer)
-            if left > fewer:
-                share = np.log(left / fewer) / np.log(more / fewer)
-                scores[rows] += share * (self._over(obs[rows], more) - scores[rows])
-        return scores
+        if self.method == "exact":
+            return indices.gittins(self.task.values, obs, self.task.discount)
+        return self.task.values.approximate_gittins(obs, self.task.discount)

@@ -9,9 +9,9 @@ from baselines.stopping import best_batch_at_cost, value_for_money
 from rs_gym import checks
 from rs_gym.beliefs.normal import Normal
 from rs_gym.beliefs.normal_gamma import NormalGamma
-from rs_gym.beliefs.state import LEFT, leaders
+from rs_gym.beliefs.state import leaders
 from rs_gym.envs.task import Task
-from rs_gym.information import kg
+from rs_gym.information import indices, kg
 from rs_gym.numerics.jit import Array
 
 
@@ -119,9 +119,8 @@ class Hopeful(Baseline):
         return None if isinstance(task.belief, Normal) else "it needs independent normal beliefs"
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        belief, choice = self.task.belief, self.task.choice
-        hope = self.z * np.minimum((obs[:, LEFT:] - 1.0) / self.fade, 1.0) * belief.sd(obs)
-        hoped = choice.gaps(belief.mean(obs) + choice.sign * hope)
+        choice = self.task.choice
+        hoped = indices.hopeful_gaps(choice, obs, self.z, self.fade)
         gaps = (1.0 - self.weight) * choice.gaps(obs) + self.weight * hoped
         return self.task.prices.for_money(kg.log_factors(choice, obs, gaps), obs)
 

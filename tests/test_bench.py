@@ -128,6 +128,7 @@ def test_one_agents_failure_loses_no_others(report, cli):
     assert {(f["agent"], f["error"]) for f in report.failures} == {
         ("my_agents:broken", "ZeroDivisionError: <i>oops</i>")
     }
+    assert "my_agents:broken failed on <b>bold</b>, =1+1 and" in str(report)
     assert sum(row["agent"] == "my_agents:dice" for row in report.rows) == 3
     status, out, error = cli(
         "compare", "--agents", "kg,my_agents:broken", "--episodes", 9, "--out", "c"

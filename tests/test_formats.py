@@ -31,6 +31,16 @@ def test_checkpoint_1(method, tmp_path):
     assert json.loads((tmp_path / "policy.json").read_text())["weights_sha256"] == EXPECTED[method]
 
 
+def test_policy_2_and_its_checkpoint(tmp_path):
+    env, obs = visited(STOPPING, episodes=4, steps=2, **SETTINGS)
+    shutil.copy(SAMPLES / "checkpoint-2.npz", tmp_path / "checkpoint.npz")
+    train(gym.make(STOPPING, **SETTINGS), tmp_path, steps=1, method="evolution")
+    expected = json.loads((SAMPLES / "expected-2.json").read_text())["logits"]
+    for path in (SAMPLES / "policy-2", tmp_path):
+        logits = baselines.make("learned", env, path=path).logits(obs)
+        assert logits.ravel() == pytest.approx(expected, abs=1e-4)
+
+
 def test_report_1_with_its_results_and_run(tmp_path):
     report = Report.load(shutil.copytree(SAMPLES / "report-1", tmp_path / "report"))
     results = report.results(STOPPING)

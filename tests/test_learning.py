@@ -21,6 +21,7 @@ from tests.helpers import (
     BELIEFS,
     ENTROPY,
     IDS,
+    PATH,
     ROOT,
     SAMPLES,
     SELECTION,
@@ -254,7 +255,7 @@ def test_the_loss_that_evolution_follows_is_unbiased():
     task = gym.make(SELECTION, n_alternatives=4, budget=12, reward="expected").unwrapped.task
     weights = evolution.Evolution(task, 0, False).weights()
     true = rs_gym.evaluate(task, Network(task, weights), 200_000)["agent"]["loss"]
-    found = [evolution.posterior_loss(task, weights, seed, 500) for seed in range(1, 41)]
+    found = [evolution.posterior_loss(Network(task, weights), seed, 500) for seed in range(1, 41)]
     assert_mean(found, true.mean(), true.std() / np.sqrt(len(true)))
 
 
@@ -265,13 +266,14 @@ def test_the_loss_that_evolution_follows_is_unbiased():
         (ENTROPY, "kg", 0.98, 6000),
         (BANDIT, "gittins", 1.005, 6000),
         (STOPPING, "kg", 0.55, 10_000),
+        (PATH, "kg", 0.92, 2000),
     ],
 )
 def test_shipped_policies_hold_their_level(env_id, rival, most, episodes):
     env = gym.make(env_id)
     learned = baselines.make("learned", env)
     results = rs_gym.evaluate(env, {"a": learned, "b": baselines.make(rival, env)}, episodes)
-    excess = results["a"]["loss"] - most * results["b"]["loss"]
+    excess = results["a"][results.metric] - most * results["b"][results.metric]
     assert excess.mean() < 3 * excess.std() / np.sqrt(episodes)
     assert f"--env {env_id}" in learned.description["made"]["command"]
 
@@ -298,7 +300,7 @@ def test_a_policy_warns_outside_its_range_only():
         ),
         ("policy.json", lambda data: data[:50], "damaged"),
         ("policy.json", lambda data: data.replace(b'"hidden"', b'"x"'), "'hidden' is missing"),
-        ("policy.json", lambda data: data.replace(b'version": 1', b'version": 2'), "upgrade"),
+        ("policy.json", lambda data: data.replace(b'version": 1', b'version": 99'), "upgrade"),
         ("policy.json", lambda data: data.replace(b'"selection"', b'"bandit"'), "does not apply"),
     ],
 )

@@ -15,7 +15,7 @@ from rs_gym.evaluation import Results
 from rs_gym.evaluation.evaluate import run_agent
 from rs_gym.evaluation.luck import Sharpness
 from rs_gym.evaluation.players import Player
-from rs_gym.evaluation.statistics import estimate, pooled
+from rs_gym.evaluation.statistics import estimate, extended, pooled
 from rs_gym.experiments import Report
 from tests.helpers import BANDIT, BELIEFS, ENTROPY, PATH, SELECTION, STOPPING, assert_mean
 
@@ -182,6 +182,15 @@ def test_intervals_cover_the_exact_answer_95_times_in_100(precision):
     low, high = stats.binom.interval(0.999, runs, 0.95)
     assert ((low <= covered) & (covered <= high)).all()
     assert (len(sizes) > 50) == bool(precision)
+
+
+def test_a_mean_extended_by_a_longer_reference_is_sharper_and_covers():
+    rng = np.random.default_rng(0)
+    reference = rng.exponential(size=(1000, 2000))
+    own = 0.3 + reference[:, :300] + rng.normal(0, 0.2, (1000, 300))
+    found = [extended(*pair) for pair in zip(own, reference, strict=True)]
+    assert_mean([one.low < 1.3 < one.high for one in found], 0.95)
+    assert found[0].half_width < 0.7 * estimate(own[0]).half_width
 
 
 def test_pooled_parts_give_the_wholes_interval():

@@ -17,7 +17,7 @@ Metrics = Mapping[str, Mapping[str, Array]]  # by agent, then by metric
 WORDS = {
     "steadied_loss": "Steadied loss: the expected loss less luck. It has the loss's mean.",
     "expected_loss": "Expected loss: what the final belief expects. It has the loss's mean.",
-    "loss": "Loss: as it came out. No sharper estimate is known to be unbiased here.",
+    "loss": "Loss: as it came out. No sharper estimate that is unbiased is at hand.",
 }
 _DISAGREES = 3.0  # half-widths, which is about six standard errors
 _SURPRISES = 30  # episodes that lost more than expected; with fewer, the spread is not yet known
@@ -85,4 +85,4 @@ def bound_text(bound: Mapping[str, Any], lowest: Estimate) -> str:
         return f"{text}, and the optimal one reaches it."
     if lowest.high <= (1 + _CLOSE) * bound["loss"]:
         return f"{text}, which is within {_CLOSE:.0%} of the optimum."
-    return f"{text}. It may be loose: the optimum lies between it and the lowest loss here."
+    return f"{text}. It may be loose: no policy is known to reach it."

@@ -84,6 +84,8 @@ class Results(Mapping[str, dict[str, Array]]):
     `about` records the environment, settings, seed and versions, and any `notes` on an agent.
     """
 
+    _task: Task | None = None  # as in those that the first release pickled
+
     def __init__(
         self, metrics: dict[str, dict[str, Array]], about: dict[str, Any], task: Task | None = None
     ) -> None:

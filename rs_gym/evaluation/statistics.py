@@ -61,6 +61,19 @@ def pooled(parts: Sequence[Estimate], sizes: Sequence[int]) -> Estimate:
     return Estimate(float(sum(share * part.mean for share, part in shares)), half)
 
 
+def extended(values: Array, reference: Array) -> Estimate:
+    """The mean that `values` would have over all of a longer, paired `reference`'s episodes.
+
+    It is the ratio estimator: the reference serves as a control variate.
+    """
+    n, total = len(values), len(reference)
+    if total - n < 2 or reference[:n].mean() <= 0:
+        return estimate(values)
+    scaled = values.mean() / reference[:n].mean() * reference
+    shared = scaled[:n] + (values - scaled[:n]) * (total / n)
+    return pooled([estimate(shared), estimate(scaled[n:])], [n, total - n])
+
+
 def relative(values: Array, reference: Array, comparisons: int = 1) -> Estimate:
     """mean(values) / mean(reference) - 1 for paired losses, by the delta method."""
     base, difference = float(np.mean(reference)), estimate(values - reference, comparisons)

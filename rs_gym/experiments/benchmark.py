@@ -18,7 +18,7 @@ def _entry(
     problem: Problem, agents: Sequence[str], factor: int, seed: int, precision: float | None
 ) -> Entry:
     task, episodes = problem.task(), problem.episodes * factor
-    roster = {name: specs.with_tuning(name) for name in task.field}
+    roster = {name: specs.with_tuning(name) if task.knows_loss else name for name in task.field}
     own = {spec: spec for spec in ("learned", *agents) if spec not in roster}
     tuning = min(max(episodes // 8, 100), 20_000)
     entry = Entry(problem.name, problem.description, task, own | roster, episodes, tuning, seed)

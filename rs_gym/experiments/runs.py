@@ -13,6 +13,7 @@ from rs_gym.evaluation.precision import next_round, shortfall
 from rs_gym.evaluation.report.comparison import Report, file_name
 from rs_gym.evaluation.report.leaderboard import Row, compare_on, leaderboard, opportunity_cost
 from rs_gym.evaluation.results import Results, describe, recorded_settings, versions
+from rs_gym.evaluation.statistics import Estimate
 from rs_gym.experiments import agents as specs
 from rs_gym.experiments.cache import Cache
 from rs_gym.experiments.contenders import Wanted, wanted_episodes
@@ -247,7 +248,8 @@ class _Run:
             if "reference" in row:
                 reference = played[row["reference"]].sums
                 traces[label]["relative"] = trace.against(task, own.sums, reference)
-                if above := estimates.above_bound(own.means[row["metric"]], about["bound"]):
+                level = Estimate(row["estimate"], row["estimate_half_width"])
+                if above := estimates.above_bound(level, about["bound"]):
                     row |= {"above_bound": above.mean, "above_bound_half_width": above.half_width}
         report.rows += rows
         problem = {key: about[key] for key in ("env", "settings", "episodes", "seed", "bound")}

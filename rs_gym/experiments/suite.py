@@ -142,7 +142,7 @@ def _standard_v2() -> list[Problem]:
             _STOPPING,
             {"n_alternatives": 100, "cost": 0.01, "budget": 1000},
             400,
-            "A hundred alternatives, and some fifty samples worth their cost.",
+            "A hundred alternatives, and some forty samples worth their cost.",
         ),
         Problem(
             "best-five",

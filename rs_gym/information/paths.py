@@ -6,6 +6,7 @@ import numpy as np
 
 from rs_gym.information.choice import Choice
 from rs_gym.numerics.jit import Array, kernel
+from rs_gym.numerics.simd import exp
 
 _NEVER = 1e150  # the gap of a link that every path takes, or that none does
 TAIL, HEAD, LINK = range(3)  # the rows of `links`
@@ -57,6 +58,29 @@ def _fill_paths(means: Array, links: Array, ends: Array, picked: Array, threshol
                 thresholds[b, link] = cost[link] + detour[rank[links[TAIL, k]]]
 
 
+@kernel
+def _fill_soft_chances(means: Array, links: Array, ends: Array, blur: Array, out: Array) -> None:
+    """Overwrite out (episodes, M). Costs are counted above the cheapest way to each link's head."""
+    m, nodes, (source, target) = links.shape[1], links[HEAD].max() + 1, ends
+    before, into, onward, odds = np.empty(nodes), np.empty(nodes), np.empty(nodes), np.empty(m)
+    for b in range(len(means)):
+        before[:], before[source] = _NEVER, 0.0
+        for k in range(m):
+            odds[k] = before[links[TAIL, k]] + means[b, links[LINK, k]]
+            before[links[HEAD, k]] = min(before[links[HEAD, k]], odds[k])
+        for k in range(m):
+            odds[k] = (before[links[HEAD, k]] - odds[k]) / blur[b]
+        for k in range(m):
+            odds[k] = exp(odds[k])
+        into[:], into[source], onward[:], onward[target] = 0.0, 1.0, 0.0, 1.0
+        for k in range(m):
+            into[links[HEAD, k]] += into[links[TAIL, k]] * odds[k]
+        for k in range(m - 1, -1, -1):
+            rest = odds[k] * onward[links[HEAD, k]]
+            onward[links[TAIL, k]] += rest
+            out[b, links[LINK, k]] = into[links[TAIL, k]] * rest / into[target]
+
+
 class CheapestPath(Choice):
     """Its gaps make KG exact for independent links (Ryzhov and Powell, 2011).
 
@@ -80,4 +104,10 @@ class CheapestPath(Choice):
 
     def thresholds(self, means: Array) -> Array:
         self._solve(means, out := np.empty((len(means), self.m)))
+        return out
+
+    def soft_chances(self, means: Array, blur: Array) -> Array:
+        """Each link's chance of being on a path that is drawn with odds exp(-its cost / blur)."""
+        out = np.empty((len(means), self.m))
+        _fill_soft_chances(np.ascontiguousarray(means), *self._graph, blur, out)
         return out

@@ -5,76 +5,44 @@ gradients. A change of weights acts on every decision of an episode at once, and
 numbers cancel most of the noise between the two policies of a pair.
 """
 
-import itertools
 import math
 
 import numpy as np
 
-from rs_gym.envs.engine import Engine
 from rs_gym.envs.task import Task
+from rs_gym.evaluation.episodes import play
+from rs_gym.evaluation.luck import Sharpness
+from rs_gym.evaluation.players import Player
 from rs_gym.evaluation.work import count_workers, in_order
-from rs_gym.information.choice import BestOne
+from rs_gym.information.choice import BestFew
 from rs_gym.learning.family import draw_task
+from rs_gym.learning.guides import Guide, guide_for
 from rs_gym.learning.network import Network, Weights, initial_weights
 from rs_gym.numerics.jit import Array
-from rs_gym.numerics.random import episode_keys, seed_apart
+from rs_gym.numerics.random import seed_apart
 
 HIDDEN = 12
 PAIRS = 16
 _DECAY = 0.02  # of the output layer's weights, per unit of the rate
+_PILOT = 3  # episodes
 _WORK = 128_000  # alternatives times steps that each policy of a pair plays
-_MARKS = (0.55, 0.72, 0.84, 0.93, 1.0)  # shares of the budget that luck is measured between
-# How much of a stretch's luck is still there at the end: this, times the share of the budget spent
-# by its middle, to this power. Any weights keep the estimate unbiased; these keep it steadiest.
-_LASTING, _LATENESS = 0.8, 4
 
 
-def _stretches(task: Task) -> dict[int, float]:
-    """By the step that ends a stretch, the weight of its luck. The first has none."""
-    marks = sorted({round(task.budget * share) for share in _MARKS})
-    return {marks[0]: 0.0} | {
-        end: _LASTING * (0.5 * (start + end) / task.budget) ** _LATENESS
-        for start, end in itertools.pairwise(marks)
-    }
+def posterior_loss(agent: Network, seed: int, episodes: int) -> float:
+    """The mean of the sharpest estimate of the loss."""
+    player = Player(agent, agent.task, episodes)
+    found = play(player, seed, 0, episodes, sharp=Sharpness.UTMOST)
+    return float(found.get("steadied_loss", found["expected_loss"]).mean())
 
 
-def posterior_loss(task: Task, weights: Weights, seed: int, episodes: int) -> float:
-    """The mean loss, with the final opportunity cost replaced by its posterior expectation.
-
-    With expected rewards, which are KG factors, luck is taken off too. Over a stretch of steps the
-    expected opportunity cost falls by their sum, on average, so
-
-        luck = cost at its end - (cost at its start - the sum of its rewards)
-
-    has mean zero. As a control variate it cuts the variance of a pair's difference by over half.
-    """
-    agent, engine = Network(task, weights), Engine(task, episode_keys(seed, 0, episodes))
-    stretches = _stretches(task) if task.reward == "expected" else {}
-    total, forecast, step = 0.0, 0.0, 0  # sums over the episodes
-    while engine.done.size:
-        forecast -= engine.step(agent.act(engine.obs, engine.keys)).sum()
-        step += 1
-        if step in stretches:
-            cost = task.headroom(engine.obs).sum()
-            total -= stretches[step] * (cost - forecast)
-            forecast = cost
-        if engine.ended:  # where there are stretches, all episodes end with the last one
-            cost = forecast if stretches else task.headroom(engine.obs[engine.done]).sum()
-            total += cost + engine.paid[engine.done].sum()
-            engine.drop_done()
-    return total / episodes
+def _training_seed(rng: np.random.Generator) -> int:
+    return seed_apart("training", int(rng.integers(2**63)))
 
 
-def _with_control(task: Task) -> Task:
-    """Expected rewards where `posterior_loss` can use them; elsewhere the cheapest."""
-    same_length = not (task.can_stop or task.ends_at_random or task.budgets.distribution)
-    pays_kg = task.objective == "value" and not (task.online or task.prices.blocks)
-    usable = same_length and pays_kg and not task.problem.initial_samples
-    return task.with_settings(reward="expected" if usable else "raw")
-
-
-def _step_sizes(task: Task) -> tuple[float, float]:
+def _step_sizes(task: Task, guide: Guide | None) -> tuple[float, float]:
     """The size of a probe and of an update. Near ties in the index, small changes decide."""
+    if guide:
+        return 0.15, 0.02
     if task.can_stop:
         return 0.15, 0.025
     if task.online:
@@ -90,13 +58,16 @@ class Evolution:
     model = None
 
     def __init__(self, task: Task, seed: int, across: bool) -> None:
-        if not task.problem.calibrated:
+        if not task.expects_loss:
             raise ValueError("evolution needs a truth that is drawn from the prior; use ppo")
-        if across and not isinstance(task.choice, BestOne):
+        if across and isinstance(task.choice, BestFew):
             raise ValueError(f"across has no family of problems for {task.choice.name}")
-        self.task, self.seed, self.across = task, seed, across
-        self._sigma, self._rate = _step_sizes(task)
-        start = initial_weights(task, HIDDEN, np.random.default_rng(seed), imitate=True)
+        self.task, self.seed, self.across = task.with_settings(reward="raw"), seed, across
+        self._start_from(guide_for(task))
+
+    def _start_from(self, guide: Guide | None) -> None:
+        self.guide, (self._sigma, self._rate) = guide, _step_sizes(self.task, guide)
+        start = initial_weights(self.task, HIDDEN, np.random.default_rng(self.seed), True, guide)
         self._shapes = {name: value.shape for name, value in start.items()}
         self.theta = np.concatenate([value.ravel() for value in start.values()]).astype(float)
         self.momentum, self.square = np.zeros((2, self.theta.size))
@@ -110,17 +81,25 @@ class Evolution:
         parts = zip(self._shapes.items(), np.split(theta, ends[:-1]), strict=True)
         return {name: part.reshape(shape).astype(np.float32) for (name, shape), part in parts}
 
+    def _length(self, task: Task, rng: np.random.Generator) -> float:
+        """Of an episode; where it can stop, as a few show."""
+        if not task.can_stop:
+            return task.budget
+        player = Player(Network(task, self.weights(), guide=self.guide), task, _PILOT)
+        return float(play(player, _training_seed(rng), 0, _PILOT)["samples"].mean()) + 1.0
+
     def _probe(self, job: tuple[int, int]) -> Array:
         """One pair's estimate of the gradient of log loss."""
         rng = np.random.default_rng([self.seed, *job])
-        task = _with_control(draw_task(self.task, rng) if self.across else self.task)
-        length = task.budget / (3 if task.can_stop else 1)
-        episodes = int(np.clip(_WORK / (task.m * length), 16, 2048))
+        task = draw_task(self.task, rng) if self.across else self.task
+        episodes = int(np.clip(_WORK / (task.m * self._length(task, rng)), 16, 2048))
         direction = rng.normal(size=self.theta.size)
-        seed = seed_apart("training", int(rng.integers(2**63)))
+        seed = _training_seed(rng)
         change = self._sigma * self._scale * direction
         up, down = (
-            posterior_loss(task, self._unflatten(self.theta + step), seed, episodes)
+            posterior_loss(
+                Network(task, self._unflatten(self.theta + step), guide=self.guide), seed, episodes
+            )
             for step in (change, -change)
         )
         slope = np.clip((up - down) / (up + down + 1e-300), -0.1, 0.1)
@@ -146,5 +125,7 @@ class Evolution:
         return {"theta": self.theta, "momentum": self.momentum, "square": self.square}
 
     def restore(self, state: dict[str, Array]) -> None:
+        if state["theta"].size != self.theta.size:  # a checkpoint of format 1 had no guide
+            self._start_from(None)
         for name, array in self.state().items():
             array[:] = state[name]

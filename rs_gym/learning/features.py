@@ -1,4 +1,4 @@
-"""What the set network sees of each alternative: ratios only, so units and offsets drop out.
+"""What a network of policy format 1 sees of each alternative: ratios only, so units drop out.
 
 Arrays here are (alternatives, episodes), and kernels write the columns of x that they name. Each
 input is shifted and scaled to lie around -1 to 1 in ordinary problems. Saved policies depend on
@@ -13,6 +13,7 @@ from rs_gym.beliefs.location_scale import revealed
 from rs_gym.beliefs.state import NOISE, SD, leader
 from rs_gym.envs.task import Task
 from rs_gym.information.choice import BestOne
+from rs_gym.information.indices import hopeful_gaps
 from rs_gym.numerics.jit import Array, inline, kernel, on_arrays
 from rs_gym.numerics.simd import TINY, exp, log
 from rs_gym.numerics.special import LEAST, PEAK, log_normal_loss, mills
@@ -50,7 +51,6 @@ KNOWN = -1e4  # the prior of an alternative that there is no point in measuring
 _BISECTIONS = 10  # in the search for the bar
 _HIGHEST_BAR = 3.0  # above the leader, in the widest deviations
 _INDEX_SOFTNESS = 4.0  # the prior follows a log index this far below the best, then flattens
-_HOPE, _FADE = 2.0, 10.0  # as in the agent `hopeful`
 _MEAN_UNIT = 0.1  # of the widest deviation: the gap in means that is one logit, when earning
 
 
@@ -90,12 +90,11 @@ def _read(obs: Array, b: Array, x: Array) -> None:
             b[_NOISE, i, e], x[IS_LEADER, i, e] = row[NOISE * m + i], i == first
 
 
-def _read_other_choice(task: Task, obs: Array, left: Array, b: Array, x: Array) -> None:
+def _read_other_choice(task: Task, obs: Array, b: Array, x: Array) -> None:
     """As `_read`. There is no one leader to be behind, so the mean is minus a hopeful gap."""
     belief, choice = task.belief, task.choice
     sd, x[IS_LEADER] = belief.sd(obs), (picked := choice.picked(obs)).T
-    hope = _HOPE * np.minimum((left[:, None] - 1.0) / _FADE, 1.0) * sd
-    b[_MEAN] = -choice.gaps(belief.mean(obs) + choice.sign * hope).T
+    b[_MEAN] = -hopeful_gaps(choice, obs).T
     b[_GAP], b[_SD], b[_NOISE] = choice.gaps(obs).T, sd.T, belief.noise(obs).T
     b[_RIVAL_SD] = sd.mean(axis=1, where=picked)
 
@@ -233,7 +232,7 @@ def features(task: Task, obs: Array) -> Array:
     """float32 of shape (columns, alternatives, episodes)."""
     x, left = np.empty((COLUMNS, task.m, len(obs)), np.float32), task.future(obs)
     b, best_one = np.empty((5, task.m, len(obs))), isinstance(task.choice, BestOne)
-    _read(obs, b, x) if best_one else _read_other_choice(task, obs, left, b, x)
+    _read(obs, b, x) if best_one else _read_other_choice(task, obs, b, x)
     widest, contenders, long_run = b[_SD].max(axis=0), np.zeros(len(obs)), np.empty_like(b[_SD])
     _gap_inputs(b, contenders, x)
     _noise_inputs(b, left, long_run, x)

@@ -24,14 +24,15 @@ from rs_gym.learning.features import (
     WEIGHT,
     features,
 )
-from rs_gym.numerics.jit import Array, kernel
+from rs_gym.learning.guides import Guide
+from rs_gym.numerics.jit import Array, fused, kernel
 
 Weights = dict[str, Array]
-_BLOCK = 3360  # alternatives at a time, to stay in the caches
+_BLOCK = 6720  # alternatives at a time, to stay in the caches
 
 
-def shapes(hidden: int) -> dict[str, tuple[int, ...]]:
-    n = N_INPUTS
+def shapes(hidden: int, guide: Guide | None = None) -> dict[str, tuple[int, ...]]:
+    n = guide.n_inputs if guide else N_INPUTS
     return {
         "first": (hidden, n),
         "second": (hidden, hidden),
@@ -43,32 +44,40 @@ def shapes(hidden: int) -> dict[str, tuple[int, ...]]:
     }
 
 
-def initial_weights(task: Task, hidden: int, rng: np.random.Generator, imitate: bool) -> Weights:
+def initial_weights(
+    task: Task, hidden: int, rng: np.random.Generator, imitate: bool, guide: Guide | None = None
+) -> Weights:
     """A policy with no preferences; or, to `imitate`, the task's analytic index."""
-    weights = {name: np.zeros(shape) for name, shape in shapes(hidden).items()}
+    weights = {name: np.zeros(shape) for name, shape in shapes(hidden, guide).items()}
     for name in ("first", "second", "context"):
         weights[name] = rng.normal(size=weights[name].shape) / math.sqrt(weights[name].shape[1])
     weights["skip"][0] = imitate
-    if imitate and task.online:  # IE, with a z that grows with the horizon
+    if imitate and task.online and not guide:  # IE, with a z that grows with the horizon
         weights["linear"][0, [0, SAMPLES_LEFT - ONE]] = 1.0, 0.7
     return {name: value.astype(np.float32) for name, value in weights.items()}
 
 
-@kernel
+@fused
 def _add_product(w: Array, x: Array, out: Array) -> None:
     """out += w x. Unlike BLAS, it sums in one order wherever a column stands in the batch."""
-    zero, last = np.float32(0.0), len(x) - 1
     for h in range(len(w)):
-        total, f = out[h], 0
-        while f <= last:  # four rows of x at a time, then the rest one at a time
-            if f + 3 <= last:
-                w0, w1, w2, w3 = w[h, f], w[h, f + 1], w[h, f + 2], w[h, f + 3]
-                x0, x1, x2, x3, f = x[f], x[f + 1], x[f + 2], x[f + 3], f + 4
-            else:
-                w0, w1, w2, w3 = w[h, f], zero, zero, zero
-                x0, x1, x2, x3, f = x[f], x[f], x[f], x[f], f + 1
+        total, whole = out[h], len(x) - len(x) % 6
+        for f in range(0, whole, 6):  # six rows of x at a time, then the rest one at a time
+            a, b, c, d, e, g = (
+                w[h, f],
+                w[h, f + 1],
+                w[h, f + 2],
+                w[h, f + 3],
+                w[h, f + 4],
+                w[h, f + 5],
+            )
             for n in range(total.size):
-                total[n] += (w0 * x0[n] + w1 * x1[n]) + (w2 * x2[n] + w3 * x3[n])
+                part = total[n] + a * x[f, n] + b * x[f + 1, n] + c * x[f + 2, n]
+                total[n] = part + d * x[f + 3, n] + e * x[f + 4, n] + g * x[f + 5, n]
+        for f in range(whole, len(x)):
+            a = w[h, f]
+            for n in range(total.size):
+                total[n] += a * x[f, n]
 
 
 def _dense(*layers: tuple[Array, Array]) -> Array:
@@ -116,21 +125,24 @@ def _logits(x: Array, w: Weights, can_stop: bool) -> Array:
     logits = np.where(x[PRIOR] == KNOWN, -np.inf, w["skip"] * x[PRIOR] + x[GAIN] * output)
     if not can_stop:
         return logits
-    halt = _dense((w["stop"], np.concatenate([pooled, _pooled(inputs, share)[:N_INPUTS]])))
+    halt = _dense((w["stop"], np.concatenate([pooled, _pooled(inputs, share)[: len(inputs)]])))
     return np.concatenate([logits, w["skip"] * x[STOP_PRIOR, :1] + halt])
 
 
 class Network(Policy):
     """The set network as an agent: it takes the action with the highest logit."""
 
-    def __init__(self, env: Any, weights: Weights, seed: int | None = None) -> None:
+    def __init__(
+        self, env: Any, weights: Weights, seed: int | None = None, guide: Guide | None = None
+    ) -> None:
         super().__init__(env, seed)
+        self._features = guide.features if guide else features
         self._weights = {name: np.array(weights[name], np.float32, order="C") for name in shapes(0)}
 
     def logits(self, obs: Array) -> Array:
         out, rows = np.empty((len(obs), self.task.n_actions)), max(_BLOCK // self.task.m, 32)
         for start in range(0, len(obs), rows):
-            x = features(self.task, obs[start : start + rows])
+            x = self._features(self.task, obs[start : start + rows])
             out[start : start + rows] = _logits(x, self._weights, self.task.can_stop).T
         return out
 

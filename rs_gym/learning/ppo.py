@@ -13,6 +13,7 @@ from stable_baselines3.common.utils import ConstantSchedule
 from rs_gym import checks, storage
 from rs_gym.envs.engine import Engine, episode_bytes
 from rs_gym.envs.task import Task
+from rs_gym.learning.guides import Guide
 from rs_gym.learning.network import Weights
 from rs_gym.learning.saved import write_policy
 from rs_gym.learning.set_policy import SetPolicy
@@ -58,6 +59,8 @@ def plan_rollouts(
 
 class Resumable:
     """An on-policy model of Stable-Baselines3, as a `Run` needs it."""
+
+    guide: Guide | None = None
 
     def __init__(self, model: OnPolicyAlgorithm, task: Task, seed: int) -> None:
         self.model, self.seed = model, seed

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from rs_gym import storage
+from rs_gym import checks, storage
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.results import recorded_settings, versions
 from rs_gym.information.choice import BestOne
-from rs_gym.learning.family import family_ranges, ranges_of
+from rs_gym.learning.family import range_of_family, ranges_of
+from rs_gym.learning.guides import GUIDES, Guide
 from rs_gym.learning.network import Weights, shapes
 
-FORMAT, VERSION = "rs-gym policy", 1
+FORMAT, VERSION = "rs-gym policy", 2  # one without a guide is still written as format 1
 
 
 def kind_of(task: Task) -> str:
@@ -27,7 +28,11 @@ def _checksum(weights: Weights) -> str:
 
 
 def write_policy(
-    folder: storage.PathLike, task: Task, weights: Weights, made: dict[str, Any]
+    folder: storage.PathLike,
+    task: Task,
+    weights: Weights,
+    made: dict[str, Any],
+    guide: Guide | None = None,
 ) -> None:
     description = {
         "env": task.id,
@@ -36,14 +41,24 @@ def write_policy(
         "belief": task.belief.name,
         "choice": task.choice.name,
         "settings": recorded_settings(task),
-        "trained_on": family_ranges(task) if made.get("across") else ranges_of(task),
+        **(range_of_family(task) if made.get("across") else {"trained_on": ranges_of(task)}),
         "hidden": len(weights["first"]),
         "weights_sha256": _checksum(weights),
         "made": made,
         "versions": versions(),
     }
-    storage.write_arrays(Path(folder, "weights.npz"), FORMAT, VERSION, {}, weights)
-    storage.write_json(Path(folder, "policy.json"), FORMAT, VERSION, description)
+    version = VERSION if guide else 1
+    description |= {"guide": guide.name} if guide else {}
+    storage.write_arrays(Path(folder, "weights.npz"), FORMAT, version, {}, weights)
+    storage.write_json(Path(folder, "policy.json"), FORMAT, version, description)
+
+
+def guide_of(description: dict[str, Any]) -> Guide | None:
+    return (
+        GUIDES[checks.one_of("guide", description["guide"], GUIDES)]
+        if "guide" in description
+        else None
+    )
 
 
 def read_policy(folder: storage.PathLike) -> tuple[Weights, dict[str, Any]]:
@@ -51,7 +66,9 @@ def read_policy(folder: storage.PathLike) -> tuple[Weights, dict[str, Any]]:
     description = storage.read_json(folder / "policy.json", FORMAT, VERSION)
     _, weights = storage.read_arrays(folder / "weights.npz", FORMAT, VERSION)
     with storage.reading(folder, FORMAT):
-        if {name: w.shape for name, w in weights.items()} != shapes(description["hidden"]):
+        if {name: w.shape for name, w in weights.items()} != shapes(
+            description["hidden"], guide_of(description)
+        ):
             raise ValueError("the weights have the wrong shapes")
         if _checksum(weights) != description["weights_sha256"]:
             raise ValueError("the weights do not match the checksum in policy.json")
@@ -73,7 +90,7 @@ def departures(description: dict[str, Any], task: Task) -> list[str]:
     found = [
         f"{key} is {value}, not {description[key]}"
         for key, value in own.items()
-        if value != description[key]
+        if value not in (description[key], *description.get("beliefs", ()))
     ]
     for name, (low, high) in ranges_of(task).items():
         least, most = description["trained_on"].get(name, (low, high))

@@ -15,12 +15,13 @@ from rs_gym.evaluation.results import recorded_settings
 from rs_gym.evaluation.statistics import Estimate, estimate
 from rs_gym.evaluation.work import progress_bar
 from rs_gym.learning.evolution import Evolution
+from rs_gym.learning.guides import Guide
 from rs_gym.learning.network import Network, Weights
 from rs_gym.learning.saved import write_policy
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import seed_apart
 
-FORMAT, VERSION = "rs-gym checkpoint", 1
+FORMAT, VERSION = "rs-gym checkpoint", 2
 METHODS = ("ppo", "evolution")
 INTERVALS = 10
 _KEPT = "kept/"
@@ -31,6 +32,7 @@ class Learner(Protocol):
 
     default_steps: int
     steps_per_update: int
+    guide: Guide | None  # of the set network
     model: Any  # a Stable-Baselines3 model, which is the agent if there are no `weights`
 
     def begin(self, update: int) -> None:
@@ -111,7 +113,11 @@ class Run:
     @property
     def agent(self) -> Agent:
         """The policy at the last checkpoint."""
-        return Network(self.task, self._weights) if self._weights else self.learner.model
+        return (
+            Network(self.task, self._weights, guide=self.learner.guide)
+            if self._weights
+            else self.learner.model
+        )
 
     def __iter__(self) -> Iterator[float]:
         size = self.learner.steps_per_update
@@ -138,7 +144,7 @@ class Run:
     def save(self) -> None:
         if self._weights:
             made = self.made | {"command": self.command, "curve": self.curve}
-            write_policy(self.folder, self.task, self._weights, made)
+            write_policy(self.folder, self.task, self._weights, made, self.learner.guide)
         else:
             with storage.replacing(self.folder / "model.zip") as file:
                 self.learner.model.save(file)

@@ -104,6 +104,11 @@ def inline(function: F) -> F:
     return cast(F, _Kernel(function, forceinline=True))
 
 
+def fused(function: F) -> F:
+    """Compile a loop in which a * b + c is rounded once, where the processor can."""
+    return cast(F, _Kernel(function, fastmath={"contract"}))
+
+
 def reduction(function: F) -> F:
     """Compile a sum whose terms may be reordered; NaN and infinity keep their meaning."""
     return cast(F, _Kernel(function, fastmath={"reassoc", "contract", "nsz"}))

@@ -109,7 +109,7 @@ def trajectory(env_id, settings):
 def decisions(name, env_id, settings, parameters):
     """The agent's actions and scores along its own episodes, and its losses in `evaluate`."""
     env = gym.make_vec(env_id, 4, **{"budget": 15} | settings)
-    own = {"learned": {"warn": False}, "optimal": {"resolution": 30}}.get(name, {})
+    own = {"learned": {"warn": False, "version": 1}, "optimal": {"resolution": 30}}.get(name, {})
     try:
         agent = baselines.make(name, env, seed=3, **own | parameters)
     except baselines.NotApplicable:

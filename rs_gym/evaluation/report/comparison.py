@@ -33,8 +33,8 @@ _METHOD = (
     "baseline did best on each problem, which is a hard test: no single baseline need match it."
 )
 _SPENDING = (
-    " Each task's top three played until their intervals were within {:.2g}% on the problems that "
-    "allow more episodes. Agents far behind them played fewer."
+    " Further episodes went to each task's top three, to bring their intervals within {:.2g}%. "
+    "Agents far behind them played fewer, and their losses are scaled from the reference's."
 )
 
 
@@ -100,6 +100,10 @@ class Report:
             tables.setdefault(row["env"], []).append(cells)
         return [Table(header, rows, env, self._added) for env, rows in tables.items()]
 
+    def _headline(self) -> list[tuple[str, bool]]:
+        failed = [failure | {"verdict": "failed"} for failure in self.failures]
+        return headline.sentences(self.leaderboard, self.rows + failed, self._added)
+
     def _estimated(self) -> str:
         used = Counter({row["problem"]: row.get("metric", "loss") for row in self.rows}.values())
         counts = ", ".join(f"{estimates.label(metric)} on {n}" for metric, n in used.items())
@@ -107,13 +111,10 @@ class Report:
 
     def __str__(self) -> str:
         parts = [f"{t.caption}\n{table(t.header, t.rows)}" for t in self._boards()]
-        said = headline.sentences(self.leaderboard, self.rows, self._added)
-        parts += (
-            ["\n".join([*(printable(text) for text, _ in said), self._estimated()])]
-            if parts
-            else []
-        )
-        return "\n\n".join(parts) or "No problem has a loss to rank agents by."
+        if not parts:
+            return "No problem has a loss to rank agents by."
+        said = [printable(text) for text, _ in self._headline()]
+        return "\n\n".join([*parts, "\n".join([*said, self._estimated()])])
 
     __repr__ = __str__
 
@@ -171,7 +172,6 @@ class Report:
     def _overview(self, styles: Any) -> list[Section]:
         from rs_gym.evaluation.report import figures
 
-        said = headline.sentences(self.leaderboard, self.rows, self._added)
         scale = "with 95% intervals. The axis is even within ±5%."
         png = figures.leaderboard(self.leaderboard, styles, self._added)
         images = [Image("leaderboard", f"The leaderboard, {scale}", png)]
@@ -183,13 +183,11 @@ class Report:
         if self.about["suite"] == "comparison":
             text = "Percentages are losses relative to the best of the baselines that played."
         method = _METHOD
-        if (
-            len({row["episodes"] for row in self.rows if row["problem"] == self.rows[0]["problem"]})
-            > 1
-        ):
+        first_round = {problem["name"]: problem["episodes"] for problem in self.problems}
+        if any(row["episodes"] > first_round[row["problem"]] for row in self.rows):
             method += _SPENDING.format(100 * self.about["precision"])
         return [
-            Section("Who won where", text, [], images[:1], said),
+            Section("Who won where", text, [], images[:1], self._headline()),
             Section("Leaderboard", f"{method} {self._estimated()}", self._boards(), images[1:]),
         ]
 
@@ -227,7 +225,7 @@ def _about(problem: Row, rows: dict[str, Row]) -> str:
     settings = textwrap.shorten(json.dumps(problem["settings"]), _LONGEST, placeholder=" …")
     parts = [problem["description"], f"{problem['env']} with {settings}, seed {problem['seed']}."]
     if rows and (metric := (best := next(iter(rows.values()))).get("metric")):
-        bound = estimates.bound_text(problem["bound"], _estimate(best, metric))
+        bound = estimates.bound_text(problem["bound"], _estimate(best, "estimate"))
         parts += [estimates.WORDS[metric], bound]
     if problem["skipped"]:
         parts.append(f"Not defined here: {', '.join(problem['skipped'])}.")
@@ -243,7 +241,7 @@ def _table(rows: dict[str, Row], added: list[str]) -> Table:
     lines = [
         {
             "agent": agent,
-            estimates.label(metric): _estimate(row, metric),
+            estimates.label(metric): _estimate(row, "estimate" if "estimate" in row else "loss"),
             "against the reference": ""
             if row["verdict"] == "reference"
             else _share(row, "relative"),

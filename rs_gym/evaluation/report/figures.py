@@ -1,5 +1,6 @@
 """The figures of a comparison."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, PercentFormatter
 
-from rs_gym.evaluation.report.leaderboard import Row, opportunity_cost
+from rs_gym.evaluation.report.leaderboard import Row, log_error, opportunity_cost
 from rs_gym.evaluation.report.style import log_axis, picture, short
 from rs_gym.evaluation.trace import sharpest_curves
 
@@ -88,7 +89,15 @@ def leaderboard(board: list[Row], styles: Styles, added: Sequence[str]) -> bytes
                 ax.plot(row["relative"], k, **style)
             _share_axis(ax.xaxis, min(r["low"] for r in rows), max(r["high"] for r in rows))
             ax.set(title=env, xlabel="loss relative to the best baseline (lower is better)")
-            _name_rows(ax, [row["agent"] for row in rows], added)
+            missed = {
+                r["agent"]: f" ({r['problems']} of {r['of_problems']})"
+                for r in rows
+                if r["problems"] < r["of_problems"]
+            }
+            labels = {row["agent"]: row["agent"] + missed.get(row["agent"], "") for row in rows}
+            _name_rows(
+                ax, list(labels.values()), [labels[name] for name in added if name in labels]
+            )
     return drawn.png
 
 
@@ -124,6 +133,7 @@ def relative_curves(
                     colour = styles[name]["color"]
                     ax.fill_between(x, y - half, y + half, color=colour, alpha=0.15, linewidth=0)
             _share_axis(ax.yaxis, ax.dataLim.ymin, ax.dataLim.ymax)
+            ax.locator_params(axis="x", integer=True, nbins=6)
             how = "less" if kind == "correct" else "relative to"
             ax.set(xlabel=_time_label(kind), title=_LABELS[kind].removesuffix(" (nats)"))
             ax.set(ylabel=f"{how} that of {short(reference, 20)}")
@@ -131,22 +141,29 @@ def relative_curves(
 
 
 def frontier(points: dict[str, Row], rules: dict[str, list[list[float]]], styles: Styles) -> bytes:
-    """Agents as points, over the curves that the stopping rules trace as thresholds vary."""
-    with picture(size=(8.0, 5.4)) as drawn:
-        (ax,) = drawn.axes
+    """Agents against their samples: by loss, and over the curves that stopping rules trace."""
+    with picture(2, size=(5.6, 5.0)) as drawn:
+        losses, costs = drawn.axes
         for name, row in points.items():
-            style = styles[name] | {"linestyle": "", "markersize": 8, "zorder": 3}
-            ax.plot(row["samples"], opportunity_cost(row), gid=name, **style)
-        for rule, path in rules.items():
-            ax.plot(
-                *zip(*sorted(path), strict=True),
-                linestyle=RULE_STYLES[rule],
-                color="#666666",
-                gid=f"{rule} rule",
+            style, x = (
+                styles[name] | {"linestyle": "", "markersize": 8, "zorder": 3},
+                row["samples"],
             )
-        if min(min(line.get_ydata()) for line in ax.lines) > 0:
-            log_axis(ax.yaxis)
-        ax.set(xlabel="expected samples", ylabel="opportunity cost")
+            costs.plot(x, opportunity_cost(row), gid=name, **style)
+            if math.isfinite(log_error(row)):
+                losses.errorbar(x, row["relative"], row["relative_half_width"], **style)
+        samples = [row["samples"] for row in points.values()]
+        low, high = 0.7 * min(samples), 1.4 * max(samples)  # further out, the agents would merge
+        for rule, path in rules.items():
+            x, y = np.transpose(sorted(path))
+            near = slice(max(np.searchsorted(x, low) - 1, 0), np.searchsorted(x, high) + 1)
+            line = {"linestyle": RULE_STYLES[rule], "color": "#666666"}
+            costs.plot(x[near], y[near], gid=f"{rule} rule", **line)
+        if min(min(line.get_ydata()) for line in costs.lines) > 0:
+            log_axis(costs.yaxis)
+        costs.set(xlabel="expected samples", ylabel="opportunity cost")
+        _share_axis(losses.yaxis, losses.dataLim.ymin, losses.dataLim.ymax)
+        losses.set(xlabel="expected samples", ylabel="loss relative to the best baseline")
     return drawn.png
 
 

@@ -10,6 +10,7 @@ _OUTCOMES = {
     "significantly worse": "loses to the best baseline on",
     "not significant": "cannot be told from the best baseline on",
     "reference": "is the reference on",
+    "failed": "failed on",
 }
 
 

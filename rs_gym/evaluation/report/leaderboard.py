@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from rs_gym.evaluation.statistics import Estimate, relative
+from rs_gym.evaluation.statistics import Estimate, extended, relative
 from rs_gym.numerics.jit import Array
 
 Row = dict[str, Any]
@@ -34,7 +34,8 @@ def compare_on(
 ) -> list[Row]:
     """A row per agent, best first, against the baseline that did best on the same episodes.
 
-    `losses` hold each episode's `metric`. Agents may have played more or fewer of them.
+    `losses` hold each episode's `metric`. Agents may have played more or fewer of them, so
+    a row's `estimate` is its mean as if it had played all of the reference's.
     """
     rows = []
     reference = _best_of([name for name in baselines if name in losses] or list(losses), losses)
@@ -46,6 +47,8 @@ def compare_on(
             n = min(len(losses[name]), len(losses[reference]))
             gap = relative(losses[name][:n], losses[reference][:n], comparisons)
             row |= {"metric": metric, "reference": reference, "relative": gap.mean}
+            level = extended(losses[name], losses[reference])
+            row |= {"estimate": level.mean, "estimate_half_width": level.half_width}
             row["relative_half_width"] = gap.half_width
             row["verdict"] = "reference" if name == reference else verdict(gap)
         rows.append(row)
