@@ -48,8 +48,17 @@ class AIG(IG):
     needs = ("approximate_gains",)
     grid: ClassVar[Grid] = {"centred": [False, True]}
 
-    def __init__(self, env: Any, *, centred: bool = False, **common: Any) -> None:
-        super().__init__(env, **common)
+    def __init__(
+        self,
+        env: Any,
+        *,
+        centred: bool = False,
+        warmup: int | None = None,
+        stop: str | None = None,
+        threshold: float | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(env, warmup=warmup, stop=stop, threshold=threshold, seed=seed)
         self.centred = checks.flag("centred", centred)
 
     def _scores(self, obs: Array, keys: Array) -> Array:

@@ -119,6 +119,8 @@ print(*{e.data["dispatcher"].py_func.__module__ for _, e in compiles.buffer})
 def test_every_agent_and_belief_works_with_the_compiler_off():
     code = """
 import json, gymnasium as gym, baselines, rs_gym
+from rs_gym.evaluation.episodes import play
+from rs_gym.evaluation.players import Player
 from tests.helpers import BELIEFS, IDS, make
 found = []
 for env_id in IDS:
@@ -129,8 +131,12 @@ for env_id in IDS:
         slow = {"gittins", "optimal", "whittle"} | ({"ig"} if belief == "correlated" else set())
         names = ["kg"] if env_id != "CostStopping-v0" else sorted(set(baselines.names()) - slow)
         if (belief, env_id) != ("correlated", "RankingSelectionEntropy-v0"):
-            agents = {name: agent for name in names if (agent := make(name, env))}
-            found += [m["return"][0] for m in rs_gym.evaluate(env, agents, 1).values()]
+            own = {"learned": {"version": 1}}  # the latest builds on whittle
+            for agent in filter(None, (make(name, env, **own.get(name, {})) for name in names)):
+                found.append(play(Player(agent, agent.task, 1), 0, 0, 1)["return"][0])
+        if env_id == "RankingSelection-v0":
+            results = rs_gym.evaluate(env, make("kg", env), 1)
+            found.append(results["agent"][results.metric][0])
 print(json.dumps(found))
 """
     plain, compiled = (

@@ -11,6 +11,7 @@ from rs_gym import storage
 from rs_gym.evaluation import Results
 from rs_gym.evaluation.episodes import play
 from rs_gym.evaluation.evaluate import run_agent
+from rs_gym.evaluation.luck import Sharpness
 from rs_gym.evaluation.players import player_for
 from rs_gym.evaluation.statistics import estimate, relative
 from rs_gym.experiments import tuning
@@ -28,7 +29,7 @@ def test_results_do_not_depend_on_workers_batches_or_earlier_runs(name):
     env = gym.make(STOPPING, cost=0.01)
     agent = baselines.make(name, env)
     one, two = (rs_gym.evaluate(env, agent, 9000, workers=n)["agent"] for n in (1, 2))
-    few = play(player_for(agent, agent.task, 7, 0), 0, 5000, 5007)
+    few = play(player_for(agent, agent.task, 7, 0), 0, 5000, 5007, sharp=Sharpness.USUAL)
     for metric, values in one.items():
         assert np.array_equal(values, two[metric])
         assert np.array_equal(values[5000:5007], few[metric])

@@ -10,6 +10,7 @@ import baselines
 import rs_gym
 from rs_gym.experiments import Report
 from rs_gym.experiments.jobs import Runner
+from rs_gym.experiments.papers import compounds
 from rs_gym.learning import train
 from rs_gym.learning.models import load_model
 from tests.helpers import SAMPLES, STOPPING, visited
@@ -53,7 +54,8 @@ def test_report_1_with_its_results_and_run(tmp_path):
     assert chunk["loss"].tolist() == EXPECTED["loss"]
 
 
-def test_reproduction_1_has_the_keys_that_are_written_today(tmp_path):
+def test_reproduction_1_has_the_keys_that_are_written_today(tmp_path, monkeypatch):
+    monkeypatch.setattr(compounds, "SITES", (4, 3, 2))
     rs_gym.experiments.reproduce("survey-2010", tmp_path, episodes=20)
     paths = SAMPLES / "reproduction-1.json", tmp_path / "survey-2010" / "report.json"
     old, new = (json.loads(path.read_text()) for path in paths)

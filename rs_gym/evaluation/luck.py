@@ -59,7 +59,7 @@ class Luck:
         if task.can_stop or task.online or task.prices.blocks or task.budgets.distribution:
             return False
         if task.objective == "entropy":
-            small = task.values.effort * task.m * task.budget <= _SMALL
+            small = task.values.effort == 1 and task.m * task.budget <= _SMALL
             return task.values.exact_gains and sharp >= (
                 Sharpness.USUAL if small else Sharpness.UTMOST
             )
