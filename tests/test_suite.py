@@ -1,5 +1,6 @@
 """Where a benchmark's episodes go, its cache, and what its report opens with."""
 
+import multiprocessing
 import os
 
 import gymnasium as gym
@@ -15,6 +16,7 @@ from rs_gym.evaluation.report.leaderboard import compare_on, leaderboard
 from rs_gym.evaluation.results import recorded_settings
 from rs_gym.experiments import bench, cache, jobs, trials
 from rs_gym.experiments.contenders import wanted_episodes
+from rs_gym.experiments.processes import start_processes
 from rs_gym.experiments.suite import suite_problems
 from tests.helpers import BANDIT, PATH, SELECTION
 
@@ -136,6 +138,11 @@ def test_processes_give_what_threads_give(tmp_path, monkeypatch):
             assert bool(runner._processes) == (many == 1)
             found.append(trial.collect(runner).metrics["loss"])
     assert np.array_equal(*found)
+
+
+def test_a_daemon_which_may_have_no_children_keeps_to_threads(monkeypatch):
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    assert start_processes(2) is None
 
 
 def test_intervals_still_cover_when_episodes_go_by_their_width():

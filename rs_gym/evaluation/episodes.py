@@ -27,6 +27,7 @@ def play(
     """Each metric of episodes start to stop - 1, which are at most `player.rows`.
 
     `watch` sees the start and every step, and `around(act, *arguments)` wraps each decision.
+    `sharp` says which further estimates of the loss to find.
     """
     with player.batch(seed, start, stop) as plain_act:
         act = functools.partial(around, plain_act) if around else plain_act

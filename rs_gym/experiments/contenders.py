@@ -46,10 +46,8 @@ def wanted_episodes(rows: list[Row], precision: float, cheapness: Mapping[str, i
     for standing in board:
         env, ratio = standing["env"], 1 + standing["relative"]
         third = max(row["relative"] for row in [r for r in board if r["env"] == env][:_TOP])
-        behind, effort = (
-            standing["relative"] - third,
-            getattr(AGENTS.get(standing["agent"]), "effort", 1),
-        )
+        behind = standing["relative"] - third
+        effort = getattr(AGENTS.get(standing["agent"]), "effort", 1)
         allowed = max(precision * math.sqrt(effort), behind / 3) if behind > 0 else precision
         if standing["high"] - standing["relative"] > allowed:
             own = [r for r in rows if (r["env"], r["agent"]) == (env, standing["agent"])]

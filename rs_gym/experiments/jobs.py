@@ -19,6 +19,7 @@ from rs_gym import storage
 from rs_gym.evaluation.users_code import is_ours, users_traceback
 from rs_gym.evaluation.work import count_workers, progress_bar
 from rs_gym.experiments.cache import Cache
+from rs_gym.experiments.processes import start_processes
 from rs_gym.numerics.jit import Array
 
 FORMAT, VERSION = "rs-gym run", 1
@@ -161,12 +162,7 @@ class Runner:
         return errors
 
     def _start_processes(self) -> None:
-        """Short batches spend much of their time in Python, where threads wait for each other."""
-        if self.workers > 1:
-            import loky  # whose processes, unlike multiprocessing's, do not rerun the user's script
-
-            alone = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-            self._processes = self._processes or loky.ProcessPoolExecutor(self.workers, env=alone)
+        self._processes = self._processes or start_processes(self.workers)
 
     def map(self, function: Callable[..., Any], *columns: Sequence[Any]) -> Iterator[Any]:
         """`map` for a function of ours, where each call takes about a second."""
@@ -189,9 +185,8 @@ class Runner:
         try:
             for job in jobs:
                 pool = self._processes if job.key and self._processes else threads
-                pending[pool.submit(_attempt, functools.partial(job.function, *job.arguments))] = (
-                    job
-                )
+                work = functools.partial(job.function, *job.arguments)
+                pending[pool.submit(_attempt, work)] = job
             for future in concurrent.futures.as_completed(pending):
                 yield pending.pop(future), future.result()
         finally:

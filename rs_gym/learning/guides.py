@@ -52,7 +52,7 @@ class Guide(ABC):
         scene, x = Scene(task, obs), np.empty((ONE + self.n_inputs, task.m, len(obs)), np.float32)
         advice = self.advise(scene)
         x[PRIOR] = -_SOFTNESS * np.log(1.0 + advice.behind / _SOFTNESS)
-        if not task.online:  # where a known arm may be the one to pull
+        if not task.online:  # on the bandit, a known arm may be the one to pull
             x[PRIOR][scene.known] = KNOWN
         x[GAIN], x[STOP_PRIOR], x[WEIGHT] = 1.0, advice.stop, share_of(nearness(advice.behind))
         inputs = [*scene.common_inputs(), falling(0.5 * advice.behind), *advice.inputs]
