@@ -5,6 +5,7 @@ from scipy import stats
 
 import baselines
 import rs_gym
+from baselines.stopping import StoppingRule
 from rs_gym.information import allocation_value, log_kg
 from tests.helpers import BANDIT, ENTROPY, SELECTION, STOPPING, assert_mean, make, visited
 
@@ -53,14 +54,15 @@ def test_it_achieves_its_value_and_no_agent_beats_it(env_id, settings):
         assert gap.mean() >= -4 * gap.std() / np.sqrt(1500), name
 
 
-def test_it_never_stops_before_kgs_rule_does():
+def test_it_never_stops_before_kgs_rule_does(monkeypatch):
     env, obs = visited(STOPPING, 3000, n_alternatives=2, cost=0.003, budget=40)
     optimal = baselines.Optimal(env)
     goes_on, stops = baselines.KG(env).predict(obs)[0] < 2, optimal.predict(obs)[0] == 2
     assert not (stops & goes_on).any()
     assert stops.any()
     assert (~stops & ~goes_on).any()
-    optimal._plan.kg_rule.threshold = 1e9  # without the guard, the solution alone says the same
+    # Without the guard, the solution alone says the same.
+    monkeypatch.setattr(StoppingRule, "stops", lambda *_: True)
     assert not ((optimal.predict(obs)[0] == 2) & goes_on).any()
 
 
