@@ -31,9 +31,9 @@ def check_precision(precision: float, task: Task | None = None) -> float:
 def widest(losses: Mapping[str, Array]) -> float:
     """The widest paired interval of a table, over the lowest loss; for one agent, its own."""
     least, pairs = min(losses.values(), key=lambda loss: loss.mean()), math.comb(len(losses), 2)
-    gaps = [estimate(loss - least if pairs else loss, pairs).half_width for loss in losses.values()]
     if least.mean() <= 0:
         return math.inf
+    gaps = [estimate(loss - least if pairs else loss, pairs).half_width for loss in losses.values()]
     shares = [relative(loss, least, pairs).half_width for loss in losses.values()]
     return float(max(max(gaps) / least.mean(), *shares))
 

@@ -11,7 +11,7 @@ from rs_gym.numerics.jit import Array
 
 # The pulls left at which an index is found. Between them it is taken to be linear in their log.
 _HORIZONS = np.unique(np.rint(1.4 ** np.arange(64))).astype(np.int64)
-HOPE, FADE = 2.0, 10.0
+_HOPE, _FADE = 2.0, 10.0  # saved policies depend on these, so the agent has defaults of its own
 
 
 def gittins_objection(values: Values[Any], discount: float, budget: int) -> str | None:
@@ -45,7 +45,7 @@ def gittins(values: Values[Any], obs: Array, discount: float) -> Array:
     return scores
 
 
-def hopeful_gaps(choice: Choice, obs: Array, z: float = HOPE, fade: float = FADE) -> Array:
+def hopeful_gaps(choice: Choice, obs: Array, z: float = _HOPE, fade: float = _FADE) -> Array:
     """The gaps if every mean were z deviations better; the hope fades over the last samples."""
     m = choice.m
     hope = z * np.minimum((obs[:, LEFT:] - 1.0) / fade, 1.0) * obs[:, SD * m : (SD + 1) * m]

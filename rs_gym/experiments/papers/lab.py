@@ -92,10 +92,10 @@ class Lab:
             raise RuntimeError(
                 "; ".join(f"{name} failed: {error}" for name, error in errors.items())
             )
-        for name, own in trials.items():
+        for about, (name, own) in zip(self.settings[-len(trials) :], trials.items(), strict=True):
             played = {label: trial.collect(self.runner) for label, trial in own.items()}
             metric = sharpest({label: one.metrics for label, one in played.items()}) or "loss"
-            next(about for about in self.settings if about["name"] == name)["metric"] = metric
+            about["metric"] = metric
             yield (
                 name,
                 {
