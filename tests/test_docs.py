@@ -6,6 +6,7 @@ import shlex
 import pytest
 
 from baselines import registry
+from rs_gym.cli import main
 from rs_gym.cli.parser import make_parser
 from tests.helpers import ROOT
 from tests.pins.record import PACKAGES
@@ -58,3 +59,14 @@ def test_the_recurrent_example_runs(capsys):
 
     recurrent.main(steps=1, episodes=20)
     assert "recurrent" in capsys.readouterr().out
+
+
+def test_the_readmes_first_commands_and_picture(tmp_path, monkeypatch, capsys):
+    from examples import overview
+
+    monkeypatch.chdir(ROOT)
+    compare, suggest = re.findall(r"\| `rs-gym (.*?)` \|", PAGES[0].read_text(encoding="utf-8"))
+    assert main([*compare.split(), "--episodes", "200"]) == main(suggest.split()) == 0
+    assert {"ttts", "compact"} <= set(capsys.readouterr().out.split())
+    overview.main(tmp_path / "overview.png")
+    assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
