@@ -7,9 +7,9 @@ from typing import Any
 from rs_gym import checks
 from rs_gym.checks import NotApplicable
 from rs_gym.envs.task import Task, task_of
-from rs_gym.learning.guides import guide_for
+from rs_gym.learning.family import family_of, first_family_of, kind_of
 from rs_gym.learning.network import Network
-from rs_gym.learning.saved import departures, guide_of, kind_of, read_policy
+from rs_gym.learning.saved import departures, guide_of, read_policy
 from rs_gym.storage import PathLike
 
 _SHIPPED = Path(__file__).parent / "policies"
@@ -17,11 +17,9 @@ _LATEST = 2
 
 
 def _shipped(task: Task, version: int | None) -> Path:
-    """Version 2 adds a policy for each guide, and keeps the first ones for other problems."""
+    """Version 2 adds a policy for each family, and keeps the first ones for other problems."""
     version = _LATEST if version is None else checks.whole_number("version", version, 1, _LATEST)
-    if version > 1 and (guide := guide_for(task)):
-        return _SHIPPED / guide.name
-    return _SHIPPED / (kind_of(task) if task.objective == "value" else "entropy")
+    return _SHIPPED / (family_of(task) if version > 1 else first_family_of(task)).name
 
 
 class Learned(Network):

@@ -1,21 +1,26 @@
-"""The shipped policies on problems that training never had: `python -m benchmarks.learned [WORD]`.
+"""The shipped policies against their best rivals, on a seed that nothing was trained or chosen on.
 
-Rivals are tuned on their own episodes, and nothing was trained or chosen on this seed.
+python -m benchmarks.learned suite FOLDER [WORD]   # after `rs-gym bench --size full --out FOLDER`
+python -m benchmarks.learned released [WORD]       # against version 1, on the tasks' defaults
+python -m benchmarks.learned unseen [WORD]         # sizes and priors that training never had
 """
 
+import contextlib
 import sys
+from collections.abc import Iterator
 from typing import Any
-
-import gymnasium as gym
 
 import baselines
 import rs_gym
 from rs_gym.envs.graph import layered
-from rs_gym.envs.task import task_of
-from rs_gym.evaluation.statistics import relative
+from rs_gym.envs.registry import make_task
+from rs_gym.envs.task import Task
+from rs_gym.evaluation.statistics import estimate, relative
+from rs_gym.experiments import Report
 from rs_gym.experiments.agents import build_all
+from rs_gym.experiments.suite import suite_problems
 
-SEED = 2027
+SEED, PRECISION = 2027, 0.005
 SELECTION, ENTROPY = "RankingSelection-v0", "RankingSelectionEntropy-v0"
 BANDIT, STOPPING, PATH = "OnlineBandit-v0", "CostStopping-v0", "PathSelection-v0"
 RIVALS = {
@@ -26,6 +31,8 @@ RIVALS = {
     PATH: "hopeful:tuned kg ie:tuned",
 }
 UNEVEN = {"prior_mean": {"uniform": [-1, 1]}, "prior_var": {"choice": [0.1, 0.5, 1, 2]}}
+YES_NO = {"belief": "beta", "prior_successes": 3, "prior_failures": 10}
+LINE = rs_gym.beliefs.covariance_from_positions(range(30), length_scale=5, kernel="matern")
 # By task: a label, its settings, and the episodes.
 CASES: dict[str, list[tuple[str, dict[str, Any], int]]] = {
     SELECTION: [
@@ -47,7 +54,8 @@ CASES: dict[str, list[tuple[str, dict[str, Any], int]]] = {
         ("5 alternatives", {"n_alternatives": 5}, 20_000),
         ("30 alternatives", {"n_alternatives": 30, "budget": 240}, 6000),
         ("uneven priors", UNEVEN, 20_000),
-        ("a cost of 0.05", {"cost": 0.05}, 20_000),
+        ("a cost of 0.15", {"cost": 0.15}, 20_000),
+        ("100 alternatives", {"n_alternatives": 100, "cost": 0.003, "budget": 600}, 2000),
     ],
     PATH: [
         ("4 layers of 36 links", {"edges": layered(4, 6), "budget": 60}, 2000),
@@ -56,19 +64,90 @@ CASES: dict[str, list[tuple[str, dict[str, Any], int]]] = {
 }
 
 
+OTHER_BELIEFS: list[tuple[str, str, dict[str, Any], int]] = [
+    (SELECTION, "the best 10 of 30", {"n_alternatives": 30, "select": 10, "budget": 90}, 5000),
+    (SELECTION, "yes/no, Beta(3, 10)", YES_NO | {"n_alternatives": 5, "budget": 60}, 10_000),
+    (
+        SELECTION,
+        "unknown noise, 30",
+        {"belief": "normal_gamma", "n_alternatives": 30, "budget": 60},
+        2000,
+    ),
+    (
+        SELECTION,
+        "pooled, normal noise",
+        {"belief": "pooled", "n_alternatives": 5, "budget": 30},
+        40_000,
+    ),
+    (SELECTION, "30 on a line", {"prior_cov": LINE, "budget": 15}, 4000),
+    (STOPPING, "the best 2 of 5", {"n_alternatives": 5, "select": 2, "cost": 0.003}, 5000),
+    (STOPPING, "yes/no, Beta(3, 10)", YES_NO | {"n_alternatives": 5, "cost": 0.0005}, 4000),
+    (
+        STOPPING,
+        "unknown noise, 5",
+        {"belief": "normal_gamma", "n_alternatives": 5, "cost": 0.005},
+        4000,
+    ),
+]
+
+
+def against_best(label: str, task: Task, rivals: dict[str, Any], **size: Any) -> str:
+    agents = rivals | {"learned": baselines.make("learned", task, warn=False)}
+    results = rs_gym.evaluate(task, agents, seed=SEED, progress=False, **size)
+    loss = {name: own[results.metric or "loss"] for name, own in results.items()}
+    ours, best = loss.pop("learned"), min(loss, key=lambda name: loss[name].mean())
+    gap = relative(ours, loss[best])
+    line = f"{label}: {gap.mean:+.1%} ± {gap.half_width:.1%} against {best}"
+    with contextlib.suppress(baselines.NotApplicable):
+        above = estimate(ours / baselines.loss_bound(task) - 1)
+        line += f"; {above.mean:+.1%} ± {above.half_width:.1%} against the bound"
+    return line
+
+
+def suite(folder: str, word: str = "") -> Iterator[str]:
+    """Each problem's rival is the baseline that did best in that benchmark, as it was tuned."""
+    rows = Report.load(folder).to_dataframe().fillna({"tuned": ""})
+    best = rows[rows.agent == rows.reference].set_index("problem")
+    for problem in suite_problems("standard-v2"):
+        if word in problem.name:
+            task, row = problem.task(), best.loc[problem.name]
+            spec = ":".join([row.agent, *filter(None, row.tuned.split(", "))])
+            rival = build_all([spec], task, 0, SEED)
+            yield against_best(problem.name, task, rival, episodes=2000, precision=PRECISION)
+
+
+def released(word: str = "") -> Iterator[str]:
+    for env_id in (SELECTION, BANDIT, STOPPING):  # the entropy task has only version 1
+        if word in env_id:
+            task = make_task(env_id)
+            first = {"version 1": baselines.make("learned", task, version=1)}
+            yield against_best(env_id, task, first, precision=0.002)
+
+
+def unseen(word: str = "") -> Iterator[str]:
+    """Rivals are tuned on their own episodes."""
+    cases = [(env_id, *case) for env_id, own in CASES.items() for case in own]
+    for env_id, label, settings, episodes in cases + OTHER_BELIEFS:
+        if word in (label := f"{env_id}, {label}"):
+            task = make_task(env_id, **settings)
+            specs = [spec for spec in RIVALS[env_id].split() if _applies(spec, task)]
+            rivals = build_all(specs, task, max(episodes // 10, 200), SEED)
+            yield against_best(label, task, rivals, episodes=episodes)
+
+
+def _applies(spec: str, task: Task) -> bool:
+    try:
+        return bool(baselines.make(spec.partition(":")[0], task))
+    except baselines.NotApplicable:
+        return False
+
+
 def main() -> None:
-    for env_id, cases in CASES.items():
-        for label, settings, episodes in cases:
-            if not all(word in f"{env_id} {label}" for word in sys.argv[1:]):
-                continue
-            env = gym.make(env_id, **settings)
-            agents = build_all(RIVALS[env_id].split(), task_of(env), max(episodes // 10, 200), SEED)
-            agents["learned"] = baselines.make("learned", env, warn=False)
-            results = rs_gym.evaluate(env, agents, episodes, SEED)
-            loss = {name: own[results.metric or "loss"] for name, own in results.items()}
-            ours, best = loss.pop("learned"), min(loss, key=lambda name: loss[name].mean())
-            gap = relative(ours, loss[best])
-            print(f"{env_id}, {label}: {gap.mean:+.1%} ± {gap.half_width:.1%} against {best}")
+    parts: dict[str, Any] = {"suite": suite, "released": released, "unseen": unseen}
+    if not sys.argv[1:] or sys.argv[1] not in parts:
+        raise SystemExit(__doc__)
+    for line in parts[sys.argv[1]](*sys.argv[2:]):
+        print(line, flush=True)
 
 
 if __name__ == "__main__":

@@ -108,6 +108,16 @@ def information() -> Iterator[Row]:
         yield [f"{name}, nats given up per choice", *(f"{x:.4f}" for x in lost), "", "no more", met]
 
 
+def learned() -> Iterator[Row]:
+    env, obs = met_on_the_way(400)
+    ours, first, kg = (
+        (functools.partial(agent.predict, obs), len(obs))
+        for agent in (baselines.Learned(env), baselines.Learned(env, version=1), baselines.KG(env))
+    )
+    yield race("learned decision, against version 1", ours, first, 2)
+    yield race("learned decision, against kg", ours, kg, 2 / 17)
+
+
 def correlated() -> Iterator[Row]:
     env, obs = met_on_the_way(4, **smooth())
     agent, layout = baselines.KG(env), Correlated(100)
@@ -214,6 +224,7 @@ def main() -> int:
         steps,
         evaluation,
         information,
+        learned,
         correlated,
         workers,
         training,

@@ -8,12 +8,17 @@ import pytest
 from scipy import special
 
 import baselines
+from rs_gym.beliefs import covariance_from_features
 from rs_gym.envs.task import task_of
+from rs_gym.learning import network as layers
 from rs_gym.learning import scene
-from rs_gym.learning.guides import GUIDES, guide_for
+from rs_gym.learning.family import FAMILIES, draw_task, family_of
+from rs_gym.learning.guides import by_value
 from rs_gym.learning.network import Network, initial_weights
-from tests.helpers import BANDIT, PATH, SELECTION, STOPPING, visited
+from rs_gym.numerics.simd import log32
+from tests.helpers import BANDIT, ENTROPY, PATH, SELECTION, STOPPING, visited
 
+SHIPPED = baselines.learned._SHIPPED
 UNEVEN = {"prior_mean": {"uniform": [-1, 1]}, "prior_var": {"log_uniform": [0.2, 3]}}
 CASES = [
     ("whittle", STOPPING, {"cost": 0.02}),
@@ -21,11 +26,36 @@ CASES = [
     ("gittins", BANDIT, {"discount": 1, "budget": 14}),
     ("hopeful", PATH, {}),
 ]
+LINKED = {"features": np.random.default_rng(1).normal(size=(7, 3))}
+ALL = [
+    *(case[1:] for case in CASES),
+    (STOPPING, {"cost": 0.001}),
+    (STOPPING, {"cost": 0.001, "select": 2}),
+    (SELECTION, {}),
+    (SELECTION, {"select": 3}),
+    (SELECTION, {"belief": "normal_gamma"}),
+    (SELECTION, {"belief": "pooled"}),
+    (SELECTION, LINKED),
+]
+# A problem of each family.
+MEMBERS = {
+    "path": (PATH, {}),
+    "arms": (BANDIT, {"belief": "beta"}),
+    "cheap-samples": (STOPPING, {}),
+    "dear-samples": (STOPPING, {"cost": 2.0, "prior_var": 1e4, "noise_var": 1e4}),
+    "other-stopping": (STOPPING, {"belief": "beta"}),
+    "best-one": (SELECTION, {}),
+    "best-few": (SELECTION, {"select": 3}),
+    "yes-no": (SELECTION, {"belief": "beta"}),
+    "unknown-noise": (SELECTION, {"belief": "normal_gamma"}),
+    "no-prior": (SELECTION, {"belief": "normal_gamma", "noninformative": True}),
+    "correlated": (SELECTION, {"prior_cov": covariance_from_features(LINKED["features"])}),
+}
 
 
 def network(env, spread=0.0):
     task, rng = task_of(env), np.random.default_rng(0)
-    weights = initial_weights(task, 12, rng, True, guide := guide_for(task))
+    weights = initial_weights(task, 12, rng, True, guide := family_of(task).guide)
     for name in ("out", "linear", "stop"):
         weights[name] += spread * rng.normal(size=weights[name].shape)
     return Network(task, weights, guide=guide)
@@ -35,25 +65,24 @@ def network(env, spread=0.0):
 def test_an_untrained_network_acts_as_its_guide(name, env_id, settings):
     env, obs = visited(env_id, episodes=300, steps=12, **settings, **UNEVEN)
     agent, rule = network(env), baselines.make(name, env)
-    assert guide_for(env.task) is GUIDES[name]
     actions = rule.predict(obs)[0]
     assert np.array_equal(agent.predict(obs)[0], actions)
     assert (env.task.m in actions) == (name == "whittle")
 
 
-@pytest.mark.parametrize(("name", "env_id", "settings"), CASES)
-def test_units_and_the_place_in_a_batch_do_not_matter(name, env_id, settings):
+@pytest.mark.parametrize(("env_id", "settings"), ALL)
+def test_units_and_the_place_in_a_batch_do_not_matter(env_id, settings):
     found = []
     for unit in (1, 1e-60, 1e60):
         own = settings | {"prior_var": unit**2, "noise_var": 2 * unit**2}
-        own |= {"cost": 0.02 * unit} if "cost" in own else {"prior_mean": 7 * unit}
+        own |= {"cost": own["cost"] * unit} if "cost" in own else {"prior_mean": 7 * unit}
         env, obs = visited(env_id, episodes=37, steps=8, **own)
         found.append((agent := network(env, 0.3)).logits(obs))
         assert np.array_equal(agent.logits(obs[5:8]), found[-1][5:8])
     assert found[1] == pytest.approx(found[0], abs=1e-2) == found[2]
 
 
-@pytest.mark.parametrize(("name", "env_id", "settings"), CASES)
+@pytest.mark.parametrize(("env_id", "settings"), ALL)
 @pytest.mark.parametrize(
     "odd",
     [
@@ -65,7 +94,9 @@ def test_units_and_the_place_in_a_batch_do_not_matter(name, env_id, settings):
     ],
     ids=str,
 )
-def test_odd_beliefs_give_logits_that_can_be_compared(name, env_id, settings, odd):
+def test_odd_beliefs_give_logits_that_can_be_compared(env_id, settings, odd):
+    if "features" in settings:  # whose prior is the coefficients', and takes no distribution
+        odd = {name: [0, 1e-40, 1e30] if isinstance(v, dict) else v for name, v in odd.items()}
     env, obs = visited(env_id, episodes=20, **settings, **odd)
     logits = network(env, 0.3).logits(obs)
     assert not np.isnan(logits).any()
@@ -75,7 +106,66 @@ def test_odd_beliefs_give_logits_that_can_be_compared(name, env_id, settings, od
 def test_the_rough_value_of_a_move_follows_the_exact_one():
     z = np.linspace(0, 3, 13)
     exact = np.log(np.exp(-z * z / 2) - z * special.ndtr(-z) * np.sqrt(2 * np.pi))
-    assert scene.log_value(2 * z, np.full(13, 2.0)) == pytest.approx(exact + np.log(2), abs=0.06)
+    found = scene.log_value(np.float32(2 * z), np.full(13, 2, np.float32))
+    assert found == pytest.approx(exact + np.log(2), abs=0.06)
+
+
+def test_the_single_precision_log():
+    for x in np.geomspace(2e-38, 3e38, 501, dtype=np.float32):
+        assert log32(x) == pytest.approx(np.log(float(x)), rel=3e-7, abs=3e-7)
+
+
+@pytest.mark.parametrize("settings", [{}, {"select": 4}, {"noise_var": 50, "budget": 500}])
+def test_the_quick_kg_star_follows_the_exact_one(settings):
+    env, obs = visited(SELECTION, episodes=300, steps=25, **settings, **UNEVEN)
+    seen, exact = scene.Scene(env.task, obs), baselines.KGStar(env).scores(obs)
+    quick = by_value.log_kg_star(seen.gap, seen.sd, seen.noise, seen.left).T
+    quick = quick + np.log(seen.unit / np.sqrt(2 * np.pi))[:, None]
+    assert quick == pytest.approx(exact, abs=0.35)  # log(1 / 0.72), far in the tail
+    chosen = np.take_along_axis(exact, quick.argmax(axis=1)[:, None], axis=1)
+    assert (exact.max(axis=1, keepdims=True) - chosen).max() < 0.03
+
+
+def test_with_no_prior_counts_follow_boltzmanns_odds():
+    env = gym.make(SELECTION, belief="pooled", n_alternatives=3, budget=1000)
+    belief, mean, agent = task_of(env).belief, np.array([0.0, -0.6, -1.2]), network(env)
+    obs = env.reset(seed=0)[0]
+    belief.mean(obs)[:], belief.noise(obs)[:] = mean, 2.0
+    for _ in range(600):
+        belief.count(obs)[agent.predict(obs)[0]] += 1
+    assert belief.count(obs) == pytest.approx(606 * special.softmax(mean / 0.6), abs=1.5)
+
+
+def test_linear_and_correlated_beliefs_give_the_slopes_that_their_covariance_does():
+    chances = np.random.default_rng(0).dirichlet(np.ones(7), 5)
+    env, obs = visited(SELECTION, episodes=5, steps=4, **LINKED)
+    linear, correlated = env.task.belief, task_of(gym.make(SELECTION, prior_cov=np.eye(7))).belief
+    cov = LINKED["features"] @ linear.cov(obs) @ LINKED["features"].T
+    same = correlated.pack(linear.mean(obs), linear.sd(obs), linear.noise(obs), cov)
+    expected = [
+        np.diag(np.cov(own / np.sqrt(np.diag(own)), rowvar=False, aweights=p, bias=True))
+        for own, p in zip(cov, chances, strict=True)
+    ]
+    for belief, state in ((linear, obs), (correlated, same)):
+        assert belief.slope_variance(state, chances) == pytest.approx(np.array(expected))
+        assert belief.cov_times(state, chances) == pytest.approx((cov @ chances[..., None])[..., 0])
+
+
+@pytest.mark.parametrize(("rows", "inputs"), [(12, 16), (1, 22), (7, 3), (5, 9)])
+def test_a_layer_is_a_matrix_product_at_any_size(rows, inputs):
+    rng = np.random.default_rng(0)
+    w, x = rng.random((rows, inputs), np.float32), rng.random((inputs, 3, 11), np.float32)
+    assert layers._dense((w, x)) == pytest.approx(np.tensordot(w, x, 1), rel=1e-5)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_family_has_its_policy_and_draws_problems_that_its_guide_suits(name):
+    env_id, settings = MEMBERS[name]
+    task, rng = task_of(gym.make(env_id, **settings)), np.random.default_rng(0)
+    assert family_of(task) is FAMILIES[name]
+    assert all(FAMILIES[name].guide.suits(draw_task(task, rng)) for _ in range(60))
+    agent = baselines.Learned(task)
+    assert (agent.outside, agent.description["guide"]) == ([], FAMILIES[name].guide.name)
 
 
 def test_soft_chances_are_sums_over_every_path():
@@ -91,19 +181,35 @@ def test_soft_chances_are_sums_over_every_path():
     assert found == pytest.approx(expected / expected[[0, 1, 3]].sum())
 
 
-def test_each_problem_gets_its_policy_and_the_first_ones_stay():
+def test_the_first_policies_stay_by_version_and_for_other_problems():
     def guide(env_id, version=2, **settings):
         agent = baselines.Learned(gym.make(env_id, **settings), version=version, warn=False)
         return agent.description.get("guide")
 
-    assert [guide(env_id) for env_id in (STOPPING, PATH, SELECTION)] == ["whittle", "hopeful", None]
-    assert guide(BANDIT, belief="beta") == "gittins"
-    assert guide(STOPPING, version=1) is guide(STOPPING, belief="normal_gamma") is None
-    assert not baselines.Learned(gym.make(BANDIT, belief="beta", budget=100, discount=1)).outside
+    assert guide(STOPPING, version=1) is guide(STOPPING, belief="pooled") is guide(ENTROPY) is None
     with pytest.raises(ValueError, match="version"):
         guide(STOPPING, version=3)
-    folder = baselines.learned._SHIPPED / "whittle"
-    with pytest.raises(baselines.NotApplicable, match="builds on whittle"):
-        baselines.Learned(gym.make(STOPPING, belief="beta"), path=folder)
     with pytest.raises(ValueError, match="path or version"):
-        baselines.Learned(gym.make(STOPPING), path=folder, version=1)
+        baselines.Learned(gym.make(STOPPING), path=SHIPPED / "path", version=1)
+
+
+def test_a_guided_policy_plays_other_beliefs_with_a_warning_where_its_guide_can():
+    for name, env_id, settings in (
+        ("cheap-samples", STOPPING, {"belief": "beta"}),
+        ("best-one", SELECTION, LINKED),
+    ):
+        with pytest.warns(UserWarning, match="belief is"):
+            baselines.Learned(gym.make(env_id, **settings), path=SHIPPED / name)
+    with pytest.raises(baselines.NotApplicable, match="builds on hopeful"):
+        baselines.Learned(gym.make(SELECTION), path=SHIPPED / "path")
+
+
+def test_a_distilled_network_chooses_as_its_teacher_more_often_than_its_guide_does(tmp_path):
+    from examples import distil
+
+    distil.main(tmp_path, problems=6, updates=150)
+    env, obs = visited(SELECTION, episodes=1000, steps=30)
+    teacher = baselines.Learned(env, version=1).predict(obs)[0]
+    pupil, guide = baselines.Learned(env, path=tmp_path), network(env)
+    agrees = [(agent.predict(obs)[0] == teacher).mean() for agent in (pupil, guide)]
+    assert 1 - agrees[0] < 0.5 * (1 - agrees[1])

@@ -227,7 +227,8 @@ def test_an_interrupted_run_resumes_to_the_same_policy(
     method, trainer, tmp_path, monkeypatch, short
 ):
     env, run, ran = gym.make(SELECTION, n_alternatives=3, budget=5), trainer.update, []
-    options = {"method": method, "steps": 3 * getattr(trainer, "steps_per_update", 400), "seed": 1}
+    size = 400 if method == "ppo" else trainer(env.unwrapped.task, 1, False).steps_per_update
+    options = {"method": method, "steps": 3 * size, "seed": 1}
     whole = train(env, tmp_path / "whole", **options)
 
     def interrupted(self, progress):
@@ -247,7 +248,7 @@ def test_an_interrupted_run_resumes_to_the_same_policy(
 
 def test_evolution_improves_on_its_starting_index(tmp_path):
     env = gym.make(STOPPING, n_alternatives=3, cost=0.003, budget=40)
-    curve = train(env, tmp_path, method="evolution", steps=8 * evolution.Evolution.steps_per_update)
+    curve = train(env, tmp_path, method="evolution", steps=3_200_000)
     assert curve[-1]["loss"] + curve[-1]["half_width"] < curve[0]["loss"]
 
 
@@ -275,7 +276,7 @@ def test_shipped_policies_hold_their_level(env_id, rival, most, episodes):
     results = rs_gym.evaluate(env, {"a": learned, "b": baselines.make(rival, env)}, episodes)
     excess = results["a"][results.metric] - most * results["b"][results.metric]
     assert excess.mean() < 3 * excess.std() / np.sqrt(episodes)
-    assert f"--env {env_id}" in learned.description["made"]["command"]
+    assert learned.description["made"]["command"].startswith(("rs-gym train", "python -m"))
 
 
 def test_a_policy_warns_outside_its_range_only():
@@ -283,7 +284,7 @@ def test_a_policy_warns_outside_its_range_only():
     for settings, message in (
         ({"n_alternatives": 500, "budget": 1000}, "n_alternatives is 500, outside 2 to 128"),
         ({"noise_var": 1e6}, "noise_var over prior_var"),
-        ({"belief": "normal_gamma"}, "belief is normal_gamma"),
+        ({"belief": "beta", "objective": "entropy"}, "belief is beta"),
     ):
         with pytest.warns(UserWarning, match=message):
             baselines.make("learned", gym.make(SELECTION, **settings))

@@ -12,7 +12,7 @@ from rs_gym.beliefs.location_scale import LocationScale, sd_after
 from rs_gym.beliefs.state import EXTRA, NOISE, SD, leader
 from rs_gym.numerics.jit import Array, Key, inline, kernel
 from rs_gym.numerics.random import TRUTH, fork, normals, standard_normal
-from rs_gym.numerics.simd import dot
+from rs_gym.numerics.simd import TINY, dot
 
 _ROUNDING = 1e-14  # a share of a variance this small is rounding, not uncertainty
 
@@ -85,6 +85,16 @@ class Correlated(LocationScale):
 
     def cov(self, state: Array) -> Array:
         return state[..., EXTRA * self.m : self.width].reshape(*state.shape[:-1], self.m, self.m)
+
+    def cov_times(self, state: Array, weights: Array) -> Array:
+        """Each mean's covariance with the sum of the means by `weights` (episodes, M)."""
+        return np.asarray(np.einsum("eij,ej->ei", self.cov(state), weights))
+
+    def slope_variance(self, state: Array, chances: Array) -> Array:
+        """Learning j moves mean i along cov_ij / sd_j: for each j, that slope's variance over i."""
+        slopes = self.cov(state) / np.maximum(self.sd(state), TINY)[:, None]
+        slopes -= chances[:, None] @ slopes
+        return np.asarray((chances[:, None] @ (slopes * slopes))[:, 0])
 
     def is_diagonal(self, state: Array) -> Array:
         """Which rows have no correlation at all."""

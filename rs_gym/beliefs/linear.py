@@ -150,6 +150,20 @@ class Linear(LocationScale):
         own = state[..., EXTRA * self.m + self.d : self.width]
         return own.reshape(*state.shape[:-1], self.d, self.d)
 
+    def cov_times(self, state: Array, weights: Array) -> Array:
+        """As `Correlated.cov_times`."""
+        return np.asarray(
+            (weights[:, None] @ self.features @ self.cov(state) @ self.features.T)[:, 0]
+        )
+
+    def slope_variance(self, state: Array, chances: Array) -> Array:
+        """As `Correlated.slope_variance`, in time that is linear in M."""
+        sd = self.sd(state)[..., None]
+        moves = self.features @ self.cov(state) / np.where(sd > 0, sd, np.inf)  # of coefficients
+        centred = self.features - chances[:, None] @ self.features
+        spread = centred.transpose(0, 2, 1) @ (centred * chances[..., None])
+        return np.asarray(np.einsum("ejd,ejd->ej", moves @ spread, moves))
+
     def root(self, row: Array) -> Array:
         return square_root(np.ascontiguousarray(self.cov(row)))
 

@@ -15,8 +15,7 @@ from rs_gym.evaluation.luck import Sharpness
 from rs_gym.evaluation.players import Player
 from rs_gym.evaluation.work import count_workers, in_order
 from rs_gym.information.choice import BestFew
-from rs_gym.learning.family import draw_task
-from rs_gym.learning.guides import Guide, guide_for
+from rs_gym.learning.family import Family, draw_task, family_of, first_family_of
 from rs_gym.learning.network import Network, Weights, initial_weights
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import seed_apart
@@ -24,50 +23,42 @@ from rs_gym.numerics.random import seed_apart
 HIDDEN = 12
 PAIRS = 16
 _DECAY = 0.02  # of the output layer's weights, per unit of the rate
-_PILOT = 3  # episodes
-_WORK = 128_000  # alternatives times steps that each policy of a pair plays
+_PILOT, _MOST = 3, 4096  # episodes
+_WORK = 128_000  # alternatives times steps that each policy of a pair plays, at least
 
 
 def posterior_loss(agent: Network, seed: int, episodes: int) -> float:
     """The mean of the sharpest estimate of the loss."""
     player = Player(agent, agent.task, episodes)
     found = play(player, seed, 0, episodes, sharp=Sharpness.UTMOST)
-    return float(found.get("steadied_loss", found["expected_loss"]).mean())
+    return float(found.get("steadied_loss", found.get("expected_loss", found["loss"])).mean())
 
 
 def _training_seed(rng: np.random.Generator) -> int:
     return seed_apart("training", int(rng.integers(2**63)))
 
 
-def _step_sizes(task: Task, guide: Guide | None) -> tuple[float, float]:
-    """The size of a probe and of an update. Near ties in the index, small changes decide."""
-    if guide:
-        return 0.15, 0.02
-    if task.can_stop:
-        return 0.15, 0.025
-    if task.online:
-        return 0.06, 0.01
-    return (0.15, 0.01) if task.objective == "value" else (0.05, 0.004)
-
-
 class Evolution:
     """Antithetic evolution strategies with Adam, starting from an analytic index."""
 
-    steps_per_update = 2 * PAIRS * _WORK // 10  # counted at ten alternatives
     default_steps = 200_000_000
     model = None
 
     def __init__(self, task: Task, seed: int, across: bool) -> None:
-        if not task.expects_loss:
-            raise ValueError("evolution needs a truth that is drawn from the prior; use ppo")
-        if across and isinstance(task.choice, BestFew):
-            raise ValueError(f"across has no family of problems for {task.choice.name}")
+        if not task.knows_loss:
+            raise ValueError("evolution needs to know the truth; give it, or use ppo")
+        if across and not family_of(task).guide and isinstance(task.choice, BestFew):
+            raise ValueError(f"across has no family for {task.choice.name} with this belief")
         self.task, self.seed, self.across = task.with_settings(reward="raw"), seed, across
-        self._start_from(guide_for(task))
+        self._start_from(family_of(task))
 
-    def _start_from(self, guide: Guide | None) -> None:
-        self.guide, (self._sigma, self._rate) = guide, _step_sizes(self.task, guide)
-        start = initial_weights(self.task, HIDDEN, np.random.default_rng(self.seed), True, guide)
+    def _start_from(self, family: Family) -> None:
+        self.guide, (self._sigma, self._rate, work) = family.guide, family.pace
+        self._work = work * _WORK
+        self.steps_per_update = 2 * PAIRS * self._work // 10  # counted at ten alternatives
+        start = initial_weights(
+            self.task, HIDDEN, np.random.default_rng(self.seed), True, self.guide
+        )
         self._shapes = {name: value.shape for name, value in start.items()}
         self.theta = np.concatenate([value.ravel() for value in start.values()]).astype(float)
         self.momentum, self.square = np.zeros((2, self.theta.size))
@@ -92,7 +83,7 @@ class Evolution:
         """One pair's estimate of the gradient of log loss."""
         rng = np.random.default_rng([self.seed, *job])
         task = draw_task(self.task, rng) if self.across else self.task
-        episodes = int(np.clip(_WORK / (task.m * self._length(task, rng)), 16, 2048))
+        episodes = int(np.clip(self._work / (task.m * self._length(task, rng)), 16, _MOST))
         direction = rng.normal(size=self.theta.size)
         seed = _training_seed(rng)
         change = self._sigma * self._scale * direction
@@ -126,6 +117,6 @@ class Evolution:
 
     def restore(self, state: dict[str, Array]) -> None:
         if state["theta"].size != self.theta.size:  # a checkpoint of format 1 had no guide
-            self._start_from(None)
+            self._start_from(first_family_of(self.task))
         for name, array in self.state().items():
             array[:] = state[name]

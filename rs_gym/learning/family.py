@@ -1,81 +1,113 @@
-"""The family of problems that a general policy is trained across."""
+"""Families of problems. A general policy is trained across one, and a shipped one serves it."""
 
-import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rs_gym.envs.graph import layered
 from rs_gym.envs.task import Task
+from rs_gym.information.choice import BestFew, BestOne
+from rs_gym.learning import draws
+from rs_gym.learning.guides import GUIDES, Guide
+from rs_gym.numerics.jit import Array
 
-# 5, 30 and 100 are left out, so that they can test how the policy carries over.
-_SIZES = (2, 3, 3, 4, 6, 8, 10, 14, 20, 40, 64, 128)
-_DISCOUNTS = (0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 1.0, 1.0)  # few, since each needs its Gittins table
-
-
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(high)))
+_DEAR = 0.005  # a sample's cost, in prior deviations, from which few are taken
 
 
-def _draw_graph(rng: np.random.Generator) -> dict[str, Any]:
-    edges = layered(int(rng.choice([2, 3, 3, 5, 6])), int(rng.choice([2, 3, 4, 5])))
-    budget, noise = round(len(edges) * _log_uniform(rng, 0.3, 3)) + 2, _log_uniform(rng, 0.3, 5)
-    settings = {"edges": edges, "budget": min(budget, 120), "noise_var": noise}
-    if rng.random() < 0.5:
-        settings |= {
-            "prior_mean": {"uniform": [0, rng.uniform(0, 4)]},
-            "prior_var": {"log_uniform": [0.2, 3.0]},
-        }
-    return settings
+class Pace(NamedTuple):
+    """Of evolution. Near ties in an index, small changes decide; a noisy loss needs large ones."""
+
+    probe: float  # the deviation of a trial change of weights
+    rate: float  # the most that an update changes them
+    work: int  # how many times the least work each trial gets; quick networks need large batches
 
 
-def _draw_horizon(rng: np.random.Generator, budget: int) -> dict[str, Any]:
-    discount = float(rng.choice(_DISCOUNTS))
-    if discount == 1 or rng.random() < 0.3:
-        return {"discount": discount, "budget": min(budget, 200)}
-    return {"discount": discount, "budget": round(4 / (1 - discount))}  # later pulls hardly count
+class Family(NamedTuple):
+    name: str  # of its shipped policy
+    guide: Guide | None  # None for the inputs of format 1
+    draw: Callable[[Task, np.random.Generator], dict[str, Any]]  # the settings of a problem
+    pace: Pace
+
+
+def _is_dear(task: Task) -> bool:
+    deviation = np.sqrt(np.mean(_prior(task)[1]))
+    return any(np.mean(cost.values) >= _DEAR * deviation for cost in task.prices.settings)
+
+
+def _name_of(task: Task) -> str | None:
+    belief = task.belief.name
+    if GUIDES["hopeful"].suits(task):
+        return "path"
+    if GUIDES["gittins"].suits(task):
+        return "arms"
+    if task.can_stop and not task.values.missing("boundaries"):
+        return "dear-samples" if _is_dear(task) else "cheap-samples"
+    if GUIDES["covariance"].suits(task):
+        return "correlated"
+    if task.online or task.objective != "value" or not isinstance(task.choice, BestOne | BestFew):
+        return None
+    if task.belief.samples_needed:
+        return "no-prior" if belief in ("pooled", "normal_gamma") and not task.can_stop else None
+    normal = "best-one" if isinstance(task.choice, BestOne) else "best-few"
+    name = {"normal": normal, "beta": "yes-no", "normal_gamma": "unknown-noise"}.get(belief)
+    return "other-stopping" if name and task.can_stop else name
+
+
+FAMILIES = {
+    name: Family(name, GUIDES[guide], draw, Pace(*pace))
+    for name, guide, draw, pace in (
+        ("path", "hopeful", draws.graph, (0.15, 0.02, 1)),
+        ("arms", "gittins", draws.normal, (0.15, 0.02, 1)),
+        ("cheap-samples", "whittle", draws.normal, (0.15, 0.02, 1)),
+        ("dear-samples", "firm_whittle", draws.dear, (0.15, 0.02, 4)),
+        ("other-stopping", "moments", draws.other_stopping, (0.2, 0.05, 1)),
+        ("best-one", "kg_star", draws.normal, (0.2, 0.025, 4)),
+        ("best-few", "kg_star", draws.best_few, (0.2, 0.025, 4)),
+        ("yes-no", "moments", draws.yes_no, (0.2, 0.03, 1)),
+        ("unknown-noise", "moments", draws.unknown_noise, (0.2, 0.03, 2)),
+        ("no-prior", "counts", draws.table, (0.4, 0.025, 2)),
+        ("correlated", "covariance", draws.correlated, (0.2, 0.04, 2)),
+    )
+}
+_FIRST_PACES = {
+    "selection": Pace(0.15, 0.01, 1),
+    "entropy": Pace(0.05, 0.004, 1),
+    "bandit": Pace(0.06, 0.01, 1),
+    "stopping": Pace(0.15, 0.025, 1),
+}
+
+
+def kind_of(task: Task) -> str:
+    """Tasks of one kind have the same actions, and read the network's output the same way."""
+    return "bandit" if task.online else "stopping" if task.can_stop else "selection"
+
+
+def first_family_of(task: Task) -> Family:
+    """That of rs-gym 0.1, which has independent normal beliefs whatever the task's are."""
+    name = kind_of(task) if task.objective == "value" else "entropy"
+    draw = draws.graph if "edges" in task.defaults else draws.normal
+    return Family(name, None, draw, _FIRST_PACES[name])
+
+
+def family_of(task: Task) -> Family:
+    return FAMILIES[name] if (name := _name_of(task)) else first_family_of(task)
 
 
 def draw_task(task: Task, rng: np.random.Generator) -> Task:
-    """`task` itself a third of the time; otherwise another problem of its kind."""
-    if rng.random() < 1 / 3:
-        return task
-    if "edges" in task.defaults:
-        return type(task)(**_draw_graph(rng))
-    m = int(rng.choice(_SIZES))
-    budget = round(m * _log_uniform(rng, 1, 40 if m <= 10 else 20 if m <= 20 else 8))
-    noise = _log_uniform(rng, 0.3, 10) if rng.random() < 0.7 else 1.0
-    settings: dict[str, Any] = {"n_alternatives": m, "noise_var": noise, "budget": budget}
-    if rng.random() < 0.5:
-        spread = rng.uniform(0, 2)
-        settings["prior_mean"] = {"uniform": [-spread, spread]}
-        settings["prior_var"] = {"log_uniform": [_log_uniform(rng, 0.03, 1), 3.0]}
-    if rng.random() < 0.3:
-        settings["noise_var"] = {"log_uniform": [noise / 10, noise * 3]}
-    if "discount" in task.defaults:
-        settings |= _draw_horizon(rng, budget)
-        if rng.random() < 0.5:
-            kept = {name: settings[name] for name in ("n_alternatives", "budget", "discount")}
-            prior = rng.choice([1, 1, 1, 2, 5], 2).tolist()
-            settings = kept | {
-                "belief": "beta",
-                "prior_successes": prior[0],
-                "prior_failures": prior[1],
-            }
-    if "cost" in task.defaults:
-        cost = _log_uniform(rng, 5e-4, 4e-2)
-        settings["cost"] = cost if rng.random() < 0.8 else {"log_uniform": [cost / 2, cost * 2]}
-        settings["budget"] = round(m * _log_uniform(rng, 8, 40 if m <= 20 else 12))
-    if "objective" in task.defaults:
-        settings["objective"] = task.objective
-    return type(task)(**settings)
+    """`task` itself a third of the time; otherwise another problem of its family."""
+    return task if rng.random() < 1 / 3 else type(task)(**family_of(task).draw(task, rng))
+
+
+def _prior(task: Task) -> tuple[Array, Array, Array]:
+    """The means, variances above 0 and noise variances that the task's settings span."""
+    given = {name: setting.values for name, setting in task.problem.numbers.items()}
+    mean, var, noise_var = task.belief.prior_moments(given)
+    return mean, var[var > 0] if var.any() else np.ones(1), noise_var
 
 
 def ranges_of(task: Task) -> dict[str, list[float]]:
     """The least and greatest, over the task's problems, of what sets problems apart."""
-    given = {name: setting.values for name, setting in task.problem.numbers.items()}
-    mean, var, noise_var = task.belief.prior_moments(given)
-    var = var[var > 0] if var.any() else np.ones(1)
+    mean, var, noise_var = _prior(task)
 
     def ratio(top: Any, bottom: Any) -> list[float]:
         with np.errstate(over="ignore"):
@@ -85,9 +117,10 @@ def ranges_of(task: Task) -> dict[str, list[float]]:
     found = {
         "n_alternatives": ratio(task.m, 1),
         "budget per alternative": ratio(task.budgets.values, task.m),
-        "noise_var over prior_var": ratio(noise_var, var),
-        "spread of prior means, in deviations": ratio(np.ptp(mean), var.max() ** 0.5),
     }
+    if not task.belief.samples_needed:  # otherwise the belief has no prior
+        found["noise_var over prior_var"] = ratio(noise_var, var)
+        found["spread of prior means, in deviations"] = ratio(np.ptp(mean), var.max() ** 0.5)
     if task.online:
         found["discount"] = [task.discount] * 2
     for cost in task.prices.settings:
@@ -96,9 +129,10 @@ def ranges_of(task: Task) -> dict[str, list[float]]:
 
 
 def range_of_family(task: Task) -> dict[str, Any]:
-    """`trained_on`, which is `ranges_of` over the family, and its `beliefs`; from many draws."""
+    """`ranges_of` over the family as `trained_on`, and its beliefs and choices; from many draws."""
     rng = np.random.default_rng(0)
     tasks = [draw_task(task, rng) for _ in range(2000)]
     drawn = [ranges_of(own) for own in tasks]
     ends = {k: [min(d[k][0] for d in drawn), max(d[k][1] for d in drawn)] for k in drawn[0]}
-    return {"trained_on": ends, "beliefs": sorted({own.belief.name for own in tasks})}
+    beliefs, choices = {own.belief.name for own in tasks}, {own.choice.name for own in tasks}
+    return {"trained_on": ends, "beliefs": sorted(beliefs), "choices": sorted(choices)}

@@ -1,8 +1,8 @@
 """The set network's weights, and its compiled forward pass, which needs no torch.
 
 Every alternative goes through the same two layers. Between them the alternatives are pooled, by
-a maximum and by a mean weighted by KG*, so the network serves any number of them in any order.
-`SetPolicy` is the same function in torch, for gradients.
+a maximum and by a mean weighted by an index, so the network serves any number of them in any order.
+`torch_network` is the same function, for gradients.
 """
 
 import math
@@ -25,10 +25,13 @@ from rs_gym.learning.features import (
     features,
 )
 from rs_gym.learning.guides import Guide
-from rs_gym.numerics.jit import Array, fused, kernel
+from rs_gym.numerics.jit import Array, fused, inline, kernel
 
 Weights = dict[str, Array]
-_BLOCK = 6720  # alternatives at a time, to stay in the caches
+_BLOCK = 13_440  # alternatives at a time, to stay in the caches
+# glibc hands a block's arrays back to the system after each decision, and faulting them in again
+# takes a third of its time. Once it has seen a larger array freed, it keeps that much (mallopt(3)).
+np.empty(2**23, np.uint8)
 
 
 def shapes(hidden: int, guide: Guide | None = None) -> dict[str, tuple[int, ...]]:
@@ -57,27 +60,35 @@ def initial_weights(
     return {name: value.astype(np.float32) for name, value in weights.items()}
 
 
+@inline
+def _four(w: Array, h: int, f: int) -> tuple[Any, Any, Any, Any]:
+    return w[h, f], w[h, f + 1], w[h, f + 2], w[h, f + 3]
+
+
+@fused
+def _add_blocks(w: Array, x: Array, out: Array) -> None:
+    """Each whole block of 4 × 4 weights stays in registers, which doubles the speed."""
+    for h in range(0, len(w) - 3, 4):
+        for f in range(0, len(x) - 3, 4):
+            a, b, c, d = _four(w, h, f), _four(w, h + 1, f), _four(w, h + 2, f), _four(w, h + 3, f)
+            for n in range(x.shape[1]):
+                p, q, r, s = x[f, n], x[f + 1, n], x[f + 2, n], x[f + 3, n]
+                out[h, n] = out[h, n] + a[0] * p + a[1] * q + a[2] * r + a[3] * s
+                out[h + 1, n] = out[h + 1, n] + b[0] * p + b[1] * q + b[2] * r + b[3] * s
+                out[h + 2, n] = out[h + 2, n] + c[0] * p + c[1] * q + c[2] * r + c[3] * s
+                out[h + 3, n] = out[h + 3, n] + d[0] * p + d[1] * q + d[2] * r + d[3] * s
+
+
 @fused
 def _add_product(w: Array, x: Array, out: Array) -> None:
     """out += w x. Unlike BLAS, it sums in one order wherever a column stands in the batch."""
+    _add_blocks(w, x, out)
     for h in range(len(w)):
-        total, whole = out[h], len(x) - len(x) % 6
-        for f in range(0, whole, 6):  # six rows of x at a time, then the rest one at a time
-            a, b, c, d, e, g = (
-                w[h, f],
-                w[h, f + 1],
-                w[h, f + 2],
-                w[h, f + 3],
-                w[h, f + 4],
-                w[h, f + 5],
-            )
+        in_block = h < len(w) - len(w) % 4
+        for f in range(len(x) - len(x) % 4 if in_block else 0, len(x)):
+            total, weight, values = out[h], w[h, f], x[f]
             for n in range(total.size):
-                part = total[n] + a * x[f, n] + b * x[f + 1, n] + c * x[f + 2, n]
-                total[n] = part + d * x[f + 3, n] + e * x[f + 4, n] + g * x[f + 5, n]
-        for f in range(whole, len(x)):
-            a = w[h, f]
-            for n in range(total.size):
-                total[n] += a * x[f, n]
+                total[n] += weight * values[n]
 
 
 def _dense(*layers: tuple[Array, Array]) -> Array:
@@ -140,10 +151,11 @@ class Network(Policy):
         self._weights = {name: np.array(weights[name], np.float32, order="C") for name in shapes(0)}
 
     def logits(self, obs: Array) -> Array:
-        out, rows = np.empty((len(obs), self.task.n_actions)), max(_BLOCK // self.task.m, 32)
+        out, task = np.empty((len(obs), self.task.n_actions)), self.task
+        rows = max(_BLOCK // task.m, min(32, 2**20 // task.width), 1)  # loops run along episodes
         for start in range(0, len(obs), rows):
-            x = self._features(self.task, obs[start : start + rows])
-            out[start : start + rows] = _logits(x, self._weights, self.task.can_stop).T
+            x = self._features(task, obs[start : start + rows])
+            out[start : start + rows] = _logits(x, self._weights, task.can_stop).T
         return out
 
     def scores(self, observation: Any) -> Array:

@@ -10,16 +10,11 @@ from rs_gym import checks, storage
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.results import recorded_settings, versions
 from rs_gym.information.choice import BestOne
-from rs_gym.learning.family import range_of_family, ranges_of
+from rs_gym.learning.family import kind_of, range_of_family, ranges_of
 from rs_gym.learning.guides import GUIDES, Guide
 from rs_gym.learning.network import Weights, shapes
 
 FORMAT, VERSION = "rs-gym policy", 2  # one without a guide is still written as format 1
-
-
-def kind_of(task: Task) -> str:
-    """Tasks of one kind have the same actions, and read the network's output the same way."""
-    return "bandit" if task.online else "stopping" if task.can_stop else "selection"
 
 
 def _checksum(weights: Weights) -> str:
@@ -90,7 +85,7 @@ def departures(description: dict[str, Any], task: Task) -> list[str]:
     found = [
         f"{key} is {value}, not {description[key]}"
         for key, value in own.items()
-        if value not in (description[key], *description.get("beliefs", ()))
+        if value not in (description[key], *description.get(f"{key}s", ()))
     ]
     for name, (low, high) in ranges_of(task).items():
         least, most = description["trained_on"].get(name, (low, high))

@@ -1,4 +1,4 @@
-"""The set network in torch, as a Stable-Baselines3 actor-critic policy."""
+"""The set network as a Stable-Baselines3 actor-critic policy."""
 
 import inspect
 import traceback
@@ -14,6 +14,7 @@ from rs_gym.envs.observers import Observer
 from rs_gym.envs.task import task_of
 from rs_gym.learning import features as columns
 from rs_gym.learning.network import Weights, initial_weights
+from rs_gym.learning.torch_network import forward
 
 _SHARPNESS = 4.0  # logits move this much faster than weights, so that a short run gets decisive
 _NEEDS_BELIEF = (
@@ -82,18 +83,8 @@ class SetPolicy(ActorCriticPolicy):
             found[columns.KG_STAR_SHARE :] = 0.0
             found[columns.WEIGHT], found[columns.STOP_PRIOR] = 1 / self.task.m, 0.0
             found[columns.PRIOR], found[columns.GAIN] = 0.0, 1.0
-        x, w = torch.as_tensor(found, device=self.device), self.actor
-        inputs, share = x[columns.ONE :], x[columns.WEIGHT]
-        own = _dense(w["first"], inputs).relu()
-        pooled = torch.cat([(own * share).sum(1), own.amax(1), (inputs * share).sum(1)])
-        common = w["context"] @ pooled[: 2 * self.hidden]
-        mixed = (_dense(w["second"], own) + common[:, None]).relu()
-        output = (_dense(w["out"], mixed) + _dense(w["linear"], inputs))[0]
-        logits = w["skip"] * x[columns.PRIOR] + x[columns.GAIN] * output
-        logits = logits.masked_fill(x[columns.PRIOR] == columns.KNOWN, -1e9)
-        if self.task.can_stop:
-            stop = w["skip"] * x[columns.STOP_PRIOR, :1] + w["stop"] @ pooled
-            logits = torch.cat([logits, stop])
+        x = torch.as_tensor(found, device=self.device)
+        logits, pooled = forward(x, self.actor, self.task.can_stop)
         return _SHARPNESS * logits.T, pooled.T
 
     def _value(self, obs: Any, pooled: Tensor) -> Tensor:
@@ -141,7 +132,3 @@ def _model_being_built() -> BaseAlgorithm | None:
 
 def _as_array(obs: Tensor) -> Any:
     return np.ascontiguousarray(obs.cpu().numpy(), np.float64)
-
-
-def _dense(weights: Tensor, x: Tensor) -> Tensor:
-    return (weights @ x.flatten(1)).unflatten(1, x.shape[1:])

@@ -109,6 +109,14 @@ def fused(function: F) -> F:
     return cast(F, _Kernel(function, fastmath={"contract"}))
 
 
+def single(function: F) -> F:
+    """Compile a loop or a helper for float32. Its literals are made so, or they would widen it."""
+    code = function.__code__
+    literals = tuple(np.float32(c) if type(c) is float else c for c in code.co_consts)
+    narrow = FunctionType(code.replace(co_consts=literals), function.__globals__)
+    return cast(F, _Kernel(narrow, forceinline=True))
+
+
 def reduction(function: F) -> F:
     """Compile a sum whose terms may be reordered; NaN and infinity keep their meaning."""
     return cast(F, _Kernel(function, fastmath={"reassoc", "contract", "nsz"}))

@@ -10,13 +10,14 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from rs_gym.numerics.jit import Array, inline, reduction
+from rs_gym.numerics.jit import Array, inline, reduction, single
 
 TINY = 2.2250738585072014e-308  # the least normal float
 _LN2_HIGH = 0.693147180369123816490  # ln 2 in two parts; the first times an exponent is exact
 _LN2_LOW = 1.90821492927058770002e-10
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_SQRT_HALF_BITS32 = np.float32(math.sqrt(0.5)).view(np.int32)
 
 
 def _intrinsic(source: Any, target: Any, emit: Any, in_python: Any) -> Any:
@@ -57,6 +58,8 @@ def _bitcast(source: Any, target: Any) -> Any:
 
 _bits = _bitcast(types.float64, types.int64)
 _float = _bitcast(types.int64, types.float64)
+_bits32 = _bitcast(types.float32, types.int32)
+_float32 = _bitcast(types.int32, types.float32)
 _exp_series = polynomial(1 / math.factorial(k) for k in range(14))
 _atanh_series = polynomial(2 / (2 * k + 1) for k in range(11))
 
@@ -79,6 +82,16 @@ def log(x: float) -> float:
     s = (mantissa - 1.0) / (mantissa + 1.0)
     value = np.int32(k) * math.log(2) + s * _atanh_series(s * s)
     return value if x < math.inf else x
+
+
+@single
+def log32(x: Any) -> Any:
+    """ln x for a normal, positive float32, to about its precision."""
+    k = np.int32(_bits32(x) - _SQRT_HALF_BITS32) >> 23
+    mantissa = _float32(np.int32(_bits32(x) - (k << 23)))
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    series = 2.0 + s * s * (2 / 3 + s * s * (2 / 5 + s * s * (2 / 7)))
+    return np.float32(np.int32(k)) * 0.69314718 + s * series
 
 
 @reduction
