@@ -113,7 +113,8 @@ def suite(folder: str, word: str = "") -> Iterator[str]:
             task, row = problem.task(), best.loc[problem.name]
             spec = ":".join([row.agent, *filter(None, row.tuned.split(", "))])
             rival = build_all([spec], task, 0, SEED)
-            yield against_best(problem.name, task, rival, episodes=2000, precision=PRECISION)
+            first = 50 * problem.episodes if task.can_stop else 2000  # the bound is not paired
+            yield against_best(problem.name, task, rival, episodes=first, precision=PRECISION)
 
 
 def released(word: str = "") -> Iterator[str]:

@@ -55,6 +55,6 @@ def distil(
             x, odds = lessons[number]
             rows = torch.as_tensor(rng.integers(x.shape[2], size=_BATCH))
             logits = _SHARPNESS * forward(x[:, :, rows], weights, task.can_stop)[0]
-            torch.nn.functional.cross_entropy(logits.T, odds[:, rows].T).backward()  # type: ignore[no-untyped-call]
+            torch.nn.functional.cross_entropy(logits.T, odds[:, rows].T).backward()
         optimizer.step()
     return {name: w.detach().numpy() for name, w in weights.items()}
