@@ -97,7 +97,7 @@ def against_best(label: str, task: Task, rivals: dict[str, Any], **size: Any) ->
     loss = {name: own[results.metric or "loss"] for name, own in results.items()}
     ours, best = loss.pop("learned"), min(loss, key=lambda name: loss[name].mean())
     gap = relative(ours, loss[best])
-    line = f"{label}: {gap.mean:+.1%} ± {gap.half_width:.1%} against {best}"
+    line = f"{label}: {gap.mean:+.2%} ± {gap.half_width:.2%} against {best}"
     with contextlib.suppress(baselines.NotApplicable):
         above = estimate(ours / baselines.loss_bound(task) - 1)
         line += f"; {above.mean:+.1%} ± {above.half_width:.1%} against the bound"
@@ -118,11 +118,12 @@ def suite(folder: str, word: str = "") -> Iterator[str]:
 
 
 def released(word: str = "") -> Iterator[str]:
-    for env_id in (SELECTION, BANDIT, STOPPING):  # the entropy task has only version 1
+    """The entropy task has only version 1."""
+    for env_id, episodes in ((SELECTION, 300_000), (BANDIT, 30_000), (STOPPING, 50_000)):
         if word in env_id:
             task = make_task(env_id)
             first = {"version 1": baselines.make("learned", task, version=1)}
-            yield against_best(env_id, task, first, precision=0.002)
+            yield against_best(env_id, task, first, episodes=episodes)
 
 
 def unseen(word: str = "") -> Iterator[str]:
