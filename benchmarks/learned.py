@@ -32,6 +32,7 @@ RIVALS = {
 }
 UNEVEN = {"prior_mean": {"uniform": [-1, 1]}, "prior_var": {"choice": [0.1, 0.5, 1, 2]}}
 YES_NO = {"belief": "beta", "prior_successes": 3, "prior_failures": 10}
+POOLED = {"belief": "pooled", "n_alternatives": 5, "budget": 30}
 LINE = rs_gym.beliefs.covariance_from_positions(range(30), length_scale=5, kernel="matern")
 # By task: a label, its settings, and the episodes.
 CASES: dict[str, list[tuple[str, dict[str, Any], int]]] = {
@@ -73,12 +74,8 @@ OTHER_BELIEFS: list[tuple[str, str, dict[str, Any], int]] = [
         {"belief": "normal_gamma", "n_alternatives": 30, "budget": 60},
         2000,
     ),
-    (
-        SELECTION,
-        "pooled, normal noise",
-        {"belief": "pooled", "n_alternatives": 5, "budget": 30},
-        40_000,
-    ),
+    (SELECTION, "pooled, normal noise", POOLED, 40_000),
+    (SELECTION, "pooled, uneven noise", POOLED | {"noise_var": {"log_uniform": [0.1, 10]}}, 40_000),
     (SELECTION, "30 on a line", {"prior_cov": LINE, "budget": 15}, 4000),
     (STOPPING, "the best 2 of 5", {"n_alternatives": 5, "select": 2, "cost": 0.003}, 5000),
     (STOPPING, "yes/no, Beta(3, 10)", YES_NO | {"n_alternatives": 5, "cost": 0.0005}, 4000),
