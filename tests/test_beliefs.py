@@ -102,7 +102,8 @@ def test_special_cases_give_the_independent_decisions(name):
     losses = []
     for settings in ({"prior_var": var}, {"prior_cov": np.diag(var)}, sure):
         env = gym.make(BANDIT if name in ("olkg", "ids") else SELECTION, **shared, **settings)
-        losses.append(rs_gym.evaluate(env, make(name, env), 300)["agent"]["return"])
+        own = {"version": 1} if name == "learned" else {}  # later ones have a policy per belief
+        losses.append(rs_gym.evaluate(env, make(name, env, **own), 300)["agent"]["return"])
     assert losses[1] == pytest.approx(losses[0], abs=1e-9)
     if name == "ttts":  # it draws its challenger by another method, from the same distribution
         assert_mean(losses[2] - losses[0], 0)
