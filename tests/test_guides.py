@@ -197,9 +197,12 @@ def test_a_guided_policy_plays_other_beliefs_with_a_warning_where_its_guide_can(
     for name, env_id, settings in (
         ("cheap-samples", STOPPING, {"belief": "beta"}),
         ("best-one", SELECTION, LINKED),
+        ("correlated", SELECTION, {"belief": "normal_gamma"}),
+        ("arms", BANDIT, LINKED),
     ):
+        env, obs = visited(env_id, episodes=5, **settings)
         with pytest.warns(UserWarning, match="belief is"):
-            baselines.Learned(gym.make(env_id, **settings), path=SHIPPED / name)
+            assert np.isfinite(baselines.Learned(env, path=SHIPPED / name).logits(obs)).all()
     with pytest.raises(baselines.NotApplicable, match="builds on hopeful"):
         baselines.Learned(gym.make(SELECTION), path=SHIPPED / "path")
 
@@ -213,3 +216,13 @@ def test_a_distilled_network_chooses_as_its_teacher_more_often_than_its_guide_do
     pupil, guide = baselines.Learned(env, path=tmp_path), network(env)
     agrees = [(agent.predict(obs)[0] == teacher).mean() for agent in (pupil, guide)]
     assert 1 - agrees[0] < 0.5 * (1 - agrees[1])
+
+
+def test_independent_beliefs_give_the_slopes_of_a_diagonal_covariance():
+    var, chances = np.array([1.0, 4.0, 0.3]), np.array([[0.2, 0.5, 0.3]])
+    plain, full = (
+        task_of(gym.make(SELECTION, **s)) for s in ({"prior_var": var}, {"prior_cov": np.diag(var)})
+    )
+    for name in ("cov_times", "slope_variance"):
+        ours, theirs = (getattr(t.belief, name)(t.prior()[0], chances) for t in (plain, full))
+        assert ours == pytest.approx(theirs)

@@ -70,6 +70,17 @@ class Belief(Formulas, ABC):
         """Degrees of freedom, where the tails are Student's; otherwise infinite."""
         return np.inf
 
+    def cov_times(self, state: Array, weights: Array) -> Array:
+        """Each mean's covariance with the sum of the means by `weights` (episodes, M).
+
+        This and `slope_variance` are for independent means; other beliefs have their own.
+        """
+        return np.asarray(self.sd(state) ** 2 * weights)
+
+    def slope_variance(self, state: Array, chances: Array) -> Array:
+        """Learning j moves mean i along cov_ij / sd_j: for each j, that slope's variance over i."""
+        return np.asarray(self.sd(state) ** 2 * chances * (1.0 - chances))
+
     def pack(self, mean: Array, sd: Array, noise: Array, extra: Array | None = None) -> Array:
         """Rows of beliefs with no samples counted; `extra` is the belief's own blocks."""
         state = np.zeros((len(mean), self.width))

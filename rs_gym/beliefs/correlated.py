@@ -87,11 +87,9 @@ class Correlated(LocationScale):
         return state[..., EXTRA * self.m : self.width].reshape(*state.shape[:-1], self.m, self.m)
 
     def cov_times(self, state: Array, weights: Array) -> Array:
-        """Each mean's covariance with the sum of the means by `weights` (episodes, M)."""
         return np.asarray(np.einsum("eij,ej->ei", self.cov(state), weights))
 
     def slope_variance(self, state: Array, chances: Array) -> Array:
-        """Learning j moves mean i along cov_ij / sd_j: for each j, that slope's variance over i."""
         slopes = self.cov(state) / np.maximum(self.sd(state), TINY)[:, None]
         slopes -= chances[:, None] @ slopes
         return np.asarray((chances[:, None] @ (slopes * slopes))[:, 0])

@@ -151,13 +151,12 @@ class Linear(LocationScale):
         return own.reshape(*state.shape[:-1], self.d, self.d)
 
     def cov_times(self, state: Array, weights: Array) -> Array:
-        """As `Correlated.cov_times`."""
         return np.asarray(
             (weights[:, None] @ self.features @ self.cov(state) @ self.features.T)[:, 0]
         )
 
     def slope_variance(self, state: Array, chances: Array) -> Array:
-        """As `Correlated.slope_variance`, in time that is linear in M."""
+        """In time that is linear in M."""
         sd = self.sd(state)[..., None]
         moves = self.features @ self.cov(state) / np.where(sd > 0, sd, np.inf)  # of coefficients
         centred = self.features - chances[:, None] @ self.features

@@ -7,6 +7,7 @@ import numpy as np
 
 from rs_gym.envs.task import Task
 from rs_gym.information.choice import BestFew, BestOne
+from rs_gym.information.indices import gittins_objection
 from rs_gym.learning import draws
 from rs_gym.learning.guides import GUIDES, Guide
 from rs_gym.numerics.jit import Array
@@ -38,14 +39,14 @@ def _name_of(task: Task) -> str | None:
     belief = task.belief.name
     if GUIDES["hopeful"].suits(task):
         return "path"
-    if GUIDES["gittins"].suits(task):
+    if task.online and not gittins_objection(task.values, task.discount, task.budget):
         return "arms"
     if task.can_stop and not task.values.missing("boundaries"):
         return "dear-samples" if _is_dear(task) else "cheap-samples"
-    if GUIDES["covariance"].suits(task):
-        return "correlated"
     if task.online or task.objective != "value" or not isinstance(task.choice, BestOne | BestFew):
         return None
+    if belief in ("correlated", "linear"):
+        return "correlated" if GUIDES["covariance"].suits(task) and not task.prices.blocks else None
     if task.belief.samples_needed:
         return "no-prior" if belief in ("pooled", "normal_gamma") and not task.can_stop else None
     normal = "best-one" if isinstance(task.choice, BestOne) else "best-few"

@@ -3,8 +3,6 @@
 import numpy as np
 from scipy.special import softmax
 
-from rs_gym.beliefs.correlated import Correlated
-from rs_gym.beliefs.linear import Linear
 from rs_gym.beliefs.location_scale import revealed
 from rs_gym.beliefs.normal import Normal
 from rs_gym.beliefs.state import LEFT
@@ -63,15 +61,10 @@ class ByCovariance(Guide):
     name, n_inputs = "covariance", N_COMMON + 12
 
     def suits(self, task: Task) -> bool:
-        plain = task.objective == "value" and not (
-            task.can_stop or task.online or task.prices.blocks
-        )
-        linked = isinstance(task.belief, Correlated | Linear)
-        return plain and linked and isinstance(task.choice, BestOne)
+        return not (task.can_stop or task.online) and isinstance(task.choice, BestOne)
 
     def advise(self, scene: Scene) -> Advice:
         task, obs, belief = scene.task, scene.obs, scene.task.belief
-        assert isinstance(belief, Correlated | Linear)
         sd, left = belief.sd(obs), obs[:, LEFT:]
         lead = belief.mean(obs) - task.choice.value(obs)[:, None]
         # What all the means share cannot change the choice, so each is set against the leaders.

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from rs_gym.beliefs.normal import Normal
 from rs_gym.beliefs.state import LEFT
 from rs_gym.envs.task import Task
 from rs_gym.information import indices, retirement
+from rs_gym.information.normal import NormalValues
 from rs_gym.learning.guides.base import Advice, Guide
 from rs_gym.learning.scene import (
     N_COMMON,
@@ -68,13 +70,14 @@ class ByGittins(Guide):
     name, n_inputs = "gittins", N_COMMON + 4
 
     def suits(self, task: Task) -> bool:
-        return task.online and not indices.gittins_objection(
-            task.values, task.discount, task.budget
-        )
+        return task.online
 
     def advise(self, scene: Scene) -> Advice:
         task, obs = scene.task, scene.obs
-        index, mean = indices.gittins(task.values, obs, task.discount), task.belief.mean(obs)
+        values = task.values
+        if indices.gittins_objection(values, task.discount, task.budget):
+            values = NormalValues(Normal(task.m))  # a policy may be tried on any bandit
+        index, mean = indices.gittins(values, obs, task.discount), task.belief.mean(obs)
         lag, bonus = (
             behind(scene.lengths(index - task.choice.value(obs)[:, None])),
             scene.lengths(index - mean),
