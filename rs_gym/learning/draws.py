@@ -23,6 +23,11 @@ def _log_uniform(rng: Generator, low: float, high: float) -> float:
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
+def _prices(rng: Generator, cost: float) -> float | Settings:
+    """Mostly the same for every alternative, and now and then uneven around it."""
+    return cost if rng.random() < 0.8 else {"log_uniform": [cost / 2, cost * 2]}
+
+
 def graph(task: Task, rng: Generator) -> Settings:
     edges = layered(int(rng.choice([2, 3, 3, 5, 6])), int(rng.choice([2, 3, 4, 5])))
     budget, noise = round(len(edges) * _log_uniform(rng, 0.3, 3)) + 2, _log_uniform(rng, 0.3, 5)
@@ -65,8 +70,7 @@ def normal(task: Task, rng: Generator) -> Settings:
                 "prior_failures": prior[1],
             }
     if "cost" in task.defaults:
-        cost = _log_uniform(rng, 5e-4, 4e-2)
-        settings["cost"] = cost if rng.random() < 0.8 else {"log_uniform": [cost / 2, cost * 2]}
+        settings["cost"] = _prices(rng, _log_uniform(rng, 5e-4, 4e-2))
         settings["budget"] = round(m * _log_uniform(rng, 8, 40 if m <= 20 else 12))
     if "objective" in task.defaults:
         settings["objective"] = task.objective
@@ -78,9 +82,7 @@ def dear(task: Task, rng: Generator) -> Settings:
     if rng.random() < 0.25:  # many alike, of which most are never sampled
         m = int(rng.choice([40, 64, 128]))
         return {"n_alternatives": m, "budget": 8 * m, "cost": min(cost, 0.04)}
-    return settings | {
-        "cost": cost if rng.random() < 0.8 else {"log_uniform": [cost / 2, cost * 2]}
-    }
+    return settings | {"cost": _prices(rng, cost)}
 
 
 def _smaller(task: Task, rng: Generator, least: int = 2) -> Settings:

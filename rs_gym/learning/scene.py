@@ -147,6 +147,7 @@ class Scene:
         # For one sample, and for half of those left.
         self.step = self.revealed(np.ones_like(self.left))
         self.long_step = self.revealed(0.5 * self.left + 0.5)
+        self.log_step_value = log_value(self.gap, self.step)
         self.log_long_value = log_value(self.gap, self.long_step)
 
     def lengths(self, values: Array, block: int = 0, least: float = -_FAR) -> Array:
@@ -177,5 +178,5 @@ class Scene:
         _noise_inputs(self.sd, self.noise, x[5:7])
         x[7], x[8] = 0.5 * np.log(1.0 + np.minimum(left, 1e3)) - 1.5, 1.0 / np.maximum(left, 1.0)
         x[9] = np.log(contenders + 1.0) - 1.5
-        standing(log_value(self.gap, self.step), x[10])  # by KG
+        standing(self.log_step_value, x[10])  # by KG
         standing(self.log_long_value, x[11])

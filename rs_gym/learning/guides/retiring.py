@@ -37,9 +37,8 @@ class ByWhittle(Guide):
         most_open = open_by.max(axis=0)
         unsure = np.maximum(most_open, rival + 0.5 * (picked * reach).sum(axis=0))
         cost = np.exp(task.prices.log_mean(obs, task.m) - np.log(scene.unit)).astype(np.float32)
-        one, whole = (
-            np.exp(np.maximum(log_value(scene.gap, s), -60.0)) for s in (scene.step, scene.sd)
-        )
+        logs = scene.log_step_value, log_value(scene.gap, scene.sd)
+        one, whole = (np.exp(np.maximum(own, -60.0)) for own in logs)
         return Advice(
             lag / unit,
             [
