@@ -1,0 +1,32 @@
+"""Sweeps, which test a promise on cases drawn at random from all that the docs allow.
+
+`python -m benchmarks.sweep PART --seed N` runs one. A part is a module of this package with a
+number of `CASES` and a function `check(rng)`, which draws one case and returns its `Finding`.
+"""
+
+import importlib
+import traceback
+from typing import NamedTuple
+
+import numpy as np
+
+PARTS = ("agents", "training")
+
+
+class Finding(NamedTuple):
+    """What came of one case."""
+
+    case: str  # what was drawn
+    result: str  # what was seen
+    holds: bool  # whether the promise held
+    badness: float = 0.0  # in the part's own measure; the highest is the worst case
+
+
+def check_case(part: str, seed: int, number: int) -> Finding:
+    """Check one case, which depends on the seed and its number alone. A crash counts as a fault."""
+    module = importlib.import_module(f"benchmarks.sweep.{part}")
+    try:
+        finding: Finding = module.check(np.random.default_rng([seed, number]))
+    except Exception:
+        return Finding("the check crashed", traceback.format_exc(), False, np.inf)
+    return finding
