@@ -27,7 +27,7 @@ class Learned(Network):
 
     It warns, if `warn`, where the problem is outside what the policy was trained on; `outside`
     lists how. `description` is the content of its policy.json. `version` picks a set of shipped
-    policies, by default the latest: 1 is that of rs-gym 0.1.
+    policies, by default the latest: 1 is that of rs-gym 0.1, and 2 that of 0.2.
     """
 
     name = "learned"

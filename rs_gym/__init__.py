@@ -1,11 +1,13 @@
 """Gymnasium environments for deciding what to measure next. Importing this registers them."""
 
 import importlib
+import time
 from typing import TYPE_CHECKING, Any
 
 from rs_gym.envs.registry import register_task
 
 if TYPE_CHECKING:  # for editors and the API reference
+    from rs_gym.envs.imagined import imagine as imagine
     from rs_gym.envs.view import view as view
     from rs_gym.evaluation.entrants import one_at_a_time as one_at_a_time
     from rs_gym.evaluation.evaluate import evaluate as evaluate
@@ -16,7 +18,8 @@ if TYPE_CHECKING:  # for editors and the API reference
     from rs_gym.study import select_best as select_best
     from rs_gym.tables.table import read_table as read_table
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
+_IMPORTED_AT = time.time()  # files that change after this are not the code that runs
 
 # Loaded on first use, so that importing the package stays quick.
 _LAZY = {
@@ -24,6 +27,7 @@ _LAZY = {
     "Results": "rs_gym.evaluation",
     "one_at_a_time": "rs_gym.evaluation.entrants",
     "view": "rs_gym.envs.view",
+    "imagine": "rs_gym.envs.imagined",
     "tune": "rs_gym.experiments.tuning",
     "select_best": "rs_gym.study",
     "Study": "rs_gym.study",

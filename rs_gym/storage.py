@@ -3,13 +3,15 @@
 import contextlib
 import glob
 import json
+import numbers
 import os
+import time
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar, cast
 
 import numpy as np
 
@@ -18,6 +20,23 @@ from rs_gym.checks import Array
 PathLike = str | os.PathLike[str]
 _HEADER = "header"
 MAX_BYTES = 16 * 2**30
+_PAUSES = [0.001 * 1.3**k for k in range(28)]  # seconds between tries; about five in all
+T = TypeVar("T")
+
+
+def _patiently(action: Callable[[], T]) -> T:
+    """Windows denies replacing a file while it is read, and reading it while it is replaced."""
+    for pause in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            return action()
+        time.sleep(pause)
+    return action()
+
+
+def discard(path: Path) -> None:
+    """Remove a file that only takes up room, unless Windows keeps it because it is open."""
+    with contextlib.suppress(FileNotFoundError, PermissionError):
+        path.unlink()
 
 
 @contextlib.contextmanager
@@ -31,20 +50,20 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(target)
+        _patiently(lambda: partial.replace(target))
     finally:
-        partial.unlink(missing_ok=True)
+        discard(partial)
 
 
 def remove_partial_files(path: Path) -> None:
     """Those that killed writers left. No one may be writing `path`."""
     for partial in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.partial"):
-        partial.unlink(missing_ok=True)
+        discard(partial)
 
 
 def plain(value: Any) -> Any:
     """`value` as strict JSON holds it: lists for arrays, null for NaN, names for functions."""
-    if isinstance(value, Mapping) or hasattr(value, "columns"):
+    if isinstance(value, Mapping) or (hasattr(value, "columns") and hasattr(value, "items")):
         return {str(key): plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
         return plain(value.tolist())
@@ -54,6 +73,10 @@ def plain(value: Any) -> Any:
         return value if np.isfinite(value) else None
     if value is None or isinstance(value, str | int):
         return value
+    if isinstance(value, numbers.Number):  # such as a Decimal or a Fraction
+        return plain(float(cast(Any, value)))
+    if hasattr(value, "__array__"):  # such as a column of polars or pyarrow
+        return plain(np.asarray(value))
     return f"<function {getattr(value, '__qualname__', type(value).__qualname__)}>"
 
 
@@ -111,7 +134,7 @@ def read_bytes(path: PathLike, kind: str) -> bytes:
     with reading(path, kind):
         if Path(path).stat().st_size > 2**30:
             raise ValueError("it is past the limit of 1 GiB")
-        return Path(path).read_bytes()
+        return _patiently(Path(path).read_bytes)
 
 
 def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
@@ -121,7 +144,7 @@ def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
 
 
 def read_arrays(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], dict[str, Array]]:
-    with reading(path, kind), zipfile.ZipFile(path) as archive:
+    with reading(path, kind), _patiently(lambda: zipfile.ZipFile(path)) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
             raise ValueError("it is past the limit of 16 GiB")
         arrays = {}

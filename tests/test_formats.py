@@ -16,6 +16,8 @@ from rs_gym.learning.models import load_model
 from tests.helpers import SAMPLES, STOPPING, visited
 
 EXPECTED = json.loads((SAMPLES / "expected.json").read_text())
+SECOND = SAMPLES / "a489d3a"
+EXPECTED_OF_SECOND = json.loads((SECOND / "expected.json").read_text())
 SETTINGS = {"n_alternatives": 3, "budget": 8, "cost": 0.01}
 
 
@@ -42,25 +44,42 @@ def test_policy_2_and_its_checkpoint(tmp_path):
         assert logits.ravel() == pytest.approx(expected, abs=1e-4)
 
 
-def test_report_1_with_its_results_and_run(tmp_path):
-    report = Report.load(shutil.copytree(SAMPLES / "report-1", tmp_path / "report"))
+@pytest.mark.parametrize("method", ["ppo", "evolution"])
+def test_the_second_releases_policies_and_checkpoints(method, tmp_path):
+    env, obs = visited(STOPPING, episodes=4, steps=2, **SETTINGS)
+    shutil.copy(SECOND / method / "checkpoint.npz", tmp_path)
+    train(gym.make(STOPPING, **SETTINGS), tmp_path, steps=1, method=method)
+    for path in (SECOND / method, tmp_path):
+        logits = baselines.make("learned", env, path=path).logits(obs)
+        assert logits.ravel() == pytest.approx(EXPECTED_OF_SECOND[method], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("folder", "expected"),
+    [(SAMPLES / "report-1", EXPECTED), (SECOND / "report", EXPECTED_OF_SECOND)],
+)
+def test_report_1_with_its_results_and_run(folder, expected, tmp_path):
+    report = Report.load(shutil.copytree(folder, tmp_path / "report"))
     results = report.results(STOPPING)
-    assert results["kg"]["loss"].tolist() == EXPECTED["loss"]
+    assert results["kg"]["loss"].tolist() == expected["loss"]
+    for row, stored in zip(results.summary(), expected.get("table", ()), strict=False):
+        assert {key: row[key] for key in stored} == pytest.approx(stored)
     assert report.to_dataframe().set_index("agent").loss["kg"] == results["kg"]["loss"].mean()
     assert "kg" in str(report)
     run = json.loads((report.folder / "run.json").read_text())
     del run["format"], run["format_version"]
     chunk = Runner(report.folder, run).read(f"('{STOPPING}', 'kg') kg 0")[1]
-    assert chunk["loss"].tolist() == EXPECTED["loss"]
+    assert chunk["loss"].tolist() == expected["loss"]
 
 
 def test_reproduction_1_has_the_keys_that_are_written_today(tmp_path, monkeypatch):
     monkeypatch.setattr(compounds, "SITES", (4, 3, 2))
     rs_gym.experiments.reproduce("survey-2010", tmp_path, episodes=20)
-    paths = SAMPLES / "reproduction-1.json", tmp_path / "survey-2010" / "report.json"
-    old, new = (json.loads(path.read_text()) for path in paths)
-    assert old.keys() <= new.keys()
-    assert old["claims"][0] == new["claims"][0]
+    new = json.loads((tmp_path / "survey-2010" / "report.json").read_text())
+    for path in (SAMPLES / "reproduction-1.json", SECOND / "reproduction.json"):
+        old = json.loads(path.read_text())
+        assert old.keys() <= new.keys()
+        assert old["claims"][0] == new["claims"][0]
 
 
 def test_study_1():
@@ -71,11 +90,17 @@ def test_study_1():
     assert len(study.ask(10)) == 3
 
 
-@pytest.mark.parametrize("face", ["single", "batched"])
-def test_a_set_policy_that_the_first_release_pickled(face):
-    model = load_model(SAMPLES / f"set-policy-{face}.zip")
-    loss = rs_gym.evaluate(gym.make(STOPPING, **SETTINGS), model, 8)["agent"]["loss"]
-    assert loss == pytest.approx(EXPECTED[face])
+@pytest.mark.parametrize(
+    ("path", "expected"),
+    [
+        (SAMPLES / "set-policy-single.zip", EXPECTED["single"]),
+        (SAMPLES / "set-policy-batched.zip", EXPECTED["batched"]),
+        (SECOND / "set-policy.zip", EXPECTED_OF_SECOND["set-policy"]),
+    ],
+)
+def test_a_set_policy_that_a_release_pickled(path, expected):
+    loss = rs_gym.evaluate(gym.make(STOPPING, **SETTINGS), load_model(path), 8)["agent"]["loss"]
+    assert loss == pytest.approx(expected)
 
 
 def test_study_1_keeps_its_belief_once_it_is_saved_anew(tmp_path):
@@ -93,3 +118,11 @@ def test_study_2():
     assert (study.alternatives, study.pending) == (["a", "b", "c", (1, 2)], [(1, 2)])
     assert (result.samples, result.belief) == (13, "pooled, with blocks and groups")
     assert (result.best, len(result.failures), len(study.ask(99))) == ((1, 2), 10, 6)
+
+
+def test_the_second_releases_study():
+    study = rs_gym.Study.load(SECOND / "study.json", autosave=False)
+    found = {"pending": study.pending, "alternatives": study.alternatives}
+    found["history"] = study.result().history
+    assert json.loads(json.dumps(found)) == EXPECTED_OF_SECOND["study"]
+    assert (study.result().belief, len(study.ask(3))) == ("pooled, with blocks and groups", 3)

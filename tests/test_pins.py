@@ -1,15 +1,25 @@
 """A program written against a release must keep working. Never record a release's pins again."""
 
+import functools
 import gzip
 import json
+import os
+import pkgutil
+import subprocess
+import sys
 
 import pytest
 
 from tests.helpers import ROOT
-from tests.pins import record
+from tests.pins import record, record_a489d3a
 
-PINS = json.loads(gzip.decompress((ROOT / "tests" / "pins" / "6da9e31.json.gz").read_bytes()))
-CASES = record.cases()
+FOLDER = ROOT / "tests" / "pins"
+PINS = {
+    release: json.loads(gzip.decompress((FOLDER / f"{release}.json.gz").read_bytes()))
+    for release in ("6da9e31", "a489d3a")
+}
+CASES = record_a489d3a.cases()
+GROUPS = sorted({label.split(",")[0] for label in CASES})
 
 
 def assert_same(found, pinned, where, tolerance):
@@ -27,21 +37,42 @@ def assert_same(found, pinned, where, tolerance):
         assert found == pinned, where
 
 
-@pytest.mark.parametrize("group", sorted({label.split(",")[0] for label in PINS["cases"]}))
+@pytest.mark.parametrize("group", GROUPS)
 def test_trajectories_and_decisions_are_the_releases(group):
-    tolerance = 1e-4 if group == "learned" else 1e-9  # the network is in single precision
+    tolerance = {"learned": 1e-4, "observation": 1e-6}.get(group, 1e-9)  # those two are float32
+    today = functools.cache(lambda label: CASES[label]())
     # An agent may come to apply where it did not, so refusals are no pins.
-    pinned = {k: v for k, v in PINS["cases"].items() if k.split(",")[0] == group and v is not None}
+    pinned = [
+        (release, label, expected)
+        for release, pins in PINS.items()
+        for label, expected in pins["cases"].items()
+        if label.split(",")[0] == group and expected is not None
+    ]
     assert pinned
-    for label, expected in pinned.items():
-        assert_same(CASES[label](), expected, label, tolerance)
+    for release, label, expected in pinned:
+        assert_same(today(label), expected, f"{release}, {label}", tolerance)
 
 
-def test_every_released_call_still_binds():
-    today = record.public_names()
+def test_no_pin_has_lost_its_case():
+    assert all(pins["cases"].keys() <= CASES.keys() for pins in PINS.values())
+
+
+def test_the_released_extensions_do_what_they_did():
+    command, env = [sys.executable, "-m", "tests.pins.extended"], {"NUMBA_DISABLE_JIT": "1"}
+    found = json.loads(subprocess.check_output(command, cwd=ROOT, env=os.environ | env))
+    assert_same(found, json.loads((FOLDER / "a489d3a-extended.json").read_text()), "", 1e-9)
+
+
+@pytest.mark.parametrize("release", PINS)
+def test_every_released_call_still_binds(release):
+    today, names = record.public_names(), PINS[release]["names"]
     # The default suite is the latest one, which has every problem of those before it.
-    next(p for p in today["rs_gym.experiments.bench"] if p[0] == "suite")[2] = "'standard-v1'"
-    for name, released in PINS["names"].items():
+    now, then = (
+        next(p for p in found["rs_gym.experiments.bench"] if p[0] == "suite")
+        for found in (today, names)
+    )
+    now[2] = then[2]
+    for name, released in names.items():
         parameters = today[name]
         by_place = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert parameters[: len(by_place)] == by_place, name
@@ -51,7 +82,15 @@ def test_every_released_call_still_binds():
         assert all(default is not None or "VAR" in kind for _, kind, default in added), name
 
 
-def test_every_released_flag_is_still_there():
+def test_what_the_released_docs_name_is_still_there():
+    pins = PINS["a489d3a"]
+    assert all(pkgutil.resolve_name(name) is not None for name in pins["imports"])
+    for path, members in pins["members"].items():
+        assert set(members) <= set(record_a489d3a.members_of(path)), path
+
+
+@pytest.mark.parametrize("release", PINS)
+def test_every_released_flag_is_still_there(release):
     today = record.flags()
-    for command, released in PINS["flags"].items():
+    for command, released in PINS[release]["flags"].items():
         assert set(released) <= set(today[command]), command

@@ -168,6 +168,17 @@ class Belief(Formulas, ABC):
     def draws_means(self) -> bool:
         return type(self).mean_draws is not Belief.mean_draws
 
+    def worlds_of(self, row: Array, keys: Array) -> Array:
+        """Return a row of `world` for each key, drawn from the one belief `row`.
+
+        A belief whose `sample` needs more than the true means must add that.
+        """
+        return np.ascontiguousarray(self.mean_draws(row[None], keys[None])[0])
+
+    def hidden_of(self, row: Array) -> Array | None:
+        """Return a `hidden` that goes with the one belief `row`; None if that does not tell it."""
+        return None if self.hidden_size else np.zeros(0)
+
     def settle(self, state: Array, hidden: Array) -> None:
         """Finish what `update` began, where that takes data which a kernel of the engine lacks."""
         return

@@ -113,6 +113,9 @@ class Correlated(LocationScale):
         self.cov(state)[:] = self._cov[pairs]
         return np.ascontiguousarray(self._root[pairs])
 
+    def hidden_of(self, row: Array) -> Array:
+        return root_of(row, self.m)
+
     def _departures(self, keys: Array, drawn: Drawn, hidden: Array) -> tuple[Array, Array]:
         z = normals(keys, TRUTH, self.m)
         _correlate(hidden, z, departures := np.empty_like(z))

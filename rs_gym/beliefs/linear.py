@@ -175,6 +175,9 @@ class Linear(LocationScale):
         self.cov(state)[:] = self._root @ self._root.T
         return np.tile(np.pad(self._root, (0, 1)), (len(state), 1, 1))
 
+    def hidden_of(self, row: Array) -> Array:
+        return np.pad(self.root(row), (0, 1))
+
     def _departures(self, keys: Array, drawn: Drawn, hidden: Array) -> tuple[Array, Array]:
         coefficients = times(self._root, normals(keys, TRUTH, self.d))
         return times(self.features, coefficients), np.sqrt(drawn["noise_var"])

@@ -111,6 +111,9 @@ class LocationScale(Belief):
     def mean_draws(self, state: Array, keys: Array) -> Array:
         return np.asarray(self.draws(state, keys) + self.mean(state).max(axis=1)[:, None, None])
 
+    def worlds_of(self, row: Array, keys: Array) -> Array:
+        return np.hstack([super().worlds_of(row, keys), np.tile(self.noise(row), (len(keys), 1))])
+
     def bound(self, state: Array, z: float) -> Array:
         return self.mean(state) + z * self.sd(state)
 

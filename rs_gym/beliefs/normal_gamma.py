@@ -61,6 +61,13 @@ class NormalGamma(LocationScale):
         z = random.normals(keys, random.TRUTH, self.m)
         return np.sqrt(drawn["prior_var"]) * scale * z, np.sqrt(drawn["noise_var"]) * scale
 
+    def worlds_of(self, row: Array, keys: Array) -> Array:
+        """Each noise is drawn first, and the mean's spread goes with it."""
+        dof = np.tile(self.dof(row), (len(keys), 1))
+        scale = random.chi_square_ratios(keys, random.PRECISION, dof) ** -0.5
+        means = self.mean(row) + self.sd(row) * scale * random.normals(keys, random.TRUTH, self.m)
+        return np.hstack([means, self.noise(row) * scale])
+
     @staticmethod
     @kernel
     def update(state: Array, hidden: Array, b: int, m: int, i: int, sample: float) -> None:

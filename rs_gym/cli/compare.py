@@ -1,15 +1,26 @@
 """rs-gym compare."""
 
+import sys
 from argparse import Namespace
+from typing import Any
 
 from rs_gym import checks
 from rs_gym.cli.bench import finish
 from rs_gym.cli.options import episodes_from, print_results, task_from, tuning_episodes
-from rs_gym.evaluation import evaluate
+from rs_gym.evaluation import Results, evaluate
 from rs_gym.evaluation.precision import FEWEST, MAX_EPISODES, check_precision
 from rs_gym.experiments import agents
 from rs_gym.experiments.jobs import connect
 from rs_gym.experiments.runs import Entry, report_on
+
+
+def _show_finished(error: BaseException) -> None:
+    """Show the episodes that were finished before `error`, apart from the output of a whole run."""
+    if isinstance(kept := vars(error).get("results"), Results):
+        error.__notes__.pop()  # which says where a program finds them
+        print(
+            kept, "With --out they would be kept, and the run resumed.", sep="\n", file=sys.stderr
+        )
 
 
 def run(args: Namespace) -> int:
@@ -26,18 +37,12 @@ def run(args: Namespace) -> int:
         if args.scheduler:
             raise ValueError("--scheduler needs --out, the folder that keeps the finished chunks")
         built = agents.build_all(specs, task, tuning, seed, args.workers)
-        print_results(
-            evaluate(
-                task,
-                built,
-                episodes,
-                seed,
-                workers=args.workers,
-                progress=True,
-                precision=precision,
-            ),
-            args,
-        )
+        how: dict[str, Any] = {"workers": args.workers, "progress": True, "precision": precision}
+        try:
+            print_results(evaluate(task, built, episodes, seed, **how), args)
+        except BaseException as error:
+            _show_finished(error)
+            raise
         return 0
     for spec in specs:
         if not (args.scheduler and agents.parse_spec(spec).in_module):  # only workers may have it

@@ -112,7 +112,7 @@ def make_parser() -> Parser:
         "--precision",
         type=float,
         metavar="SHARE",
-        help="of each task's top three; default 0.015, or 0.005 in full",
+        help="of each task's top three and your agents; default 0.015, or 0.005 in full",
     )
     bench.add_argument("--agents", help=f"your own, to add. {_AGENTS}")
     bench.add_argument("--problems", metavar="FILE", help="your own, to add, as JSON")

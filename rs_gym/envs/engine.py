@@ -11,6 +11,7 @@ import numpy as np
 from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array
+from rs_gym.numerics.random import TRUTH, fork_each
 
 SKIP = -1  # the action of a row that sits a step out
 MAX_BYTES = 4 * 2**30
@@ -54,20 +55,24 @@ class Engine:
     Where samples are what is earned, `pulls` counts each alternative's, with their discount.
     """
 
-    def __init__(self, task: Task, keys: Array) -> None:
+    def __init__(self, task: Task, keys: Array, belief: tuple[Array, Array] | None = None) -> None:
+        """Start from the prior; or from a `belief`, which is an observation and its `hidden`."""
         size, problem = len(keys), task.problem
-        self.task, self.keys = task, keys
-        self.obs = np.zeros((size, task.width))
-        order = problem.order(keys)
-        self.order = np.zeros((size, 0), np.int64) if order is None else order
-        drawn, self.hidden = problem.start(self.obs, keys, order)
-        self.world = problem.draw_world(keys, drawn, self.hidden)
-        task.start(self.obs, keys, order)
+        self.task, self.keys, self.order = task, keys, np.zeros((size, 0), np.int64)
+        if belief is None:
+            self.obs, order = np.zeros((size, task.width)), problem.order(keys)
+            self.order = self.order if order is None else order
+            drawn, self.hidden = problem.start(self.obs, keys, order)
+            self.world = problem.draw_world(keys, drawn, self.hidden)
+            task.start(self.obs, keys, order)
+        else:
+            self.obs, self.hidden = (np.repeat(part[None], size, axis=0) for part in belief)
+            self.world = task.belief.worlds_of(belief[0], fork_each(keys, TRUTH))
         self.samples, self.paid, self.owed = np.zeros((3, size))
         self.pulls = np.zeros((size, task.m * task.online))
         self.done = np.zeros(size, bool)
         self.ended = 0  # how many rows the last step ended
-        self.first_samples = np.zeros((size, task.m * problem.initial_samples))
+        self.first_samples = np.zeros((size, 0 if belief else task.m * problem.initial_samples))
         for k in range(self.first_samples.shape[1]):
             self.owed += self._measure(np.full(size, k % task.m))
             self.first_samples[:, k] = self.samples
@@ -144,7 +149,10 @@ class Engine:
         return info
 
     def restart(self, rows: Array, keys: Array) -> None:
-        fresh = Engine(self.task, keys)
+        self.replace(rows, Engine(self.task, keys))
+
+    def replace(self, rows: Array, fresh: Engine) -> None:
+        """Put the episodes of `fresh` in the place of `rows`."""
         if len(rows) == len(self.done):
             self._use({name: getattr(fresh, name) for name in _ROWS})
         else:

@@ -48,6 +48,11 @@ class PathSelection(Task):
     def lengths(self) -> dict[str, int | None]:
         return {"edges": len(self.graph.tails)}
 
+    def checked_settings(self) -> dict[str, Any]:
+        graph = self.graph
+        numbered = {"edges": [graph.tails, graph.heads], "source": graph.source}
+        return super().checked_settings() | numbered | {"target": graph.target}
+
     def choose(self, m: int) -> Choice:
         graph = self.graph
         return CheapestPath(graph.tails, graph.heads, graph.source, graph.target)

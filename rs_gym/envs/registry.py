@@ -53,5 +53,6 @@ def face_class(face: Face, suffix: str, name: str) -> Face:
         if name == _stem(env_id) + suffix:
             task = task_type(env_id)
             own = {"task_type": task, "__doc__": task.__doc__, "__module__": face.__module__}
-            return type(face)(name, (face,), own)
+            # skrl knows a Gymnasium environment only by its direct base classes.
+            return type(face)(name, (face, *face.__bases__), own)
     raise AttributeError(f"module {face.__module__!r} has no attribute {name!r}")

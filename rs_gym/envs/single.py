@@ -1,5 +1,6 @@
 """The `gymnasium.Env` face: the engine with a batch of one."""
 
+import copy
 import functools
 from typing import Any, ClassVar
 
@@ -7,7 +8,7 @@ import gymnasium
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.envs import registry
+from rs_gym.envs import clients, registry
 from rs_gym.envs.engine import Engine, check_actions, episode_bytes, split_info
 from rs_gym.envs.render import METADATA, check_mode, render
 from rs_gym.envs.task import Task
@@ -26,6 +27,7 @@ class SingleEnv(gymnasium.Env[Array, Any]):
 
     metadata = METADATA
     task_type: ClassVar[type[Task]]
+    _blank_info: dict[str, Any] | None = None  # what `info` holds until the last step, if anything
 
     def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
         self._take(self.task_type(**settings), render_mode)
@@ -40,6 +42,14 @@ class SingleEnv(gymnasium.Env[Array, Any]):
         self._root: Any = None
         self._episode = -1
         self._over = False
+
+    @property
+    def spec(self) -> Any:
+        return vars(self).get("spec")
+
+    @spec.setter
+    def spec(self, spec: Any) -> None:
+        vars(self)["spec"] = clients.storable(spec)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -59,7 +69,13 @@ class SingleEnv(gymnasium.Env[Array, Any]):
             self._ready = [batch.row(b) for b in reversed(range(n))]
         self._engine = self._ready.pop()
         self._root, self._episode, self._over = root, episode, False
-        return self.task.observer.show(self._engine)[0], {}
+        self._blank_info = None
+        if clients.infos_are_recorded():
+            self._blank_info = clients.blank_like(split_info(self._engine.final_info(slice(1)), 0))
+        return self.task.observer.show(self._engine)[0], self._info()
+
+    def _info(self) -> dict[str, Any]:
+        return copy.deepcopy(self._blank_info) if self._blank_info else {}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         engine = self._engine
@@ -73,7 +89,7 @@ class SingleEnv(gymnasium.Env[Array, Any]):
         observer = self.task.observer
         reward = engine.step(observer.alternatives(engine, self._action)).item()
         if not engine.ended:
-            return observer.show(engine)[0], reward, False, False, {}
+            return observer.show(engine)[0], reward, False, False, self._info()
         self._over, info = True, split_info(engine.final_info(slice(1)), 0)
         return observer.show(engine)[0], reward, True, False, info
 

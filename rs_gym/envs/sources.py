@@ -132,6 +132,10 @@ class Source(ABC):
         """Refuse a belief, or a given truth, that cannot go with this source."""
         return
 
+    def settings(self) -> dict[str, Any]:
+        """Return what it read from its setting, if that is not the setting as it was given."""
+        return {}
+
     @contextlib.contextmanager
     def remembering(self) -> Iterator[None]:
         """Within this, a sample that is asked for again is the same sample."""
@@ -231,6 +235,9 @@ class Table(Real):
     def check(self, belief: Belief, truth: Setting | None) -> None:
         if reason := belief.unfit(self.values, np.repeat(self.names, self.sizes)):
             raise ValueError(f"data has {reason}")
+
+    def settings(self) -> dict[str, Any]:
+        return {"data": {"sizes": self.sizes, "values": self.values}}
 
     def sample(self, alternatives: Array, keys: Array, belief: Belief) -> Array:
         place = (uniforms(keys, 0, 1)[:, 0] * self.sizes[alternatives]).astype(np.int64)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -173,6 +174,20 @@ class Task:
     def for_training(self) -> dict[str, Any]:
         """Settings that leave the best policy as it is, and make it easier to learn."""
         return {"reward": "expected" if self.problem.calibrated else "shaped"}
+
+    def checked_settings(self) -> dict[str, Any]:
+        """Return the settings as they are played, whatever objects they were given as."""
+        numbers = [self.budgets, *self.problem.numbers.values(), *self.prices.settings]
+        checked = {setting.name: setting for setting in numbers} | self.problem.source.settings()
+        total_cost = {"cost": self.prices.total_cost} if self.prices.total_cost.size else {}
+        return self.defaults | self.given | checked | total_cost
+
+    def shown_as(self, observation: str, reward: str) -> Self:
+        """Return the very same problem, with another observation and reward."""
+        twin = copy.copy(self)
+        twin.given = self.given | {"observation": observation, "reward": reward}
+        twin.observer, twin.reward = OBSERVERS[observation](twin), reward
+        return twin
 
     def with_settings(self, **changes: Any) -> Self:
         return type(self)(**(self.given | changes))

@@ -38,10 +38,18 @@ class BatchedEnv(VectorEnv[Array, Array, Array]):
         render_mode: str | None = None,
         **settings: Any,
     ) -> None:
-        self.render_mode = check_mode(render_mode)
+        self._take(self.task_type(**settings), num_envs, autoreset_mode, render_mode)
+
+    def _take(
+        self,
+        task: Task,
+        num_envs: int,
+        autoreset_mode: AutoresetMode | str,
+        render_mode: str | None,
+    ) -> None:
+        self.task, self.render_mode = task, check_mode(render_mode)
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
-        self.task = self.task_type(**settings)
         self._slots = Slots(self.task, num_envs)
         self.num_envs = self._slots.size
         self.single_observation_space = self.task.observation_space()
@@ -49,6 +57,10 @@ class BatchedEnv(VectorEnv[Array, Array, Array]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._engine: Engine | None = None
+
+    def _start(self, rows: Array) -> Engine:
+        """Return the next episodes of these slots."""
+        return Engine(self.task, self._slots.take(rows))
 
     def _started(self) -> Engine:
         if self._engine is None:
@@ -71,9 +83,9 @@ class BatchedEnv(VectorEnv[Array, Array, Array]):
         if options and "episode" in options:
             self._slots.jump(options["episode"], np.arange(self.num_envs) if rows is None else rows)
         if rows is None:
-            self._engine = Engine(self.task, self._slots.take(np.arange(self.num_envs)))
+            self._engine = self._start(np.arange(self.num_envs))
         elif rows.size:
-            self._started().restart(rows, self._slots.take(rows))
+            self._started().replace(rows, self._start(rows))
         return self.task.observer.show(self._started()), {}
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
@@ -89,7 +101,7 @@ class BatchedEnv(VectorEnv[Array, Array, Array]):
             actions = np.where(engine.done, SKIP, actions)
         reward = engine.step(self.task.observer.alternatives(engine, actions))
         if waiting.size:
-            engine.restart(waiting, self._slots.take(waiting))
+            engine.replace(waiting, self._start(waiting))
         terminated = engine.done.copy()
         info = self._finish(engine, terminated) if engine.ended else {}
         return (
@@ -111,7 +123,7 @@ class BatchedEnv(VectorEnv[Array, Array, Array]):
         final_obs = np.full(self.num_envs, None, object)
         for b, obs in zip(rows, self.task.observer.show(engine)[rows], strict=True):
             final_obs[b] = obs
-        engine.restart(rows, self._slots.take(rows))
+        engine.replace(rows, self._start(rows))
         masks = {"_final_obs": terminated.copy(), "_final_info": terminated.copy()}
         return {"final_obs": final_obs, "final_info": info} | masks
 

@@ -34,7 +34,7 @@ def entrant(agent: Given, **how: Any) -> Entrant:
 
 
 def one_at_a_time(agent: Agent) -> Entrant:
-    """Mark an agent that takes one observation, not a batch. It plays episodes one after another.
+    """Mark an agent that takes one observation, not a batch. It plays in a plain loop.
 
     Examples:
         >>> import gymnasium as gym, rs_gym

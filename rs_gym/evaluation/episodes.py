@@ -10,7 +10,7 @@ from rs_gym.evaluation.luck import Luck, Sharpness
 from rs_gym.evaluation.players import Player
 from rs_gym.evaluation.policy import agent_keys
 from rs_gym.numerics.jit import Array
-from rs_gym.numerics.random import episode_keys
+from rs_gym.numerics.random import numbered_keys, seed_key
 
 Watch = Callable[[Engine, Array], None]  # the live episodes, and their places in the range
 
@@ -24,15 +24,27 @@ def play(
     around: Callable[..., Array] | None = None,
     sharp: Sharpness = Sharpness.PLAIN,
 ) -> dict[str, Array]:
-    """Each metric of episodes start to stop - 1, which are at most `player.rows`.
+    """Return each metric of episodes start to stop - 1, which are at most `player.rows`.
 
     `watch` sees the start and every step, and `around(act, *arguments)` wraps each decision.
     `sharp` says which further estimates of the loss to find.
     """
-    with player.batch(seed, start, stop) as plain_act:
+    return play_these(player, seed, np.arange(start, stop), watch, around, sharp)
+
+
+def play_these(
+    player: Player,
+    seed: int,
+    episodes: Array,
+    watch: Watch | None = None,
+    around: Callable[..., Array] | None = None,
+    sharp: Sharpness = Sharpness.PLAIN,
+) -> dict[str, Array]:
+    """Do as `play` does, for any episodes by their numbers."""
+    with player.batch(seed, episodes) as plain_act:
         act = functools.partial(around, plain_act) if around else plain_act
-        engine = Engine(player.task, episode_keys(seed, start, stop))
-        keys, rows = agent_keys(player.agent, engine.keys), np.arange(stop - start)
+        engine = Engine(player.task, numbered_keys(seed_key(seed), episodes))
+        keys, rows = agent_keys(player.agent, engine.keys), np.arange(len(episodes))
         total = np.zeros(len(rows))
         out: dict[str, Array] = {}
         expects = sharp > Sharpness.PLAIN and player.task.expects_loss
@@ -55,6 +67,6 @@ def play(
                 if luck:
                     found["steadied_loss"] = luck.taken_off(found["expected_loss"])
                 for name, values in found.items():
-                    out.setdefault(name, np.empty(stop - start))[rows[ended]] = values
+                    out.setdefault(name, np.empty(len(episodes)))[rows[ended]] = values
                 keys, rows, total = engine.drop_done(keys, rows, total)
     return out

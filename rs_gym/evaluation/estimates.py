@@ -24,6 +24,11 @@ _SURPRISES = 30  # episodes that lost more than expected; with fewer, the spread
 _CLOSE = 0.02  # an agent this near to a bound shows that it is not loose
 
 
+def without_beliefs(metrics: Mapping[str, Array]) -> dict[str, Array]:
+    """Return an agent's metrics less those that hold only if it knows no more than its belief."""
+    return {name: own for name, own in metrics.items() if name == "loss" or name not in WORDS}
+
+
 def _against_the_belief(metrics: Metrics) -> list[str]:
     """Agents whose losses are not what their beliefs expect, as if they had seen the truth."""
     surprises = {

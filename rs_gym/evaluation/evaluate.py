@@ -1,63 +1,72 @@
-"""`evaluate`: every agent plays the same episodes, a batch at a time."""
+"""`evaluate`: every agent plays the same episodes."""
 
 import contextlib
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
 from rs_gym import checks
+from rs_gym.envs.task import Task
+from rs_gym.evaluation.contestant import Contestant
 from rs_gym.evaluation.entrants import Given
-from rs_gym.evaluation.episodes import play
 from rs_gym.evaluation.estimates import losses_of
 from rs_gym.evaluation.layers import plain_task
-from rs_gym.evaluation.luck import Sharpness, sharpness_for
-from rs_gym.evaluation.players import Player, player_for
+from rs_gym.evaluation.luck import sharpness_for
+from rs_gym.evaluation.players import player_for
 from rs_gym.evaluation.precision import FEWEST, MAX_EPISODES, check_precision, next_round, shortfall
 from rs_gym.evaluation.results import Results, describe
-from rs_gym.evaluation.work import count_workers, in_order, progress_bar
+from rs_gym.evaluation.work import count_workers, progress_bar
 from rs_gym.numerics.jit import Array
 
 
-def run_agent(
-    player: Player,
-    episodes: int,
-    seed: int,
-    workers: int,
-    advance: Callable[[int], Any] = int,
-    sharp: Sharpness = Sharpness.PLAIN,
-    played: dict[str, Array] | None = None,
-) -> dict[str, Array]:
-    """The metrics of episodes 0 to `episodes` - 1; the first ones are those `played` already."""
-    size, first = player.rows, len(played["samples"]) if played else 0
-    starts = range(first, episodes, size)
-    parts = in_order(
-        lambda start: play(player, seed, start, min(start + size, episodes), sharp=sharp),
-        starts,
-        workers if player.on_threads else 1,
-    )
-    metrics = {name: np.resize(values, episodes) for name, values in (played or {}).items()}
-    for start, part in zip(starts, parts, strict=True):
-        metrics = metrics or {name: np.empty(episodes) for name in part}
-        for name, values in part.items():
-            metrics[name][start : start + size] = values
-        advance(len(part["samples"]))
-    return metrics
+class _Field:
+    """The contestants by name, and the notes on them, each logged as soon as it is known."""
 
+    def __init__(self, bar: Any) -> None:
+        self.bar, self.contestants, self.notes = bar, dict[str, Contestant](), list[str]()
 
-@contextlib.contextmanager
-def _naming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        error.add_note(f"while evaluating agent {name!r}")
-        raise
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+            logging.getLogger("rs_gym").warning("warning: %s", text)
 
+    @contextlib.contextmanager
+    def turn_of(self, name: str) -> Iterator[None]:
+        self.bar.set_description(name, refresh=False)
+        try:
+            yield
+        except Exception as error:
+            error.add_note(f"while evaluating agent {name!r}")
+            raise
+        finally:
+            for note in self.contestants[name].player.notes if name in self.contestants else ():
+                self.note(f"{name}: {note}")
 
-def _warn(note: str) -> str:
-    logging.getLogger("rs_gym").warning("warning: %s", note)
-    return note
+    def play_to(self, episodes: int) -> None:
+        """Those in a plain loop take turns, and last: what is finished can then be compared."""
+        self.bar.total = episodes * len(self.contestants)
+        for name, contestant in self.contestants.items():
+            with self.turn_of(name):
+                contestant.begin()
+        looping = {name: own for name, own in self.contestants.items() if own.is_in_loop}
+        for name in [name for name in self.contestants if name not in looping]:
+            with self.turn_of(name):
+                self.contestants[name].play_to(episodes)
+        for done in range(min((own.done for own in looping.values()), default=episodes), episodes):
+            for name, contestant in looping.items():
+                with self.turn_of(name):
+                    contestant.play_to(done + 1)
+
+    def metrics(self) -> dict[str, dict[str, Array]]:
+        """Return the metrics of the episodes that all have finished who have finished any."""
+        begun = {name: own for name, own in self.contestants.items() if own.done}
+        common = min((own.done for own in begun.values()), default=0)
+        return {name: own.metrics(common) for name, own in begun.items()}
+
+    def results(self, task: Task, seed: int, precision: float | None) -> Results:
+        metrics = self.metrics()
+        episodes = len(next(iter(metrics.values()))["samples"])
+        return Results(metrics, describe(task, episodes, seed, self.notes, precision), task)
 
 
 def evaluate(
@@ -73,8 +82,11 @@ def evaluate(
 ) -> Results:
     """Play episodes 0 to `episodes` - 1 of `seed` with each agent, and compare them.
 
+    An agent gets the loss that it would get in a plain Gymnasium loop over those episodes. After
+    an interrupt or an error, the exception's `results` has the episodes that were finished.
+
     Args:
-        env: read for its settings, and left as it was.
+        env: the problem. An agent may read it, as in a loop of your own; it is left as it was.
         agents: by name, or just one. An agent is anything with `predict`, a torch module, or a
             function of a batch of observations. `(agent, wrapped_env)` is played through that
             environment's wrappers, as is a Stable-Baselines3 model that still holds its own.
@@ -93,27 +105,26 @@ def evaluate(
     named = agents if isinstance(agents, Mapping) else {"agent": agents}
     if not named or len({str(name) for name in named}) < len(named):
         raise ValueError("agents must map distinct names to at least one agent")
-    players = {}
-    for name, agent in named.items():
-        with _naming(name):
-            players[str(name)] = player_for(
-                agent, task, episodes, seed, deterministic=deterministic
-            )
-    notes = [f"{name}: {note}" for name, player in players.items() for note in player.notes]
-    for note in notes:
-        _warn(note)
-    metrics: dict[str, dict[str, Array]] = {}
-    sharp, played = sharpness_for(precision), 0
     with progress_bar(episodes * len(named), "episodes", progress) as bar:
-        while played < episodes:
-            bar.total, played = episodes * len(named), episodes
-            for name, player in players.items():
-                bar.set_description(name, refresh=False)
-                with _naming(name):
-                    how = workers, bar.update, sharp, metrics.get(name)
-                    metrics[name] = run_agent(player, episodes, seed, *how)
-            if precision is not None:
-                episodes = next_round(precision, losses_of(metrics))
-    if precision is not None and (missed := shortfall(precision, losses_of(metrics))):
-        notes.append(_warn(missed))
-    return Results(metrics, describe(task, episodes, seed, notes, precision), task)
+        field, sharp, played = _Field(bar), sharpness_for(precision), 0
+        for name, agent in named.items():
+            with field.turn_of(str(name)):
+                how = {"deterministic": deterministic, "env": env}
+                player = player_for(agent, task, episodes, seed, **how)
+                field.contestants[str(name)] = Contestant(player, seed, sharp, workers, bar.update)
+        try:
+            while played < episodes:
+                field.play_to(played := episodes)
+                if precision is not None:
+                    episodes = next_round(precision, losses_of(field.metrics()))
+        except BaseException as error:
+            if field.metrics():
+                field.notes.append("the episodes: the run ended early, and these were finished")
+                kept = vars(error)["results"] = field.results(task, seed, None)
+                error.add_note(
+                    f"This error's .results has the {kept.about['episodes']:,} finished episodes."
+                )
+            raise
+    if precision is not None and (missed := shortfall(precision, losses_of(field.metrics()))):
+        field.note(missed)
+    return field.results(task, seed, precision)

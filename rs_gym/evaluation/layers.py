@@ -3,13 +3,22 @@
 import re
 from typing import Any
 
+import gymnasium
+
+from rs_gym.envs.checksum import problem_checksum
+from rs_gym.envs.single import SingleEnv
 from rs_gym.envs.task import Task, task_of
-from rs_gym.evaluation.results import recorded_settings
+from rs_gym.envs.vector import BatchedEnv
+from rs_gym.evaluation.users_code import is_from_library, is_ours
 
 _HARMLESS = {
     *("OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo"),
     *("RenderCollection", "HumanRendering", "DictInfoToList", "Monitor", "VecMonitor"),
     *("VecCheckNan", "VecVideoRecorder"),
+}
+_LEAVE_ACTIONS_ALONE = {
+    *("ObservationWrapper", "RewardWrapper", "VectorObservationWrapper", "VectorRewardWrapper"),
+    *("FrameStackObservation", "NormalizeReward", "VecNormalize", "VecFrameStack"),
 }
 
 
@@ -27,8 +36,35 @@ def peel(env: Any) -> tuple[list[Any], Any]:
     return layers, env
 
 
+def parts(env: Any) -> list[Any]:
+    """Return every wrapper and environment in `env`, with those inside a vector in this process."""
+    outer, base = peel(env)
+    inner = [part for member in getattr(base, "envs", ()) for part in parts(member)]
+    return [] if env is None or isinstance(env, Task) else [*outer, base, *inner]
+
+
+def library_classes(layer: Any) -> set[str]:
+    """Return the names of the libraries' classes that a wrapper is of."""
+    return {kind.__name__ for kind in type(layer).__mro__ if is_from_library(kind.__module__)}
+
+
 def matters(layer: Any) -> bool:
-    return type(layer).__name__ not in _HARMLESS
+    """Return whether a wrapper may change what an agent is shown, or what its actions do."""
+    return not (is_from_library(type(layer).__module__) and type(layer).__name__ in _HARMLESS)
+
+
+def leave_actions_alone(env: Any) -> bool:
+    """Return whether the wrappers change only observations and rewards, which baselines ignore."""
+    here = [part for part in parts(env) if inner_name(part) and matters(part)]
+    steps_by_library = all(is_from_library(type(layer).step.__module__) for layer in here)
+    known = all(library_classes(layer) & _LEAVE_ACTIONS_ALONE for layer in here)
+    return steps_by_library and known and len(here) == len(wrappers(env))
+
+
+def only_normalise(env: Any) -> bool:
+    """Return whether the one wrapper that matters is Stable-Baselines3's own VecNormalize."""
+    first = next(filter(matters, peel(env)[0]), None)
+    return wrappers(env) == ["VecNormalize"] and is_from_library(type(first).__module__)
 
 
 def ask_each(base: Any, name: str) -> list[Any]:
@@ -37,13 +73,15 @@ def ask_each(base: Any, name: str) -> list[Any]:
 
 
 def _holds_others(base: Any) -> bool:
-    return not (isinstance(base, Task) or hasattr(base, "task"))
+    return not (base is None or isinstance(base, Task) or hasattr(base, "task"))
 
 
 def inner_wrappers(base: Any) -> list[str]:
     """The names of the wrappers that matter within a vector, which may be in other processes."""
     if not _holds_others(base):
         return []
+    if hasattr(base, "envs"):
+        return [name for member in base.envs for name in wrappers(member)]
     texts = (base.env_method if hasattr(base, "env_method") else base.call)("__str__")
     names = [name for text in texts for name in re.findall(r"<(\w+)(?=<| instance)", text)[:-1]]
     return [name for name in names if name not in _HARMLESS]
@@ -54,15 +92,35 @@ def wrappers(env: Any) -> list[str]:
     return [type(layer).__name__ for layer in layers if matters(layer)] + inner_wrappers(base)
 
 
+def refuse_unknown_base(env: Any) -> None:
+    """Refuse an environment that changes ours by other means than wrappers, which would be lost."""
+    task_of(env)
+    for base in (part for part in parts(env) if not inner_name(part)):
+        kind = type(base)
+        if isinstance(base, SingleEnv | BatchedEnv):
+            face = SingleEnv if isinstance(base, SingleEnv) else BatchedEnv
+            known = (kind.reset, kind.step) == (face.reset, face.step)
+        else:
+            is_vector = isinstance(base, gymnasium.vector.VectorEnv) or hasattr(base, "env_method")
+            known = is_ours(base) or (is_vector and is_from_library(kind.__module__))
+        if not known:
+            raise ValueError(
+                f"what {kind.__name__} does in reset and step would be lost here: pass an "
+                "environment from gym.make, with any changes as wrappers around it"
+            )
+
+
 def one_task(env: Any) -> Task:
     """The task of an environment whose episodes are all that task's, start to end."""
     task = task_of(env)
     if "TimeLimit" in wrappers(env):
         raise ValueError("the wrapper TimeLimit would be lost here: set a budget in its place")
     base = peel(env)[1]
-    for other in ask_each(base, "task") if _holds_others(base) else []:
-        if (other.id, recorded_settings(other)) != (task.id, recorded_settings(task)):
-            raise ValueError("the vector's environments have different settings: pass one of them")
+    if isinstance(base, SingleEnv | BatchedEnv):
+        refuse_unknown_base(env)
+    members = ask_each(base, "task") if _holds_others(base) else []
+    if len(set(map(problem_checksum, members))) > 1:
+        raise ValueError("the vector's environments have different settings: pass one of them")
     return task
 
 

@@ -1,29 +1,35 @@
-"""Any agent, made ready to play batches of a task's episodes.
+"""Any agent, made ready to play a task's episodes.
 
-Ours read the engine's own arrays, on any thread. A user's code may keep state, so it gets what a
-plain loop would give it: copies, word of each start, and rows that stay where they are.
+Ours read the engine's own arrays, a batch at a time and on any thread. A user's agent plays in a
+plain loop, until `batching` has found that batches give it the same episodes.
 """
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from rs_gym.checks import NotApplicable
-from rs_gym.envs.engine import Engine, check_actions, episode_bytes
+from rs_gym.envs.engine import SKIP, Engine, check_actions, episode_bytes
 from rs_gym.envs.observers import Observer
 from rs_gym.envs.task import Task, task_of
 from rs_gym.evaluation import layers
 from rs_gym.evaluation.entrants import Entrant, Given, doubts, entrant, observer_of, training_env
-from rs_gym.evaluation.foreign import Foreign
-from rs_gym.evaluation.policy import Policy
-from rs_gym.evaluation.users_code import is_ours, seeded
-from rs_gym.evaluation.wrapped import Wrapped
+from rs_gym.evaluation.foreign import Foreign, each_part
+from rs_gym.evaluation.holdings import Holdings
+from rs_gym.evaluation.lending import Loan
+from rs_gym.evaluation.policy import Policy, agent_keys, envs_made_for
+from rs_gym.evaluation.users_code import is_from_library, is_ours, seeded
+from rs_gym.evaluation.work import count_decision
+from rs_gym.evaluation.wrapped import Stack, refuse_memory_across_a_vector
 from rs_gym.numerics.jit import Array
+from rs_gym.numerics.random import numbered_keys, seed_key
 
 Act = Callable[[Engine, Array, Array], Array]  # (live episodes, their keys, their rows) to actions
 _WRAPPED_ROWS = 256  # each is an environment of its own
+_TRIAL_SHARE, _SHORTEST_TRIAL, _LONGEST_TRIAL = 20, 3, 8  # one episode in 20 may be played twice
 
 
 def batch_size(task: Task) -> int:
@@ -35,12 +41,18 @@ class Player:
     """One of our own agents."""
 
     needs_episodes = False  # whole ones, step by step, and not just beliefs
-    notes: Sequence[str] = ()  # doubts about its results
+    saw_truth = False  # if so, its beliefs no longer say what it can expect to lose
+    seconds_ahead = 0.0  # that it has spent deciding before the engine's steps, not during them
 
     def __init__(self, agent: Any, task: Task, episodes: int) -> None:
         self.agent, self.task = agent, task
         self.on_threads = not task.problem.source.runs_users_code
         self.rows = min(batch_size(task), episodes)
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of its results should know."""
+        return []
 
     def begin(self) -> None:
         """New episodes start in every row."""
@@ -49,72 +61,259 @@ class Player:
         return self.agent.act(engine.obs, keys)
 
     @contextlib.contextmanager
-    def batch(self, seed: int, start: int, stop: int) -> Iterator[Act]:
-        """How it acts in episodes start to stop - 1, which are at most `rows`."""
-        with contextlib.nullcontext() if self.on_threads else seeded(seed, start):
+    def batch(self, seed: int, episodes: Array) -> Iterator[Act]:
+        """Give the function by which it acts in these episodes, which are at most `rows`."""
+        with contextlib.nullcontext() if self.on_threads else seeded(seed, int(episodes[0])):
             self.begin()
             yield self.act
 
 
-class _Users(Player):
+@dataclasses.dataclass
+class Guest:
+    """A user's agent, with what every way of playing it needs."""
+
+    how: Entrant  # whose `env` is None unless it has wrappers to play through
+    task: Task
+    observer: Observer
+    foreign: Foreign
+    loan: Loan
+    notes: list[str]
+
+    def stack(self) -> Stack:
+        """Return a new copy of its wrappers, around the task as the agent is to see it."""
+        trained = self.task if self.how.env is None else task_of(self.how.env)
+        shown = self.task.shown_as(self.observer.name, trained.reward)
+        return Stack(self.how.env, shown)
+
+    def masks(self, stacks: Sequence[Stack]) -> Array | None:
+        """Return the actions that each lane allows, if the agent asks and a wrapper says."""
+        asks = "action_masks" in self.foreign.takes
+        found = [mask for stack in stacks if asks for mask in stack.masks()]
+        return np.array(found) if found else None
+
+
+class UsersPlayer(Player):
+    """A user's agent, whose code runs on one thread."""
+
+    def __init__(self, guest: Guest, rows: int) -> None:
+        super().__init__(guest.how.agent, guest.task, rows)
+        self.guest, self.foreign, self.on_threads = guest, guest.foreign, False
+
+    @property
+    def notes(self) -> list[str]:
+        return self.guest.notes + self.guest.loan.notes
+
+    @property
+    def saw_truth(self) -> bool:  # type: ignore[override]
+        return self.guest.loan.saw_truth
+
+
+def _refuse_scores(task: Task, shape: tuple[int, ...], rows: int) -> None:
+    if np.prod(shape) != rows:
+        scores = shape[-1] == task.n_actions
+        hint = "; if these are scores, return scores.argmax(axis=-1)" if scores else ""
+        raise ValueError(f"expected an action per episode, not shape {shape}{hint}")
+
+
+class Batched(UsersPlayer):
     """It always asks about `rows` rows; spare and ended ones repeat an observation."""
 
-    def __init__(self, how: Entrant, task: Task, episodes: int, observer: Observer) -> None:
-        super().__init__(how.agent, task, 1 if how.single else episodes)
-        self.observer, self.normalise = observer, how.normalise
-        self.foreign = Foreign(how.agent, bool(how.deterministic), how.single)
-        self.on_threads, self.needs_episodes = False, observer.name == "history"
+    def __init__(self, guest: Guest, episodes: int) -> None:
+        super().__init__(guest, episodes)
+        self.observer, self.needs_episodes = guest.observer, guest.observer.name == "history"
+        self._episodes = np.zeros(self.rows, int)
 
     def begin(self) -> None:
         self.seen: Array | None = None
         self.foreign.begin()
 
-    def _ask(self, obs: Array, keys: Array, rows: Array) -> Array:
-        if _acts_by_keys(self.agent):
-            all_keys = np.zeros(self.rows, np.uint64)
-            all_keys[rows] = keys
-            return np.asarray(self.agent.act(obs, all_keys))
-        return self.foreign(self.normalise.normalize_obs(obs) if self.normalise else obs, self.rows)
-
     def act(self, engine: Engine, keys: Array, rows: Array) -> Array:
-        shown = self.observer.show(engine)
+        shown, all_keys = self.observer.show(engine), np.zeros(self.rows, np.uint64)
         if self.seen is None:
             self.seen = np.repeat(shown[:1], self.rows, axis=0)
-        self.seen[rows] = shown
-        actions = self._ask(self.seen.copy(), keys, rows)
-        if actions.size != self.rows:
-            scores = actions.shape == (self.rows, self.task.n_actions)
-            hint = "; if these are scores, return scores.argmax(axis=-1)" if scores else ""
-            raise ValueError(f"expected an action per episode, not shape {actions.shape}{hint}")
-        chosen = check_actions(self.task, actions.reshape(self.rows)[rows], len(rows))
+        self.seen[rows], all_keys[rows] = shown, keys
+        actions = self.foreign(self.seen.copy(), self.rows, None, all_keys)
+        _refuse_scores(self.task, actions.shape, self.rows)
+        actions = actions.reshape(self.rows)[rows]
+        try:
+            chosen = check_actions(self.task, actions, len(rows))
+        except ValueError as error:
+            if actions.dtype.kind in "iu":
+                wrong = actions.argmin() if actions.min() < 0 else actions.argmax()
+                error.add_note(f"in episode {self._episodes[rows[wrong]]}")
+            raise
         return self.observer.alternatives(engine, chosen)
 
+    @contextlib.contextmanager
+    def batch(self, seed: int, episodes: Array) -> Iterator[Act]:
+        self._episodes = episodes
+        with seeded(seed, int(episodes[0])), self.guest.loan.borrowed():
+            self.begin()
+            yield self.act
 
-class _Through(Player):
-    """Plays a batch through the wrappers first. The engine then repeats what came of it."""
 
-    def __init__(self, how: Entrant, task: Task, episodes: int) -> None:
-        super().__init__(how.agent, task, 1 if how.single else min(episodes, _WRAPPED_ROWS))
-        self.on_threads, self.needs_episodes, trained = False, True, task_of(how.env)
-        inner = task.with_settings(observation=trained.observer.name, reward=trained.reward)
-        inner.problem.source = task.problem.source
-        shapes = [(t.observation_space().shape, t.n_actions) for t in (trained, inner)]
-        if shapes[0] != shapes[1]:
-            raise NotApplicable("the agent does not apply: its environment has other spaces")
-        self.foreign = Foreign(how.agent, bool(how.deterministic), how.single)
-        self.wrapped = Wrapped(self.foreign, how.env, inner, self.rows)
+class _Ahead(UsersPlayer):
+    """It plays its episodes on environments first. The engine then repeats what came of them."""
+
+    needs_episodes = True
+
+    def _play(self, seed: int, episodes: list[int]) -> list[list[int]]:
+        """Play the episodes, and return the engine's actions in each."""
+        raise NotImplementedError
 
     @contextlib.contextmanager
-    def batch(self, seed: int, start: int, stop: int) -> Iterator[Act]:
-        with seeded(seed, start), self.task.problem.source.remembering():
-            self.foreign.begin()
-            steps = iter(self.wrapped.play(seed, start, stop))
+    def batch(self, seed: int, episodes: Array) -> Iterator[Act]:
+        with seeded(seed, int(episodes[0])), self.task.problem.source.remembering():
+            before, measured = self.foreign.seconds, self._play(seed, episodes.tolist())
+            self.seconds_ahead += self.foreign.seconds - before
+            taken = np.full((max(map(len, measured)), len(measured)), SKIP)
+            for k, own in enumerate(measured):
+                taken[: len(own), k] = own
+            steps = iter(taken)
             yield lambda engine, keys, rows: next(steps)[rows]
 
 
-def _acts_by_keys(agent: object) -> bool:
-    """Whether the agent keeps the `Policy` contract; a subclass's own `predict` may not."""
-    return isinstance(agent, Policy) and getattr(agent.predict, "__func__", None) is Policy.predict
+class BatchedThrough(_Ahead):
+    """It has enough copies of the agent's wrappers to play `rows` episodes side by side."""
+
+    def __init__(self, guest: Guest, episodes: int) -> None:
+        super().__init__(guest, min(episodes, _WRAPPED_ROWS))
+        self.stacks = [guest.stack()]
+        self._width = len(self.stacks[0].lanes)
+        self.stacks += [guest.stack() for _ in range((self.rows - 1) // self._width)]
+
+    def _play(self, seed: int, episodes: list[int]) -> list[list[int]]:
+        lanes, width = [lane for stack in self.stacks for lane in stack.lanes], self._width
+        spare = range(episodes[-1] + 1, episodes[-1] + 1 + len(lanes) - len(episodes))
+        every, wanted = [*episodes, *spare], lanes[: len(episodes)]
+        places = [slice(k * width, (k + 1) * width) for k in range(len(self.stacks))]
+        keys = agent_keys(self.agent, numbered_keys(seed_key(seed), np.array(every)))
+        with self.guest.loan.borrowed():
+            self.foreign.begin()
+            seen = [s.reset(seed, every[own]) for s, own in zip(self.stacks, places, strict=True)]
+            while not all(lane.finished for lane in wanted):
+                obs = each_part(lambda *rows: np.stack(rows), *(o for s in seen for o, _ in s))
+                actions = self.foreign(obs, len(lanes), self.guest.masks(self.stacks), keys)
+                for k, stack in enumerate(self.stacks):
+                    if not all(lane.finished for lane in stack.lanes):
+                        seen[k] = stack.step(actions[places[k]])
+                keys = keys + np.uint64(1)
+        return [lane.measured for lane in wanted]
+
+
+class PlainLoop(_Ahead):
+    """One episode after another, on one environment, as the user's own loop would play them.
+
+    Attributes:
+        trial: after how many episodes `batching` may try batches; 0 if it never should.
+        played: how many episodes it has played.
+        measured, shown: the engine's actions and the agent's observations in the first of those.
+        carried: the name of anything that the agent or a wrapper took from one to the next.
+        on_decision: a function that is called with the lane's actions so far, after each decision.
+    """
+
+    def __init__(self, guest: Guest, episodes: int) -> None:
+        super().__init__(guest, 1)
+        self.episodes, self.stack = episodes, guest.stack()
+        self.stack.lanes[0].watch = guest.loan.window_on
+        self.trial = min(episodes // _TRIAL_SHARE, _LONGEST_TRIAL)
+        if self.trial < _SHORTEST_TRIAL or guest.how.single:
+            self.trial = 0
+        self.played = 0
+        self.measured: list[list[int]] = []
+        self.shown: list[Any] = []
+        self.carried: str | None = None
+        self.on_decision: Callable[[list[int]], None] = lambda measured: None
+
+    @property
+    def may_remember(self) -> bool:
+        """Whether it carries something from one episode to the next, or that is not yet known."""
+        return bool(self.carried) or self.played < _SHORTEST_TRIAL
+
+    def _look_for_memory(self) -> None:
+        """Call it at the start of an episode. The first does not count: it may set things up."""
+        if self.played not in (1, 2, self.trial - 1):
+            return
+        agent, wrappers = Holdings("agent", self.agent), Holdings("wrapper", self.stack.env)
+        if self.played == 1:
+            self._held = agent, wrappers
+        else:  # copies of a wrapper's own generator would all give the same draws
+            self.carried = self.carried or agent.changed_since(self._held[0])
+            self.carried = self.carried or wrappers.changed_since(self._held[1], generators=True)
+
+    def _play(self, seed: int, episodes: list[int]) -> list[list[int]]:
+        guest, stack, lane = self.guest, self.stack, self.stack.lanes[0]
+        key = agent_keys(self.agent, numbered_keys(seed_key(seed), np.array(episodes)))
+        with guest.loan.borrowed(stack.stand_ins), _naming(episodes[0], lane):
+            # A vector's other lanes shadow the first, since wrappers around it expect them.
+            obs, info = stack.reset(seed, episodes * len(stack.lanes))[0]
+            self._as_agent(self.foreign.begin)
+            self._look_for_memory()
+            while not lane.finished:
+                if self.trial and not self.played:
+                    self.shown.append(each_part(np.array, obs))
+                masks = guest.masks([stack])
+                masks = None if masks is None else masks[:1]
+                action = self._as_agent(self.foreign.decide, obs, info, masks, key)
+                if guest.how.env is None:
+                    _refuse_scores(self.task, np.shape(action), 1)
+                obs, info = stack.step([action] * len(stack.lanes))[0]
+                key = key + np.uint64(1)
+                count_decision()
+                self.on_decision(lane.measured)
+        self.played += 1
+        if self.played <= self.trial:
+            self.measured.append(lane.measured)
+        return [lane.measured]
+
+    def _as_agent(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        self.guest.loan.deciding = True
+        try:
+            return method(*arguments)
+        finally:
+            self.guest.loan.deciding = False
+
+
+@contextlib.contextmanager
+def _naming(episode: int, lane: Any) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"in episode {episode}, after {len(lane.measured)} steps")
+        raise
+
+
+def batched(guest: Guest, episodes: int) -> Player:
+    """Return the player that gives a user's agent batches of up to `episodes`."""
+    return (Batched if guest.how.env is None else BatchedThrough)(guest, episodes)
+
+
+def _guest(how: Entrant, task: Task, seed: int, env: Any, more: Sequence[Observer]) -> Guest:
+    """Work out what the agent is to be shown, and through which wrappers."""
+    paired, is_policy = how.env, isinstance(how.agent, Policy)
+    if paired is not None:
+        layers.refuse_unknown_base(paired)
+    changes = [] if paired is None else layers.wrappers(paired)
+    if is_policy and (not changes or layers.leave_actions_alone(paired)):
+        observer, how = Observer(task), entrant(how, env=None)
+    elif not changes or layers.only_normalise(paired):
+        # VecNormalize is a pure function of the observation, so it needs no copies.
+        normaliser = next(filter(layers.matters, layers.peel(paired)[0]), how.normalise)
+        how = entrant(how, normalise=normaliser)
+        observer, how = observer_of(how, task, more), entrant(how, env=None)
+    else:
+        trained = task_of(paired)
+        shown = task.shown_as(trained.observer.name, trained.reward)
+        shapes = [(t.observation_space().shape, t.n_actions) for t in (trained, shown)]
+        if shapes[0] != shapes[1]:
+            raise NotApplicable("the agent does not apply: its environment has other spaces")
+        refuse_memory_across_a_vector(paired, shown)
+        observer = shown.observer
+    foreign = Foreign(how)
+    foreign.by_keys &= how.env is None  # what wrappers show must pass `predict`'s checks
+    loan = Loan([env, paired, *envs_made_for(task)], foreign.holdings.envs)
+    notes = [] if is_policy else doubts(entrant(how, env=paired), seed)
+    return Guest(how, task, observer, foreign, loan, notes)
 
 
 def player_for(
@@ -124,30 +323,33 @@ def player_for(
     seed: int,
     *,
     deterministic: bool = True,
+    env: Any = None,
     more: Sequence[Observer] = (),
+    in_batches: bool = False,
 ) -> Player:
-    """`more` are further observations that an agent with a space of its own may be given."""
+    """Return a player that is ready for `episodes` of `seed`.
+
+    Args:
+        env: the environment that the user gave for the task, which their agent may read.
+        more: further observations that an agent with a space of its own may be given.
+        in_batches: whether a user's agent is already known to be fit for batches.
+    """
     how = entrant(agent)
     if isinstance(how.agent, Policy):
         how.agent.check_fits(task)
-        if is_ours(how.agent) and "predict" not in vars(how.agent):
-            return Player(how.agent, task, episodes)
-        return _Users(entrant(how, deterministic=deterministic), task, episodes, Observer(task))
     how = entrant(
         how,
         env=training_env(how.agent) if how.env is None else how.env,
         deterministic=deterministic if how.deterministic is None else how.deterministic,
     )
-    if how.env is not None:
-        task_of(how.env)
-    changes = [] if how.env is None else layers.wrappers(how.env)
-    if changes == ["VecNormalize"]:  # a pure function of the observation, which needs no copies
-        how = entrant(how, normalise=next(filter(layers.matters, layers.peel(how.env)[0])))
-        changes = []
-    player = (
-        _Through(how, task, episodes)
-        if changes
-        else _Users(how, task, episodes, observer_of(how, task, more))
-    )
-    player.notes = doubts(how, seed)
-    return player
+    is_baseline = isinstance(how.agent, Policy) and is_ours(how.agent)
+    untouched = is_baseline and not vars(how.agent).keys() & {"predict", "act", "scores"}
+    if untouched and (how.env is None or layers.leave_actions_alone(how.env)):
+        return Player(how.agent, task, episodes)
+    guest = _guest(how, task, seed, env, more)
+    # Stable-Baselines3's `predict` treats each row by itself, and hands its memory back.
+    owner = getattr(guest.foreign.call, "__module__", None) or ""
+    is_model = owner.startswith(("stable_baselines3.", "sb3_contrib.")) and not how.single
+    if is_model and is_from_library(type(how.agent).__module__) and guest.how.env is None:
+        in_batches = True
+    return batched(guest, episodes) if in_batches else PlainLoop(guest, episodes)

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Protocol, Self
@@ -15,6 +16,8 @@ from rs_gym.envs.view import checked_beliefs
 from rs_gym.evaluation.users_code import is_ours
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import AGENT, fork_each, seed_key
+
+_made_for = weakref.WeakKeyDictionary[Any, Task]()  # the environments that users' makers were given
 
 
 class Policy(ABC):
@@ -121,7 +124,13 @@ def env_for(maker: Any, task: Task) -> Any:
         return task
     env = gymnasium.make(task.id, **task.given)
     env.action_space.seed(int(np.random.randint(2**31)))
+    _made_for[env] = _made_for[env.unwrapped] = task
     return env
+
+
+def envs_made_for(task: Task) -> list[Any]:
+    """Return the environments that `env_for` has handed out for `task`, and that are still held."""
+    return [env for env, own in list(_made_for.items()) if own is task]
 
 
 def takes_env(found: Any) -> bool:

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import hashlib
 import importlib.metadata
-import inspect
 import math
 import platform
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import rs_gym
 from rs_gym import checks, storage
+from rs_gym.envs.checksum import source_file
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import estimates
 from rs_gym.evaluation.statistics import Estimate, estimate, relative
-from rs_gym.evaluation.text import table
+from rs_gym.evaluation.text import for_console, table
 from rs_gym.numerics.jit import Array
 
 FORMAT, VERSION = "rs-gym results", 1
@@ -45,18 +43,16 @@ def _recorded(value: Any) -> Any:
 
 
 def recorded_settings(task: Task) -> dict[str, Any]:
-    """The task's settings as JSON; what is large, or is a function, has a checksum instead."""
+    """Describe the task's settings as JSON, with a checksum for what is large or is a function.
+
+    This is for people to read. Only `problem_checksum` tells whether two problems are the same.
+    """
     given = (task.defaults | task.given).items()
     settings = {name: _recorded(value) for name, value in given if value is not None}
     if callable(task.given.get("cost")):
         settings["cost"] += " " + _checksum(task.prices.total_cost.tobytes())
-    if "simulator" in settings:
-        with contextlib.suppress(OSError, TypeError):  # it may have no source file
-            simulator = task.given["simulator"]
-            source = Path(
-                getattr(simulator, "source_file", None) or inspect.getfile(simulator)
-            ).read_bytes()
-            settings["simulator"] += " " + _checksum(source)
+    if path := source_file(task.given.get("simulator")):
+        settings["simulator"] += " " + _checksum(path.read_bytes())
     return settings
 
 
@@ -165,6 +161,9 @@ class Results(Mapping[str, dict[str, Array]]):
         return rows
 
     def __str__(self) -> str:
+        return for_console(self._text())
+
+    def _text(self) -> str:
         about = self.about
         title = f"{about['env']}, {about['episodes']:,} episodes, seed {about['seed']}"
         doubts = [f"Note on {note}." for note in (*about.get("notes", ()), *estimates.notes(self))]

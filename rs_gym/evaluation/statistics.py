@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
+from rs_gym.evaluation.text import for_console
 from rs_gym.numerics.jit import Array
 
 MIN_DIFFERING = 20  # episodes on which two agents must differ before a t-interval is trusted
@@ -29,7 +30,7 @@ class Estimate:
         return self.mean + self.half_width
 
     def __str__(self) -> str:
-        return self.text()
+        return for_console(self.text())
 
     def text(self, sign: str = "") -> str:
         """Rounded to two digits of the half-width."""

@@ -1,11 +1,20 @@
-"""Tables for the terminal."""
+"""Text for the terminal."""
 
+import sys
 from collections.abc import Sequence
+
+
+def for_console(text: str) -> str:
+    """Return `text` so that standard output can print it, even if that takes ASCII alone."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if not "±".encode(encoding, "ignore"):
+        text = text.replace("±", "+/-")
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def printable(text: str) -> str:
     """Control characters in users' names are shown, not obeyed."""
-    return text if text.isprintable() else repr(text)[1:-1]
+    return for_console(text if text.isprintable() else repr(text)[1:-1])
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:

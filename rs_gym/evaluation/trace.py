@@ -48,8 +48,10 @@ class Trace:
     def play(
         self, player: Player, seed: int, start: int, stop: int, sharp: Sharpness
     ) -> dict[str, Array]:
-        self._start = start
-        return play(player, seed, start, stop, self._watch, self._timed, sharp)
+        self._start, before = start, player.seconds_ahead
+        metrics = play(player, seed, start, stop, self._watch, self._timed, sharp)
+        self.sums["time"][0] += player.seconds_ahead - before
+        return metrics
 
     def _timed(self, act: Act, engine: Engine, keys: Array, rows: Array) -> Array:
         began = time.thread_time()

@@ -16,6 +16,7 @@ _LIBRARIES = {
     *("torch", "stable_baselines3", "sb3_contrib", "distributed", "dask", "cloudpickle"),
     *sys.stdlib_module_names,
 }
+_KNOWN = _OURS | _LIBRARIES
 _alone = threading.RLock()
 
 
@@ -43,6 +44,11 @@ def is_ours(thing: object) -> bool:
     return (thing if isinstance(thing, type) else type(thing)).__module__.partition(".")[0] in _OURS
 
 
+def is_from_library(module: str) -> bool:
+    """Return whether the module of that name is ours, Python's, or a library's that we know."""
+    return module != "__main__" and module.partition(".")[0] in _KNOWN
+
+
 def seeded_unless_ours(maker: object, *entropy: int) -> contextlib.AbstractContextManager[None]:
     return contextlib.nullcontext() if is_ours(maker) else seeded(*entropy)
 
@@ -54,7 +60,7 @@ def users_traceback(error: BaseException | None) -> str:
     entry, called = error.__traceback__, False
     while entry:
         package = _package(entry.tb_frame)
-        if called and package not in _OURS | _LIBRARIES:
+        if called and package not in _KNOWN:
             return "".join(traceback.format_exception(type(error), error, entry, chain=False))
         # A context manager that the error is thrown into stands first, though it called nothing.
         called |= package in _OURS and entry is not error.__traceback__

@@ -1,5 +1,7 @@
 """Long work: spreading it over threads, and showing how far it has come."""
 
+import contextlib
+import contextvars
 import os
 import sys
 from collections import deque
@@ -13,6 +15,7 @@ from rs_gym import checks
 
 T = TypeVar("T")
 U = TypeVar("U")
+_bar = contextvars.ContextVar[Any]("the progress bar on show", default=None)
 
 
 def count_workers(workers: int | None) -> int:
@@ -40,16 +43,32 @@ def in_order(work: Callable[[T], U], items: Iterable[T], workers: int) -> Iterat
         pool.shutdown(cancel_futures=True)
 
 
-def progress_bar(total: int, unit: str, show: bool | None, done: int = 0) -> Any:
+@contextlib.contextmanager
+def progress_bar(total: int, unit: str, show: bool | None, done: int = 0) -> Iterator[Any]:
     """A bar on standard error, if `show`; by default on a terminal. Logs get few updates."""
-    terminal = sys.stderr.isatty()
-    return tqdm(
+    terminal = sys.stderr is not None and sys.stderr.isatty()
+    with tqdm(
         total=total,
         initial=done,
         unit=f" {unit}",
         unit_scale=total >= 10_000,
-        disable=not (terminal if show is None else show),
+        disable=sys.stderr is None or not (terminal if show is None else show),
         leave=False,
         delay=1.0,
+        miniters=0,
         mininterval=0.2 if terminal else 5.0,
-    )
+    ) as bar:
+        bar.decisions, outer = 0, _bar.get()
+        _bar.set(outer if bar.disable else bar)
+        try:
+            yield bar
+        finally:
+            _bar.set(outer)
+
+
+def count_decision() -> None:
+    """Show one more decision on the bar, since a slow agent's episode can take minutes."""
+    if (bar := _bar.get()) is not None:
+        bar.decisions += 1
+        bar.set_postfix_str(f"{bar.decisions:,} decisions", refresh=False)
+        bar.update(0)

@@ -1,8 +1,8 @@
 """Agents named by text: a name, a saved policy or `module:name`, then `:key=value` or `:tuned`."""
 
 import ast
-import hashlib
 import json
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,11 +15,14 @@ from rs_gym.envs.task import Task
 from rs_gym.evaluation.entrants import Given, entrant
 from rs_gym.evaluation.players import player_for
 from rs_gym.evaluation.policy import instantiate, takes_env
-from rs_gym.evaluation.users_code import is_ours, seeded
+from rs_gym.evaluation.users_code import seeded
 from rs_gym.experiments.imports import import_object, module_file
 from rs_gym.experiments.tuning import starting_values, tune
 
 TUNED = "tuned"
+_PATHS = ("path", "normalize")  # the parameters that name files
+# The colon of a drive, as in C:\runs or path=C:/runs, where no agent's name or number ends.
+_DRIVE = re.compile(r"""(?:^|(?<=[=,\\"' ]))[A-Za-z]:(?=[\\/])""")
 
 
 def parse_value(text: str) -> Any:
@@ -33,22 +36,27 @@ def parse_value(text: str) -> Any:
 
 
 def _split(text: str, separator: str) -> list[str]:
-    """At each separator that is outside brackets."""
-    pieces, depth = [""], 0
-    for character in text:
+    """Split at each separator that is outside brackets, and is not the colon of a drive."""
+    pieces, depth, drives = [""], 0, {drive.end() - 1 for drive in _DRIVE.finditer(text)}
+    for place, character in enumerate(text):
         depth += (character in "([{") - (character in ")]}")
-        if character == separator and depth <= 0:
+        if character == separator and depth <= 0 and place not in drives:
             pieces.append("")
         else:
             pieces[-1] += character
     return pieces
 
 
+def _saved_at(text: str) -> Path | None:
+    """Return the file or folder that `text` names, with or without its .zip, if there is one."""
+    return next((Path(name) for name in (text, f"{text}.zip") if os.path.exists(name)), None)
+
+
 def split_specs(text: str) -> list[str]:
     """Split at commas; `ie:z=2,warmup=1` is one agent."""
     specs: list[str] = []
     for piece in filter(None, map(str.strip, _split(text, ","))):
-        if specs and re.match(r"\w+=", piece) and not Path(piece).exists():
+        if specs and re.match(r"\w+=", piece) and not _saved_at(_split(piece, ":")[0]):
             specs[-1] += f":{piece}"
         else:
             specs.append(piece)
@@ -65,11 +73,14 @@ class Spec:
 
     @property
     def is_named(self) -> bool:
+        """Whether it is a registered name. A saved policy keeps a name that we took later."""
+        if registry.may_be_users(self.head) and registry.is_shipped(self.head):
+            return not any(os.path.exists(self.head + end) for end in ("/policy.json", ".zip"))
         return self.head in registry.AGENTS
 
     @property
     def is_ours(self) -> bool:
-        return self.is_named and is_ours(registry.AGENTS[self.head])
+        return self.is_named and registry.is_shipped(self.head)
 
     @property
     def is_shipped(self) -> bool:
@@ -82,10 +93,22 @@ class Spec:
         return self.is_ours and self.head not in ("learned", "optimal")
 
     @property
+    def runs_users_code(self) -> bool:
+        """Whether it is a module's object, a registered agent or a pickled model."""
+        return not (self.is_ours or (self.file and self.file.suffix != ".zip"))
+
+    @property
     def file(self) -> Path | None:
         """The saved policy or model that it names, if it names one."""
-        paths = () if self.is_named else (Path(self.head), Path(f"{self.head}.zip"))
-        return next((path for path in paths if path.exists()), None)
+        return None if self.is_named else _saved_at(self.head)
+
+    def users_files(self) -> list[Path]:
+        """Return those files here that it names: a module, a policy, a model, its statistics."""
+        named = [module_file(self.head) if self.in_module else self.file]
+        if not self.in_module:
+            named += [Path(str(self.parameters[key])) for key in _PATHS if key in self.parameters]
+        files = [path / "policy.json" if path.is_dir() else path for path in named if path]
+        return [path for path in files if path.is_file()]
 
     @property
     def in_module(self) -> bool:
@@ -100,15 +123,17 @@ class Spec:
 
 
 def parse_spec(spec: str) -> Spec:
-    parts = [spec] if Path(spec[:250]).exists() and ":" in spec else _split(spec, ":")
-    # The head has a second part if that is a name in a module, or follows a drive's letter.
-    two = parts[0] not in registry.AGENTS and parts[1:] and "=" not in parts[1]
-    length = 2 if two and not (parts[1] == TUNED and Spec(parts[0], {}, False).file) else 1
-    parameters = {}
+    parts = [spec] if ":" in spec and os.path.exists(spec) else _split(spec, ":")
+    # The head has a second part if that is a name in a module.
+    two = parts[1:] and "=" not in parts[1]
+    if two and (parts[1] == TUNED or not registry.may_be_users(parts[0])):
+        two = parts[0] not in registry.AGENTS and not (parts[1] == TUNED and _saved_at(parts[0]))
+    length, parameters = 2 if two else 1, {}
     for part in parts[length:]:
         key, equals, value = part.partition("=")
         if equals:
-            parameters[key] = parse_value(value)
+            is_path = key in _PATHS and "\\" in value  # whose backslashes escape nothing
+            parameters[key] = value.strip("\"'") if is_path else parse_value(value)
         elif part != TUNED:
             raise ValueError(f"in agent {spec!r}, expected name=value or {TUNED!r}, not {part!r}")
     return Spec(":".join(parts[:length]), parameters, TUNED in parts[length:])
@@ -178,7 +203,7 @@ def build(spec: str, task: Task, quiet: bool = False, seed: int = 0) -> Given:
             agent = instantiate(import_object(name), task, **parameters)
         elif parsed.in_module:
             raise ValueError(f"to be tuned, {name} must be a class or function that takes env")
-        elif re.search(r"[/\\.]", name.split(":")[0]):
+        elif re.search(r"[/\\.]", _split(name, ":")[0]):
             raise FileNotFoundError(f"there is no saved policy at {name}")
         else:
             raise checks.unknown("agent", name.split(":")[0], baselines.names())
@@ -187,9 +212,15 @@ def build(spec: str, task: Task, quiet: bool = False, seed: int = 0) -> Given:
     return entrant(agent, deterministic=checks.flag("deterministic", deterministic))
 
 
+def as_shipped(spec: str) -> str:
+    """Return `spec` so that it means our agent, even if the user has taken that name."""
+    name, colon, rest = spec.partition(":")
+    return registry.ours(name) + colon + rest
+
+
 def default_specs(task: Task) -> list[str]:
     """The task's usual baselines, the strongest among them, as far as they apply."""
-    specs = list(task.rivals)
+    specs = [as_shipped(spec) for spec in task.rivals]
     if not task.problem.knows_truth:
         specs = list(dict.fromkeys(spec.removesuffix(":tuned") for spec in specs))
     return [spec for spec in specs if applies(spec, task)]
@@ -215,17 +246,6 @@ def with_tuning(spec: str) -> str:
     maker = found and registry.maker_of(found)
     is_rule = hasattr(maker, "grid") or hasattr(maker, "default_stop")
     return f"{spec}:{TUNED}" if (parsed.is_analytic or is_rule) and not parsed.tuned else spec
-
-
-def fingerprint(spec: str) -> str:
-    """A checksum of the file behind a user's agent, so that a changed one is not resumed."""
-    parsed = parse_spec(spec)
-    path = module_file(parsed.head) if parsed.in_module else parsed.file
-    if parsed.is_ours and "path" in parsed.parameters:
-        path = Path(str(parsed.parameters["path"]))
-    if path and path.is_dir():
-        path /= "policy.json"
-    return hashlib.sha256(path.read_bytes()).hexdigest()[:16] if path else ""
 
 
 def build_all(

@@ -18,12 +18,13 @@ def _entry(
     problem: Problem, agents: Sequence[str], factor: int, seed: int, precision: float | None
 ) -> Entry:
     task, episodes = problem.task(), problem.episodes * factor
-    roster = {name: specs.with_tuning(name) if task.knows_loss else name for name in task.field}
+    field = [specs.as_shipped(name) for name in task.field]
+    roster = {name: specs.with_tuning(name) if task.knows_loss else name for name in field}
     own = {spec: spec for spec in ("learned", *agents) if spec not in roster}
     tuning = min(max(episodes // 8, 100), 20_000)
     entry = Entry(problem.name, problem.description, task, own | roster, episodes, tuning, seed)
     if precision and task.knows_loss:
-        entry.precision, entry.cheapness = precision, problem.episodes
+        entry.precision, entry.cheapness, entry.asked_for = precision, problem.episodes, agents
         # A first round places the agents. With the expected loss, a quarter of the episodes do.
         first = problem.episodes * min(factor, 4)
         entry.episodes = max(first // 4, 200) if task.expects_loss else first
@@ -50,8 +51,9 @@ def bench(
     picks problems by name. With a Dask `client` the work runs on its cluster. Called again with
     the same arguments, it resumes.
 
-    Each task's top three play on until their intervals are within `precision`: by default 0.015,
-    or 0.005 at the full size. Added problems play their own `episodes`, unless it is given.
+    Each task's top three and your `agents` play on until their intervals are within `precision`:
+    by default 0.015, or 0.005 at the full size. Added problems play their own `episodes`, unless
+    it is given.
     """
     factor, usual = SIZES[checks.one_of("size", size, SIZES)]
     seed = checks.whole_number("seed", seed, 0, 2**48)

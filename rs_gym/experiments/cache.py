@@ -1,7 +1,6 @@
 """The baselines' finished jobs, kept between runs, so that adding an agent costs only its own."""
 
 import contextlib
-import functools
 import hashlib
 import os
 from pathlib import Path
@@ -9,35 +8,24 @@ from typing import Any
 
 import platformdirs
 
-import baselines
-import rs_gym
 from rs_gym import storage
+from rs_gym.envs.checksum import problem_checksum
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.results import recorded_settings, versions
+from rs_gym.evaluation.results import versions
 from rs_gym.evaluation.users_code import is_ours
 from rs_gym.experiments.agents import parse_spec
+from rs_gym.experiments.provenance import code_checksum
 
 MAX_BYTES = 2 * 2**30
 _SUFFIX = ".rs-gym-chunk"  # of the only files that pruning removes
 
 
-@functools.cache
-def _release() -> str:
-    """The versions, and a checksum of our code and weights, in case those have been edited."""
-    digest = hashlib.sha256(repr(versions()).encode())
-    for package in (rs_gym, baselines):
-        for path in sorted(Path(package.__path__[0]).rglob("*")):
-            if path.suffix in (".py", ".npz"):
-                digest.update(path.read_bytes())
-    return digest.hexdigest()
-
-
 def key_for(task: Task, spec: str, *more: Any) -> str:
     """A name for all that a job's output depends on; empty if any of that is the user's code."""
-    shipped = parse_spec(spec).is_shipped and is_ours(task) and is_ours(task.belief)
+    shipped = parse_spec(spec).is_shipped and all(map(is_ours, (task, task.belief, task.values)))
     if not shipped or task.problem.source.runs_users_code:
         return ""
-    described = [_release(), task.id, task.m, recorded_settings(task), spec, more]
+    described = [code_checksum(), versions(), problem_checksum(task), spec, more]
     return hashlib.sha256(storage.to_json(described).encode()).hexdigest()[:32]
 
 
@@ -69,7 +57,7 @@ class Cache:
             files, total = {path: path.stat() for path in paths}, 0
             for path in sorted(files, key=lambda path: -files[path].st_mtime):
                 if (total := total + files[path].st_size) > MAX_BYTES:
-                    path.unlink()
+                    storage.discard(path)
 
 
 def _copy(source: Path, target: Path) -> None:

@@ -1,12 +1,13 @@
 """Where a benchmark's further episodes go: to the agents near the top of each task's leaderboard.
 
 An agent plays until its interval is within the precision, or within a third of how far it is behind
-third place; a slow one that is behind stops sooner. These are rules on the width: an interval that
-just leaves out zero stops nobody.
+third place; a slow one that is behind stops sooner. The user's own agents get the precision
+wherever they stand. These are rules on the width: an interval that just leaves out zero stops
+nobody.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from baselines.registry import AGENTS
 from rs_gym.evaluation.report.leaderboard import Row, leaderboard, log_error
@@ -36,10 +37,13 @@ def _shared_out(rows: list[Row], half: float, cheapness: Mapping[str, int]) -> W
     }
 
 
-def wanted_episodes(rows: list[Row], precision: float, cheapness: Mapping[str, int]) -> Wanted:
+def wanted_episodes(
+    rows: list[Row], precision: float, cheapness: Mapping[str, int], asked_for: Collection[str] = ()
+) -> Wanted:
     """For the next round, from the `rows` so far of the problems that may get more.
 
-    `cheapness` is how many episodes of each problem take about the same time.
+    `cheapness` is how many episodes of each problem take about the same time. The agents
+    `asked_for` are the user's.
     """
     wanted = {(row["problem"], row["agent"]): row["episodes"] for row in rows}
     board = leaderboard(rows)
@@ -49,6 +53,8 @@ def wanted_episodes(rows: list[Row], precision: float, cheapness: Mapping[str, i
         behind = standing["relative"] - third
         effort = getattr(AGENTS.get(standing["agent"]), "effort", 1)
         allowed = max(precision * math.sqrt(effort), behind / 3) if behind > 0 else precision
+        if standing["agent"] in asked_for:  # past twice the best loss, it is a share of the gap
+            allowed = precision * max(standing["relative"], 1.0)
         if standing["high"] - standing["relative"] > allowed:
             own = [r for r in rows if (r["env"], r["agent"]) == (env, standing["agent"])]
             own = [row for row in own if math.isfinite(log_error(row))]

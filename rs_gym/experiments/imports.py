@@ -48,9 +48,13 @@ class Named:
     """A user's function that travels by its name, and is imported only where it is called."""
 
     def __init__(self, spec: str) -> None:
-        self.spec, self.__qualname__ = spec, spec.partition(":")[2]
-        self.source_file = module_file(spec)
+        self.spec, (self.__module__, _, self.__qualname__) = spec, spec.partition(":")
         self._function: Any = None
+
+    @property
+    def source_file(self) -> Path | None:
+        """The module's file on this computer, if it is here."""
+        return module_file(self.spec)
 
     def __call__(self, *arguments: Any) -> Any:
         self._function = self._function or import_object(self.spec)

@@ -9,17 +9,19 @@ import logging
 import pickle
 import queue
 import sys
+import uuid
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-from baselines.registry import AGENTS
+from baselines import registry
 from rs_gym import storage
-from rs_gym.evaluation.users_code import is_ours, users_traceback
+from rs_gym.evaluation.users_code import users_traceback
 from rs_gym.evaluation.work import count_workers, progress_bar
 from rs_gym.experiments.cache import Cache
 from rs_gym.experiments.processes import start_processes
+from rs_gym.experiments.provenance import OUR_CODE, code_checksum
 from rs_gym.numerics.jit import Array
 
 FORMAT, VERSION = "rs-gym run", 1
@@ -42,36 +44,52 @@ class Job:
     agent: str = ""  # its name, in case the user has registered it
     keep: bool = True  # whether an output from an earlier run will do
     key: str = ""  # its name in the cache, if none of the user's code is in it
+    runs_users_code: bool = False
+    checksums: Callable[[], dict[str, str]] = dict  # of the user's files, wherever it is called
 
 
-def _attempt(work: Callable[[], Output]) -> Output | str:
-    """A job's output, or its error as text, which unlike an exception always travels."""
+class Reply(NamedTuple):
+    """What came of a job. The error is text, which unlike an exception always travels."""
+
+    output: Output | None  # after an error, any part that was finished
+    error: str
+    checksums: dict[str, str]  # of what it ran on
+    interrupted: bool = False
+
+
+def _attempt(work: Callable[[], Reply]) -> Reply:
+    """Every release has this name and `_unpack_and_run`, so any worker can give an answer."""
     try:
         return work()
-    except (Exception, SystemExit) as error:
+    except (Exception, SystemExit, KeyboardInterrupt) as error:
         said = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
-        return f"{said}\n{users_traceback(error)}".strip()
+        text, finished = f"{said}\n{users_traceback(error)}", vars(error).get("finished_output")
+        checksums = {OUR_CODE: code_checksum()}
+        return Reply(finished, text.strip(), checksums, isinstance(error, KeyboardInterrupt))
+
+
+def _run(job: Job) -> Reply:
+    return Reply(job.function(*job.arguments), "", {OUR_CODE: code_checksum()})
 
 
 def _packed(job: Job) -> bytes:
-    """The job, and its agent if the user registered that, as bytes that only a worker opens.
+    """The job, and what its agent's name stands for here, as bytes that only a worker opens.
 
     The scheduler would otherwise need the user's modules too.
     """
     import cloudpickle
 
-    own = {
-        name: maker for name, maker in AGENTS.items() if name == job.agent and not is_ours(maker)
-    }
-    return cloudpickle.dumps((job, own))
+    named = {job.agent: registry.AGENTS[job.agent]} if job.agent in registry.AGENTS else {}
+    return cloudpickle.dumps((job, named))
 
 
-def _unpack_and_run(packed: bytes) -> Output:
+def _unpack_and_run(packed: bytes) -> Reply:
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
-    job, own = pickle.loads(packed)  # from the user's own client
-    AGENTS.update(own)
-    return job.function(*job.arguments)
+    job, named = pickle.loads(packed)  # from the user's own client
+    registry.AGENTS.update(named)
+    reply = _attempt(functools.partial(_run, job))
+    return reply._replace(checksums=reply.checksums | job.checksums())
 
 
 @contextlib.contextmanager
@@ -106,6 +124,9 @@ class Runner:
         self.workers, self.cache = count_workers(workers), cache
         self._processes: Any = None
         self._done: set[str] = set()  # the jobs that need no second look
+        self.ran: set[str] = set()  # those that this runner ran itself
+        self.id = uuid.uuid4().hex
+        self._checksums = {OUR_CODE: code_checksum()}  # that every worker must have
         self._claim(json.loads(storage.to_json(run)))
 
     def _claim(self, run: dict[str, Any]) -> None:
@@ -118,10 +139,10 @@ class Runner:
             storage.write_json(path, FORMAT, VERSION, run)
         earlier = storage.read_json(path, FORMAT, VERSION)
         if changed := [key for key in run | earlier if run.get(key) != earlier.get(key)]:
-            raise ValueError(
-                f"{self.folder} holds a run with other settings ({', '.join(changed)}); "
-                "choose another folder"
-            )
+            cause = f"with other settings ({', '.join(changed)})"
+            if OUR_CODE in changed:
+                cause = "that rs-gym made with other code or weights, so it cannot be resumed"
+            raise ValueError(f"{self.folder} holds a run {cause}; choose another folder")
 
     def _path(self, name: str) -> Path:
         return self.folder / "chunks" / f"{hashlib.sha256(name.encode()).hexdigest()[:24]}.npz"
@@ -129,7 +150,8 @@ class Runner:
     def read(self, name: str) -> Output:
         return storage.read_arrays(self._path(name), FORMAT, VERSION)
 
-    def _readable(self, name: str) -> bool:
+    def holds(self, name: str) -> bool:
+        """Return whether the folder has that job's output."""
         try:
             self.read(name)
         except (FileNotFoundError, ValueError):  # a damaged chunk is simply run again
@@ -137,29 +159,45 @@ class Runner:
         return True
 
     def _finished(self, job: Job) -> bool:
-        if job.name in self._done or self._readable(job.name):
+        if job.name in self._done or self.holds(job.name):
             return True
         if self.cache:
             self.cache.fetch(job.key, self._path(job.name))
-        return self._readable(job.name)
+        return self.holds(job.name)
 
-    def run(self, jobs: list[Job], unit: str = "chunks") -> dict[str, str]:
-        """Run what is missing, and return the errors by job name. Failures are not kept."""
+    def run(self, jobs: list[Job], unit: str | None = "chunks") -> dict[str, str]:
+        """Run what is missing, and return the errors by job name. With no `unit`, show no bar."""
         missing = [job for job in jobs if not (job.keep and self._finished(job))]
-        outputs = self._locally(missing) if self.client is None else self._on_cluster(missing)
-        errors = {}
-        bar = progress_bar(len(jobs), unit, self.progress, len(jobs) - len(missing))
-        with bar, contextlib.closing(outputs):
-            for job, output in outputs:
-                if isinstance(output, str):
-                    errors[job.name] = output
-                else:
-                    storage.write_arrays(self._path(job.name), FORMAT, VERSION, *output)
-                    if self.cache:
-                        self.cache.keep(job.key, self._path(job.name))
-                bar.update()
+        replies = self._locally(missing) if self.client is None else self._on_cluster(missing)
+        errors, show = {}, self.progress if unit else False
+        bar = progress_bar(len(jobs), unit or "", show, len(jobs) - len(missing))
+        with bar as shown, contextlib.closing(replies):
+            for job, reply in replies:
+                self._check_worker(job, reply)
+                if reply.output:
+                    storage.write_arrays(self._path(job.name), FORMAT, VERSION, *reply.output)
+                    self.ran.add(job.name)
+                if reply.interrupted:
+                    raise KeyboardInterrupt
+                if reply.error:
+                    errors[job.name] = reply.error
+                elif self.cache:
+                    self.cache.keep(job.key, self._path(job.name))
+                shown.update()
         self._done |= {job.name for job in jobs} - errors.keys()
         return errors
+
+    def _check_worker(self, job: Job, reply: Reply) -> None:
+        """Refuse a reply from other code. Of a file that only workers have, the first sets that."""
+        theirs = reply.checksums if isinstance(reply, Reply) else {OUR_CODE: "an earlier release"}
+        if theirs.keys() - self._checksums.keys():
+            self._checksums = theirs | job.checksums() | self._checksums
+        for what, checksum in theirs.items():
+            if checksum != self._checksums[what]:
+                raise ValueError(
+                    f"a worker has another version of {what}, so its results are not kept. Give "
+                    "this computer and every worker the same, and start them all again"
+                )
 
     def _start_processes(self) -> None:
         self._processes = self._processes or start_processes(self.workers)
@@ -177,22 +215,25 @@ class Runner:
         if self._processes:
             self._processes.shutdown(kill_workers=True)
 
-    def _locally(self, jobs: list[Job]) -> Generator[tuple[Job, Output | str], None, None]:
-        """Users' code stays on this process's threads."""
+    def _locally(self, jobs: list[Job]) -> Generator[tuple[Job, Reply], None, None]:
+        """Users' code runs on this very thread, where an interrupt stops it at once."""
         if sum(bool(job.key) for job in jobs) >= _MANY:
             self._start_processes()
         threads, pending = concurrent.futures.ThreadPoolExecutor(self.workers), {}
         try:
-            for job in jobs:
+            for job in (job for job in jobs if not job.runs_users_code):
                 pool = self._processes if job.key and self._processes else threads
-                work = functools.partial(job.function, *job.arguments)
-                pending[pool.submit(_attempt, work)] = job
+                pending[pool.submit(_attempt, functools.partial(_run, job))] = job
+            for job in (job for job in jobs if job.runs_users_code):
+                yield job, _attempt(functools.partial(_run, job))
+                for future in [future for future in pending if future.done()]:
+                    yield pending.pop(future), future.result()
             for future in concurrent.futures.as_completed(pending):
                 yield pending.pop(future), future.result()
         finally:
             threads.shutdown(cancel_futures=True)
 
-    def _on_cluster(self, jobs: list[Job]) -> Generator[tuple[Job, Output | str], None, None]:
+    def _on_cluster(self, jobs: list[Job]) -> Generator[tuple[Job, Reply], None, None]:
         works = (functools.partial(_unpack_and_run, _packed(job)) for job in jobs)
         futures = (self.client.submit(_attempt, work, pure=False) for work in works)
         pending = dict(zip(futures, jobs, strict=True))
@@ -207,10 +248,10 @@ class Runner:
                 if future.cancelled():
                     raise ConnectionError("the scheduler was lost; run the same again to resume")
                 try:
-                    output = self._waiting(functools.partial(future.result, _LOOK), TimeoutError)
+                    reply = self._waiting(functools.partial(future.result, _LOOK), TimeoutError)
                 except Exception as error:  # such as an agent that kills every worker it meets
-                    output = f"{type(error).__name__}: {error}"
-                yield job, output
+                    reply = Reply(None, f"{type(error).__name__}: {error}", {})
+                yield job, reply
         finally:
             for future in pending:
                 future.release()

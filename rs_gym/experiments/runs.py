@@ -2,24 +2,27 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from baselines.grids import stopping_rules
+from rs_gym.envs.checksum import problem_checksum
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import estimates, trace
 from rs_gym.evaluation.luck import Sharpness, sharpness_for
 from rs_gym.evaluation.precision import next_round, shortfall
 from rs_gym.evaluation.report.comparison import Report, file_name
 from rs_gym.evaluation.report.leaderboard import Row, compare_on, leaderboard, opportunity_cost
-from rs_gym.evaluation.results import Results, describe, recorded_settings, versions
+from rs_gym.evaluation.results import Results, describe, versions
 from rs_gym.evaluation.statistics import Estimate
 from rs_gym.experiments import agents as specs
+from rs_gym.experiments import provenance, sittings
 from rs_gym.experiments.cache import Cache
 from rs_gym.experiments.contenders import Wanted, wanted_episodes
 from rs_gym.experiments.imports import import_object
-from rs_gym.experiments.jobs import Job, Runner
-from rs_gym.experiments.trials import Played, Trial, probing_job, run_trials, tuning_job
+from rs_gym.experiments.jobs import Runner
+from rs_gym.experiments.trials import Played, Trial, open_trials, run_trials
 from rs_gym.storage import PathLike
 
 _FRONTIER_EPISODES = 10_000
@@ -43,9 +46,10 @@ class Entry:
     seed: int
     precision: float | None = None
     cheapness: int = 0
+    asked_for: Sequence[str] = ()  # the labels of the user's agents, which always are contenders
 
 
-def _frontier(entry: Entry, marks: str) -> list[tuple[str, Trial]]:
+def _frontier(entry: Entry) -> list[tuple[str, Trial]]:
     """KG sampling under each stopping rule, over a range of thresholds."""
     if not (entry.task.can_stop and entry.task.problem.knows_truth):
         return []
@@ -53,7 +57,7 @@ def _frontier(entry: Entry, marks: str) -> list[tuple[str, Trial]]:
     trials = []
     for rule, threshold in stopping_rules(entry.task)[::2]:
         spec = f"kg:stop={rule}:threshold={threshold}"
-        name = f"{entry.name} rule {spec}{marks}"
+        name = f"{entry.name} rule {spec}"
         trials.append(
             (rule, Trial(name, entry.task, spec, episodes, entry.seed, sharp=Sharpness.EXPECTED))
         )
@@ -74,11 +78,14 @@ class _Run:
         ]
         self.about["added"] = [a for a in every if not specs.parse_spec(every[a]).is_shipped]
         problems = [
-            [e.name, e.task.id, recorded_settings(e.task), e.episodes, e.tuning_episodes, e.seed]
+            [e.name, problem_checksum(e.task), e.episodes, e.tuning_episodes, e.seed]
             for e in entries
         ]
-        agents = {spec: specs.fingerprint(spec) for spec in every.values()}
-        run = about | {"rs-gym": versions()["rs-gym"], "agents": agents, "problems": problems}
+        agents = {spec: provenance.agent_checksum(spec) for spec in every.values()}
+        run = about | {"agents": agents, "problems": problems}
+        run[provenance.OUR_CODE] = provenance.code_checksum()
+        for entry in entries:
+            run |= provenance.problem_files(entry.task)
         self.cache = Cache()
         self.runner = Runner(out, run, cache=self.cache, **how)
         self.trials: dict[Key, Trial] = {}
@@ -90,68 +97,51 @@ class _Run:
             parsed = specs.parse_spec(spec)
             if parsed.in_module and not self.remote:  # a cluster may have modules that we have not
                 import_object(parsed.head)
-            # Users' own code is first run in its probe, where a failure goes on record.
+            # Users' own code is first run in its opening, where a failure goes on record.
             users_code = parsed.in_module or (parsed.is_named and not parsed.is_ours)
             if not (users_code or specs.applies(spec, entry.task)):
                 undefined.append(label)
                 del entry.agents[label]
         return undefined
 
-    def _run_each(self, jobs: dict[Key, Job], unit: str) -> dict[Key, dict[str, Any]]:
-        """What each job found; one that failed goes on record as its agent's failure."""
-        errors = self.runner.run(list(jobs.values()), unit)
-        self.errors |= {key: errors[job.name] for key, job in jobs.items() if job.name in errors}
-        return {k: self.runner.read(job.name)[0] for k, job in jobs.items() if k not in self.errors}
-
-    def _wanted(self) -> dict[Key, tuple[Entry, str]]:
-        every = {(e.name, label): (e, s) for e in self.entries for label, s in e.agents.items()}
-        return {key: value for key, value in every.items() if key not in self.errors}
-
-    def _probe(self) -> dict[Key, str]:
-        """The mark of each agent that users' code bears on; those that do not apply are dropped."""
-        jobs = {
-            k: probing_job(repr(k), e.task, s, e.episodes, e.seed)
-            for k, (e, s) in self._wanted().items()
-        }
-        found = self._run_each({key: job for key, job in jobs.items() if job}, "checks")
-        for entry in self.entries:
-            undefined = [
-                a for a in entry.agents if not found.get((entry.name, a), {}).get("applies", True)
-            ]
-            self.skipped[entry.name] += undefined
-            entry.agents = {a: spec for a, spec in entry.agents.items() if a not in undefined}
-        return {key: probe["mark"] for key, probe in found.items() if probe["applies"]}
-
-    def _trials(self, marks: dict[Key, str]) -> dict[Key, Trial]:
-        """Tune what asks for it, then give a trial per problem and agent."""
-        names = {key: repr(key) + marks.get(key, "") for key in self._wanted()}
-        jobs = {
-            key: tuning_job(names[key], e.task, spec, e.tuning_episodes, e.seed)
-            for key, (e, spec) in self._wanted().items()
-            if specs.wants_tuning(spec)
-        }
-        tuned = {key: found["spec"] for key, found in self._run_each(jobs, "tunings").items()}
-        return {
-            key: Trial(
-                names[key],
-                e.task,
-                tuned.get(key, spec),
-                e.episodes,
-                e.seed,
-                True,
-                sharpness_for(e.precision),
-            )
-            for key, (e, spec) in self._wanted().items()
-        }
-
-    def _play(self, trials: dict[Key, Trial]) -> None:
-        failed = run_trials(self.runner, trials.values())
+    def _remaining(self, trials: dict[Key, Trial], failed: dict[str, str]) -> dict[Key, Trial]:
+        """Put failures and agents that do not apply on record, and return the other trials."""
+        remaining = {}
         for key, trial in trials.items():
             if trial.name in failed:
                 self.errors[key] = failed[trial.name]
                 self.played.pop(key, None)
+            elif trial.opened(self.runner)["applies"]:
+                remaining[key] = trial
             else:
-                self.trials[key], self.played[key] = trial, trial.collect(self.runner)
+                self.skipped[key[0]].append(key[1])
+                del next(entry for entry in self.entries if entry.name == key[0]).agents[key[1]]
+        return remaining
+
+    def _trials(self) -> dict[Key, Trial]:
+        """Tune what asks for it, then give a trial per problem and agent."""
+        trials, episodes = {}, {entry.name: entry.tuning_episodes for entry in self.entries}
+        for e in self.entries:
+            how = e.episodes, e.seed, True, sharpness_for(e.precision)
+            for label, spec in e.agents.items():
+                trials[e.name, label] = Trial(repr((e.name, label)), e.task, spec, *how)
+        untuned = {key: trial for key, trial in trials.items() if specs.wants_tuning(trial.spec)}
+        opened = self._remaining(untuned, open_trials(self.runner, untuned.values()))
+        jobs = {k: trial.tuning_job(self.runner, episodes[k[0]]) for k, trial in opened.items()}
+        errors = self.runner.run(list(jobs.values()), "tunings")
+        for key in untuned:
+            if key in jobs and jobs[key].name not in errors:
+                tuned = self.runner.read(jobs[key].name)[0]["spec"]
+                trials[key] = dataclasses.replace(trials[key], spec=tuned)
+            else:
+                self.errors |= {key: errors[jobs[key].name]} if key in jobs else {}
+                del trials[key]
+        return trials
+
+    def _play(self, trials: dict[Key, Trial]) -> None:
+        failed = run_trials(self.runner, trials.values())
+        for key, trial in self._remaining(trials, failed).items():
+            self.trials[key], self.played[key] = trial, trial.collect(self.runner)
 
     def _on(self, entry: Entry) -> dict[str, Played]:
         return {
@@ -179,7 +169,8 @@ class _Run:
         if contested := [entry for entry in self.entries if entry.cheapness]:
             rows = [row for entry in contested for row in self._rows(entry)]
             cheapness = {entry.name: entry.cheapness for entry in contested}
-            wanted = wanted_episodes(rows, self.about["precision"], cheapness)
+            asked_for = {label for entry in contested for label in entry.asked_for}
+            wanted = wanted_episodes(rows, self.about["precision"], cheapness, asked_for)
         more = {}
         for entry in (entry for entry in self.entries if entry.precision and self._on(entry)):
             metrics = self._metrics(entry)
@@ -191,11 +182,9 @@ class _Run:
                     more[key] = dataclasses.replace(self.trials[key], at_least=n, kept=kept)
         return more
 
-    def _stopping_rules(self, entry: Entry, marks: dict[Key, str]) -> dict[str, list[list[float]]]:
+    def _stopping_rules(self, entry: Entry) -> dict[str, list[list[float]]]:
         """By rule, the expected samples and opportunity cost at each threshold."""
-        simulated = entry.task.problem.source.runs_users_code
-        own = [mark for (name, _), mark in marks.items() if simulated and name == entry.name]
-        frontier, rules = _frontier(entry, "".join(own)), dict[str, list[list[float]]]()
+        frontier, rules = _frontier(entry), dict[str, list[list[float]]]()
         failed = run_trials(self.runner, [trial for _, trial in frontier])
         for rule, trial in (pair for pair in frontier if pair[1].name not in failed):
             means = {name: e.mean for name, e in trial.collect(self.runner).means.items()}
@@ -203,15 +192,14 @@ class _Run:
         return rules
 
     def report(self) -> Report:
-        marks = self._probe()
-        trials = self._trials(marks)
+        trials = self._trials()
         while trials:
             self._play(trials)
             trials = self._next_round()
         report = Report(self.runner.folder, self.about, [], [], [], [])
         for k, entry in enumerate(self.entries):
             self._add(report, k)
-            report.problems[k]["stopping_rules"] = self._stopping_rules(entry, marks)
+            report.problems[k]["stopping_rules"] = self._stopping_rules(entry)
         report.leaderboard = leaderboard(report.rows)
         report.write(self.runner.map)
         self.cache.prune()
@@ -261,6 +249,9 @@ class _Run:
 def report_on(entries: list[Entry], out: PathLike, about: dict[str, Any], **how: Any) -> Report:
     """`how` goes to the Runner."""
     run = _Run(entries, out, about, **how)
-    with run.runner:
-        run.report()
+    try:
+        with run.runner:
+            run.report()
+    finally:
+        sittings.release_agents()
     return Report.load(out)

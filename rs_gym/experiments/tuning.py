@@ -10,7 +10,7 @@ from baselines.base import Baseline
 from baselines.registry import Maker, build, maker_of, parameters_of
 from rs_gym import checks
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.evaluate import run_agent
+from rs_gym.evaluation.contestant import run_agent
 from rs_gym.evaluation.layers import one_task
 from rs_gym.evaluation.luck import Sharpness
 from rs_gym.evaluation.players import player_for

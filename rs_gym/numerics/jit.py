@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import types
+from numba.core.errors import NumbaError
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
@@ -80,10 +81,19 @@ class _Kernel:
         function = self.function
         copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
         copy.__qualname__ += "_" + fingerprint(self, repr(signature), *classes)
-        try:
-            return numba.njit([signature], cache=True, **self.options)(copy)
-        except RuntimeError:  # no writable cache folder anywhere
-            return numba.njit([signature], **self.options)(copy)
+        for emptied in (False, True):
+            try:
+                stored = numba.njit(cache=True, **self.options)(copy)
+                if emptied:
+                    stored.recompile()  # which starts its files anew
+                stored.compile(signature)
+            except NumbaError:
+                raise
+            except Exception:  # its files are damaged, the disk is full, or none can be written
+                continue
+            stored.disable_compile()
+            return stored
+        return numba.njit([signature], **self.options)(copy)
 
     @functools.cached_property
     def callee(self) -> Any:

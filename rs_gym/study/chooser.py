@@ -58,7 +58,7 @@ class Chooser:
             agent = (
                 agent.remade_for(task) if isinstance(agent, Policy) else instantiate(agent, task)
             )
-        self.player = player_for(agent, task, 1, 0, more=[_KnownNoise(task)])
+        self.player = player_for(agent, task, 1, 0, more=[_KnownNoise(task)], in_batches=True)
         if self.player.needs_episodes:
             raise ValueError(
                 "a study cannot play an agent that takes a history, or that needs wrappers other "

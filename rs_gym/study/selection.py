@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rs_gym.evaluation.text import table
+from rs_gym.evaluation.text import for_console, table
 from rs_gym.study.cautions import cautions
 from rs_gym.study.planner import Planner
 
@@ -95,7 +95,8 @@ class Selection:
             lines.append(
                 "Intervals include the doubt that all share; P(best) does not depend on it."
             )
-        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+        lines += [f"Warning: {warning}" for warning in self.warnings]
+        return for_console("\n".join(lines))
 
     __repr__ = __str__
 

@@ -36,7 +36,7 @@ def _lock(path: Path, timeout: float) -> "BaseFileLock":
 def _leave(presence: "BaseFileLock", pid: int) -> None:
     if os.getpid() == pid:
         presence.release()
-        Path(presence.lock_file).unlink(missing_ok=True)
+        storage.discard(Path(presence.lock_file))
 
 
 class Store:
@@ -137,7 +137,7 @@ class Store:
                 pass
         except TimeoutError:
             return False
-        self._beside(owner).unlink(missing_ok=True)
+        storage.discard(self._beside(owner))
         return True
 
     def read(self, look: Callable[[Ledger], T]) -> T:

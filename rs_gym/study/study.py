@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-import baselines
+from baselines import registry
 from rs_gym import checks, storage
 from rs_gym.envs.sources import Simulate, SimulationError
 from rs_gym.evaluation.policy import Agent
@@ -88,7 +88,8 @@ class Study:
             self._store.attach(path)
 
     def _open(self, ledger: Ledger, agent: Any, options: Mapping[str, Any] | None) -> None:
-        self._agent, name = (agent, dict(options or {})), agent if isinstance(agent, str) else None
+        self._agent = agent, dict(options or {})
+        name = registry.lasting_name(agent) if isinstance(agent, str) else None
         self._store = Store(ledger, {"agent": name, "agent_options": self._agent[1]})
         self._planner = Planner(ledger, *self._agent)
 
@@ -313,7 +314,7 @@ class Study:
             study._open(ledger, agent, None)
         elif name is None:
             raise ValueError(f"{path} was run with an agent object: pass it, or a name, as agent=")
-        elif name not in baselines.names():
+        elif name not in registry.AGENTS or name != registry.lasting_name(name):
             raise ValueError(f"{path} was run with the agent {name!r}: register it, or pass agent=")
         else:
             with storage.reading(path, FORMAT):

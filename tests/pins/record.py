@@ -99,7 +99,7 @@ def trajectory(env_id, settings):
         for step in itertools.count():
             stops = episode and step and env.action_space.n == 4
             obs, reward, done, _, info = env.step(3 if stops else step * step % 5 % 3)
-            seen.append([reward, *obs])
+            seen.append([reward, *obs.tolist()])
             if done:
                 seen.append({key: np.asarray(value, float).tolist() for key, value in info.items()})
                 break

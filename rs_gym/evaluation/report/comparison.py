@@ -33,8 +33,9 @@ _METHOD = (
     "baseline did best on each problem, which is a hard test: no single baseline need match it."
 )
 _SPENDING = (
-    " Further episodes went to each task's top three, to bring their intervals within {:.2g}%. "
-    "Agents far behind them played fewer, and their losses are scaled from the reference's."
+    " Further episodes went to each task's top three and to any added agents, to bring their "
+    "intervals within {:.2g}%. Other agents played fewer, and their losses are scaled from the "
+    "reference's."
 )
 
 
@@ -110,7 +111,7 @@ class Report:
         return f"Estimates shown, by number of problems: {counts}."
 
     def __str__(self) -> str:
-        parts = [f"{t.caption}\n{table(t.header, t.rows)}" for t in self._boards()]
+        parts = [f"{printable(t.caption)}\n{table(t.header, t.rows)}" for t in self._boards()]
         if not parts:
             return "No problem has a loss to rank agents by."
         said = [printable(text) for text, _ in self._headline()]

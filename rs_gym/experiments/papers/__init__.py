@@ -10,6 +10,7 @@ from rs_gym.evaluation.report.page import Section, Table, write_csv, write_page
 from rs_gym.evaluation.results import versions
 from rs_gym.experiments.jobs import Runner
 from rs_gym.experiments.papers.lab import Lab
+from rs_gym.experiments.provenance import OUR_CODE, code_checksum
 
 FORMAT, VERSION = "rs-gym reproduction", 1
 PAPERS = {
@@ -46,7 +47,7 @@ def reproduce(
         "seed": checks.whole_number("seed", seed, 0, 2**48),
     }
     folder = Path(out, paper)
-    runner = Runner(folder, run | {"rs-gym": versions()["rs-gym"]}, client, workers, progress)
+    runner = Runner(folder, run | {OUR_CODE: code_checksum()}, client, workers, progress)
     lab = Lab(runner, episodes, seed)
     with runner:
         module.run(lab)

@@ -1,0 +1,136 @@
+"""Whether a user's agent may leave the plain loop for batches, which are some 100 times as fast.
+
+It may if it carries nothing from one episode to the next, never reads its environment, and does in
+a batch what it did in the plain loop. An agent that draws its actions cannot repeat them so. It
+must show that its rows neither affect each other nor share their draws.
+"""
+
+import time
+
+import numpy as np
+
+from rs_gym.envs.engine import Engine
+from rs_gym.evaluation import layers
+from rs_gym.evaluation.episodes import play_these
+from rs_gym.evaluation.foreign import repeated
+from rs_gym.evaluation.holdings import Holdings
+from rs_gym.evaluation.players import Act, PlainLoop, Player, batched
+from rs_gym.evaluation.users_code import is_from_library, seeded
+from rs_gym.numerics.jit import Array
+
+_SLOW = 1e-3  # seconds for each row. Such an agent gains nothing from batches, and could lose one.
+_PLACES, _CALLS, _ROWS = 4, 25, 64  # of the test for shared draws
+_SHARED = 8.0  # times the binomial variance; independent rows give about 1, and shared ones _ROWS
+_IN_A_LOOP = "it is played one episode at a time, which is slower, because "
+
+
+def _actions(player: Player, seed: int, episodes: list[int]) -> list[list[int]]:
+    """Play the episodes as one batch, and return the engine's actions in each."""
+    taken: list[list[int]] = [[] for _ in episodes]
+
+    def record(act: Act, engine: Engine, keys: Array, rows: Array) -> Array:
+        actions = act(engine, keys, rows)
+        for row, action in zip(rows.tolist(), actions.tolist(), strict=True):
+            taken[row].append(action)
+        return actions
+
+    play_these(player, seed, np.array(episodes), around=record)
+    return taken
+
+
+def _is_slow(loop: PlainLoop) -> bool:
+    """Return whether the agent takes long for each row, however many its batch has."""
+    each = []
+    for rows in (2, 6):
+        # A first call may compile, so the quicker of two counts.
+        each.append(min(_time(loop, rows) for _ in range(2)) / rows)
+        if each[-1] < _SLOW:
+            return False
+    return each[1] > 0.6 * each[0]
+
+
+def _time(loop: PlainLoop, rows: int) -> float:
+    began = time.monotonic()
+    _ask_anew(loop, 0, rows)
+    return time.monotonic() - began
+
+
+def _ask_anew(loop: PlainLoop, place: int, rows: int) -> Array:
+    """Return the actions for one of the first episode's observations, in each of `rows` rows."""
+    masks = loop.guest.masks([loop.stack])
+    masks = None if masks is None else masks[:1].repeat(rows, axis=0)
+    loop.foreign.begin()
+    with loop.guest.loan.borrowed():
+        return loop.foreign(
+            repeated(loop.shown[place], rows), rows, masks, np.zeros(rows, np.uint64)
+        )
+
+
+def _draws_for_each_row(loop: PlainLoop, seed: int) -> bool:
+    """Return whether the agent's actions are random, and independent from row to row.
+
+    If rows that have one observation draw apart, the number that take an action is binomial.
+    """
+    is_random = False
+    for place in np.unique(np.linspace(0, len(loop.shown) - 1, _PLACES, dtype=int)):
+        with seeded(seed, place):
+            answers = np.array([_ask_anew(loop, place, _ROWS) for _ in range(_CALLS)])
+        is_random |= bool((answers != answers[0]).any())
+        labels = np.unique(answers.reshape(_CALLS * _ROWS, -1), axis=0, return_inverse=True)[1]
+        counts = np.array(
+            [np.bincount(own, minlength=labels.max() + 1) for own in labels.reshape(_CALLS, -1)]
+        )
+        mean = counts.mean(axis=0)
+        if (counts.var(axis=0) > _SHARED * mean * (1 - mean / _ROWS)).any():
+            return False
+    return is_random
+
+
+def _difference(loop: PlainLoop, seed: int) -> str | None:
+    """Rehearse the plain loop's episodes as a batch. Return how that differs, if it does."""
+    n, generators = loop.trial, Holdings("agent", loop.agent).generators.values()
+    player = batched(loop.guest, n)
+    together = _actions(player, seed, list(range(n)))
+    if together == loop.measured:
+        return None
+    for generator in generators:
+        generator.put_back()
+    half = (n + 1) // 2
+    in_other_company = _actions(player, seed, [*range(half), *range(n, 2 * n - half)])
+    if in_other_company[:half] == together[:half] and _draws_for_each_row(loop, seed):
+        return None
+    return (
+        "its actions were others in a batch. Its rows may affect each other, as with a mean or a "
+        "maximum that lacks axis=1, or share a random draw, or differ by rounding where they tie"
+    )
+
+
+def after_trial(loop: PlainLoop, seed: int) -> Player:
+    """Return the player to go on with, once `loop` has played its trial: itself, or a faster one.
+
+    A faster one starts again from the first episode. The loop gets a note if it needs a reason.
+    """
+    guest, held = loop.guest, loop.foreign.holdings
+    own_wrappers = [w for w in layers.peel(guest.how.env)[0] if not is_from_library(w.__module__)]
+    reads_wrapper = any(env is wrapper for env in held.envs for wrapper in own_wrappers)
+    wrappers_give_info = loop.foreign.takes_info and guest.how.env is not None
+    if guest.loan.was_read or reads_wrapper or wrappers_give_info:
+        return loop
+    if loop.carried:
+        guest.notes.append(f"{_IN_A_LOOP}{loop.carried} changes from one episode to the next")
+        return loop
+    generators = Holdings("agent", loop.agent).generators.values()
+    try:
+        with seeded(seed):
+            if _is_slow(loop):
+                return loop
+        reason = _difference(loop, seed)
+    except Exception as error:
+        reason = f"on a batch it failed with {type(error).__name__}: {str(error)[:200].rstrip('.')}"
+    # Its draws go on as if there had been no rehearsal; or in batches, as if no trial.
+    for generator in generators if reason else held.generators.values():
+        generator.put_back()
+    guest.loan.forget_refusal()
+    if reason:
+        guest.notes.append(_IN_A_LOOP + reason)
+    return loop if reason else batched(guest, loop.episodes)

@@ -1,0 +1,79 @@
+"""One agent's way through the episodes of a seed, in order, keeping each that is finished."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rs_gym.evaluation.batching import after_trial
+from rs_gym.evaluation.episodes import play
+from rs_gym.evaluation.estimates import without_beliefs
+from rs_gym.evaluation.luck import Sharpness
+from rs_gym.evaluation.players import PlainLoop, Player
+from rs_gym.evaluation.work import in_order
+from rs_gym.numerics.jit import Array
+
+
+class Contestant:
+    """`done` counts the finished episodes, and `advance` is told each change of that."""
+
+    def __init__(
+        self,
+        player: Player,
+        seed: int,
+        sharp: Sharpness,
+        workers: int = 1,
+        advance: Callable[[int], Any] = int,
+    ) -> None:
+        self.player, self.seed, self.sharp = player, seed, sharp
+        self.workers, self.advance = workers, advance
+        self.done = 0
+        self._metrics: dict[str, Array] = {}
+
+    @property
+    def is_in_loop(self) -> bool:
+        """Whether it plays one episode at a time."""
+        return isinstance(self.player, PlainLoop)
+
+    def metrics(self, episodes: int | None = None) -> dict[str, Array]:
+        """Return the metrics of the finished episodes, or of as many of them as asked."""
+        found = {name: own[: episodes or self.done] for name, own in self._metrics.items()}
+        return without_beliefs(found) if self.player.saw_truth else found
+
+    def begin(self) -> None:
+        """If it starts in a plain loop, play the first episodes, and then move on if it may."""
+        if isinstance(loop := self.player, PlainLoop) and not self.done:
+            self.play_to(loop.trial or 1)
+            if loop.trial and (faster := after_trial(loop, self.seed)) is not loop:
+                self.advance(-self.done)
+                self.player, self.done = faster, 0
+
+    def play_to(self, episodes: int) -> None:
+        """Play until that many episodes are finished."""
+        player, size = self.player, self.player.rows
+        parts = in_order(
+            lambda start: play(
+                player, self.seed, start, min(start + size, episodes), sharp=self.sharp
+            ),
+            range(self.done, episodes, size),
+            self.workers if player.on_threads else 1,
+        )
+        for part in parts:
+            count = len(part["samples"])
+            for name, values in part.items():
+                own = self._metrics.setdefault(name, np.empty(episodes))
+                if len(own) < episodes:  # a loop is asked for one more at a time
+                    own = self._metrics[name] = np.resize(own, episodes * (1 + self.is_in_loop))
+                own[self.done : self.done + count] = values
+            self.done += count
+            self.advance(count)
+
+
+def run_agent(
+    player: Player, episodes: int, seed: int, workers: int, sharp: Sharpness = Sharpness.PLAIN
+) -> dict[str, Array]:
+    """Return the metrics of episodes 0 to `episodes` - 1."""
+    contestant = Contestant(player, seed, sharp, workers)
+    contestant.begin()
+    contestant.play_to(episodes)
+    return contestant.metrics()
