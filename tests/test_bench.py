@@ -126,7 +126,7 @@ def test_the_page_is_self_contained_and_names_stay_text(report):
 
 def test_one_agents_failure_loses_no_others(report, cli):
     assert {(f["agent"], f["error"]) for f in report.failures} == {
-        ("my_agents:broken", "ZeroDivisionError: <i>oops</i>")
+        ("my_agents:broken", "ZeroDivisionError: <i>oops</i> in episode 0, after 0 steps")
     }
     assert "my_agents:broken failed on <b>bold</b>, =1+1 and" in str(report)
     assert sum(row["agent"] == "my_agents:dice" for row in report.rows) == 3

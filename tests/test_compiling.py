@@ -59,6 +59,15 @@ def test_no_edit_leaves_a_cached_kernel_stale(run):
         assert run(**{part: 2.0}) == ["7.0", "True"], part
 
 
+@pytest.mark.parametrize("files", ["*.nbi", "*.nbc"])
+def test_emptied_cache_files_are_written_again(run, tmp_path, files):
+    run()
+    for path in (emptied := list(tmp_path.rglob(files))):
+        path.write_bytes(b"")
+    assert (bool(emptied), run()) == (True, ["6.0", "True"])
+    assert all(path.stat().st_size for path in emptied)
+
+
 def test_kernels_run_with_no_writable_cache(run, tmp_path):
     assert [run(tmp_path / "__pycache__") for _ in range(2)] == [["6.0", "True"]] * 2
 

@@ -1,3 +1,4 @@
+import io
 import tracemalloc
 
 import gymnasium as gym
@@ -65,13 +66,13 @@ def test_evaluation_is_what_stepping_the_env_gives():
 
 
 def test_agents_of_every_shape_see_copies_and_rows_that_stay():
-    env, seen = gym.make(STOPPING, cost=0.01), []
+    env, seen = gym.make(STOPPING, cost=0.01), io.BytesIO()  # a list would count as its memory
     kg = baselines.KG(env)
 
     def vandal(obs):
         actions = kg.predict(obs)[0]
         obs[:] = 0
-        seen.append(len(obs))
+        seen.write(bytes([len(obs)]))
         return actions
 
     class Bare:
@@ -86,7 +87,8 @@ def test_agents_of_every_shape_see_copies_and_rows_that_stay():
 
     results = rs_gym.evaluate(env, {"kg": kg, "a": vandal, "b": Bare(), "c": Recurrent()}, 200)
     assert [row["verdict"] for row in results.summary()] == ["lowest loss"] + ["identical"] * 3
-    assert seen == [200] * int(results["kg"]["samples"].max() + 1)
+    after_the_trial = [rows for rows in seen.getvalue() if rows > 20]
+    assert after_the_trial == [200] * int(results["kg"]["samples"].max() + 1)
 
 
 def test_memory_stays_bounded_at_a_million_episodes():

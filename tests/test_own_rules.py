@@ -10,8 +10,10 @@ import pytest
 
 import baselines
 import rs_gym
+from baselines import registry
 from baselines.registry import AGENTS
-from rs_gym.experiments import Report, bench
+from rs_gym.experiments import Report, bench, cache
+from rs_gym.experiments.agents import parse_spec
 from tests.helpers import BANDIT, IDS, SELECTION, STOPPING
 
 MINE = """
@@ -154,7 +156,7 @@ def test_bad_registrations_are_refused(name, agent, message):
     ("index", "message"),
     [
         (lambda belief: belief.mean.__iadd__(1), "read-only"),
-        (lambda belief: belief.mean[0], r"of shape \(300, 10\)"),
+        (lambda belief: belief.mean[0], r"of shape \(2, 10\), but gave shape \(10,\)"),
         (lambda belief: np.where(belief.count, 0, np.nan), "NaN for alternative 0"),
     ],
 )
@@ -266,3 +268,32 @@ def test_mistakes_in_making_a_rule_are_named(mine, cli):
     for spec, message in (("faulty:c=1", "does not take c"), ("faulty:tuned", "takes env")):
         status, _, error = cli("compare", "--agents", f"mine:{spec}")
         assert (status, message in error) == (2, True)
+
+
+def test_a_users_name_outlasts_our_shipping_an_agent_of_that_name(mine, monkeypatch, cli):
+    baselines.register("later", mine.Optimist)
+    rs_gym.Study(3, agent="later", noise_var=1, path="theirs.json")
+    monkeypatch.setattr(registry, "_SHIPPED", registry._SHIPPED.copy())
+    registry._ship(type("Later", (baselines.Equal,), {"name": "later", "__module__": "baselines"}))
+    rs_gym.Study(3, agent="later", noise_var=1, path="ours.json")
+    with pytest.raises(ValueError, match="'later': register it"):
+        rs_gym.Study.load("theirs.json")
+    assert parse_spec("later:Agent").head == "later:Agent"  # a module of that name
+
+    baselines.register("later", mine.Optimist)
+    assert baselines.names()[-2:] == ["later", "baselines.later"]
+    asked = [rs_gym.Study.load(f"{whose}.json")._agent[0] for whose in ("theirs", "ours")]
+    assert asked == ["later", "baselines.later"]
+    monkeypatch.setattr(type(gym.make(BANDIT).unwrapped.task), "field", ("later",))
+    monkeypatch.setattr(Report, "_sections", lambda *_: [])
+    problem = {"name": "p", "env": BANDIT, "settings": {"budget": 9}, "episodes": 60}
+    report = bench("out", suite="none", problems=[problem], agents=["later"])
+    assert (report.about["baselines"], report.about["added"]) == (["baselines.later"], ["later"])
+    results = report.results("p")
+    assert results["later"]["loss"].mean() < results["baselines.later"]["loss"].mean()
+
+
+def test_our_class_under_a_users_name_is_theirs_to_change_and_is_never_cached(mine):
+    for agent in (baselines.KG, baselines.IE):
+        baselines.register("favourite", agent)
+        assert cache.key_for(gym.make(SELECTION).unwrapped.task, "favourite") == ""

@@ -83,6 +83,8 @@ def test_contenders_get_the_episodes_and_an_added_agent_waits_for_no_baseline(ca
     calls.clear()
     second = run(tmp_path / "b", precision=0.02, agents=["leader"])
     assert len([name for name in calls if name != "leader"]) < played / 10
+    (own,) = (row for row in second.leaderboard if row["agent"] == "leader")
+    assert own["high"] - own["relative"] <= 0.02
     page = (second.folder / "index.html").read_text(encoding="utf-8")
     said = "leader loses to the best baseline on arms."
     assert page.index(f'<li class="own">{said}') < page.index("<img") < page.index("<table")
@@ -121,7 +123,7 @@ def test_a_key_names_the_release_and_settings_and_nothing_of_the_users(monkeypat
         cache.key_for(make_task(SELECTION, prior_mean=big), "kg", 1),
         cache.key_for(make_task(SELECTION, prior_mean=big + np.eye(300)[150]), "kg", 1),
     ]
-    monkeypatch.setattr(cache, "_release", lambda: "another")
+    monkeypatch.setattr(cache, "code_checksum", lambda: "another")
     assert len({*keys, cache.key_for(task, "kg", 1), ""}) == 8
     simulated = make_task(SELECTION, n_alternatives=2, simulator=lambda i, rng: 0.0)
     for own, spec in ((task, "mine:Agent"), (task, "learned:path=runs"), (simulated, "kg")):
@@ -162,6 +164,21 @@ def test_intervals_still_cover_when_episodes_go_by_their_width():
         covered += np.array([board[a]["low"] < true[a] < board[a]["high"] for a in ("b", "behind")])
     low, high = stats.binom.interval(0.999, runs, 0.95)
     assert ((low <= covered) & (covered <= high)).all()
+
+
+def test_an_added_agent_gets_the_precision_of_the_top_three_however_far_behind():
+    rng, gaps = np.random.default_rng(0), {"a": 0, "b": 0.01, "c": 0.02, "mine": 0.3, "poor": 0.3}
+    common, played = rng.exponential(size=100_000), dict.fromkeys(gaps, 0)
+    losses = {a: (1 + gap) * common * rng.gamma(4, 1 / 4, len(common)) for a, gap in gaps.items()}
+    wanted = dict.fromkeys(gaps, 200)
+    while wanted != played:
+        played = wanted
+        own = {agent: losses[agent][:n] for agent, n in played.items()}
+        rows = compare_on({agent: {} for agent in gaps}, own, "loss", list("abc"), 1)
+        rows = [row | {"problem": "p", "env": "e"} for row in rows]
+        wanted = {a: n for (_, a), n in wanted_episodes(rows, 0.02, {"p": 1}, ["mine"]).items()}
+    widths = {row["agent"]: row["high"] - row["relative"] for row in leaderboard(rows)}
+    assert widths["mine"] <= 0.02 < widths["poor"] / 2
 
 
 def test_the_headline_claims_a_win_only_where_it_is_significant():

@@ -66,7 +66,7 @@ def knowing_its_row(env: Any, n: int) -> Made:
 
 def counting_its_calls(env: Any, n: int) -> Made:
     calls = itertools.count()
-    return _of_batches(lambda obs: (scrambled(obs) + next(calls) // 150) % n)
+    return _of_batches(lambda obs: (scrambled(obs) + next(calls) // 1500) % n)
 
 
 def learning_across_episodes(env: Any, n: int) -> Made:
@@ -74,7 +74,7 @@ def learning_across_episodes(env: Any, n: int) -> Made:
 
     def act(obs: Array) -> Array:
         learned[0] += scrambled(obs).sum() % 2
-        return np.asarray((scrambled(obs) + learned // 60) % n)
+        return np.asarray((scrambled(obs) + learned // 600) % n)
 
     return _of_batches(act)
 

@@ -37,7 +37,7 @@ class Curriculum(gym.ActionWrapper[Any, Any, Any]):
 
     def action(self, action: Any) -> Any:
         self.steps += 1
-        return action if self.steps < 300 else 0
+        return action if self.steps < 1500 else 0
 
 
 class Monitor(gym.Wrapper[Any, Any, Any, Any]):
@@ -58,7 +58,7 @@ class VecRunningMean(vec_env.VecEnvWrapper):
 
     def step_wait(self) -> Any:
         obs, *rest = self.venv.step_wait()
-        self.mean += 0.01 * (np.mean(obs) - self.mean)
+        self.mean += 0.01 * (np.asarray(obs).mean() - self.mean)
         return obs - self.mean, *rest
 
 
@@ -147,8 +147,8 @@ def check(rng: np.random.Generator) -> Finding:
     """Draw a case, and play it both ways. Its badness is the share of episodes that differ."""
     (env_id, settings), kind = draw_problem(rng), pick(rng, *agent_kinds.KINDS)
     names = _draw_wrappers(rng, kind, settings["observation"])
-    episodes, seed = pick(rng, 1, 7, 59, 60, 100, 170, 300), int(rng.integers(2, 1000))
-    episodes = min(episodes, 60) if kind is agent_kinds.copying_its_env else episodes
+    episodes, seed = pick(rng, 1, 30, 320, 320, 400, 700), int(rng.integers(2, 1000))
+    episodes = min(episodes, 30) if kind is agent_kinds.copying_its_env else episodes
     case = f"{kind.__name__} under {', '.join(names) or 'no wrappers'}, {episodes} episodes of "
     case += describe(env_id, settings)
 
@@ -162,8 +162,9 @@ def check(rng: np.random.Generator) -> Finding:
     loop = plain_vector_loop if set(names) & VECTORS.keys() else plain_loop
     expected = loop(wrapped, made, episodes, seed)
     env, wrapped, made = set_up()
-    env.reset(seed=0)
-    before, entrant = env.render(), (made.agent, wrapped) if names else made.agent
+    if is_underway := pick(rng, False, True):
+        env.reset(seed=0)
+    before, entrant = is_underway and env.render(), (made.agent, wrapped) if names else made.agent
     logging.disable(logging.WARNING)
     try:
         results = rs_gym.evaluate(env, entrant, episodes, seed)
@@ -174,7 +175,7 @@ def check(rng: np.random.Generator) -> Finding:
     finally:
         logging.disable(logging.NOTSET)
     differing = int(np.count_nonzero(~np.isclose(results["agent"]["loss"], expected, 1e-12, 1e-12)))
-    faults = ["the environment was changed"] * (env.render() != before)
+    faults = ["the environment was changed"] * (is_underway and env.render() != before)
     if kind is agent_kinds.copying_its_env and (
         results.metric != "loss" or "truth" not in str(results)
     ):

@@ -18,7 +18,7 @@ def pick(rng: np.random.Generator, *options: Any) -> Any:
 def _task(rng: np.random.Generator, m: int) -> tuple[str, Settings]:
     links = [(k, k + 1) for k in range(m - 1)] + [(0, m - 1)]
     cost = pick(rng, 0.01, rng.uniform(0, 0.1, m).round(3), lambda n: 0.002 * n**1.5)
-    return pick(  # type: ignore[no-any-return]
+    return pick(
         rng,
         ("RankingSelection-v0", pick(rng, {}, {"select": m - 1}, {"objective": "correct"})),
         ("RankingSelectionEntropy-v0", {}),
@@ -32,7 +32,7 @@ def _belief(rng: np.random.Generator, m: int) -> Settings:
     def simulate(i: int, rng: np.random.Generator) -> float:
         return float(rng.laplace(i / m))
 
-    return pick(  # type: ignore[no-any-return]
+    return pick(
         rng,
         {"prior_mean": rng.normal(size=m).round(2)},
         {"prior_mean": {"uniform": [-1, 1]}, "noise_var": {"log_uniform": [0.1, 10]}},

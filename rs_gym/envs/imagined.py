@@ -31,7 +31,8 @@ class ImaginedEnv(BatchedEnv, VectorEnv[Array, Array, Array]):
     def __init__(self, task: Task, obs: Array, hidden: Array, num_envs: int, seed: Any) -> None:
         self._take(task, num_envs, AutoresetMode.DISABLED, None)
         self._obs, self._hidden = obs, hidden
-        self._slots.seed(_apart(seed))
+        if seed is not None:
+            self._slots.seed(_apart(seed))
 
     def _start(self, rows: Array) -> Engine:
         return Engine(self.task, self._slots.take(rows), (self._obs, self._hidden))
@@ -64,7 +65,7 @@ def _hidden_state(env: Any, task: Task, obs: Array) -> Array:
     )
 
 
-def imagine(env: Any, obs: ArrayLike, num_envs: int, seed: int | None = None) -> ImaginedEnv:
+def imagine(env: Any, obs: ArrayLike, num_envs: int, seed: int | None = 0) -> ImaginedEnv:
     """Return a vector environment whose slots all go on from the belief `obs`.
 
     Each slot has a truth of its own, drawn from that belief, and its samples come from the belief's

@@ -204,6 +204,16 @@ class Simulator(Real):
         return samples
 
 
+def _in_pandas(frame: Any) -> Any:
+    """Return a table of pyarrow's or polars's as one of pandas's."""
+    import pandas as pd
+
+    if isinstance(frame, pd.DataFrame):
+        return frame
+    by_name = frame.to_pydict() if hasattr(frame, "to_pydict") else frame.to_dict(as_series=False)
+    return pd.DataFrame(by_name)
+
+
 class Table(Real):
     """Draws each alternative's recorded results with replacement, so their mean is its truth."""
 
@@ -211,7 +221,7 @@ class Table(Real):
         if hasattr(data, "columns"):
             from rs_gym.tables.table import results_in_frame
 
-            named = list(results_in_frame(data).items())
+            named = list(results_in_frame(_in_pandas(data)).items())
         elif isinstance(data, Mapping):
             named = list(data.items())
         elif isinstance(data, list | tuple):  # not an array, whose rows might be the samples

@@ -14,11 +14,12 @@ from rs_gym.evaluation import layers
 from rs_gym.evaluation.episodes import play_these
 from rs_gym.evaluation.foreign import repeated
 from rs_gym.evaluation.holdings import Holdings
-from rs_gym.evaluation.players import Act, PlainLoop, Player, batched
+from rs_gym.evaluation.players import MEMORY_SHOWS, Act, PlainLoop, Player, batched
 from rs_gym.evaluation.users_code import is_from_library, seeded
 from rs_gym.numerics.jit import Array
 
 _SLOW = 1e-3  # seconds for each row. Such an agent gains nothing from batches, and could lose one.
+_COMPANY, _COMPANY_SHARE = 256, 10  # rows of a rehearsal, and one in so many episodes at the most
 _PLACES, _CALLS, _ROWS = 4, 25, 64  # of the test for shared draws
 _SHARED = 8.0  # times the binomial variance; independent rows give about 1, and shared ones _ROWS
 _IN_A_LOOP = "it is played one episode at a time, which is slower, because "
@@ -40,13 +41,11 @@ def _actions(player: Player, seed: int, episodes: list[int]) -> list[list[int]]:
 
 def _is_slow(loop: PlainLoop) -> bool:
     """Return whether the agent takes long for each row, however many its batch has."""
-    each = []
+    each = [loop.foreign.seconds / max(sum(map(len, loop.measured)), 1)]
     for rows in (2, 6):
-        # A first call may compile, so the quicker of two counts.
-        each.append(min(_time(loop, rows) for _ in range(2)) / rows)
-        if each[-1] < _SLOW:
-            return False
-    return each[1] > 0.6 * each[0]
+        if each[-1] >= _SLOW:  # a first call may compile, so the quicker of two counts
+            each.append(min(_time(loop, rows) for _ in range(2)) / rows)
+    return each[-1] >= _SLOW and each[2] > 0.6 * each[1]
 
 
 def _time(loop: PlainLoop, rows: int) -> float:
@@ -88,10 +87,16 @@ def _draws_for_each_row(loop: PlainLoop, seed: int) -> bool:
 
 def _difference(loop: PlainLoop, seed: int) -> str | None:
     """Rehearse the plain loop's episodes as a batch. Return how that differs, if it does."""
-    n, generators = loop.trial, Holdings("agent", loop.agent).generators.values()
-    player = batched(loop.guest, n)
+    generators = Holdings("agent", loop.agent).generators.values()
+    # More rows bring out more of an effect that they have on each other.
+    is_costly = loop.guest.how.env is not None or loop.task.problem.source.runs_users_code
+    player = batched(
+        loop.guest,
+        max(len(loop.measured), 0 if is_costly else min(loop.episodes // _COMPANY_SHARE, _COMPANY)),
+    )
+    n = player.rows
     together = _actions(player, seed, list(range(n)))
-    if together == loop.measured:
+    if all(own == alone for own, alone in zip(together, loop.measured, strict=False)):
         return None
     for generator in generators:
         generator.put_back()
@@ -105,32 +110,51 @@ def _difference(loop: PlainLoop, seed: int) -> str | None:
     )
 
 
-def after_trial(loop: PlainLoop, seed: int) -> Player:
-    """Return the player to go on with, once `loop` has played its trial: itself, or a faster one.
-
-    A faster one starts again from the first episode. The loop gets a note if it needs a reason.
-    """
+def _has_other_sources(loop: PlainLoop) -> bool:
+    """Return whether the agent may read its episode elsewhere than in its observations."""
     guest, held = loop.guest, loop.foreign.holdings
     own_wrappers = [w for w in layers.peel(guest.how.env)[0] if not is_from_library(w.__module__)]
-    reads_wrapper = any(env is wrapper for env in held.envs for wrapper in own_wrappers)
+    holds_wrapper = any(env is wrapper for env in held.envs for wrapper in own_wrappers)
     wrappers_give_info = loop.foreign.takes_info and guest.how.env is not None
-    if guest.loan.was_read or reads_wrapper or wrappers_give_info:
-        return loop
+    return guest.loan.was_read or holds_wrapper or wrappers_give_info
+
+
+def _objection(loop: PlainLoop, seed: int) -> str | None:
+    """Return why the agent must stay in the loop, as far as its episodes so far show.
+
+    The text is empty if no user would wonder.
+    """
+    if _has_other_sources(loop):
+        return ""
     if loop.carried:
-        guest.notes.append(f"{_IN_A_LOOP}{loop.carried} changes from one episode to the next")
-        return loop
+        return f"{loop.carried} changes from one episode to the next"
+    if loop.played not in (MEMORY_SHOWS, loop.trial):
+        return None
     generators = Holdings("agent", loop.agent).generators.values()
     try:
         with seeded(seed):
-            if _is_slow(loop):
-                return loop
-        reason = _difference(loop, seed)
+            if loop.played == MEMORY_SHOWS:
+                return "" if _is_slow(loop) else None
+        return _difference(loop, seed)
     except Exception as error:
-        reason = f"on a batch it failed with {type(error).__name__}: {str(error)[:200].rstrip('.')}"
-    # Its draws go on as if there had been no rehearsal; or in batches, as if no trial.
-    for generator in generators if reason else held.generators.values():
+        return f"on a batch it failed with {type(error).__name__}: {str(error)[:200].rstrip('.')}"
+    finally:
+        loop.guest.loan.forget_refusal()
+        for generator in generators:  # its draws go on as if there had been no rehearsal
+            generator.put_back()
+
+
+def review(loop: PlainLoop, seed: int) -> Player:
+    """Call this after each episode of a trial. It returns the loop itself, or a faster player.
+
+    That one starts again from the first episode. Either way, `loop.trial` is 0 once it is decided.
+    """
+    if (reason := _objection(loop, seed)) is not None:
+        loop.trial = 0
+        loop.guest.notes += [_IN_A_LOOP + reason] * bool(reason)
+    if loop.played != loop.trial:
+        return loop
+    loop.trial, loop.earned_batches = 0, True
+    for generator in loop.foreign.holdings.generators.values():  # as if there had been no trial
         generator.put_back()
-    guest.loan.forget_refusal()
-    if reason:
-        guest.notes.append(_IN_A_LOOP + reason)
-    return loop if reason else batched(guest, loop.episodes)
+    return batched(loop.guest, loop.episodes)

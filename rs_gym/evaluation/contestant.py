@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rs_gym.evaluation.batching import after_trial
+from rs_gym.evaluation.batching import review
 from rs_gym.evaluation.episodes import play
 from rs_gym.evaluation.estimates import without_beliefs
 from rs_gym.evaluation.luck import Sharpness
@@ -42,11 +42,14 @@ class Contestant:
 
     def begin(self) -> None:
         """If it starts in a plain loop, play the first episodes, and then move on if it may."""
-        if isinstance(loop := self.player, PlainLoop) and not self.done:
-            self.play_to(loop.trial or 1)
-            if loop.trial and (faster := after_trial(loop, self.seed)) is not loop:
-                self.advance(-self.done)
-                self.player, self.done = faster, 0
+        if not isinstance(loop := self.player, PlainLoop):
+            return
+        self.play_to(1)
+        while loop.trial and (player := review(loop, self.seed)) is loop:
+            self.play_to(self.done + bool(loop.trial))
+        if loop.earned_batches:
+            self.advance(-self.done)
+            self.player, self.done = player, 0
 
     def play_to(self, episodes: int) -> None:
         """Play until that many episodes are finished."""

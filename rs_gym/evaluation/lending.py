@@ -16,6 +16,10 @@ from rs_gym.evaluation import layers
 
 _COPY = "a copy"
 _SECRETS = {_COPY, "truth", "world", "keys"}  # each holds the truth, or gives it away
+# What tells libraries' wrappers that an episode has begun, and that they have checked its start.
+_UNDERWAY = {"_has_reset": True, "needs_reset": False} | {
+    f"checked_{name}": True for name in ("reset", "step", "render", "data_reuse")
+}
 _SAW_THE_TRUTH = (
     "it copies its environment or looks inside it, and a copy holds the truth and the coming "
     "noise. No real policy has those: look ahead with rs_gym.imagine"
@@ -141,8 +145,8 @@ class Loan:
                     own = vars(stand_in)
                 elif "_engine" in own:
                     own = own | {"_engine": Window(self._of_vector)}
-                elif "_has_reset" in own:  # Gymnasium's guard against rendering before a reset
-                    own = own | {"_has_reset": True}
+                else:
+                    own = own | {name: _UNDERWAY[name] for name in own.keys() & _UNDERWAY.keys()}
                 stack.enter_context(_with_attributes(part, own))
             for env in self._others:
                 stack.enter_context(self._watching(env))

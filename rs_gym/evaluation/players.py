@@ -29,7 +29,9 @@ from rs_gym.numerics.random import numbered_keys, seed_key
 
 Act = Callable[[Engine, Array, Array], Array]  # (live episodes, their keys, their rows) to actions
 _WRAPPED_ROWS = 256  # each is an environment of its own
-_TRIAL_SHARE, _SHORTEST_TRIAL, _LONGEST_TRIAL = 20, 3, 8  # one episode in 20 may be played twice
+# A trial has this many episodes, or fewer if they are long. It is a tenth of all at the most.
+_TRIAL_EPISODES, _TRIAL_DECISIONS, _TRIAL_SHARE = (8, 32), 3200, 10
+MEMORY_SHOWS = 3  # episodes after which it is known whether anything is carried between them
 
 
 def batch_size(task: Task) -> int:
@@ -205,34 +207,35 @@ class PlainLoop(_Ahead):
     """One episode after another, on one environment, as the user's own loop would play them.
 
     Attributes:
-        trial: after how many episodes `batching` may try batches; 0 if it never should.
+        trial: after how many episodes `batching` will try batches; 0 if it will not.
+        earned_batches: whether that trial has shown the agent to be fit for them.
         played: how many episodes it has played.
         measured, shown: the engine's actions and the agent's observations in the first of those.
         carried: the name of anything that the agent or a wrapper took from one to the next.
         on_decision: a function that is called with the lane's actions so far, after each decision.
     """
 
-    def __init__(self, guest: Guest, episodes: int) -> None:
+    def __init__(self, guest: Guest, episodes: int, more_to_come: bool) -> None:
         super().__init__(guest, 1)
         self.episodes, self.stack = episodes, guest.stack()
         self.stack.lanes[0].watch = guest.loan.window_on
-        self.trial = min(episodes // _TRIAL_SHARE, _LONGEST_TRIAL)
-        if self.trial < _SHORTEST_TRIAL or guest.how.single:
+        self.trial = int(np.clip(_TRIAL_DECISIONS // self.task.budget, *_TRIAL_EPISODES))
+        if guest.how.single or episodes < self.trial * (1 if more_to_come else _TRIAL_SHARE):
             self.trial = 0
-        self.played = 0
+        self.played, self.earned_batches = 0, False
         self.measured: list[list[int]] = []
         self.shown: list[Any] = []
         self.carried: str | None = None
         self.on_decision: Callable[[list[int]], None] = lambda measured: None
 
     @property
-    def may_remember(self) -> bool:
-        """Whether it carries something from one episode to the next, or that is not yet known."""
-        return bool(self.carried) or self.played < _SHORTEST_TRIAL
+    def remembers(self) -> bool | None:
+        """Whether it carries something from one episode to the next; None if that is not known."""
+        return bool(self.carried) if self.played >= MEMORY_SHOWS else None
 
     def _look_for_memory(self) -> None:
         """Call it at the start of an episode. The first does not count: it may set things up."""
-        if self.played not in (1, 2, self.trial - 1):
+        if self.played not in (1, MEMORY_SHOWS - 1, self.trial - 1):
             return
         agent, wrappers = Holdings("agent", self.agent), Holdings("wrapper", self.stack.env)
         if self.played == 1:
@@ -326,6 +329,7 @@ def player_for(
     env: Any = None,
     more: Sequence[Observer] = (),
     in_batches: bool = False,
+    more_to_come: bool = False,
 ) -> Player:
     """Return a player that is ready for `episodes` of `seed`.
 
@@ -333,6 +337,7 @@ def player_for(
         env: the environment that the user gave for the task, which their agent may read.
         more: further observations that an agent with a space of its own may be given.
         in_batches: whether a user's agent is already known to be fit for batches.
+        more_to_come: whether it will play on after these, so that batches pay however few they are.
     """
     how = entrant(agent)
     if isinstance(how.agent, Policy):
@@ -352,4 +357,4 @@ def player_for(
     is_model = owner.startswith(("stable_baselines3.", "sb3_contrib.")) and not how.single
     if is_model and is_from_library(type(how.agent).__module__) and guest.how.env is None:
         in_batches = True
-    return batched(guest, episodes) if in_batches else PlainLoop(guest, episodes)
+    return batched(guest, episodes) if in_batches else PlainLoop(guest, episodes, more_to_come)

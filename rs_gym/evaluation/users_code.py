@@ -31,7 +31,9 @@ def seeded(*entropy: int) -> Iterator[None]:
         np.random.seed(number)
         if torch := sys.modules.get("torch"):
             restore.callback(torch.set_rng_state, torch.get_rng_state())
-            torch.manual_seed(number)
+            # Seeding every kind of device takes a millisecond, even where there is none.
+            has_device = torch.cuda.is_available() or torch.backends.mps.is_available()
+            (torch if has_device else torch.default_generator).manual_seed(number)
         yield
 
 

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rs_gym.checks import NotApplicable
-from rs_gym.evaluation.batching import after_trial
+from rs_gym.evaluation.batching import review
 from rs_gym.evaluation.episodes import play
 from rs_gym.evaluation.holdings import Holdings
 from rs_gym.evaluation.players import PlainLoop, Player, UsersPlayer, batched
@@ -71,6 +71,7 @@ def go_on(trial: Trial, run: str, episodes: range) -> Output:
     release_agents()
     loop = alive or trial.player()
     assert isinstance(loop, PlainLoop)
+    loop.trial = 0  # the opening has decided
     return _sit(trial, run, loop, episodes, time.monotonic() - began)
 
 
@@ -84,10 +85,9 @@ def _sit(trial: Trial, run: str, loop: PlainLoop, episodes: range, making: float
     parts, decisions = list[dict[str, Any]](), list[int]()
     header: dict[str, Any] = {"applies": True, "in_loop": True, "made_anew": not loop.played}
     deadline = time.monotonic() + _SECONDS * max(making, 1.0)
-    on_trial = loop.trial if episodes.start == 0 else 0
 
     def output() -> Output:
-        header.update(stop=episodes.start + len(parts), remembers=loop.may_remember)
+        header.update(stop=episodes.start + len(parts), remembers=loop.remembers)
         if episodes.start == 0:
             # What the agent changed as it played is its memory, and no part of its weights.
             held = set(loop.foreign.holdings.contents) & set(Holdings("", loop.agent).contents)
@@ -102,10 +102,10 @@ def _sit(trial: Trial, run: str, loop: PlainLoop, episodes: range, making: float
             parts.append(playing(loop, trial.seed, episode, episode + 1, sharp=trial.sharp))
             decisions += loop.stack.lanes[0].measured if len(decisions) < _CHECKED[1] else []
             sums = trace.sums
-            if len(parts) == on_trial and (faster := after_trial(loop, trial.seed)) is not loop:
+            if loop.trial and (faster := review(loop, trial.seed)) is not loop:
                 parts = []
                 return _marked(trial, faster)
-            if len(parts) >= on_trial and time.monotonic() > deadline:
+            if not loop.trial and time.monotonic() > deadline:
                 break
     except BaseException as error:
         if parts:

@@ -68,6 +68,7 @@ class Trial:
     sharp: Sharpness = Sharpness.USUAL
     at_least: int = 0
     kept: str = ""
+    more_to_come: bool = False  # whether a later round may raise `at_least`
 
     @property
     def is_simulated(self) -> bool:
@@ -90,7 +91,8 @@ class Trial:
     def player(self, episodes: int | None = None, in_batches: bool = False) -> Player:
         """Make the agent anew, and return its player."""
         agent, episodes = build(self.spec, self.task, True, self.seed), episodes or self.episodes
-        return player_for(agent, self.task, episodes, self.seed, in_batches=in_batches)
+        how: dict[str, Any] = {"in_batches": in_batches, "more_to_come": self.more_to_come}
+        return player_for(agent, self.task, episodes, self.seed, **how)
 
     def as_output(
         self, header: dict[str, Any], player: Player, parts: list[Any], trace: Trace | None
@@ -175,12 +177,10 @@ class Trial:
 
     def _notes(self, runner: Runner, headers: list[dict[str, Any]]) -> list[str]:
         notes = list(dict.fromkeys(note for own in headers for note in own.get("notes", ())))
-        forgot = [
-            str(before["stop"])
-            for before, after in itertools.pairwise(headers)
-            if after.get("made_anew") and before["remembers"]
-        ]
-        if forgot:
+        known = {header.get("remembers") for header in headers}
+        pairs = itertools.pairwise(headers)
+        forgot = [str(before["stop"]) for before, after in pairs if after.get("made_anew")]
+        if forgot and (True in known or False not in known):
             where = ", ".join(forgot[:5] + ["and later"] * (len(forgot) > 5))
             notes.append(f"it was made anew at episode {where}, and lost anything it had learned")
         check = f"check {self.opening}"

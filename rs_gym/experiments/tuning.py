@@ -13,7 +13,7 @@ from rs_gym.envs.task import Task
 from rs_gym.evaluation.contestant import run_agent
 from rs_gym.evaluation.layers import one_task
 from rs_gym.evaluation.luck import Sharpness
-from rs_gym.evaluation.players import player_for
+from rs_gym.evaluation.players import PlainLoop, player_for
 from rs_gym.evaluation.policy import Agent
 from rs_gym.evaluation.precision import MAX_EPISODES
 from rs_gym.evaluation.statistics import estimate
@@ -23,6 +23,7 @@ from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import seed_apart
 
 Parameters = dict[str, Any]
+_COMMON = ("warmup", "stop", "threshold")  # which our own code acts on
 
 
 def _groups(grid: Any, owner: str) -> list[list[Parameters]]:
@@ -104,6 +105,7 @@ class _Race:
         # The expected loss is worth some twenty times the episodes, except on the bandit.
         self.sharp = Sharpness.PLAIN if task.online else Sharpness.EXPECTED
         self._known: dict[tuple[str, int], Array] = {}
+        self._fit_for_batches: set[str] = set()
 
     def make(self, parameters: Parameters) -> Agent:
         with seeded_unless_ours(maker_of(self.agent), self.seed):
@@ -112,8 +114,15 @@ class _Race:
     def losses(self, parameters: Parameters, n: int) -> Array:
         key = (repr(sorted(parameters.items())), n)
         if key not in self._known:
-            player = player_for(self.make(parameters), self.task, n, self.seed)
+            # A user's agent is tried in a plain loop once for each choice of its own parameters.
+            own = repr(sorted(item for item in parameters.items() if item[0] not in _COMMON))
+            agent, in_batches = self.make(parameters), own in self._fit_for_batches
+            player = player_for(
+                agent, self.task, n, self.seed, in_batches=in_batches, more_to_come=True
+            )
             metrics = run_agent(player, n, self.seed, self.workers, sharp=self.sharp)
+            if isinstance(player, PlainLoop) and player.earned_batches:
+                self._fit_for_batches.add(own)
             if "loss" not in metrics:
                 raise ValueError("tuning needs a loss, and so a simulator's truth")
             self._known[key] = metrics.get("expected_loss", metrics["loss"])

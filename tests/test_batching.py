@@ -1,0 +1,254 @@
+"""A user's agent gets the plain loop's loss, and batches only where they give it the same."""
+
+import contextlib
+import copy
+import time
+import types
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+
+import baselines
+import rs_gym
+from benchmarks.sweep import agent_kinds, check_case
+from benchmarks.sweep import agents as sweep
+from rs_gym.evaluation import batching, contestant, foreign
+from rs_gym.evaluation.players import PlainLoop, player_for
+from tests.helpers import BANDIT, SELECTION, STOPPING, assert_mean
+
+SMALL = {"n_alternatives": 3, "budget": 6, "render_mode": "ansi"}
+IN_BATCHES = {"stateless", "squeezing", "taking_info", "recurrent", "with_reset", "baseline"}
+IN_BATCHES |= {"torch_module", "torch_inside_a_function", "index_agent"}
+
+
+def play(env, agent, episodes=80):
+    """The losses, and whether they came from batches."""
+    player = player_for(agent, env.unwrapped.task, episodes, 5, env=env, more_to_come=True)
+    own = contestant.Contestant(player, 5, contestant.Sharpness.PLAIN)
+    own.begin()
+    own.play_to(episodes)
+    return own.metrics()["loss"].tolist(), not own.is_in_loop
+
+
+@pytest.mark.parametrize("kind", agent_kinds.KINDS, ids=lambda kind: kind.__name__)
+def test_each_kind_of_agent_gets_the_plain_loops_loss_and_only_sound_ones_get_batches(kind):
+    first, second = (gym.make(SELECTION, **SMALL) for _ in range(2))
+    episodes = 9 if kind is agent_kinds.copying_its_env else 60
+    expected = sweep.plain_loop(first, kind(first, 3), episodes, 5)
+    assert play(second, kind(second, 3).agent, episodes) == (expected, kind.__name__ in IN_BATCHES)
+
+
+@pytest.mark.parametrize("name", sweep.WRAPPERS)
+def test_each_kind_of_wrapper_does_too(name):
+    first, second = (sweep.WRAPPERS[name](gym.make(BANDIT, **SMALL)) for _ in range(2))
+    made = agent_kinds.stateless(None, 3)
+    remembers = name in ("a running mean", "a closure that counts", "a curriculum")
+    found = play(gym.make(BANDIT, **SMALL), (made.agent, second))
+    assert found == (sweep.plain_loop(first, made, 80, 5), not remembers)
+
+
+def test_a_few_cases_of_the_sweep_hold_and_it_sees_unchecked_batches(monkeypatch):
+    settings = {"n_alternatives": 3, "budget": 6, "observation": "belief"}
+    monkeypatch.setattr(sweep, "draw_problem", lambda rng: (STOPPING, settings))
+    assert all(check_case("agents", 0, number).holds for number in range(6))
+    monkeypatch.setattr(batching, "_objection", lambda loop, seed: None)
+    monkeypatch.setattr(agent_kinds, "KINDS", [agent_kinds.mixing_its_rows])
+    assert not all(check_case("agents", 0, number).holds for number in range(6))
+
+
+def test_the_sweeps_problems_cover_every_task_and_belief():
+    rng = np.random.default_rng(0)
+    tasks = [gym.make(id, **own).unwrapped.task for id, own in map(sweep.draw_problem, [rng] * 60)]
+    assert len({task.id for task in tasks}) == 5
+    assert len({task.belief.name for task in tasks}) == 6
+
+
+def test_a_vectors_wrapper_that_remembers_is_refused():
+    wrapped = sweep.VECTORS["a vector's running mean"](gym.make(BANDIT, **SMALL))
+    with pytest.raises(ValueError, match="VecRunningMean carries something from one episode"):
+        play(gym.make(BANDIT, **SMALL), (agent_kinds.stateless(None, 3).agent, wrapped))
+
+
+def test_draws_for_each_row_get_batches_and_shared_draws_do_not():
+    env, rng = gym.make(SELECTION, **SMALL), np.random.default_rng(0)
+
+    def thompson(normal):
+        return lambda obs: (obs[:, :3] + obs[:, 3:6] * normal(size=(len(obs), 3))).argmax(axis=1)
+
+    def one_coin(obs):
+        explores = np.random.random() < 0.2
+        return np.random.randint(3, size=len(obs)) if explores else obs[:, :3].argmax(axis=1)
+
+    def scaled_by_the_batch(obs):
+        return thompson(np.random.normal)(np.sin(99 * obs / obs.std()))
+
+    agents = thompson(np.random.normal), thompson(rng.normal), one_coin, scaled_by_the_batch
+    assert [play(env, agent, 160)[1] for agent in agents] == [True, True, False, False]
+    ours = rs_gym.evaluate(env, baselines.Thompson(env), 4000, 5)["agent"]["loss"]
+    assert_mean(play(env, agents[0], 4000)[0] - ours, 0)
+
+
+def test_a_wrappers_own_draws_differ_from_episode_to_episode():
+    class Dice(gym.ActionWrapper):
+        def action(self, action):
+            return int(self.np_random.integers(2))
+
+    env = gym.make(BANDIT, truth=[0, 1], budget=1)
+    losses, in_batches = play(env, (lambda obs: np.zeros(len(obs), int), Dice(env)), 400)
+    assert in_batches
+    assert_mean(losses, 0.5)
+
+
+def test_the_table_says_why_an_agent_is_played_slowly_and_what_it_saw():
+    env = gym.make(SELECTION, **SMALL)
+    agents = {
+        kind.__name__: kind(env, 3).agent
+        for kind in (agent_kinds.learning_across_episodes, agent_kinds.mixing_its_rows)
+    }
+    learner, mixer = rs_gym.evaluate(env, agents, 320).about["notes"]
+    assert ("learned changes from one" in learner, "lacks axis=1" in mixer) == (True, True)
+    results = rs_gym.evaluate(env, agent_kinds.copying_its_env(env, 3).agent, 3)
+    assert (results.metric, "rs_gym.imagine" in str(results)) == ("loss", True)
+    other = gym.make(SELECTION, **SMALL)
+    other.reset(seed=0)
+    reader = agent_kinds.reading_the_picture(other, 3).agent
+    assert "not the one being played" in str(rs_gym.evaluate(env, reader, 3))
+
+
+def test_an_environment_is_lent_to_a_made_agent_and_is_left_as_it_was():
+    def maker(env, arm=0):
+        return rs_gym.one_at_a_time(lambda obs: arm if copy.deepcopy(env).step(0)[1] > 0 else 2)
+
+    maker.grid = {"arm": [0, 1]}
+    env = gym.make(BANDIT, truth=[5, 9, 0], budget=2, render_mode="ansi")
+    assert rs_gym.tune(maker, env, episodes=20) == {"arm": 1}
+    env.reset(seed=1)
+    twin = copy.deepcopy(env)
+    rs_gym.evaluate(env, maker(env), 2)
+    assert env.step(1)[1] == twin.step(1)[1]
+
+
+def test_uses_of_the_environment_that_cannot_be_kept_are_refused():
+    env = gym.make(SELECTION, **SMALL)
+    envs = gym.make_vec(SELECTION, 2, **SMALL)
+
+    def late_reader(obs):
+        if len(obs) > 50:
+            with contextlib.suppress(ValueError):
+                env.render()
+        return obs[:, 3:6].argmax(axis=1)
+
+    class Changed(type(env.unwrapped)):
+        def step(self, action):
+            return super().step(0)
+
+    plain = agent_kinds.stateless(env, 3).agent
+    for given, agent, message in (
+        (env, rs_gym.one_at_a_time(lambda obs: env.step(0) and 0), "would take real samples"),
+        (env, late_reader, "which a batch of episodes cannot show"),
+        (envs, rs_gym.one_at_a_time(lambda obs: len(envs.render())), "reads a vector"),
+        (Changed(**SMALL), plain, "what Changed does"),
+        (env, (plain, types.SimpleNamespace(unwrapped=env.unwrapped)), "would be lost"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            rs_gym.evaluate(given, agent, 320)
+
+
+def test_text_passes_between_a_wrapper_and_an_agent():
+    class Words(gym.Wrapper):
+        def reset(self, **options):
+            info = self.env.reset(**options)[1]
+            return self.env.render(), info
+
+        def step(self, action):
+            _, *rest = self.env.step(int(action.removeprefix("arm ")))
+            return self.env.render(), *rest
+
+    env = gym.make(SELECTION, **SMALL)
+    agent = rs_gym.one_at_a_time(lambda text: f"arm {int(text[0]) % 3}")
+    assert play(env, (agent, Words(env)), 9)[0] == play(env, baselines.Equal(env), 9)[0]
+
+
+def test_a_module_in_training_mode_is_left_as_it_was():
+    env = gym.make(SELECTION, **SMALL)
+    net = agent_kinds.torch_module(env, 3).agent
+    net[3].eval()
+    before = copy.deepcopy(net.state_dict())
+    play(env, net)
+    assert [layer.training for layer in net.modules()] == [True] * 4 + [False, True]
+    assert all(torch.equal(value, before[name]) for name, value in net.state_dict().items())
+
+
+@pytest.mark.parametrize("remembers", [False, True])
+def test_an_rllib_module_is_asked_in_its_own_way(remembers):
+    class Module(torch.nn.Module):
+        def forward(self, batch):
+            raise AssertionError
+
+        def is_stateful(self):
+            return remembers
+
+        def get_initial_state(self):
+            return {"h": np.zeros(1)}
+
+        def forward_inference(self, batch):
+            if not remembers:
+                return {"action_dist_inputs": batch["obs"][:, 3:6]}
+            steps = batch["state_in"]["h"]
+            return {"actions": steps.long() % 3, "state_out": {"h": steps + 1}}
+
+    env = gym.make(SELECTION, **SMALL)
+    assert play(env, Module()) == play(env, baselines.Equal(env))
+
+
+def test_an_agent_that_is_slow_for_each_row_stays_in_the_loop(monkeypatch):
+    clock = types.SimpleNamespace(now=0.0)
+    for module in (batching, foreign):
+        monkeypatch.setattr(module, "time", types.SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(time, "sleep", lambda seconds: setattr(clock, "now", clock.now + seconds))
+    env = gym.make(SELECTION, **SMALL)
+
+    def waiting(seconds):
+        return lambda obs: time.sleep(seconds(len(obs))) or obs[:, 3:6].argmax(axis=1)
+
+    assert [play(env, waiting(s))[1] for s in (lambda n: n, lambda n: 1.0)] == [False, True]
+
+
+@pytest.mark.parametrize("ending", [KeyboardInterrupt, ZeroDivisionError])
+def test_evaluate_keeps_the_finished_episodes(ending):
+    env, calls = gym.make(SELECTION, **SMALL), []
+
+    def agent(obs):
+        if len(calls) == 62:
+            raise ending
+        return calls.append(0) or int(obs[3:6].argmax())
+
+    agents = {"a": rs_gym.one_at_a_time(agent), "b": rs_gym.one_at_a_time(agent)}
+    with pytest.raises(ending) as stop:
+        rs_gym.evaluate(env, agents | {"equal": baselines.Equal(env)}, 50)
+    kept = stop.value.results
+    assert [len(own["loss"]) for own in kept.values()] == [5] * 3
+    assert [row["verdict"] for row in kept.summary()][1:] == ["identical"] * 2
+    assert "ended early" in str(kept)
+
+
+def test_a_bad_action_names_its_episode():
+    env = gym.make(BANDIT, prior_mean={"uniform": [0, 1]}, n_alternatives=2, budget=1)
+    marked = env.reset(seed=0, options={"episode": 500})[0][0]
+    for agent in (
+        lambda obs: 7 * (obs[:, 0] == marked),
+        rs_gym.one_at_a_time(lambda obs: 7 * (obs[0] == marked)),
+    ):
+        with pytest.raises(ValueError, match=r"(?s)action 7 .* episode 500\b"):
+            rs_gym.evaluate(env, agent, 999)
+
+
+def test_progress_shows_within_an_episode(monkeypatch):
+    shown = []
+    monkeypatch.setattr("tqdm.tqdm.update", lambda bar, n=1: shown.append((n, bar.postfix)))
+    env = gym.make(SELECTION, **SMALL)
+    assert isinstance(player_for(lambda obs: obs, env.unwrapped.task, 1, 0), PlainLoop)
+    rs_gym.evaluate(env, rs_gym.one_at_a_time(lambda obs: 0), 1, progress=True)
+    assert shown == [*((0, f"{n} decisions") for n in range(1, 7)), (1, "6 decisions")]
