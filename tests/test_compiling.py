@@ -125,7 +125,7 @@ print(*{e.data["dispatcher"].py_func.__module__ for _, e in compiles.buffer})
     assert not any(word in modules for word in ("gamma", "correlated", "beta", "information"))
 
 
-def test_every_agent_and_belief_works_with_the_compiler_off():
+def returns_of_every_agent(compiler_off):
     code = """
 import json, gymnasium as gym, baselines, rs_gym
 from rs_gym.evaluation.episodes import play
@@ -148,12 +148,10 @@ for env_id in IDS:
             found.append(results["agent"][results.metric][0])
 print(json.dumps(found))
 """
-    plain, compiled = (
-        subprocess.check_output(
-            [sys.executable, "-W", "error", "-c", code],
-            cwd=ROOT,
-            env=os.environ | {"NUMBA_DISABLE_JIT": off},
-        )
-        for off in "10"
-    )
-    assert json.loads(plain) == pytest.approx(json.loads(compiled), abs=1e-9)
+    env = os.environ | {"NUMBA_DISABLE_JIT": str(int(compiler_off))}
+    command = [sys.executable, "-W", "error", "-c", code]
+    return json.loads(subprocess.check_output(command, cwd=ROOT, env=env))
+
+
+def test_every_agent_and_belief_works_with_the_compiler_off():
+    assert returns_of_every_agent(True) == pytest.approx(returns_of_every_agent(False), abs=1e-9)

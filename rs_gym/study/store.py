@@ -30,6 +30,7 @@ _LONGEST_HOLD = 0.5  # seconds that quick simulations may keep the lock, unsaved
 def _lock(path: Path, timeout: float) -> "BaseFileLock":
     from filelock import FileLock
 
+    path.parent.mkdir(parents=True, exist_ok=True)
     return FileLock(path, timeout=timeout, thread_local=False)
 
 
