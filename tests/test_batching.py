@@ -2,6 +2,11 @@
 
 import contextlib
 import copy
+import functools
+import logging
+import multiprocessing
+import queue
+import threading
 import time
 import types
 
@@ -9,6 +14,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from scipy import stats
+from stable_baselines3 import PPO
+from stable_baselines3.common.torch_layers import FlattenExtractor
 
 import baselines
 import rs_gym
@@ -63,6 +71,73 @@ def test_the_sweeps_problems_cover_every_task_and_belief():
     tasks = [gym.make(id, **own).unwrapped.task for id, own in map(sweep.draw_problem, [rng] * 60)]
     assert len({task.id for task in tasks}) == 5
     assert len({task.belief.name for task in tasks}) == 6
+
+
+def places_of_memory():
+    """Each with a way to write to it."""
+    net, table, many = torch.nn.Linear(1, 1), np.zeros((20_001, 4)), dict.fromkeys(range(50_000), 0)
+    schedule = torch.optim.lr_scheduler.StepLR(torch.optim.SGD(net.parameters()), 9)
+    local, shared = threading.local(), multiprocessing.RawValue("i")
+    return [
+        lambda: table[7].__setitem__(1, table[7, 1] + 1),
+        lambda: many.update({49_999: many[49_999] + 1}),
+        lambda: setattr(schedule, "last_epoch", schedule.last_epoch + 1),
+        lambda: net(torch.ones(1)).sum().backward(),
+        lambda: setattr(local, "n", getattr(local, "n", 0) + 1),
+        lambda: setattr(shared, "value", shared.value + 1),
+        functools.partial(queue.SimpleQueue().put, 0),
+        functools.partial(bytearray().append, 0),
+    ]
+
+
+@pytest.mark.parametrize("place", range(8))
+def test_memory_is_found_wherever_it_is_kept(place):
+    write = places_of_memory()[place]
+    assert not play(gym.make(SELECTION, **SMALL), lambda obs: write() or obs[:, 3:6].argmax(1), 32)[
+        1
+    ]
+
+
+def test_networks_and_tools_that_remember_nothing_get_batches():
+    env, log = gym.make(SELECTION, **SMALL), logging.getLogger("mine")
+    model, normal, kg = PPO("MlpPolicy", env, n_steps=64), stats.norm(), baselines.KG(env)
+    for agent in (
+        lambda obs: model.predict(obs, deterministic=True)[0],
+        lambda obs: log.debug("") or normal.cdf(obs[:, :3]).argmax(axis=1),
+        lambda obs: kg.predict(obs)[0],
+    ):
+        assert play(env, agent, 32)[1]
+
+
+def test_a_model_with_a_users_own_layers_is_checked_too():
+    class Scaled(FlattenExtractor):
+        def forward(self, obs):
+            return torch.sin(99 * obs / obs.std())
+
+    env, options = gym.make(SELECTION, **SMALL), {"features_extractor_class": Scaled}
+    assert not play(env, PPO("MlpPolicy", env, n_steps=64, policy_kwargs=options), 32)[1]
+
+
+def test_memory_that_first_changes_in_a_batch_is_noted():
+    env, rare = gym.make(SELECTION, **SMALL), []
+
+    def agent(obs):
+        rare.extend(obs[obs[:, 0] > 2.5, 0])
+        return obs[:, 3:6].argmax(axis=1)
+
+    (note,) = rs_gym.evaluate(env, agent, 2000).about["notes"]
+    assert "rare changed as it played a batch" in note
+
+
+@pytest.mark.parametrize("resets", [[{}, {}], [{"seed": 3}], [{"options": {"episode": 1}}]])
+def test_a_wrapper_that_picks_its_own_episodes_is_refused(resets):
+    class Picky(gym.Wrapper):
+        def reset(self, **given):
+            return [self.env.reset(**own) for own in resets][-1]
+
+    env = gym.make(SELECTION, **SMALL)
+    with pytest.raises(ValueError, match="picks its own episodes"):
+        play(env, (agent_kinds.stateless(env, 3).agent, Picky(env)))
 
 
 def test_a_vectors_wrapper_that_remembers_is_refused():

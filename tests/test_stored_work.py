@@ -40,11 +40,11 @@ random = rs_gym.one_at_a_time(lambda obs: count() and os.urandom(1)[0] % 10)
 
 class Learner:
     def __init__(self, env):
-        self.steps = 0
+        self.steps, self.pace = 0, int(os.environ.get("PACE", 70))
 
     def predict(self, obs):
         self.steps += 1
-        return np.array([(decide(obs[0]) + self.steps // 70) % 10])
+        return np.array([(decide(obs[0]) + self.steps // self.pace) % 10])
 """
 
 
@@ -232,3 +232,15 @@ def test_a_learner_lives_through_its_sittings_and_a_restart_is_noted(slow, monke
     slow("Learner", "interrupt 230", ("--out", "broken"))
     (note,) = slow("Learner", out=("--out", "broken"))[2]["notes"]
     assert "made anew at episode 4" in note
+
+
+def test_a_number_that_acts_only_late_is_no_reason_for_stale_results(slow, monkeypatch):
+    first = slow("Learner")[2]
+    monkeypatch.setenv("PACE", "500")
+    _, calls, second = slow("Learner")
+    assert (calls, second["agents"] != first["agents"]) == (1000, True)
+    monkeypatch.setenv("PACE", "600")
+    monkeypatch.setattr(sittings, "_DEAR", 0.0)
+    _, calls, kept = slow("Learner")
+    assert (calls, kept["agents"]) == (20, second["agents"])
+    assert "agent.pace was another then" in kept["notes"][0]

@@ -13,7 +13,6 @@ from rs_gym.envs.engine import Engine
 from rs_gym.evaluation import layers
 from rs_gym.evaluation.episodes import play_these
 from rs_gym.evaluation.foreign import repeated
-from rs_gym.evaluation.holdings import Holdings
 from rs_gym.evaluation.players import MEMORY_SHOWS, Act, PlainLoop, Player, batched
 from rs_gym.evaluation.users_code import is_from_library, seeded
 from rs_gym.numerics.jit import Array
@@ -87,7 +86,7 @@ def _draws_for_each_row(loop: PlainLoop, seed: int) -> bool:
 
 def _difference(loop: PlainLoop, seed: int) -> str | None:
     """Rehearse the plain loop's episodes as a batch. Return how that differs, if it does."""
-    generators = Holdings("agent", loop.agent).generators.values()
+    generators = loop.foreign.look().generators.values()
     # More rows bring out more of an effect that they have on each other.
     is_costly = loop.guest.how.env is not None or loop.task.problem.source.runs_users_code
     player = batched(
@@ -122,20 +121,21 @@ def _has_other_sources(loop: PlainLoop) -> bool:
 def _objection(loop: PlainLoop, seed: int) -> str | None:
     """Return why the agent must stay in the loop, as far as its episodes so far show.
 
-    The text is empty if no user would wonder.
+    The text is empty if it needs no note, or has one.
     """
     if _has_other_sources(loop):
         return ""
     if loop.carried:
-        return f"{loop.carried} changes from one episode to the next"
+        return loop.carried
     if loop.played not in (MEMORY_SHOWS, loop.trial):
         return None
-    generators = Holdings("agent", loop.agent).generators.values()
+    generators = loop.foreign.look().generators.values()
     try:
         with seeded(seed):
             if loop.played == MEMORY_SHOWS:
                 return "" if _is_slow(loop) else None
-        return _difference(loop, seed)
+        notes, reason = len(loop.guest.notes), _difference(loop, seed)
+        return "" if len(loop.guest.notes) > notes else reason  # the rehearsal has changed it
     except Exception as error:
         return f"on a batch it failed with {type(error).__name__}: {str(error)[:200].rstrip('.')}"
     finally:

@@ -121,9 +121,8 @@ def evaluate(
             if field.metrics():
                 field.notes.append("the episodes: the run ended early, and these were finished")
                 kept = vars(error)["results"] = field.results(task, seed, None)
-                error.add_note(
-                    f"This error's .results has the {kept.about['episodes']:,} finished episodes."
-                )
+                count, names = kept.about["episodes"], ", ".join(kept)
+                error.add_note(f"This error's .results has {count:,} episodes of {names}.")
             raise
     if precision is not None and (missed := shortfall(precision, losses_of(field.metrics()))):
         field.note(missed)

@@ -94,7 +94,10 @@ class Foreign:
         elif any(p.kind == p.VAR_KEYWORD for p in parameters):
             self.takes |= _USUAL - {parameters[0].name}
         self.takes_info, self.by_keys = bool(self.takes & _INFO), acts_by_keys(self.agent)
-        self.holdings = Holdings("agent", self.agent)
+        # Stable-Baselines3's own `predict` uses nothing of a model but its policy.
+        owner = str(getattr(self.call, "__module__", "")).partition(".")[0]
+        self.is_model = owner in ("stable_baselines3", "sb3_contrib")
+        self.holdings = self.look()
         # Inside any other agent, only layers that learn from their batch are held still: dropout
         # may be how it explores.
         norms = [m for m in self.holdings.modules if hasattr(m, "track_running_stats")]
@@ -102,6 +105,11 @@ class Foreign:
         self.state: Any = None
         self.starting, self.seconds = True, 0.0
         self._least_rows = 0  # that it can take, once that is known
+
+    def look(self) -> Holdings:
+        """Return what the agent holds now."""
+        agent = self.agent
+        return Holdings("agent", getattr(agent, "policy", agent) if self.is_model else agent)
 
     def begin(self) -> None:
         """Tell the agent that new episodes start in every row."""

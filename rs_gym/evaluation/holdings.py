@@ -1,7 +1,8 @@
 """What a user's agent or wrapper holds: through attributes, closures and the globals it names.
 
 Two looks at the same point of two episodes tell whether it carries anything from one to the next.
-State in another process or in compiled code cannot be seen, so this is never the only check.
+What cannot be looked into counts as carried. Files and other processes are not seen at all, so this
+is never the only check.
 """
 
 import collections
@@ -14,29 +15,40 @@ import itertools
 import pickle
 import random
 import sys
-from collections.abc import Iterable, Iterator
-from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from collections.abc import Iterator
+from pathlib import Path
+from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import gymnasium
 import numpy as np
 
+from rs_gym.envs.checksum import file_checksum
 from rs_gym.evaluation.layers import inner_name
 from rs_gym.evaluation.users_code import is_from_library, is_ours
 
-_MOST_OBJECTS = 30_000  # that one look takes in, the nearest first
-_MOST_ENTRIES = 2**16  # of an array; of a larger one, this many are read at even steps
+_MOST_OBJECTS = 200_000  # that one look takes in
+_SAMPLED = 2**16  # entries of an array, at even steps, that are read in their order
+_LARGEST_TENSOR = 2**24  # entries that are all read; of a larger one, torch's count of its changes
 _SIMPLE = (type(None), int, float, complex, str, bytes, np.generic)
 _CONTAINERS = (list, tuple, set, frozenset, collections.deque)
-Named = Iterable[tuple[str, Any]]
+# Modules whose objects are tools, or the scratch of one call, and never an agent's memory.
+_TOOLS = tuple(
+    f"{module}."
+    for module in (
+        *("builtins", "_abc", "weakref", "_weakref", "typing", "logging", "pathlib"),
+        *("tqdm", "numba", "jaxlib", "jax", "onnxruntime", "rs_gym", "baselines"),
+        *("torch._C", "torch._dynamo", "torch.jit", "torch.distributions", "gymnasium.spaces"),
+        *("stable_baselines3.common.distributions", "sb3_contrib.common.maskable.distributions"),
+    )
+)
+Named = list[tuple[str, Any]]
 
 
 def is_torch(thing: Any, name: str) -> bool:
     """Return whether `thing` is of the class `name` in torch, without loading torch to see."""
     torch: Any = sys.modules.get("torch")
-    return torch is not None and isinstance(
-        thing, functools.reduce(getattr, name.split("."), torch)
-    )
+    return bool(torch) and isinstance(thing, functools.reduce(getattr, name.split("."), torch))
 
 
 class Generator:
@@ -58,13 +70,22 @@ class Generator:
         write(self.state) if write else setattr(self.generator, "state", self.state)
 
 
+def _checksum(content: Any) -> str:
+    as_bytes = content if type(content) is bytes else ascii(content).encode()
+    return hashlib.sha256(as_bytes).hexdigest()[:16]
+
+
 def _array_checksum(array: Any) -> str:
     """Return the checksum of an array, a tensor or a table of any library."""
-    flat = array.detach().flatten() if is_torch(array, "Tensor") else np.asarray(array).ravel()
-    some: Any = flat[:: len(flat) // _MOST_ENTRIES + 1]
-    some = some.cpu().double().numpy() if is_torch(some, "Tensor") else some
-    content = repr(some.tolist()).encode() if some.dtype.hasobject else some.tobytes()
-    return hashlib.sha256(repr(tuple(array.shape)).encode() + content).hexdigest()
+    flat: Any = array.detach().flatten() if is_torch(array, "Tensor") else np.asarray(array).ravel()
+    if is_torch(flat, "Tensor"):
+        flat = flat[:: len(flat) // _LARGEST_TENSOR + 1].cpu().double().numpy()
+    if flat.dtype.hasobject:
+        return _checksum(flat.tolist())
+    # A sum takes in every entry, and is ten times as quick as a hash.
+    total = int(flat.view(f"u{np.gcd(flat.itemsize, 8)}").sum(dtype=np.uint64))
+    sampled = _checksum(flat[:: len(flat) // _SAMPLED + 1].tobytes())
+    return _checksum([tuple(array.shape), total, sampled])
 
 
 def _names_in(code: CodeType) -> set[str]:
@@ -94,55 +115,38 @@ def _used_by(function: FunctionType) -> Iterator[tuple[str, Any]]:
             yield name, cell.cell_contents
     yield f"the defaults of {function.__name__}", (function.__defaults__, function.__kwdefaults__)
     yield from vars(function).items()
-    names = [] if _is_installed(function.__module__) else sorted(_names_in(code))
-    for name in filter(function.__globals__.__contains__, names):
-        found = function.__globals__[name]
-        yield name, found
-        if isinstance(found, ModuleType) and not _is_installed(found.__name__):
-            yield from ((f"{name}.{n}", vars(found)[n]) for n in names if n in vars(found))
+    for name in [] if _is_installed(function.__module__) else sorted(_names_in(code)):
+        if name in function.__globals__ or name in sys.modules:  # it may import as it runs
+            yield name, function.__globals__.get(name, sys.modules.get(name))
 
 
-def _attributes(thing: Any) -> dict[str, Any]:
-    """Return the attributes that can hold a user's state; a library's own scratch is left out."""
-    slots = [name for owner in type(thing).__mro__ for name in vars(owner).get("__slots__", ())]
-    own = {name: getattr(thing, name, None) for name in slots if name[:2] != "__"}
-    own |= getattr(thing, "__dict__", {})
-    if not is_from_library(type(thing).__module__) or isinstance(thing, SimpleNamespace):
-        return own | {"__class__": type(thing)}
-    if inner := inner_name(thing):  # a library's wrapper starts each episode afresh
-        return {name: item for name, item in own.items() if name == inner or callable(item)}
-    kept = {"_rng", "_np_random", "policy", "envs", "_parameters", "_buffers", "_modules"}
-    return {name: own[name] for name in sorted(own.keys() & {*kept, "__wrapped__"})}
-
-
-def _inside(path: str, thing: Any) -> Named:
-    """Return what `thing` leads to, each with a name for messages."""
-    if isinstance(thing, dict):
-        return ((f"{path}[{key!r:.40}]", item) for key, item in list(thing.items()))
-    if isinstance(thing, _CONTAINERS):
-        return ((f"{path}[{k}]", item) for k, item in enumerate(list(thing)))
-    if isinstance(thing, FunctionType):
-        return _used_by(thing)
-    if isinstance(thing, MethodType):
-        return [(path, thing.__self__), (path, thing.__func__)]
-    if isinstance(thing, functools.partial):
-        return [(path, thing.func), (path, thing.args), (path, thing.keywords)]
-    if isinstance(thing, type):
-        own = [owner for owner in thing.__mro__ if not _is_installed(owner.__module__)]
-        named = ((f"{o.__name__}.{name}", item) for o in own for name, item in vars(o).items())
-        return [(name, item) for name, item in named if callable(item) or "__" not in name]
-    if isinstance(thing, ModuleType):
-        return []
-    return [(f"{path}.{name}", item) for name, item in _attributes(thing).items()]
+def _attributes(thing: Any) -> dict[str, Any] | None:
+    """Return the attributes that can hold an agent's memory; None if there are none to read."""
+    kind, own = type(thing), getattr(thing, "__dict__", None)
+    module = str(kind.__module__)  # Cython's classes have no text there
+    if f"{module}.".startswith(_TOOLS) and not is_torch(thing, "nn.Module"):
+        names = ("_rng", "_np_random", "__wrapped__", "py_func")
+        found = {name: (own or {}).get(name) for name in names}
+        return found | ({"__wrapped__": thing.__func__} if hasattr(kind, "__func__") else {})
+    if is_from_library(module) and (inner := inner_name(thing)):
+        # A library's wrapper starts each episode afresh, but it may call a user's function.
+        return {name: item for name, item in vars(thing).items() if name == inner or callable(item)}
+    if is_from_library(module) and hasattr(kind, "step") and "envs" in (own or ()):
+        return {"envs": thing.envs}
+    slots = [name for owner in kind.__mro__ for name in vars(owner).get("__slots__", ())]
+    if own is None and not slots:
+        return None
+    in_slots = {name: getattr(thing, name, None) for name in slots if name[:2] != "__"}
+    return in_slots | dict(own or {}) | {"__class__": kind}
 
 
 class Holdings:
     """One look at all that `root` holds.
 
     Attributes:
-        values: each number, text, length and array's checksum, with a name for it.
-        contents: a checksum of each array and of each user's function, the same in any process.
-        iterators: the names of any iterators, which move on without showing it.
+        values: a name and a checksum for each number, text, array and container.
+        contents: the checksums of the arrays and of the user's code, the same in any process.
+        unseen: the names of iterators, and of whatever else can change without showing it.
         generators: the random generators, by name, as they are now.
         modules: the torch modules.
         envs: the environments and wrappers.
@@ -150,50 +154,91 @@ class Holdings:
     """
 
     def __init__(self, name: str, root: Any) -> None:
-        self.values: list[tuple[str, Any]] = []
+        self.values: list[tuple[str, str]] = []
         self.contents: list[str] = []
-        self.iterators: list[str] = []
+        self.unseen: list[str] = []
         self.generators: dict[str, Generator] = {}
         self.modules: list[Any] = []
         self.envs: list[Any] = []
         self.has_users_objects = False
-        waiting, seen, room = collections.deque([(name, root)]), dict[int, Any](), _MOST_OBJECTS
-        while waiting:
+        waiting, seen = collections.deque([(name, root)]), dict[int, Any]()
+        while waiting and len(seen) < _MOST_OBJECTS:
             path, thing = waiting.popleft()
             if isinstance(thing, _SIMPLE):
-                self.values.append((path, thing if thing == thing else "NaN"))
+                self.values.append((path, _checksum(thing)))
             elif id(thing) not in seen:
                 seen[id(thing)] = thing
-                with contextlib.suppress(Exception):  # some objects fail at being looked at
-                    inside = list(itertools.islice(self._take(path, thing), room))
-                    waiting.extend(inside)
-                    room -= len(inside)
+                try:
+                    waiting.extend(self._take(path, thing))
+                except Exception:  # some objects fail at being looked at
+                    self.unseen.append(path)
+        self.unseen += [path for path, _ in itertools.islice(waiting, 1)]
 
     def _take(self, path: str, thing: Any) -> Named:
-        """Make a note of one object, and return what it leads to."""
+        """Make a note of one object, and return what it leads to, each with a name."""
         kind = type(thing)
         owner = thing.__module__ if isinstance(thing, FunctionType) else kind.__module__
-        self.has_users_objects |= not is_from_library(owner or "")
+        self.has_users_objects |= not is_from_library(str(owner))
+        if isinstance(thing, (dict, *_CONTAINERS)):
+            return self._take_container(path, thing)
+        if isinstance(thing, FunctionType | ModuleType | type):
+            return self._take_code(path, thing)
+        if isinstance(thing, MethodType | BuiltinMethodType):
+            return [(path, thing.__self__), (path, getattr(thing, "__func__", None))]
+        if isinstance(thing, functools.partial):
+            return [(path, thing.func), (path, thing.args), (path, thing.keywords)]
         if Generator.is_one(thing):
             self.generators[f"{path} {len(self.generators)}"] = Generator(thing)
+        elif hasattr(kind, "__array__") and hasattr(kind, "shape"):
+            return self._take_array(path, thing)
+        elif not (isinstance(thing, io.IOBase) or hasattr(kind, "acquire")):  # a file, or a lock
+            return self._take_object(path, thing)
+        return []
+
+    def _take_container(self, path: str, thing: Any) -> Named:
+        pairs = list(thing.items() if isinstance(thing, dict) else enumerate(thing))
+        simple = [(key, item) for key, item in pairs if isinstance(item, _SIMPLE)]
+        if isinstance(thing, set | frozenset):
+            simple = sorted((0, repr(item)) for _, item in simple)
+        self.values.append((path, _checksum([len(pairs), simple])))
+        own = getattr(thing, "__dict__", {}).items()
+        rest = [(key, item) for key, item in pairs if not isinstance(item, _SIMPLE)]
+        return [(f"{path}[{key!r:.40}]", item) for key, item in [*rest[:_MOST_OBJECTS], *own]]
+
+    def _take_code(self, path: str, thing: Any) -> Named:
+        if isinstance(thing, FunctionType):
+            if not _is_installed(thing.__module__):
+                self.contents.append(_checksum(_code(thing.__code__)))
+            return list(_used_by(thing))
+        owners = thing.__mro__ if isinstance(thing, type) else [thing]
+        own = [o for o in owners if not _is_installed(str(getattr(o, "__module__", o.__name__)))]
+        if own and isinstance(thing, ModuleType) and getattr(thing, "__file__", None):
+            self.contents.append(file_checksum(Path(str(thing.__file__)))[:16])
+        named = [(o.__name__, name, item) for o in own for name, item in vars(o).items()]
+        return [(f"{o}.{n}", item) for o, n, item in named if callable(item) or n[:2] != "__"]
+
+    def _take_array(self, path: str, thing: Any) -> Named:
+        self.contents.append(_array_checksum(thing))
+        self.values.append((path, self.contents[-1]))
+        if not is_torch(thing, "Tensor"):
             return []
-        if hasattr(kind, "__array__") and hasattr(kind, "shape"):
-            self.contents.append(_array_checksum(thing))
-            self.values.append((path, self.contents[-1]))
-            return []
-        if isinstance(thing, (dict, *_CONTAINERS)):
-            self.values.append((path, len(thing)))
-        elif isinstance(thing, Iterator) and not isinstance(thing, io.IOBase):
-            self.iterators.append(path)
-        elif isinstance(thing, FunctionType) and not _is_installed(owner):
-            self.contents.append(hashlib.sha256(repr(_code(thing.__code__)).encode()).hexdigest())
+        changes = thing._version if thing.numel() > _LARGEST_TENSOR else 0
+        return [(path, changes), (f"{path}.grad", thing.grad if thing.is_leaf else None)]
+
+    def _take_object(self, path: str, thing: Any) -> Named:
+        if isinstance(thing, Iterator):
+            self.unseen.append(path)
         elif is_torch(thing, "nn.Module"):
             self.modules.append(thing)
         elif isinstance(thing, gymnasium.Env | gymnasium.vector.VectorEnv):
             self.envs.append(thing)
             if is_ours(thing):  # its episode is watched in another way
                 return [(f"{path}.action_space", thing.action_space)]
-        return _inside(path, thing)
+        with contextlib.suppress(TypeError, ValueError):  # such as a bytearray, or shared memory
+            return [(path, memoryview(thing).tobytes())]
+        if (attributes := _attributes(thing)) is not None:
+            return [(f"{path}.{name}", item) for name, item in attributes.items()]
+        return [] if callable(thing) else [(path, pickle.dumps(thing))]
 
     def changed_since(self, earlier: "Holdings", *, generators: bool = False) -> str | None:
         """Return the name of something that is not as it was; of a generator only if asked to."""
@@ -204,4 +249,4 @@ class Holdings:
             before = earlier.generators.get(name)
             if before is None or pickle.dumps(own.state) != pickle.dumps(before.state):
                 return name.rpartition(" ")[0]
-        return next(iter(self.iterators), None)
+        return None

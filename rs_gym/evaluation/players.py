@@ -21,7 +21,7 @@ from rs_gym.evaluation.foreign import Foreign, each_part
 from rs_gym.evaluation.holdings import Holdings
 from rs_gym.evaluation.lending import Loan
 from rs_gym.evaluation.policy import Policy, agent_keys, envs_made_for
-from rs_gym.evaluation.users_code import is_from_library, is_ours, seeded
+from rs_gym.evaluation.users_code import is_ours, seeded
 from rs_gym.evaluation.work import count_decision
 from rs_gym.evaluation.wrapped import Stack, refuse_memory_across_a_vector
 from rs_gym.numerics.jit import Array
@@ -31,6 +31,10 @@ Act = Callable[[Engine, Array, Array], Array]  # (live episodes, their keys, the
 _WRAPPED_ROWS = 256  # each is an environment of its own
 # A trial has this many episodes, or fewer if they are long. It is a tenth of all at the most.
 _TRIAL_EPISODES, _TRIAL_DECISIONS, _TRIAL_SHARE = (8, 32), 3200, 10
+_LEARNED_LATE = (
+    ", though not in its first episodes. If that is its memory, these losses are not a plain "
+    "loop's: pass rs_gym.one_at_a_time(agent), and let it take one observation"
+)
 MEMORY_SHOWS = 3  # episodes after which it is known whether anything is carried between them
 
 
@@ -80,6 +84,17 @@ class Guest:
     foreign: Foreign
     loan: Loan
     notes: list[str]
+    between_episodes: Holdings | None = None  # what it held at the start of one
+
+    def note_any_memory(self) -> None:
+        """Call this after a batch. If that has changed the agent, it gets a note."""
+        if not self.foreign.holdings.has_users_objects:
+            return
+        self.foreign.begin()
+        before, self.between_episodes = self.between_episodes, self.foreign.look()
+        changed = before and self.between_episodes.changed_since(before)
+        if changed and not any(note.endswith(_LEARNED_LATE) for note in self.notes):
+            self.notes.append(f"{changed} changed as it played a batch{_LEARNED_LATE}")
 
     def stack(self) -> Stack:
         """Return a new copy of its wrappers, around the task as the agent is to see it."""
@@ -151,7 +166,9 @@ class Batched(UsersPlayer):
         self._episodes = episodes
         with seeded(seed, int(episodes[0])), self.guest.loan.borrowed():
             self.begin()
-            yield self.act
+            with _naming(lambda: f"in the batch of episodes {episodes[0]} to {episodes[-1]}"):
+                yield self.act
+            self.guest.note_any_memory()
 
 
 class _Ahead(UsersPlayer):
@@ -200,6 +217,7 @@ class BatchedThrough(_Ahead):
                     if not all(lane.finished for lane in stack.lanes):
                         seen[k] = stack.step(actions[places[k]])
                 keys = keys + np.uint64(1)
+            self.guest.note_any_memory()
         return [lane.measured for lane in wanted]
 
 
@@ -211,7 +229,7 @@ class PlainLoop(_Ahead):
         earned_batches: whether that trial has shown the agent to be fit for them.
         played: how many episodes it has played.
         measured, shown: the engine's actions and the agent's observations in the first of those.
-        carried: the name of anything that the agent or a wrapper took from one to the next.
+        carried: words for anything that the agent or a wrapper may take from one to the next.
         on_decision: a function that is called with the lane's actions so far, after each decision.
     """
 
@@ -237,17 +255,22 @@ class PlainLoop(_Ahead):
         """Call it at the start of an episode. The first does not count: it may set things up."""
         if self.played not in (1, MEMORY_SHOWS - 1, self.trial - 1):
             return
-        agent, wrappers = Holdings("agent", self.agent), Holdings("wrapper", self.stack.env)
-        if self.played == 1:
-            self._held = agent, wrappers
-        else:  # copies of a wrapper's own generator would all give the same draws
-            self.carried = self.carried or agent.changed_since(self._held[0])
-            self.carried = self.carried or wrappers.changed_since(self._held[1], generators=True)
+        guest, agent = self.guest, self.foreign.look()
+        wrappers = Holdings("wrapper", self.stack.env)
+        if guest.between_episodes is None:
+            guest.between_episodes, self._wrappers = agent, wrappers
+        # Copies of a wrapper's own generator would all give the same draws.
+        changed = agent.changed_since(guest.between_episodes)
+        if changed := changed or wrappers.changed_since(self._wrappers, generators=True):
+            self.carried = f"{changed} changes from one episode to the next"
+        elif unseen := agent.unseen + wrappers.unseen:
+            self.carried = self.carried or f"{unseen[0]} cannot be looked into, and may be a memory"
 
     def _play(self, seed: int, episodes: list[int]) -> list[list[int]]:
         guest, stack, lane = self.guest, self.stack, self.stack.lanes[0]
         key = agent_keys(self.agent, numbered_keys(seed_key(seed), np.array(episodes)))
-        with guest.loan.borrowed(stack.stand_ins), _naming(episodes[0], lane):
+        place = _naming(lambda: f"in episode {episodes[0]}, after {len(lane.measured)} steps")
+        with guest.loan.borrowed(stack.stand_ins), place:
             # A vector's other lanes shadow the first, since wrappers around it expect them.
             obs, info = stack.reset(seed, episodes * len(stack.lanes))[0]
             self._as_agent(self.foreign.begin)
@@ -278,11 +301,12 @@ class PlainLoop(_Ahead):
 
 
 @contextlib.contextmanager
-def _naming(episode: int, lane: Any) -> Iterator[None]:
+def _naming(place: Callable[[], str]) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        error.add_note(f"in episode {episode}, after {len(lane.measured)} steps")
+        if not any(note.startswith("in episode") for note in getattr(error, "__notes__", ())):
+            error.add_note(place())
         raise
 
 
@@ -352,9 +376,7 @@ def player_for(
     if untouched and (how.env is None or layers.leave_actions_alone(how.env)):
         return Player(how.agent, task, episodes)
     guest = _guest(how, task, seed, env, more)
-    # Stable-Baselines3's `predict` treats each row by itself, and hands its memory back.
-    owner = getattr(guest.foreign.call, "__module__", None) or ""
-    is_model = owner.startswith(("stable_baselines3.", "sb3_contrib.")) and not how.single
-    if is_model and is_from_library(type(how.agent).__module__) and guest.how.env is None:
-        in_batches = True
+    # A stock model treats each row by itself, and hands its memory back.
+    is_stock = guest.foreign.is_model and not guest.foreign.holdings.has_users_objects
+    in_batches |= is_stock and guest.how.env is None and not how.single
     return batched(guest, episodes) if in_batches else PlainLoop(guest, episodes, more_to_come)

@@ -39,15 +39,21 @@ class Lane(SingleEnv):
     def __init__(self, task: Task, render_mode: str | None) -> None:
         self._take(task, render_mode)
         self.watch: Callable[[Engine], Any] = lambda engine: engine
-        self.assign(0, 0)
+        self.assign(0, 0, range(0))
 
-    def assign(self, seed: int, episode: int) -> None:
-        self._given, self.finished = (seed, episode), False
+    def assign(self, seed: int, episode: int, seeds: range) -> None:
+        """`seeds` are those that its wrappers are about to be reset with, and may pass on."""
+        self._given, self._seeds, self.finished, self._begun = (seed, episode), seeds, False, False
         self.measured: list[int] = []
 
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Array, dict[str, Any]]:
         if not self.finished:
-            self.measured = []
+            if self._begun or "episode" in (options or ()) or seed not in (None, *self._seeds):
+                raise ValueError(
+                    "a wrapper of the agent's environment resets it again or gives it a seed, and "
+                    "so picks its own episodes: pass (agent, env) with one that has none such"
+                )
+            self._begun = True
             self._last = super().reset(seed=self._given[0], options={"episode": self._given[1]})[0]
             self._engine = self.watch(self._started())
             # Wrappers draw from this, so each episode needs its own.
@@ -132,9 +138,9 @@ class Stack:
 
     def reset(self, seed: int, episodes: list[int]) -> list[tuple[Any, dict[str, Any]]]:
         """Start an episode in each lane, and return their observations and infos."""
-        for lane, episode in zip(self.lanes, episodes, strict=True):
-            lane.assign(seed, episode)
         own = int(np.random.default_rng([seed, episodes[0]]).integers(2**31))
+        for lane, episode in zip(self.lanes, episodes, strict=True):
+            lane.assign(seed, episode, range(own, own + len(self.lanes)))
         if not self.is_sb3:
             return self._by_lane(*self.env.reset(seed=own))
         self.env.seed(own)

@@ -12,14 +12,13 @@ from __future__ import annotations
 
 import hashlib
 import time
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from rs_gym.checks import NotApplicable
 from rs_gym.evaluation.batching import review
 from rs_gym.evaluation.episodes import play
-from rs_gym.evaluation.holdings import Holdings
 from rs_gym.evaluation.players import PlainLoop, Player, UsersPlayer, batched
 from rs_gym.evaluation.trace import Trace
 from rs_gym.experiments.jobs import Output
@@ -31,6 +30,9 @@ _SECONDS = 5.0  # of a sitting; or that many times as long as making the agent t
 _MARKED = 8, 1024  # episodes that a mark rests on: a tenth of the trial's, within these
 _MARKED_BY_SIMULATOR = 4  # which may be slow
 _CHECKED = 10, 2000  # decisions that a loop repeats: one in 50 of those kept, within these
+_MOST_SETTINGS = 10_000  # of an agent's numbers and texts, whose checksums are stored
+_DEAR = 60.0  # seconds of play, which are not thrown away on a doubt
+_RANDOM = "it does not repeat its actions, so those could not be checked"
 _KEPT_ALIVE: dict[tuple[str, str, int], PlainLoop] = {}  # the latest, by run, trial and episode
 
 
@@ -44,7 +46,8 @@ def _marked(trial: Trial, player: Player) -> Output:
     count = min(count, _MARKED_BY_SIMULATOR) if trial.is_simulated else count
     parts = []
     if isinstance(player, UsersPlayer):
-        parts += [part.encode() for part in sorted(player.foreign.holdings.contents)]
+        held = player.foreign.holdings
+        parts.append(ascii([sorted(held.contents), sorted(held.values)]).encode())
         player = batched(player.guest, count)
     for start in range(0, count, player.rows):
         metrics = play(player, trial.seed, start, min(start + player.rows, count))
@@ -84,14 +87,18 @@ def _sit(trial: Trial, run: str, loop: PlainLoop, episodes: range, making: float
     trace, traced = Trace(trial.task, trial.episodes), episodes.start < trial.episodes
     parts, decisions = list[dict[str, Any]](), list[int]()
     header: dict[str, Any] = {"applies": True, "in_loop": True, "made_anew": not loop.played}
-    deadline = time.monotonic() + _SECONDS * max(making, 1.0)
+    began = time.monotonic()
+    deadline = began + _SECONDS * max(making, 1.0)
 
     def output() -> Output:
         header.update(stop=episodes.start + len(parts), remembers=loop.remembers)
+        header["seconds"] = time.monotonic() - began
         if episodes.start == 0:
             # What the agent changed as it played is its memory, and no part of its weights.
-            held = set(loop.foreign.holdings.contents) & set(Holdings("", loop.agent).contents)
-            header.update(holds=sorted(held), decisions=decisions[: _CHECKED[1]])
+            before, now = loop.foreign.holdings, loop.foreign.look()
+            held = set(before.contents) & set(now.contents)
+            settings = sorted(set(before.values) & set(now.values))[:_MOST_SETTINGS]
+            header.update(holds=sorted(held), settings=settings, decisions=decisions[: _CHECKED[1]])
             header["mark"] = _checksum(repr([sorted(held), decisions]).encode(), run.encode())
         return trial.as_output(header, loop, parts, trace if traced else None)
 
@@ -139,31 +146,41 @@ def _first_decisions(trial: Trial, loop: PlainLoop, count: int) -> list[int]:
     return taken
 
 
-def check_again(trial: Trial, opened: dict[str, Any], samples: int) -> Output:
-    """Return whether the agent is the `same` as when the trial was `opened`, and if that is `sure`.
+def _checked(same: bool, mark: str | None, doubt: str = "") -> Output:
+    notes = [f"some of its episodes are from an earlier run, and {doubt}"] if same and doubt else []
+    return {"same": same, "mark": mark, "notes": notes}, {}
 
-    `samples` is how many it has taken in the episodes that are stored.
+
+def check_again(trial: Trial, opened: dict[str, Any], samples: int, seconds: float) -> Output:
+    """Return whether the agent is the `same` as when the trial was `opened`, and `notes` of doubt.
+
+    `samples` and `seconds` are what it has spent on the sittings that are stored.
     """
-    if not opened.get("in_loop"):
-        try:
-            player = trial.player(in_batches=True)
-            found = _marked(trial, player)[0]["mark"]
-        except Exception:  # a new opening says what is wrong, or finds a way to play it
-            found = None
-        return {"mark": found, "same": found == opened["mark"], "sure": True}, {}
-    count, replays = min(max(samples // 50, _CHECKED[0]), len(opened["decisions"])), []
-    for _ in range(2):
-        try:
-            loop = trial.player()
-        except NotApplicable:
-            loop = None
-        if not isinstance(loop, PlainLoop) or set(opened["holds"]) - set(
-            loop.foreign.holdings.contents
-        ):
-            break
-        replays.append(_first_decisions(trial, loop, count))
-        if replays[-1] == opened["decisions"][: len(replays[-1])]:
-            return {"mark": opened["mark"], "same": True, "sure": len(replays) == 1}, {}
+    mark = opened["mark"]
+    try:
+        loop = trial.player(in_batches="in_loop" not in opened)
+        if "in_loop" not in opened:
+            return _checked(_marked(trial, loop)[0]["mark"] == mark, mark)
+    except Exception:  # a new opening says what is wrong, or finds a way to play it
+        return _checked(False, mark)
+    if not isinstance(loop, PlainLoop) or set(opened["holds"]) - set(
+        loop.foreign.holdings.contents
+    ):
+        return _checked(False, mark)
+    # A number or a text may be a hyperparameter, or only the time at which it was made.
+    changed = sorted(
+        {tuple(pair) for pair in opened["settings"]} - set(loop.foreign.holdings.values)
+    )
+    if changed and seconds < _DEAR:
+        return _checked(False, mark)
+    doubt = changed and f"{changed[0][0]} was another then. If that matters, use a new folder"
+    count = min(max(samples // 50, _CHECKED[0]), len(opened["decisions"]))
+    first = _first_decisions(trial, loop, count)
+    if first == opened["decisions"][: len(first)]:
+        return _checked(True, mark, doubt or "")
     # One that does not even repeat itself, as a language model may not, keeps its episodes.
-    is_random = len(replays) == 2 and any(a != b for a, b in zip(*replays, strict=False))
-    return {"mark": opened["mark"], "same": is_random, "sure": not is_random}, {}
+    del loop
+    second = _first_decisions(trial, cast(PlainLoop, trial.player()), count)
+    return _checked(
+        any(a != b for a, b in zip(first, second, strict=False)), mark, doubt or _RANDOM
+    )

@@ -25,10 +25,6 @@ from rs_gym.numerics.jit import Array
 
 _CHUNK = 20_000_000  # alternatives times steps: seconds of work for most agents
 _TRACE, _MEAN = "trace/", "mean/"
-_UNCHECKED = (
-    "some of its episodes are from an earlier run. It does not repeat its actions, so only its "
-    "code and weights could be checked against that run"
-)
 
 
 def _play_chunk(trial: "Trial", start: int, stop: int) -> Output:
@@ -120,9 +116,10 @@ class Trial:
         if not self.runs_users_code or runner.ran & {self.opening, check}:
             return
         if runner.holds(self.opening):
-            stored = [runner.read(name)[1] for name, _ in self._stored_sittings(runner, np.inf)]
-            samples = int(sum(arrays["samples"].sum() for arrays in stored))
-            arguments = self, self.opened(runner), samples
+            stored = [runner.read(name) for name, _ in self._stored_sittings(runner, np.inf)]
+            samples = int(sum(arrays["samples"].sum() for _, arrays in stored))
+            seconds = sum(header["seconds"] for header, _ in stored)
+            arguments = self, self.opened(runner), samples, seconds
             yield self._job(check, sittings.check_again, *arguments, keep=False)
             if runner.read(check)[0]["same"]:
                 return
@@ -184,7 +181,7 @@ class Trial:
             where = ", ".join(forgot[:5] + ["and later"] * (len(forgot) > 5))
             notes.append(f"it was made anew at episode {where}, and lost anything it had learned")
         check = f"check {self.opening}"
-        return notes + [_UNCHECKED] * (check in runner.ran and not runner.read(check)[0]["sure"])
+        return notes + (runner.read(check)[0]["notes"] if check in runner.ran else [])
 
     def collect(self, runner: Runner) -> "Played":
         """Return what its jobs found, once they have all been run."""

@@ -1,6 +1,7 @@
 """Tuning an agent's parameters, on episodes that no result is ever reported on."""
 
 import itertools
+import logging
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -106,6 +107,7 @@ class _Race:
         self.sharp = Sharpness.PLAIN if task.online else Sharpness.EXPECTED
         self._known: dict[tuple[str, int], Array] = {}
         self._fit_for_batches: set[str] = set()
+        self._said: set[str] = set()
 
     def make(self, parameters: Parameters) -> Agent:
         with seeded_unless_ours(maker_of(self.agent), self.seed):
@@ -123,6 +125,9 @@ class _Race:
             metrics = run_agent(player, n, self.seed, self.workers, sharp=self.sharp)
             if isinstance(player, PlainLoop) and player.earned_batches:
                 self._fit_for_batches.add(own)
+            for note in set(player.notes) - self._said:
+                logging.getLogger("rs_gym").warning("warning: in tuning, %s", note)
+                self._said.add(note)
             if "loss" not in metrics:
                 raise ValueError("tuning needs a loss, and so a simulator's truth")
             self._known[key] = metrics.get("expected_loss", metrics["loss"])
