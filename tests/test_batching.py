@@ -77,6 +77,7 @@ def places_of_memory():
     """Each with a way to write to it."""
     net, table, many = torch.nn.Linear(1, 1), np.zeros((20_001, 4)), dict.fromkeys(range(50_000), 0)
     schedule = torch.optim.lr_scheduler.StepLR(torch.optim.SGD(net.parameters()), 9)
+    model = PPO("MlpPolicy", gym.make(SELECTION), n_steps=64)
     local, shared = threading.local(), multiprocessing.RawValue("i")
     return [
         lambda: table[7].__setitem__(1, table[7, 1] + 1),
@@ -85,12 +86,13 @@ def places_of_memory():
         lambda: net(torch.ones(1)).sum().backward(),
         lambda: setattr(local, "n", getattr(local, "n", 0) + 1),
         lambda: setattr(shared, "value", shared.value + 1),
+        lambda: setattr(model, "num_timesteps", model.num_timesteps + 1),
         functools.partial(queue.SimpleQueue().put, 0),
         functools.partial(bytearray().append, 0),
     ]
 
 
-@pytest.mark.parametrize("place", range(8))
+@pytest.mark.parametrize("place", range(9))
 def test_memory_is_found_wherever_it_is_kept(place):
     write = places_of_memory()[place]
     assert not play(gym.make(SELECTION, **SMALL), lambda obs: write() or obs[:, 3:6].argmax(1), 32)[

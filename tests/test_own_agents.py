@@ -193,6 +193,7 @@ def test_a_cleanrl_style_loop_trains_an_agent_that_comes_back_through_its_wrappe
     count = first.get_wrapper_attr("obs_rms").count
     found = loss(gym.make(SELECTION, **SMALL), (net, envs), 30)
     assert first.get_wrapper_attr("obs_rms").count == count
+    assert "was still learning" in str(rs_gym.evaluate(first.unwrapped, (net, envs), 1))
     first.env.env.update_running_mean = False
     assert found == plain_loop(first, lambda obs: net(torch.as_tensor(obs)).argmax(-1).numpy(), 30)
     assert found == loss(gym.make(SELECTION, **SMALL), (net, first), 30)

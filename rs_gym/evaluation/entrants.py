@@ -93,6 +93,8 @@ def doubts(how: Entrant, seed: int) -> list[str]:
         trained_on = list(range(first, first + agent.n_envs))
     if seed in trained_on:
         found.append(f"it may have trained on these episodes, of seed {seed}: evaluate on another")
+    if any(map(layers.is_learning_to_normalise, layers.parts(how.env))):
+        found.append("its normaliser was still learning, and is held as it stood")
     if how.env is None and type(agent).__name__ == "MaskablePPO":
         found.append("it is played with every action allowed, since a saved model holds no masks")
     return found

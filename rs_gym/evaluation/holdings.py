@@ -128,10 +128,11 @@ def _attributes(thing: Any) -> dict[str, Any] | None:
         names = ("_rng", "_np_random", "__wrapped__", "py_func")
         found = {name: (own or {}).get(name) for name in names}
         return found | ({"__wrapped__": thing.__func__} if hasattr(kind, "__func__") else {})
-    if is_from_library(module) and (inner := inner_name(thing)):
+    is_environment = is_from_library(module) and hasattr(kind, "step") and hasattr(kind, "reset")
+    if is_environment and (inner := inner_name(thing)):
         # A library's wrapper starts each episode afresh, but it may call a user's function.
         return {name: item for name, item in vars(thing).items() if name == inner or callable(item)}
-    if is_from_library(module) and hasattr(kind, "step") and "envs" in (own or ()):
+    if is_environment and "envs" in (own or ()):
         return {"envs": thing.envs}
     slots = [name for owner in kind.__mro__ for name in vars(owner).get("__slots__", ())]
     if own is None and not slots:
@@ -238,7 +239,7 @@ class Holdings:
             return [(path, memoryview(thing).tobytes())]
         if (attributes := _attributes(thing)) is not None:
             return [(f"{path}.{name}", item) for name, item in attributes.items()]
-        return [] if callable(thing) else [(path, pickle.dumps(thing))]
+        return [(path, pickle.dumps(thing))]
 
     def changed_since(self, earlier: "Holdings", *, generators: bool = False) -> str | None:
         """Return the name of something that is not as it was; of a generator only if asked to."""

@@ -53,6 +53,14 @@ def matters(layer: Any) -> bool:
     return not (is_from_library(type(layer).__module__) and type(layer).__name__ in _HARMLESS)
 
 
+def is_learning_to_normalise(layer: Any) -> bool:
+    """Return whether a wrapper is a library's normaliser of observations, and not yet held still."""
+    classes = library_classes(layer)
+    if "VecNormalize" in classes:
+        return bool(layer.training and layer.norm_obs)
+    return "NormalizeObservation" in classes and bool(layer.update_running_mean)
+
+
 def leave_actions_alone(env: Any) -> bool:
     """Return whether the wrappers change only observations and rewards, which baselines ignore."""
     here = [part for part in parts(env) if inner_name(part) and matters(part)]
