@@ -58,10 +58,9 @@ def _ask_anew(loop: PlainLoop, place: int, rows: int) -> Array:
     masks = loop.guest.masks([loop.stack])
     masks = None if masks is None else masks[:1].repeat(rows, axis=0)
     loop.foreign.begin()
+    batch, keys = repeated(loop.shown[place], rows), np.zeros(rows, np.uint64)
     with loop.guest.loan.borrowed():
-        return loop.foreign(
-            repeated(loop.shown[place], rows), rows, masks, np.zeros(rows, np.uint64)
-        )
+        return loop.foreign(batch, rows, masks, keys)
 
 
 def _draws_for_each_row(loop: PlainLoop, seed: int) -> bool:
@@ -75,9 +74,8 @@ def _draws_for_each_row(loop: PlainLoop, seed: int) -> bool:
             answers = np.array([_ask_anew(loop, place, _ROWS) for _ in range(_CALLS)])
         is_random |= bool((answers != answers[0]).any())
         labels = np.unique(answers.reshape(_CALLS * _ROWS, -1), axis=0, return_inverse=True)[1]
-        counts = np.array(
-            [np.bincount(own, minlength=labels.max() + 1) for own in labels.reshape(_CALLS, -1)]
-        )
+        by_call = labels.reshape(_CALLS, _ROWS)
+        counts = np.array([np.bincount(own, minlength=labels.max() + 1) for own in by_call])
         mean = counts.mean(axis=0)
         if (counts.var(axis=0) > _SHARED * mean * (1 - mean / _ROWS)).any():
             return False
@@ -89,10 +87,8 @@ def _difference(loop: PlainLoop, seed: int) -> str | None:
     generators = loop.foreign.look().generators.values()
     # More rows bring out more of an effect that they have on each other.
     is_costly = loop.guest.how.env is not None or loop.task.problem.source.runs_users_code
-    player = batched(
-        loop.guest,
-        max(len(loop.measured), 0 if is_costly else min(loop.episodes // _COMPANY_SHARE, _COMPANY)),
-    )
+    company = 0 if is_costly else min(loop.episodes // _COMPANY_SHARE, _COMPANY)
+    player = batched(loop.guest, max(len(loop.measured), company))
     n = player.rows
     together = _actions(player, seed, list(range(n)))
     if all(own == alone for own, alone in zip(together, loop.measured, strict=False)):

@@ -54,7 +54,7 @@ def matters(layer: Any) -> bool:
 
 
 def is_learning_to_normalise(layer: Any) -> bool:
-    """Return whether a wrapper is a library's normaliser of observations, and not yet held still."""
+    """Return whether a wrapper is a library's normaliser of observations that still learns."""
     classes = library_classes(layer)
     if "VecNormalize" in classes:
         return bool(layer.training and layer.norm_obs)

@@ -5,25 +5,22 @@ plain loop, until `batching` has found that batches give it the same episodes.
 """
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from rs_gym.checks import NotApplicable
 from rs_gym.envs.engine import SKIP, Engine, check_actions, episode_bytes
 from rs_gym.envs.observers import Observer
-from rs_gym.envs.task import Task, task_of
+from rs_gym.envs.task import Task
 from rs_gym.evaluation import layers
-from rs_gym.evaluation.entrants import Entrant, Given, doubts, entrant, observer_of, training_env
-from rs_gym.evaluation.foreign import Foreign, each_part
+from rs_gym.evaluation.entrants import Given, entrant, training_env
+from rs_gym.evaluation.foreign import each_part
+from rs_gym.evaluation.guest import Guest, guest_for
 from rs_gym.evaluation.holdings import Holdings
-from rs_gym.evaluation.lending import Loan
-from rs_gym.evaluation.policy import Policy, agent_keys, envs_made_for
+from rs_gym.evaluation.policy import Policy, agent_keys
 from rs_gym.evaluation.users_code import is_ours, seeded
 from rs_gym.evaluation.work import count_decision
-from rs_gym.evaluation.wrapped import Stack, refuse_memory_across_a_vector
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import numbered_keys, seed_key
 
@@ -31,10 +28,6 @@ Act = Callable[[Engine, Array, Array], Array]  # (live episodes, their keys, the
 _WRAPPED_ROWS = 256  # each is an environment of its own
 # A trial has this many episodes, or fewer if they are long. It is a tenth of all at the most.
 _TRIAL_EPISODES, _TRIAL_DECISIONS, _TRIAL_SHARE = (8, 32), 3200, 10
-_LEARNED_LATE = (
-    ", though not in its first episodes. If that is its memory, these losses are not a plain "
-    "loop's: pass rs_gym.one_at_a_time(agent), and let it take one observation"
-)
 MEMORY_SHOWS = 3  # episodes after which it is known whether anything is carried between them
 
 
@@ -72,41 +65,6 @@ class Player:
         with contextlib.nullcontext() if self.on_threads else seeded(seed, int(episodes[0])):
             self.begin()
             yield self.act
-
-
-@dataclasses.dataclass
-class Guest:
-    """A user's agent, with what every way of playing it needs."""
-
-    how: Entrant  # whose `env` is None unless it has wrappers to play through
-    task: Task
-    observer: Observer
-    foreign: Foreign
-    loan: Loan
-    notes: list[str]
-    between_episodes: Holdings | None = None  # what it held at the start of one
-
-    def note_any_memory(self) -> None:
-        """Call this after a batch. If that has changed the agent, it gets a note."""
-        if not self.foreign.holdings.has_users_objects:
-            return
-        self.foreign.begin()
-        before, self.between_episodes = self.between_episodes, self.foreign.look()
-        changed = before and self.between_episodes.changed_since(before)
-        if changed and not any(note.endswith(_LEARNED_LATE) for note in self.notes):
-            self.notes.append(f"{changed} changed as it played a batch{_LEARNED_LATE}")
-
-    def stack(self) -> Stack:
-        """Return a new copy of its wrappers, around the task as the agent is to see it."""
-        trained = self.task if self.how.env is None else task_of(self.how.env)
-        shown = self.task.shown_as(self.observer.name, trained.reward)
-        return Stack(self.how.env, shown)
-
-    def masks(self, stacks: Sequence[Stack]) -> Array | None:
-        """Return the actions that each lane allows, if the agent asks and a wrapper says."""
-        asks = "action_masks" in self.foreign.takes
-        found = [mask for stack in stacks if asks for mask in stack.masks()]
-        return np.array(found) if found else None
 
 
 class UsersPlayer(Player):
@@ -315,34 +273,6 @@ def batched(guest: Guest, episodes: int) -> Player:
     return (Batched if guest.how.env is None else BatchedThrough)(guest, episodes)
 
 
-def _guest(how: Entrant, task: Task, seed: int, env: Any, more: Sequence[Observer]) -> Guest:
-    """Work out what the agent is to be shown, and through which wrappers."""
-    paired, is_policy = how.env, isinstance(how.agent, Policy)
-    if paired is not None:
-        layers.refuse_unknown_base(paired)
-    changes = [] if paired is None else layers.wrappers(paired)
-    if is_policy and (not changes or layers.leave_actions_alone(paired)):
-        observer, how = Observer(task), entrant(how, env=None)
-    elif not changes or layers.only_normalise(paired):
-        # VecNormalize is a pure function of the observation, so it needs no copies.
-        normaliser = next(filter(layers.matters, layers.peel(paired)[0]), how.normalise)
-        how = entrant(how, normalise=normaliser)
-        observer, how = observer_of(how, task, more), entrant(how, env=None)
-    else:
-        trained = task_of(paired)
-        shown = task.shown_as(trained.observer.name, trained.reward)
-        shapes = [(t.observation_space().shape, t.n_actions) for t in (trained, shown)]
-        if shapes[0] != shapes[1]:
-            raise NotApplicable("the agent does not apply: its environment has other spaces")
-        refuse_memory_across_a_vector(paired, shown)
-        observer = shown.observer
-    foreign = Foreign(how)
-    foreign.by_keys &= how.env is None  # what wrappers show must pass `predict`'s checks
-    loan = Loan([env, paired, *envs_made_for(task)], foreign.holdings.envs)
-    notes = [] if is_policy else doubts(entrant(how, env=paired), seed)
-    return Guest(how, task, observer, foreign, loan, notes)
-
-
 def player_for(
     agent: Given,
     task: Task,
@@ -375,7 +305,7 @@ def player_for(
     untouched = is_baseline and not vars(how.agent).keys() & {"predict", "act", "scores"}
     if untouched and (how.env is None or layers.leave_actions_alone(how.env)):
         return Player(how.agent, task, episodes)
-    guest = _guest(how, task, seed, env, more)
+    guest = guest_for(how, task, seed, env, more)
     # A stock model treats each row by itself, and hands its memory back.
     is_stock = guest.foreign.is_model and not guest.foreign.holdings.has_users_objects
     in_batches |= is_stock and guest.how.env is None and not how.single

@@ -124,9 +124,8 @@ class _Run:
         for e in self.entries:
             how = e.episodes, e.seed, True, sharpness_for(e.precision)
             for label, spec in e.agents.items():
-                trials[e.name, label] = Trial(
-                    repr((e.name, label)), e.task, spec, *how, more_to_come=bool(e.precision)
-                )
+                name, later = repr((e.name, label)), bool(e.precision)
+                trials[e.name, label] = Trial(name, e.task, spec, *how, more_to_come=later)
         untuned = {key: trial for key, trial in trials.items() if specs.wants_tuning(trial.spec)}
         opened = self._remaining(untuned, open_trials(self.runner, untuned.values()))
         jobs = {k: trial.tuning_job(self.runner, episodes[k[0]]) for k, trial in opened.items()}

@@ -157,21 +157,18 @@ def check_again(trial: Trial, opened: dict[str, Any], samples: int, seconds: flo
     `samples` and `seconds` are what it has spent on the sittings that are stored.
     """
     mark = opened["mark"]
-    try:
-        loop = trial.player(in_batches="in_loop" not in opened)
-        if "in_loop" not in opened:
-            return _checked(_marked(trial, loop)[0]["mark"] == mark, mark)
-    except Exception:  # a new opening says what is wrong, or finds a way to play it
+    if "in_loop" not in opened:
+        try:
+            return _checked(_marked(trial, trial.player(in_batches=True))[0]["mark"] == mark, mark)
+        except Exception:  # a new opening says what is wrong, or finds a way to play it
+            return _checked(False, mark)
+    loop = trial.player()  # if this fails, what is stored stays as it is
+    if not isinstance(loop, PlainLoop):
         return _checked(False, mark)
-    if not isinstance(loop, PlainLoop) or set(opened["holds"]) - set(
-        loop.foreign.holdings.contents
-    ):
-        return _checked(False, mark)
+    held = loop.foreign.holdings
     # A number or a text may be a hyperparameter, or only the time at which it was made.
-    changed = sorted(
-        {tuple(pair) for pair in opened["settings"]} - set(loop.foreign.holdings.values)
-    )
-    if changed and seconds < _DEAR:
+    changed = sorted({tuple(pair) for pair in opened["settings"]} - set(held.values))
+    if set(opened["holds"]) - set(held.contents) or (changed and seconds < _DEAR):
         return _checked(False, mark)
     doubt = changed and f"{changed[0][0]} was another then. If that matters, use a new folder"
     count = min(max(samples // 50, _CHECKED[0]), len(opened["decisions"]))
@@ -181,6 +178,5 @@ def check_again(trial: Trial, opened: dict[str, Any], samples: int, seconds: flo
     # One that does not even repeat itself, as a language model may not, keeps its episodes.
     del loop
     second = _first_decisions(trial, cast(PlainLoop, trial.player()), count)
-    return _checked(
-        any(a != b for a, b in zip(first, second, strict=False)), mark, doubt or _RANDOM
-    )
+    is_random = any(a != b for a, b in zip(first, second, strict=False))
+    return _checked(is_random, mark, doubt or _RANDOM)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -123,6 +124,9 @@ class Trial:
             yield self._job(check, sittings.check_again, *arguments, keep=False)
             if runner.read(check)[0]["same"]:
                 return
+            if stored:
+                again = "warning: %s is not as it was in the earlier run, so it plays again"
+                logging.getLogger("rs_gym").warning(again, self.spec)
         yield self._job(self.opening, sittings.open_trial, self, runner.id, keep=False)
 
     def _sitting(self, mark: str, start: int) -> str:
