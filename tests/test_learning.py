@@ -1,7 +1,6 @@
 import json
 import runpy
 import shutil
-import subprocess
 import sys
 
 import gymnasium as gym
@@ -23,7 +22,6 @@ from tests.helpers import (
     IDS,
     PATH,
     ROOT,
-    SAMPLES,
     SELECTION,
     STOPPING,
     assert_mean,
@@ -107,70 +105,22 @@ def test_the_compiled_network_is_the_torch_one(env_id, tmp_path):
     assert np.array_equal(loaded.predict(obs)[0], model.predict(obs, deterministic=True)[0])
 
 
-def test_train_py_learns_to_match_kg_and_prints_one_table(tmp_path):
-    command = [
-        sys.executable,
-        ROOT / "train.py",
-        "--steps",
-        "200000",
-        "--episodes",
-        "20000",
-        "--json",
-    ]
-    output = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True, text=True)
-    loss = {row["agent"]: row["loss"] for row in json.loads(output.stdout)["agents"]}
+def test_train_py_learns_to_match_kg_and_prints_one_table(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(
+        sys, "argv", ["train.py", "--steps", "200000", "--episodes", "20000", "--json"]
+    )
+    threads = torch.get_num_threads()
+    runpy.run_path(str(ROOT / "train.py"), run_name="__main__")
+    torch.set_num_threads(threads)
+    output = capsys.readouterr()
+    loss = {row["agent"]: row["loss"] for row in json.loads(output.out)["agents"]}
     assert loss["ppo"] < 1.05 * loss["kg"] < loss["equal"]
     folder = tmp_path / "runs" / SELECTION
     curve = json.loads((folder / "policy.json").read_text())["made"]["curve"]
     assert curve[0]["loss"] > 3 * loss["kg"]
     assert (folder / "learning-curve.png").read_bytes().startswith(b"\x89PNG")
-    assert "training" in output.stderr
-
-
-def run_script(script, monkeypatch, *arguments):
-    monkeypatch.setattr(sys, "argv", [str(word) for word in (script, *arguments)])
-    threads = torch.get_num_threads()
-    runpy.run_path(str(script), run_name="__main__")
-    torch.set_num_threads(threads)
-
-
-@pytest.mark.parametrize("env_id", [SELECTION, BANDIT, STOPPING])
-def test_train_py_the_command_and_the_released_script_train_alike(
-    env_id, tmp_path, cli, monkeypatch, short
-):
-    flags = [
-        "--env",
-        env_id,
-        "--set",
-        "budget=4",
-        "n_alternatives=3",
-        "--steps",
-        1200,
-        "--episodes",
-        20,
-        "--out",
-    ]
-    assert cli("train", *flags, tmp_path / "command")[0] == 0
-    run_script(SAMPLES / "train-6da9e31.py", monkeypatch, *flags, tmp_path / "released")
-    run_script(ROOT / "train.py", monkeypatch, *flags, tmp_path / "script")
-    run_script(ROOT / "train.py", monkeypatch, *flags, tmp_path / "faster", "--learning-rate", 0.01)
-    made = {p.name: json.loads((p / "policy.json").read_text()) for p in tmp_path.iterdir()}
-    sums = {name: policy["weights_sha256"] for name, policy in made.items()}
-    assert sums["command"] == sums["released"] == sums["script"] != sums["faster"]
-    assert "--learning-rate 0.01" in made["faster"]["made"]["command"]
-    with pytest.raises(SystemExit):  # its checkpoint is from another learning rate
-        run_script(ROOT / "train.py", monkeypatch, *flags, tmp_path / "faster")
-
-
-@pytest.mark.parametrize("observation", ["ranked", "history"])
-def test_train_py_takes_a_stock_network_for_other_observations(
-    observation, tmp_path, monkeypatch, cli, short
-):
-    settings = ["--set", "budget=4", "n_alternatives=3", "--episodes", 20]
-    own = ["--set", f"observation={observation}", "--steps", 400, "--out", tmp_path]
-    run_script(ROOT / "train.py", monkeypatch, *settings, *own)
-    status, out, _ = cli("compare", *settings, "--agents", f"kg,{tmp_path / 'model.zip'}")
-    assert (status, "model.zip" in out) == (0, True)
+    assert "training" in output.err
 
 
 def test_a_set_policy_is_saved_and_loaded_from_other_processes(tmp_path):

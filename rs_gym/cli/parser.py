@@ -65,7 +65,7 @@ def add_training_arguments(parser: Parser) -> Parser:
     parser.add_argument("--env", default="RankingSelection-v0", help="default %(default)s")
     parser.add_argument("--out", help="the policy's folder; default runs/ENV. Rerun to resume")
     parser.add_argument(
-        "--steps", type=int, help="default 0.4 or 1 million; to evolve, 200 million"
+        "--steps", type=int, help="default 0.4 to 1 million; to evolve, 200 million"
     )
     parser.add_argument("--method", default="ppo", choices=["ppo", "evolution"], help="default ppo")
     parser.add_argument("--across", action="store_true", help="evolve on a family of problems")

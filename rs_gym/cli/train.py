@@ -10,19 +10,20 @@ from typing import TYPE_CHECKING, Any
 
 import baselines
 from rs_gym import checks, storage
-from rs_gym.cli import plain_errors
-from rs_gym.cli.options import READING, episodes_from, print_results, task_from, tuning_episodes
+from rs_gym.cli import options, plain_errors
+from rs_gym.cli.options import READING, episodes_from, note, task_from, tuning_episodes
 from rs_gym.cli.parser import Parser, add_training_arguments
 from rs_gym.envs.task import Task
-from rs_gym.evaluation import evaluate
+from rs_gym.evaluation import Results, evaluate
 from rs_gym.evaluation.entrants import Given
 from rs_gym.evaluation.precision import MAX_EPISODES
 from rs_gym.evaluation.report import figures, style
 from rs_gym.experiments.agents import build_all, default_specs
-from rs_gym.learning.training import Run, train, validation_loss
+from rs_gym.learning.recipes import Recipe, earlier_recipe, recorded
+from rs_gym.learning.training import Run, recipe_in, train, validation_loss
 
 if TYPE_CHECKING:
-    from rs_gym.learning.ppo import Rollouts
+    from rs_gym.learning.ppo import Plan
 
 __all__ = [
     "draw_curve",
@@ -31,6 +32,7 @@ __all__ = [
     "parse_arguments",
     "plain_errors",
     "plan_rollouts",
+    "plan_training",
     "print_results",
     "run",
     "start_run",
@@ -50,9 +52,17 @@ def parse_arguments(description: str | None = None) -> Namespace:
     return make_parser(description).parse_args()
 
 
+def _warn(text: str) -> None:
+    print(f"warning: {text}", file=sys.stderr)  # which keeps the output of --json valid
+
+
+def _out(env_id: str, args: Namespace) -> Path:
+    return Path(args.out or Path("runs", env_id))
+
+
 def _folder(task: Task, args: Namespace) -> Path:
     checks.whole_number("episodes", episodes_from(args, task), 1, MAX_EPISODES)  # before the wait
-    return Path(args.out or Path("runs", task.id))
+    return _out(task.id, args)
 
 
 def _made(args: Namespace) -> dict[str, Any]:
@@ -71,38 +81,102 @@ def _command(program: list[str], task: Task, args: Namespace, *more: str) -> str
 
 
 def train_as_asked(task: Task, args: Namespace) -> tuple[Path, list[dict[str, float]]]:
-    """Train and save a policy; return its folder and its learning curve."""
+    """Train and save the set network; return its folder and its learning curve."""
+    if (observation := task.observer.name) != "belief":
+        note(
+            f"this trains the set network, which reads the belief, not observation={observation}; "
+            "train.py, with the method ppo, trains a network on that"
+        )
     out, command = _folder(task, args), _command(["rs-gym", "train"], task, args)
     return out, train(task, out, command=command, progress=True, **_made(args))
 
 
+def _own_flags(args: Namespace) -> dict[str, Any]:
+    """The flags that a script has added to those of `rs-gym train`."""
+    usual = vars(make_parser().parse_args([]))
+    return {name: value for name, value in vars(args).items() if name not in usual}
+
+
+def plan_training(task: Task, args: Namespace) -> Plan:
+    """PPO's defaults for the task and its observation, with any that the script's flags give.
+
+    The plan has the hyperparameters as `recipe`, all that `plan_rollouts` gives, `network()` and
+    `tune_stopping(model)`. It raises ValueError if the folder holds a run that cannot go on.
+    """
+    from rs_gym.learning.ppo import make_plan  # which loads torch
+
+    recipe = recipe_in(_folder(task, args), task, _own_flags(args))
+    if task.observer.name == "history" and recipe.network != "lstm":
+        _warn(
+            "observation=history needs a network with memory, and so the package sb3-contrib, "
+            "which is missing: pip install sb3-contrib. This run trains a network with no memory, "
+            "which will do badly."
+        )
+    return make_plan(task, recipe)
+
+
 def plan_rollouts(
     task: Task, n_envs: int | None = None, n_steps: int | None = None, batch_size: int | None = None
-) -> Rollouts:
+) -> Plan:
     """Has `n_envs`, `n_steps`, `batch_size` and `reward_unit` for the task, and `make_envs()`."""
-    from rs_gym.learning import ppo  # which loads torch
+    from rs_gym.learning.ppo import make_plan
 
-    return ppo.plan_rollouts(task, n_envs, n_steps, batch_size)
+    return make_plan(task, Recipe(n_envs=n_envs, n_steps=n_steps, batch_size=batch_size))
 
 
-def start_run(model: Any, task: Task, args: Namespace) -> Run:
-    """A run of an on-policy model, resumed if its folder has a checkpoint with the same flags.
+def start_run(model: Any, task: Task, args: Namespace, recipe: Recipe | None = None) -> Run:
+    """A run of an on-policy model, resumed if its folder has a checkpoint with the same settings.
 
+    Those are the flags, and the `recipe` of a plan from `plan_training`, if the model follows one.
     Iterating gives the share done before each update. It has `save()`, `agent`, `curve`, `folder`.
     """
     from rs_gym.learning.ppo import Resumable
 
-    usual = vars(make_parser().parse_args([]))
-    own = {name: value for name, value in vars(args).items() if name not in usual}
-    learner = Resumable(model, task, checks.whole_number("seed", args.seed, 0, 2**63))
+    own, seed = _own_flags(args), checks.whole_number("seed", args.seed, 0, 2**63)
+    learner = Resumable(model, seed, (recipe or earlier_recipe(task)).steps)
     command = _command(["python", Path(sys.argv[0]).name], task, args, *own)
-    return Run(learner, task, _folder(task, args), _made(args) | storage.plain(own), command, True)
+    hyperparameters = recorded(recipe) if recipe else {}
+    others = {name: value for name, value in own.items() if name not in hyperparameters}
+    made = _made(args) | storage.plain(others) | {"hyperparameters": hyperparameters}
+    return Run(learner, task, _folder(task, args), made, command, True)
 
 
 def usual_baselines(task: Task, args: Namespace) -> dict[str, Given]:
-    """The task's baselines by label, tuned where they have something to tune."""
+    """The task's baselines by label, tuned where they have something to tune, and `equal`."""
     tuning = tuning_episodes(episodes_from(args, task))
-    return build_all(default_specs(task), task, tuning, args.seed)
+    return build_all(list(dict.fromkeys([*default_specs(task), "equal"])), task, tuning, args.seed)
+
+
+def _remedies(results: Results, args: Namespace) -> str:
+    """What to try when a run has gone badly, the most promising first."""
+    remedies = ["more --steps", "another --seed"]
+    if (_out(results.about["env"], args) / "model.zip").exists():
+        remedies.insert(0, "the set network (--set observation=belief)")
+    elif args.method == "ppo" and results.metric:
+        remedies.insert(0, "--method evolution, which starts from an analytic rule")
+    return f"With another --out, try {'; or '.join(remedies)}."
+
+
+def print_results(results: Results, args: Namespace) -> None:
+    """Print the table, or with --json its JSON, and warn if the policy did worse than `equal`.
+
+    The policy is the agent named after the method, or else the first one.
+    """
+    options.print_results(results, args)
+    if "equal" not in results:
+        return
+    policy = args.method if args.method in results else next(iter(results))
+    if results.metric:
+        gap, measure = results.difference(policy, "equal", results.metric), "loss is higher"
+    else:
+        gap, measure = results.difference("equal", policy, "return"), "return is lower"
+    if gap.mean > 0:
+        doubt = "" if gap.significant else ", which may be chance"
+        sys.stdout.flush()  # so that the warning follows the table in a log of both
+        _warn(
+            f"the trained policy is worse than equal, which measures each alternative in turn: "
+            f"its {measure} by {gap}{doubt}. {_remedies(results, args)}"
+        )
 
 
 def draw_curve(

@@ -15,6 +15,8 @@ from rs_gym.storage import PathLike
 # its policy's module, gives it away.
 _MARKS = {
     "sb3_contrib.common.maskable.policies": "sb3_contrib.MaskablePPO",
+    "sb3_contrib.common.recurrent.policies": "sb3_contrib.RecurrentPPO",
+    "rs_gym.learning.memory_policy": "sb3_contrib.RecurrentPPO",
     "_last_lstm_states": "sb3_contrib.RecurrentPPO",
     "n_quantiles": "sb3_contrib.QRDQN",
     "cg_max_steps": "sb3_contrib.TRPO",

@@ -48,9 +48,9 @@ def shapes(hidden: int, guide: Guide | None = None) -> dict[str, tuple[int, ...]
 
 
 def initial_weights(
-    task: Task, hidden: int, rng: np.random.Generator, imitate: bool, guide: Guide | None = None
+    task: Task, hidden: int, rng: np.random.Generator, imitate: float, guide: Guide | None = None
 ) -> Weights:
-    """A policy with no preferences; or, to `imitate`, the task's analytic index."""
+    """A policy that gives the task's analytic index the weight `imitate`: at 0, no preferences."""
     weights = {name: np.zeros(shape) for name, shape in shapes(hidden, guide).items()}
     for name in ("first", "second", "context"):
         weights[name] = rng.normal(size=weights[name].shape) / math.sqrt(weights[name].shape[1])

@@ -15,46 +15,88 @@ from rs_gym.envs.engine import Engine, episode_bytes
 from rs_gym.envs.task import Task
 from rs_gym.learning.guides import Guide
 from rs_gym.learning.network import Weights
+from rs_gym.learning.recipes import Recipe, default_recipe
 from rs_gym.learning.saved import write_policy
 from rs_gym.learning.set_policy import SetPolicy
+from rs_gym.learning.training import validation_loss
 from rs_gym.learning.vec_env import BatchedVecEnv
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, seed_apart
 
-_ROLLOUT = 25_600
+_ROLLOUT = 25_600  # the most steps in one, unless its sizes are given
+_STOP_SHIFTS = (1, 2, 3, 5, 8)  # of the logit of stopping, tried in each direction
 
 
-class Rollouts(NamedTuple):
-    """How a task's experience is gathered. Rewards are divided by `reward_unit`."""
+class Plan(NamedTuple):
+    """A recipe made ready for a task. Rewards are divided by `reward_unit`."""
 
-    task: Task
+    task: Task  # with the rewards that are easiest to learn from
     reward_unit: float
     n_envs: int
     n_steps: int
     batch_size: int
+    recipe: Recipe
 
     def make_envs(self) -> BatchedVecEnv:
-        return BatchedVecEnv(self.task, self.n_envs, reward_unit=self.reward_unit)
+        return BatchedVecEnv(self.task, self.n_envs, None, self.reward_unit, self.recipe.compress)
+
+    def network(self) -> tuple[type[Any], Any, dict[str, Any]]:
+        """The class of PPO that trains the recipe's network, that network, and its options."""
+        recipe = self.recipe
+        if recipe.network == "set":
+            options = {"reward_unit": self.reward_unit, "imitate": recipe.imitate}
+            return sb3.PPO, SetPolicy, {"hidden": recipe.hidden} | options
+        units = 2 * recipe.hidden  # it has all the alternatives to deal with at once
+        if recipe.network == "mlp":
+            return sb3.PPO, "MlpPolicy", {"net_arch": [units] * 2, "activation_fn": torch.nn.ReLU}
+        from sb3_contrib import RecurrentPPO
+
+        from rs_gym.learning.memory_policy import MemoryPolicy, scales_of
+
+        scales = {"features_extractor_kwargs": scales_of(self.task)}
+        return RecurrentPPO, MemoryPolicy, {"lstm_hidden_size": units, "net_arch": []} | scales
+
+    def tune_stopping(self, model: OnPolicyAlgorithm) -> None:
+        """Shift a stock network's logit of stopping to where its held-out loss is least.
+
+        Its short horizon undervalues going on, and its chance of going on is split among the
+        alternatives, so its likeliest action is often to stop too soon.
+        """
+        head = getattr(model.policy, "action_net", None)  # the set network has none
+        if head is None or not self.task.can_stop:
+            return
+        trained = float(head.bias.data[-1])
+        losses = {0: validation_loss(self.task, model, effort=3).mean}
+        for direction in (-1, 1):
+            for shift in (direction * size for size in _STOP_SHIFTS):
+                head.bias.data[-1] = trained + shift
+                losses[shift] = validation_loss(self.task, model, effort=3).mean
+                # A tie goes on: a policy that never stops may need a large shift to change.
+                if losses[shift] > min(losses.values()):
+                    break
+        head.bias.data[-1] = trained + min(losses, key=losses.__getitem__)
 
 
-def plan_rollouts(
-    task: Task, n_envs: int | None = None, n_steps: int | None = None, batch_size: int | None = None
-) -> Rollouts:
-    """The task with the rewards that are easiest to learn from, and sizes for any left as None."""
-    task = type(task)(**task.for_training() | task.given)
+def make_plan(task: Task, recipe: Recipe) -> Plan:
+    """Choose the rewards, their unit, and any sizes that the recipe leaves as None."""
+    reward = {"reward": recipe.reward} if recipe.reward else {}
+    task = type(task)(**task.for_training() | reward | task.given)
     first = Engine(task, episode_keys(seed_apart("scale", 0), 0, 16)).obs
-    unit = float(task.headroom(first).mean()) or 1.0
+    unit = (float(task.headroom(first).mean()) or 1.0) / recipe.reward_scale
+    n_envs, n_steps, batch_size = recipe.n_envs, recipe.n_steps, recipe.batch_size
     if n_steps is None:
         whole = min(task.budget - task.m * task.problem.initial_samples, 3200)
         n_steps = 50 if task.can_stop or task.ends_at_random else whole
     n_steps = checks.whole_number("n_steps", n_steps, 1)
     if n_envs is None:
-        n_envs = max(int(np.clip(2**28 // episode_bytes(task), 256, _ROLLOUT)) // n_steps, 2)
+        fitting = max(2**28 // episode_bytes(task), 256)
+        n_envs = max(min(fitting, recipe.rollout, _ROLLOUT) // n_steps, 2)
     rollout = checks.whole_number("n_envs", n_envs, 1) * n_steps
     if batch_size is None:
-        least = min(max(12_800 // max(task.m, 10), 64), rollout)
+        least = min(max(10 * recipe.batch // max(task.m, 10), 64), rollout)
         batch_size = next(size for size in range(least, rollout + 1) if rollout % size == 0)
-    return Rollouts(task, unit, n_envs, n_steps, checks.whole_number("batch_size", batch_size, 2))
+    batch_size = checks.whole_number("batch_size", batch_size, 2)
+    return Plan(task, unit, n_envs, n_steps, batch_size, recipe)
 
 
 class Resumable:
@@ -62,9 +104,8 @@ class Resumable:
 
     guide: Guide | None = None
 
-    def __init__(self, model: OnPolicyAlgorithm, task: Task, seed: int) -> None:
-        self.model, self.seed = model, seed
-        self.default_steps = 1_000_000 if task.can_stop or task.online else 400_000
+    def __init__(self, model: OnPolicyAlgorithm, seed: int, default_steps: int) -> None:
+        self.model, self.seed, self.default_steps = model, seed, default_steps
         self.steps_per_update = model.n_envs * model.n_steps
         if not (model.verbose or model.tensorboard_log):
             model.set_logger(Logger(None, []))  # or each `learn` makes a folder for its logs
@@ -93,37 +134,36 @@ class Resumable:
                 _, index, name = key.split("/")
                 adam["state"].setdefault(int(index), {})[name] = value
         policy.optimizer.load_state_dict(adam)
+        # A saved model's last observations tell `evaluate` which kind it reads. A run that had
+        # already ended would be saved with none.
+        self.model._last_obs = self.model.get_env().reset()  # type: ignore[union-attr, assignment]
 
 
 class Ppo(Resumable):
-    """PPO with the set network. `policy` and `options` go to Stable-Baselines3."""
+    """PPO by a recipe, which is the task's default if None. `options` go to the network."""
 
-    def __init__(self, task: Task, seed: int, policy: Any = SetPolicy, **options: Any) -> None:
-        plan = plan_rollouts(task)
-        self._rate, gae_lambda, self._ent_coef = 1e-3, 0.5, (0.0, -0.1)  # train.py says why
-        if task.online:
-            self._rate, gae_lambda, self._ent_coef = 1e-3, 0.9, (0.01, 0.01)
-        if task.can_stop:
-            self._rate, gae_lambda, self._ent_coef = 2e-3, 0.95, (0.0, -0.05)
-        if policy is SetPolicy:
-            options = {"reward_unit": plan.reward_unit, "imitate": task.can_stop} | options
-        model = sb3.PPO(
-            policy,
+    def __init__(self, task: Task, seed: int, recipe: Recipe | None = None, **options: Any) -> None:
+        self.recipe = recipe = recipe or default_recipe(task)
+        plan = make_plan(task, recipe)
+        algorithm, network, usual_options = plan.network()
+        model = algorithm(
+            network,
             plan.make_envs(),
-            policy_kwargs=options,
+            policy_kwargs=usual_options | options,
             n_steps=plan.n_steps,
             batch_size=plan.batch_size,
-            n_epochs=2,
-            gamma=1.0,
-            gae_lambda=gae_lambda,
+            n_epochs=recipe.epochs,
+            gamma=recipe.gamma,
+            gae_lambda=recipe.gae_lambda,
+            clip_range=recipe.clip_range,
             seed=seed % 2**32,
             device="cpu",
         )
-        super().__init__(model, task, seed)
+        super().__init__(model, seed, recipe.steps)
 
     def update(self, progress: float) -> None:
-        self.model.lr_schedule = ConstantSchedule(self._rate * (1 - progress))
-        first, last = self._ent_coef
+        self.model.lr_schedule = ConstantSchedule(self.recipe.learning_rate * (1 - progress))
+        first, last = self.recipe.ent_coef
         self.model.ent_coef = first + (last - first) * progress
         threads = torch.get_num_threads()
         torch.set_num_threads(1)  # the matrices are small: more threads only wait for each other

@@ -15,8 +15,10 @@ from rs_gym.envs.task import task_of
 from rs_gym.learning import features as columns
 from rs_gym.learning.network import Weights, initial_weights
 from rs_gym.learning.torch_network import forward
+from rs_gym.numerics.jit import Array
 
 _SHARPNESS = 4.0  # logits move this much faster than weights, so that a short run gets decisive
+_MOST_REMEMBERED = 2**18  # observations, which is some ten rollouts
 _NEEDS_BELIEF = (
     'SetPolicy needs observation="belief" as the environment gives it, and scales its own inputs: '
     "use no wrapper on observations, and VecNormalize only with norm_obs=False"
@@ -30,7 +32,8 @@ class SetPolicy(ActorCriticPolicy):
         env: the environment, read for its public settings; by default the model's.
         hidden: units per layer.
         indices: whether the inputs include analytic indices such as the KG* factor.
-        imitate: whether to start from an analytic index such as KG*, not from no preference.
+        imitate: whether to start from an analytic index such as KG*, not from no preference. A
+            number between 0 and 1 follows the index more loosely, and so explores more.
         reward_unit: what the rewards that the critic is trained on have been divided by.
     """
 
@@ -40,7 +43,7 @@ class SetPolicy(ActorCriticPolicy):
         env: Any = None,
         hidden: int = 32,
         indices: bool = True,
-        imitate: bool = False,
+        imitate: float = False,
         reward_unit: float = 1.0,
         **kwargs: Any,
     ) -> None:
@@ -55,6 +58,7 @@ class SetPolicy(ActorCriticPolicy):
             raise ValueError(_NEEDS_BELIEF)
         self.hidden, self.reward_unit = hidden, reward_unit
         self.indices, self.imitate = indices, imitate
+        self._headrooms: dict[int, float] = {}  # by the hash of an observation
         super().__init__(*args, **kwargs)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
@@ -87,11 +91,21 @@ class SetPolicy(ActorCriticPolicy):
         logits, pooled = forward(x, self.actor, self.task.can_stop)
         return _SHARPNESS * logits.T, pooled.T
 
+    def _headroom(self, rows: Array) -> list[float]:
+        """The task's, remembered: every epoch asks again, and some beliefs take long to answer."""
+        if len(self._headrooms) > _MOST_REMEMBERED:
+            self._headrooms.clear()
+        keys = [hash(row.tobytes()) for row in rows]
+        if new := {key: k for k, key in enumerate(keys) if key not in self._headrooms}:
+            found = self.task.headroom(rows[list(new.values())])
+            self._headrooms.update(zip(new, found.tolist(), strict=True))
+        return [self._headrooms[key] for key in keys]
+
     def _value(self, obs: Any, pooled: Tensor) -> Tensor:
         """What is left to gain is a share of the posterior's expected opportunity cost."""
         rows = _as_array(obs)
         known = np.zeros((len(rows), 2))
-        known[:, 0] = self.task.headroom(rows)
+        known[:, 0] = self._headroom(rows)
         if self.task.reward == "raw":
             known[:, 1] = self.task.potential(rows)
         headroom, potential = torch.as_tensor(known / self.reward_unit).to(pooled).T

@@ -17,6 +17,7 @@ from rs_gym.evaluation.work import progress_bar
 from rs_gym.learning.evolution import Evolution
 from rs_gym.learning.guides import Guide
 from rs_gym.learning.network import Network, Weights
+from rs_gym.learning.recipes import Recipe, default_recipe, earlier_recipe, recorded, with_flags
 from rs_gym.learning.saved import write_policy
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import seed_apart
@@ -24,6 +25,7 @@ from rs_gym.numerics.random import seed_apart
 FORMAT, VERSION = "rs-gym checkpoint", 2
 METHODS = ("ppo", "evolution")
 INTERVALS = 10
+_CHECKPOINT = "checkpoint.npz"
 _KEPT = "kept/"
 
 
@@ -52,14 +54,53 @@ class Trainer(Learner, Protocol):
         """Improve the policy once; `progress` runs from 0 towards 1."""
 
 
-def validation_loss(task: Task, agent: Given) -> Estimate:
-    """The loss as tables show it, on episodes kept for this; without a truth, minus the return."""
+def validation_loss(task: Task, agent: Given, effort: int = 1) -> Estimate:
+    """The loss as tables show it, on episodes kept for this; without a truth, minus the return.
+
+    `effort` multiplies the number of episodes.
+    """
     per_step = 1 if task.values.effort == 1 and not task.problem.source.is_real else 10
-    episodes = min(max(2_000_000 // (task.m * task.budget * per_step), 100), 4000)
+    episodes = effort * min(max(2_000_000 // (task.m * task.budget * per_step), 100), 4000)
     raw, seed = task.with_settings(reward="raw"), seed_apart("curve", 0)
     results = evaluate(raw, agent, episodes, seed, progress=False)
     metrics = results["agent"]
     return estimate(metrics[results.metric] if results.metric else -metrics["return"])
+
+
+def recipe_in(folder: storage.PathLike, task: Task, flags: dict[str, Any]) -> Recipe:
+    """PPO's hyperparameters for a run in `folder`: the defaults, with any that `flags` give.
+
+    A run that was begun with the earlier defaults keeps them to its end.
+    """
+    recipe, checkpoint = with_flags(default_recipe(task), flags), Path(folder, _CHECKPOINT)
+    if not checkpoint.exists():
+        return recipe
+    header, _ = storage.read_arrays(checkpoint, FORMAT, VERSION)
+    with storage.reading(checkpoint, FORMAT):
+        begun = dict(header["run"])
+    as_earlier = with_flags(earlier_recipe(task), flags)
+    if begun.get("method") != "ppo" or "hyperparameters" in begun:
+        # `Run` refuses the folder if anything differs.
+        kept = recipe.network == "set" and begun.get("hyperparameters") == recorded(as_earlier)
+        return as_earlier if kept else recipe
+    # The releases that recorded no hyperparameters recorded the flags that changed them.
+    if recipe.network != "set":
+        raise _other_run(folder, ["it was begun with an earlier release's network"])
+    if changes := _changes(recorded(with_flags(earlier_recipe(task), begun)), recorded(as_earlier)):
+        raise _other_run(folder, changes)
+    return as_earlier
+
+
+def _changes(earlier: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    return [
+        f"{name} was {earlier[name]}" for name in now if earlier.get(name, now[name]) != now[name]
+    ]
+
+
+def _other_run(folder: storage.PathLike, changes: list[str]) -> ValueError:
+    return ValueError(
+        f"{folder} holds a run with other settings ({', '.join(changes)}); choose another folder"
+    )
 
 
 class Run:
@@ -84,7 +125,7 @@ class Run:
         self._weights: Weights = {}
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"{folder} is a file, and the policy needs a folder")
-        self.made, self._checkpoint = dict(made), self.folder / "checkpoint.npz"
+        self.made, self._checkpoint = dict(made), self.folder / _CHECKPOINT
         self._about = {"env": task.id, "settings": recorded_settings(task)}
         if self._checkpoint.exists():
             self._resume()
@@ -105,10 +146,11 @@ class Run:
                 self.curve = list(header["curve"])
                 self._weights = {name: state[_KEPT + name] for name in self.learner.weights()}
                 return
-        was = ", ".join(f"{key} was {earlier[key]}" for key in changed)
-        raise ValueError(
-            f"{self.folder} holds a run with other settings ({was}); choose another folder"
-        )
+        was = [f"{key} was {earlier[key]}" for key in changed if key != "hyperparameters"]
+        if not was:
+            recipes = earlier["hyperparameters"], self.made["hyperparameters"]
+            was = _changes(*recipes) if all(recipes) else ["it was begun by another script"]
+        raise _other_run(self.folder, was)
 
     @property
     def agent(self) -> Agent:
@@ -146,18 +188,11 @@ class Run:
             made = self.made | {"command": self.command, "curve": self.curve}
             write_policy(self.folder, self.task, self._weights, made, self.learner.guide)
         else:
+            # From a saved seed, `evaluate` would suspect that the model has seen its episodes.
+            # On our own batched environment it never has.
+            model = self.learner.model
             with storage.replacing(self.folder / "model.zip") as file:
-                self.learner.model.save(file)
-
-
-def _trainer(task: Task, method: str, seed: int, across: bool) -> Trainer:
-    if checks.one_of("method", method, METHODS) == "evolution":
-        return Evolution(task, seed, across)
-    if across:
-        raise ValueError("across needs the method evolution; for ppo, draw settings at random")
-    from rs_gym.learning.ppo import Ppo
-
-    return Ppo(task.with_settings(observation=None), seed)
+                model.save(file, exclude=["seed"] if hasattr(model.env, "play_seed") else [])
 
 
 def train(
@@ -175,10 +210,21 @@ def train(
 
     Called again with the same arguments, it resumes from the last tenth of the run that ended.
     With `across`, it trains on a wide family of problems besides. `command` is recorded.
+    The set network reads the belief, whatever the environment's `observation` is.
     """
     task, seed = one_task(env), checks.whole_number("seed", seed, 0, 2**63)
-    trainer = _trainer(task, method, seed, across)
-    made = {"method": method, "across": across, "steps": steps, "seed": seed}
+    made: dict[str, Any] = {"method": method, "across": across, "steps": steps, "seed": seed}
+    trainer: Trainer
+    if checks.one_of("method", method, METHODS) == "evolution":
+        trainer = Evolution(task, seed, across)
+    elif across:
+        raise ValueError("across needs the method evolution; for ppo, draw settings at random")
+    else:
+        from rs_gym.learning.ppo import Ppo
+
+        on_belief = task.with_settings(observation=None)
+        recipe = recipe_in(out, on_belief, {})
+        trainer, made["hyperparameters"] = Ppo(on_belief, seed, recipe), recorded(recipe)
     run = Run(trainer, task, out, made, command, progress)
     for share in run:
         trainer.update(share)

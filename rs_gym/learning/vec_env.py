@@ -17,12 +17,22 @@ from rs_gym.numerics.random import seed_apart
 
 
 class BatchedVecEnv(VecEnv):
-    """Resets within the step, and reports each episode as a `Monitor` would."""
+    """Resets within the step, and reports each episode as a `Monitor` would.
+
+    Rewards are divided by `reward_unit`. With `compress` their inverse hyperbolic sine is then
+    taken, which leaves small ones as they are and makes large ones grow as a logarithm.
+    """
 
     def __init__(
-        self, task: Task, n_envs: int, render_mode: str | None = None, reward_unit: float = 1.0
+        self,
+        task: Task,
+        n_envs: int,
+        render_mode: str | None = None,
+        reward_unit: float = 1.0,
+        compress: bool = False,
     ) -> None:
         self.task, self.render_mode, self._unit = task, check_mode(render_mode), reward_unit
+        self._compress = compress
         self._slots = Slots(task, n_envs)
         self._engine: Engine | None = None
         self._episode: Any = None
@@ -84,7 +94,8 @@ class BatchedVecEnv(VecEnv):
                 }
             self._returns[rows], self._lengths[rows] = 0.0, 0
             engine.restart(rows, self._slots.take(rows))
-        return self.task.observer.show(engine), reward / self._unit, done, infos
+        scaled = np.arcsinh(reward / self._unit) if self._compress else reward / self._unit
+        return self.task.observer.show(engine), scaled, done, infos
 
     def get_images(self) -> Sequence[Array | None]:
         return [render(self.task, obs, "rgb_array") for obs in self._started().obs]

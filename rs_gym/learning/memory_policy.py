@@ -1,0 +1,71 @@
+"""A network with memory, for observation="history". It needs sb3-contrib."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from torch import Tensor, nn
+
+from rs_gym.envs.engine import Engine
+from rs_gym.envs.task import Task
+from rs_gym.numerics.random import episode_keys, seed_apart
+
+_EMPHASIS = 3.0  # on the last step, so that the LSTM's small first weights respond to it
+
+
+class ScaledHistory(BaseFeaturesExtractor):
+    """Puts a history in units near 1, and its sample in a place of the measured alternative's own.
+
+    A cell of the LSTM can then keep an alternative's total by adding up one input.
+    """
+
+    def __init__(self, space: spaces.Box, n_alternatives: int, centre: float, unit: float) -> None:
+        super().__init__(space, space.shape[0] + n_alternatives - 1)
+        self.n_alternatives, self.centre, self.unit = n_alternatives, centre, unit
+        self.budget = float(space.high[-1])
+
+    def forward(self, obs: Tensor) -> Tensor:
+        measured = _EMPHASIS * obs[:, : self.n_alternatives]
+        samples = (obs[:, self.n_alternatives : -1] - self.centre) / self.unit
+        last_sample, initial_samples = samples[:, :1], samples[:, 1:]
+        budget_left = 2 * obs[:, -1:] / self.budget - 1
+        return torch.cat([measured, measured * last_sample, initial_samples, budget_left], dim=1)
+
+
+def scales_of(task: Task) -> dict[str, Any]:
+    """The arguments of a `ScaledHistory`: where the task's samples lie, and how far they spread."""
+    first, belief = Engine(task, episode_keys(seed_apart("scale", 0), 0, 64)).obs, task.belief
+    mean = belief.mean(first)
+    variance = mean.var() + np.mean(belief.sd(first) ** 2 + belief.noise(first) ** 2)
+    unit = float(np.sqrt(variance)) or 1.0
+    return {"n_alternatives": task.m, "centre": float(mean.mean()), "unit": unit}
+
+
+class MemoryPolicy(RecurrentActorCriticPolicy):
+    """sb3-contrib's MlpLstmPolicy on a `ScaledHistory`, with one LSTM for actor and critic."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        own = {
+            "features_extractor_class": ScaledHistory,
+            "shared_lstm": True,
+            "enable_critic_lstm": False,
+        }
+        options: Any = own | kwargs
+        super().__init__(*args, **options)
+
+    @staticmethod
+    def _process_sequence(
+        features: Tensor, lstm_states: tuple[Tensor, Tensor], episode_starts: Tensor, lstm: nn.LSTM
+    ) -> tuple[Tensor, Tensor]:
+        """The same result as sb3-contrib's, which loops in Python if any episode starts.
+
+        Its sequences are cut where episodes start, so clearing the memory first avoids that loop.
+        """
+        starts = episode_starts.reshape(lstm_states[0].shape[1], -1).clone()
+        kept = (1.0 - starts[:, 0]).view(1, -1, 1)
+        starts[:, 0] = 0.0
+        cleared = kept * lstm_states[0], kept * lstm_states[1]
+        return RecurrentActorCriticPolicy._process_sequence(features, cleared, starts, lstm)

@@ -1,0 +1,109 @@
+"""PPO's default hyperparameters for each task and observation, which train.py and `train` share."""
+
+import importlib.util
+from typing import Any, NamedTuple
+
+from rs_gym import storage
+from rs_gym.envs.task import Task
+
+
+class Recipe(NamedTuple):
+    """The hyperparameters of one run. The values here are those of the set network on selection."""
+
+    network: str = "set"  # or "mlp", or "lstm"
+    steps: int = 400_000
+    learning_rate: float = 1e-3  # at first, then falling to 0
+    # PPO improves the policy that samples its actions, but the one in use takes the likeliest.
+    # A growing penalty on entropy makes the two the same.
+    ent_coef: tuple[float, float] = (0.0, -0.1)  # at first, and at last
+    gamma: float = 1.0  # any discount of the task's is already in its rewards
+    gae_lambda: float = 0.5
+    clip_range: float = 0.2
+    epochs: int = 2
+    hidden: int = 32
+    imitate: float = 0.0  # the first weight of an analytic index in the set network's logits
+    reward: str | None = None  # if the user sets none; None leaves the choice to the task
+    reward_scale: float = 1.0  # what all that there is to gain in an episode is scaled to
+    compress: bool = False  # whether scaled rewards above 1 then count by their logarithm
+    rollout: int = 25_600  # steps in a rollout, where the problem's size allows
+    batch: int = 1280  # steps in a batch, up to 10 alternatives; fewer with more
+    # These three follow from `rollout` and `batch`, unless they are given.
+    n_envs: int | None = None
+    n_steps: int | None = None
+    batch_size: int | None = None
+
+
+# On the bandit a reward says less of each action, so credit must reach further.
+_BANDIT = Recipe(steps=1_000_000, gae_lambda=0.9, ent_coef=(0.01, 0.01))
+
+# A policy with no preferences stops too soon to learn, so this one starts from KG*. It follows
+# KG* loosely: a close copy never tries the other actions, and keeps KG*'s mistakes.
+_STOPPING = Recipe(
+    learning_rate=4e-3,
+    ent_coef=(0.01, -0.02),
+    gae_lambda=0.8,
+    imitate=0.25,
+    rollout=12_800,
+    batch=640,
+)
+
+# A stock critic cannot tell how much is at stake, and its errors drown the small rewards late in
+# an episode. The expected reward pays for information at once, so a short horizon loses little.
+_STOCK = Recipe(
+    network="mlp",
+    steps=500_000,
+    learning_rate=4e-3,
+    ent_coef=(0.01, 0.0),
+    gamma=0.5,
+    gae_lambda=0.9,
+    epochs=4,
+    reward="expected",
+    reward_scale=10.0,
+    rollout=12_800,
+)
+_MEMORY = _STOCK._replace(
+    network="lstm", learning_rate=8e-3, ent_coef=(0.03, 0.0), rollout=6400, batch=800
+)
+
+# Checkpoints that record no hyperparameters were begun on stopping with these.
+_EARLIER_STOPPING = Recipe(
+    steps=1_000_000, learning_rate=2e-3, ent_coef=(0.0, -0.05), gae_lambda=0.95, imitate=1.0
+)
+
+
+def default_recipe(task: Task) -> Recipe:
+    """What works on the task with no tuning. Without sb3-contrib there is no "lstm"."""
+    if task.observer.name == "belief":
+        return _STOPPING if task.can_stop else _BANDIT if task.online else Recipe()
+    remembers = task.observer.name == "history" and importlib.util.find_spec("sb3_contrib")
+    recipe, reward = _MEMORY if remembers else _STOCK, task.given.get("reward", "expected")
+    if reward == "raw":  # which pays for information only later
+        return recipe._replace(gamma=1.0, gae_lambda=0.95)
+    if task.online:
+        return recipe
+    if task.can_stop or task.values.kg_vanishes:
+        # Several samples may pay where one does not, so the horizon must be longer. An LSTM
+        # learns too little from so noisy a return.
+        steps = 1_200_000 if task.can_stop else recipe.steps
+        return recipe if remembers else recipe._replace(gamma=0.9, steps=steps)
+    # Only the order of a state's expected rewards matters here, and their size falls by orders of
+    # magnitude as the best becomes clear. Compressed, the late ones still teach.
+    return recipe._replace(reward_scale=3000.0, compress=True) if reward == "expected" else recipe
+
+
+def earlier_recipe(task: Task) -> Recipe:
+    """The defaults of scripts and checkpoints that name no recipe."""
+    return _EARLIER_STOPPING if task.can_stop else _BANDIT if task.online else Recipe()
+
+
+def with_flags(recipe: Recipe, flags: dict[str, Any]) -> Recipe:
+    """`recipe` with those of the flags that name a hyperparameter and have a value."""
+    given = {name: flags[name] for name in Recipe._fields if flags.get(name) is not None}
+    return recipe._replace(**given)
+
+
+def recorded(recipe: Recipe) -> dict[str, Any]:
+    """The recipe as a checkpoint holds it. The steps are recorded apart, for any method."""
+    values: dict[str, Any] = storage.plain(recipe._asdict())
+    del values["steps"]
+    return values
