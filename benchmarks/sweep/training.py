@@ -3,11 +3,13 @@
 The promise has three parts:
 
 - The run ends in its table, in which every loss is finite.
-- On the belief or on "ranked", the policy's loss is not surely more than 2% above `equal`'s.
-  The margin is for problems on which measuring in turn is the best that there is.
-- On any observation, a policy that is worse than `equal` comes with a warning, and no other does.
+- A policy that is worse than `equal` comes with a warning, and no other does.
+- On the belief or on "ranked", with the truth drawn from a prior, the policy's loss is not surely
+  more than 2% above `equal`'s. The margin is for problems on which `equal` is the best there is.
 
-So on "history" a case may hold by its warning alone, and its result then says "only by warning".
+So a case may hold by its warning alone, and its result then says "only by warning". That is allowed
+on "history", where the network must learn inference too, and on a table, where `equal` can beat
+every rule that trusts a belief.
 A case's badness is its loss over the best baseline's, less 1.
 """
 
@@ -118,7 +120,7 @@ def judge(case: str, table: dict[str, Any], errors: str) -> Finding:
     difference, half_width = map(float, re.findall(r"higher by (\S+) ± ([\d.e+-]*\d)", errors)[0])
     if difference - half_width <= MARGIN * equal[metric]:
         return Finding(case, f"{result}, which is within the margin", True, gap)
-    if table["settings"]["observation"] == "history":
+    if table["settings"]["observation"] == "history" or "data" in table["settings"]:
         return Finding(case, f"{result}; holds only by warning", True, gap)
     return Finding(case, f"{result}, which is surely worse", False, gap)
 

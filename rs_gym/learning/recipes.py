@@ -74,7 +74,13 @@ _EARLIER_STOPPING = Recipe(
 def default_recipe(task: Task) -> Recipe:
     """What works on the task with no tuning. Without sb3-contrib there is no "lstm"."""
     if task.observer.name == "belief":
-        return _STOPPING if task.can_stop else _BANDIT if task.online else Recipe()
+        if task.online:
+            return _BANDIT
+        recipe = _STOPPING if task.can_stop else Recipe()
+        # Where the belief is not calibrated, as on a table, the task offers the shaped reward.
+        # That pays for a high posterior mean, right or wrong, and is too noisy to learn from.
+        misleading = task.objective == "value" and not task.problem.calibrated
+        return recipe._replace(reward="expected") if misleading else recipe
     remembers = task.observer.name == "history" and importlib.util.find_spec("sb3_contrib")
     recipe, reward = _MEMORY if remembers else _STOCK, task.given.get("reward", "expected")
     if reward == "raw":  # which pays for information only later
