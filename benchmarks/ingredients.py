@@ -38,10 +38,10 @@ def set_network(seed: int = 0, reward: str = "expected", **options: Any) -> Netw
     return Network(task, trained(Ppo(task, seed, **options)).weights())
 
 
-def stock_network(observation: str, seed: int = 0, **changes: Any) -> Any:
-    """MlpPolicy on the observation, by the recipe for "ranked" with any `changes`."""
+def stock_network(observation: str, seed: int = 0) -> Any:
+    """MlpPolicy on the observation, by the recipe for "ranked"."""
     task = task_of(gym.make(SELECTION, observation=observation))
-    recipe = default_recipe(task.with_settings(observation="ranked"))._replace(**changes)
+    recipe = default_recipe(task.with_settings(observation="ranked"))
     return trained(Ppo(task, seed, recipe)).model
 
 
@@ -52,7 +52,6 @@ RUNS: dict[str, Callable[[], Any]] = {
     "raw reward": partial(set_network, reward="raw"),
     "no analytic indices as inputs": partial(set_network, indices=False),
     **{f"MlpPolicy, ranked, seed {s}": partial(stock_network, "ranked", s) for s in range(10, 13)},
-    "MlpPolicy, ranked, gamma 1": partial(stock_network, "ranked", gamma=1.0),
     "MlpPolicy, the belief": partial(stock_network, "belief"),
 }
 

@@ -37,10 +37,11 @@ class Recipe(NamedTuple):
 _BANDIT = Recipe(steps=1_000_000, gae_lambda=0.9, ent_coef=(0.01, 0.01))
 
 # A policy with no preferences stops too soon to learn, so this one starts from KG*. It follows
-# KG* loosely: a close copy never tries the other actions, and keeps KG*'s mistakes.
+# KG* loosely, with a bonus for entropy at first: a close copy never tries the other actions, and
+# keeps KG*'s mistakes.
 _STOPPING = Recipe(
     learning_rate=4e-3,
-    ent_coef=(0.01, -0.02),
+    ent_coef=(0.1, -0.03),
     gae_lambda=0.8,
     imitate=0.25,
     rollout=12_800,
@@ -60,6 +61,16 @@ _STOCK = Recipe(
     reward="expected",
     reward_scale=10.0,
     rollout=12_800,
+)
+# When to stop turns on rewards near the cost. The far larger first ones are compressed, lest they
+# take all of the network's attention.
+_STOCK_STOPPING = _STOCK._replace(
+    steps=1_200_000,
+    ent_coef=(0.03, 0.0),
+    gamma=0.9,
+    gae_lambda=0.7,
+    reward_scale=150.0,
+    compress=True,
 )
 _MEMORY = _STOCK._replace(
     network="lstm", learning_rate=8e-3, ent_coef=(0.03, 0.0), rollout=6400, batch=800
@@ -90,8 +101,13 @@ def default_recipe(task: Task) -> Recipe:
     if task.can_stop or task.values.kg_vanishes:
         # Several samples may pay where one does not, so the horizon must be longer. An LSTM
         # learns too little from so noisy a return.
-        steps = 1_200_000 if task.can_stop else recipe.steps
-        return recipe if remembers else recipe._replace(gamma=0.9, steps=steps)
+        if remembers:
+            return recipe
+        return (
+            _STOCK_STOPPING
+            if task.can_stop and reward == "expected"
+            else recipe._replace(gamma=0.9)
+        )
     # Only the order of a state's expected rewards matters here, and their size falls by orders of
     # magnitude as the best becomes clear. Compressed, the late ones still teach.
     return recipe._replace(reward_scale=3000.0, compress=True) if reward == "expected" else recipe
