@@ -37,16 +37,18 @@ class Recipe(NamedTuple):
 _BANDIT = Recipe(steps=1_000_000, gae_lambda=0.9, ent_coef=(0.01, 0.01))
 
 # A policy with no preferences stops too soon to learn, so this one starts from KG*. It follows
-# KG* loosely, with a bonus for entropy at first: a close copy never tries the other actions, and
-# keeps KG*'s mistakes.
+# KG* loosely: a close copy never tries the other actions, and keeps KG*'s mistakes.
 _STOPPING = Recipe(
     learning_rate=4e-3,
-    ent_coef=(0.1, -0.03),
+    ent_coef=(0.01, -0.02),
     gae_lambda=0.8,
     imitate=0.25,
     rollout=12_800,
     batch=640,
 )
+# With yes/no samples KG* is a local optimum, which takes more exploring to leave. With normal
+# samples, so much of it ruins the policy.
+_YES_NO_STOPPING = _STOPPING._replace(ent_coef=(0.1, -0.03))
 
 # A stock critic cannot tell how much is at stake, and its errors drown the small rewards late in
 # an episode. The expected reward pays for information at once, so a short horizon loses little.
@@ -87,7 +89,8 @@ def default_recipe(task: Task) -> Recipe:
     if task.observer.name == "belief":
         if task.online:
             return _BANDIT
-        recipe = _STOPPING if task.can_stop else Recipe()
+        stopping = _YES_NO_STOPPING if task.values.kg_vanishes else _STOPPING
+        recipe = stopping if task.can_stop else Recipe()
         # Where the belief is not calibrated, as on a table, the task offers the shaped reward.
         # That pays for a high posterior mean, right or wrong, and is too noisy to learn from.
         misleading = task.objective == "value" and not task.problem.calibrated
