@@ -3,7 +3,6 @@
 The last policy of each run is the one measured.
 """
 
-import math
 import re
 import sys
 from collections.abc import Callable
@@ -12,37 +11,34 @@ from typing import Any
 
 import gymnasium as gym
 import torch
+from stable_baselines3 import PPO
 
 import baselines
 import rs_gym
 from benchmarks.learned import SEED, SELECTION
 from rs_gym.envs.task import task_of
 from rs_gym.evaluation.statistics import relative
+from rs_gym.learning import make_vec_env
 from rs_gym.learning.network import Network
 from rs_gym.learning.ppo import Ppo
-from rs_gym.learning.recipes import default_recipe
 
+UPDATES = 16  # of 25,600 steps, as in train.py
 EPISODES = 200_000
 
 
-def trained(trainer: Ppo) -> Ppo:
-    """After as many updates as train.py makes."""
-    updates = math.ceil(trainer.default_steps / trainer.steps_per_update)
-    for update in range(updates):
-        trainer.update(update / updates)
-    return trainer
-
-
-def set_network(seed: int = 0, reward: str = "expected", **options: Any) -> Network:
+def set_network(seed: int = 0, reward: str = "expected", **options: Any) -> Any:
     task = task_of(gym.make(SELECTION, reward=reward))
-    return Network(task, trained(Ppo(task, seed, **options)).weights())
+    trainer = Ppo(task, seed, **options)
+    for update in range(UPDATES):
+        trainer.update(update / UPDATES)
+    return Network(task, trainer.weights()) if trainer.weights() else trainer.model
 
 
-def stock_network(observation: str, seed: int = 0) -> Any:
-    """MlpPolicy on the observation, by the recipe for "ranked"."""
-    task = task_of(gym.make(SELECTION, observation=observation))
-    recipe = default_recipe(task.with_settings(observation="ranked"))
-    return trained(Ppo(task, seed, recipe)).model
+def stock_network(observation: str, seed: int = 0) -> PPO:
+    envs = make_vec_env(SELECTION, 128, observation=observation, reward="expected")
+    sizes: dict[str, Any] = {"n_steps": 50, "batch_size": 640, "n_epochs": 4}
+    model = PPO("MlpPolicy", envs, lambda left: 2e-3 * left, gamma=1.0, seed=seed, **sizes)
+    return model.learn(998_400)  # whole rollouts, within a million steps
 
 
 RUNS: dict[str, Callable[[], Any]] = {

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
 
 import baselines
 import rs_gym
-from rs_gym.learning import SetPolicy, evolution, make_vec_env, ppo, save_policy, train
+from rs_gym.learning import SetPolicy, evolution, make_vec_env, ppo, save_policy, train, training
 from rs_gym.learning.network import Network
 from tests.helpers import (
     BANDIT,
@@ -31,9 +31,10 @@ from tests.helpers import (
 
 @pytest.fixture
 def short(monkeypatch):
-    """Small rollouts and probes."""
+    """Small rollouts, probes and learning curves."""
     monkeypatch.setattr(ppo, "_ROLLOUT", 400)
     monkeypatch.setattr(evolution, "_WORK", 500)
+    monkeypatch.setattr(training, "_VALIDATION_EPISODES", 50)
 
 
 @pytest.mark.parametrize("belief", BELIEFS)

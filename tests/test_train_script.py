@@ -31,6 +31,7 @@ SMALL = ["--set", "budget=4", "n_alternatives=3", "--episodes", 20]
 def quick(monkeypatch):
     """Small rollouts, and no picture or baseline but equal, which other tests cover."""
     monkeypatch.setattr(ppo, "_ROLLOUT", 200)
+    monkeypatch.setattr(training, "_VALIDATION_EPISODES", 50)
     monkeypatch.setattr(train, "draw_curve", lambda *_: None)
     monkeypatch.setattr(train, "default_specs", lambda task: [])
 

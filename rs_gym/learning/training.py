@@ -27,6 +27,7 @@ METHODS = ("ppo", "evolution")
 INTERVALS = 10
 _CHECKPOINT = "checkpoint.npz"
 _KEPT = "kept/"
+_VALIDATION_EPISODES = 4000  # at most
 
 
 class Learner(Protocol):
@@ -60,7 +61,9 @@ def validation_loss(task: Task, agent: Given, effort: int = 1) -> Estimate:
     `effort` multiplies the number of episodes.
     """
     per_step = 1 if task.values.effort == 1 and not task.problem.source.is_real else 10
-    episodes = effort * min(max(2_000_000 // (task.m * task.budget * per_step), 100), 4000)
+    episodes = effort * min(
+        max(2_000_000 // (task.m * task.budget * per_step), 100), _VALIDATION_EPISODES
+    )
     raw, seed = task.with_settings(reward="raw"), seed_apart("curve", 0)
     results = evaluate(raw, agent, episodes, seed, progress=False)
     metrics = results["agent"]
