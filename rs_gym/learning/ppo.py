@@ -24,6 +24,7 @@ from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, seed_apart
 
 _ROLLOUT = 25_600  # the most steps in one, unless its sizes are given
+_UNCOMPRESSED_COSTS = 10  # rewards up to this many times a sample's cost are not compressed
 _STOP_SHIFTS = (1, 2, 3, 5, 8)  # of the logit of stopping, tried in each direction
 
 
@@ -83,6 +84,8 @@ def make_plan(task: Task, recipe: Recipe) -> Plan:
     task = type(task)(**task.for_training() | reward | task.given)
     first = Engine(task, episode_keys(seed_apart("scale", 0), 0, 16)).obs
     unit = (float(task.headroom(first).mean()) or 1.0) / recipe.reward_scale
+    if recipe.compress and task.can_stop:  # gains near the cost must be weighed as they are
+        unit = max(unit, _UNCOMPRESSED_COSTS * float(task.prices.next(first, task.m).mean()))
     n_envs, n_steps, batch_size = recipe.n_envs, recipe.n_steps, recipe.batch_size
     if n_steps is None:
         whole = min(task.budget - task.m * task.problem.initial_samples, 3200)
