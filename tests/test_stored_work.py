@@ -244,3 +244,16 @@ def test_a_number_that_acts_only_late_is_no_reason_for_stale_results(slow, monke
     _, calls, kept = slow("Learner")
     assert (calls, kept["agents"]) == (20, second["agents"])
     assert "agent.pace was another then" in kept["notes"][0]
+
+
+@pytest.mark.filterwarnings("ignore:the DataFrame was read")
+def test_a_checkpoint_is_not_continued_on_another_table(tmp_path):
+    table = pd.DataFrame({"variety": list("aabb") * 2, "site": list("abab") * 2, "y": range(8)})
+    first, second = (
+        make_task(SELECTION, data=table.set_index(name)[["y"]], budget=8)
+        for name in ("variety", "site")
+    )
+    for _ in range(2):
+        rs_gym.learning.train(first, tmp_path, steps=1, method="evolution")
+    with pytest.raises(ValueError, match="holds a run with other settings"):
+        rs_gym.learning.train(second, tmp_path, steps=1, method="evolution")

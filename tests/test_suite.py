@@ -57,7 +57,9 @@ def test_standard_v2_begins_with_v1_and_adds_every_belief_and_choice():
         assert (before.name, before.env) == (after.name, after.env)
         assert recorded_settings(before.task()) == recorded_settings(after.task())
     tasks = [problem.task() for problem in new]
-    assert {task.belief.name for task in tasks} == set(rs_gym.information.registry.BELIEFS)
+    beliefs = rs_gym.information.registry.BELIEFS.items()
+    ours = {name for name, values in beliefs if values.__module__.startswith("rs_gym.")}
+    assert {task.belief.name for task in tasks} == ours
     assert {type(task.choice).__name__ for task in tasks} == {"BestOne", "BestFew", "CheapestPath"}
     assert PATH in {task.id for task in tasks}
     columns = new[-1].settings["data"]

@@ -91,8 +91,10 @@ def test_an_agent_that_has_seen_the_truth_switches_it_off():
     env, n = gym.make(BANDIT, n_alternatives=5, budget=3), 2000
     peek = gym.make_vec(BANDIT, n, n_alternatives=5, budget=1)
     peek.reset(seed=0)
-    best = peek.step(np.zeros(n, int))[4]["truth"].argmax(axis=1)
-    cheat = {"cheat": lambda obs: np.where(obs[:, -2] == 0, 0, best), "kg": baselines.KG(env)}
+    after_one, *_, info = peek.step(np.zeros(n, int))
+    best = dict(zip(after_one[:, 0], info["truth"].argmax(axis=1), strict=True))
+    # The first sample tells it which episode it is in.
+    cheat = {"cheat": lambda obs: [best.get(x, 0) for x in obs[:, 0]], "kg": baselines.KG(env)}
     results = rs_gym.evaluate(env, cheat, n)
     assert (results.metric, results.best) == ("loss", "cheat")
     assert "Note on cheat: its losses differ from what its beliefs expect" in str(results)

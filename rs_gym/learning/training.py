@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from rs_gym import checks, storage
+from rs_gym.envs.checksum import problem_checksum
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import evaluate
 from rs_gym.evaluation.entrants import Given
@@ -27,6 +28,7 @@ METHODS = ("ppo", "evolution")
 INTERVALS = 10
 _CHECKPOINT = "checkpoint.npz"
 _KEPT = "kept/"
+_UNREADABLE = ("hyperparameters", "checksum")  # parts of a checkpoint that no message quotes
 _VALIDATION_EPISODES = 4000  # at most
 
 
@@ -130,6 +132,7 @@ class Run:
             raise ValueError(f"{folder} is a file, and the policy needs a folder")
         self.made, self._checkpoint = dict(made), self.folder / _CHECKPOINT
         self._about = {"env": task.id, "settings": recorded_settings(task)}
+        self._about["checksum"] = problem_checksum(task)  # settings do not hold all of a table
         if self._checkpoint.exists():
             self._resume()
         elif any((self.folder / name).exists() for name in ("policy.json", "model.zip")):
@@ -149,8 +152,10 @@ class Run:
                 self.curve = list(header["curve"])
                 self._weights = {name: state[_KEPT + name] for name in self.learner.weights()}
                 return
-        was = [f"{key} was {earlier[key]}" for key in changed if key != "hyperparameters"]
-        if not was:
+        was = [f"{key} was {earlier[key]}" for key in changed if key not in _UNREADABLE]
+        if not was and "checksum" in changed:
+            was = ["its data were other numbers"]
+        elif not was:
             recipes = earlier["hyperparameters"], self.made["hyperparameters"]
             was = _changes(*recipes) if all(recipes) else ["it was begun by another script"]
         raise _other_run(self.folder, was)
