@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from baselines.base import Baseline
 from rs_gym import checks
 from rs_gym.envs.task import Task
-from rs_gym.information import indices
-from rs_gym.information.gittins_normal import chick_gans_bonus, exact_bonus
+from rs_gym.information.indices import gittins
+from rs_gym.information.indices.gittins_normal import chick_gans_bonus, exact_bonus
 from rs_gym.numerics.jit import Array
 
 _METHODS = ("exact", "chick_gans")
@@ -60,12 +60,12 @@ class Gittins(Baseline):
         if not task.online:
             return "it is for OnlineBandit-v0"
         if self.method == "exact":
-            return indices.gittins_objection(task.values, task.discount, task.budget)
+            return gittins.objection(task.values, task.discount, task.budget)
         if task.discount == 1.0:
             return "the closed form needs a discount below 1"
         return task.values.missing("approximate_gittins")
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         if self.method == "exact":
-            return indices.gittins(self.task.values, obs, self.task.discount)
+            return gittins.index(self.task.values, obs, self.task.discount)
         return self.task.values.approximate_gittins(obs, self.task.discount)

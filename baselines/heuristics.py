@@ -127,10 +127,10 @@ class IE(Baseline):
     def _scores(self, obs: Array, keys: Array) -> Array:
         belief, choice = self.task.belief, self.task.choice
         if isinstance(choice, BestOne):
-            return belief.bound(obs, self.z)
+            return belief.quantile(obs, self.z)
         threshold, (low, high) = (
             choice.thresholds(obs),
-            (belief.bound(obs, z) for z in (-self.z, self.z)),
+            (belief.quantile(obs, z) for z in (-self.z, self.z)),
         )
         reach = np.where(belief.mean(obs) > threshold, threshold - low, high - threshold)
         return np.where(belief.sd(obs) > 0, reach, -np.inf)

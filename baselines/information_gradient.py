@@ -8,7 +8,7 @@ from baselines.base import Baseline, Grid
 from rs_gym import checks
 from rs_gym.beliefs.state import leaders
 from rs_gym.envs.task import Task
-from rs_gym.information.gain import MAX_ALTERNATIVES
+from rs_gym.information.entropy.gain import MAX_ALTERNATIVES
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import uniforms
 

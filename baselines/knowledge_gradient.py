@@ -11,7 +11,7 @@ from rs_gym.beliefs.normal import Normal
 from rs_gym.beliefs.normal_gamma import NormalGamma
 from rs_gym.beliefs.state import leaders
 from rs_gym.envs.task import Task
-from rs_gym.information import indices, kg
+from rs_gym.information.knowledge_gradient import kg
 from rs_gym.numerics.jit import Array
 
 
@@ -120,7 +120,7 @@ class Hopeful(Baseline):
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         choice = self.task.choice
-        hoped = indices.hopeful_gaps(choice, obs, self.z, self.fade)
+        hoped = kg.hopeful_gaps(choice, obs, self.z, self.fade)
         gaps = (1.0 - self.weight) * choice.gaps(obs) + self.weight * hoped
         return self.task.prices.for_money(kg.log_factors(choice, obs, gaps), obs)
 

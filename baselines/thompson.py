@@ -14,6 +14,7 @@ class Thompson(Baseline):
     """Measure the best of one draw from the belief; or the least known of what the draw picks."""
 
     name = "thompson"
+    needs = ("draws",)
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         return self.task.values.draws(obs, fork_each(keys, 0))

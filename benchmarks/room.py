@@ -12,9 +12,9 @@ from rs_gym.envs.engine import Engine
 from rs_gym.envs.registry import make_task
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.statistics import estimate
-from rs_gym.evaluation.work import count_workers, in_order
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys
+from rs_gym.parallel import count_workers, in_order
 
 SEED = 2028
 BELIEFS, ROLLOUTS, RIVALS = 150, 4000, 2  # rollouts of each rival action, at each belief
@@ -38,7 +38,9 @@ def advantages(task: Task, greedy: int, rival: int, keys: Array) -> Array:
     while rows.size:
         ours, theirs = (step(*pair) for pair in zip(engines, first, strict=True))
         first, spent = [None, None], 1 - engines[0].obs[0, LEFT] / TASK.budget
-        out[rows] -= (0.35 + 0.62 * spent) * (ours - theirs)  # luck has mean zero, as in luck.py
+        out[rows] -= (0.35 + 0.62 * spent) * (
+            ours - theirs
+        )  # luck has mean zero, as a control variate
         ours, theirs = (engine.obs for engine in engines)
         if engines[0].ended:
             out[rows] += task.values.entropies(ours) - task.values.entropies(theirs)

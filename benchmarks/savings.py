@@ -14,7 +14,7 @@ import rs_gym
 from examples.inventory import POLICIES, reward
 from rs_gym.evaluation.statistics import Estimate, estimate
 from rs_gym.numerics.jit import Array
-from rs_gym.study.chooser import DEFAULT_AGENT
+from rs_gym.study.planning.chooser import DEFAULT_AGENT
 
 CANDIDATES = (
     "kg",

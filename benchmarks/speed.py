@@ -27,7 +27,7 @@ from benchmarks.workloads import (
 )
 from rs_gym.beliefs.correlated import Correlated
 from rs_gym.envs.task import task_of
-from rs_gym.evaluation.text import table
+from rs_gym.evaluation.console import table
 from rs_gym.numerics.jit import Array
 
 Row = list[str]

@@ -64,8 +64,8 @@ def test_a_cluster_makes_a_report_and_processes_start(tmp_path):
     from distributed import Client
 
     from rs_gym.envs.registry import make_task
-    from rs_gym.experiments.processes import start_processes
     from rs_gym.experiments.runs import Entry, report_on
+    from rs_gym.parallel import start_processes
 
     task = make_task("OnlineBandit-v0", truth=[0, 1], budget=4)
     entry = Entry("arms", "", task, {"kg": "kg", "equal": "equal"}, 50, 50, 0)

@@ -225,7 +225,7 @@ def test_kg_star_wins_on_the_s_curve_as_in_the_reference():
         agent, (obs, _) = baselines.make(name, env), env.reset(seed=0)
         for _ in range(100):
             obs = env.step(agent.predict(obs)[0])[0]
-        truth = env._engine.truth
+        truth = env._engine.episodes.world[:, : env.task.m]
         loss = truth.max(axis=1) - truth[np.arange(10_000), obs[:, :3].argmax(axis=1)]
         assert_mean(loss, expected, loss.std() / 100)
 

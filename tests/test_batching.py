@@ -22,8 +22,9 @@ import baselines
 import rs_gym
 from benchmarks.sweep import agent_kinds, check_case
 from benchmarks.sweep import agents as sweep
-from rs_gym.evaluation import batching, contestant, foreign
+from rs_gym.evaluation import contestant
 from rs_gym.evaluation.players import PlainLoop, player_for
+from rs_gym.evaluation.user_agents import batching, foreign
 from tests.helpers import BANDIT, SELECTION, STOPPING, assert_mean
 
 SMALL = {"n_alternatives": 3, "budget": 6, "render_mode": "ansi"}

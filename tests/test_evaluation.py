@@ -11,8 +11,8 @@ import rs_gym
 from rs_gym import storage
 from rs_gym.evaluation import Results
 from rs_gym.evaluation.contestant import run_agent
+from rs_gym.evaluation.control_variates import Sharpness
 from rs_gym.evaluation.episodes import play
-from rs_gym.evaluation.luck import Sharpness
 from rs_gym.evaluation.players import player_for
 from rs_gym.evaluation.statistics import estimate, relative
 from rs_gym.experiments import tuning

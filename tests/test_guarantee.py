@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from rs_gym import Study, select_best
-from rs_gym.study import evidence, goals
+from rs_gym.study.goals import martingales, stopping
 
 
 def at_most(count, runs, chance):
@@ -22,26 +22,27 @@ def normal(means, sds=1.0):
 @pytest.mark.parametrize("n", [2, 5, 40])
 def test_each_martingale_has_mean_one_under_its_null(n):
     def of_t(t):  # results with a standard error of 1
-        return np.exp(evidence.log_t_martingale(n, n * (n - 1.0), abs(t) + 1e-12))
+        return np.exp(martingales.log_t_martingale(n, n * (n - 1.0), abs(t) + 1e-12))
 
     assert stats.t(n - 1).expect(of_t) == pytest.approx(1, rel=1e-6)
     for rate in (0.01, 0.4, 0.9):
-        values = [np.exp(evidence.log_rate_martingale(n, k, rate)) for k in range(n + 1)]
+        values = [np.exp(martingales.log_rate_martingale(n, k, rate)) for k in range(n + 1)]
         assert stats.binom(n, rate).pmf(range(n + 1)) @ values == pytest.approx(1)
 
 
 def test_the_threshold_is_that_of_a_product_of_two_paretos():
-    x = evidence.log_threshold_of_two(0.01)  # their logs are exponential
+    x = martingales.log_threshold_of_two(0.01)  # their logs are exponential
     assert stats.gamma(2).sf(x) == pytest.approx(0.01)
 
 
 def test_the_hardest_null_is_found():
     counts, means, squares = np.array([[30.0, 12], [1.0, 0.1], [25, 40]])
     dense = min(
-        evidence._one_sided(30, 1.0, 25, x, False) + evidence._one_sided(12, 0.1, 40, x + 2, False)
+        martingales._one_sided(30, 1.0, 25, x, False)
+        + martingales._one_sided(12, 0.1, 40, x + 2, False)
         for x in np.linspace(-1.9, 1, 5000)
     )
-    found = evidence.log_evidence(counts, means, squares, 0, 1, 2.0, False)
+    found = martingales.log_evidence(counts, means, squares, 0, 1, 2.0, False)
     assert found == pytest.approx(dense, abs=1e-3)
     assert found > 1
 
@@ -88,7 +89,7 @@ def test_equal_alternatives_seldom_get_a_winner_without_a_margin():
 
 
 def test_kn_is_the_published_procedure(monkeypatch):
-    monkeypatch.setattr(goals, "too_few", lambda *_, **__: None)  # ours also waits out any skew
+    monkeypatch.setattr(stopping, "too_few", lambda *_, **__: None)  # ours also waits out any skew
     m, n0, delta, alpha = 6, 10, 0.4, 0.05
     for seed in range(5):
         y = np.random.default_rng(seed).normal(0.2 * np.arange(m), 1, (3000, m))

@@ -11,7 +11,7 @@ import baselines
 from rs_gym.beliefs import covariance_from_features
 from rs_gym.envs.task import task_of
 from rs_gym.learning import network as layers
-from rs_gym.learning import scene
+from rs_gym.learning import network_inputs
 from rs_gym.learning.family import FAMILIES, draw_task, family_of
 from rs_gym.learning.guides import by_value
 from rs_gym.learning.network import Network, initial_weights
@@ -106,7 +106,7 @@ def test_odd_beliefs_give_logits_that_can_be_compared(env_id, settings, odd):
 def test_the_rough_value_of_a_move_follows_the_exact_one():
     z = np.linspace(0, 3, 13)
     exact = np.log(np.exp(-z * z / 2) - z * special.ndtr(-z) * np.sqrt(2 * np.pi))
-    found = scene.log_value(np.float32(2 * z), np.full(13, 2, np.float32))
+    found = network_inputs.log_value(np.float32(2 * z), np.full(13, 2, np.float32))
     assert found == pytest.approx(exact + np.log(2), abs=0.06)
 
 
@@ -118,7 +118,7 @@ def test_the_single_precision_log():
 @pytest.mark.parametrize("settings", [{}, {"select": 4}, {"noise_var": 50, "budget": 500}])
 def test_the_quick_kg_star_follows_the_exact_one(settings):
     env, obs = visited(SELECTION, episodes=300, steps=25, **settings, **UNEVEN)
-    seen, exact = scene.Scene(env.task, obs), baselines.KGStar(env).scores(obs)
+    seen, exact = network_inputs.ScaledBeliefs(env.task, obs), baselines.KGStar(env).scores(obs)
     quick = by_value.log_kg_star(seen.gap, seen.sd, seen.noise, seen.left).T
     quick = quick + np.log(seen.unit / np.sqrt(2 * np.pi))[:, None]
     assert quick == pytest.approx(exact, abs=0.35)  # log(1 / 0.72), far in the tail

@@ -32,7 +32,7 @@ def test_truths_are_the_posteriors_and_updates_are_the_environments(belief):
     task, worlds = env.unwrapped.task, rs_gym.imagine(env, obs, N, seed=0)
     assert np.array_equal(worlds.reset()[0], np.tile(obs, (N, 1)))
     after, samples, *_ = worlds.step(np.ones(N, int))
-    real = copy.deepcopy(env.unwrapped._engine)
+    real = copy.deepcopy(env.unwrapped._engine.episodes)
     task.belief.observe(real.obs, real.hidden, np.array([1]), samples[:1])
     assert after[0, :-2] == pytest.approx(real.obs[0, :-2], abs=1e-9)
     for _ in range(int(obs[-1]) - 1):

@@ -12,7 +12,7 @@ from rs_gym.beliefs.correlated import Correlated
 from rs_gym.beliefs.normal import Normal
 from rs_gym.beliefs.normal_gamma import NormalGamma
 from rs_gym.information import log_kg, log_kg_correlated, log_kg_student, prob_best
-from rs_gym.information.gain import all_tail_gains
+from rs_gym.information.entropy.gain import all_tail_gains
 from rs_gym.information.registry import BELIEFS as VALUES
 from tests.helpers import BELIEFS, assert_mean, visited
 

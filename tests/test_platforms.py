@@ -78,15 +78,13 @@ def test_workers_end_with_a_killed_parent_whose_id_they_are_still_told(tmp_path)
     (tmp_path / "sitecustomize.py").write_text("import os\nos.getppid = lambda p=os.getppid(): p")
     code = """
 import os, sys, time
-sys.modules["rs_gym.experiments"] = type(sys)("experiments")  # so that only one file is loaded
-import cloudpickle, runpy
-pool = runpy.run_path(sys.argv[1])["start_processes"](2)
+from rs_gym.parallel import start_processes
+pool = start_processes(2)
 print(pool.submit(os.getpid).result(), flush=True)
 time.sleep(99)
 """
-    module = Path(rs_gym.__file__).parent / "experiments" / "processes.py"
     options = {"env": os.environ | {"PYTHONPATH": str(tmp_path)}, "stderr": subprocess.DEVNULL}
-    command = [sys.executable, "-c", code, module]
+    command = [sys.executable, "-c", code]
     with subprocess.Popen(command, stdout=subprocess.PIPE, **options) as parent:
         assert int(parent.stdout.readline()) != parent.pid
         parent.send_signal(signal.SIGKILL)

@@ -15,7 +15,7 @@ import rs_gym
 from rs_gym import Study, select_best
 from rs_gym.beliefs import mixed, pooling
 from rs_gym.beliefs.pooled import Pooled
-from rs_gym.information.doubt import rough_doubt
+from rs_gym.information.correct_selection.pairwise import rough_doubt
 from rs_gym.information.normal_gamma import PooledValues
 from rs_gym.numerics.random import episode_keys
 from tests.helpers import IDS, SELECTION

@@ -11,7 +11,7 @@ from scipy import integrate, optimize, stats
 import baselines
 import rs_gym
 from rs_gym.envs.task import task_of
-from rs_gym.information import retirement
+from rs_gym.information.indices import retirement
 from rs_gym.optimum import bounds
 from tests.helpers import BANDIT, SELECTION, STOPPING, assert_mean, start, visited
 

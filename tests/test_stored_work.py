@@ -177,7 +177,7 @@ def test_a_worker_with_other_code_is_refused_and_nothing_is_kept(
 
     monkeypatch.setenv("RS_GYM_CACHE", str(tmp_path / "cache"))
     monkeypatch.chdir(shutil.copytree(SAMPLES / "policy-1", tmp_path / "p").parent)
-    monkeypatch.setattr(jobs.Runner, "_on_cluster", on_cluster)
+    monkeypatch.setattr(jobs.Runner, "_replies", on_cluster)
     runner = jobs.Runner(tmp_path / "out", {}, client=object(), cache=cache.Cache())
     task = make_task(STOPPING, n_alternatives=3, budget=8, cost=0.01)
     trial = trials.Trial("t", task, "p" if "file" in message else "kg", 4, 0)

@@ -16,8 +16,8 @@ from rs_gym.evaluation.report.leaderboard import compare_on, leaderboard
 from rs_gym.evaluation.results import recorded_settings
 from rs_gym.experiments import bench, cache, jobs, trials
 from rs_gym.experiments.contenders import wanted_episodes
-from rs_gym.experiments.processes import start_processes
 from rs_gym.experiments.suite import suite_problems
+from rs_gym.parallel import start_processes
 from tests.helpers import BANDIT, PATH, SELECTION
 
 SETTINGS = {"n_alternatives": 4, "budget": 12, "discount": 0.8}

@@ -13,7 +13,7 @@ import rs_gym
 from rs_gym.envs.task import task_of
 from rs_gym.evaluation import Results
 from rs_gym.evaluation.contestant import run_agent
-from rs_gym.evaluation.luck import Sharpness
+from rs_gym.evaluation.control_variates import Sharpness
 from rs_gym.evaluation.players import Player
 from rs_gym.evaluation.statistics import estimate, extended, pooled
 from rs_gym.experiments import Report

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -13,6 +13,7 @@ from rs_gym.numerics.jit import Array, Formulas, Key, inline, kernel
 
 _FAR = 1e4  # deviations, beyond even the tails of a t
 Drawn = dict[str, Array]  # numeric settings by name; each broadcasts to (episodes, alternatives)
+Simulator = Callable[[int, Array], Array]  # an alternative and each sample's block, to the samples
 
 
 class Number(NamedTuple):
@@ -39,11 +40,21 @@ class Belief(Formulas, ABC):
     can_shuffle = True  # whether it can follow the alternatives into another order
     samples_needed = 0  # of each alternative, before there is a posterior
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "bound" in vars(cls):  # the name that `quantile` had in rs-gym 0.2
+            cls.quantile = cls.bound  # type: ignore[method-assign]
+
     def __init__(self, m: int) -> None:
         self.m = m
 
+    @property
+    def description(self) -> str:
+        """What a study's result calls it."""
+        return self.name
+
     @classmethod
-    def from_settings(cls, given: dict[str, Any], count: Callable[..., int]) -> Self:
+    def from_settings(cls, given: dict[str, Any], count: Callable[..., int]) -> "Belief":
         """Check `other_settings`. `count(name=length)` gives the number of alternatives."""
         return cls(count())
 
@@ -96,12 +107,20 @@ class Belief(Formulas, ABC):
 
     def unfit(self, samples: Array, alternatives: Array) -> str | None:
         """Words for the first of these real measurements that the belief cannot take, if any."""
+        low, high = self.sample_range
+        for k in np.flatnonzero((samples < low) | (samples > high)):
+            own = f"{samples[k]:g} for alternative {alternatives[k]}"
+            return f"{own}; the {self.name} belief's samples are from {low:g} to {high:g}"
         return None
 
-    @staticmethod
-    def reverse(samples: Array) -> Array:
-        """The samples under which the lowest mean is the best."""
-        return -samples
+    @classmethod
+    def reverse(cls, samples: Array) -> Array:
+        """Return the samples under which the lowest mean is the best."""
+        raise NotApplicable(f"the {cls.name} belief cannot look for the lowest mean")
+
+    def lacking(self, counts: Array) -> Array:
+        """Return how many more samples each alternative needs, before there is a posterior."""
+        return np.maximum(self.samples_needed - counts, 0.0)
 
     def prior_moments(self, numbers: Drawn) -> tuple[Array, Array, Array]:
         """The means, variances and noise variances that the values of the settings span."""
@@ -143,8 +162,12 @@ class Belief(Formulas, ABC):
         return row
 
     @abstractmethod
-    def bound(self, state: Array, z: float) -> Array:
+    def quantile(self, state: Array, z: float) -> Array:
         """Each mean's posterior quantile, at the level of z normal deviations."""
+
+    def bound(self, state: Array, z: float) -> Array:
+        """Return `quantile`, under the name that it had in rs-gym 0.2."""
+        return self.quantile(state, z)
 
     def outcomes(self, state: Array, actions: Array) -> tuple[Array, Array]:
         """What each row's next sample may show, and with what chances: two (outcomes, episodes)."""
@@ -152,7 +175,7 @@ class Belief(Formulas, ABC):
 
     def interval(self, state: Array) -> tuple[Array, Array]:
         """The ends of each mean's 95% interval."""
-        return self.bound(state, ndtri(0.025)), self.bound(state, ndtri(0.975))
+        return self.quantile(state, ndtri(0.025)), self.quantile(state, ndtri(0.975))
 
     def draws(self, state: Array, keys: Array) -> Array:
         """`draw` for each row: (episodes, M) with a key each, or (episodes, n, M) with n each."""
@@ -183,13 +206,53 @@ class Belief(Formulas, ABC):
         """Finish what `update` began, where that takes data which a kernel of the engine lacks."""
         return
 
-    def observe(self, state: Array, hidden: Array, actions: Array, samples: Array) -> None:
-        """Update in place: each row with its sample, or a single row with them all in turn."""
-        _observe(self, state, hidden, self.m, actions, np.ascontiguousarray(samples))
+    def samples(self, world: Array, rows: Array, places: Array, keys: Array) -> Array:
+        """Return a `sample` for each key: of the alternative at its place, in its row's world."""
+        _fill_samples(self, world, self.m, rows, places, keys, out := np.empty(len(keys)))
+        return out
 
-    def observe_expected(self, state: Array, hidden: Array, i: int) -> None:
-        """Update a single row as if a sample of i had brought no surprise."""
-        self.observe(state, hidden, np.array([i]), state[0, i : i + 1].copy())
+    def observe(self, state: Array, hidden: Array, actions: Array, samples: Array) -> None:
+        """Update in place: each row with its sample, or a single row with them all in turn.
+
+        A row whose action is negative stays as it is.
+        """
+        _observe(self, state, hidden, self.m, actions, np.ascontiguousarray(samples))
+        self.settle(state, hidden)
+
+    def narrow(self, state: Array, pending: Array) -> None:
+        """Update in place, as if `pending` (episodes, M) more results had come with no surprise.
+
+        This is how a rule allows for results on their way: deviations narrow, and means stay.
+        """
+        hidden = [self.hidden_of(row) for row in state] if self.hidden_size else None
+        if hidden and hidden[0] is None:
+            raise NotApplicable(f"the {self.name} belief needs `narrow` for pending results")
+        own, left = np.array(hidden or np.zeros((len(state), 0))), pending.copy()
+        while left.any():
+            rows, places = np.arange(len(state)), left.argmax(axis=1)
+            waiting = left[rows, places] > 0
+            self.observe(state, own, np.where(waiting, places, -1), state[rows, places])
+            left[rows, places] -= waiting
+
+    def posterior(self, state: Array, hidden: Array, settled: bool) -> Array:
+        """Return a copy of a single row that has observed real results, ready to be read.
+
+        Unless `settled`, a belief that is slow to fit may rest on earlier estimates.
+        """
+        return state.copy()
+
+    def simulator(self, state: Array, hidden: Array, rng: np.random.Generator) -> Simulator:
+        """Draw a truth from a single row, and return a source of its samples."""
+
+        def keys(n: int) -> Array:
+            return rng.integers(2**64, size=n, dtype=np.uint64)
+
+        world = self.worlds_of(state[0], keys(1))
+        return lambda i, blocks: self.samples(world, 0 * blocks, 0 * blocks + i, keys(len(blocks)))
+
+    def match_moments(self, state: Array, dof: Array) -> None:
+        """Fill in its own blocks, given the first four and the tails of another belief."""
+        raise NotApplicable(f"the {self.name} belief cannot stand in for another")
 
     def rule_out(self, state: Array, out: Array) -> None:
         """In one row, make those in the mask `out` known, far behind and well sampled."""
@@ -197,10 +260,6 @@ class Belief(Formulas, ABC):
         span = np.ptp(mean[~out]) + sd[~out].max() + 1e-6 * np.abs(mean[~out]).max()
         mean[out] = mean[~out].min() - _FAR * (span or 1.0)
         sd[out], count[out] = 0.0, count.max() + 1.0
-
-    def doubt_ties(self, state: Array) -> None:
-        """Widen, in a single row, what looks certain only because real results tied."""
-        return
 
 
 @inline
@@ -216,7 +275,16 @@ def _observe(
     belief: Belief, state: Array, hidden: Array, m: int, actions: Array, samples: Array
 ) -> None:
     for n in range(actions.size):
-        record(belief, state, hidden, n % len(state), m, actions[n], samples[n])
+        if actions[n] >= 0:
+            record(belief, state, hidden, n % len(state), m, actions[n], samples[n])
+
+
+@kernel
+def _fill_samples(
+    belief: Belief, world: Array, m: int, rows: Array, places: Array, keys: Array, out: Array
+) -> None:
+    for n in range(out.size):
+        out[n] = belief.sample(world, rows[n], m, places[n], keys[n])
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 from rs_gym.beliefs.base import Drawn
 from rs_gym.beliefs.covariance import check_covariance
 from rs_gym.beliefs.location_scale import LocationScale, sd_after
-from rs_gym.beliefs.state import EXTRA, NOISE, SD, leader
+from rs_gym.beliefs.state import COUNT, EXTRA, NOISE, SD, leader
 from rs_gym.numerics.jit import Array, Key, inline, kernel
 from rs_gym.numerics.random import TRUTH, fork, normals, standard_normal
 from rs_gym.numerics.simd import TINY, dot
@@ -56,6 +56,27 @@ def _correlate(roots: Array, z: Array, out: Array) -> None:
             out[b, i] = dot(roots[b, i], z[b])
 
 
+@kernel
+def _narrow(state: Array, pending: Array) -> None:
+    """For each j with n pending results, take cov_j cov_j' / (cov_jj + noise_j² / n) off cov."""
+    m = pending.shape[1]
+    for b in range(len(state)):
+        row = state[b]
+        cov = row[EXTRA * m : (EXTRA + m) * m].reshape(m, m)
+        for j in range(m):
+            row[COUNT * m + j] += pending[b, j]
+            if pending[b, j] == 0.0 or row[SD * m + j] == 0.0:
+                continue
+            slope = cov[j] / math.sqrt(cov[j, j] + row[NOISE * m + j] ** 2 / pending[b, j])
+            for i in range(m):
+                for k in range(m):
+                    cov[i, k] -= slope[i] * slope[k]
+            for i in range(m):
+                if cov[i, i] <= _ROUNDING * row[SD * m + i] ** 2:
+                    cov[i, :], cov[:, i] = 0.0, 0.0
+                row[SD * m + i] = math.sqrt(cov[i, i])
+
+
 class Correlated(LocationScale):
     """Its own blocks are the covariance, row by row; `hidden` is a square root of that."""
 
@@ -84,7 +105,11 @@ class Correlated(LocationScale):
         return belief
 
     def cov(self, state: Array) -> Array:
-        return state[..., EXTRA * self.m : self.width].reshape(*state.shape[:-1], self.m, self.m)
+        own = state[..., EXTRA * self.m : (EXTRA + self.m) * self.m]
+        return own.reshape(*state.shape[:-1], self.m, self.m)
+
+    def narrow(self, state: Array, pending: Array) -> None:
+        _narrow(state, np.ascontiguousarray(pending, float))
 
     def cov_times(self, state: Array, weights: Array) -> Array:
         return np.asarray(np.einsum("eij,ej->ei", self.cov(state), weights))

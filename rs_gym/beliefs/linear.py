@@ -197,7 +197,6 @@ class Linear(LocationScale):
         for start in range(0, len(actions), len(state)):
             now = slice(start, start + len(state))
             super().observe(state, hidden, actions[now], samples[now])
-            self.settle(state, hidden)
 
     @staticmethod
     def draw(row: Array, m: int, prepared: Array, key: Key, out: Array) -> None:

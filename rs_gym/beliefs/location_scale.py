@@ -59,6 +59,10 @@ class LocationScale(Belief):
         self.noise(state)[:] = np.sqrt(drawn["noise_var"])
         return None
 
+    @classmethod
+    def reverse(cls, samples: Array) -> Array:
+        return -samples
+
     def prior_moments(self, numbers: Drawn) -> tuple[Array, Array, Array]:
         return numbers["prior_mean"], numbers["prior_var"], numbers["noise_var"]
 
@@ -114,7 +118,7 @@ class LocationScale(Belief):
     def worlds_of(self, row: Array, keys: Array) -> Array:
         return np.hstack([super().worlds_of(row, keys), np.tile(self.noise(row), (len(keys), 1))])
 
-    def bound(self, state: Array, z: float) -> Array:
+    def quantile(self, state: Array, z: float) -> Array:
         return self.mean(state) + z * self.sd(state)
 
     def outcomes(self, state: Array, actions: Array) -> tuple[Array, Array]:
@@ -158,3 +162,12 @@ def _fill_outcomes(
             node, factor = special.student_node(z, dof)
             samples[n, b] = row[j] + total * node
             weights[n, b] = half * _WEIGHTS[k] * math.exp(-0.5 * z * z) * factor
+
+
+def narrow_independent(belief: Belief, state: Array, pending: Array) -> None:
+    """Do as `Belief.narrow` for independent means: n results are one, with noise / sqrt(n)."""
+    sd = belief.sd(state)
+    with np.errstate(all="ignore"):
+        noise = belief.noise(state) / np.sqrt(pending)
+        np.copyto(sd, sd * (noise / np.hypot(sd, noise)), where=(pending > 0) & (sd > 0))
+    belief.count(state)[:] += pending

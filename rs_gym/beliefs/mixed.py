@@ -1,192 +1,190 @@
-"""A linear mixed model, for results that come in blocks or from groups of alternatives.
+"""The belief about results that come in blocks, or from groups of alternatives.
 
-    result = alternative's mean + block's effect + their interaction + noise
-    alternative's mean = overall mean + an effect for each level of groups + its own effect
-
-Every effect is normal, with a variance that is estimated by restricted maximum likelihood. The
-variances of groups and alternatives are kept from zero, and the noise is pooled, as in `pooling`.
+It is the posterior of `mixed_model`, laid out as a correlated belief. With blocks, all the means
+share the doubt about the blocks' own level, which no choice turns on. So the covariance is that of
+the means less their weighted average.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import math
 
 import numpy as np
+from scipy.special import stdtrit
 
-from rs_gym.beliefs.pooling import FEWEST_POOLED, moderate, reach_of, widening
-from rs_gym.numerics.jit import Array, on_arrays
+from rs_gym import checks
+from rs_gym.beliefs.base import Drawn, Simulator
+from rs_gym.beliefs.correlated import Correlated
+from rs_gym.beliefs.mixed_model import Fit, MixedModel, Variances
+from rs_gym.beliefs.pooled import FIRST_SAMPLES
+from rs_gym.beliefs.state import EXTRA
+from rs_gym.numerics.jit import Array
 
-_BONUS = 2.0  # multiplies the likelihood by each spread, as in `pooling.fit_spread`
-_FLAT = 1e4  # a spread this many times the variance within blocks pools nothing
-_LEAST = 1e-11  # of the noise, as a share of the whole variance; less would be lost to rounding
-_MOST_STEPS = 200
-
-
-@dataclass(frozen=True)
-class Variances:
-    spreads: Array  # of each level of groups, outermost first, and then of the alternatives
-    block: float
-    interaction: float
-    noise: Array  # (M,)
-    dof: Array  # (M,), of the noise
-    total_dof: float  # of all the noise together
-    shared_dof: float  # of the interaction
-
-    def scaled(self, factor: float) -> "Variances":
-        names = ("spreads", "block", "interaction", "noise")
-        return replace(self, **{name: factor * getattr(self, name) for name in names})
+MAX_ALTERNATIVES = 1_000
+MAX_CELLS = 10_000_000  # blocks times alternatives
+NO_BLOCK = -1  # a result with no block is in one of its own
+# Its own blocks, after the covariance: each mean's degrees of freedom in a difference, the most
+# that any difference from it can have, and the half-width of its 95% interval.
+OWN_DOF, MOST_DOF, HALF_WIDTH = range(3)
+_GROWTH = 1.15  # of the results, between estimates of the variances that decisions rest on
+_ROUGH = 0.02  # the tolerance of those
 
 
-@dataclass(frozen=True)
-class Fit:
-    """The posterior of the means, with what it rests on, in the results' units."""
-
-    mean: Array
-    cov: Array
-    dof: Array  # (M,), for each mean's own interval
-    own_dof: Array  # (M,), for its part in a difference
-    most_dof: Array  # (M,), that any difference from it can have
-    effects: Array  # of the blocks
-    variances: Variances
+def check_size(m: int, blocks: int = 0) -> None:
+    """Raise ValueError if the model would be too large to fit."""
+    checks.whole_number("with blocks or groups, the number of alternatives", m, 2, MAX_ALTERNATIVES)
+    checks.whole_number("blocks times alternatives", blocks * m, 0, MAX_CELLS)
 
 
-def distinct_levels(levels: list[Array], m: int) -> list[Array]:
-    """Nested group numbers, without the levels that add nothing, and then a number for each."""
-    by_size = {len(np.unique(level)): level for level in (*levels, np.arange(m))}
-    return [level for size, level in by_size.items() if size > 1]
+def symmetric_root(cov: Array) -> Array:
+    """Return the symmetric square root of a covariance."""
+    variances, axes = np.linalg.eigh(cov)
+    return np.asarray(axes * np.sqrt(np.maximum(variances, 0.0)) @ axes.T)
 
 
-class MixedModel:
-    """`blocks` are numbers from 0, or None. `least_noise` (M,) is a floor on each variance."""
+class _Record:
+    """One episode's results, and the fits that have been made of them."""
 
-    def __init__(
-        self,
-        alternatives: Array,
-        blocks: Array | None,
-        values: Array,
-        levels: list[Array],
-        least_noise: Array,
+    def __init__(self) -> None:
+        self.alternatives, self.labels = np.zeros((2, 0), np.int64)
+        self.samples = np.zeros(0)
+        self.fits: dict[bool, Fit] = {}  # by whether they are settled
+        self.older: tuple[int, Variances] | None = None  # and the number of results behind them
+
+    @property
+    def blocks(self) -> Array:
+        """Each result's block, numbered from 0."""
+        alone = self.labels == NO_BLOCK
+        return np.where(alone, self.labels.max() + alone.cumsum(), self.labels)
+
+
+class Mixed(Correlated):
+    """`hidden` holds every result, since the model is fitted anew to them all.
+
+    Args:
+        levels: nested group numbers, as `distinct_levels` gives them.
+        blocked: whether results share blocks.
+        yes_no: whether they are all 0 or 1, which puts a floor under their noise.
+    """
+
+    samples_needed = FIRST_SAMPLES
+
+    def __init__(self, levels: list[Array], blocked: bool, yes_no: bool) -> None:
+        check_size(m := len(levels[-1]))
+        super().__init__(m)
+        self.levels, self.blocked, self.yes_no = levels, blocked, yes_no
+        self.extra_blocks += 3
+        self._root = self._cov = np.eye(m)
+
+    @property
+    def description(self) -> str:
+        parts = ["blocks"] * self.blocked + ["groups"] * (len(self.levels) > 1)
+        return f"pooled, with {' and '.join(parts)}"
+
+    def own(self, state: Array, block: int) -> Array:
+        """Return one of its blocks after the covariance."""
+        return self.block(state, EXTRA + self.m + block)
+
+    def dof(self, state: Array) -> Array:
+        return np.maximum(self.own(state, OWN_DOF), 2.0)
+
+    def reverse(self, samples: Array) -> Array:  # type: ignore[override]
+        return self.yes_no - samples
+
+    def start(self, state: Array, drawn: Drawn, order: Array | None) -> Array:
+        super().start(state, drawn, order)
+        return np.array([_Record() for _ in state])
+
+    def lacking(self, counts: Array) -> Array:
+        """With groups, two members of each are enough: the others are known through them."""
+        if len(self.levels) == 1:
+            return super().lacking(counts)
+        order = np.lexsort((-counts, inner := self.levels[-2]))
+        rank = np.empty(len(counts))
+        rank[order] = np.arange(len(counts)) - np.searchsorted(inner[order], inner[order])
+        return np.asarray(super().lacking(counts) * (rank < 2))
+
+    def observe_in_blocks(
+        self, state: Array, hidden: Array, alternatives: Array, samples: Array, blocks: Array
     ) -> None:
-        m, self.levels, self.blocked = len(least_noise), levels, blocks is not None
-        self.origin, self.unit = float(values.mean()), float(values.std()) or 1.0
-        blocks = np.zeros_like(alternatives) if blocks is None else blocks
-        y, cell = (values - self.origin) / self.unit, blocks.astype(np.int64) * m + alternatives
-        size = (int(blocks.max()) + 1) * m
-        self.count = np.bincount(cell, minlength=size).reshape(-1, m).astype(float)
-        self.plain = np.bincount(cell, y, size).reshape(-1, m) / np.maximum(self.count, 1.0)
-        self.squares = np.bincount(alternatives, (y - self.plain.ravel()[cell]) ** 2, m)
-        self.repeats = np.maximum(self.count - 1.0, 0.0).sum(axis=0)
-        self.least = np.maximum(least_noise / self.unit**2, _LEAST)
-        sizes = self.count.sum(axis=1)
-        self.n_blocks = int(np.count_nonzero(sizes))
-        within = y - (np.bincount(blocks, y) / np.maximum(sizes, 1.0))[blocks]
-        self.within = max(within @ within / max(len(y) - self.n_blocks, 1), 0.0) or 1.0
-        self.within = max(self.within, self.least.max())
-        measured = self.count.any(axis=0)
-        seen = [1, *(len(np.unique(level[measured])) for level in levels)]
-        self.flat = np.diff(seen) < FEWEST_POOLED - 1
+        """Add results to a single row. `posterior` then fits the model, if it is asked."""
+        record: _Record = hidden[0]
+        record.alternatives = np.concatenate([record.alternatives, alternatives])
+        record.labels = np.concatenate([record.labels, blocks])
+        record.samples, record.fits = np.concatenate([record.samples, samples]), {}
+        self.count(state)[:] += np.bincount(alternatives, minlength=self.m)
 
-    def _solve(self, v: Variances, wider: Array | float = 0.0) -> tuple[Array, ...]:
-        """The posterior at these variances, with the blocks' effects integrated out.
+    def _counts(self, record: _Record, size: int | None = None) -> Array:
+        return np.bincount(record.alternatives[:size], minlength=self.m)
 
-        A block whose cells have the precisions w adds diag(w) - k w w' to that of the means, where
-        k = 1 / (sum of w + 1 / block variance).
-        """
-        w = self.count / (self.count * v.interaction + v.noise)
-        k, weighted = v.block / (1.0 + v.block * w.sum(axis=1)), w * self.plain
-        prior = np.diag(np.zeros(w.shape[1]) + v.spreads[-1] + wider)
-        for level, spread in zip(self.levels[:-1], v.spreads, strict=False):
-            prior += spread * (level[:, None] == level)
-        prior = np.linalg.inv(prior) if len(self.levels) > 1 else np.diag(1.0 / prior.diagonal())
-        total = prior.sum(axis=1)
-        prior -= np.outer(total, total / total.sum())  # now a precision, flat in the overall mean
-        cov = np.linalg.inv(prior + np.diag(w.sum(axis=0)) - (w.T * k) @ w)
-        cov = 0.5 * (cov + cov.T)
-        mean = cov @ (weighted.sum(axis=0) - w.T @ (k * weighted.sum(axis=1)))
-        return mean, cov, k * (weighted.sum(axis=1) - w @ mean), w, k, prior
+    def _model(self, record: _Record, size: int) -> MixedModel:
+        """Return the model of the first `size` results."""
+        n, blocks = self._counts(record, size), record.blocks[:size] if self.blocked else None
+        # What n zeros in a row leave of a yes/no result's variance, under the uniform prior.
+        least = self.yes_no * (n + 1.0) / ((n + 2.0) * (n + 3.0))
+        alternatives, samples = record.alternatives[:size], record.samples[:size]
+        return MixedModel(alternatives, blocks, samples, self.levels, least)
 
-    def _step_spreads(self, v: Variances) -> Variances:
-        """MacKay's (1992) update: each variance becomes its effects' squares over their dof."""
-        mean, cov, _, _, _, prior = self._solve(v)
-        pull, free = prior @ mean, prior - prior @ cov @ prior
-        spreads = np.full(len(self.levels), _FLAT * self.within)
-        for n in np.flatnonzero(~self.flat):
-            level, spread = self.levels[n], v.spreads[n]
-            squares = spread * (np.bincount(level, pull) ** 2).sum()
-            dof = spread * free[level[:, None] == level].sum()
-            spreads[n] = min(spread * (squares + _BONUS) / max(dof, 1e-9), spreads[n])
-        return replace(v, spreads=spreads)
+    def _fit(self, record: _Record, settled: bool) -> Fit:
+        if settled not in record.fits:
+            model = self._model(record, len(record.samples))
+            variances = model.estimate() if settled else self._rough_variances(record)
+            record.fits[settled] = model.posterior(variances)
+        return record.fits[settled]
 
-    def _step_noise(self, v: Variances) -> Variances:
-        """The same update, for the blocks, the interaction and the noise."""
-        mean, cov, effects, w, k, _ = self._solve(v)
-        through = w @ cov
-        shared = (through * w).sum(axis=1)
-        block = 0.0
-        if v.block > 0.0:
-            dof = (k * w.sum(axis=1) - k * k * shared / v.block).sum()
-            block = min(effects @ effects / max(dof, 1e-300), _FLAT)
-        # What is left in each cell, and the degrees of freedom that it has, both times w.
-        left = w * (self.plain - mean - effects[:, None])
-        doubt = cov.diagonal() - 2.0 * k[:, None] * through + (k * k * shared + k)[:, None]
-        spare = np.maximum(w - w * w * doubt, 0.0)
-        interaction = v.interaction * (left * left).sum() / max(spare.sum(), 1e-300)
+    def _rough_variances(self, record: _Record) -> Variances:
+        """Return those of an earlier number of results, which depends on today's number alone."""
+        size = len(record.samples)
+        earlier = min(int(_GROWTH ** math.floor(math.log(size, _GROWTH))), size)
+        if not (record.older and record.older[0] == earlier):
+            then, now = (self.lacking(self._counts(record, n)) for n in (earlier, size))
+            earlier = size if (then > now).any() else earlier
+            record.older = earlier, self._model(record, earlier).estimate(_ROUGH)
+        return record.older[1]
 
-        error = v.noise / np.maximum(self.count, 1.0)
-        squares = self.squares + v.noise * (error * left * left).sum(axis=0)
-        own_dof, noise = self.repeats + (error * spare).sum(axis=0), np.empty(len(mean))
-        moderate(with_borrowed := own_dof.copy(), squares, noise)
-        between = float((spare / np.maximum(w, 1e-300)).sum())
-        dofs = np.minimum(with_borrowed, own_dof.sum()), own_dof.sum(), between
-        return Variances(v.spreads, block, interaction, np.maximum(noise, self.least), *dofs)
+    def posterior(self, state: Array, hidden: Array, settled: bool) -> Array:
+        state, counts = state.copy(), self.count(state)[0]
+        if np.count_nonzero(counts >= self.samples_needed) < 2:
+            totals = np.bincount(hidden[0].alternatives, hidden[0].samples, self.m)
+            self.mean(state)[:] = totals / np.maximum(counts, 1.0)
+            return state
+        fit = self._fit(hidden[0], settled)
+        cov = fit.cov
+        if self.blocked:
+            shared = cov @ (weights := counts / counts.sum())
+            cov = cov - shared - shared[:, None] + weights @ shared
+        self.mean(state)[:], self.cov(state)[0] = fit.mean, cov
+        self.sd(state)[:] = np.sqrt(np.maximum(cov.diagonal(), 0.0))
+        self.noise(state)[:] = np.sqrt(fit.variances.noise + fit.variances.interaction)
+        self.own(state, OWN_DOF)[:], self.own(state, MOST_DOF)[:] = fit.own_dof, fit.most_dof
+        if settled:  # the quantile is slow, and decisions do not need it
+            self.own(state, HALF_WIDTH)[:] = stdtrit(fit.dof, 0.975) * np.sqrt(fit.cov.diagonal())
+        return state
 
-    def estimate(self, tolerance: float = 1e-4) -> Variances:
-        """The variances, to within a step of `tolerance` in their logs.
+    def interval(self, state: Array) -> tuple[Array, Array]:
+        """Unlike the deviations, these include the doubt that all the means share."""
+        mean, half_width = self.mean(state), self.own(state, HALF_WIDTH)
+        return mean - half_width, mean + half_width
 
-        The noise comes first, with no mean pooled, so that one far out is not taken for noise.
-        """
-        m, half, several = len(self.least), 0.5 * self.within, self.n_blocks > 1
-        interaction = 0.2 * half if several and self.repeats.any() else 0.0
-        flat, noise = np.full(len(self.levels), _FLAT * self.within), np.maximum(half, self.least)
-        v = Variances(flat, 0.5 if several else 0.0, interaction, noise, np.ones(m), 1.0, 1.0)
-        v = replace(_settled(self._step_noise, v, tolerance), spreads=flat * (0.5 / _FLAT))
-        return _settled(self._step_spreads, v, tolerance).scaled(self.unit**2)
+    def residuals(self, hidden: Array) -> tuple[Array, Array]:
+        """Return a single row's results less their blocks' effects, after their alternatives."""
+        record: _Record = hidden[0]
+        return record.alternatives, record.samples - self._fit(record, False).effects[record.blocks]
 
-    def posterior(self, variances: Variances) -> Fit:
-        v = variances.scaled(self.unit**-2)
-        v = replace(v, noise=np.maximum(v.noise, self.least))
-        total = v.noise + v.interaction
-        wider = v.spreads[-1] * (on_arrays(widening)(total, np.median(total)) - 1.0)
-        mean, cov, effects, _, _, prior = self._solve(v, wider)
-        # As in `pooling.own_spread`, by each one's departure from what the others predict of it.
-        free = np.maximum(prior.diagonal() - ((prior @ cov) * prior).sum(axis=1), 1e-300)
-        z_squared = np.where(self.count.any(axis=0), (prior @ mean) ** 2 / free, 0.0)
-        if (excess := np.maximum(z_squared / on_arrays(reach_of)(len(mean)) - 1.0, 0.0)).any():
-            mean, cov, effects, *_ = self._solve(v, wider + excess / free)
+    def simulator(self, state: Array, hidden: Array, rng: np.random.Generator) -> Simulator:
+        fit, labels = self._fit(hidden[0], True), hidden[0].labels
+        truth = fit.mean + symmetric_root(fit.cov) @ rng.normal(size=self.m)
+        noise = np.sqrt(fit.variances.noise + fit.variances.interaction)
+        spread = math.sqrt(fit.variances.block)
+        effects = {
+            block: float(fit.effects[block])
+            for block in np.unique(labels[labels >= 0])
+            if self.blocked
+        }
 
-        # Satterthwaite's rule: noise, interaction and blocks each count by their share.
-        cells = np.maximum(np.count_nonzero(self.count, axis=0), 1)
-        error = v.noise * cells / np.maximum(self.count.sum(axis=0), 1.0)
-        share = v.interaction / (v.interaction + error)
-        own, most = _blend(share, v.shared_dof, v.dof), _blend(share, v.shared_dof, v.total_dof)
-        common = np.minimum(v.block / self.n_blocks / cov.diagonal(), 1.0)
-        dof = _blend(common, self.n_blocks - 1.0, own)
-        unit = self.unit
-        fitted = self.origin + unit * mean, unit**2 * cov, dof, own, most, unit * effects
-        return Fit(*fitted, v.scaled(unit**2))
+        def samples(i: int, blocks: Array) -> Array:
+            shared = [effects.setdefault(b, rng.normal(0.0, spread)) for b in blocks.tolist()]
+            mean = truth[i] + np.array(shared)
+            if self.yes_no:
+                return np.asarray(rng.random(len(blocks)) < mean, float)
+            return np.asarray(rng.normal(mean, noise[i]))
 
-
-def _settled(step: Callable[[Variances], Variances], v: Variances, tolerance: float) -> Variances:
-    for _ in range(_MOST_STEPS):
-        before, v = _sizes(v), step(v)
-        if np.abs(np.log(_sizes(v) / before)).max() < tolerance:
-            break
-    return v
-
-
-def _sizes(v: Variances) -> Array:
-    """What must settle. A variance that is on its way to zero stops mattering beside the noise."""
-    return np.r_[v.spreads, v.noise, np.array([v.block, v.interaction]) + 0.1 * v.noise.min()]
-
-
-def _blend(share: Array, dof: float, other_dof: Array | float) -> Array:
-    return 1.0 / (share**2 / max(dof, 1.0) + (1.0 - share) ** 2 / np.maximum(other_dof, 1.0))
+        return samples

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rs_gym.beliefs.base import Drawn
-from rs_gym.beliefs.location_scale import LocationScale, sd_after
+from rs_gym.beliefs.location_scale import LocationScale, narrow_independent, sd_after
 from rs_gym.beliefs.state import NOISE, SD, leader
 from rs_gym.numerics.jit import Array, Key, inline, kernel
 from rs_gym.numerics.random import TRUTH, fork, normals, standard_normal
@@ -22,6 +22,9 @@ def update_normal(state: Array, hidden: Array, b: int, m: int, i: int, sample: f
 class Normal(LocationScale):
     name = "normal"
     update = staticmethod(update_normal)
+
+    def narrow(self, state: Array, pending: Array) -> None:
+        narrow_independent(self, state, pending)
 
     def _departures(self, keys: Array, drawn: Drawn, hidden: Array) -> tuple[Array, Array]:
         z = normals(keys, TRUTH, self.m)

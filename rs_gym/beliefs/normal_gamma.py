@@ -13,7 +13,7 @@ from scipy.special import ndtr, stdtrit
 
 from rs_gym import checks
 from rs_gym.beliefs.base import Drawn, Number
-from rs_gym.beliefs.location_scale import LocationScale
+from rs_gym.beliefs.location_scale import LocationScale, narrow_independent
 from rs_gym.beliefs.normal import update_normal
 from rs_gym.beliefs.state import COUNT, EXTRA, NOISE, SD, leader
 from rs_gym.numerics import random, special
@@ -21,6 +21,7 @@ from rs_gym.numerics.jit import Array, Key, inline, kernel
 from rs_gym.numerics.random import chi_square_ratio, fork, standard_normal
 
 FLAT_DOF = -1.0  # the noninformative prior, a = -1/2
+_NORMAL_DOF = 1000.0  # with so many, a t stands in for a normal
 MIN_SAMPLES = 3  # from here on its value of information is finite
 
 
@@ -110,27 +111,30 @@ class NormalGamma(LocationScale):
         density = special.log_student_peak(dof) - 0.5 * (dof + 1.0) * math.log1p(z_squared / dof)
         return density + math.log((dof + z_squared) / (dof - 1.0))
 
-    def bound(self, state: Array, z: float) -> Array:
+    def quantile(self, state: Array, z: float) -> Array:
         dof, place = np.unique(self.dof(state), return_inverse=True)  # the quantile is slow
         t = np.maximum(-stdtrit(dof, max(ndtr(-abs(z)), 1e-50)), abs(z))
         return self.mean(state) + np.copysign(t, z)[place] * self.sd(state)
 
-    def observe_expected(self, state: Array, hidden: Array, i: int) -> None:
-        noise = self.noise(state)[0, i]
-        super().observe_expected(state, hidden, i)
-        if noise > 0:  # no surprise is no news about the noise
-            self.sd(state)[0, i] *= noise / self.noise(state)[0, i]
-            self.noise(state)[0, i] = noise
+    def narrow(self, state: Array, pending: Array) -> None:
+        """The noise stays: no surprise is no news about its size."""
+        narrow_independent(self, state, pending)
+        self.dof(state)[:] += pending
+
+    def match_moments(self, state: Array, dof: Array) -> None:
+        self.dof(state)[:] = np.minimum(dof, _NORMAL_DOF)
 
     def rule_out(self, state: Array, out: Array) -> None:
         super().rule_out(state, out)
         self.dof(state)[0, out] = MIN_SAMPLES
 
-    def doubt_ties(self, state: Array) -> None:
+    def posterior(self, state: Array, hidden: Array, settled: bool) -> Array:
         # Results that tie, where others vary, are more likely rounded than certain. They get the
         # variance that one typical deviation among them would give.
+        state = state.copy()
         noise, count = self.noise(state)[0], self.count(state)[0]
         if 0 < np.count_nonzero(noise) < self.m:
             tied, typical = (noise == 0) & (count > 1), math.sqrt(np.mean(noise[noise > 0] ** 2))
             noise[tied] = typical / np.sqrt(count[tied] - 1)
             self.sd(state)[0, tied] = noise[tied] / np.sqrt(count[tied])
+        return state

@@ -7,15 +7,41 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from rs_gym.beliefs.base import Drawn, Number
-from rs_gym.beliefs.location_scale import LocationScale, sd_after
+from rs_gym.beliefs.location_scale import LocationScale, narrow_independent
 from rs_gym.beliefs.normal_gamma import NormalGamma
 from rs_gym.beliefs.pooling import COUNTS, MEANS, SQUARES, pool_normal
-from rs_gym.beliefs.state import EXTRA, NOISE, SD, leader
-from rs_gym.numerics.jit import Array, Key, kernel, on_arrays
+from rs_gym.beliefs.state import COUNT, EXTRA, NOISE, SD, leader
+from rs_gym.numerics.jit import Array, Key, inline, kernel
 from rs_gym.numerics.random import TRUTH, fork, normals, standard_normal
 from rs_gym.numerics.simd import exp
 
 FIRST_SAMPLES = 2  # of each alternative, for its noise
+
+
+@inline
+def _summarise(summary: Array, i: int, sample: float) -> None:
+    """Add a sample to i's count, mean and sum of squares, by Welford's rule."""
+    error = sample - summary[MEANS, i]
+    summary[COUNTS, i] += 1.0
+    summary[MEANS, i] += error / summary[COUNTS, i]
+    summary[SQUARES, i] += error * (sample - summary[MEANS, i])
+
+
+@inline
+def _pool(row: Array, summary: Array, m: int) -> None:
+    sd, noise = row[SD * m : (SD + 1) * m], row[NOISE * m : (NOISE + 1) * m]
+    pool_normal(summary, row[:m], sd, noise, row[EXTRA * m : (EXTRA + 1) * m])
+
+
+@kernel
+def _observe_then_pool(state: Array, hidden: Array, m: int, actions: Array, samples: Array) -> None:
+    """Do as `Belief.observe`, but pool once for each row, however many samples it takes in."""
+    for n in range(actions.size):
+        if actions[n] >= 0:
+            _summarise(hidden[n % len(state)], actions[n], samples[n])
+            state[n % len(state), COUNT * m + actions[n]] += 1.0
+    for b in range(len(state)):
+        _pool(state[b], hidden[b], m)
 
 
 class Pooled(NormalGamma):
@@ -46,15 +72,13 @@ class Pooled(NormalGamma):
     @staticmethod
     @kernel
     def update(state: Array, hidden: Array, b: int, m: int, i: int, sample: float) -> None:
-        """Welford's rule for i's summary; every alternative's posterior then moves."""
-        row, summary = state[b], hidden[b]
-        error = sample - summary[MEANS, i]
-        summary[COUNTS, i] += 1.0
-        summary[MEANS, i] += error / summary[COUNTS, i]
-        summary[SQUARES, i] += error * (sample - summary[MEANS, i])
-        if summary[COUNTS, m - 1] >= FIRST_SAMPLES:  # first samples go in turn, and are not shown
-            sd, noise = row[SD * m : (SD + 1) * m], row[NOISE * m : (NOISE + 1) * m]
-            pool_normal(summary, row[:m], sd, noise, row[EXTRA * m : (EXTRA + 1) * m])
+        """Add the sample to i's summary; every alternative's posterior then moves."""
+        _summarise(hidden[b], i, sample)
+        if hidden[b, COUNTS, m - 1] >= FIRST_SAMPLES:  # first samples go in turn, and are not shown
+            _pool(state[b], hidden[b], m)
+
+    def observe(self, state: Array, hidden: Array, actions: Array, samples: Array) -> None:
+        _observe_then_pool(state, hidden, self.m, actions, samples)
 
     @staticmethod
     @kernel
@@ -68,7 +92,9 @@ class Pooled(NormalGamma):
             t = math.sqrt(dof[i] * max(exp(z * z / dof[i]) - 1.0, 0.0))
             out[i] = row[i] - top + sd[i] * math.copysign(t, z)
 
-    def observe_expected(self, state: Array, hidden: Array, i: int) -> None:
-        sd = self.sd(state)[0]
-        sd[i] = on_arrays(sd_after)(sd[i], self.noise(state)[0, i])
-        self.count(state)[0, i] += 1.0
+    def narrow(self, state: Array, pending: Array) -> None:
+        narrow_independent(self, state, pending)
+
+    def posterior(self, state: Array, hidden: Array, settled: bool) -> Array:
+        """Results that tie need no further doubt, since their noise is pooled."""
+        return state.copy()

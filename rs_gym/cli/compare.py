@@ -10,8 +10,8 @@ from rs_gym.cli.options import episodes_from, print_results, task_from, tuning_e
 from rs_gym.evaluation import Results, evaluate
 from rs_gym.evaluation.precision import FEWEST, MAX_EPISODES, check_precision
 from rs_gym.experiments import agents
-from rs_gym.experiments.jobs import connect
 from rs_gym.experiments.runs import Entry, report_on
+from rs_gym.parallel import connect
 
 
 def _show_finished(error: BaseException) -> None:

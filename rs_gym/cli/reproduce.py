@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rs_gym.cli.options import print_json
 from rs_gym.experiments import reproduce
-from rs_gym.experiments.jobs import connect
+from rs_gym.parallel import connect
 
 
 def run(args: Namespace) -> int:

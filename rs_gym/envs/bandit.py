@@ -7,7 +7,7 @@ import numpy as np
 
 from rs_gym import checks
 from rs_gym.beliefs.state import LEFT, TAKEN, leader
-from rs_gym.envs.engine import Engine
+from rs_gym.envs.episodes import Episodes
 from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.random import ENDING, fork, uniform
@@ -87,33 +87,40 @@ class OnlineBandit(Task):
     def _weight(self, obs: Array) -> Array:
         return self._fading ** obs[:, TAKEN]
 
-    def pay(self, engine: Engine, actions: Array) -> Array:
-        obs, reward = engine.obs, np.zeros(len(actions))
-        sums = engine.paid, engine.pulls
-        _pay(obs, engine.world, self.m, actions, engine.samples, self._fading, *sums, reward)
+    def start(self, obs: Array, keys: Array, order: Array | None) -> dict[str, Array]:
+        return super().start(obs, keys, order) | self.state_of(obs)
+
+    def state_of(self, obs: Array) -> dict[str, Array]:
+        """Return each arm's discounted pulls, counted from here on as the regret is."""
+        return {"pulls": np.zeros((len(obs), self.m))}
+
+    def pay(self, episodes: Episodes, actions: Array) -> Array:
+        obs, reward = episodes.obs, np.zeros(len(actions))
+        sums = episodes.paid, episodes.state["pulls"]
+        _pay(obs, episodes.world, self.m, actions, episodes.samples, self._fading, *sums, reward)
         if self.ends_at_random:
-            _end_at_random(obs, engine.keys, actions, self.discount)
+            _end_at_random(obs, episodes.keys, actions, self.discount)
         return reward
 
     def potential(self, obs: Array) -> Array:
         return np.asarray(self._weight(obs) * self.horizon(obs[:, LEFT]) * super().potential(obs))
 
-    def expected_reward(self, engine: Engine, actions: Array) -> Array:
-        obs = engine.obs
+    def expected_reward(self, episodes: Episodes, actions: Array) -> Array:
+        obs = episodes.obs
         shortfall = super().potential(obs) - obs[np.arange(len(obs)), np.maximum(actions, 0)]
-        learned = self.future(obs) * super().expected_reward(engine, actions)
+        learned = self.future(obs) * super().expected_reward(episodes, actions)
         return np.where(actions >= 0, self._weight(obs) * (learned - shortfall), 0.0)
 
     def headroom(self, obs: Array, keys: Array | None = None) -> Array:
         pulls = self._weight(obs) * self.horizon(obs[:, LEFT])
         return np.asarray(pulls * super().headroom(obs, keys))
 
-    def expected_loss(self, engine: Engine, rows: Array) -> Array:
+    def expected_loss(self, episodes: Episodes, rows: Array) -> Array:
         """Each pull loses the expected best mean, less its own arm's, both as known at the end."""
-        obs = engine.obs[rows]
+        obs = episodes.obs[rows]
         behind = super().potential(obs)[:, None] - self.belief.mean(obs)
-        behind += super().headroom(obs, engine.keys[rows])[:, None]
-        return np.asarray((engine.pulls[rows] * behind).sum(axis=1))
+        behind += super().headroom(obs, episodes.keys[rows])[:, None]
+        return np.asarray((episodes.state["pulls"][rows] * behind).sum(axis=1))
 
     def loss(self, metrics: dict[str, Array], obs: Array, paid: Array) -> Array | None:
         return paid if self.problem.knows_truth else None

@@ -1,31 +1,41 @@
-"""The life cycle of a batch of episodes. Every face of every task runs on this."""
+"""The life cycle of a batch of episodes. Every face of every task runs on this.
+
+A step has these parts, in this order:
+
+    measure   the source gives a sample of the chosen alternative
+    update    the belief takes it in, by Bayes' rule
+    pay       the task gives its reward
+
+Where samples come from the belief's own model, the first two are fused into one kernel.
+"""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from rs_gym.beliefs.state import LEFT, TAKEN
+from rs_gym.beliefs.base import Belief, record
+from rs_gym.beliefs.state import COUNT, LEFT, TAKEN
+from rs_gym.envs.episodes import SKIP, Episodes, Seen
+from rs_gym.envs.sources import Prior, sample_key, sample_keys
 from rs_gym.envs.task import Task
-from rs_gym.numerics.jit import Array
+from rs_gym.numerics.jit import Array, inline, kernel, partial
 from rs_gym.numerics.random import TRUTH, fork_each
 
-SKIP = -1  # the action of a row that sits a step out
 MAX_BYTES = 4 * 2**30
-_ROWS = (
-    *("obs", "world", "keys", "hidden", "order", "samples", "first_samples", "last"),
-    *("paid", "pulls", "owed", "done"),
-)
+_OF_EPISODES = ("obs", "hidden", "world", "keys", "order", "samples", "paid")
+_STATE = "state/"  # before the name of each of the task's own arrays
 
 
 def episode_bytes(task: Task) -> int:
+    """Return roughly the memory that one episode takes."""
     return 8 * (task.width + (3 + task.problem.initial_samples) * task.m + task.belief.hidden_size)
 
 
 def check_batch_size(task: Task, size: int) -> None:
+    """Raise ValueError if so many episodes at once would take too much memory."""
     if size * episode_bytes(task) > MAX_BYTES:
         raise ValueError(
             f"{size:,} episodes of {task.m:,} alternatives at once would pass the limit of "
@@ -34,7 +44,7 @@ def check_batch_size(task: Task, size: int) -> None:
 
 
 def check_actions(task: Task, actions: Any, size: int) -> Array:
-    """`size` legal actions as int64, or a ValueError."""
+    """Return `size` legal actions as int64, or raise ValueError."""
     given = np.asarray(actions)
     if given.size != size or given.ndim > 2:
         raise ValueError(f"expected {size} action(s), one per episode, but got shape {given.shape}")
@@ -47,137 +57,200 @@ def check_actions(task: Task, actions: Any, size: int) -> Array:
     return given.ravel().astype(np.int64)
 
 
-class Engine:
-    """A batch of episodes, one per key. `obs` is the live state: hand out copies.
+@inline
+def _update(
+    belief: Belief, obs: Array, hidden: Array, m: int, samples: Array, actions: Array
+) -> int:
+    """Bring each row of `obs` and `hidden` up to date with its sample, and spend one of its budget.
 
-    `world` and `hidden` are the belief's. `samples` are the latest; `paid` is what the task has
-    counted against each episode, such as costs; `owed` is the reward for any initial samples.
-    Where samples are what is earned, `pulls` counts each alternative's, with their discount.
+    An action of m stops, and a negative one sits the step out; those rows stay as they are.
+    Returns how many rows stopped or spent their budget.
     """
+    ended = 0
+    for b in range(len(obs)):
+        if 0 <= actions[b] < m:
+            record(belief, obs, hidden, b, m, actions[b], samples[b])
+            obs[b, TAKEN] += 1.0
+            obs[b, LEFT] -= 1.0
+            ended += obs[b, LEFT] == 0.0
+        else:
+            ended += actions[b] == m
+    return ended
+
+
+@kernel
+def _measure_and_update(
+    belief: Belief,
+    obs: Array,
+    hidden: Array,
+    m: int,
+    world: Array,
+    keys: Array,
+    samples: Array,
+    actions: Array,
+) -> int:
+    """Overwrite `samples` with draws from the belief's own model, and then do as `_update`."""
+    for b in range(len(obs)):
+        i = actions[b]
+        if 0 <= i < m:
+            key = sample_key(keys[b], i, obs[b, COUNT * m + i])
+            samples[b] = belief.sample(world, b, m, i, key)
+    return _update(belief, obs, hidden, m, samples, actions)
+
+
+class Engine(Seen):
+    """A batch of episodes, one for each key. It is what agents may see of its `episodes`.
+
+    Attributes:
+        episodes: all that is so, the truth included.
+        done: which episodes have ended.
+        ended: how many of them the last step ended.
+    """
+
+    _fused: Callable[[Array], int] | None  # the kernel, tied to today's arrays
 
     def __init__(self, task: Task, keys: Array, belief: tuple[Array, Array] | None = None) -> None:
         """Start from the prior; or from a `belief`, which is an observation and its `hidden`."""
         size, problem = len(keys), task.problem
-        self.task, self.keys, self.order = task, keys, np.zeros((size, 0), np.int64)
+        self.task, self.ended = task, 0
         if belief is None:
-            self.obs, order = np.zeros((size, task.width)), problem.order(keys)
-            self.order = self.order if order is None else order
-            drawn, self.hidden = problem.start(self.obs, keys, order)
-            self.world = problem.draw_world(keys, drawn, self.hidden)
-            task.start(self.obs, keys, order)
+            obs, order = np.zeros((size, task.width)), problem.order(keys)
+            drawn, hidden = problem.start(obs, keys, order)
+            world, state = problem.draw_world(keys, drawn, hidden), task.start(obs, keys, order)
         else:
-            self.obs, self.hidden = (np.repeat(part[None], size, axis=0) for part in belief)
-            self.world = task.belief.worlds_of(belief[0], fork_each(keys, TRUTH))
-        self.samples, self.paid, self.owed = np.zeros((3, size))
-        self.pulls = np.zeros((size, task.m * task.online))
-        self.done = np.zeros(size, bool)
-        self.ended = 0  # how many rows the last step ended
-        self.first_samples = np.zeros((size, 0 if belief else task.m * problem.initial_samples))
+            obs, hidden = (np.repeat(part[None], size, axis=0) for part in belief)
+            world, order = task.belief.worlds_of(belief[0], fork_each(keys, TRUTH)), None
+            state = task.state_of(obs)
+        arrays = {"obs": obs, "hidden": hidden, "world": world, "keys": keys}
+        arrays["order"] = np.zeros((size, 0), np.int64) if order is None else order
+        arrays |= dict(zip(("samples", "paid", "owed"), np.zeros((3, size)), strict=True))
+        arrays |= {"done": np.zeros(size, bool), "last": np.full(size, SKIP)}
+        arrays["first"] = np.zeros((size, 0 if belief else task.m * problem.initial_samples))
+        self._use(arrays | {_STATE + name: own for name, own in (state or {}).items()})
         for k in range(self.first_samples.shape[1]):
-            self.owed += self._measure(np.full(size, k % task.m))
-            self.first_samples[:, k] = self.samples
-        self.last = np.full(size, SKIP)
-
-    @property
-    def truth(self) -> Array:
-        return self.world[:, : self.task.m]
-
-    @functools.cached_property
-    def _measurer(self) -> Callable[[Array], int]:
-        return self.task.problem.source.measurer(self)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_measurer"}
+            self._owed += self._sample(np.full(size, k % task.m))
+            self.first_samples[:, k] = self.episodes.samples
 
     def _use(self, arrays: dict[str, Array]) -> None:
-        """Take other arrays, and let go of the measurer, which holds on to the old ones."""
-        self.__dict__ = self.__getstate__() | arrays
+        """Take these as all the arrays that have a row for each episode."""
+        self._arrays, self._fused = arrays, None
+        state = {n.removeprefix(_STATE): own for n, own in arrays.items() if n.startswith(_STATE)}
+        self.episodes = Episodes(state=state, **{name: arrays[name] for name in _OF_EPISODES})
+        self.obs, self.results, self.last = arrays["obs"], arrays["samples"], arrays["last"]
+        self.first_samples, self.done = arrays["first"], arrays["done"]
+        self._owed = arrays["owed"]  # the reward for the first samples, until the first step
 
-    def _measure(self, actions: Array) -> Array:
-        self.ended = self._measurer(actions)
-        if self.hidden.size:
-            self.task.belief.settle(self.obs, self.hidden)
-        return self.task.pay(self, actions)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fused": None}
+
+    def _measure(self, actions: Array) -> None:
+        episodes, problem = self.episodes, self.task.problem
+        rows = np.flatnonzero((actions >= 0) & (actions < self.task.m))
+        places = actions[rows]
+        counts = problem.belief.count(episodes.obs)[rows, places]
+        keys = sample_keys(episodes.keys[rows], places, counts)
+        episodes.samples[rows] = problem.source.sample(problem.belief, episodes, rows, places, keys)
+
+    def _first_two_parts(self) -> Callable[[Array], int]:
+        """Return a function of the actions that measures, and then does as `_update`."""
+        episodes, belief = self.episodes, self.task.belief
+        common = belief, episodes.obs, episodes.hidden, belief.m
+        if type(self.task.problem.source) is Prior:
+            arrays = episodes.world, episodes.keys, episodes.samples, self.last
+            self._fused = partial(_measure_and_update, *common, *arrays)
+            return self._fused
+
+        def apart(actions: Array) -> int:
+            self._measure(actions)
+            return _update(*common, episodes.samples, actions)
+
+        return apart
+
+    def _sample(self, actions: Array) -> Array:
+        """Measure, update and pay; return the task's reward."""
+        episodes = self.episodes
+        self.ended = (self._fused or self._first_two_parts())(actions)
+        if episodes.hidden.size:
+            self.task.belief.settle(episodes.obs, episodes.hidden)
+        return self.task.pay(episodes, actions)
 
     def step(self, actions: Array) -> Array:
-        """Take checked actions and return the rewards. Rows that are done must be given SKIP.
-
-        It keeps `actions` as `last`, and may write to them.
-        """
-        task = self.task
+        """Take checked actions and return the rewards. Rows that are done must be given SKIP."""
+        task, obs = self.task, self.episodes.obs
         if task.reward == "raw":
-            reward = self._measure(actions)
+            reward = self._sample(actions)
         elif task.reward == "shaped":
-            before = task.potential(self.obs)
-            reward = self._measure(actions) + (task.potential(self.obs) - before)
+            before = task.potential(obs)
+            reward = self._sample(actions) + (task.potential(obs) - before)
         else:
-            reward = task.expected_reward(self, actions)
-            self._measure(actions)
-        self.last = actions
+            reward = task.expected_reward(self.episodes, actions)
+            self._sample(actions)
+        self.last[:] = actions
         if task.problem.initial_samples:
-            reward += np.where(actions == SKIP, 0.0, self.owed)
-            self.owed[actions != SKIP] = 0.0
+            reward += np.where(actions == SKIP, 0.0, self._owed)
+            self._owed[actions != SKIP] = 0.0
         if self.ended or task.ends_at_random:
-            ending = (actions == task.m) | ((self.obs[:, LEFT] == 0.0) & (actions != SKIP))
+            ending = (actions == task.m) | ((obs[:, LEFT] == 0.0) & (actions != SKIP))
             self.ended = int(np.count_nonzero(ending))
             self.done |= ending
             if task.reward == "raw" and self.ended:
-                reward[ending] += task.potential(self.obs[ending])
+                reward[ending] += task.potential(obs[ending])
         return reward
 
+    def hidden_state(self, b: int) -> Array:
+        """Return what the belief of episode b keeps beside its observation. It holds no truth."""
+        return self.episodes.hidden[b]
+
     def selection(self, rows: Array | slice) -> dict[str, Array]:
-        """How selecting now would fare; nothing if the truth is unknown."""
+        """Return how choosing now would fare in `rows`; nothing if the truth is unknown."""
         if not self.task.problem.knows_truth:
             return {}
-        choice, world = self.task.choice, self.world[rows]
-        cost = choice.value(world) - choice.outcome(self.obs[rows], world)
+        choice, world = self.task.choice, self.episodes.world[rows]
+        cost = choice.value(world) - choice.outcome(self.episodes.obs[rows], world)
         return {"opportunity_cost": cost, "correct": (cost == 0.0).astype(float)}
 
     def metrics(self, rows: Array | slice) -> dict[str, Array]:
-        obs, metrics = self.obs[rows], self.selection(rows)
-        loss = self.task.loss(metrics, obs, self.paid[rows])
+        """Return the loss, and the other measures, of the ended episodes in `rows`."""
+        obs, metrics = self.episodes.obs[rows], self.selection(rows)
+        loss = self.task.loss(metrics, obs, self.episodes.paid[rows])
         metrics["samples"] = obs[:, TAKEN].copy()
         return metrics if loss is None else {"loss": loss.copy()} | metrics
 
     def final_info(self, rows: Array | slice) -> dict[str, Array]:
-        """The last `info` of the episodes in `rows`, as arrays."""
+        """Return the last `info` of the episodes in `rows`, as arrays."""
         info = self.metrics(rows)
         info["samples"] = info["samples"].astype(np.int64)
         if self.task.problem.knows_truth:
             info["is_success"] = info.pop("correct") == 1.0
-            info["truth"] = self.truth[rows].copy()
+            info["truth"] = self.episodes.world[rows, : self.task.m].copy()
         return info
-
-    def restart(self, rows: Array, keys: Array) -> None:
-        self.replace(rows, Engine(self.task, keys))
 
     def replace(self, rows: Array, fresh: Engine) -> None:
         """Put the episodes of `fresh` in the place of `rows`."""
         if len(rows) == len(self.done):
-            self._use({name: getattr(fresh, name) for name in _ROWS})
+            self._use(fresh._arrays)
         else:
-            for name in _ROWS:
-                getattr(self, name)[rows] = getattr(fresh, name)
+            for name, array in self._arrays.items():
+                array[rows] = fresh._arrays[name]
 
     def drop_done(self, *alongside: Array) -> list[Array]:
-        """Fill ended rows with live ones from the end and shrink, and `alongside` likewise."""
+        """Fill ended rows with live ones from the end and shrink; return `alongside` likewise."""
         live = len(self.done) - int(np.count_nonzero(self.done))
         holes, movers = np.flatnonzero(self.done[:live]), live + np.flatnonzero(~self.done[live:])
-        arrays = [getattr(self, name) for name in _ROWS] + list(alongside)
-        for array in arrays:
+        for array in (*self._arrays.values(), *alongside):
             if array.size:
                 array[holes] = array[movers]
-        self._use({name: array[:live] for name, array in zip(_ROWS, arrays, strict=False)})
+        self._use({name: array[:live] for name, array in self._arrays.items()})
         return [array[:live] for array in alongside]
 
     def row(self, b: int) -> Engine:
-        """Episode b as a batch of one that shares this one's memory."""
+        """Return episode b as a batch of one that shares this one's memory."""
         single = object.__new__(Engine)
-        single.__dict__ = vars(self)
-        single._use({name: getattr(self, name)[b : b + 1] for name in _ROWS})
+        single.task, single.ended = self.task, self.ended
+        single._use({name: array[b : b + 1] for name, array in self._arrays.items()})
         return single
 
 
 def split_info(info: dict[str, Array], k: int) -> dict[str, Any]:
-    """One episode's part of `final_info`, with Python numbers."""
+    """Return one episode's part of `final_info`, with Python numbers."""
     return {name: v[k].copy() if v.ndim > 1 else v[k].item() for name, v in info.items()}

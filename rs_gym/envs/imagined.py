@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from rs_gym.beliefs.state import LEFT
 from rs_gym.checks import NotApplicable
-from rs_gym.envs.engine import SKIP, Engine, check_actions
+from rs_gym.envs.engine import Engine, check_actions
+from rs_gym.envs.episodes import SKIP
 from rs_gym.envs.sources import Prior
 from rs_gym.envs.task import Task, task_of
 from rs_gym.envs.vector import BatchedEnv
@@ -58,7 +59,7 @@ def _hidden_state(env: Any, task: Task, obs: Array) -> Array:
         return hidden
     engine = getattr(getattr(env, "unwrapped", env), "_engine", None)
     for row in np.flatnonzero((engine.obs == obs).all(axis=1)) if engine is not None else ():
-        return np.array(engine.hidden[row])  # type: ignore[union-attr]
+        return np.array(engine.hidden_state(row))  # type: ignore[union-attr]
     raise NotApplicable(
         f"the {task.belief.name} belief goes on from the results so far, which an observation does "
         "not hold: pass the environment that has just returned this observation"

@@ -1,20 +1,16 @@
 """What an agent is shown of its episodes, and what its actions mean: the setting `observation`."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from gymnasium import spaces
 
 from rs_gym.beliefs.location_scale import revealed
 from rs_gym.beliefs.state import LEFT, TAKEN
+from rs_gym.envs.episodes import Seen
+from rs_gym.envs.problem import Problem
 from rs_gym.numerics.jit import Array, on_arrays
 from rs_gym.numerics.simd import TINY
-
-if TYPE_CHECKING:
-    from rs_gym.envs.engine import Engine
-    from rs_gym.envs.task import Task
 
 _BOUND = 1e300  # finite, as Gymnasium asks, and the same for every problem
 _LARGEST_SAMPLE = 1e30  # that a history holds; float32 ends not far above
@@ -25,23 +21,24 @@ class Observer:
 
     name: ClassVar[str] = "belief"
 
-    def __init__(self, task: Task) -> None:
-        self.task = task
+    def __init__(self, problem: Problem, trades_off: bool = False) -> None:
+        """`trades_off` says whether the task weighs information against costs or earnings."""
+        self.problem, self.trades_off = problem, trades_off
 
     def space(self) -> spaces.Box:
-        return spaces.Box(-_BOUND, _BOUND, (self.task.width,), np.float64)
+        return spaces.Box(-_BOUND, _BOUND, (self.problem.width,), np.float64)
 
-    def show(self, engine: Engine) -> Array:
+    def show(self, seen: Seen) -> Array:
         """A fresh array, with a row per episode."""
-        return engine.obs.copy()
+        return seen.obs.copy()
 
-    def alternatives(self, engine: Engine, actions: Array) -> Array:
+    def alternatives(self, seen: Seen, actions: Array) -> Array:
         """The engine's actions that an agent's stand for."""
         return actions
 
     def could_show(self, obs: Array) -> bool:
         """Whether these rows are observations as it gives them, and not changed by a wrapper."""
-        count = self.task.belief.count(obs)
+        count = self.problem.belief.count(obs)
         whole = np.c_[count, obs[:, LEFT]]
         plain = (whole >= 0).all() and (whole % 1 == 0).all() and obs[:, TAKEN:].any(axis=1).all()
         return bool(plain and (count.sum(axis=1) == obs[:, TAKEN]).all())
@@ -71,27 +68,23 @@ class Ranked(_Bounded):
     )
 
     def _ends(self) -> list[tuple[int, float, float]]:
-        m, costs = self.task.m, [(self.task.m, -self._DEAR, self._DEAR)] * self.task.prices.blocks
-        return [(2 * m, 0, 2), *costs, (1 + self._shows_stakes, 0, 2)]
-
-    @property
-    def _shows_stakes(self) -> bool:
-        """Only where information is weighed against something else. Elsewhere it does harm: a
-        network learns to care about the states with much at stake, and gets stuck in the others.
-        """
-        return self.task.online or self.task.can_stop
+        m, costs = (
+            self.problem.m,
+            [(self.problem.m, -self._DEAR, self._DEAR)] * self.problem.prices.blocks,
+        )
+        return [(2 * m, 0, 2), *costs, (1 + self.trades_off, 0, 2)]
 
     def _order(self, obs: Array) -> Array:
         return np.argsort(
-            -self.task.choice.sign * self.task.belief.mean(obs), axis=1, kind="stable"
+            -self.problem.choice.sign * self.problem.belief.mean(obs), axis=1, kind="stable"
         )
 
     @np.errstate(all="ignore")
-    def show(self, engine: Engine) -> Array:
-        task, obs = self.task, engine.obs
-        belief, order = task.belief, self._order(obs)
-        gaps, left = task.choice.gaps(obs), obs[:, LEFT:]
-        blocks = gaps, belief.sd(obs), belief.noise(obs), task.prices.next(obs, task.m)
+    def show(self, seen: Seen) -> Array:
+        problem, obs = self.problem, seen.obs
+        belief, order = problem.belief, self._order(obs)
+        gaps, left = problem.choice.gaps(obs), obs[:, LEFT:]
+        blocks = gaps, belief.sd(obs), belief.noise(obs), problem.prices.next(obs, problem.m)
         gap, sd, noise, price = (np.take_along_axis(block, order, 1) for block in blocks)
         move = sd * on_arrays(revealed)(sd, noise, 1.0)  # of a mean, from one sample
         distance = np.where(move > 0, np.minimum(gap / move, _BOUND), np.inf)
@@ -99,20 +92,22 @@ class Ranked(_Bounded):
         unit = move.max(axis=1, keepdims=True) + TINY
         # Each share is doubled: a network's first weights then respond to it sooner.
         each = [np.exp(nearest - distance), move / unit]
+        # What is at stake is shown only where it is traded off. Elsewhere it does harm: a network
+        # learns to care about the states with much at stake, and gets stuck in the others.
         whole = [
-            *[nearest / (1 + nearest)] * self._shows_stakes,
+            *[nearest / (1 + nearest)] * self.trades_off,
             left / (left + obs[:, TAKEN, None]),
         ]
-        costs = [np.clip(0.5 * np.log(price / unit), -self._DEAR, self._DEAR)] * task.prices.blocks
+        costs = [
+            np.clip(0.5 * np.log(price / unit), -self._DEAR, self._DEAR)
+        ] * problem.prices.blocks
         return np.concatenate(
             [2 * np.hstack(each), *costs, 2 * np.hstack(whole)], 1, dtype=np.float32
         )
 
-    def alternatives(self, engine: Engine, actions: Array) -> Array:
-        rank = np.clip(actions, 0, self.task.m - 1)
-        return np.where(
-            rank == actions, self._order(engine.obs)[np.arange(len(rank)), rank], actions
-        )
+    def alternatives(self, seen: Seen, actions: Array) -> Array:
+        rank = np.clip(actions, 0, self.problem.m - 1)
+        return np.where(rank == actions, self._order(seen.obs)[np.arange(len(rank)), rank], actions)
 
 
 class History(_Bounded):
@@ -121,17 +116,17 @@ class History(_Bounded):
     name = "history"
 
     def _ends(self) -> list[tuple[int, float, float]]:
-        task = self.task
-        low, high = np.clip(task.belief.sample_range, -_LARGEST_SAMPLE, _LARGEST_SAMPLE)
-        samples = 1 + task.m * task.problem.initial_samples
-        return [(task.m, 0, 1), (samples, min(low, 0), max(high, 0)), (1, 0, task.budget)]
+        problem = self.problem
+        low, high = np.clip(problem.belief.sample_range, -_LARGEST_SAMPLE, _LARGEST_SAMPLE)
+        samples = 1 + problem.m * problem.initial_samples
+        return [(problem.m, 0, 1), (samples, min(low, 0), max(high, 0)), (1, 0, problem.budget)]
 
-    def show(self, engine: Engine) -> Array:
-        measured = engine.last[:, None] == np.arange(self.task.m)
-        samples = np.c_[np.where(measured.any(axis=1), engine.samples, 0.0), engine.first_samples]
+    def show(self, seen: Seen) -> Array:
+        measured = seen.last[:, None] == np.arange(self.problem.m)
+        samples = np.c_[np.where(measured.any(axis=1), seen.results, 0.0), seen.first_samples]
         if np.abs(samples).max() > _LARGEST_SAMPLE:
             raise ValueError(f'observation="history" holds samples up to {_LARGEST_SAMPLE:g}')
-        return np.concatenate([measured, samples, engine.obs[:, LEFT:]], axis=1, dtype=np.float32)
+        return np.concatenate([measured, samples, seen.obs[:, LEFT:]], axis=1, dtype=np.float32)
 
 
 OBSERVERS = {observer.name: observer for observer in (Observer, Ranked, History)}

@@ -7,8 +7,9 @@ import numpy as np
 
 from rs_gym import checks
 from rs_gym.beliefs.base import Belief, Drawn
+from rs_gym.envs.prices import Free
 from rs_gym.envs.setting import Setting, count_alternatives
-from rs_gym.envs.sources import Prior, Simulator, Source, Table
+from rs_gym.envs.sources import SOURCES, Source, source_for
 from rs_gym.information.base import Values
 from rs_gym.information.choice import Choice
 from rs_gym.information.other_choices import values_for
@@ -16,7 +17,7 @@ from rs_gym.information.registry import BELIEFS
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import ORDER, uniforms
 
-_COMMON = ("n_alternatives", "belief", "initial_samples", "shuffle", "data", "simulator")
+_COMMON = ("n_alternatives", "belief", "initial_samples", "shuffle", *SOURCES)
 _CONFLICTS = (
     ("data", "simulator"),
     ("data", "truth"),
@@ -25,13 +26,13 @@ _CONFLICTS = (
 )
 
 
-def _settings_of(values: type[Values[Any]]) -> list[str]:
+def settings_of(values: type[Values[Any]]) -> list[str]:
     return [*values.belief_type.numbers, *values.belief_type.other_settings]
 
 
 def setting_names() -> list[str]:
     """The settings of every task, under any belief."""
-    return [*_COMMON, *(name for values in BELIEFS.values() for name in _settings_of(values))]
+    return [*_COMMON, *(name for values in BELIEFS.values() for name in settings_of(values))]
 
 
 def _with_defaults(given: dict[str, Any], source: Source) -> dict[str, Any]:
@@ -56,7 +57,7 @@ def _with_defaults(given: dict[str, Any], source: Source) -> dict[str, Any]:
 
 def _refuse_other_beliefs_settings(settings: dict[str, Any]) -> None:
     for name, value in settings.items():
-        owners = [belief for belief, values in BELIEFS.items() if name in _settings_of(values)]
+        owners = [belief for belief, values in BELIEFS.items() if name in settings_of(values)]
         if (
             owners
             and settings["belief"] not in owners
@@ -66,25 +67,34 @@ def _refuse_other_beliefs_settings(settings: dict[str, Any]) -> None:
 
 
 class Problem:
-    """The checked settings that do not depend on the task.
+    """The checked settings that every task has, and the layout of an observation.
 
-    `lengths` are of the task's own, and `choose` makes its choice among a number of alternatives.
+    An observation is the belief, any prices, the samples taken and the budget left.
+
+    Args:
+        given: the user's settings, without the task's own. `belief` is a name, or ready `Values`.
+        lengths: what the task's own settings say of the number of alternatives.
+        choose: makes the task's choice, among a number of alternatives.
+        prices: what the task's samples cost.
+        budget: the most samples that an episode can have.
     """
 
     def __init__(
-        self, given: dict[str, Any], lengths: dict[str, int | None], choose: Callable[[int], Choice]
+        self,
+        given: dict[str, Any],
+        lengths: dict[str, int | None],
+        choose: Callable[[int], Choice],
+        prices: Free,
+        budget: int,
     ) -> None:
         for first, second in _CONFLICTS:
             if first in given and second in given:
                 raise ValueError(f"give {first} or {second}, not both")
-        self.source: Source = Prior()
-        if "data" in given:
-            self.source = Table(given["data"])
-        elif "simulator" in given:
-            self.source = Simulator(given["simulator"])
-        settings = _with_defaults(given, self.source)
+        self.source, self.prices, self.budget = source_for(given), prices, budget
+        ready = given.get("belief") if isinstance(given.get("belief"), Values) else None
+        settings = given if ready else _with_defaults(given, self.source)
         _refuse_other_beliefs_settings(settings)
-        values = BELIEFS[settings["belief"]]
+        values = type(ready) if ready else BELIEFS[settings["belief"]]
         self.numbers = {
             name: Setting(name, settings.get(name, default), low, high)
             for name, (default, low, high) in values.belief_type.numbers.items()
@@ -97,9 +107,12 @@ class Problem:
             usual = None if self.source.is_real else 10
             return count_alternatives(given.get("n_alternatives"), lengths | more, usual)
 
-        self.belief: Belief = values.belief_type.from_settings(settings, count)
-        choice = choose(self.belief.m)
-        self.values = values_for(values(self.belief), choice)
+        own = ready or values(values.belief_type.from_settings(settings, count))
+        self.belief: Belief = own.belief
+        self.m = self.belief.m
+        self.choice = choice = choose(self.m)
+        self.width = self.belief.width + prices.blocks * self.m + 2
+        self.values = values_for(own, choice)
         self.source.check(self.belief, self.numbers.get("truth"))
         if self.source.means is not None:
             self.numbers["truth"] = Setting("truth", self.source.means, -np.inf, np.inf)

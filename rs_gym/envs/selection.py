@@ -6,7 +6,7 @@ import numpy as np
 
 from rs_gym import checks
 from rs_gym.beliefs.state import leaders
-from rs_gym.envs.engine import Engine
+from rs_gym.envs.episodes import Episodes
 from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array
 
@@ -52,13 +52,13 @@ class RankingSelection(Task):
             chances[rows, selection] * np.where(tied[rows, selection], tied.sum(1), 1)
         )
 
-    def expected_rise(self, engine: Engine, measured: Array) -> Array:
-        obs = engine.obs
+    def expected_rise(self, episodes: Episodes, measured: Array) -> Array:
+        obs = episodes.obs
         if self.objective == "value":
-            return super().expected_rise(engine, measured)
+            return super().expected_rise(episodes, measured)
         if self.objective == "entropy" and self.values.exact_gains:
             return np.exp(self.values.log_gains(obs, measured)[np.arange(len(obs)), measured])
-        after = self.values.expected_after(self.potential, obs, engine.hidden, measured)
+        after = self.values.expected_after(self.potential, obs, episodes.hidden, measured)
         return after - self.potential(obs)
 
     def headroom(self, obs: Array, keys: Array | None = None) -> Array:

@@ -5,19 +5,16 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.beliefs.base import Belief, record
-from rs_gym.beliefs.state import COUNT, LEFT, TAKEN
+from rs_gym.beliefs.base import Belief
+from rs_gym.envs.episodes import Episodes
 from rs_gym.envs.setting import MAX_ALTERNATIVES, Setting
-from rs_gym.numerics.jit import Array, Key, bound, inline, kernel
+from rs_gym.numerics.jit import Array, Key, inline, kernel
 from rs_gym.numerics.random import NOISE, fork, uniforms
-
-if TYPE_CHECKING:
-    from rs_gym.envs.engine import Engine
 
 Simulate = Callable[[Any, np.random.Generator], float]
 
@@ -82,48 +79,9 @@ def sample_keys(keys: Array, alternatives: Array, counts: Array) -> Array:
     return out
 
 
-@inline
-def _advance(
-    belief: Belief, obs: Array, hidden: Array, m: int, actions: Array, samples: Array
-) -> int:
-    """Bring each row of `obs` and `hidden` up to date with its sample, and spend one of its budget.
-
-    An action of m stops, and a negative one sits the step out; those rows stay as they are.
-    Returns how many rows stopped or spent their budget.
-    """
-    ended = 0
-    for b in range(len(obs)):
-        if 0 <= actions[b] < m:
-            record(belief, obs, hidden, b, m, actions[b], samples[b])
-            obs[b, TAKEN] += 1.0
-            obs[b, LEFT] -= 1.0
-            ended += obs[b, LEFT] == 0.0
-        else:
-            ended += actions[b] == m
-    return ended
-
-
-@kernel
-def _sample_and_advance(
-    belief: Belief,
-    obs: Array,
-    hidden: Array,
-    m: int,
-    world: Array,
-    keys: Array,
-    samples: Array,
-    actions: Array,
-) -> int:
-    """Overwrite `samples` with draws from the belief's own model, then `_advance`."""
-    for b in range(len(obs)):
-        i = actions[b]
-        if 0 <= i < m:
-            key = sample_key(keys[b], i, obs[b, COUNT * m + i])
-            samples[b] = belief.sample(world, b, m, i, key)
-    return _advance(belief, obs, hidden, m, actions, samples)
-
-
 class Source(ABC):
+    """Where samples come from. `source_for` picks one by the settings."""
+
     is_real = True  # whether samples owe nothing to the belief's model
     runs_users_code = False  # which may be slow, and unsafe on threads
     means: Array | None = None  # the true ones, if the source knows them
@@ -142,38 +100,29 @@ class Source(ABC):
         yield
 
     @abstractmethod
-    def measurer(self, engine: "Engine") -> Callable[[Array], int]:
-        """A function of the actions, which fills `engine.samples` and then does `_advance`."""
+    def sample(
+        self, belief: Belief, episodes: Episodes, rows: Array, places: Array, keys: Array
+    ) -> Array:
+        """Return a sample for each of `rows`, of the alternative at its place, by its own key."""
 
 
 class Prior(Source):
+    """Samples follow the belief's own model, around each episode's truth."""
+
     is_real = False
 
-    def measurer(self, engine: "Engine") -> Callable[[Array], int]:
-        belief, any_actions = engine.task.belief, np.empty(0, np.int64)
-        arrays = engine.world, engine.keys, engine.samples, any_actions
-        return bound(_sample_and_advance, belief, engine.obs, engine.hidden, belief.m, *arrays)
+    def sample(
+        self, belief: Belief, episodes: Episodes, rows: Array, places: Array, keys: Array
+    ) -> Array:
+        return belief.samples(episodes.world, rows, places, keys)
 
 
-class Real(Source):
-    @abstractmethod
-    def sample(self, alternatives: Array, keys: Array, belief: Belief) -> Array:
-        """A sample of each of the user's `alternatives`, at random by its key."""
-
-    def measurer(self, engine: "Engine") -> Callable[[Array], int]:
-        return functools.partial(self._measure, engine)
-
-    def _measure(self, engine: "Engine", actions: Array) -> int:
-        belief = engine.task.belief
-        rows = np.flatnonzero((actions >= 0) & (actions < belief.m))
-        places = actions[rows]
-        keys = sample_keys(engine.keys[rows], places, belief.count(engine.obs)[rows, places])
-        alternatives = engine.order[rows, places] if engine.order.size else places
-        engine.samples[rows] = self.sample(alternatives, keys, belief)
-        return _advance(belief, engine.obs, engine.hidden, belief.m, actions, engine.samples)
+def _alternatives_at(episodes: Episodes, rows: Array, places: Array) -> Array:
+    """Return the user's own numbers for the alternatives at these places."""
+    return episodes.order[rows, places] if episodes.order.size else places
 
 
-class Simulator(Real):
+class Simulator(Source):
     """Calls `simulate(index, rng)`. Its true means are unknown unless the user gives them."""
 
     runs_users_code = True
@@ -196,7 +145,10 @@ class Simulator(Real):
         if truth and truth.distribution:
             raise ValueError("the truth of a simulator must be fixed numbers")
 
-    def sample(self, alternatives: Array, keys: Array, belief: Belief) -> Array:
+    def sample(
+        self, belief: Belief, episodes: Episodes, rows: Array, places: Array, keys: Array
+    ) -> Array:
+        alternatives = _alternatives_at(episodes, rows, places)
         pairs = zip(alternatives.tolist(), keys.tolist(), strict=True)
         samples = np.array([self._run(i, key) for i, key in pairs])
         if reason := belief.unfit(samples, alternatives):
@@ -214,7 +166,7 @@ def _in_pandas(frame: Any) -> Any:
     return pd.DataFrame(by_name)
 
 
-class Table(Real):
+class Table(Source):
     """Draws each alternative's recorded results with replacement, so their mean is its truth."""
 
     def __init__(self, data: Any) -> None:
@@ -249,6 +201,18 @@ class Table(Real):
     def settings(self) -> dict[str, Any]:
         return {"data": {"sizes": self.sizes, "values": self.values}}
 
-    def sample(self, alternatives: Array, keys: Array, belief: Belief) -> Array:
+    def sample(
+        self, belief: Belief, episodes: Episodes, rows: Array, places: Array, keys: Array
+    ) -> Array:
+        alternatives = _alternatives_at(episodes, rows, places)
         place = (uniforms(keys, 0, 1)[:, 0] * self.sizes[alternatives]).astype(np.int64)
         return np.asarray(self.values[self.starts[alternatives] + place])
+
+
+SOURCES: dict[str, Callable[[Any], Source]] = {"data": Table, "simulator": Simulator}  # by setting
+
+
+def source_for(given: dict[str, Any]) -> Source:
+    """Return the source that the settings name, or else the belief's own model."""
+    named = [source(given[name]) for name, source in SOURCES.items() if name in given]
+    return named[0] if named else Prior()

@@ -1,16 +1,15 @@
 """A task: checked settings, spaces and rules, with no episode's state."""
 
-from __future__ import annotations
-
 import copy
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from gymnasium import spaces
 
 from rs_gym import checks
 from rs_gym.beliefs.state import LEFT
-from rs_gym.envs.observers import OBSERVERS
+from rs_gym.envs.episodes import Episodes
+from rs_gym.envs.observers import OBSERVERS, Observer
 from rs_gym.envs.prices import Free
 from rs_gym.envs.problem import Problem, setting_names
 from rs_gym.envs.setting import Setting
@@ -18,10 +17,8 @@ from rs_gym.information.choice import BestFew, BestOne, Choice
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys
 
-if TYPE_CHECKING:
-    from rs_gym.envs.engine import Engine
-
 MAX_BUDGET = 10**9
+_PARTS = 3  # raise it whenever a task or its parts come to hold other attributes
 
 
 class _NoSuchArgument(TypeError, ValueError):
@@ -72,13 +69,11 @@ class Task:
         self.budget = round(self.budgets.values.max())
         self.configure(settings)
         shared = {name: value for name, value in self.given.items() if name not in self.defaults}
-        self.problem = Problem(shared, self.lengths(), self.choose)
+        self.problem = Problem(shared, self.lengths(), self.choose, self.prices, self.budget)
         self.belief, self.values = self.problem.belief, self.problem.values
-        self.m, self.choice = self.belief.m, self.values.choice
+        self.m, self.choice, self.width = self.problem.m, self.problem.choice, self.problem.width
         self.n_actions = self.m + self.can_stop
-        self.width = self.belief.width + self.prices.blocks * self.m + 2
-        shown = checks.one_of("observation", settings.get("observation", "belief"), OBSERVERS)
-        self.observer = OBSERVERS[shown](self)
+        self.observer = self.observer_for(settings.get("observation", "belief"))
         pays_kg = self.reward == "expected" and self.objective == "value"
         if reason := self.values.missing(*self.needs, *["log_kg"] * pays_kg):
             raise checks.NotApplicable(f"{self.id} cannot pay its rewards: {reason}")
@@ -108,16 +103,31 @@ class Task:
         """An image of one observation, if the usual intervals would not show the task."""
         return None
 
+    def observer_for(self, observation: str) -> Observer:
+        """Return the observer that the setting `observation` names, for this task."""
+        kind = OBSERVERS[checks.one_of("observation", observation, OBSERVERS)]
+        return kind(self.problem, self.online or self.can_stop)
+
     def observation_space(self) -> spaces.Box:
         return self.observer.space()
 
     def action_space(self) -> spaces.Discrete[Any]:
         return spaces.Discrete(self.n_actions)
 
-    def start(self, obs: Array, keys: Array, order: Array | None) -> None:
-        """Write the task's own part of the first observations."""
+    def start(self, obs: Array, keys: Array, order: Array | None) -> dict[str, Array]:
+        """Write the task's part of the first observations, and return its own state.
+
+        That is arrays by name, each with a row per episode. They come back as `episodes.state`.
+        """
         obs[:, LEFT:] = np.rint(self.budgets.draw(keys, 1))
         self.prices.start(obs, self.m, keys, order)
+        return {}
+
+    def state_of(self, obs: Array) -> dict[str, Array]:
+        """Return a state of its own that goes with these observations, for `rs_gym.imagine`."""
+        if self.start(obs.copy(), episode_keys(0, 0, len(obs)), None):
+            raise checks.NotApplicable(f"{self.id} keeps a state of its own: give it `state_of`")
+        return {}
 
     def prior(self) -> tuple[Array, Array]:
         """One observation before any sample, and its hidden state, for settings that are fixed."""
@@ -126,23 +136,23 @@ class Task:
         self.start(obs, keys, None)
         return obs, hidden
 
-    def pay(self, engine: Engine, actions: Array) -> Array:
+    def pay(self, episodes: Episodes, actions: Array) -> Array:
         """The reward for the step just taken, apart from the final potential."""
-        return self.prices.charge(engine.obs, self.m, actions, engine.paid)
+        return self.prices.charge(episodes.obs, self.m, actions, episodes.paid)
 
     def potential(self, obs: Array) -> Array:
         """The value of learning no more. A raw episode pays it on its last step."""
         return self.choice.value(obs)
 
-    def expected_reward(self, engine: Engine, actions: Array) -> Array:
+    def expected_reward(self, episodes: Episodes, actions: Array) -> Array:
         """The shaped reward's expectation, given the belief and the action."""
         measured = np.clip(actions, 0, self.m - 1)
-        price = self.prices.next(engine.obs, self.m)[np.arange(len(actions)), measured]
-        return np.where(actions == measured, self.expected_rise(engine, measured) - price, 0.0)
+        price = self.prices.next(episodes.obs, self.m)[np.arange(len(actions)), measured]
+        return np.where(actions == measured, self.expected_rise(episodes, measured) - price, 0.0)
 
-    def expected_rise(self, engine: Engine, measured: Array) -> Array:
+    def expected_rise(self, episodes: Episodes, measured: Array) -> Array:
         """What a sample of each row's `measured` is expected to add to the potential."""
-        return self.values.kg_of(engine.obs, measured)
+        return self.values.kg_of(episodes.obs, measured)
 
     def headroom(self, obs: Array, keys: Array | None = None) -> Array:
         """What knowing the truth would add to the potential; with episodes' keys, without bias."""
@@ -163,9 +173,11 @@ class Task:
         """Whether `expected_loss` is defined, and has the mean that the loss has."""
         return self.problem.calibrated and not self.values.missing("opportunity_costs")
 
-    def expected_loss(self, engine: Engine, rows: Array) -> Array:
+    def expected_loss(self, episodes: Episodes, rows: Array) -> Array:
         """The loss of ended episodes, averaged over the truths that their beliefs allow."""
-        return np.asarray(engine.paid[rows] + self.headroom(engine.obs[rows], engine.keys[rows]))
+        return np.asarray(
+            episodes.paid[rows] + self.headroom(episodes.obs[rows], episodes.keys[rows])
+        )
 
     def future(self, obs: Array) -> Array:
         """How many samples a decision can still count on, as its rewards weigh them."""
@@ -186,15 +198,19 @@ class Task:
         """Return the very same problem, with another observation and reward."""
         twin = copy.copy(self)
         twin.given = self.given | {"observation": observation, "reward": reward}
-        twin.observer, twin.reward = OBSERVERS[observation](twin), reward
+        twin.observer, twin.reward = self.observer_for(observation), reward
         return twin
 
     def with_settings(self, **changes: Any) -> Self:
         return type(self)(**(self.given | changes))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"parts": _PARTS}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Stable-Baselines3 pickles a SetPolicy's task, whose parts the first release had otherwise.
-        vars(self).update(vars(type(self)(**state["given"])) if "layout" in state else state)
+        # Stable-Baselines3 pickles a SetPolicy's task. An older one is made anew from its settings.
+        is_current = state.pop("parts", None) == _PARTS
+        vars(self).update(state if is_current else vars(type(self)(**state["given"])))
 
 
 def task_of(env: Any) -> Task:

@@ -9,7 +9,8 @@ from gymnasium.vector.utils import batch_space
 
 from rs_gym import checks
 from rs_gym.envs import registry
-from rs_gym.envs.engine import SKIP, Engine, check_actions
+from rs_gym.envs.engine import Engine, check_actions
+from rs_gym.envs.episodes import SKIP
 from rs_gym.envs.render import METADATA, check_mode, render
 from rs_gym.envs.single import ResetNeeded
 from rs_gym.envs.slots import Slots

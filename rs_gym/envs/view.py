@@ -49,7 +49,9 @@ def checked_beliefs(task: Task, observation: ArrayLike) -> Array:
     """A copy of a user's observation, or batch of them, once it is sure to be the task's belief."""
     obs = np.ascontiguousarray(checks.array("observation", observation, -np.inf, np.inf))
     fits, shown = obs.shape[-1:] == (task.width,), task.observer.name
-    if shown != "belief" and not (fits and Observer(task).could_show(obs.reshape(-1, task.width))):
+    if shown != "belief" and not (
+        fits and Observer(task.problem).could_show(obs.reshape(-1, task.width))
+    ):
         raise ValueError(
             f'this needs the belief, which observation="{shown}" does not hold; '
             "rs_gym.evaluate gives baselines the belief on any environment"

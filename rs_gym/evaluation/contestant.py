@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from rs_gym.evaluation.batching import review
+from rs_gym.evaluation.control_variates import Sharpness
 from rs_gym.evaluation.episodes import play
 from rs_gym.evaluation.estimates import without_beliefs
-from rs_gym.evaluation.luck import Sharpness
 from rs_gym.evaluation.players import PlainLoop, Player
-from rs_gym.evaluation.work import in_order
+from rs_gym.evaluation.user_agents.batching import review
 from rs_gym.numerics.jit import Array
+from rs_gym.parallel import in_order
 
 
 class Contestant:

@@ -60,7 +60,7 @@ def training_env(agent: Any) -> Any:
 def observer_of(how: Entrant, task: Task, more: Sequence[Observer]) -> Observer:
     """The environment's, unless the agent's own space or environment shows another."""
     agent, space = how.agent, getattr(how.agent, "observation_space", None)
-    known = [task.observer, *(observer(task) for observer in OBSERVERS.values()), *more]
+    known = [task.observer, *map(task.observer_for, OBSERVERS), *more]
     if how.env is not None:
         known = [observer for observer in known if observer.name == task_of(how.env).observer.name]
     if (shape := getattr(space, "shape", None)) is None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rs_gym.envs.engine import Engine
-from rs_gym.evaluation.luck import Luck, Sharpness
+from rs_gym.evaluation.control_variates import ControlVariate, Sharpness
 from rs_gym.evaluation.players import Player
 from rs_gym.evaluation.policy import agent_keys
 from rs_gym.numerics.jit import Array
@@ -44,17 +44,21 @@ def play_these(
     with player.batch(seed, episodes) as plain_act:
         act = functools.partial(around, plain_act) if around else plain_act
         engine = Engine(player.task, numbered_keys(seed_key(seed), episodes))
-        keys, rows = agent_keys(player.agent, engine.keys), np.arange(len(episodes))
+        keys, rows = agent_keys(player.agent, engine.episodes.keys), np.arange(len(episodes))
         total = np.zeros(len(rows))
         out: dict[str, Array] = {}
         expects = sharp > Sharpness.PLAIN and player.task.expects_loss
-        luck = Luck(engine) if expects and Luck.helps(player.task, sharp) else None
+        control = (
+            ControlVariate(player.task, engine.episodes)
+            if expects and ControlVariate.helps(player.task, sharp)
+            else None
+        )
         if watch:
             watch(engine, rows)
         while rows.size:
             actions = act(engine, keys, rows)
-            if luck:
-                luck.before(actions)
+            if control:
+                control.before(actions)
             total += engine.step(actions)
             keys += np.uint64(1)  # agents hash their key, so a counter gives each step its own
             if watch:
@@ -63,9 +67,9 @@ def play_these(
                 ended = np.flatnonzero(engine.done)
                 found = engine.metrics(ended) | {"return": total[ended]}
                 if expects:
-                    found["expected_loss"] = player.task.expected_loss(engine, ended)
-                if luck:
-                    found["steadied_loss"] = luck.taken_off(found["expected_loss"])
+                    found["expected_loss"] = player.task.expected_loss(engine.episodes, ended)
+                if control:
+                    found["steadied_loss"] = control.taken_off(found["expected_loss"])
                 for name, values in found.items():
                     out.setdefault(name, np.empty(len(episodes)))[rows[ended]] = values
                 keys, rows, total = engine.drop_done(keys, rows, total)

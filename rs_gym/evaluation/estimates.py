@@ -10,7 +10,7 @@ from rs_gym.checks import NotApplicable
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.statistics import Estimate, estimate
 from rs_gym.numerics.jit import Array
-from rs_gym.optimum.bounds import bound_of
+from rs_gym.optimum.bounds import loss_bound_of
 
 Metrics = Mapping[str, Mapping[str, Array]]  # by agent, then by metric
 # Sharpest first.
@@ -62,7 +62,7 @@ def label(metric: str) -> str:
 def describe_bound(task: Task) -> dict[str, Any]:
     """`loss` and `tight`; or else, under `unknown`, why there is none."""
     try:
-        return bound_of(task)._asdict()
+        return loss_bound_of(task)._asdict()
     except NotApplicable as reason:
         return {"unknown": str(reason)}
 

@@ -7,16 +7,17 @@ from typing import Any
 
 from rs_gym import checks
 from rs_gym.envs.task import Task
+from rs_gym.evaluation.console import progress_bar
 from rs_gym.evaluation.contestant import Contestant
+from rs_gym.evaluation.control_variates import sharpness_for
 from rs_gym.evaluation.entrants import Given
 from rs_gym.evaluation.estimates import losses_of
 from rs_gym.evaluation.layers import plain_task
-from rs_gym.evaluation.luck import sharpness_for
 from rs_gym.evaluation.players import player_for
 from rs_gym.evaluation.precision import FEWEST, MAX_EPISODES, check_precision, next_round, shortfall
 from rs_gym.evaluation.results import Results, describe
-from rs_gym.evaluation.work import count_workers, progress_bar
 from rs_gym.numerics.jit import Array
+from rs_gym.parallel import count_workers
 
 
 class _Field:

@@ -10,21 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from rs_gym.envs.engine import SKIP, Engine, check_actions, episode_bytes
+from rs_gym.envs.engine import check_actions, episode_bytes
+from rs_gym.envs.episodes import SKIP, Seen
 from rs_gym.envs.observers import Observer
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import layers
+from rs_gym.evaluation.console import count_decision
 from rs_gym.evaluation.entrants import Given, entrant, training_env
-from rs_gym.evaluation.foreign import each_part
-from rs_gym.evaluation.guest import Guest, guest_for
-from rs_gym.evaluation.holdings import Holdings
 from rs_gym.evaluation.policy import Policy, agent_keys
+from rs_gym.evaluation.user_agents.foreign import each_part
+from rs_gym.evaluation.user_agents.guest import Guest, guest_for
+from rs_gym.evaluation.user_agents.holdings import Holdings
 from rs_gym.evaluation.users_code import is_ours, seeded
-from rs_gym.evaluation.work import count_decision
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import numbered_keys, seed_key
 
-Act = Callable[[Engine, Array, Array], Array]  # (live episodes, their keys, their rows) to actions
+Act = Callable[[Seen, Array, Array], Array]  # (live episodes, their keys, their rows) to actions
 _WRAPPED_ROWS = 256  # each is an environment of its own
 # A trial has this many episodes, or fewer if they are long. It is a tenth of all at the most.
 _TRIAL_EPISODES, _TRIAL_DECISIONS, _TRIAL_SHARE = (8, 32), 3200, 10
@@ -56,8 +57,8 @@ class Player:
     def begin(self) -> None:
         """New episodes start in every row."""
 
-    def act(self, engine: Engine, keys: Array, rows: Array) -> Array:
-        return self.agent.act(engine.obs, keys)
+    def act(self, seen: Seen, keys: Array, rows: Array) -> Array:
+        return self.agent.act(seen.obs, keys)
 
     @contextlib.contextmanager
     def batch(self, seed: int, episodes: Array) -> Iterator[Act]:
@@ -99,15 +100,15 @@ class Batched(UsersPlayer):
         self._episodes = np.zeros(self.rows, int)
 
     def begin(self) -> None:
-        self.seen: Array | None = None
+        self.shown: Array | None = None
         self.foreign.begin()
 
-    def act(self, engine: Engine, keys: Array, rows: Array) -> Array:
-        shown, all_keys = self.observer.show(engine), np.zeros(self.rows, np.uint64)
-        if self.seen is None:
-            self.seen = np.repeat(shown[:1], self.rows, axis=0)
-        self.seen[rows], all_keys[rows] = shown, keys
-        actions = self.foreign(self.seen.copy(), self.rows, None, all_keys)
+    def act(self, seen: Seen, keys: Array, rows: Array) -> Array:
+        shown, all_keys = self.observer.show(seen), np.zeros(self.rows, np.uint64)
+        if self.shown is None:
+            self.shown = np.repeat(shown[:1], self.rows, axis=0)
+        self.shown[rows], all_keys[rows] = shown, keys
+        actions = self.foreign(self.shown.copy(), self.rows, None, all_keys)
         _refuse_scores(self.task, actions.shape, self.rows)
         actions = actions.reshape(self.rows)[rows]
         try:
@@ -117,7 +118,7 @@ class Batched(UsersPlayer):
                 wrong = actions.argmin() if actions.min() < 0 else actions.argmax()
                 error.add_note(f"in episode {self._episodes[rows[wrong]]}")
             raise
-        return self.observer.alternatives(engine, chosen)
+        return self.observer.alternatives(seen, chosen)
 
     @contextlib.contextmanager
     def batch(self, seed: int, episodes: Array) -> Iterator[Act]:
@@ -147,7 +148,7 @@ class _Ahead(UsersPlayer):
             for k, own in enumerate(measured):
                 taken[: len(own), k] = own
             steps = iter(taken)
-            yield lambda engine, keys, rows: next(steps)[rows]
+            yield lambda seen, keys, rows: next(steps)[rows]
 
 
 class BatchedThrough(_Ahead):

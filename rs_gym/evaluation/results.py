@@ -17,8 +17,8 @@ from rs_gym import checks, storage
 from rs_gym.envs.checksum import source_file
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import estimates
+from rs_gym.evaluation.console import for_console, table
 from rs_gym.evaluation.statistics import Estimate, estimate, relative
-from rs_gym.evaluation.text import for_console, table
 from rs_gym.numerics.jit import Array
 
 FORMAT, VERSION = "rs-gym results", 1

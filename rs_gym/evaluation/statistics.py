@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from rs_gym.evaluation.text import for_console
+from rs_gym.evaluation.console import for_console
 from rs_gym.numerics.jit import Array
 
 MIN_DIFFERING = 20  # episodes on which two agents must differ before a t-interval is trusted

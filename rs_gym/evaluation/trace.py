@@ -8,9 +8,10 @@ import numpy as np
 
 from rs_gym.beliefs.state import TAKEN
 from rs_gym.envs.engine import Engine
+from rs_gym.envs.episodes import Seen
 from rs_gym.envs.task import Task
+from rs_gym.evaluation.control_variates import Sharpness
 from rs_gym.evaluation.episodes import play
-from rs_gym.evaluation.luck import Sharpness
 from rs_gym.evaluation.players import Act, Player
 from rs_gym.evaluation.statistics import estimate, relative
 from rs_gym.numerics.jit import Array
@@ -53,9 +54,9 @@ class Trace:
         self.sums["time"][0] += player.seconds_ahead - before
         return metrics
 
-    def _timed(self, act: Act, engine: Engine, keys: Array, rows: Array) -> Array:
+    def _timed(self, act: Act, seen: Seen, keys: Array, rows: Array) -> Array:
         began = time.thread_time()
-        actions = act(engine, keys, rows)
+        actions = act(seen, keys, rows)
         self.sums["time"] += time.thread_time() - began, len(rows)
         return np.asarray(actions)
 
@@ -64,16 +65,17 @@ class Trace:
         sums += np.bincount(group, values, _GROUPS), np.bincount(group, minlength=_GROUPS)
 
     def _watch(self, engine: Engine, rows: Array) -> None:
-        task, obs = self.task, engine.obs
+        task, obs = self.task, engine.episodes.obs
         if engine.ended and task.problem.knows_truth:
-            order = np.argsort(-task.choice.sign * engine.truth[engine.done], axis=1, kind="stable")
+            truth = engine.episodes.world[engine.done, : task.m]
+            order = np.argsort(-task.choice.sign * truth, axis=1, kind="stable")
             counts = np.take_along_axis(task.belief.count(obs[engine.done]), order, 1).sum(axis=0)
             np.add.at(self.sums["by_rank"], np.minimum(np.arange(task.m), RANKS - 1), counts)
         if task.can_stop or obs[0, TAKEN] not in self.samples:
             return
         point, episodes = int(np.searchsorted(self.samples, obs[0, TAKEN])), self._start + rows
         found = engine.selection(slice(None))
-        found |= {"regret": engine.paid} if found else {}
+        found |= {"regret": engine.episodes.paid} if found else {}
         for name in found.keys() & task.curves:
             self._add(name, point, episodes, found[name])
         if point % self._stride and point < len(self.samples) - 1:
@@ -83,7 +85,7 @@ class Trace:
             self._add("entropy", point, episodes[some], task.values.entropies(obs[some]))
         some = episodes < self._expected_until
         if "opportunity_cost" in task.curves and task.expects_loss and some.any():
-            costs = task.values.unbiased_costs(obs[some], engine.keys[some])
+            costs = task.values.unbiased_costs(obs[some], engine.episodes.keys[some])
             self._add("expected_opportunity_cost", point, episodes[some], costs)
 
 

@@ -1,13 +1,10 @@
 """Running jobs on local cores or a Dask cluster, keeping each one's result in a folder."""
 
-import concurrent.futures
 import contextlib
 import functools
 import hashlib
 import json
-import logging
 import pickle
-import queue
 import sys
 import uuid
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -17,16 +14,14 @@ from typing import Any, NamedTuple, Self
 
 from baselines import registry
 from rs_gym import storage
+from rs_gym.evaluation.console import progress_bar
 from rs_gym.evaluation.users_code import users_traceback
-from rs_gym.evaluation.work import count_workers, progress_bar
 from rs_gym.experiments.cache import Cache
-from rs_gym.experiments.processes import start_processes
 from rs_gym.experiments.provenance import OUR_CODE, code_checksum
 from rs_gym.numerics.jit import Array
+from rs_gym.parallel import Pool, count_workers, start_processes
 
 FORMAT, VERSION = "rs-gym run", 1
-CONNECT_SECONDS = 5
-_LOOK = 2  # seconds of waiting between looks at the workers
 _MANY = 60  # jobs, from which on it pays to start processes
 _WRITTEN = ("index.html", "report.json", "results.csv", "leaderboard.csv", "claims.csv")
 _WRITTEN_FOLDERS = ("figures", "results", "chunks")
@@ -92,22 +87,6 @@ def _unpack_and_run(packed: bytes) -> Reply:
     return reply._replace(checksums=reply.checksums | job.checksums())
 
 
-@contextlib.contextmanager
-def connect(scheduler: str | None) -> Iterator[Any]:
-    """A Dask client for the address, or None without one."""
-    if scheduler is None:
-        yield None
-        return
-    from distributed import Client
-
-    try:
-        client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ConnectionError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
-    with client:
-        yield client
-
-
 class Runner:
     """Runs the jobs that its folder does not hold yet. The folder belongs to one `run`."""
 
@@ -168,7 +147,7 @@ class Runner:
     def run(self, jobs: list[Job], unit: str | None = "chunks") -> dict[str, str]:
         """Run what is missing, and return the errors by job name. With no `unit`, show no bar."""
         missing = [job for job in jobs if not (job.keep and self._finished(job))]
-        replies = self._locally(missing) if self.client is None else self._on_cluster(missing)
+        replies = self._replies(missing)
         errors, show = {}, self.progress if unit else False
         bar = progress_bar(len(jobs), unit or "", show, len(jobs) - len(missing))
         with bar as shown, contextlib.closing(replies):
@@ -215,58 +194,29 @@ class Runner:
         if self._processes:
             self._processes.shutdown(kill_workers=True)
 
-    def _locally(self, jobs: list[Job]) -> Generator[tuple[Job, Reply], None, None]:
-        """Users' code runs on this very thread, where an interrupt stops it at once."""
-        if sum(bool(job.key) for job in jobs) >= _MANY:
+    def _replies(self, jobs: list[Job]) -> Generator[tuple[Job, Reply], None, None]:
+        """Without a cluster, users' code runs on this thread, where an interrupt stops it."""
+        local = self.client is None
+        if local and sum(bool(job.key) for job in jobs) >= _MANY:
             self._start_processes()
-        threads, pending = concurrent.futures.ThreadPoolExecutor(self.workers), {}
-        try:
-            for job in (job for job in jobs if not job.runs_users_code):
-                pool = self._processes if job.key and self._processes else threads
-                pending[pool.submit(_attempt, functools.partial(_run, job))] = job
-            for job in (job for job in jobs if job.runs_users_code):
+        with Pool[Job](self.workers, self.client) as pool:
+            for job in jobs:
+                if not local:
+                    pool.submit(job, _attempt, functools.partial(_unpack_and_run, _packed(job)))
+                elif not job.runs_users_code:
+                    processes = self._processes if job.key else None
+                    pool.submit(job, _attempt, functools.partial(_run, job), on=processes)
+            for job in (job for job in jobs if local and job.runs_users_code):
                 yield job, _attempt(functools.partial(_run, job))
-                for future in [future for future in pending if future.done()]:
-                    yield pending.pop(future), future.result()
-            for future in concurrent.futures.as_completed(pending):
-                yield pending.pop(future), future.result()
-        finally:
-            threads.shutdown(cancel_futures=True)
+                yield from _ended(pool, wait=False)
+            while pool:
+                yield from _ended(pool, wait=True)
 
-    def _on_cluster(self, jobs: list[Job]) -> Generator[tuple[Job, Reply], None, None]:
-        works = (functools.partial(_unpack_and_run, _packed(job)) for job in jobs)
-        futures = (self.client.submit(_attempt, work, pure=False) for work in works)
-        pending = dict(zip(futures, jobs, strict=True))
-        ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        for future in pending:
-            future.add_done_callback(ended.put)
+
+def _ended(pool: Pool[Job], wait: bool) -> Iterator[tuple[Job, Reply]]:
+    for job, outcome in pool.take(wait):
         try:
-            while pending:
-                job = pending.pop(
-                    future := self._waiting(lambda: ended.get(timeout=_LOOK), queue.Empty)
-                )
-                if future.cancelled():
-                    raise ConnectionError("the scheduler was lost; run the same again to resume")
-                try:
-                    reply = self._waiting(functools.partial(future.result, _LOOK), TimeoutError)
-                except Exception as error:  # such as an agent that kills every worker it meets
-                    reply = Reply(None, f"{type(error).__name__}: {error}", {})
-                yield job, reply
-        finally:
-            for future in pending:
-                future.release()
-
-    def _waiting(self, attempt: Callable[[], Any], *timeouts: type[Exception]) -> Any:
-        """Try until it no longer times out, and say so each time that no worker is left."""
-        said = False
-        while True:
-            try:
-                return attempt()
-            except timeouts:
-                alone = self.client.status == "running" and not self.client.nthreads()
-                if alone and not said:
-                    logging.getLogger("rs_gym").warning(
-                        "the scheduler has no workers; waiting for one. Finished work is kept, "
-                        "so an interrupted run resumes"
-                    )
-                said = alone
+            reply = outcome()
+        except Exception as error:  # such as an agent that kills every worker it meets
+            reply = Reply(None, f"{type(error).__name__}: {error}", {})
+        yield job, reply

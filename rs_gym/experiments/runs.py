@@ -10,7 +10,7 @@ from baselines.grids import stopping_rules
 from rs_gym.envs.checksum import problem_checksum
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import estimates, trace
-from rs_gym.evaluation.luck import Sharpness, sharpness_for
+from rs_gym.evaluation.control_variates import Sharpness, sharpness_for
 from rs_gym.evaluation.precision import next_round, shortfall
 from rs_gym.evaluation.report.comparison import Report, file_name
 from rs_gym.evaluation.report.leaderboard import Row, compare_on, leaderboard, opportunity_cost

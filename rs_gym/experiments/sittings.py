@@ -17,10 +17,10 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from rs_gym.checks import NotApplicable
-from rs_gym.evaluation.batching import review
 from rs_gym.evaluation.episodes import play
 from rs_gym.evaluation.players import PlainLoop, Player, UsersPlayer, batched
 from rs_gym.evaluation.trace import Trace
+from rs_gym.evaluation.user_agents.batching import review
 from rs_gym.experiments.jobs import Output
 
 if TYPE_CHECKING:

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from rs_gym.envs.task import Task
+from rs_gym.evaluation.console import progress_bar
+from rs_gym.evaluation.control_variates import Sharpness
 from rs_gym.evaluation.episodes import play
 from rs_gym.evaluation.estimates import without_beliefs
-from rs_gym.evaluation.luck import Sharpness
 from rs_gym.evaluation.players import Player, batch_size, player_for
 from rs_gym.evaluation.statistics import Estimate, estimate, pooled
 from rs_gym.evaluation.trace import Sums, Trace
-from rs_gym.evaluation.work import progress_bar
 from rs_gym.experiments import sittings
 from rs_gym.experiments.agents import build, parse_spec, resolve
 from rs_gym.experiments.cache import key_for

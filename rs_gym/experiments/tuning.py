@@ -12,16 +12,16 @@ from baselines.registry import Maker, build, maker_of, parameters_of
 from rs_gym import checks
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.contestant import run_agent
+from rs_gym.evaluation.control_variates import Sharpness
 from rs_gym.evaluation.layers import one_task
-from rs_gym.evaluation.luck import Sharpness
 from rs_gym.evaluation.players import PlainLoop, player_for
 from rs_gym.evaluation.policy import Agent
 from rs_gym.evaluation.precision import MAX_EPISODES
 from rs_gym.evaluation.statistics import estimate
 from rs_gym.evaluation.users_code import seeded_unless_ours
-from rs_gym.evaluation.work import count_workers
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import seed_apart
+from rs_gym.parallel import count_workers
 
 Parameters = dict[str, Any]
 _COMMON = ("warmup", "stop", "threshold")  # which our own code acts on

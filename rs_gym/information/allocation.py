@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from rs_gym import checks
 from rs_gym.beliefs.location_scale import revealed
 from rs_gym.beliefs.normal import Normal
-from rs_gym.information.arguments import as_rows
+from rs_gym.information.functions import as_rows
 from rs_gym.information.normal import NormalValues
 from rs_gym.numerics.jit import Array, on_arrays
 

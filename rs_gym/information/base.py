@@ -8,9 +8,11 @@ import numpy as np
 from rs_gym.beliefs.base import Belief
 from rs_gym.checks import NotApplicable
 from rs_gym.information.choice import BestOne, Choice
+from rs_gym.information.correct_selection import monte_carlo, top_two
 from rs_gym.numerics.jit import Array, Formulas
 
 B = TypeVar("B", bound=Belief)
+_FEW_DRAWS = 256
 
 
 class Values(Formulas, Generic[B]):
@@ -35,7 +37,7 @@ class Values(Formulas, Generic[B]):
     def missing(self, *methods: str) -> str | None:
         """A sentence that names the first of `methods` that this belief does not have."""
         for name in methods:
-            if getattr(type(self), name) is getattr(Values, name):
+            if name in _QUANTITIES and getattr(type(self), name) is getattr(Values, name):
                 other = "" if isinstance(self.choice, BestOne) else f"for {self.choice.name}, "
                 return f"{other}the {self.belief.name} belief has no {_QUANTITIES[name]}"
         return None
@@ -80,10 +82,6 @@ class Values(Formulas, Generic[B]):
         """That fall itself, by Slepian's bounds on the probabilities; `centred`, less drift."""
         return self._refuse("approximate_gains")
 
-    def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
-        """The best of a draw from the belief with probability beta; else the best if it is not."""
-        return self._refuse("top_two")
-
     def gittins(self, obs: Array, discount: float, ends: bool = False) -> Array:
         """Each arm's Gittins index; if it `ends`, over 1 / (1 - discount) undiscounted pulls."""
         return self._refuse("gittins")
@@ -109,6 +107,32 @@ class Values(Formulas, Generic[B]):
     def draws(self, obs: Array, keys: Array) -> Array:
         """Thompson's scores, from one draw of the means for each row."""
         return self.belief.draws(obs, keys)
+
+    def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
+        """Return the best of a draw with probability beta; else the best given that it is not."""
+        return top_two.by_draws_alone(self.belief, obs, keys, beta)
+
+    def prospects(self, obs: Array, with_cost: bool = True) -> monte_carlo.Prospects:
+        """Return the chances that the choice is right, and its cost, as a study reports them."""
+        if not isinstance(self.choice, BestOne) or self.missing(
+            "probabilities", "opportunity_costs"
+        ):
+            return self._counted_prospects(obs)
+        chances, first = self.probabilities(obs), self.belief.mean(obs).argmax(axis=1)
+        cost = self.opportunity_costs(obs) if with_cost else np.full(len(obs), np.nan)
+        return monte_carlo.Prospects(chances, chances[np.arange(len(obs)), first], cost)
+
+    def _counted_prospects(self, obs: Array) -> monte_carlo.Prospects:
+        draws = int(np.clip(2**23 // obs.shape[1], 1024, 2**15))
+        return monte_carlo.prospects(self.belief, self.choice, obs, draws)
+
+    def rough_doubt(self, obs: Array, limit: float) -> float:
+        """Return roughly, and quickly, the chance that a single row's choice is not the best.
+
+        It need only tell whether that is above `limit`, and should err on the low side.
+        """
+        right = monte_carlo.prospects(self.belief, self.choice, obs, _FEW_DRAWS).all_right[0]
+        return float(1.0 - right - 2.0 * np.sqrt(max(1.0 - right, 0.0) / _FEW_DRAWS))
 
     def kg_choices(self, obs: Array) -> Array | None:
         """Where KG is highest, if that can be found faster than by scoring every alternative."""
@@ -139,7 +163,6 @@ _QUANTITIES = {
     "log_bonferroni": "Bonferroni bound",
     "log_gains": "information gradient",
     "approximate_gains": "approximate information gradient, which needs normal tails; try ig",
-    "top_two": "way to draw a challenger",
     "boundaries": "boundary for stopping",
     "gittins": "Gittins index",
     "approximate_gittins": "closed form for the Gittins index",

@@ -5,8 +5,11 @@ from scipy.special import logsumexp, xlog1py
 
 from rs_gym.beliefs.beta import Beta
 from rs_gym.beliefs.state import leaders
-from rs_gym.information import batches, beta_batches, beta_best, challenger, gain, gittins_beta
 from rs_gym.information.base import Values
+from rs_gym.information.correct_selection import beta_quadrature, pairwise, top_two
+from rs_gym.information.entropy import gain
+from rs_gym.information.indices import gittins_beta
+from rs_gym.information.knowledge_gradient import batches, beta_batches
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.special import LEAST
 
@@ -39,12 +42,19 @@ class BetaValues(Values[Beta]):
         return out
 
     def probabilities(self, obs: Array) -> Array:
-        beta_best.fill_probabilities(obs, out := np.zeros((len(obs), self.m)))
+        beta_quadrature.fill_probabilities(obs, out := np.zeros((len(obs), self.m)))
         return out / out.sum(axis=1, keepdims=True)
 
     def opportunity_costs(self, obs: Array) -> Array:
-        beta_best.fill_costs(obs, self.m, out := np.empty(len(obs)))
+        beta_quadrature.fill_costs(obs, self.m, out := np.empty(len(obs)))
         return out
+
+    def rough_doubt(self, obs: Array, limit: float) -> float:
+        """The arcsine of the root of a Beta is close to normal (Anscombe, 1948)."""
+        a, b = self.belief.successes(obs)[0], self.belief.failures(obs)[0]
+        angle = np.arcsin(np.sqrt(np.maximum(a - 0.25, 0.0) / (a + b - 0.5)))
+        first, dof = int(self.belief.mean(obs).argmax()), np.full(self.m, np.inf)
+        return pairwise.rough_doubt(angle, 0.5 / np.sqrt(a + b), dof, first, limit)
 
     def log_bonferroni(self, obs: Array) -> Array:
         """Each term is the opportunity cost of a problem with the leader and that rival alone."""
@@ -59,7 +69,7 @@ class BetaValues(Values[Beta]):
         return np.log(total, where=total > 0, out=np.full(len(obs), LEAST))
 
     def _upsets(self, obs: Array, first: Array) -> Array:
-        beta_best.fill_upsets(obs, first, *(out := np.empty((2, len(obs), self.m))))
+        beta_quadrature.fill_upsets(obs, first, *(out := np.empty((2, len(obs), self.m))))
         return out
 
     def _tail_gains(self, obs: Array, first: Array) -> Array:
@@ -73,7 +83,9 @@ class BetaValues(Values[Beta]):
 
     def log_gains(self, obs: Array, only: Array | None = None) -> Array:
         gains, chances = np.zeros((2, len(obs), self.m))
-        beta_best.fill_gains(obs, np.full(len(obs), -1) if only is None else only, gains, chances)
+        beta_quadrature.fill_gains(
+            obs, np.full(len(obs), -1) if only is None else only, gains, chances
+        )
         out, first = np.log(np.maximum(gains, gain.RESOLVED)), leaders(chances, self.m)
         chances[np.arange(len(obs)), first] = 0.0
         sure = chances.sum(axis=1, keepdims=True) < np.exp(gain.SURE)
@@ -88,7 +100,9 @@ class BetaValues(Values[Beta]):
         def upsets(obs: Array, first: Array) -> Array:
             return self._upsets(obs, first)[0]
 
-        return challenger.top_two_by_chances(self, upsets, np.exp(gain.SURE), obs, keys, beta)
+        return top_two.by_chances(
+            self.belief, self.probabilities, upsets, np.exp(gain.SURE), obs, keys, beta
+        )
 
     def gittins(self, obs: Array, discount: float, ends: bool = False) -> Array:
         return gittins_beta.indices(

@@ -13,12 +13,12 @@ from rs_gym.beliefs.correlated import Correlated, root_of
 from rs_gym.beliefs.location_scale import LocationScale, difference
 from rs_gym.beliefs.normal import Normal
 from rs_gym.beliefs.state import EXTRA, NOISE, SD, leader
-from rs_gym.information import challenger, gain
-from rs_gym.information.batches import Costs
-from rs_gym.information.envelope import upper_envelope
+from rs_gym.information.correct_selection import monte_carlo, top_two
+from rs_gym.information.entropy import gain
+from rs_gym.information.knowledge_gradient.batches import Costs
+from rs_gym.information.knowledge_gradient.envelope import upper_envelope
 from rs_gym.information.location_scale import GAPS, SPARE, SPREADS, LocationScaleValues
 from rs_gym.information.normal import NormalValues
-from rs_gym.information.other_choices import ByDraws
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.simd import exp
 from rs_gym.numerics.special import log_normal_loss
@@ -76,7 +76,7 @@ class CorrelatedValues(LocationScaleValues[Correlated]):
         return out
 
     def unbiased_costs(self, obs: Array, keys: Array) -> Array:
-        return ByDraws(self, self.choice).unbiased_costs(obs, keys)
+        return monte_carlo.unbiased_costs(self.belief, self.choice, obs, keys)
 
     def log_gains(self, obs: Array, only: Array | None = None) -> Array:
         only, plain = np.full(len(obs), -1) if only is None else only, self.belief.is_diagonal(obs)
@@ -88,8 +88,12 @@ class CorrelatedValues(LocationScaleValues[Correlated]):
             _refine_gains(self.belief, obs[b], only[b], normals, gain.FEW_NODES, out[b])
         return out
 
+    def rough_doubt(self, obs: Array, limit: float) -> float:
+        """It is the chance that the closest rival beats the leader."""
+        return float(np.exp(self.log_upsets(obs, self.belief.mean(obs).argmax(axis=1)).max()))
+
     def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
-        return challenger.top_two_of_normals(self.belief, self.log_upsets, obs, keys, beta)
+        return top_two.of_normals(self.belief, self.log_upsets, obs, keys, beta)
 
 
 @functools.lru_cache(maxsize=4)

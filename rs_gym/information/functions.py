@@ -8,7 +8,6 @@ from rs_gym.beliefs.covariance import check_covariance
 from rs_gym.beliefs.normal import Normal
 from rs_gym.beliefs.normal_gamma import MIN_SAMPLES, NormalGamma
 from rs_gym.checks import Array, array, variances
-from rs_gym.information.arguments import as_rows
 from rs_gym.information.correlated import CorrelatedValues
 from rs_gym.information.normal import NormalValues
 from rs_gym.information.normal_gamma import NormalGammaValues
@@ -74,3 +73,17 @@ def prob_best(mean: ArrayLike, var: ArrayLike) -> Array:
     values = NormalValues(Normal(shape[-1]))
     state = values.belief.pack(mean, np.sqrt(var), np.zeros(1))
     return values.probabilities(state).reshape(shape)
+
+
+def as_rows(**arrays: Array) -> tuple[tuple[int, ...], list[Array]]:
+    """Broadcast arrays together; return their shape and each as (beliefs, alternatives)."""
+    shapes = ", ".join(f"{name} {value.shape}" for name, value in arrays.items())
+    try:
+        shape = np.broadcast_shapes(*(value.shape for value in arrays.values()))
+    except ValueError:
+        raise ValueError(f"the arrays have different lengths: {shapes}") from None
+    if not shape or shape[-1] < 2:
+        raise ValueError(f"at least two alternatives are needed, but the shapes are {shapes}")
+    if any(value.shape == (1,) for value in arrays.values()):
+        raise ValueError(f"the arrays have different lengths: {shapes}")
+    return shape, [np.broadcast_to(a, shape).reshape(-1, shape[-1]) for a in arrays.values()]

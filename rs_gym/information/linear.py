@@ -12,9 +12,9 @@ from rs_gym.beliefs.correlated import Correlated
 from rs_gym.beliefs.linear import Linear
 from rs_gym.beliefs.state import COUNT, EXTRA, leaders
 from rs_gym.information.base import Values
+from rs_gym.information.correct_selection import monte_carlo
 from rs_gym.information.correlated import CorrelatedValues
-from rs_gym.information.envelope import expected_rise
-from rs_gym.information.other_choices import ByDraws
+from rs_gym.information.knowledge_gradient.envelope import expected_rise
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, fork_many, uniforms
 
@@ -113,16 +113,19 @@ class LinearValues(Values[Linear]):
 
     def probabilities(self, obs: Array) -> Array:
         if self.m > self._size:
-            return ByDraws(self, self.choice).prospects(obs, _DRAWS).chances
+            return monte_carlo.prospects(self.belief, self.choice, obs, _DRAWS).chances
         return self._ask(obs, lambda own, *_: self._listed.probabilities(own))
 
     def opportunity_costs(self, obs: Array) -> Array:
         if self.m > self._size:
-            return ByDraws(self, self.choice).prospects(obs, _DRAWS).cost
+            return monte_carlo.prospects(self.belief, self.choice, obs, _DRAWS).cost
         return self._ask(obs, lambda own, *_: self._listed.opportunity_costs(own), wide=False)
 
     def unbiased_costs(self, obs: Array, keys: Array) -> Array:
-        return ByDraws(self, self.choice).unbiased_costs(obs, keys)
+        return monte_carlo.unbiased_costs(self.belief, self.choice, obs, keys)
+
+    def prospects(self, obs: Array, with_cost: bool = True) -> monte_carlo.Prospects:
+        return self._counted_prospects(obs)
 
     def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
         def by_list(own: Array, rows: slice, lists: Array) -> Array:

@@ -7,9 +7,11 @@ import numpy as np
 
 from rs_gym.beliefs.location_scale import LocationScale, difference, revealed
 from rs_gym.beliefs.state import NOISE, SD, leaders
-from rs_gym.information import batches, best, gain
-from rs_gym.information.approximate_gain import approximate_gains
 from rs_gym.information.base import Values
+from rs_gym.information.correct_selection import pairwise, quadrature
+from rs_gym.information.entropy import gain
+from rs_gym.information.entropy.approximate_gain import approximate_gains
+from rs_gym.information.knowledge_gradient import batches
 from rs_gym.numerics.jit import Array, inline, kernel
 from rs_gym.numerics.special import log_add
 
@@ -85,10 +87,15 @@ class IndependentValues(LocationScaleValues[L]):
     exact_gains = by_thresholds = True
 
     def probabilities(self, obs: Array) -> Array:
-        return best.probabilities(self.belief, obs)
+        return quadrature.probabilities(self.belief, obs)
 
     def opportunity_costs(self, obs: Array) -> Array:
-        return best.opportunity_costs(self.belief, obs)[0]
+        return quadrature.opportunity_costs(self.belief, obs)[0]
+
+    def rough_doubt(self, obs: Array, limit: float) -> float:
+        mean, sd = self.belief.mean(obs)[0], self.belief.sd(obs)[0]
+        dof = np.zeros(self.m) + np.ravel(self.belief.dof(obs))
+        return pairwise.rough_doubt(mean, sd, dof, int(mean.argmax()), limit)
 
     def log_gains(self, obs: Array, only: Array | None = None) -> Array:
         return gain.log_gains(self.belief, obs, np.full(len(obs), -1) if only is None else only)

@@ -3,9 +3,11 @@
 import numpy as np
 
 from rs_gym.beliefs.normal import Normal
-from rs_gym.information import best, challenger, gittins_normal, kg, retirement
+from rs_gym.information.correct_selection import quadrature, top_two
+from rs_gym.information.indices import gittins_normal, retirement
+from rs_gym.information.knowledge_gradient import kg
+from rs_gym.information.knowledge_gradient.kg import kg_choices
 from rs_gym.information.location_scale import IndependentValues
-from rs_gym.information.shortlist import kg_choices
 from rs_gym.numerics.jit import Array
 
 _MANY = 32  # alternatives, past which a shortlist is faster than scoring them all
@@ -25,13 +27,13 @@ class NormalValues(IndependentValues[Normal]):
         return kg_choices(obs, self.m) if self.m > _MANY else None
 
     def opportunity_costs(self, obs: Array) -> Array:
-        costs, far = best.opportunity_costs(self.belief, obs)
+        costs, far = quadrature.opportunity_costs(self.belief, obs)
         if far.any():  # beyond the grid's reach, where the bound is tight
             costs[far] = np.exp(self.log_bonferroni(obs[far]))
         return costs
 
     def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
-        return challenger.top_two_of_normals(self.belief, self.log_upsets, obs, keys, beta)
+        return top_two.of_normals(self.belief, self.log_upsets, obs, keys, beta)
 
     def boundaries(self, obs: Array, cost: Array) -> Array:
         return retirement.boundaries(self.belief.sd(obs), self.belief.noise(obs), cost)

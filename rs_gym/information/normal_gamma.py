@@ -4,8 +4,8 @@ import numpy as np
 
 from rs_gym.beliefs.normal_gamma import NormalGamma
 from rs_gym.beliefs.pooled import Pooled
-from rs_gym.information import challenger
-from rs_gym.information.doubt import fill_all_upsets
+from rs_gym.information.correct_selection import top_two
+from rs_gym.information.correct_selection.pairwise import fill_all_upsets
 from rs_gym.information.location_scale import IndependentValues
 from rs_gym.numerics.jit import Array
 
@@ -17,7 +17,9 @@ class NormalGammaValues(IndependentValues[NormalGamma]):
     effort = 5
 
     def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
-        return challenger.top_two_by_chances(self, self.log_upsets, _RESOLVED, obs, keys, beta)
+        return top_two.by_chances(
+            self.belief, self.probabilities, self.log_upsets, _RESOLVED, obs, keys, beta
+        )
 
 
 class PooledValues(IndependentValues[Pooled]):
@@ -27,7 +29,7 @@ class PooledValues(IndependentValues[Pooled]):
     effort = 10
 
     def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
-        return challenger.top_two_by_upsets(self.belief, self._quick_upsets, obs, keys, beta)
+        return top_two.by_upsets(self.belief, self._quick_upsets, obs, keys, beta)
 
     def _quick_upsets(self, obs: Array, first: Array) -> Array:
         fill_all_upsets(obs, first, chances := np.empty((len(obs), self.m)))

@@ -10,15 +10,15 @@ import math
 import numpy as np
 
 from rs_gym.envs.task import Task
+from rs_gym.evaluation.control_variates import Sharpness
 from rs_gym.evaluation.episodes import play
-from rs_gym.evaluation.luck import Sharpness
 from rs_gym.evaluation.players import Player
-from rs_gym.evaluation.work import count_workers, in_order
 from rs_gym.information.choice import BestFew
 from rs_gym.learning.family import Family, draw_task, family_of, first_family_of
 from rs_gym.learning.network import Network, Weights, initial_weights
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import seed_apart
+from rs_gym.parallel import count_workers, in_order
 
 HIDDEN = 12
 PAIRS = 16

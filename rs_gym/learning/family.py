@@ -7,7 +7,7 @@ import numpy as np
 
 from rs_gym.envs.task import Task
 from rs_gym.information.choice import BestFew, BestOne
-from rs_gym.information.indices import gittins_objection
+from rs_gym.information.indices import gittins
 from rs_gym.learning import draws
 from rs_gym.learning.guides import GUIDES, Guide
 from rs_gym.numerics.jit import Array
@@ -39,7 +39,7 @@ def _name_of(task: Task) -> str | None:
     belief = task.belief.name
     if GUIDES["hopeful"].suits(task):
         return "path"
-    if task.online and not gittins_objection(task.values, task.discount, task.budget):
+    if task.online and not gittins.objection(task.values, task.discount, task.budget):
         return "arms"
     if task.can_stop and not task.values.missing("boundaries"):
         return "dear-samples" if _is_dear(task) else "cheap-samples"

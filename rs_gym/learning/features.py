@@ -13,7 +13,7 @@ from rs_gym.beliefs.location_scale import revealed
 from rs_gym.beliefs.state import NOISE, SD, leader
 from rs_gym.envs.task import Task
 from rs_gym.information.choice import BestOne
-from rs_gym.information.indices import hopeful_gaps
+from rs_gym.information.knowledge_gradient.kg import hopeful_gaps
 from rs_gym.numerics.jit import Array, inline, kernel, on_arrays
 from rs_gym.numerics.simd import TINY, exp, log
 from rs_gym.numerics.special import LEAST, PEAK, log_normal_loss, mills

@@ -122,7 +122,7 @@ class SetPolicy(ActorCriticPolicy):
         return self._value(obs, self._logits(obs)[1])
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        if not Observer(self.task).could_show(_as_array(obs)):
+        if not Observer(self.task.problem).could_show(_as_array(obs)):
             raise ValueError(_NEEDS_BELIEF)
         logits, pooled = self._logits(obs)
         distribution = self._distribution(logits)

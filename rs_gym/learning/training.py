@@ -9,12 +9,12 @@ from rs_gym import checks, storage
 from rs_gym.envs.checksum import problem_checksum
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import evaluate
+from rs_gym.evaluation.console import progress_bar
 from rs_gym.evaluation.entrants import Given
 from rs_gym.evaluation.layers import one_task
 from rs_gym.evaluation.policy import Agent
 from rs_gym.evaluation.results import recorded_settings
 from rs_gym.evaluation.statistics import Estimate, estimate
-from rs_gym.evaluation.work import progress_bar
 from rs_gym.learning.evolution import Evolution
 from rs_gym.learning.guides import Guide
 from rs_gym.learning.network import Network, Weights

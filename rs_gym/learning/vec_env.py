@@ -93,7 +93,7 @@ class BatchedVecEnv(VecEnv):
                     "episode": {"r": float(self._returns[b]), "l": int(self._lengths[b])},
                 }
             self._returns[rows], self._lengths[rows] = 0.0, 0
-            engine.restart(rows, self._slots.take(rows))
+            engine.replace(rows, Engine(self.task, self._slots.take(rows)))
         scaled = np.arcsinh(reward / self._unit) if self._compress else reward / self._unit
         return self.task.observer.show(engine), scaled, done, infos
 

@@ -138,7 +138,7 @@ def on_arrays(formula: Callable[..., Any]) -> Callable[..., Any]:
     return np.errstate(all="ignore")(cast(_Kernel, formula).function)
 
 
-def bound(function: Callable[..., Any], *arguments: Any) -> Callable[[Any], Any]:
+def partial(function: Callable[..., Any], *arguments: Any) -> Callable[[Any], Any]:
     """A kernel with all but its last argument fixed, which saves a microsecond on each call.
 
     Every call with the same class of first argument must have the same types throughout.

@@ -15,8 +15,8 @@ from rs_gym.beliefs.beta import Beta
 from rs_gym.beliefs.normal import Normal
 from rs_gym.checks import NotApplicable
 from rs_gym.envs.task import Task, task_of
-from rs_gym.information import gittins_beta, gittins_normal, retirement
 from rs_gym.information.choice import BestOne
+from rs_gym.information.indices import gittins_beta, gittins_normal, retirement
 from rs_gym.numerics.jit import Array
 from rs_gym.optimum.plans import first_observation, plan_for
 
@@ -26,7 +26,7 @@ _TIGHT = 0.002  # the weight of the pulls past the budget, below which Gittins's
 Law = tuple[Array, Array]  # rising values, and the chance of each
 
 
-class Bound(NamedTuple):
+class LossBound(NamedTuple):
     loss: float
     tight: bool  # whether some policy is known to reach it
 
@@ -55,7 +55,7 @@ def _with_costs(mean: float, sd: float, noise: float, cost: float) -> Law:
     return mean + noise * boundaries[0] * np.linspace(-1, 1, len(bends)), bends
 
 
-def _by_whittle(task: Task, prior: Array) -> Bound:
+def _by_whittle(task: Task, prior: Array) -> LossBound:
     belief, best = task.belief, task.choice.value(prior)[0]
     with_costs = task.can_stop and isinstance(belief, Normal)
     if not (with_costs or (task.online and task.discount < 1 and not task.prices.blocks)):
@@ -64,7 +64,7 @@ def _by_whittle(task: Task, prior: Array) -> Bound:
     room = task.values.opportunity_costs(prior)[0]
     if with_costs:  # convex costs are least at the first sample
         price = task.prices.next(prior, task.m)[0]
-        return Bound(
+        return LossBound(
             float(room - _expected_best(_with_costs, mean - best, sd, noise, price)), False
         )
     if isinstance(belief, Normal):
@@ -77,10 +77,10 @@ def _by_whittle(task: Task, prior: Array) -> Bound:
         raise NotApplicable("Gittins's index is not defined here")
     # A policy that started afresh at the budget's end would lose this much, so the rest is its own.
     endless, late = (room - gain) / (1.0 - task.discount), task.discount**task.budget
-    return Bound(float(endless * (1.0 - late)), late <= _TIGHT)
+    return LossBound(float(endless * (1.0 - late)), late <= _TIGHT)
 
 
-def bound_of(task: Task) -> Bound:
+def loss_bound_of(task: Task) -> LossBound:
     try:
         if not task.problem.calibrated:
             raise NotApplicable("the truth is not drawn from the prior")
@@ -91,7 +91,9 @@ def bound_of(task: Task) -> Bound:
         except NotApplicable:
             found = _by_whittle(task, first_observation(task))
         else:
-            found = Bound(float(task.headroom(task.prior()[0])[0] - plan.gain - plan.error()), True)
+            found = LossBound(
+                float(task.headroom(task.prior()[0])[0] - plan.gain - plan.error()), True
+            )
     except NotApplicable as reason:
         cause = str(reason).removeprefix("optimal does not apply: ")
         raise NotApplicable(f"no bound is known: {cause}") from None
@@ -110,4 +112,4 @@ def loss_bound(env: Any) -> float:
         >>> round(loss_bound(gym.make("CostStopping-v0", cost=0.02)), 3)
         0.449
     """
-    return bound_of(task_of(env)).loss
+    return loss_bound_of(task_of(env)).loss

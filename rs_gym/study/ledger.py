@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rs_gym import checks, storage
+from rs_gym.beliefs.mixed import NO_BLOCK
 from rs_gym.checks import MAX_RESULTS, Array
+from rs_gym.information.registry import BELIEFS
 from rs_gym.study.names import MAX_LINEAR, Labels, alternatives_from, from_json
 from rs_gym.study.options import Options
 
-FORMAT, VERSION = "rs-gym study", 2
-NO_BLOCK = -1
+FORMAT, VERSION = "rs-gym study", 3  # one without belief_options is still written as format 2
 _TRIES, _TRIES_ONCE_IT_WORKED = 10, 50  # failures in a row, after which an alternative is dropped
 
 
@@ -190,9 +191,10 @@ class Ledger:
         }
         columns = [self.alternatives, self.values, self.block_numbers][: 3 if self.blocks else 2]
         results = json.dumps(list(zip(*(column.tolist() for column in columns), strict=True)))
+        version = VERSION if self.options.belief_options else 2
         lines = [
             f"{json.dumps(key)}: {json.dumps(value, default=storage.plain, allow_nan=False)}"
-            for key, value in ({"format": FORMAT, "format_version": VERSION} | content).items()
+            for key, value in ({"format": FORMAT, "format_version": version} | content).items()
         ]
         lines.append('"results": ' + results.replace("], [", "],\n  ["))
         return ("{\n " + ",\n ".join(lines) + "\n}\n").encode()
@@ -230,6 +232,10 @@ def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, dict[str, Any]]:
         content = _from_version_1(content) if version == 1 else content
         settings = dict(content["settings"])
         agent = {name: settings.pop(name) for name in ("agent", "agent_options")}
+        is_known = (belief := settings.get("belief")) in (None, *BELIEFS)
+    if not is_known:
+        raise ValueError(f"{path} has the belief {belief!r}: import the module that registers it")
+    with storage.reading(path, FORMAT):
         names = alternatives_from(from_json(content["alternatives"]), MAX_LINEAR)
         ledger = Ledger(names, Options.from_json(settings).checked(names))
         ledger.id, ledger.asked = str(content["id"]), int(content["asked"])

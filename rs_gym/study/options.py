@@ -9,12 +9,18 @@ import numpy as np
 from rs_gym import checks, storage
 from rs_gym.beliefs.linear import check_features
 from rs_gym.checks import Array
+from rs_gym.envs.problem import settings_of
 from rs_gym.envs.task import MAX_BUDGET
+from rs_gym.information.registry import BELIEFS
 from rs_gym.study.names import Labels, encode, from_json
 
 PRIOR = ("noise_var", "prior_mean", "prior_var", "prior_cov")
 PER_ALTERNATIVE = ("cost", "noise_var", "prior_mean", "prior_var")
-BELIEFS = ("pooled", "normal_gamma", "beta", "linear")
+_POOLED = (
+    None,
+    "pooled",
+    "beta",
+)  # the beliefs that learn their prior, and so take blocks and groups
 _MOST_STORED = 1_000_000  # entries of features
 PROCEDURES = ("anytime", "kn")
 
@@ -40,6 +46,7 @@ class Options:
     prior_cov: Any = None
     features: Any = dataclasses.field(default=None, compare=False)  # an array
     seed: int = 0
+    belief_options: dict[str, Any] | None = None
 
     @property
     def sign(self) -> float:
@@ -48,6 +55,16 @@ class Options:
     @property
     def prior(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in PRIOR if getattr(self, name) is not None}
+
+    @property
+    def is_poolable(self) -> bool:
+        """Whether the prior is learned from the results, under the model that they call for."""
+        return self.belief in _POOLED and not self.prior
+
+    @property
+    def is_stated(self) -> bool:
+        """Whether the user vouches for the noise, by giving it or a belief of their own."""
+        return not (self.is_poolable or self.belief == "normal_gamma")
 
     @property
     def has_goal(self) -> bool:
@@ -69,6 +86,10 @@ class Options:
             found[name] = _numbers(name, getattr(self, name), labels)
         found["prior_cov"] = _covariance(self.prior_cov, of_prior)
         found["groups"] = _groups(self.groups, names)
+        if not isinstance(given := self.belief_options or {}, Mapping):
+            raise ValueError(f"belief_options must be a dict of its settings, not {given!r:.60}")
+        in_order = {name: _in_order(name, value, names) for name, value in given.items()}
+        found["belief_options"] = storage.plain(in_order) or None
         found["seed"] = checks.whole_number("seed", self.seed, 0)
         for name in ("maximize", "paired"):
             found[name] = checks.flag(name, getattr(self, name))
@@ -107,14 +128,18 @@ class Options:
             checks.one_of("belief for features", self.belief, ["linear"])
         elif self.belief is not None:
             checks.one_of("belief", self.belief, BELIEFS)
-            for name in self.prior:
+            for name in self.prior if self.belief in (*_POOLED, "normal_gamma") else ():
                 raise ValueError(f"give belief or {name}, not both")
+        own = settings_of(BELIEFS[self.belief]) if self.belief and self.is_stated else ()
+        for name in self.belief_options or ():
+            not_ours = {*PRIOR, "features", "truth", "true_noise_var"}
+            checks.one_of("key of belief_options", name, (x for x in own if x not in not_ours))
         if self.paired or self.groups:
             self.check_poolable("paired=True needs" if self.paired else "groups need")
 
     def check_poolable(self, what_needs: str) -> None:
-        if self.prior or self.belief == "normal_gamma":
-            has = next(iter(self.prior), 'belief="normal_gamma"')
+        if not self.is_poolable:
+            has = next(iter(self.prior), f'belief="{self.belief}"')
             raise ValueError(f"{what_needs} the pooled belief, and this study has {has}")
 
     def levels(self) -> list[Array]:
@@ -160,7 +185,8 @@ class Options:
                 "to be saved, the size of features", self.features.size, 0, _MOST_STORED
             )
         groups = self.groups and [encode(group) for group in self.groups]
-        return dict(storage.plain(vars(self) | {"groups": groups}))
+        stored = dict(storage.plain(vars(self) | {"groups": groups}))
+        return {name: v for name, v in stored.items() if v or name != "belief_options"}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Options":

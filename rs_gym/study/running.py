@@ -3,20 +3,21 @@
 import contextlib
 import functools
 import itertools
-import sys
 import time
-from collections.abc import Callable, Iterator
-from concurrent import futures
+from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
 
 from rs_gym import checks
 from rs_gym.envs.sources import Simulate, SimulationError, run_simulator, sample_keys
-from rs_gym.study import ahead
+from rs_gym.evaluation.console import progress_bar
+from rs_gym.parallel import Pool, capacity
 from rs_gym.study.ledger import NO_BLOCK, Claim, Ledger
-from rs_gym.study.planner import Planner
+from rs_gym.study.planning import batching
+from rs_gym.study.planning.planner import Planner
 from rs_gym.study.store import Store
+from rs_gym.study.validation import unfit
 
 MAX_WORKERS = 10_000
 _QUICK = 0.02  # seconds; saving after each simulation that is quicker would take most of the time
@@ -24,34 +25,17 @@ _NUMBERS = itertools.count(1)
 Outcome = tuple[Claim, float | SimulationError]
 
 
-@contextlib.contextmanager
-def _pool(workers: Any, executor: Any) -> Iterator[tuple[Any, int]]:
-    """An executor, or None to run in this thread, and how many runs to keep going."""
+def _executor_and_slots(workers: Any, executor: Any) -> tuple[Any, int]:
+    """Check the user's arguments; return any executor, and how many runs to keep going."""
     if hasattr(workers, "submit"):
         if executor is not None:
             raise ValueError("with executor, workers is the number of runs to keep going")
         workers, executor = None, workers
-    if executor is None:
-        n = checks.whole_number("workers", 1 if workers is None else workers, 1, MAX_WORKERS)
-        own = futures.ThreadPoolExecutor(n) if n > 1 else None
-        try:
-            yield own, n
-        finally:
-            if own:
-                own.shutdown(wait=False, cancel_futures=True)
-        return
-    if not hasattr(executor, "submit"):
+    if not (executor is None or hasattr(executor, "submit")):
         raise ValueError(f"executor must be as in concurrent.futures, not {executor!r:.60}")
-    if hasattr(executor, "get_executor"):  # a Dask client
-        executor = executor.get_executor(pure=False)
-    if workers is None:
-        client = getattr(executor, "_client", None)
-        workers = (
-            sum(client.nthreads().values()) if client else getattr(executor, "_max_workers", 0)
-        )
-        if not workers:
-            raise ValueError("how many runs this executor takes is not known: add workers=n")
-    yield executor, checks.whole_number("workers", workers, 1, MAX_WORKERS)
+    if workers is None and not (workers := 1 if executor is None else capacity(executor)):
+        raise ValueError("how many runs this executor takes is not known: add workers=n")
+    return executor, checks.whole_number("workers", workers, 1, MAX_WORKERS)
 
 
 class Run:
@@ -59,6 +43,7 @@ class Run:
         self, store: Store, plan: Callable[[Ledger], Planner], simulate: Simulate, skip: bool
     ) -> None:
         self.store, self.plan, self.simulate, self.skip = store, plan, simulate, skip
+        self.belief = store.read(plan).first_task.belief
         self.claims: dict[Claim, tuple[Any, int]] = {}  # each one's alternative and random key
         self.outcomes: list[Outcome] = []  # that the ledger does not have yet
         self.error: SimulationError | None = None
@@ -69,6 +54,10 @@ class Run:
         while self.outcomes:
             claim, outcome = self.outcomes.pop(0)
             del self.claims[claim]
+            if not isinstance(outcome, SimulationError) and (
+                reason := unfit(ledger, self.belief, claim.alternative, [outcome])
+            ):
+                outcome = SimulationError(f"the simulator returned {reason}")
             if not isinstance(outcome, SimulationError):
                 ledger.settle(claim, outcome)
                 continue
@@ -81,8 +70,7 @@ class Run:
                 else:
                     self.error = outcome
                     outcome.add_note("No alternative is left that works and could take its place.")
-        if self.bar is not None:
-            self.bar.update(ledger.size - self.bar.n)
+        self.bar.update(ledger.size - self.bar.n)
 
     def _take_over(self, ledger: Ledger, by_hand: bool = False) -> None:
         """What a Study that is gone was running goes back, and so is run here.
@@ -105,9 +93,9 @@ class Run:
             self._take_over(ledger)
         planner, owner, new = self.plan(ledger), self.store.owner, list[Claim]()
         if slots == 1 and not (ledger.pending or self.error):
-            several = ahead.next_several(planner)
+            several = batching.next_several(planner)
             if not planner.all_ready and self.slowest < _QUICK and not ledger.rests:
-                several = ahead.first_results(planner)
+                several = batching.first_results(planner)
             new = [ledger.claim(i, NO_BLOCK, owner, self.number) for i in several.tolist()]
         while len(self.claims) + len(new) < slots and not self.error:
             if (claim := planner.claim(planner.most, owner, self.number)) is None:
@@ -146,12 +134,11 @@ class Run:
                 elif store.is_overdue:
                     store.change(self._settle, hold=True, undo=False)
 
-    def _collect(self, going: dict[Any, Claim]) -> None:
+    def _collect(self, pool: Pool[Claim], wait: bool) -> None:
         broken = None
-        for future in [future for future in going if future.done()]:
-            claim = going.pop(future)
+        for claim, outcome in pool.take(wait):
             try:
-                self.outcomes.append((claim, future.result()))
+                self.outcomes.append((claim, outcome()))
             except SimulationError as error:
                 self.outcomes.append((claim, error))
             except BaseException as error:  # the executor's own; keep the other results first
@@ -160,34 +147,26 @@ class Run:
             raise broken
 
     def _together(self, executor: Any, slots: int) -> None:
-        turn, going = functools.partial(self._turn, slots), dict[Any, Claim]()
-        try:
-            while True:
-                for claim in self.store.change(turn, undo=False):
-                    future = executor.submit(run_simulator, self.simulate, *self.claims[claim])
-                    going[future] = claim
-                if not going:
-                    return
-                futures.wait(going, return_when=futures.FIRST_COMPLETED)
-                self._collect(going)
-        finally:
-            with contextlib.suppress(Exception):
-                self._collect(going)
-            for future in going:
-                future.cancel()
+        turn = functools.partial(self._turn, slots)
+        with Pool[Claim](slots, executor, patient=False) as pool:
+            try:
+                while (new := self.store.change(turn, undo=False)) or pool:
+                    for claim in new:
+                        pool.submit(claim, run_simulator, self.simulate, *self.claims[claim])
+                    self._collect(pool, wait=True)
+            finally:
+                with contextlib.suppress(Exception):
+                    self._collect(pool, wait=False)
 
     def finish(self, workers: Any, executor: Any) -> None:
         """Run until the study is done. However it ends, every result that came in is kept."""
-        with _pool(workers, executor) as (pool, slots), contextlib.ExitStack() as stack:
-            if getattr(sys.stderr, "isatty", bool)():
-                from tqdm import tqdm
-
-                ledger = self.store.ledger
-                shown = {"total": ledger.options.budget, "initial": ledger.size, "unit": " samples"}
-                self.bar = stack.enter_context(tqdm(**shown, delay=0.5, leave=False))
+        (executor, slots), ledger = _executor_and_slots(workers, executor), self.store.ledger
+        with progress_bar(ledger.options.budget, "samples", None, ledger.size) as self.bar:
             try:
                 self.store.change(functools.partial(self._take_over, by_hand=True))
-                self._in_turn() if pool is None else self._together(pool, slots)
+                self._together(
+                    executor, slots
+                ) if executor is not None or slots > 1 else self._in_turn()
             except KeyboardInterrupt as interrupt:
                 unfinished = [c for c in self.claims if c not in dict(self.outcomes)][:slots]
                 if names := [repr(self.claims[claim][0]) for claim in unfinished]:

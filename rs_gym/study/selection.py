@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rs_gym.evaluation.text import for_console, table
-from rs_gym.study.cautions import cautions
-from rs_gym.study.planner import Planner
+from rs_gym.evaluation.console import for_console, table
+from rs_gym.study.inference.cautions import cautions
+from rs_gym.study.planning.planner import Planner
 
 _SHOWN = 50
 
@@ -20,7 +20,7 @@ class Selection:
         best: the alternative; a list, best first, if `select` is above 1.
         prob_best: the probability that `best` is right, in all its members. It is None
             until the first results are in.
-        expected_opportunity_cost: likewise.
+        expected_opportunity_cost: likewise, and None for a belief that cannot draw its means.
         rows: for each alternative that is not dropped, what `table` shows.
         history: (alternative, result) in the order told.
         stopped_by: "budget", "confidence", "cost" or "guarantee", once that goal is reached.
@@ -85,9 +85,10 @@ class Selection:
         if self.prob_best is None:
             lines.append("Probabilities are among the alternatives that have enough results.")
         else:
+            cost = self.expected_opportunity_cost
+            costs = "" if cost is None else f"; expected opportunity cost {cost:.3g}"
             lines.append(
-                f"Best so far: {self.best!r}, with probability {self.prob_best:.3f}; "
-                f"expected opportunity cost {self.expected_opportunity_cost:.3g}."
+                f"Best so far: {self.best!r}, with probability {self.prob_best:.3f}{costs}."
             )
         if self.stopped_by == "guarantee":
             lines.append("The guarantee is reached.")
@@ -102,19 +103,20 @@ class Selection:
 
 
 def summarise(planner: Planner, stopped_by: str | None, with_history: bool = True) -> Selection:
-    posterior, ledger, tally, ready = (
-        planner.posterior,
+    model, ledger, tally, ready = (
+        planner.model,
         planner.ledger,
         planner.tally,
         planner.ready,
     )
     names, counts, sign = ledger.names, tally.counts, tally.sign
-    score, chance = tally.means + posterior.offset, np.full(planner.m, np.nan)
+    score, chance = tally.means + model.offset, np.full(planner.m, np.nan)
     found, ends, select = None, np.full((2, planner.m), np.nan), planner.options.select
     if ready.any():
-        found = posterior.prospects(planner.state(settled=True))
-        score = posterior.belief.mean(posterior.state(settled=True))[0]
-        chance[ready], ends[:, ready] = found.chances[0, ready], posterior.interval()[:, ready]
+        found = model.values.prospects(planner.state(settled=True))
+        score = model.belief.mean(state := model.state(settled=True))[0]
+        chance[ready] = found.chances[0, ready]
+        ends[:, ready] = np.array(model.belief.interval(state))[:, 0, ready]
     score = np.where(ready | (counts > 0), score, np.nan)
     order = [i for i in np.argsort(-score, kind="stable").tolist() if planner.active[i]]
     right, cost = None, None
@@ -125,9 +127,9 @@ def summarise(planner: Planner, stopped_by: str | None, with_history: bool = Tru
             right, cost = float(chance[i]), cost + float(score[order[0]] - score[i])
             order.insert(0, order.pop(order.index(i)))
 
-    mean = sign * (score - posterior.offset) + 0.0
-    low, high = np.sort(sign * (ends - posterior.offset) + 0.0, axis=0)
-    if posterior.yes_no:  # the normal model of blocks and groups knows no bounds
+    mean = sign * (score - model.offset) + 0.0
+    low, high = np.sort(sign * (ends - model.offset) + 0.0, axis=0)
+    if planner.yes_no:  # the normal model of blocks and groups knows no bounds
         mean, low, high = np.clip([mean, low, high], 0.0, 1.0)
     plain = np.where(counts > 0, sign * tally.means + 0.0, np.nan)
     columns = {"mean": mean, "low": low, "high": high, "prob_best": chance, "plain_mean": plain}
@@ -141,12 +143,12 @@ def summarise(planner: Planner, stopped_by: str | None, with_history: bool = Tru
     return Selection(
         best=None if len(best) < select else best if select > 1 else best[0],
         prob_best=right,
-        expected_opportunity_cost=cost,
+        expected_opportunity_cost=None if cost is None or np.isnan(cost) else cost,
         rows=rows,
         history=[(names[i], value) for i, value in zip(*told, strict=True)],
         stopped_by=stopped_by,
         warnings=cautions(planner, found, stopped_by),
-        belief=posterior.name,
+        belief=model.belief.description,
         failures=[(names[failure.alternative], failure.message) for failure in ledger.failures],
         select=select,
     )

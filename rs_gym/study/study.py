@@ -12,12 +12,13 @@ from baselines import registry
 from rs_gym import checks, storage
 from rs_gym.envs.sources import Simulate, SimulationError
 from rs_gym.evaluation.policy import Agent
-from rs_gym.study import forecast, told
-from rs_gym.study.chooser import DEFAULT_AGENT
+from rs_gym.study import validation
 from rs_gym.study.ledger import FORMAT, NO_BLOCK, Claim, Ledger, parse
 from rs_gym.study.names import alternatives_from, limit_for
 from rs_gym.study.options import Options
-from rs_gym.study.planner import Planner
+from rs_gym.study.planning import forecast
+from rs_gym.study.planning.chooser import DEFAULT_AGENT
+from rs_gym.study.planning.planner import Planner
 from rs_gym.study.running import Run
 from rs_gym.study.selection import Selection, summarise
 from rs_gym.study.store import Store
@@ -42,7 +43,8 @@ class Study:
         select: how many to pick. With more than one, the result's `best` is a list.
         agent: a name from `baselines.names()` with `agent_options`, or an agent object.
         belief: by default "beta" while all results are 0 or 1, and otherwise "pooled".
-            "normal_gamma" keeps the alternatives apart.
+            "normal_gamma" keeps the alternatives apart. Any other that the environments take will
+            do, such as one of your own, with its settings in `belief_options`.
         paired: whether the k-th results of all alternatives share a block, and in `run` their
             random numbers.
         groups: a label per alternative, or a tuple of nested labels, outermost first.
@@ -75,6 +77,7 @@ class Study:
         features: Any = None,
         seed: int = 0,
         path: storage.PathLike | None = None,
+        belief_options: Mapping[str, Any] | None = None,
     ) -> None:
         given, names = locals(), alternatives_from(alternatives, limit_for(features))
         options = Options(
@@ -160,11 +163,12 @@ class Study:
         `block` labels what they share with other alternatives' results, such as a seed or a site.
         A list gives each result its own.
         """
-        values, labels = told.results_and_blocks(alternative, result, block)
+        values, labels = validation.results_and_blocks(alternative, result, block)
 
         def record(ledger: Ledger) -> None:
             i = ledger.names.place(alternative)
-            ledger.tell(i, values, told.admit(ledger, i, values, labels), self._store.owner)
+            blocks = validation.admit(ledger, self._planner.first_task.belief, i, values, labels)
+            ledger.tell(i, values, blocks, self._store.owner)
 
         self._store.change(record)
 

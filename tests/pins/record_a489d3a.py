@@ -67,6 +67,8 @@ def metrics(env_id, settings):
 
 def study(yes_no=False, **options):
     def simulate(x, rng):
+        if options.get("paired"):  # were these exactly additive, rounding would decide
+            return x + 2 * rng.random() + rng.random(10)[int(10 * x)]
         return float(rng.random() < x) if yes_no else x + 2 * rng.random()
 
     result = rs_gym.select_best(simulate, [0.1, 0.3, 0.4, 0.6, 0.8], 40, **options)

@@ -15,12 +15,12 @@ from typing import Any
 
 from rs_gym import checks, storage
 from rs_gym.evaluation import estimates
+from rs_gym.evaluation.console import printable, table
 from rs_gym.evaluation.report import headline
 from rs_gym.evaluation.report.leaderboard import Row, log_error
 from rs_gym.evaluation.report.page import Image, Section, Table, write_csv, write_page
 from rs_gym.evaluation.results import Results
 from rs_gym.evaluation.statistics import Estimate
-from rs_gym.evaluation.text import printable, table
 
 FORMAT, VERSION = "rs-gym report", 1
 _CURVES_OF = 5  # baselines drawn in a problem's curves, beside `equal` and every other agent

@@ -15,8 +15,8 @@ from rs_gym.evaluation.report.page import Table
 from rs_gym.evaluation.report.style import line_styles, picture
 from rs_gym.evaluation.statistics import estimate, relative
 from rs_gym.experiments.papers.lab import Lab, Outcome, above, below, judge, percent, within
-from rs_gym.information.approximate_gain import approximate_probabilities
 from rs_gym.information.correlated import CorrelatedValues
+from rs_gym.information.entropy.approximate_gain import approximate_probabilities
 from rs_gym.information.normal import NormalValues
 
 CITATION = "Delshad and Khademi (2020), Information theory for ranking and selection."

@@ -7,7 +7,7 @@ import numpy as np
 
 from rs_gym.envs.selection import RankingSelection
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.luck import Sharpness
+from rs_gym.evaluation.control_variates import Sharpness
 from rs_gym.evaluation.report.style import line_styles, picture
 from rs_gym.evaluation.statistics import Estimate, estimate, pooled
 from rs_gym.experiments.papers.lab import FAILS, HOLDS, UNCLEAR, Lab, above

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rs_gym.envs.task import Task
+from rs_gym.evaluation.control_variates import Sharpness
 from rs_gym.evaluation.estimates import sharpest
-from rs_gym.evaluation.luck import Sharpness
 from rs_gym.evaluation.report.page import Image, Section, Table
 from rs_gym.evaluation.results import describe
 from rs_gym.evaluation.statistics import Estimate

@@ -11,7 +11,7 @@ import numpy as np
 
 from rs_gym.envs.task import Task
 from rs_gym.learning.features import GAIN, KNOWN, ONE, PRIOR, STOP_PRIOR, WEIGHT
-from rs_gym.learning.scene import N_COMMON, Scene, falling_at, nearness_at
+from rs_gym.learning.network_inputs import N_COMMON, ScaledBeliefs, falling_at, nearness_at
 from rs_gym.numerics.jit import Array, single
 from rs_gym.numerics.simd import log32
 
@@ -42,19 +42,22 @@ class Guide(ABC):
         """Whether it can advise at all, if not always well."""
 
     @abstractmethod
-    def advise(self, scene: Scene) -> Advice: ...
+    def advise(self, scaled: ScaledBeliefs) -> Advice: ...
 
     @np.errstate(all="ignore")
     def features(self, task: Task, obs: Array) -> Array:
         """float32 of shape (columns, alternatives, episodes), laid out as in `features`."""
-        scene, x = Scene(task, obs), np.empty((ONE + self.n_inputs, task.m, len(obs)), np.float32)
-        advice = self.advise(scene)
+        scaled, x = (
+            ScaledBeliefs(task, obs),
+            np.empty((ONE + self.n_inputs, task.m, len(obs)), np.float32),
+        )
+        advice = self.advise(scaled)
         _follow(advice.behind, x[PRIOR], x[WEIGHT], x[ONE + N_COMMON])
         if not task.online:  # on the bandit, a known arm may be the one to pull
-            x[PRIOR][scene.known] = KNOWN
+            x[PRIOR][scaled.known] = KNOWN
         x[GAIN], x[STOP_PRIOR] = advice.say, advice.stop
         x[WEIGHT] *= 1.0 / (x[WEIGHT].sum(axis=0) + 1e-30)
-        scene.write_common_inputs(x[ONE : ONE + N_COMMON])
+        scaled.write_common_inputs(x[ONE : ONE + N_COMMON])
         for column, values in zip(x[ONE + N_COMMON + 1 :], advice.inputs, strict=True):
             column[:] = values
         return x

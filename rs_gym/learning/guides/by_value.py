@@ -6,7 +6,15 @@ import numpy as np
 
 from rs_gym.envs.task import Task
 from rs_gym.learning.guides.base import Advice, Guide
-from rs_gym.learning.scene import N_COMMON, Scene, behind, falling, log_value_at, nearness, standing
+from rs_gym.learning.network_inputs import (
+    N_COMMON,
+    ScaledBeliefs,
+    behind,
+    falling,
+    log_value_at,
+    nearness,
+    standing,
+)
 from rs_gym.numerics.jit import Array, single
 from rs_gym.numerics.simd import log32
 from rs_gym.numerics.special import PEAK
@@ -48,22 +56,22 @@ class ByKGStar(Guide):
     def suits(self, task: Task) -> bool:
         return not task.online
 
-    def index(self, scene: Scene) -> Array:
+    def index(self, scaled: ScaledBeliefs) -> Array:
         """As `log_kg_star`."""
-        return log_kg_star(scene.gap, scene.sd, scene.noise, scene.left)
+        return log_kg_star(scaled.gap, scaled.sd, scaled.noise, scaled.left)
 
-    def advise(self, scene: Scene) -> Advice:
-        task, obs, left = scene.task, scene.obs, scene.left
-        index = self.index(scene)
+    def advise(self, scaled: ScaledBeliefs) -> Advice:
+        task, obs, left = scaled.task, scaled.obs, scaled.left
+        index = self.index(scaled)
         if task.prices.uneven:
-            index += scene.turned(task.prices.for_money(np.zeros((len(obs), task.m)), obs))
+            index += scaled.turned(task.prices.for_money(np.zeros((len(obs), task.m)), obs))
         lag = (best := index.max(axis=0)) - index
         # The samples left should raise the best mean by about this: the bar that rivals must clear.
-        rise = PEAK * np.exp(np.maximum(scene.log_long_value, -60.0)).sum(axis=0)
+        rise = PEAK * np.exp(np.maximum(scaled.log_long_value, -60.0)).sum(axis=0)
         rise /= 1.0 + 0.5 * rise
-        _fill_past_bar(scene.gap, scene.picked, scene.long_step, rise, bar := np.empty_like(lag))
+        _fill_past_bar(scaled.gap, scaled.picked, scaled.long_step, rise, bar := np.empty_like(lag))
         if task.can_stop:
-            cost = (task.prices.log_mean(obs, task.m) - np.log(scene.unit)).astype(np.float32)
+            cost = (task.prices.log_mean(obs, task.m) - np.log(scaled.unit)).astype(np.float32)
         else:
             cost = np.log(rise / np.maximum(left, 1.0))
         worth = np.clip(best + math.log(PEAK) - cost, -30.0, 30.0)
@@ -71,21 +79,21 @@ class ByKGStar(Guide):
         return Advice(lag, inputs, -worth)
 
 
-def _tail(scene: Scene) -> Array:
+def _tail(scaled: ScaledBeliefs) -> Array:
     """One over the degrees of freedom."""
-    dof = np.broadcast_to(scene.task.belief.dof(scene.obs), scene.gaps.shape)
-    return scene.turned(1.0 / np.maximum(dof, 1.0))
+    dof = np.broadcast_to(scaled.task.belief.dof(scaled.obs), scaled.gaps.shape)
+    return scaled.turned(1.0 / np.maximum(dof, 1.0))
 
 
-def _usual_noise(scene: Scene) -> Array:
+def _usual_noise(scaled: ScaledBeliefs) -> Array:
     """The geometric mean over the unknown ones, which one outlier moves little; for each."""
-    unknown = (~scene.known).astype(np.float32)
-    logs = (np.log(scene.noise) * unknown).sum(axis=0) / np.maximum(unknown.sum(axis=0), 1.0)
-    return np.tile(np.exp(logs), (scene.task.m, 1))
+    unknown = (~scaled.known).astype(np.float32)
+    logs = (np.log(scaled.noise) * unknown).sum(axis=0) / np.maximum(unknown.sum(axis=0), 1.0)
+    return np.tile(np.exp(logs), (scaled.task.m, 1))
 
 
-def _counts(scene: Scene) -> Array:
-    return scene.turned(scene.task.belief.count(scene.obs))
+def _counts(scaled: ScaledBeliefs) -> Array:
+    return scaled.turned(scaled.task.belief.count(scaled.obs))
 
 
 class ByMoments(ByKGStar):
@@ -93,27 +101,29 @@ class ByMoments(ByKGStar):
 
     name, n_inputs = "moments", ByKGStar.n_inputs + 8
 
-    def index(self, scene: Scene) -> Array:
-        values = scene.task.values
+    def index(self, scaled: ScaledBeliefs) -> Array:
+        values = scaled.task.values
         if values.kg_vanishes:  # with yes/no samples, a normal stand-in loses 4% more
-            logs = values.log_kg_star(scene.obs, scene.task.future(scene.obs))
-            return scene.turned(logs - np.log(PEAK * scene.unit)[:, None])
-        wider = scene.sd * (1.0 + 1.5 * _tail(scene))  # like the t's deviation, but always finite
-        return log_kg_star(scene.gap, wider, scene.noise, scene.left)
+            logs = values.log_kg_star(scaled.obs, scaled.task.future(scaled.obs))
+            return scaled.turned(logs - np.log(PEAK * scaled.unit)[:, None])
+        wider = scaled.sd * (1.0 + 1.5 * _tail(scaled))  # like the t's deviation, but always finite
+        return log_kg_star(scaled.gap, wider, scaled.noise, scaled.left)
 
-    def advise(self, scene: Scene) -> Advice:
-        task, advice = scene.task, super().advise(scene)
-        count, noise = _counts(scene) + 1.0, _usual_noise(scene)
+    def advise(self, scaled: ScaledBeliefs) -> Advice:
+        task, advice = scaled.task, super().advise(scaled)
+        count, noise = _counts(scaled) + 1.0, _usual_noise(scaled)
         doubt = noise / np.sqrt(count)  # by counts alone, since a few samples misjudge their noise
         yes_no = task.values.kg_vanishes
         inputs = [
-            scene.turned(1.0 - 2.0 * task.belief.mean(scene.obs)) if yes_no else 4.0 * _tail(scene),
+            scaled.turned(1.0 - 2.0 * task.belief.mean(scaled.obs))
+            if yes_no
+            else 4.0 * _tail(scaled),
             falling(count / count.mean(axis=0)),
             4.0 / count - 1.0,
-            falling(np.square(scene.noise / noise)),
-            falling(scene.gap / doubt),
-            standing(0.5 * log_kg_star(scene.gap, 1.5 * doubt, noise, scene.left)),
-            standing(log_kg_star(scene.gap, scene.sd, scene.noise, scene.left)),
+            falling(np.square(scaled.noise / noise)),
+            falling(scaled.gap / doubt),
+            standing(0.5 * log_kg_star(scaled.gap, 1.5 * doubt, noise, scaled.left)),
+            standing(log_kg_star(scaled.gap, scaled.sd, scaled.noise, scaled.left)),
             np.float32(yes_no),
         ]
         return advice._replace(inputs=[*advice.inputs, *inputs])
@@ -128,8 +138,8 @@ class ByCounts(ByMoments):
 
     name = "counts"
 
-    def advise(self, scene: Scene) -> Advice:
-        from_edge = scene.gap - scene.picked * scene.gap.min(axis=0)  # 0 for the last one picked
-        noise = np.maximum(_usual_noise(scene), 0.5 * scene.noise)  # unless it is far noisier
-        index = -from_edge / (0.3 * noise) - np.log(np.maximum(_counts(scene), 0.5))
-        return super().advise(scene)._replace(behind=2.0 * behind(index))
+    def advise(self, scaled: ScaledBeliefs) -> Advice:
+        from_edge = scaled.gap - scaled.picked * scaled.gap.min(axis=0)  # 0 for the last one picked
+        noise = np.maximum(_usual_noise(scaled), 0.5 * scaled.noise)  # unless it is far noisier
+        index = -from_edge / (0.3 * noise) - np.log(np.maximum(_counts(scaled), 0.5))
+        return super().advise(scaled)._replace(behind=2.0 * behind(index))

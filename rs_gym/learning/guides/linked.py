@@ -7,11 +7,18 @@ from rs_gym.beliefs.location_scale import revealed
 from rs_gym.beliefs.normal import Normal
 from rs_gym.beliefs.state import LEFT
 from rs_gym.envs.task import Task
-from rs_gym.information import indices, kg
 from rs_gym.information.choice import BestOne
+from rs_gym.information.knowledge_gradient import kg
 from rs_gym.information.paths import CheapestPath
 from rs_gym.learning.guides.base import Advice, Guide
-from rs_gym.learning.scene import N_COMMON, Scene, falling, log_value, signed, standing
+from rs_gym.learning.network_inputs import (
+    N_COMMON,
+    ScaledBeliefs,
+    falling,
+    log_value,
+    signed,
+    standing,
+)
 from rs_gym.numerics.jit import Array, on_arrays
 from rs_gym.numerics.special import LEAST
 
@@ -22,8 +29,8 @@ def _blurred(chance: Array, gain: Array) -> list[Array]:
     return [2.0 * np.sqrt(chance) - 1.0, share, np.maximum(0.5 * np.log(share + 1e-3) + 1.0, -1.5)]
 
 
-def _lag(scene: Scene, logs: Array) -> Array:
-    return scene.turned(logs.max(axis=1, keepdims=True, initial=LEAST) - logs)
+def _lag(scaled: ScaledBeliefs, logs: Array) -> Array:
+    return scaled.turned(logs.max(axis=1, keepdims=True, initial=LEAST) - logs)
 
 
 class ByHope(Guide):
@@ -35,23 +42,25 @@ class ByHope(Guide):
         fixed = not (task.can_stop or task.online)
         return fixed and isinstance(task.belief, Normal) and isinstance(task.choice, CheapestPath)
 
-    def advise(self, scene: Scene) -> Advice:
-        task, obs, choice = scene.task, scene.obs, scene.task.choice
+    def advise(self, scaled: ScaledBeliefs) -> Advice:
+        task, obs, choice = scaled.task, scaled.obs, scaled.task.choice
         assert isinstance(choice, CheapestPath)
         mean, sd = task.belief.mean(obs), task.belief.sd(obs)
-        hoped = indices.hopeful_gaps(choice, obs)
-        logs = kg.log_factors(choice, obs, 0.5 * (scene.gaps + hoped))
-        lag, hoped = _lag(scene, logs), scene.lengths(hoped)
+        hoped = kg.hopeful_gaps(choice, obs)
+        logs = kg.log_factors(choice, obs, 0.5 * (scaled.gaps + hoped))
+        lag, hoped = _lag(scaled, logs), scaled.lengths(hoped)
         inputs = [
-            signed((hoped - scene.gap) / scene.sd),
-            standing(log_value(hoped, scene.step)),
+            signed((hoped - scaled.gap) / scaled.sd),
+            standing(log_value(hoped, scaled.step)),
         ]
         # A link's chance of being on the path, were the samples left to blur the costs. Blurred so,
         # KG would be in proportion to chance × (1 - chance) × the variance that a sample reveals.
         fade = np.minimum(obs[:, LEFT] / 20.0, 1.0)
         for hope, blur in ((fade, 0.25 + 0.15 * fade), (2.0 * fade, 0.4 + 0.4 * fade)):
-            chance = scene.turned(choice.soft_chances(mean - hope[:, None] * sd, blur * scene.unit))
-            inputs += _blurred(chance, np.abs(chance * (1.0 - chance)) * scene.step * scene.step)
+            chance = scaled.turned(
+                choice.soft_chances(mean - hope[:, None] * sd, blur * scaled.unit)
+            )
+            inputs += _blurred(chance, np.abs(chance * (1.0 - chance)) * scaled.step * scaled.step)
         return Advice(lag, inputs)
 
 
@@ -63,26 +72,26 @@ class ByCovariance(Guide):
     def suits(self, task: Task) -> bool:
         return not (task.can_stop or task.online) and isinstance(task.choice, BestOne)
 
-    def advise(self, scene: Scene) -> Advice:
-        task, obs, belief = scene.task, scene.obs, scene.task.belief
+    def advise(self, scaled: ScaledBeliefs) -> Advice:
+        task, obs, belief = scaled.task, scaled.obs, scaled.task.belief
         sd, left = belief.sd(obs), obs[:, LEFT:]
         lead = belief.mean(obs) - task.choice.value(obs)[:, None]
         # What all the means share cannot change the choice, so each is set against the leaders.
-        leaders = softmax(lead / (0.3 * scene.unit[:, None]), axis=1)
+        leaders = softmax(lead / (0.3 * scaled.unit[:, None]), axis=1)
         shared = belief.cov_times(obs, leaders)
         apart = np.sqrt(np.abs(sd * sd - 2.0 * shared + (leaders * shared).sum(1, keepdims=True)))
-        unit = np.maximum(apart.mean(axis=1, keepdims=True), 1e-5 * scene.unit[:, None])
+        unit = np.maximum(apart.mean(axis=1, keepdims=True), 1e-5 * scaled.unit[:, None])
 
         # One weak sample is worth almost nothing, and KG would stick (Frazier and Powell, 2010).
         weakness = np.fmin(belief.noise(obs).mean(axis=1, keepdims=True) / unit, 1e9) ** 2
         batch = np.clip(0.25 * weakness, 1.0, np.maximum(0.25 * left, 1.0))
         belief.noise(batched := obs.copy())[:] /= np.sqrt(batch)
 
-        inputs = [falling(scene.turned(apart / unit)), falling(scene.turned(-lead / unit))]
+        inputs = [falling(scaled.turned(apart / unit)), falling(scaled.turned(-lead / unit))]
         share = np.nan_to_num(on_arrays(revealed)(sd, belief.noise(obs), 1.0))
         fade = np.minimum(left / 10.0, 1.0)
         for hope, blur in ((0.0, 0.2), (fade, 0.2 + 0.2 * fade), (2.0 * fade, 0.4 + 0.5 * fade)):
             chance = softmax((lead + hope * apart) / (blur * unit), axis=1)
             gain = belief.slope_variance(obs, chance) * (share / unit) ** 2
-            inputs += _blurred(scene.turned(chance), scene.turned(np.maximum(gain, 0.0)))
-        return Advice(_lag(scene, task.values.log_kg(batched)), inputs)
+            inputs += _blurred(scaled.turned(chance), scaled.turned(np.maximum(gain, 0.0)))
+        return Advice(_lag(scaled, task.values.log_kg(batched)), inputs)

@@ -5,12 +5,12 @@ import numpy as np
 from rs_gym.beliefs.normal import Normal
 from rs_gym.beliefs.state import LEFT
 from rs_gym.envs.task import Task
-from rs_gym.information import indices, retirement
+from rs_gym.information.indices import gittins, retirement
 from rs_gym.information.normal import NormalValues
 from rs_gym.learning.guides.base import Advice, Guide
-from rs_gym.learning.scene import (
+from rs_gym.learning.network_inputs import (
     N_COMMON,
-    Scene,
+    ScaledBeliefs,
     behind,
     log_value,
     signed,
@@ -25,25 +25,25 @@ class ByWhittle(Guide):
     def suits(self, task: Task) -> bool:
         return task.can_stop
 
-    def advise(self, scene: Scene) -> Advice:
-        task, obs, picked = scene.task, scene.obs, scene.picked
+    def advise(self, scaled: ScaledBeliefs) -> Advice:
+        task, obs, picked = scaled.task, scaled.obs, scaled.picked
         sd, noise = task.belief.sd(obs), task.belief.noise(obs)
-        reach = scene.lengths(retirement.boundaries(sd, noise, task.prices.next(obs, task.m)))
-        open_by, worthless = reach - scene.gap, reach == 0  # whether at any gap
-        index = open_by + picked * scene.gap  # from the leader's mean
+        reach = scaled.lengths(retirement.boundaries(sd, noise, task.prices.next(obs, task.m)))
+        open_by, worthless = reach - scaled.gap, reach == 0  # whether at any gap
+        index = open_by + picked * scaled.gap  # from the leader's mean
         lag = behind(index - np.float32(2.0) * worthless)
-        unit = 0.25 * (scene.sd * (lag == 0)).max(axis=0)
+        unit = 0.25 * (scaled.sd * (lag == 0)).max(axis=0)
         rival = (index - np.float32(1e3) * (picked + worthless)).max(axis=0)
         most_open = open_by.max(axis=0)
         unsure = np.maximum(most_open, rival + 0.5 * (picked * reach).sum(axis=0))
-        cost = np.exp(task.prices.log_mean(obs, task.m) - np.log(scene.unit)).astype(np.float32)
-        logs = scene.log_step_value, log_value(scene.gap, scene.sd)
+        cost = np.exp(task.prices.log_mean(obs, task.m) - np.log(scaled.unit)).astype(np.float32)
+        logs = scaled.log_step_value, log_value(scaled.gap, scaled.sd)
         one, whole = (np.exp(np.maximum(own, -60.0)) for own in logs)
         return Advice(
             lag / unit,
             [
-                0.5 * reach / scene.sd - 0.5,
-                signed(open_by / scene.sd),
+                0.5 * reach / scaled.sd - 0.5,
+                signed(open_by / scaled.sd),
                 signed(most_open / unit),
                 signed(0.5 * rival / unit),
                 np.log(1.0 + (open_by > 0).sum(axis=0, dtype=np.float32)) - 1.0,
@@ -59,8 +59,8 @@ class ByFirmWhittle(ByWhittle):
 
     name = "firm_whittle"
 
-    def advise(self, scene: Scene) -> Advice:
-        return super().advise(scene)._replace(say=min(12.0 / scene.task.m, 1.0) ** 1.5)
+    def advise(self, scaled: ScaledBeliefs) -> Advice:
+        return super().advise(scaled)._replace(say=min(12.0 / scaled.task.m, 1.0) ** 1.5)
 
 
 class ByGittins(Guide):
@@ -71,17 +71,17 @@ class ByGittins(Guide):
     def suits(self, task: Task) -> bool:
         return task.online
 
-    def advise(self, scene: Scene) -> Advice:
-        task, obs = scene.task, scene.obs
+    def advise(self, scaled: ScaledBeliefs) -> Advice:
+        task, obs = scaled.task, scaled.obs
         values = task.values
-        if indices.gittins_objection(values, task.discount, task.budget):
+        if gittins.objection(values, task.discount, task.budget):
             values = NormalValues(Normal(task.m))  # a policy may be tried on any bandit
-        index, mean = indices.gittins(values, obs, task.discount), task.belief.mean(obs)
+        index, mean = gittins.index(values, obs, task.discount), task.belief.mean(obs)
         lag, bonus = (
-            behind(scene.lengths(index - task.choice.value(obs)[:, None])),
-            scene.lengths(index - mean),
+            behind(scaled.lengths(index - task.choice.value(obs)[:, None])),
+            scaled.lengths(index - mean),
         )
-        unit = 0.05 * np.maximum((scene.sd * (lag == 0)).max(axis=0), 0.05)
+        unit = 0.05 * np.maximum((scaled.sd * (lag == 0)).max(axis=0), 0.05)
         # The index assumes an endless horizon, of which this share lies past the budget.
         late = (task.discount ** obs[:, LEFT] * (task.discount < 1)).astype(np.float32)
-        return Advice(lag / unit, [signed(bonus / scene.sd) - 0.7, bonus / unit * late, late])
+        return Advice(lag / unit, [signed(bonus / scaled.sd) - 0.7, bonus / unit * late, late])

@@ -1,0 +1,84 @@
+"""A control variate: how much luck an episode's samples had, which is zero on average.
+
+A sample is expected to lower the expected loss by its KG factor, or on the entropy task by its
+information gradient. So over any stretch of steps
+
+    luck = expected loss at its end - (expected loss at its start - the sum of those factors)
+
+has mean zero, whatever the agent does. Taking it off keeps the mean, and cuts the noise.
+"""
+
+import enum
+import itertools
+
+import numpy as np
+
+from rs_gym.beliefs.state import TAKEN
+from rs_gym.envs.episodes import Episodes
+from rs_gym.envs.task import Task
+from rs_gym.numerics.jit import Array
+
+# By objective: the shares of the budget that stretches lie between, and how much of a stretch's
+# luck lasts to the end, by the share spent at its middle. Any weights keep the estimate unbiased.
+_STRETCHES = {
+    "value": ((0.55, 0.72, 0.84, 0.93, 1.0), lambda spent: 0.8 * spent**4),
+    "entropy": ((0.0, 0.2, 0.4, 0.6, 0.75, 0.9, 1.0), lambda spent: 0.35 + 0.62 * spent),
+}
+_SMALL = 1000  # alternatives times steps
+
+
+class Sharpness(enum.IntEnum):
+    """How much work goes into estimates of the loss, where they are unbiased."""
+
+    PLAIN = 0  # the loss alone
+    EXPECTED = 1  # and its expectation under the final belief
+    USUAL = 2  # and that less its luck, where this is quick and worth ten times the episodes
+    UTMOST = 3  # and also where it pays only for slower agents
+
+
+def sharpness_for(precision: float | None) -> Sharpness:
+    return Sharpness.USUAL if precision is None else Sharpness.UTMOST
+
+
+class ControlVariate:
+    """Follows a batch of episodes that all end at the same step."""
+
+    def __init__(self, task: Task, episodes: Episodes) -> None:
+        self.episodes, self.task = episodes, task
+        shares, lasting = _STRETCHES[self.task.objective]
+        first, steps = int(episodes.obs[0, TAKEN]), self.task.budget - int(episodes.obs[0, TAKEN])
+        marks = sorted({first + round(steps * share) for share in shares})
+        self._weights = dict.fromkeys(marks, 0.0) | {  # by the step that ends a stretch
+            end: lasting((0.5 * (start + end) - first) / steps)
+            for start, end in itertools.pairwise(marks)
+        }
+        self._total, self._forecast = np.zeros((2, len(episodes.obs)))
+
+    @staticmethod
+    def helps(task: Task, sharp: Sharpness) -> bool:
+        if task.can_stop or task.online or task.prices.blocks or task.budgets.distribution:
+            return False
+        if task.objective == "entropy":
+            small = task.values.effort == 1 and task.m * task.budget <= _SMALL
+            return task.values.exact_gains and sharp >= (
+                Sharpness.USUAL if small else Sharpness.UTMOST
+            )
+        quick = task.values.quick_costs and not task.values.missing("log_kg")
+        return sharp == Sharpness.UTMOST and task.objective == "value" and quick
+
+    def _reach(self, mark: int, loss: Array) -> None:
+        self._total += self._weights[mark] * (loss - self._forecast)
+        self._forecast = loss.copy()
+
+    def before(self, actions: Array) -> None:
+        """Call it before each step."""
+        episodes, taken = self.episodes, int(self.episodes.obs[0, TAKEN])
+        if taken in self._weights:
+            self._reach(taken, self.task.headroom(episodes.obs, episodes.keys))
+        if taken >= min(self._weights):
+            self._forecast -= self.task.expected_rise(episodes, actions)
+
+    def taken_off(self, expected_loss: Array) -> Array:
+        """Call it after the last step."""
+        self._reach(self.task.budget, expected_loss)
+        return np.asarray(expected_loss - self._total)

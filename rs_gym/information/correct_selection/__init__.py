@@ -1,0 +1,1 @@
+"""Which alternative is best: its probability, the cost of choosing now, and top-two sampling."""

@@ -1,0 +1,1 @@
+"""What a sample tells of which alternative is best: the information gradient."""

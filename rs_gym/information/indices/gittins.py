@@ -1,0 +1,43 @@
+"""The Gittins index of any belief that has one, with a discount or over the pulls left."""
+
+from typing import Any
+
+import numpy as np
+
+from rs_gym.beliefs.state import LEFT
+from rs_gym.information.base import Values
+from rs_gym.numerics.jit import Array
+
+# The pulls left at which an index is found. Between them it is taken to be linear in their log.
+_HORIZONS = np.unique(np.rint(1.4 ** np.arange(64))).astype(np.int64)
+
+
+def objection(values: Values[Any], discount: float, budget: int) -> str | None:
+    """Why `index` is not defined, if it is not."""
+    most = values.most_discount
+    if discount == 1.0 and 1.0 - 1.0 / budget > most:
+        return f"with this belief and no discount its limit is {1 / (1 - most):,.0f} pulls"
+    if most < discount < 1.0:
+        return f"with this belief its limit is a discount of {most}"
+    return values.missing("gittins")
+
+
+def _over(values: Values[Any], obs: Array, pulls: int) -> Array:
+    if pulls <= 1:
+        return values.belief.mean(obs)
+    return values.gittins(obs, 1.0 - 1.0 / pulls, ends=True)
+
+
+def index(values: Values[Any], obs: Array, discount: float) -> Array:
+    """With a discount, over an endless horizon; without one, over the pulls left."""
+    if discount < 1.0:
+        return values.gittins(obs, discount)
+    scores = np.empty((len(obs), values.m))
+    for left in np.unique(obs[:, LEFT]):
+        rows, k = obs[:, LEFT] == left, np.searchsorted(_HORIZONS, max(left, 1), "right") - 1
+        fewer, more = _HORIZONS[k : k + 2].tolist()
+        scores[rows] = _over(values, obs[rows], fewer)
+        if left > fewer:
+            share = np.log(left / fewer) / np.log(more / fewer)
+            scores[rows] += share * (_over(values, obs[rows], more) - scores[rows])
+    return scores

@@ -1,0 +1,1 @@
+"""What samples add to the value of the choice: the knowledge gradient, for one or for a batch."""

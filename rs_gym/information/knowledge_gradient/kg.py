@@ -1,0 +1,160 @@
+"""KG and KG* for independent normal beliefs, in logs, arranged so that the loops vectorise.
+
+n samples of an alternative are worth s Psi(gap / s), with s = var / sqrt(var + noise_var / n)
+(Frazier, Powell and Dayanik, 2008). KG is that for n = 1, and KG* its maximum over n, per sample.
+"""
+
+import math
+
+import numpy as np
+
+from rs_gym.beliefs import state
+from rs_gym.beliefs.location_scale import revealed
+from rs_gym.information.choice import BestOne, Choice
+from rs_gym.numerics.jit import Array, inline, kernel
+from rs_gym.numerics.simd import log
+from rs_gym.numerics.special import KNEE, fit_half_line, log_normal_loss, loss_over_density
+
+GAP, SD, NOISE = range(3)  # scratch rows, with several episodes' alternatives end to end
+_HOPE, _FADE = 2.0, 10.0  # saved policies depend on these, so the agent has defaults of its own
+
+
+def _best_precision_ratio(gap: Array) -> Array:
+    """u / gap², where u = samples * var / noise_var maximises value per sample.
+
+    The gap is in deviations. With h = Psi/phi, the slope of log(value / samples) vanishes
+    where 2 (1 + u) h(z) = 1 and z² u / (1 + u) = gap², which bisection solves for z.
+    """
+    low, high = np.full_like(gap, 0.5), gap + 2.0
+    for _ in range(60):
+        z = 0.5 * (low + high)
+        h = loss_over_density(z)
+        over = z * z * (1 - 2 * h) > gap * gap
+        low, high = np.where(over, low, z), np.where(over, z, high)
+    return np.asarray(1 / (2 * h * z * z))
+
+
+_best_precision_fit = fit_half_line(_best_precision_ratio, degree=39)
+
+
+@inline
+def log_batch(gap: float, sd: float, noise: float, samples: float) -> float:
+    return log_normal_loss(gap, sd * revealed(sd, noise, samples))
+
+
+@kernel
+def _gather(choice: BestOne, obs: Array, m: int, flat: Array) -> None:
+    """Overwrite `flat` (3, at least episodes * M) with the gaps, deviations and noises of `obs`."""
+    gap, width = flat[GAP], np.uintp(m)  # unsigned indices need no wrap-around
+    sd_at, noise_at = np.uintp(state.SD * m), np.uintp(state.NOISE * m)
+    for b in range(len(obs)):
+        choice.write_thresholds(obs, b, m, gap, b * m)
+        at = np.uintp(b * m)
+        for i in range(width):
+            gap[at + i] = abs(obs[b, i] - gap[at + i])
+            flat[SD, at + i], flat[NOISE, at + i] = obs[b, sd_at + i], obs[b, noise_at + i]
+
+
+@kernel
+def _fill_factors(flat: Array, out: Array) -> None:
+    for n in range(out.size):
+        out[n] = log_batch(flat[GAP, n], flat[SD, n], flat[NOISE, n], 1.0)
+
+
+@kernel
+def _fill_best_sizes(flat: Array, out: Array) -> None:
+    """The real number of samples that is worth most per sample, or 1 if that is more."""
+    for n in range(out.size):
+        z = flat[GAP, n] / flat[SD, n]
+        ratio = _best_precision_fit(2 * KNEE / (KNEE + z) - 1.0)
+        best = (z * flat[NOISE, n] / flat[SD, n]) ** 2 * ratio
+        out[n] = best if best >= 1.0 else 1.0
+
+
+@kernel
+def _per_sample(flat: Array, sizes: Array) -> None:
+    """Overwrite each size with the log of that batch's value per sample."""
+    for n in range(sizes.size):
+        sizes[n] = log_batch(flat[GAP, n], flat[SD, n], flat[NOISE, n], sizes[n]) - log(sizes[n])
+
+
+def _flat(choice: Choice, obs: Array, gaps: Array | None = None) -> Array:
+    flat, m = np.empty((3, len(obs) * choice.m)), choice.m
+    if isinstance(choice, BestOne) and gaps is None:
+        _gather(choice, obs, m, flat)
+    else:
+        flat[GAP] = (choice.gaps(obs) if gaps is None else gaps).ravel()
+        flat[SD], flat[NOISE] = (
+            obs[:, k * m : (k + 1) * m].ravel() for k in (state.SD, state.NOISE)
+        )
+    return flat
+
+
+def log_factors(choice: Choice, obs: Array, gaps: Array | None = None) -> Array:
+    """`gaps`, if given, stand in for the choice's own."""
+    _fill_factors(_flat(choice, obs, gaps), (out := np.empty((len(obs), choice.m))).ravel())
+    return out
+
+
+def log_star_factors(choice: Choice, obs: Array, left: Array) -> Array:
+    flat, best = _flat(choice, obs), np.empty((len(obs), choice.m))
+    _fill_best_sizes(flat, best.ravel())
+    # Value per sample is unimodal, so the best whole number is next to the best real one.
+    fewer = np.minimum(np.floor(best), left[:, None])
+    more = np.minimum(fewer + 1.0, left[:, None])
+    _per_sample(flat, fewer.ravel())
+    _per_sample(flat, more.ravel())
+    return np.maximum(fewer, more)
+
+
+@kernel
+def kg_choices(state: Array, m: int) -> Array:
+    """The first alternative with the highest KG factor, for independent normal beliefs.
+
+    One that is no better than another in mean, deviation or noise cannot have the higher factor
+    (Remark 4.2 of Frazier, Powell and Dayanik, 2008). Each is held against the least known.
+    """
+    out, kept, work = np.empty(len(state), np.int64), np.empty(m, np.uintp), np.ones((4, m))
+    gap, sd, noise, factor = work[0], work[1], work[2], work[3]
+    width = np.uintp(m)  # unsigned indices need no wrap-around
+    for b in range(len(state)):
+        row = state[b]
+        # Deviations are not negative, so their bits sort as they do, and integer maxima vectorise.
+        bits, most = row[m : 2 * m].view(np.int64), 0
+        for i in range(m):
+            most = max(most, bits[i])
+        its_mean, pivot = -math.inf, np.uintp(0)
+        for i in range(width):
+            if bits[i] == most and row[i] > its_mean:
+                its_mean, pivot = row[i], np.uintp(i)
+        its_noise, n = row[width + width + pivot], np.uintp(0)
+        for i in range(width):
+            kept[n] = i
+            n += np.uintp((row[i] > its_mean) | (row[width + width + i] < its_noise) | (i == pivot))
+        # The best mean is always kept, and the second is too unless the pivot leads.
+        first, second = -math.inf, -math.inf
+        for k in range(n):
+            mean = row[kept[k]]
+            second, first = max(second, min(first, mean)), max(first, mean)
+        if first == its_mean:
+            for i in range(width):
+                second = row[i] if i != pivot and row[i] > second else second
+        for k in range(n):
+            j, mean = kept[k], row[kept[k]]
+            gap[k] = mean - second if mean == first else first - mean
+            sd[k], noise[k] = row[width + j], row[width + width + j]
+        for k in range(min((int(n) + 7) // 8 * 8, m)):  # whole vectors; the excess is not read
+            factor[k] = log_batch(gap[k], sd[k], noise[k], 1.0)
+        out[b] = kept[factor[:n].argmax()] if most > 0 else 0
+    return out
+
+
+def hopeful_gaps(choice: Choice, obs: Array, z: float = _HOPE, fade: float = _FADE) -> Array:
+    """The gaps if every mean were z deviations better; the hope fades over the last samples."""
+    m = choice.m
+    hope = (
+        z
+        * np.minimum((obs[:, state.LEFT :] - 1.0) / fade, 1.0)
+        * obs[:, state.SD * m : (state.SD + 1) * m]
+    )
+    return choice.gaps(obs[:, :m] + choice.sign * hope)

@@ -1,0 +1,1 @@
+"""When a study is done: a confidence, a cost, or a guarantee."""

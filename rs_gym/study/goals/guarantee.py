@@ -1,0 +1,176 @@
+"""Procedures that choose within a margin of the best, with a stated probability, for every truth.
+
+They read the results themselves, and no belief.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from rs_gym import checks
+from rs_gym.numerics.jit import Array
+from rs_gym.study.goals import martingales
+from rs_gym.study.inference.tally import Tally
+from rs_gym.study.ledger import NO_BLOCK, Ledger
+from rs_gym.study.planning.blocks import cell_means
+
+KN_FIRST = 10  # results of each in KN's first stage
+_MOST_FOR_KN = 2_000  # alternatives
+_SETTLED = 20  # results; with fewer, the t martingale cannot grow large whatever they are
+_UNEVEN = 5.0  # how far a ratio of deviations is followed
+
+
+class Verdict(NamedTuple):
+    choice: int  # so far
+    rival: int | None  # one that stands in its way; None once it is guaranteed
+
+
+class Procedure(ABC):
+    def __init__(self, ledger: Ledger, tally: Tally) -> None:
+        self.tally, self.margin = tally, ledger.options.margin or 0.0
+        self.active = np.setdiff1d(np.arange(len(ledger.names)), list(ledger.dropped))
+        # A wrong choice is one of M - 1, and each would have had to clear the truly best.
+        self.error = (1.0 - (ledger.options.guarantee or 0.0)) / (len(ledger.names) - 1)
+
+    @abstractmethod
+    def verdict(self, ledger: Ledger) -> Verdict:
+        """On the results so far, of which each alternative has two."""
+
+    @abstractmethod
+    def next(self, ledger: Ledger, verdict: Verdict, promised: Array) -> int:
+        """What to measure, while there is a rival. `promised` counts pending results too."""
+
+
+class Anytime(Procedure):
+    """The highest plain mean is guaranteed once every rival is cleared. The closest goes first."""
+
+    def __init__(self, ledger: Ledger, tally: Tally) -> None:
+        super().__init__(ledger, tally)
+        self._threshold = martingales.log_threshold_of_two(self.error)
+
+    def _variances(self) -> Array:
+        """Only to share out samples. One result's worth of the usual keeps a tie in play."""
+        usual = self.tally.squares.sum() / self.tally.size or 1.0
+        return np.asarray((self.tally.squares + usual) / np.maximum(self.tally.counts, 1.0))
+
+    def verdict(self, ledger: Ledger) -> Verdict:
+        tally, active = self.tally, self.active
+        means = tally.means + (tally.yes_no and tally.sign < 0)
+        first = int(active[means[active].argmax()])
+        errors = self._variances() / np.maximum(tally.counts, 1.0)
+        z = (means[first] - means + self.margin) / np.sqrt(errors + errors[first])
+        sums = tally.counts, means, tally.squares
+        for j in active[np.lexsort((tally.counts[active], z[active]))].tolist():
+            if j != first:
+                found = martingales.log_evidence(*sums, first, j, self.margin, tally.yes_no)
+                if found < self._threshold:
+                    return Verdict(first, j)
+        return Verdict(first, None)
+
+    def next(self, ledger: Ledger, verdict: Verdict, promised: Array) -> int:
+        first, rival = verdict
+        assert rival is not None
+        fewer, more = sorted((first, rival), key=lambda i: promised[i])
+        if promised[fewer] < max(_SETTLED, promised[more] / (_UNEVEN * len(self.active))):
+            return fewer
+        # Glynn and Juneja (2004): the leader's (count / deviation)² is the sum of its rivals'.
+        variances = self._variances()
+        variances = np.clip(variances / variances[first], _UNEVEN**-2, _UNEVEN**2)
+        shares = promised[self.active] ** 2 / variances[self.active]
+        return first if 2.0 * promised[first] ** 2 < shares.sum() else rival
+
+
+class PairedAnytime(Procedure):
+    """The same, on the differences within the blocks that two alternatives share."""
+
+    def verdict(self, ledger: Ledger) -> Verdict:
+        cells = self.tally.sign * cell_means(ledger)[:, self.active]
+        first, tried = int(self.tally.counts[self.active].argmax()), set[int]()
+        while first not in tried:  # move to whoever leads it most, on the blocks they share
+            tried.add(choice := first)
+            leads = cells[:, [choice]] - cells
+            shared = np.maximum((~np.isnan(leads)).sum(axis=0), 1)
+            mean = np.nansum(leads, axis=0) / shared
+            first = int(mean.argmin()) if mean.min() < 0.0 else choice
+        errors = (np.nansum((leads - mean) ** 2, axis=0) + self.margin**2 + 1e-300) / shared**2
+        for j in np.argsort((mean + self.margin) / np.sqrt(errors)).tolist():
+            if j != choice:
+                own = leads[~np.isnan(leads[:, j]), j]
+                found = martingales.log_paired_evidence(own, self.margin, self.tally.yes_no)
+                if found < -math.log(self.error):
+                    return Verdict(int(self.active[choice]), int(self.active[j]))
+        return Verdict(int(self.active[choice]), None)
+
+    def next(self, ledger: Ledger, verdict: Verdict, promised: Array) -> int:
+        first, rival = verdict
+        assert rival is not None
+        return rival if promised[rival] < promised[first] else first
+
+
+class KN(Procedure):
+    """Kim and Nelson (2001). A round is a result of each survivor: its k-th, or that of a block.
+
+    After r rounds, i is out if another's sum leads by more than max(0, h² S² / 2δ - δ r / 2), where
+    δ is the margin, and S² the first stage's variance of the pair's differences.
+    """
+
+    def __init__(self, ledger: Ledger, tally: Tally) -> None:
+        super().__init__(ledger, tally)
+        m = checks.whole_number(
+            "with KN, the number of alternatives", len(ledger.names), 2, _MOST_FOR_KN
+        )
+        self.h_squared = (KN_FIRST - 1) * ((2.0 * self.error) ** (-2.0 / (KN_FIRST - 1)) - 1.0)
+        self.alive: list[int] = self.active.tolist()
+        self._seen, self._rounds, self._sums = 0, 0, np.zeros(m)
+        self._unblocked = [0] * m
+        self._waiting: dict[tuple[bool, int], dict[int, float]] = {}
+        self._first_stage: list[Array] = []
+        self._slack = np.zeros((m, m))  # h² S² / 2δ
+
+    def _play(self, results: dict[int, float]) -> None:
+        row, alive = np.zeros(len(self._sums)), np.array(self.alive)
+        row[alive] = [results[i] for i in self.alive]
+        row[alive] -= row[alive[0]]  # so that a large offset costs no digits
+        self._sums += row
+        self._rounds += 1
+        if self._rounds <= KN_FIRST:
+            self._first_stage.append(row)
+            if self._rounds < KN_FIRST:
+                return
+            cov = np.cov(self._first_stage, rowvar=False)
+            variances = cov.diagonal() + cov.diagonal()[:, None] - 2.0 * cov
+            self._slack = self.h_squared * variances / (2.0 * self.margin)
+        room = np.maximum(self._slack[np.ix_(alive, alive)] - 0.5 * self.margin * self._rounds, 0.0)
+        behind = self._sums[alive] - self._sums[alive, None]
+        tied = (behind == 0.0) & (room == 0.0) & (alive < alive[:, None])
+        self.alive = alive[~((behind > room) | tied).any(axis=1)].tolist()
+
+    def verdict(self, ledger: Ledger) -> Verdict:
+        columns = ledger.alternatives, ledger.block_numbers, self.tally.sign * ledger.values
+        for i, block, value in zip(*(c[self._seen :].tolist() for c in columns), strict=True):
+            self._unblocked[i] += block == NO_BLOCK
+            key = (block == NO_BLOCK, self._unblocked[i] if block == NO_BLOCK else block)
+            self._waiting.setdefault(key, {}).setdefault(i, value)
+            keys = [key]
+            while keys and len(self.alive) > 1:
+                results, before = self._waiting[key := keys.pop()], len(self.alive)
+                if len(results) >= before and all(j in results for j in self.alive):
+                    self._play(self._waiting.pop(key))
+                    if len(self.alive) < before:  # rounds that only the losers lacked are whole
+                        keys = list(reversed(self._waiting))
+        self._seen = ledger.size
+        ranked = sorted(self.alive, key=lambda i: -self._sums[i])
+        return Verdict(ranked[0], ranked[1] if len(ranked) > 1 else None)
+
+    def next(self, ledger: Ledger, verdict: Verdict, promised: Array) -> int:
+        runs = np.array(ledger.runs) if ledger.options.paired and ledger.failures else promised
+        return int(min(self.alive, key=lambda i: runs[i]))
+
+
+def procedure_for(ledger: Ledger, tally: Tally, blocked: bool) -> Procedure:
+    # On rare successes KN's first stage sees no variance, and it is wrong most of the time.
+    if ledger.options.procedure == "kn" and not (tally.yes_no and tally.size):
+        return KN(ledger, tally)
+    return (PairedAnytime if blocked else Anytime)(ledger, tally)

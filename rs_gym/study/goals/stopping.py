@@ -1,0 +1,72 @@
+"""Whether a study's confidence or guarantee is reached, and whether a stop would come too soon."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rs_gym.numerics.jit import Array
+from rs_gym.study.inference.diagnostics import too_few
+from rs_gym.study.inference.knowledge import Knowledge
+
+_TIES_BEFORE_EXACT = 5  # results of each, before no variation at all lets a cost stop the study
+
+
+class Standing(NamedTuple):
+    reached: str | None = None  # "confidence" or "guarantee"
+    waiting: Array | None = None  # a mask of those whose few or skewed results hold it back
+
+
+NOT_YET = Standing()
+
+
+def standing(known: Knowledge) -> Standing:
+    if known.all_ready and known.options.confidence:
+        return _confidence(known, known.options.confidence)
+    return _guarantee(known) if known.all_ready and known.procedure else NOT_YET
+
+
+def _guarantee(known: Knowledge) -> Standing:
+    choice, rival = known.verdict()
+    if rival is not None:
+        return NOT_YET
+    if known.tally.yes_no:
+        return Standing("guarantee")
+    waiting = too_few(known, np.arange(known.m) == choice, few=False)
+    return Standing("guarantee" if waiting is None else None, waiting)
+
+
+def _confidence(known: Knowledge, wanted: float) -> Standing:
+    # The exact chance is slow to find, and the more so the more alternatives there are. So a rough
+    # one goes first, with less slack where the exact one costs more.
+    model, obs, limit = known.model, known.state(), (1.0 - wanted) * (1.0 + 1.0 / known.m)
+    if model.values.rough_doubt(obs, limit) > limit or _only_ties(known):
+        return NOT_YET
+    chosen = model.task.choice.picked(obs)[0]
+    if not known.options.is_stated and (waiting := too_few(known, chosen)) is not None:
+        return Standing(None, waiting)
+    right = model.values.prospects(known.state(settled=True), with_cost=False).all_right[0]
+    return Standing("confidence") if right >= wanted else NOT_YET
+
+
+def _only_ties(known: Knowledge) -> bool:
+    """Whether too little has varied for a stop to mean anything."""
+    tally, options = known.tally, known.options
+    if known.options.is_stated or tally.squares.any() or known.active.sum() == options.select:
+        return False
+    if known.yes_no:
+        return tally.all_alike
+    return options.cost is not None and bool(tally.counts[known.active].min() < _TIES_BEFORE_EXACT)
+
+
+def too_soon_to_stop(known: Knowledge) -> bool:
+    """Whether to overrule an agent that finds no sample worth its cost.
+
+    A run of zeros, or of ones, seems to settle things to a rule that looks at one alternative at a
+    time. So the study goes on while there is one, and more is at stake than has been spent.
+    """
+    if _only_ties(known):
+        return True
+    if not (known.yes_no and known.all_ready) or known.tally.squares[known.active].all():
+        return False
+    spent = float(np.mean(known.options.cost)) * known.ledger.size
+    return bool(known.model.values.prospects(known.state()).cost[0] > spent)

@@ -1,0 +1,111 @@
+"""The sentences of `Selection.warnings`."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtrc
+
+from rs_gym.information.correct_selection.monte_carlo import Prospects
+from rs_gym.numerics.jit import Array
+from rs_gym.study.inference import diagnostics
+from rs_gym.study.planning import blocks
+from rs_gym.study.planning.planner import Planner
+
+_BOLD, _FEW = 0.9, 5  # a claimed probability that is not to be trusted on fewer results
+_SURPRISE = 1e-4  # the chance of so much noise, at which the noise that was given is doubted
+
+
+def _listed(planner: Planner, mask: Array) -> str:
+    names = [repr(planner.ledger.names[i]) for i in np.flatnonzero(mask)]
+    return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
+
+
+def _of_the_model(planner: Planner, found: Prospects | None) -> Iterator[str]:
+    model, tally = planner.model, planner.tally
+    if planner.options.is_stated:
+        noise, dof = model.belief.noise(model.state())[0], np.maximum(tally.counts - 1, 0)
+        with np.errstate(all="ignore"):
+            ratio = np.where(tally.squares > 0, tally.squares / noise**2, 0.0).sum()
+        if dof.any() and chdtrc(dof.sum(), ratio) < _SURPRISE:
+            what = "noise_var" if planner.options.prior else f"the {model.belief.name} belief"
+            yield f"The results vary more than {what} allows, so these figures are too sure."
+    elif tally.all_alike and planner.yes_no and tally.size:
+        yield f"Every result is {abs(tally.means).max():g}, so nothing tells them apart yet."
+    elif planner.ready.any() and not (tally.squares.any() or planner.yes_no):
+        yield "No alternative's results have varied, so they are taken as exact."
+    if found is None:
+        return
+    if (skewed := diagnostics.skewed(planner)).any():
+        yield (
+            f"The results of {_listed(planner, skewed)} are skewed, and too few for that: rare "
+            "large ones could change the ranking, and these figures may be too sure."
+        )
+    chances, chosen = found.chances[0], model.task.choice.picked(planner.state(settled=True))[0]
+    edge = np.where(chosen, chances, 2.0).argmin(), np.where(chosen, -1.0, chances).argmax()
+    few = np.isin(np.arange(planner.m), edge) & planner.ready & (tally.counts < _FEW)
+    few &= ~diagnostics.out_of_reach(planner, chosen)
+    if (
+        few.any()
+        and found.all_right[0] >= _BOLD
+        and not (planner.options.is_stated or planner.yes_no)
+    ):
+        yield (
+            f"With so few results of {_listed(planner, few)}, these figures hold only if the noise "
+            "is close to normal."
+        )
+
+
+def _of_the_blocks(planner: Planner) -> Iterator[str]:
+    if not (planner.blocked and planner.all_ready):
+        return
+    present = blocks.presence(planner.ledger) & (measured := planner.tally.counts > 0)
+    linked = np.arange(planner.m) == planner.tally.counts.argmax()
+    while (
+        wider := linked | present[present[:, linked].any(axis=1)].any(axis=0)
+    ).sum() > linked.sum():
+        linked = wider
+    if (apart := measured & ~linked).any():
+        yield (
+            f"No shared blocks link {_listed(planner, apart)} to the others, so their differences "
+            "may be those of their blocks."
+        )
+    if planner.yes_no and planner.tally.successes.sum() < diagnostics.ENOUGH:
+        yield "With blocks, yes/no results get a normal model, which is rough for so few successes."
+
+
+def _of_the_goal(planner: Planner, stopped_by: str | None) -> Iterator[str]:
+    options, waiting = planner.options, planner.standing().waiting
+    if options.guarantee and stopped_by != "guarantee":
+        yield "Nothing is guaranteed" + (": the budget ended first." if stopped_by else " yet.")
+    if options.procedure == "kn" and planner.tally.yes_no and planner.tally.size:
+        yield "KN is for normal results, so these yes/no ones get the anytime procedure."
+    if waiting is not None:
+        yield (
+            f"The goal is not taken as reached: the results of {_listed(planner, waiting)} are too "
+            "few, or too skewed, to be sure of these figures."
+        )
+
+
+def _of_failures(planner: Planner) -> Iterator[str]:
+    ledger = planner.ledger
+    skipped = Counter(failure.alternative for failure in ledger.failures if failure.skipped)
+    if skipped:
+        last = next(failure.message for failure in reversed(ledger.failures) if failure.skipped)
+        yield (
+            f"{skipped.total():,} simulation(s) failed and were skipped, so means are of the runs "
+            f"that worked. The last: {last}"
+        )
+    if failed := [i for i, by_failing in ledger.dropped.items() if by_failing]:
+        names = _listed(planner, np.isin(np.arange(planner.m), failed))
+        yield f"Dropped after failing again and again: {names}."
+
+
+def cautions(planner: Planner, found: Prospects | None, stop: str | None) -> list[str]:
+    """`found` is of those with a posterior, if there are any."""
+    return [
+        *_of_the_goal(planner, stop),
+        *_of_the_model(planner, found),
+        *_of_the_blocks(planner),
+        *_of_failures(planner),
+    ]

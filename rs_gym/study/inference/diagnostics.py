@@ -1,0 +1,67 @@
+"""When results are too few, or too skewed, for the figures of a normal model to hold."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from rs_gym.beliefs.mixed import Mixed
+from rs_gym.numerics.jit import Array
+from rs_gym.study.inference.knowledge import Knowledge
+from rs_gym.study.inference.tally import Tally
+
+ENOUGH = 10  # results of each alternative, before a confidence is believed
+_PER_SQUARED_SKEW = 25.0  # Cochran's (1977) rule for a mean to be near normal
+_OUT_OF_REACH, _ENOUGH_THERE = 10.0, 3  # deviations of the noise behind, and the results for that
+_FALSE_ALARMS = 0.005  # the share of normal results that each of the two tests of skew flags
+_ROUNDING = 1e-12  # of the whole variance; residuals so small have no shape
+
+
+def _skewness(known: Knowledge) -> Array:
+    """Return that of each alternative's results, less the effects of any blocks."""
+    belief = known.model.belief
+    if not (isinstance(belief, Mixed) and belief.blocked):
+        return known.tally.skewness
+    (left := Tally(known.m)).add(*belief.residuals(known.model.hidden))
+    whole = known.model.hidden[0].samples.var()
+    return np.where(left.squares > _ROUNDING * left.counts * whole, left.skewness, 0.0)
+
+
+def out_of_reach(known: Knowledge, chosen: Array) -> Array:
+    """A mask of those so far from the other side of the choice that no shape of noise matters."""
+    obs = known.model.state()
+    mean, reach = known.model.belief.mean(obs)[0], _OUT_OF_REACH * known.model.belief.noise(obs)[0]
+    rest = ~chosen & (known.tally.counts > 0)
+    highest, hoped = (np.max(x, where=rest, initial=-np.inf) for x in (mean, mean + reach))
+    lowest, feared = mean[chosen].min(), (mean - reach)[chosen].min()
+    safe, lost = (
+        (mean - reach > highest) & (mean > hoped),
+        (mean + reach < lowest) & (mean < feared),
+    )
+    return np.where(chosen, safe, lost)
+
+
+def too_few(known: Knowledge, chosen: Array, few: bool = True) -> Array | None:
+    """A mask of those that need more results before `chosen` is believed best, or None.
+
+    Skew counts where it flatters the leader: a rival's rare high results, or its own rare low ones.
+    """
+    needed = np.full(known.m, ENOUGH * few, float)
+    if not known.yes_no:
+        skew = _skewness(known) * np.where(chosen, -1.0, 1.0)
+        needed = np.maximum(needed, _PER_SQUARED_SKEW * np.maximum(skew, 0.0) ** 2)
+        needed[out_of_reach(known, chosen)] = _ENOUGH_THERE * few
+    short = known.active & (known.tally.counts < needed)
+    return short if short.any() else None
+
+
+def skewed(known: Knowledge) -> Array:
+    """A mask of those whose skew is beyond chance, alone or together, and too great to ignore."""
+    n, skew = known.tally.counts, _skewness(known)
+    if known.yes_no or not (tested := n >= 3).any():
+        return np.zeros(len(n), bool)
+    z = np.zeros(len(n))
+    k = n[tested]
+    z[tested] = skew[tested] / np.sqrt(6.0 * (k - 2.0) / ((k + 1.0) * (k + 3.0)))
+    together = z @ np.sqrt(n) / np.sqrt(k.sum())
+    alone = np.abs(z) > 0.3 - ndtri(_FALSE_ALARMS / len(k))  # the tails of z are a little heavy
+    shared = (abs(together) > -ndtri(_FALSE_ALARMS)) & (z * together > 0)
+    return np.asarray((alone | shared) & (n < _PER_SQUARED_SKEW * skew**2))

@@ -1,0 +1,113 @@
+"""What a study's results say so far, under the belief that they call for."""
+
+import sys
+
+import numpy as np
+
+from rs_gym.beliefs.state import LEFT, TAKEN
+from rs_gym.numerics.jit import Array
+from rs_gym.study.goals.guarantee import Procedure, Verdict, procedure_for
+from rs_gym.study.inference.model import first_model, pooled_model
+from rs_gym.study.inference.tally import Tally
+from rs_gym.study.ledger import NO_BLOCK, Ledger
+
+
+class Knowledge:
+    """It depends on the ledger alone, which `follow` must be given after each change."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        options, self.m = ledger.options, len(ledger.names)
+        self.ledger, self.options, self.dropped = ledger, options, dict(ledger.dropped)
+        self.active = ~np.isin(np.arange(self.m), list(ledger.dropped))
+        self.tally, self.blocked = Tally(self.m, options.sign), options.paired
+        self.model = first_model(options, self.m)
+        self.first_task = self.model.task  # the one that agents are made for
+        self.yes_no = False  # whether the model takes results to be 0 or 1
+        self.procedure: Procedure | None = None
+        self._seen = 0
+        self._kind: tuple[bool, bool] | None = None  # whether results are yes/no, and blocked
+        self._unready: Array | None = self.active
+        self._take_in()
+
+    def follow(self, ledger: Ledger) -> bool:
+        """Take in new results; or say that more has changed, and that it must be made anew."""
+        if ledger.size < self._seen or len(ledger.names) != self.m:
+            return False
+        same = ledger.options is self.options or ledger.options == self.options
+        if not (same and ledger.dropped == self.dropped):
+            return False
+        self.ledger, self.options = ledger, ledger.options
+        if ledger.size > self._seen:
+            self._take_in()
+        return True
+
+    def _results(self, start: int) -> tuple[Array, ...]:
+        """Return the alternatives, values and blocks from `start` on, without any dropped."""
+        ledger = self.ledger
+        columns = ledger.alternatives[start:], ledger.values[start:], ledger.block_numbers[start:]
+        return tuple(x[self.active[columns[0]]] for x in columns) if self.dropped else columns
+
+    def _take_in(self) -> None:
+        ledger, tally, start = self.ledger, self.tally, self._seen
+        new = self._results(start)
+        self._seen = sys.maxsize  # until the end, so that `follow` refuses after an interrupt
+        tally.add(*new[:2])
+        if ledger.blocks and not self.blocked:
+            self.blocked = bool((ledger.block_numbers[start:] != NO_BLOCK).any())
+        if (kind := (tally.yes_no and tally.size > 0, self.blocked)) != self._kind:
+            self._kind, options = kind, self.options
+            if options.guarantee:
+                self.procedure = procedure_for(ledger, tally, self.blocked)
+            if options.is_poolable:
+                self.yes_no = kind[0] if options.belief is None else options.belief == "beta"
+                self.model = pooled_model(options, self.active, self.yes_no, self.blocked)
+                self._unready, new = self.active, self._results(0)
+        self.model.observe(*new)
+        if self._unready is not None:
+            self._unready = self._find_unready()
+        self._verdict: Verdict | None = None
+        self._seen = ledger.size
+
+    def lacking(self, counts: Array) -> Array:
+        """How many first results each alternative would still need, after these."""
+        counts = np.where(self.active, counts, -1.0)
+        lacking = np.maximum(2.0 - counts, 0.0) if self.options.guarantee else 0.0
+        return np.asarray(np.maximum(self.model.lacking(counts), lacking) * self.active)
+
+    def _find_unready(self) -> Array | None:
+        unready, enough = self.lacking(self.tally.counts) > 0, self.model.needed
+        if not unready.any():
+            return None
+        return unready if np.count_nonzero(self.tally.counts >= enough) > 1 else self.active
+
+    @property
+    def ready(self) -> Array:
+        """Those that have a posterior, and are not dropped."""
+        return self.active if self._unready is None else self.active & ~self._unready
+
+    @property
+    def all_ready(self) -> bool:
+        return self._unready is None
+
+    def state(self, settled: bool = False) -> Array:
+        """The belief about the ready alternatives, among which the others have no chance."""
+        obs = self.model.state(settled)
+        if self.dropped or not self.all_ready:
+            self.model.belief.rule_out(obs, ~self.ready)
+        return obs
+
+    def observation(self, pending: list[int]) -> Array:
+        """The belief as it will be if the pending results bring no surprise."""
+        obs, task, budget = self.model.state(), self.model.task, self.options.budget
+        if pending:
+            self.model.belief.narrow(obs, np.bincount(pending, minlength=self.m)[None])
+        obs[0, TAKEN] = taken = self.ledger.size + len(pending)
+        # Without a budget, plan as if the study could be doubled.
+        left = max(task.budget, taken) if budget is None else max(budget - taken, 1)
+        obs[0, LEFT] = min(left, task.values.most_budget)
+        return obs
+
+    def verdict(self) -> Verdict:
+        assert self.procedure
+        self._verdict = self._verdict or self.procedure.verdict(self.ledger)
+        return self._verdict

@@ -1,0 +1,109 @@
+"""Which of the environments' beliefs a study's results call for, and that belief's state."""
+
+from typing import Any
+
+import numpy as np
+
+from rs_gym import checks
+from rs_gym.beliefs.base import Simulator
+from rs_gym.beliefs.mixed import Mixed
+from rs_gym.beliefs.mixed_model import distinct_levels
+from rs_gym.beliefs.pooled import FIRST_SAMPLES
+from rs_gym.envs.selection import RankingSelection
+from rs_gym.envs.stopping import CostStopping
+from rs_gym.envs.task import Task
+from rs_gym.information.mixed import MixedValues
+from rs_gym.information.registry import BELIEFS
+from rs_gym.numerics.jit import Array
+from rs_gym.study.options import Options
+
+_LOOK_AHEAD = 20  # samples per alternative that agents plan for, without a budget
+
+
+class Model:
+    """One belief about a study's results. Higher is always better in it.
+
+    Args:
+        settings: the belief's, as an environment takes them.
+        least: first results of each alternative, if that is more than the belief itself needs.
+
+    Attributes:
+        task: the environment that the study looks like to its agent.
+        offset: a mean x here is `sign * (x - offset)` in the results' own units.
+    """
+
+    def __init__(self, options: Options, m: int, settings: dict[str, Any], least: int = 0) -> None:
+        most = getattr(BELIEFS.get(settings.get("belief", "")), "most_budget", np.inf)
+        budget = int(min(max(options.budget or _LOOK_AHEAD * m, 3 * m + 1), most))
+        settings = settings | {"n_alternatives": m, "budget": budget, "select": options.select}
+        kind = RankingSelection if options.cost is None else CostStopping
+        self.task: Task = kind(**settings, **{} if options.cost is None else {"cost": options.cost})
+        self.belief, self.values = self.task.belief, self.task.values
+        self._least, self.needed = least, max(least, self.belief.samples_needed)
+        self._turn = np.asarray if options.maximize else self.belief.reverse
+        self.offset = float(self._turn(np.zeros(1))[0]) + 0.0
+        self._state, self.hidden = self.task.prior()
+
+    def observe(self, alternatives: Array, results: Array, blocks: Array) -> None:
+        """Take in more results, in their own units."""
+        arguments = self._state, self.hidden, alternatives.astype(np.int64), self._turn(results)
+        if isinstance(self.belief, Mixed):
+            self.belief.observe_in_blocks(*arguments, blocks)
+        else:
+            self.belief.observe(*arguments)
+
+    def state(self, settled: bool = False) -> Array:
+        """Return an observation, as a batch of one. Unless `settled`, it may be a little stale."""
+        return self.belief.posterior(self._state, self.hidden, settled)
+
+    def lacking(self, counts: Array) -> Array:
+        """Return how many first results each alternative still needs."""
+        own = self.belief.lacking(counts)
+        return np.maximum(own, self._least - counts) if self._least else own
+
+    def simulator(self, state: Array, rng: np.random.Generator) -> Simulator:
+        """Draw a truth from `state`, and return a source of results in their own units."""
+        samples = self.belief.simulator(state, self.hidden, rng)
+        return lambda i, blocks: self._turn(samples(i, blocks))
+
+
+def _with_a_prior(options: Options) -> tuple[dict[str, Any], int]:
+    """Return the settings of a belief that takes a normal prior, and the first results it needs."""
+    prior = options.prior
+    if options.features is not None:
+        prior = {"prior_mean": 0.0, "features": options.features} | prior
+    if prior.keys() == {"noise_var"}:
+        # So vague that the first result replaces it, to the last digit.
+        noise_var = checks.variances("noise_var", prior["noise_var"])
+        vague = np.minimum(np.where(noise_var > 0, 1e20 * noise_var, 1.0), checks.MAX_VARIANCE)
+        return prior | {"prior_var": vague}, 1
+    if not ({"noise_var", "prior_mean"} < prior.keys()):
+        raise ValueError("a prior needs prior_mean, prior_var (or prior_cov) and noise_var")
+    return prior | {"prior_mean": options.sign * checks.array("prior_mean", prior["prior_mean"])}, 0
+
+
+def first_model(options: Options, m: int) -> Model:
+    """Return the model that the options name; if they leave it to the results, the pooled one."""
+    name = options.belief or "normal"
+    if options.is_poolable:
+        return _pooled(options, m, name == "beta")
+    if name == "normal_gamma":
+        return Model(options, m, {"belief": name, "noninformative": True})
+    takes_a_prior = options.prior or "prior_mean" in BELIEFS[name].belief_type.numbers
+    settings, least = _with_a_prior(options) if takes_a_prior else ({}, 0)
+    return Model(options, m, {"belief": name} | settings | (options.belief_options or {}), least)
+
+
+def _pooled(options: Options, m: int, yes_no: bool) -> Model:
+    if not yes_no:
+        return Model(options, m, {"belief": "pooled"})
+    least = 0 if options.belief == "beta" else FIRST_SAMPLES
+    return Model(options, m, {"belief": "beta", "learn_prior": True}, least)
+
+
+def pooled_model(options: Options, active: Array, yes_no: bool, blocked: bool) -> Model:
+    """Return the model that learns its prior, for results of this kind."""
+    levels = distinct_levels(options.levels(), len(active))
+    if (blocked or len(levels) > 1) and active.sum() > 1:
+        return Model(options, len(active), {"belief": MixedValues(Mixed(levels, blocked, yes_no))})
+    return _pooled(options, len(active), yes_no)

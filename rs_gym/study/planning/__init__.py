@@ -1,0 +1,1 @@
+"""What a study measures next, and how many more results it will need."""

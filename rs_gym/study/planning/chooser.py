@@ -1,0 +1,103 @@
+"""Asking any agent what a study should measure next."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from baselines import registry
+from baselines.thompson import TTTS, Thompson
+from rs_gym.beliefs.state import EXTRA
+from rs_gym.checks import NotApplicable
+from rs_gym.envs.episodes import Seen
+from rs_gym.envs.observers import Observer
+from rs_gym.envs.task import Task
+from rs_gym.evaluation.players import Player, player_for
+from rs_gym.evaluation.policy import Policy, agent_keys, instantiate, takes_env
+from rs_gym.numerics.jit import Array
+from rs_gym.study.inference.model import Model
+
+DEFAULT_AGENT = "ttts"  # chosen by benchmarks/savings.py
+_ROW = np.zeros(1, np.int64)
+
+
+class _KnownNoise(Observer):
+    """For a model trained with known noise: the same belief, without the parts it never saw."""
+
+    def space(self) -> spaces.Box:
+        problem = self.problem
+        return spaces.Box(
+            -np.inf, np.inf, (problem.width - problem.belief.width + EXTRA * problem.m,)
+        )
+
+    def show(self, seen: Seen) -> Array:
+        return np.delete(
+            seen.obs, np.s_[EXTRA * self.problem.m : self.problem.belief.width], axis=1
+        )
+
+
+def as_seen_in(task: Task, model: Model, obs: Array) -> Array:
+    """Return `obs` if the task has the model's belief; else its moments, in the task's belief."""
+    if task.belief.name == model.belief.name:
+        return obs
+    seen, common = np.zeros((1, task.width)), EXTRA * task.m
+    seen[:, :common], seen[:, task.belief.width :] = obs[:, :common], obs[:, model.belief.width :]
+    task.belief.match_moments(seen, np.zeros(task.m) + model.belief.dof(obs))
+    return seen
+
+
+class Chooser:
+    """To its agent, a study is one long episode of `task`.
+
+    The results may call for another belief later. One of our agents then gets that belief, if it
+    applies. Any other keeps its layout, filled with that belief's means and deviations.
+    """
+
+    def __init__(self, agent: Any, options: dict[str, Any], task: Task, episode: Array) -> None:
+        if isinstance(agent, str) or (options and takes_env(agent)):
+            agent = registry.build(agent, task, options)
+        elif options:
+            raise ValueError("agent_options go with an agent's name or class, not with an object")
+        else:
+            agent = (
+                agent.remade_for(task) if isinstance(agent, Policy) else instantiate(agent, task)
+            )
+        self.player = player_for(
+            agent, task, 1, 0, more=[_KnownNoise(task.problem)], in_batches=True
+        )
+        if self.player.needs_episodes:
+            raise ValueError(
+                "a study cannot play an agent that takes a history, or that needs wrappers other "
+                "than VecNormalize: results may come in any order"
+            )
+        self.player.begin()
+        self.key = agent_keys(self.player.agent, episode)
+        self._players = {task.belief.name: self.player}
+
+    @property
+    def is_ours(self) -> bool:
+        return type(self.player) is Player
+
+    def _player_for(self, task: Task) -> Player:
+        if task.belief.name not in self._players:
+            try:
+                own = Player(self.player.agent.remade_for(task), task, 1) if self.is_ours else None
+            except NotApplicable:
+                own = None
+            self._players[task.belief.name] = own or self.player
+        return self._players[task.belief.name]
+
+    @property
+    def draws_from_belief(self) -> bool:
+        """Whether its choices are draws, so that several from one belief serve nearly as well."""
+        agent = self.player.agent
+        return type(agent) in (TTTS, Thompson) and self.is_ours and not agent.warmup
+
+    def choose(self, model: Model, obs: Array, taken: int, out: Array | None, n: int = 1) -> Array:
+        """n actions, with those in `out` ruled out. `taken` and the seed fix their luck."""
+        player = self._player_for(model.task)
+        belief, obs = player.task.belief, as_seen_in(player.task, model, obs)
+        if out is not None:
+            belief.rule_out(obs := obs.copy(), out)
+        keys = self.key + np.arange(taken, taken + n, dtype=np.uint64)
+        return player.act(Seen(obs.repeat(n, axis=0)), keys, _ROW)

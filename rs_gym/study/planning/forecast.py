@@ -1,0 +1,77 @@
+"""How many more samples a goal needs, by playing the study on in worlds drawn from its belief."""
+
+import math
+
+import numpy as np
+
+from rs_gym.beliefs.mixed import Mixed
+from rs_gym.checks import NotApplicable
+from rs_gym.study.ledger import MAX_RESULTS, NO_BLOCK, Ledger
+from rs_gym.study.planning import blocks
+from rs_gym.study.planning.chooser import DEFAULT_AGENT
+from rs_gym.study.planning.planner import Planner
+
+_WORLDS = 15
+_MOST_MIXED = 100  # alternatives, whose every imagined result takes milliseconds
+_HORIZON, _SLOW_HORIZON = 2_000_000, 20_000  # samples; the second with blocks, or with KN
+
+
+def _blocks_for(ledger: Ledger, i: int, first: int, n: int) -> list[int]:
+    """Those of n more results of i, the first of which has its block already."""
+    if ledger.options.paired:
+        return [first, *(ledger.blocks.number(ledger.next_run(i)) for _ in range(n - 1))]
+    if first == NO_BLOCK:
+        return [first] * n
+    present = blocks.presence(ledger)
+    open_to = np.flatnonzero(present.any(axis=1) & ~present[:, i]).tolist()
+    found = [first, *(block for block in open_to if block != first)][:n]
+    return found + [
+        ledger.blocks.add(("imagined", len(ledger.blocks))) for _ in range(len(found), n)
+    ]
+
+
+def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
+    ledger, results = real.ledger.copy(), real.model.simulator(real.state(settled=True), rng)
+    for claim in list(ledger.pending):
+        ledger.release(claim)
+    ledger.rests.clear()
+    # A user's agent may keep state, which imagined results must not reach.
+    agent = real.chooser.player.agent if real.chooser.is_ours else DEFAULT_AGENT
+    planner = Planner(ledger, agent, {})
+    while (added := ledger.size - real.ledger.size) < horizon:
+        planner.follow(ledger)
+        if (next_one := planner.claim(None, "", 0)) is None:
+            return added
+        # Each choice stands for more samples as the study goes on, so that long ones are quick.
+        n = max(added // (3 * planner.m), real.ledger.size // (50 * planner.m), 1)
+        i, own = next_one.alternative, _blocks_for(ledger, next_one.alternative, next_one.block, n)
+        ledger.pending.clear()
+        ledger.append(i, results(i, np.array(own)), np.array(own), n)
+    return math.inf
+
+
+def samples_needed(planner: Planner) -> int | None:
+    """The median over worlds; None if there is no posterior yet, or it is beyond the horizon."""
+    size, options = planner.ledger.size, planner.options
+    if not options.has_goal:
+        if options.budget is None:
+            raise ValueError("the study has no goal: give it one with extend")
+        return max(options.budget - size, 0)
+    if not planner.all_ready:
+        return None
+    if isinstance(planner.model.belief, Mixed) and planner.m > _MOST_MIXED:
+        raise NotApplicable(
+            f"with blocks or groups, further samples are estimated for up to {_MOST_MIXED} "
+            "alternatives"
+        )
+    slow = planner.blocked or options.procedure == "kn"
+    horizon: float = min(max(1000 * planner.m, 100 * size), _SLOW_HORIZON if slow else _HORIZON)
+    horizon = min(horizon, (MAX_RESULTS - size) // 2)
+    rng, found = np.random.default_rng([options.seed, size]), list[float]()
+    for _ in range(_WORLDS):
+        found = sorted([*found, _play_on(planner, rng, horizon)])
+        if found.count(math.inf) > _WORLDS // 2 and found[_WORLDS // 2] == math.inf:
+            return None
+        if len(found) > _WORLDS // 2:  # a world that takes longer cannot move the median
+            horizon = min(horizon, found[_WORLDS // 2])
+    return None if found[_WORLDS // 2] == math.inf else int(found[_WORLDS // 2])

@@ -1,0 +1,129 @@
+"""What a study measures next: first results, what its goal waits for, or its agent's choice."""
+
+from typing import Any
+
+import numpy as np
+
+from rs_gym.beliefs.state import LEFT
+from rs_gym.numerics.jit import Array
+from rs_gym.numerics.random import episode_keys, fork_each
+from rs_gym.study.goals import stopping
+from rs_gym.study.inference.knowledge import Knowledge
+from rs_gym.study.ledger import NO_BLOCK, Claim, Ledger
+from rs_gym.study.planning import blocks
+from rs_gym.study.planning.chooser import Chooser, as_seen_in
+
+_MOST = 1000  # samples per alternative that a run takes, without a budget
+_MOST_FOR_A_MARGIN = 100_000  # such a guarantee is always reached in the end
+_RIVAL = 7  # a stream of the agent's key
+
+
+class Planner(Knowledge):
+    def __init__(self, ledger: Ledger, agent: Any, agent_options: dict[str, Any]) -> None:
+        super().__init__(ledger)
+        self.episode = episode_keys(self.options.seed, 0, 1)
+        self.chooser = Chooser(agent, agent_options, self.first_task, self.episode)
+        self._standing = -1, stopping.NOT_YET  # and the number of results that it is for
+
+    @property
+    def most(self) -> int:
+        """The results at which a run ends, whatever its goal."""
+        each = _MOST_FOR_A_MARGIN if self.options.margin else _MOST
+        return self.options.budget or self.m * each
+
+    def standing(self) -> stopping.Standing:
+        if self._standing[0] != self.ledger.size:
+            self._standing = self.ledger.size, stopping.standing(self)
+        return self._standing[1]
+
+    def stopped_by(self, budget: int | None) -> str | None:
+        if reached := self.standing().reached:
+            return reached
+        if budget is not None and self.ledger.size >= budget:
+            return "budget"
+        can_stop = self.model.task.can_stop
+        return "cost" if can_stop and self._choose([], self.active) is None else None
+
+    def value_of_sampling(self) -> float | None:
+        """The highest KG* factor; on the agent's own task, where the belief has none."""
+        if not self.all_ready:
+            return None
+        task, obs = self.model.task, self.observation([])
+        if task.values.missing("log_kg_star"):
+            task = self.chooser.player.task
+        task.belief.rule_out(obs := as_seen_in(task, self.model, obs), ~self.active)
+        return float(np.exp(task.values.log_kg_star(obs, obs[:, LEFT]).max()))
+
+    def claim(self, budget: int | None, owner: str, running: int) -> Claim | None:
+        """Hand out the next measurement; None if a goal is reached, or the budget is promised."""
+        ledger = self.ledger
+        pending = [claim.alternative for claim in ledger.pending]
+        if (budget is not None and ledger.size + len(pending) >= budget) or self.standing().reached:
+            return None
+        i = None
+        if resting := [k for k, (_, until) in ledger.rests.items() if until > ledger.asked]:
+            awake = self.active & ~np.isin(np.arange(self.m), resting)
+            i = self._choose(pending, awake) if awake.any() else None
+        if i is None:
+            i = self._choose(pending, self.active)
+        if i is None:
+            return None
+        named = self.blocked and not (self.options.paired or running)
+        return ledger.claim(i, self._block_for(i) if named else NO_BLOCK, owner, running)
+
+    def _block_for(self, i: int) -> int:
+        """One that the leader is in; or for the leader, one that its closest rival is in."""
+        ranked: Any = ()
+        if self.all_ready:
+            ranked = self.verdict() if self.procedure else np.argsort(-self.state()[0, : self.m])
+        partner = next((int(k) for k in ranked if k is not None and k != i), i)
+        found = blocks.best_block(blocks.presence(self.ledger), i, partner)
+        return blocks.new_block(self.ledger) if found is None else found
+
+    def _promised(self, pending: list[int]) -> Array:
+        return self.tally.counts + (np.bincount(pending, minlength=self.m) if pending else 0)
+
+    def _fewest(self, pending: list[int], among: Array) -> int:
+        return int(np.where(among, self._promised(pending), np.inf).argmin())
+
+    def _choose(self, pending: list[int], allowed: Array) -> int | None:
+        """None if no sample is worth its cost."""
+        if not self.all_ready:
+            first = allowed & (self.lacking(self._promised(pending)) > 0)
+            awaited, known = allowed & ~self.ready, allowed & self.ready
+            if first.any() or self.procedure or known.sum() < max(awaited.sum(), 2):
+                return self._fewest(pending, first if first.any() else allowed)
+            action = self._ask_agent(pending, known)
+            return self._fewest(pending, awaited) if action is None and awaited.any() else action
+        if (waiting := self.standing().waiting) is not None:
+            if (unasked := waiting & allowed & ~np.isin(np.arange(self.m), pending)).any():
+                return self._fewest(pending, unasked)
+            if self.procedure:
+                return self._fewest(pending, allowed)
+        if self.procedure:
+            i = self.procedure.next(self.ledger, self.verdict(), self._promised(pending))
+            return i if allowed[i] else self._fewest(pending, allowed)
+        return self._ask_agent(pending, allowed)
+
+    def _ask_agent(self, pending: list[int], allowed: Array) -> int | None:
+        model, obs = self.model, self.observation(pending)
+        taken = self.ledger.size + len(pending)
+        out = None if allowed is self.active and not self.dropped else ~allowed
+        action = int(self.chooser.choose(model, obs, taken, out)[0])
+        if action == self.m:
+            return self._fewest(pending, allowed) if stopping.too_soon_to_stop(self) else None
+        if not (allowed[action] and obs[0, self.m : 2 * self.m].any()):
+            return self._fewest(pending, allowed)  # or nothing has varied, and agents would stick
+        if self.blocked and blocks.runs_ahead(self.ledger, blocks.presence(self.ledger), action):
+            return self._rival(obs, action, allowed, taken)
+        return action
+
+    def _rival(self, obs: Array, i: int, allowed: Array, taken: int) -> int:
+        """A draw of which is best, given that i is not."""
+        self.model.belief.rule_out(obs, ~allowed)
+        keys = fork_each(self.chooser.key + np.uint64(taken), _RIVAL)
+        for share_of_firsts in (1.0, 0.0):
+            j = int(self.model.values.top_two(obs, keys, share_of_firsts)[0])
+            if j != i and allowed[j]:
+                return j
+        return i

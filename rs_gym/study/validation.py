@@ -1,0 +1,69 @@
+"""Checking what a study is told, before any of it is recorded."""
+
+from typing import Any
+
+import numpy as np
+
+from rs_gym import checks
+from rs_gym.beliefs.base import Belief
+from rs_gym.beliefs.mixed import check_size
+from rs_gym.checks import Array
+from rs_gym.study.ledger import MAX_RESULTS, NO_BLOCK, Ledger
+from rs_gym.study.names import Labels
+from rs_gym.tables import words
+
+
+def results_and_blocks(alternative: Any, result: Any, block: Any) -> tuple[Array, list[Any] | None]:
+    """Flat results, without any that are masked, and a block label for each if there are any."""
+    what = f"the result of {alternative!r}"
+    if len(getattr(result, "columns", ())) > 1:
+        raise ValueError(f"{what} must be numbers, not a table: pass its column of results")
+    for label in getattr(result, "index", ()) if hasattr(result, "iloc") else ():
+        if isinstance(label, str) and label.casefold() in words.IDENTIFIERS | words.COUNTERS:
+            raise ValueError(
+                f"{what} looks like a table's row, with {label!r}: pass just its result"
+            )
+    kept: Any = slice(None)
+    if np.ma.isMaskedArray(result):
+        if np.ndim(result) == 0 and result.mask:
+            raise ValueError(f"{what} is masked; if it will not come, cancel it")
+        kept, result = ~np.ma.getmaskarray(result).ravel(), result.filled(0)
+    values = checks.results(what, result).ravel()
+    if block is None:
+        return values[kept], None
+    several = isinstance(block, list | range) or (np.ndim(block) and not isinstance(block, tuple))
+    labels = list(block) if several else [block] * len(values)
+    if len(labels) != len(values):
+        raise ValueError(
+            f"there are {len(values)} result(s) but {len(labels)} blocks; a block with several "
+            "labels is a tuple"
+        )
+    if any(map(checks.is_missing, labels)):
+        raise ValueError(f"a block of {alternative!r} is missing")
+    return values[kept], [labels[k] for k in np.arange(len(values))[kept]]
+
+
+def unfit(ledger: Ledger, belief: Belief, i: int, values: Any) -> str | None:
+    """Return words for the first of i's results that a belief which the user named cannot take."""
+    if ledger.options.belief is None:
+        return None
+    return belief.unfit(np.asarray(values), np.broadcast_to(repr(ledger.names[i]), len(values)))
+
+
+def admit(ledger: Ledger, belief: Belief, i: int, values: Array, labels: list[Any] | None) -> Array:
+    """The number of each result's block, once it is sure that the study can take them all."""
+    checks.whole_number("the number of results", ledger.size + len(values), 0, MAX_RESULTS)
+    if reason := unfit(ledger, belief, i, values):
+        raise ValueError(f"the study cannot take {reason}")
+    if labels is not None:
+        ledger.options.check_poolable("blocks need")
+    if labels is not None or ledger.blocks:
+        new = Labels()
+        for label in labels or ():
+            if ledger.blocks.find(label) is None:
+                new.number(label)
+        alone = np.count_nonzero(ledger.block_numbers == NO_BLOCK) + len(values) * (labels is None)
+        check_size(len(ledger.names), len(ledger.blocks) + len(new) + int(alone))
+    if labels is None:
+        return np.full(len(values), NO_BLOCK)
+    return np.array([ledger.blocks.number(label) for label in labels], np.int64)
