@@ -25,6 +25,7 @@ class UCB(IndexAgent):
     """
 
     name = "ucb"
+    narrows = True
     only_best_one = True
     grid: ClassVar[Grid] = {"c": [0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1, 1.25, 1.5, 2]}
 
@@ -123,6 +124,8 @@ class Halving(Baseline):
     only_best_one = True
 
     def objection(self, task: Task) -> str | None:
+        if task.problem.arrival.is_late:
+            return "each of its stages needs every result of the one before, and these come late"
         return "it needs a fixed budget to share out" if task.online or task.can_stop else None
 
     def _round(self, obs: Array) -> tuple[Array, Array]:

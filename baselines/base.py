@@ -38,6 +38,8 @@ class Baseline(Policy):
     default_warmup: ClassVar[int] = 0
     explores: ClassVar[bool] = True  # if not, a warm-up may pay even on the bandit
     effort: ClassVar[int] = 1  # roughly, its time over a simple rule's, where that is far more
+    # Whether it scores the belief as it will be if pending results bring no surprise.
+    narrows: ClassVar[bool] = True
     _scored_as: ClassVar[str | None] = None  # the stopping rule whose factors the scores are
 
     def __init_subclass__(cls) -> None:
@@ -82,6 +84,7 @@ class Baseline(Policy):
     def scores(self, observation: Any) -> Array:
         """The index that the rule maximises, per alternative; one draw of it if it is random."""
         obs, keys, shape = self._checked(observation)
+        obs = self.task.problem.narrowed(obs) if self.narrows else obs
         return self._scores(obs, keys).reshape(*shape, self.m)
 
     def _best(self, obs: Array, keys: Array, scores: Array) -> Array:
@@ -89,12 +92,15 @@ class Baseline(Policy):
         return leaders(np.ascontiguousarray(scores), self.m)
 
     def act(self, obs: Array, keys: Array) -> Array:
+        given, needs_narrowed = obs, self.narrows or self.warmup or self.stopping
+        obs = self.task.problem.narrowed(obs) if needs_narrowed else obs
+        scored = obs if self.narrows else given
         if type(self).scores is not Baseline.scores:
-            scores = self._subclass_scores(self.scores, obs, keys)
+            scores = self._subclass_scores(self.scores, given, keys)
         elif type(self)._scores.__module__.startswith("baselines."):
-            scores = self._scores(obs, keys)
+            scores = self._scores(scored, keys)
         else:
-            scores = self._subclass_scores(lambda own: self._scores(own, keys), obs, keys)
+            scores = self._subclass_scores(lambda own: self._scores(own, keys), scored, keys)
         actions, belief = self._best(obs, keys, scores), self.task.belief
         if self.warmup:
             count = np.where(belief.sd(obs) > 0, belief.count(obs), np.inf)
@@ -115,6 +121,9 @@ class IndexAgent(Baseline):
     It takes `warmup`, `stop`, `threshold` and `seed` as the baselines do. A class attribute `grid`
     gives, by parameter, the values that `rs_gym.tune` searches.
 
+    If results come late, `index` sees them as `belief.pending`. With the class attribute
+    `narrows = True` it sees the belief as it will be if they bring no surprise, as KG does.
+
     Examples:
         >>> class Optimist(IndexAgent):
         ...     grid = {"c": [0.5, 1, 2, 3]}
@@ -130,6 +139,8 @@ class IndexAgent(Baseline):
         >>> int(Optimist(env).predict(env.reset()[0])[0])
         1
     """
+
+    narrows = False
 
     @abstractmethod
     def index(self, belief: View) -> ArrayLike:

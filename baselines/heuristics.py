@@ -18,6 +18,7 @@ class Equal(IndexAgent):
     """Measure the alternative with the fewest samples, or with `by="variance"` the least known."""
 
     name = "equal"
+    narrows = True
 
     def __init__(self, env: Any, *, by: str = "count", **common: Any) -> None:
         super().__init__(env, **common)
@@ -40,6 +41,7 @@ class Greedy(IndexAgent):
     """Measure the highest mean; or the least known of the best few, or of the best path."""
 
     name = "greedy"
+    narrows = True
     explores = False
 
     def index(self, belief: View) -> Array:

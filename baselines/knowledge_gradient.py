@@ -47,6 +47,7 @@ class KG(_ByValue):
 
     def act(self, obs: Array, keys: Array) -> Array:
         plain = self._scored_as and not (self.warmup or self.stopping or self.task.prices.uneven)
+        obs = self.task.problem.narrowed(obs) if plain else obs
         choices = self.task.values.kg_choices(obs) if plain else None
         return super().act(obs, keys) if choices is None else choices
 

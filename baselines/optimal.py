@@ -8,6 +8,7 @@ import numpy as np
 from baselines.stopping import StoppingRule, value_for_money
 from rs_gym.beliefs.beta import SUCCESSES
 from rs_gym.beliefs.state import leaders
+from rs_gym.checks import NotApplicable
 from rs_gym.evaluation.policy import Policy
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.special import LEAST
@@ -56,6 +57,8 @@ class Optimal(Policy):
     def __init__(self, env: Any, *, resolution: int | None = None, seed: int | None = None) -> None:
         super().__init__(env, seed)
         task = self.task
+        if task.problem.arrival.is_late:
+            raise NotApplicable("optimal does not apply: it needs each result at once")
         self._plan = plan_for(task, resolution)
         prior = first_observation(task)
         self.value = float(task.potential(prior)[0] + self._plan.gain)

@@ -34,7 +34,7 @@ _LAZY = {
     "SimulationError": "rs_gym.study",
     "read_table": "rs_gym.tables.table",
 }
-_MODULES = ("beliefs", "envs", "experiments", "information", "learning")
+_MODULES = ("beliefs", "envs", "experiments", "information", "learning", "testing")
 __all__ = [*_LAZY]
 
 register_task("RankingSelection-v0", "rs_gym.envs.selection:RankingSelection")

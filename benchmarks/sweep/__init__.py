@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-PARTS = ("agents", "training")
+PARTS = ("agents", "engine", "training")
 
 
 class Finding(NamedTuple):

@@ -17,6 +17,7 @@ import rs_gym
 from benchmarks.sweep import Finding, agent_kinds
 from benchmarks.sweep.agent_kinds import Made
 from benchmarks.sweep.problems import describe, draw_problem, pick
+from rs_gym.envs.registry import make_task
 from rs_gym.numerics.jit import Array
 
 CASES = 300
@@ -148,7 +149,9 @@ def check(rng: np.random.Generator) -> Finding:
     (env_id, settings), kind = draw_problem(rng), pick(rng, *agent_kinds.KINDS)
     names = _draw_wrappers(rng, kind, settings["observation"])
     episodes, seed = pick(rng, 1, 30, 320, 320, 400, 700), int(rng.integers(2, 1000))
-    episodes = min(episodes, 30) if kind is agent_kinds.copying_its_env else episodes
+    task = make_task(env_id, **settings)
+    slow = task.reward == "expected" and task.objective != "value" and not task.values.exact_gains
+    episodes = min(episodes, 30) if slow or kind is agent_kinds.copying_its_env else episodes
     case = f"{kind.__name__} under {', '.join(names) or 'no wrappers'}, {episodes} episodes of "
     case += describe(env_id, settings)
 

@@ -1,4 +1,4 @@
-"""Small problems drawn at random: a task, a belief, a source, an observation and a reward."""
+"""Small problems drawn at random: a task, a belief, a source, a timing and an observation."""
 
 from typing import Any
 
@@ -40,11 +40,20 @@ def _belief(rng: np.random.Generator, m: int) -> Settings:
         {"features": rng.normal(size=(m, 2)).round(2)},
         {"belief": "normal_gamma", "noninformative": pick(rng, False, True)},
         {"belief": "pooled"},
-        {"belief": "beta"},
+        {"belief": "beta", "learn_prior": pick(rng, False, False, True)},
+        {"prior_var": rng.choice([0, 0.5, 3], m), "noise_var": rng.choice([0, 1, 9], m)},
+        {"prior_mean": 1e3, "prior_var": 1e-4, "noise_var": 1e-4, "initial_samples": 1},
         {"truth": rng.normal(size=m).round(2), "shuffle": pick(rng, False, True)},
         {"data": [rng.normal(size=6).round(2) for _ in range(m)]},
         {"simulator": simulate, "truth": np.arange(m) / m, "prior_var": 1},
     )
+
+
+def draw_timing(rng: np.random.Generator) -> Settings:
+    """Return settings for when results come and how the means move; often there are none."""
+    rounds = pick(rng, {}, {}, {"round_size": pick(rng, 1, 2, 3, 5, 40)})
+    delay = pick(rng, {}, {}, {"delay": pick(rng, 0, 1, 2, 4, 40)})
+    return rounds | delay | pick(rng, {}, {"persistence": pick(rng, 0, 0.5, 0.9, 0.99, 1)})
 
 
 def draw_problem(rng: np.random.Generator) -> tuple[str, Settings]:
@@ -53,7 +62,8 @@ def draw_problem(rng: np.random.Generator) -> tuple[str, Settings]:
         m = int(rng.integers(2, 6))
         env_id, settings = _task(rng, m)
         budget = 3 * m + int(rng.integers(1, 8))
-        settings |= _belief(rng, m) | {
+        settings |= _belief(rng, m) | draw_timing(rng)
+        settings |= {
             "n_alternatives": m,
             "budget": pick(rng, budget, {"uniform": [3 * m + 1, budget + 2]}),
             "observation": pick(rng, "belief", "belief", "ranked", "history"),

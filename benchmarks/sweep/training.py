@@ -27,6 +27,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.sweep import Finding
+from benchmarks.sweep.problems import pick
 
 CASES = 20
 MARGIN = 0.02
@@ -94,6 +95,9 @@ def draw_flags(rng: np.random.Generator) -> list[str]:
         settings["cost"] = _rounded(unit * 10 ** rng.uniform(-2.5, -1.3))
     if env == _BANDIT:
         settings["discount"] = float(rng.choice([0.9, 0.95, 1.0]))
+    if rng.random() < 0.4:
+        late = [{"round_size": int(rng.integers(2, 2 * m))}, {"delay": int(rng.integers(1, m))}]
+        settings |= pick(rng, *late, *[{"persistence": 0.98}] * (kind in ("normal", "uneven")))
     settings["observation"] = str(rng.choice(["belief", "ranked", "history"]))
     pairs = [
         f"{name}={value if isinstance(value, str) else json.dumps(value, separators=(',', ':'))}"

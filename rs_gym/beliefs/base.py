@@ -7,10 +7,12 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from rs_gym import checks
 from rs_gym.beliefs.state import COUNT, EXTRA, MEAN, NOISE, SD
 from rs_gym.checks import NotApplicable
 from rs_gym.numerics.jit import Array, Formulas, Key, inline, kernel
 
+SHORTCUTS: tuple[str, ...] = ("expected_loss", "steadied_loss", "bound")
 _FAR = 1e4  # deviations, beyond even the tails of a t
 Drawn = dict[str, Array]  # numeric settings by name; each broadcasts to (episodes, alternatives)
 Simulator = Callable[[int, Array], Array]  # an alternative and each sample's block, to the samples
@@ -24,21 +26,61 @@ class Number(NamedTuple):
     high: float
 
 
-class Belief(Formulas, ABC):
+class DeclaresShortcuts:
+    """A belief or a task, whose class says which shortcuts hold for it. A subclass inherits none.
+
+    A shortcut is used only if both the belief and the task declare it, and the truth is drawn from
+    the prior. `rs_gym.testing` checks those that are declared.
+
+    Attributes:
+        shortcuts: any of these names. "expected_loss" says that the final belief's expectation has
+            the loss's mean. "steadied_loss" says that each sample lowers that expectation by its
+            `expected_rise`, on average. "bound" says that the rules are just those of a problem
+            that `rs_gym.optimum` solves.
+    """
+
+    shortcuts: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        declared = vars(cls).get("shortcuts", ())
+        cls.shortcuts = tuple(checks.one_of("shortcut", name, SHORTCUTS) for name in declared)
+
+
+class Belief(DeclaresShortcuts, Formulas, ABC):
     """A kind of belief about `m` alternatives. Its static methods are kernels.
 
     Beside `state`, an episode has a row of `world`, which is the true means and whatever else
     `sample` needs, and one of `hidden`, which is what `update` keeps out of the observation.
+
+    A subclass must have `start`, `draw_world`, `sample`, `update`, `draw` and `quantile`. Register
+    it through its `Values`.
+
+    Attributes:
+        name: the value of the setting `belief`.
+        numbers: its numeric settings, with "truth", whose default is None.
+        other_settings: the names of any others, which `from_settings` checks.
+        example: settings for `check_belief`, if it cannot be made without any.
+        extra_blocks: how many blocks of M columns it has, after the four that all beliefs have.
+        sample_range: the least and the greatest that a sample can be.
+        hidden_size: how many numbers an episode's `hidden` has.
+        can_shuffle: whether it can follow the alternatives into another order.
+        samples_needed: how many samples of each alternative it needs, before there is a posterior.
+        knows_prior: whether it is told the prior that the truth is drawn from.
+        moves: whether each step moves the truth, by `move_truth`, and the belief, by `predict`.
     """
 
-    name: ClassVar[str]  # the value of the setting `belief`
-    numbers: ClassVar[dict[str, Number]]  # with "truth", whose default is None
+    name: ClassVar[str]
+    numbers: ClassVar[dict[str, Number]]
     other_settings: ClassVar[tuple[str, ...]] = ()
-    extra_blocks = 0  # of M columns each, after the four that all beliefs have
+    example: ClassVar[dict[str, Any]] = {}
+    extra_blocks = 0
     sample_range = (-np.inf, np.inf)
-    hidden_size = 0  # numbers per episode
-    can_shuffle = True  # whether it can follow the alternatives into another order
-    samples_needed = 0  # of each alternative, before there is a posterior
+    hidden_size = 0
+    can_shuffle = True
+    samples_needed = 0
+    knows_prior = True
+    moves = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -233,6 +275,25 @@ class Belief(Formulas, ABC):
             waiting = left[rows, places] > 0
             self.observe(state, own, np.where(waiting, places, -1), state[rows, places])
             left[rows, places] -= waiting
+
+    def moving(self, persistence: float) -> "Belief":
+        """Return the same belief, about means that move with this persistence."""
+        raise NotApplicable(
+            f"persistence needs independent normal beliefs, not the {self.name} belief, which has "
+            "no rule for how its means move"
+        )
+
+    def move_truth(self, world: Array, state: Array, keys: Array, rows: Array) -> None:
+        """Move `world` by one step in the mask `rows`. `state` is whole observations."""
+        raise NotImplementedError("a belief that `moves` must have `move_truth`")
+
+    def predict(self, state: Array, steps: Array) -> None:
+        """Carry each row's belief forward in place, by its number of `steps` with no results."""
+        raise NotImplementedError("a belief that `moves` must have `predict`")
+
+    def after_the_move(self, state: Array) -> Array:
+        """Return beliefs about the next step's means, as if a sample measured those."""
+        raise NotApplicable(f"the {self.name} belief cannot say what a step is expected to earn")
 
     def posterior(self, state: Array, hidden: Array, settled: bool) -> Array:
         """Return a copy of a single row that has observed real results, ready to be read.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import betainccinv, betaincinv, expit, ndtr
 
 from rs_gym import checks
-from rs_gym.beliefs.base import Belief, Drawn, Number
+from rs_gym.beliefs.base import SHORTCUTS, Belief, Drawn, Number
 from rs_gym.beliefs.pooling import pool_yes_no
 from rs_gym.beliefs.state import EXTRA, NOISE, SD
 from rs_gym.numerics.jit import Array, Key, inline, kernel, on_arrays
@@ -26,6 +26,7 @@ def _moments(a: float, b: float) -> tuple[float, float, float]:
 
 class Beta(Belief):
     name = "beta"
+    shortcuts = SHORTCUTS
     numbers: ClassVar[dict[str, Number]] = {
         "prior_successes": Number(1.0, _LEAST, _MOST),
         "prior_failures": Number(1.0, _LEAST, _MOST),
@@ -141,6 +142,8 @@ class PooledBeta(Beta):
 
     `prior_successes` and `prior_failures` make the truth, and the belief is not told them.
     """
+
+    knows_prior = False
 
     def __init__(self, m: int) -> None:
         super().__init__(m)

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from rs_gym.beliefs.base import Drawn
+from rs_gym.beliefs.base import SHORTCUTS, Drawn
 from rs_gym.beliefs.covariance import check_covariance
 from rs_gym.beliefs.location_scale import LocationScale, sd_after
 from rs_gym.beliefs.state import COUNT, EXTRA, NOISE, SD, leader
@@ -81,7 +81,9 @@ class Correlated(LocationScale):
     """Its own blocks are the covariance, row by row; `hidden` is a square root of that."""
 
     name = "correlated"
+    shortcuts = SHORTCUTS
     other_settings = ("prior_cov",)
+    example: ClassVar[dict[str, Any]] = {"prior_cov": [[1, 0.6, 0], [0.6, 2, -0.5], [0, -0.5, 1]]}
     prepare = staticmethod(root_of)
     _root: Array
     _cov: Array

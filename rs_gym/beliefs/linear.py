@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.beliefs.base import Drawn, Number
+from rs_gym.beliefs.base import SHORTCUTS, Drawn, Number
 from rs_gym.beliefs.correlated import square_root
 from rs_gym.beliefs.covariance import check_covariance
 from rs_gym.beliefs.location_scale import LocationScale, sd_after
@@ -104,10 +104,12 @@ class Linear(LocationScale):
     """
 
     name = "linear"
+    shortcuts = SHORTCUTS
     numbers: ClassVar[dict[str, Number]] = {
         name: LocationScale.numbers[name] for name in ("noise_var", "truth", "true_noise_var")
     }
     other_settings = ("features", "prior_mean", "prior_var", "prior_cov")
+    example: ClassVar[dict[str, Any]] = {"features": [[1, 0], [0.6, 0.8], [-0.2, 1]]}
     can_shuffle = False
 
     def __init__(self, features: Array, mean: Array, cov: Array) -> None:

@@ -1,12 +1,17 @@
-"""Independent normal beliefs with known noise."""
+"""Independent normal beliefs with known noise, about means that stay or means that move."""
+
+import math
 
 import numpy as np
 
-from rs_gym.beliefs.base import Drawn
+from rs_gym.beliefs.base import SHORTCUTS, Belief, Drawn
 from rs_gym.beliefs.location_scale import LocationScale, narrow_independent, sd_after
-from rs_gym.beliefs.state import NOISE, SD, leader
+from rs_gym.beliefs.state import EXTRA, NOISE, SD, TAKEN, leader
 from rs_gym.numerics.jit import Array, Key, inline, kernel
-from rs_gym.numerics.random import TRUTH, fork, normals, standard_normal
+from rs_gym.numerics.random import MOVES, TRUTH, fork, normals, standard_normal
+
+PRIOR_MEAN, PRIOR_SD = EXTRA, EXTRA + 1  # the own blocks of a `Drifting` belief
+_MOST_NOISE = 1e8  # in deviations; a sample with so much tells nothing
 
 
 @inline
@@ -21,10 +26,16 @@ def update_normal(state: Array, hidden: Array, b: int, m: int, i: int, sample: f
 
 class Normal(LocationScale):
     name = "normal"
+    shortcuts = SHORTCUTS
     update = staticmethod(update_normal)
 
     def narrow(self, state: Array, pending: Array) -> None:
         narrow_independent(self, state, pending)
+
+    def moving(self, persistence: float) -> Belief:
+        return (
+            Drifting(self.m, persistence) if type(self) is Normal else super().moving(persistence)
+        )
 
     def _departures(self, keys: Array, drawn: Drawn, hidden: Array) -> tuple[Array, Array]:
         z = normals(keys, TRUTH, self.m)
@@ -36,3 +47,68 @@ class Normal(LocationScale):
         top = row[leader(row, m)]  # taken off, so that a large offset costs no digits
         for i in range(m):
             out[i] = row[i] - top + row[SD * m + i] * standard_normal(fork(key, i))
+
+
+class Drifting(Normal):
+    """Each mean is a stationary autoregression, and its belief is a Kalman filter.
+
+        mean <- prior mean + rho (mean - prior mean) + sqrt(1 - rho²) prior sd Z
+
+    Here rho is the persistence. Its own blocks are the prior's means and deviations.
+    """
+
+    shortcuts = ("expected_loss",)
+    extra_blocks = 2
+    moves = True
+
+    def __init__(self, m: int, persistence: float) -> None:
+        super().__init__(m)
+        self.persistence = persistence
+
+    def start(self, state: Array, drawn: Drawn, order: Array | None) -> None:
+        super().start(state, drawn, order)
+        self.block(state, PRIOR_MEAN)[:] = self.mean(state)
+        self.block(state, PRIOR_SD)[:] = self.sd(state)
+
+    def move_truth(self, world: Array, state: Array, keys: Array, rows: Array) -> None:
+        _move_truth(world, state, self.m, keys, rows, self.persistence)
+
+    def predict(self, state: Array, steps: Array) -> None:
+        _predict(state, self.m, steps.astype(float), self.persistence)
+
+    def after_the_move(self, state: Array) -> Array:
+        """A sample moves the next mean by s = rho sd² / sqrt(sd² + noise²) in deviation.
+
+        So would a sample of that mean itself, if its noise were sd' sqrt(sd'² / s² - 1).
+        """
+        self.predict(after := state.copy(), np.ones(len(state)))
+        sd, later = self.sd(state), self.sd(after)
+        with np.errstate(all="ignore"):
+            ratio = later / sd * np.hypot(sd, self.noise(state)) / sd / self.persistence
+            noise = np.sqrt(np.maximum(ratio * ratio - 1.0, 0.0))
+        self.noise(after)[:] = later * np.fmin(noise, _MOST_NOISE)
+        return after
+
+
+@kernel
+def _move_truth(
+    world: Array, obs: Array, m: int, keys: Array, rows: Array, persistence: float
+) -> None:
+    fresh = math.sqrt(1.0 - persistence * persistence)
+    for b in range(len(obs)):
+        for i in range(m if rows[b] else 0):
+            z = standard_normal(fork(fork(fork(keys[b], MOVES), i), int(obs[b, TAKEN]) - 1))
+            centre, spread = obs[b, PRIOR_MEAN * m + i], obs[b, PRIOR_SD * m + i]
+            world[b, i] = centre + persistence * (world[b, i] - centre) + fresh * spread * z
+
+
+@kernel
+def _predict(state: Array, m: int, steps: Array, persistence: float) -> None:
+    for b in range(len(state)):
+        kept = persistence ** steps[b]
+        for i in range(m if steps[b] else 0):
+            centre, sd = state[b, PRIOR_MEAN * m + i], state[b, SD * m + i]
+            state[b, i] = centre + kept * (state[b, i] - centre)
+            # As a change from the prior, so that an alternative with no samples stays just there.
+            var = state[b, PRIOR_SD * m + i] ** 2
+            state[b, SD * m + i] = math.sqrt(max(var + kept * kept * (sd * sd - var), 0.0))

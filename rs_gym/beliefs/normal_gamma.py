@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from rs_gym import checks
-from rs_gym.beliefs.base import Drawn, Number
+from rs_gym.beliefs.base import SHORTCUTS, Drawn, Number
 from rs_gym.beliefs.location_scale import LocationScale, narrow_independent
 from rs_gym.beliefs.normal import update_normal
 from rs_gym.beliefs.state import COUNT, EXTRA, NOISE, SD, leader
@@ -29,6 +29,7 @@ class NormalGamma(LocationScale):
     """Its own block is the degrees of freedom."""
 
     name = "normal_gamma"
+    shortcuts = SHORTCUTS
     numbers: ClassVar[dict[str, Number]] = LocationScale.numbers | {
         "noise_dof": Number(6.0, 2.0, 1e15)
     }

@@ -60,4 +60,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show is no error
         sys.stdout.reconfigure(errors="backslashreplace")
     with plain_errors():
+        if args.imports:
+            importlib.import_module("rs_gym.experiments.imports").import_first(args.imports)
         return int(importlib.import_module(f"rs_gym.cli.{args.command}").run(args))

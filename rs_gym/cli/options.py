@@ -13,7 +13,7 @@ from rs_gym.envs.registry import make_task
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import Results
 from rs_gym.experiments.agents import parse_value
-from rs_gym.experiments.imports import Named, import_object
+from rs_gym.experiments.imports import Named, import_first, import_object
 from rs_gym.information.registry import BELIEFS
 from rs_gym.storage import to_json
 from rs_gym.tables.layout import Ambiguous
@@ -75,6 +75,7 @@ def _settings(pairs: list[str]) -> dict[str, Any]:
 
 def task_from(args: Namespace) -> Task:
     """The task that the flags describe; it goes wherever an environment does."""
+    import_first(getattr(args, "imports", ()))  # a script such as train.py has no `main` of ours
     settings = _settings(args.set)
     if args.minimize and settings.keys() & {
         "prior_mean",

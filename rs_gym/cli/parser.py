@@ -23,6 +23,14 @@ class Parser(argparse.ArgumentParser):
 def _common(parser: Parser, seed: bool = True) -> None:
     if seed:
         parser.add_argument("--seed", type=int, default=0, help="default 0")
+    parser.add_argument(
+        "--import",
+        action="append",
+        default=[],
+        dest="imports",
+        metavar="MODULE",
+        help="import it first, on workers too, for the tasks, beliefs and agents that it registers",
+    )
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
@@ -154,9 +162,9 @@ def make_parser() -> Parser:
         "--group", nargs="+", **columns, help="alike alternatives, outermost first"
     )
     suggest.add_argument(
-        "--belief", choices=["pooled", "normal_gamma", "beta"], help="default by the results"
+        "--belief", help="pooled, normal_gamma, beta or one of yours; default by the results"
     )
-    suggest.add_argument("--agent", default="kg_star", help="who chooses; default %(default)s")
+    suggest.add_argument("--agent", help="who chooses; default kg_star, or ttts if that cannot")
     suggest.add_argument("--plot", metavar="FILE", help="draw the ranking: .png, .svg or .pdf")
     _file(suggest)
     _common(suggest)

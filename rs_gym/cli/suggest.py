@@ -1,5 +1,6 @@
 """rs-gym suggest."""
 
+import contextlib
 import math
 from argparse import Namespace
 from pathlib import Path
@@ -10,6 +11,8 @@ import numpy as np
 from rs_gym import checks, storage
 from rs_gym.cli.options import note, print_json, table_from
 from rs_gym.experiments.agents import build, parse_spec
+from rs_gym.information.base import Values
+from rs_gym.information.registry import BELIEFS
 from rs_gym.study import Study
 from rs_gym.tables.table import Measurements
 
@@ -37,12 +40,14 @@ def _study(table: Measurements, args: Namespace) -> Study:
         if any(step.any() and ((step >= 0).all() or (step <= 0).all()) for step in steps):
             raise ValueError("KN needs the results in the order measured, not sorted or summarised")
     goals = ("select", "confidence", "guarantee", "margin", "procedure", "belief", "seed")
+    values = BELIEFS[checks.one_of("belief", args.belief or "pooled", BELIEFS)]
+    usual = "ttts" if values.log_kg_star is Values.log_kg_star else "kg_star"
     study = Study(
         list(table),
         maximize=not args.minimize,
         groups=table.groups,
         **{name: getattr(args, name) for name in goals},
-        **_agent(args.agent),
+        **_agent(args.agent or usual),
     )
     for name, results in table.items():
         study.tell(name, results, block=table.blocks and table.blocks[name])
@@ -68,7 +73,11 @@ def run(args: Namespace) -> int:
     for text in table.notes[0 if args.json else 1 :]:
         note(text)
     study = _study(table, args)
-    result, value = study._result(with_history=False), study.value_of_sampling()
+    result, value = study._result(with_history=False), None
+    with contextlib.suppress(
+        *[checks.NotApplicable] * (cost is None)
+    ):  # a user's belief may lack it
+        value = study.value_of_sampling()
     asked = study.ask(checks.whole_number("--next", args.next, 1, 10_000), with_block=True)
     if cost is not None:
         study.extend(cost=cost)  # only now, so that it suggests something at any cost
@@ -110,7 +119,7 @@ def run(args: Namespace) -> int:
         named = [f"{name!r}" + (f" in {block!r}" if block else "") for name, block in asked]
         print(f"Measure next: {', '.join(named)}")
     if has_goal:
-        print(_more(needed, value is not None))
+        print(_more(needed, result.prob_best is not None))
     if cost is not None:
         print(_worth(value, cost))
     return 0

@@ -19,6 +19,7 @@ from rs_gym.evaluation.entrants import Given
 from rs_gym.evaluation.precision import MAX_EPISODES
 from rs_gym.evaluation.report import figures, style
 from rs_gym.experiments.agents import build_all, default_specs
+from rs_gym.experiments.imports import IMPORTED
 from rs_gym.learning.recipes import Recipe, earlier_recipe, recorded
 from rs_gym.learning.training import Run, recipe_in, train, validation_loss
 
@@ -70,7 +71,7 @@ def _made(args: Namespace) -> dict[str, Any]:
 
 
 def _command(program: list[str], task: Task, args: Namespace, *more: str) -> str:
-    words = [*program, "--env", task.id]
+    words = [*program, *(w for name in IMPORTED for w in ("--import", name)), "--env", task.id]
     sources = ("data", "simulator", *READING, "minimize")
     for name in (*_made(args), *sources, *more):
         value, flag = getattr(args, name), "--" + name.replace("_", "-")

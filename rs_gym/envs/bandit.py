@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rs_gym import checks
+from rs_gym.beliefs.base import SHORTCUTS
 from rs_gym.beliefs.state import LEFT, TAKEN, leader
 from rs_gym.envs.episodes import Episodes
 from rs_gym.envs.task import Task
@@ -55,6 +56,7 @@ class OnlineBandit(Task):
     """
 
     id = "OnlineBandit-v0"
+    shortcuts = SHORTCUTS
     defaults: ClassVar[dict[str, Any]] = {"budget": 200, "discount": 0.95, "random_end": False}
     online = True
     rivals = ("gittins", "olkg", "ie:tuned", "thompson", "greedy")
@@ -107,13 +109,19 @@ class OnlineBandit(Task):
 
     def expected_reward(self, episodes: Episodes, actions: Array) -> Array:
         obs = episodes.obs
-        shortfall = super().potential(obs) - obs[np.arange(len(obs)), np.maximum(actions, 0)]
-        learned = self.future(obs) * super().expected_reward(episodes, actions)
+        arms = np.maximum(actions, 0)
+        shortfall = super().potential(obs) - obs[np.arange(len(obs)), arms]
+        learned = self.future(obs) * self.rise_over_a_step(super().potential, episodes, arms)
         return np.where(actions >= 0, self._weight(obs) * (learned - shortfall), 0.0)
 
     def headroom(self, obs: Array, keys: Array | None = None) -> Array:
         pulls = self._weight(obs) * self.horizon(obs[:, LEFT])
         return np.asarray(pulls * super().headroom(obs, keys))
+
+    @property
+    def expects_loss(self) -> bool:
+        """Where means move, the final belief does not tell what earlier pulls have lost."""
+        return super().expects_loss and not self.belief.moves
 
     def expected_loss(self, episodes: Episodes, rows: Array) -> Array:
         """Each pull loses the expected best mean, less its own arm's, both as known at the end."""

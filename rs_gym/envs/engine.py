@@ -5,6 +5,8 @@ A step has these parts, in this order:
     measure   the source gives a sample of the chosen alternative
     update    the belief takes it in, by Bayes' rule
     pay       the task gives its reward
+    move      the truth moves, if it does, and the belief follows
+    deliver   if results come late, those that are due reach the agent
 
 Where samples come from the belief's own model, the first two are fused into one kernel.
 """
@@ -12,12 +14,14 @@ Where samples come from the belief's own model, the first two are fused into one
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium import spaces
 
 from rs_gym.beliefs.base import Belief, record
 from rs_gym.beliefs.state import COUNT, LEFT, TAKEN
+from rs_gym.envs.arrival import Pending
 from rs_gym.envs.episodes import SKIP, Episodes, Seen
 from rs_gym.envs.sources import Prior, sample_key, sample_keys
 from rs_gym.envs.task import Task
@@ -26,12 +30,40 @@ from rs_gym.numerics.random import TRUTH, fork_each
 
 MAX_BYTES = 4 * 2**30
 _OF_EPISODES = ("obs", "hidden", "world", "keys", "order", "samples", "paid")
-_STATE = "state/"  # before the name of each of the task's own arrays
+_STATE, _PENDING = "state/", "pending/"  # before the names of the task's arrays, and of `Pending`'s
+
+
+class Resumption(NamedTuple):
+    """All that is needed to go on from one observation, and nothing of the truth."""
+
+    obs: Array
+    belief: Array  # an observation with the belief as it was when its last result was taken
+    hidden: Array  # of that belief
+    waiting: Array  # the alternatives of the pending results, in order
 
 
 def episode_bytes(task: Task) -> int:
     """Return roughly the memory that one episode takes."""
-    return 8 * (task.width + (3 + task.problem.initial_samples) * task.m + task.belief.hidden_size)
+    belief = task.width + task.belief.hidden_size
+    late = task.problem.arrival.is_late * (2 * belief + 3 * _queue_size(task))
+    return 8 * (belief + late + (3 + task.problem.initial_samples) * task.m)
+
+
+def _queue_size(task: Task) -> int:
+    return min(task.problem.arrival.most_pending + 1, task.budget)
+
+
+def _named(arrays: dict[str, Array], prefix: str) -> dict[str, Array]:
+    return {name[len(prefix) :]: own for name, own in arrays.items() if name.startswith(prefix)}
+
+
+def _check_action_space(task: Task) -> None:
+    overridden = type(task).action_space is not Task.action_space
+    if overridden and (space := task.action_space()) != spaces.Discrete(task.m + task.can_stop):
+        raise ValueError(
+            f"{task.id} has the action space {space}, but an action is one sample, or a stop: "
+            f"Discrete({task.m + task.can_stop}). For several at once, use the setting round_size"
+        )
 
 
 def check_batch_size(task: Task, size: int) -> None:
@@ -109,36 +141,57 @@ class Engine(Seen):
 
     _fused: Callable[[Array], int] | None  # the kernel, tied to today's arrays
 
-    def __init__(self, task: Task, keys: Array, belief: tuple[Array, Array] | None = None) -> None:
-        """Start from the prior; or from a `belief`, which is an observation and its `hidden`."""
+    def __init__(self, task: Task, keys: Array, start: Resumption | None = None) -> None:
+        """Start from the prior; or go on from `start`, with truths drawn from its belief."""
+        _check_action_space(task)
         size, problem = len(keys), task.problem
         self.task, self.ended = task, 0
-        if belief is None:
+        if start is None:
             obs, order = np.zeros((size, task.width)), problem.order(keys)
             drawn, hidden = problem.start(obs, keys, order)
             world, state = problem.draw_world(keys, drawn, hidden), task.start(obs, keys, order)
         else:
-            obs, hidden = (np.repeat(part[None], size, axis=0) for part in belief)
-            world, order = task.belief.worlds_of(belief[0], fork_each(keys, TRUTH)), None
+            obs, hidden = (np.repeat(x[None], size, axis=0) for x in (start.belief, start.hidden))
+            world, order = task.belief.worlds_of(start.belief, fork_each(keys, TRUTH)), None
             state = task.state_of(obs)
         arrays = {"obs": obs, "hidden": hidden, "world": world, "keys": keys}
         arrays["order"] = np.zeros((size, 0), np.int64) if order is None else order
         arrays |= dict(zip(("samples", "paid", "owed"), np.zeros((3, size)), strict=True))
         arrays |= {"done": np.zeros(size, bool), "last": np.full(size, SKIP)}
-        arrays["first"] = np.zeros((size, 0 if belief else task.m * problem.initial_samples))
-        self._use(arrays | {_STATE + name: own for name, own in (state or {}).items()})
+        arrays["first"] = np.zeros((size, 0 if start else task.m * problem.initial_samples))
+        self._use(arrays := arrays | {_STATE + name: own for name, own in (state or {}).items()})
         for k in range(self.first_samples.shape[1]):
             self._owed += self._sample(np.full(size, k % task.m))
             self.first_samples[:, k] = self.episodes.samples
+        if problem.arrival.is_late:
+            pending = Pending.none_yet(self.episodes, task.m, _queue_size(task))
+            self._use(arrays | {_PENDING + name: own for name, own in vars(pending).items()})
+        if start and start.waiting.size:
+            self._take_again(start)
+
+    def _take_again(self, start: Resumption) -> None:
+        """Take the samples that are pending at `start`, in this batch's own worlds."""
+        obs, tail = self.episodes.obs, slice(self.task.problem.task_columns.start, None)
+        obs[:, TAKEN] = self._pending.lagging[:, TAKEN] = start.obs[TAKEN] - start.waiting.size
+        for i in start.waiting:
+            actions, obs[:, LEFT] = np.full(len(obs), i), start.obs[TAKEN:].sum() - obs[:, TAKEN]
+            cost = self._cost(actions)
+            self._deliver(actions, self._earn(actions) + cost, self.done)
+        obs[:, tail] = self.obs[:, tail] = start.obs[tail]
+        self.episodes.paid[:], self.ended = 0.0, 0
 
     def _use(self, arrays: dict[str, Array]) -> None:
         """Take these as all the arrays that have a row for each episode."""
         self._arrays, self._fused = arrays, None
-        state = {n.removeprefix(_STATE): own for n, own in arrays.items() if n.startswith(_STATE)}
-        self.episodes = Episodes(state=state, **{name: arrays[name] for name in _OF_EPISODES})
+        own = {name: arrays[name] for name in _OF_EPISODES}
+        self.episodes = Episodes(state=_named(arrays, _STATE), **own)
         self.obs, self.results, self.last = arrays["obs"], arrays["samples"], arrays["last"]
         self.first_samples, self.done = arrays["first"], arrays["done"]
         self._owed = arrays["owed"]  # the reward for the first samples, until the first step
+        self._is_late = _PENDING + "obs" in arrays
+        if self._is_late:
+            self._pending = Pending(**_named(arrays, _PENDING))
+            self.obs, self.results = self._pending.obs, self._pending.came
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_fused": None}
@@ -167,39 +220,76 @@ class Engine(Seen):
         return apart
 
     def _sample(self, actions: Array) -> Array:
-        """Measure, update and pay; return the task's reward."""
-        episodes = self.episodes
+        """Measure, update, pay and move; return the task's reward."""
+        episodes, belief = self.episodes, self.task.belief
         self.ended = (self._fused or self._first_two_parts())(actions)
         if episodes.hidden.size:
-            self.task.belief.settle(episodes.obs, episodes.hidden)
-        return self.task.pay(episodes, actions)
+            belief.settle(episodes.obs, episodes.hidden)
+        reward = self.task.pay(episodes, actions)
+        if belief.moves:
+            rows = (actions >= 0) & (actions < belief.m)
+            belief.move_truth(episodes.world, episodes.obs, episodes.keys, rows)
+            belief.predict(episodes.obs, rows)
+        return reward
 
-    def step(self, actions: Array) -> Array:
-        """Take checked actions and return the rewards. Rows that are done must be given SKIP."""
+    def _earn(self, actions: Array) -> Array:
+        """Sample, and return the reward in the task's mode, apart from any final potential."""
         task, obs = self.task, self.episodes.obs
         if task.reward == "raw":
-            reward = self._sample(actions)
-        elif task.reward == "shaped":
+            return self._sample(actions)
+        if task.reward == "shaped":
             before = task.potential(obs)
-            reward = self._sample(actions) + (task.potential(obs) - before)
-        else:
-            reward = task.expected_reward(self.episodes, actions)
-            self._sample(actions)
+            return self._sample(actions) + (task.potential(obs) - before)
+        reward = task.expected_reward(self.episodes, actions)
+        self._sample(actions)
+        return reward
+
+    def _cost(self, actions: Array) -> Array:
+        """Return the price of the sample that each row is about to take."""
+        measured = np.clip(actions, 0, self.task.m - 1)
+        prices = self.task.prices.next(self.episodes.obs, self.task.m)
+        return np.where(actions == measured, prices[np.arange(len(actions)), measured], 0.0)
+
+    def _deliver(self, actions: Array, rewards: Array, over: Array) -> Array:
+        """Hand over the results that are due, which in rows that are `over` is all of them."""
+        problem, taken = self.task.problem, self.episodes.obs[:, TAKEN]
+        first = problem.m * problem.initial_samples
+        due = np.where(over, taken, first + problem.arrival.arrived(taken - first))
+        return self._pending.deliver(problem.belief, self.episodes, actions, rewards, due)
+
+    def step(self, actions: Array, withhold: bool = True) -> Array:
+        """Take checked actions and return the rewards. Rows that are done must be given SKIP.
+
+        Args:
+            withhold: whether a late result's reward waits for it. The return is the same either
+                way, and a learner that is never shown its rewards learns sooner without the wait.
+        """
+        task, obs = self.task, self.episodes.obs
+        cost = self._cost(actions) if self._is_late else None
+        reward, ending = self._earn(actions), None
         self.last[:] = actions
-        if task.problem.initial_samples:
-            reward += np.where(actions == SKIP, 0.0, self._owed)
-            self._owed[actions != SKIP] = 0.0
         if self.ended or task.ends_at_random:
             ending = (actions == task.m) | ((obs[:, LEFT] == 0.0) & (actions != SKIP))
             self.ended = int(np.count_nonzero(ending))
             self.done |= ending
-            if task.reward == "raw" and self.ended:
-                reward[ending] += task.potential(obs[ending])
+        if cost is not None:
+            delivered = self._deliver(actions, reward + cost, self.done)
+            reward = delivered - cost if withhold else reward
+        if task.problem.initial_samples:
+            reward += np.where(actions == SKIP, 0.0, self._owed)
+            self._owed[actions != SKIP] = 0.0
+        if self.ended and task.reward == "raw":
+            reward[ending] += task.potential(obs[ending])
         return reward
 
-    def hidden_state(self, b: int) -> Array:
-        """Return what the belief of episode b keeps beside its observation. It holds no truth."""
-        return self.episodes.hidden[b]
+    def resumption(self, b: int) -> Resumption:
+        """Return what it takes to go on from episode b's observation, in other worlds."""
+        obs = self.obs[b].copy()
+        if not self._is_late:
+            return Resumption(obs, obs, self.episodes.hidden[b].copy(), np.zeros(0, np.int64))
+        pending, tail = self._pending, slice(self.task.problem.task_columns.start, None)
+        (belief := pending.lagging[b].copy())[tail] = obs[tail]
+        return Resumption(obs, belief, pending.lagging_hidden[b].copy(), pending.waiting(b))
 
     def selection(self, rows: Array | slice) -> dict[str, Array]:
         """Return how choosing now would fare in `rows`; nothing if the truth is unknown."""

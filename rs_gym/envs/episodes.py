@@ -45,7 +45,7 @@ class Seen:
     Attributes:
         obs: the belief. It is the live array, so hand out copies.
         last: the last action, or SKIP before the first.
-        results: what came with the last step.
+        results: the last sample; or if results come late, `Pending.came`.
         first_samples: those taken at the start, round by round.
     """
 

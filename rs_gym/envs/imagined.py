@@ -7,9 +7,9 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from numpy.typing import ArrayLike
 
-from rs_gym.beliefs.state import LEFT
+from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.checks import NotApplicable
-from rs_gym.envs.engine import Engine, check_actions
+from rs_gym.envs.engine import Engine, Resumption, check_actions
 from rs_gym.envs.episodes import SKIP
 from rs_gym.envs.sources import Prior
 from rs_gym.envs.task import Task, task_of
@@ -29,14 +29,14 @@ def _apart(seed: Any) -> Any:
 class ImaginedEnv(BatchedEnv, VectorEnv[Array, Array, Array]):
     """Each slot goes on from one belief, with a truth of its own that is drawn from that belief."""
 
-    def __init__(self, task: Task, obs: Array, hidden: Array, num_envs: int, seed: Any) -> None:
+    def __init__(self, task: Task, start: Resumption, num_envs: int, seed: Any) -> None:
         self._take(task, num_envs, AutoresetMode.DISABLED, None)
-        self._obs, self._hidden = obs, hidden
+        self._from = start
         if seed is not None:
             self._slots.seed(_apart(seed))
 
     def _start(self, rows: Array) -> Engine:
-        return Engine(self.task, self._slots.take(rows), (self._obs, self._hidden))
+        return Engine(self.task, self._slots.take(rows), self._from)
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
@@ -53,16 +53,27 @@ class ImaginedEnv(BatchedEnv, VectorEnv[Array, Array, Array]):
         return engine.obs.copy(), reward, terminated, np.zeros(self.num_envs, bool), info
 
 
-def _hidden_state(env: Any, task: Task, obs: Array) -> Array:
-    """Return what the belief keeps beside `obs`: from that alone, or else from the environment."""
-    if (hidden := task.belief.hidden_of(obs)) is not None:
-        return hidden
+def _resumption(env: Any, task: Task, obs: Array) -> Resumption:
+    """Return where to go on from: by `obs` alone if that tells all, or else by the environment."""
+    problem, belief = task.problem, obs.copy()
+    counts = problem.pending(obs).astype(np.int64)
+    steps = obs[TAKEN] - task.m * problem.initial_samples
+    if problem.arrival.is_late and counts.sum() != steps - problem.arrival.arrived(steps):
+        raise ValueError("no episode of this environment has these pending results at this step")
+    order_matters = counts.any() and (
+        problem.arrival.delay or task.belief.moves or task.discount < 1
+    )
+    if not order_matters and (hidden := task.belief.hidden_of(obs)) is not None:
+        problem.pending(belief)[:] = 0.0
+        return Resumption(obs, belief, hidden, np.repeat(np.arange(task.m), counts))
     engine = getattr(getattr(env, "unwrapped", env), "_engine", None)
     for row in np.flatnonzero((engine.obs == obs).all(axis=1)) if engine is not None else ():
-        return np.array(engine.hidden_state(row))  # type: ignore[union-attr]
+        found: Resumption = engine.resumption(row)  # type: ignore[union-attr]
+        return found
+    what = "the order of the pending results" if order_matters else "the results so far"
     raise NotApplicable(
-        f"the {task.belief.name} belief goes on from the results so far, which an observation does "
-        "not hold: pass the environment that has just returned this observation"
+        f"the {task.belief.name} belief goes on from {what}, which an observation does not hold: "
+        "pass the environment that has just returned this observation"
     )
 
 
@@ -71,6 +82,7 @@ def imagine(env: Any, obs: ArrayLike, num_envs: int, seed: int | None = 0) -> Im
 
     Each slot has a truth of its own, drawn from that belief, and its samples come from the belief's
     model. Nothing of the real episode's truth or noise is in them, and no simulator is called.
+    Results that are pending are imagined too, and come when they are due.
     A slot never resets by itself. Once it has ended it ignores its actions, and earns nothing.
 
     Args:
@@ -104,7 +116,8 @@ def imagine(env: Any, obs: ArrayLike, num_envs: int, seed: int | None = 0) -> Im
         raise NotApplicable(
             f"the {real.belief.name} belief's samples need more than its means: give it `worlds_of`"
         )
+    real.state_of(belief[None])  # so that a task which cannot go on is refused now
     task = real.shown_as("belief", real.reward)
     task.problem = copy.copy(real.problem)
     task.problem.source, task.problem.knows_truth = Prior(), True
-    return ImaginedEnv(task, belief, _hidden_state(env, real, belief), num_envs, seed)
+    return ImaginedEnv(task, _resumption(env, real, belief), num_envs, seed)

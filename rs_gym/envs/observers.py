@@ -38,7 +38,7 @@ class Observer:
 
     def could_show(self, obs: Array) -> bool:
         """Whether these rows are observations as it gives them, and not changed by a wrapper."""
-        count = self.problem.belief.count(obs)
+        count = self.problem.belief.count(obs) + self.problem.pending(obs)
         whole = np.c_[count, obs[:, LEFT]]
         plain = (whole >= 0).all() and (whole % 1 == 0).all() and obs[:, TAKEN:].any(axis=1).all()
         return bool(plain and (count.sum(axis=1) == obs[:, TAKEN]).all())
@@ -72,7 +72,7 @@ class Ranked(_Bounded):
             self.problem.m,
             [(self.problem.m, -self._DEAR, self._DEAR)] * self.problem.prices.blocks,
         )
-        return [(2 * m, 0, 2), *costs, (1 + self.trades_off, 0, 2)]
+        return [((2 + self.problem.arrival.is_late) * m, 0, 2), *costs, (1 + self.trades_off, 0, 2)]
 
     def _order(self, obs: Array) -> Array:
         return np.argsort(
@@ -81,8 +81,8 @@ class Ranked(_Bounded):
 
     @np.errstate(all="ignore")
     def show(self, seen: Seen) -> Array:
-        problem, obs = self.problem, seen.obs
-        belief, order = problem.belief, self._order(obs)
+        problem, obs = self.problem, self.problem.narrowed(seen.obs)
+        belief, order = problem.belief, self._order(seen.obs)
         gaps, left = problem.choice.gaps(obs), obs[:, LEFT:]
         blocks = gaps, belief.sd(obs), belief.noise(obs), problem.prices.next(obs, problem.m)
         gap, sd, noise, price = (np.take_along_axis(block, order, 1) for block in blocks)
@@ -92,6 +92,8 @@ class Ranked(_Bounded):
         unit = move.max(axis=1, keepdims=True) + TINY
         # Each share is doubled: a network's first weights then respond to it sooner.
         each = [np.exp(nearest - distance), move / unit]
+        if most := problem.arrival.most_pending:
+            each.append(np.take_along_axis(problem.pending(seen.obs), order, 1) / most)
         # What is at stake is shown only where it is traded off. Elsewhere it does harm: a network
         # learns to care about the states with much at stake, and gets stuck in the others.
         whole = [
@@ -118,12 +120,16 @@ class History(_Bounded):
     def _ends(self) -> list[tuple[int, float, float]]:
         problem = self.problem
         low, high = np.clip(problem.belief.sample_range, -_LARGEST_SAMPLE, _LARGEST_SAMPLE)
-        samples = 1 + problem.m * problem.initial_samples
-        return [(problem.m, 0, 1), (samples, min(low, 0), max(high, 0)), (1, 0, problem.budget)]
+        m, most = problem.m, problem.arrival.most_pending
+        counts = [(m, 0, most + 1)] if most else []
+        samples = (m if most else 1) + m * problem.initial_samples
+        return [(m, 0, 1), *counts, (samples, min(low, 0), max(high, 0)), (1, 0, problem.budget)]
 
     def show(self, seen: Seen) -> Array:
-        measured = seen.last[:, None] == np.arange(self.problem.m)
-        samples = np.c_[np.where(measured.any(axis=1), seen.results, 0.0), seen.first_samples]
+        measured, results = seen.last[:, None] == np.arange(self.problem.m), seen.results
+        if not self.problem.arrival.is_late:
+            results = np.where(measured.any(axis=1), results, 0.0)
+        samples = np.c_[results, seen.first_samples]
         if np.abs(samples).max() > _LARGEST_SAMPLE:
             raise ValueError(f'observation="history" holds samples up to {_LARGEST_SAMPLE:g}')
         return np.concatenate([measured, samples, seen.obs[:, LEFT:]], axis=1, dtype=np.float32)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from rs_gym.beliefs.base import SHORTCUTS
 from rs_gym.envs.graph import Graph, layered, links_of
 from rs_gym.envs.render import blank_figure, pixels, title_of
 from rs_gym.envs.task import Task
@@ -29,6 +30,7 @@ class PathSelection(Task):
     """
 
     id = "PathSelection-v0"
+    shortcuts = SHORTCUTS
     defaults: ClassVar[dict[str, Any]] = {
         "budget": 40,
         "edges": None,
@@ -61,7 +63,8 @@ class PathSelection(Task):
         """The chosen path is orange, and a link is the thicker the more it has been sampled."""
         from matplotlib.patches import FancyArrowPatch
 
-        graph, count, picked = self.graph, self.belief.count(obs), self.choice.picked(obs[None])[0]
+        graph, picked = self.graph, self.choice.picked(obs[None])[0]
+        count = self.belief.count(obs) + self.problem.pending(obs)
         x = np.zeros(len(graph.nodes), int)  # the most links that lead to each node
         for k in np.argsort(graph.tails):
             x[graph.heads[k]] = max(x[graph.heads[k]], x[graph.tails[k]] + 1)
@@ -98,7 +101,7 @@ class PathSelection(Task):
         for node in np.unique([pairs[k] for k in shown]):
             label = f"{graph.nodes[node]!s:.12}"
             axes.text(x[node], y[node], label, ha="center", va="center", bbox=box, parse_math=False)
-        title = f"{title_of(obs)}; the path costs {-self.potential(obs[None])[0] + 0.0:.4g}"
+        title = f"{title_of(self, obs)}; the path costs {-self.potential(obs[None])[0] + 0.0:.4g}"
         axes.set(xlim=(-0.05 * x.max(), 1.05 * x.max()), ylim=(0, 1), title=title)
         axes.set_axis_off()
         return pixels(figure)

@@ -7,6 +7,7 @@ import numpy as np
 
 from rs_gym import checks
 from rs_gym.beliefs.base import Belief, Drawn
+from rs_gym.envs.arrival import Arrival
 from rs_gym.envs.prices import Free
 from rs_gym.envs.setting import Setting, count_alternatives
 from rs_gym.envs.sources import SOURCES, Source, source_for
@@ -18,6 +19,7 @@ from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import ORDER, uniforms
 
 _COMMON = ("n_alternatives", "belief", "initial_samples", "shuffle", *SOURCES)
+_OF_TIME = ("round_size", "delay", "persistence")  # a user's belief may have one of these names
 _CONFLICTS = (
     ("data", "simulator"),
     ("data", "truth"),
@@ -32,7 +34,11 @@ def settings_of(values: type[Values[Any]]) -> list[str]:
 
 def setting_names() -> list[str]:
     """The settings of every task, under any belief."""
-    return [*_COMMON, *(name for values in BELIEFS.values() for name in settings_of(values))]
+    return [
+        *_COMMON,
+        *_OF_TIME,
+        *(name for values in BELIEFS.values() for name in settings_of(values)),
+    ]
 
 
 def _with_defaults(given: dict[str, Any], source: Source) -> dict[str, Any]:
@@ -60,6 +66,7 @@ def _refuse_other_beliefs_settings(settings: dict[str, Any]) -> None:
         owners = [belief for belief, values in BELIEFS.items() if name in settings_of(values)]
         if (
             owners
+            and name not in _OF_TIME
             and settings["belief"] not in owners
             and not (value is False or value is np.False_)
         ):
@@ -69,7 +76,8 @@ def _refuse_other_beliefs_settings(settings: dict[str, Any]) -> None:
 class Problem:
     """The checked settings that every task has, and the layout of an observation.
 
-    An observation is the belief, any prices, the samples taken and the budget left.
+    An observation is the belief, the counts of any pending results, any columns of the task's own,
+    any prices, the samples taken and the budget left.
 
     Args:
         given: the user's settings, without the task's own. `belief` is a name, or ready `Values`.
@@ -77,6 +85,7 @@ class Problem:
         choose: makes the task's choice, among a number of alternatives.
         prices: what the task's samples cost.
         budget: the most samples that an episode can have.
+        extra_columns: how many columns the task has of its own, for a number of alternatives.
     """
 
     def __init__(
@@ -86,6 +95,7 @@ class Problem:
         choose: Callable[[int], Choice],
         prices: Free,
         budget: int,
+        extra_columns: Callable[[int], int],
     ) -> None:
         for first, second in _CONFLICTS:
             if first in given and second in given:
@@ -107,11 +117,17 @@ class Problem:
             usual = None if self.source.is_real else 10
             return count_alternatives(given.get("n_alternatives"), lengths | more, usual)
 
-        own = ready or values(values.belief_type.from_settings(settings, count))
-        self.belief: Belief = own.belief
-        self.m = self.belief.m
+        belief = ready.belief if ready else values.belief_type.from_settings(settings, count)
+        timing = {n: given[n] for n in _OF_TIME if n in given and n not in settings_of(values)}
+        self.persistence = checks.number("persistence", timing.pop("persistence", 1), 0.0, 1.0)
+        self.belief: Belief = belief if self.persistence == 1 else belief.moving(self.persistence)
+        if self.belief.moves and self.source.is_real:
+            raise ValueError("the means of a table or a simulator stay: they have no persistence")
+        own, self.arrival, self.m = ready or values(self.belief), Arrival(**timing), belief.m
         self.choice = choice = choose(self.m)
-        self.width = self.belief.width + prices.blocks * self.m + 2
+        start = self.belief.width + self.arrival.is_late * self.m
+        self.task_columns = slice(start, start + extra_columns(self.m))
+        self.width = self.task_columns.stop + prices.blocks * self.m + 2
         self.values = values_for(own, choice)
         self.source.check(self.belief, self.numbers.get("truth"))
         if self.source.means is not None:
@@ -125,9 +141,23 @@ class Problem:
         self.initial_samples = checks.whole_number("initial_samples", initial, least)
         self.knows_truth = "truth" in self.numbers or not self.source.is_real
         # Only then are expectations under the belief also the true ones.
-        self.calibrated = not (
+        self.calibrated = self.belief.knows_prior and not (
             least or self.source.is_real or given.keys() & {"truth", "true_noise_var"}
         )
+
+    def pending(self, obs: Array) -> Array:
+        """Return how many results of each alternative are on their way, in these observations."""
+        if not self.arrival.is_late:
+            return np.zeros_like(self.belief.mean(obs))
+        return obs[..., self.belief.width : self.belief.width + self.m]
+
+    def narrowed(self, obs: Array) -> Array:
+        """Return the observations as they will be if the pending results bring no surprise."""
+        if not (self.arrival.is_late and self.pending(obs).any()):
+            return obs
+        self.belief.narrow(after := obs.copy(), self.pending(obs))
+        self.pending(after)[:] = 0.0
+        return after
 
     def order(self, keys: Array) -> Array | None:
         """Which of the user's alternatives stands at each place, if they are shuffled."""

@@ -17,8 +17,11 @@ def check_mode(mode: str | None) -> str | None:
     return None if mode is None else checks.one_of("render_mode", mode, METADATA["render_modes"])
 
 
-def title_of(obs: Array) -> str:
-    return f"{obs[TAKEN]:.0f} samples taken, {obs[LEFT]:.0f} left"
+def title_of(task: Task, obs: Array) -> str:
+    """Return the line that heads a picture of one observation."""
+    waiting = task.problem.pending(obs).sum()
+    late = f", {waiting:.0f} pending" if task.problem.arrival.is_late else ""
+    return f"{obs[TAKEN]:.0f} samples taken{late}, {obs[LEFT]:.0f} left"
 
 
 def blank_figure() -> Any:
@@ -43,20 +46,23 @@ def render(task: Task, obs: Array, mode: str | None) -> Any:
     shown = np.sort(np.lexsort((-task.choice.sign * belief.mean(obs), ~picked))[:_MOST])
     mean, count = belief.mean(obs)[shown], belief.count(obs)[shown]
     low, high = (end[shown] for end in belief.interval(obs))
-    title, picked = title_of(obs), picked[shown]
+    title, picked, pending = title_of(task, obs), picked[shown], task.problem.pending(obs)[shown]
     if len(shown) < task.m:
         title += f"; the best {len(shown)} of {task.m}"
     if mode == "rgb_array":
-        return _image(title, shown, mean, np.abs([mean - low, high - mean]), count, picked)
+        return _image(title, shown, mean, np.abs([mean - low, high - mean]), count, pending, picked)
     lines = [title, f"{'alternative':>11} {'mean':>11}  {'95% interval':^24} {'samples':>7}"]
     for k, i in enumerate(shown):
         interval = f"[{low[k]:.4g}, {high[k]:.4g}]"
-        mark = " *" if picked[k] else ""
+        mark = f" + {pending[k]:.0f} pending" if pending[k] else ""
+        mark += " *" if picked[k] else ""
         lines.append(f"{i:>11} {mean[k]:>11.4g}  {interval:^24} {count[k]:>7.0f}{mark}")
     return "\n".join(lines) + "\n"
 
 
-def _image(title: str, shown: Array, mean: Array, arms: Array, count: Array, best: Array) -> Array:
+def _image(
+    title: str, shown: Array, mean: Array, arms: Array, count: Array, pending: Array, best: Array
+) -> Array:
     from matplotlib.ticker import MaxNLocator
 
     figure, places = blank_figure(), np.arange(len(shown))
@@ -65,7 +71,10 @@ def _image(title: str, shown: Array, mean: Array, arms: Array, count: Array, bes
     top.errorbar(places[best], mean[best], arms[:, best], fmt="D", color="#D55E00", capsize=3)
     top.set(title=title, ylabel="mean and 95% interval")
     bottom.bar(places, count, color="#0072B2")
-    bottom.set(xlabel="alternative", ylabel="samples", ylim=(0, max(count.max(), 1) * 1.1))
+    if pending.any():
+        bottom.bar(places, pending, bottom=count, color="white", edgecolor="#0072B2", hatch="//")
+    most = max((count + pending).max(), 1)
+    bottom.set(xlabel="alternative", ylabel="samples", ylim=(0, 1.1 * most))
     bottom.yaxis.set_major_locator(MaxNLocator(3, integer=True))
     bottom.set_xticks(places, [str(i) for i in shown], rotation=90 * (len(shown) > 20))
     return pixels(figure)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rs_gym import checks
+from rs_gym.beliefs.base import SHORTCUTS
 from rs_gym.beliefs.state import leaders
 from rs_gym.envs.episodes import Episodes
 from rs_gym.envs.task import Task
@@ -25,6 +26,7 @@ class RankingSelection(Task):
     """
 
     id = "RankingSelection-v0"
+    shortcuts = SHORTCUTS
     defaults: ClassVar[dict[str, Any]] = {"budget": 50, "objective": "value", "select": None}
     field: tuple[str, ...] = (*Task.field, "blinkered", "boltzmann", "halving")
 
@@ -86,5 +88,6 @@ class RankingSelectionEntropy(RankingSelection):
     """
 
     id = "RankingSelectionEntropy-v0"
+    shortcuts = SHORTCUTS
     defaults: ClassVar[dict[str, Any]] = {"budget": 50, "objective": "entropy"}
     field = (*Task.field, "ig", "aig", "halving")

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+from rs_gym.beliefs.base import SHORTCUTS
 from rs_gym.envs.prices import Prices
 from rs_gym.envs.task import Task
 
@@ -21,6 +22,7 @@ class CostStopping(Task):
     """
 
     id = "CostStopping-v0"
+    shortcuts = SHORTCUTS
     defaults: ClassVar[dict[str, Any]] = {"budget": 200, "cost": 0.001, "select": None}
     can_stop = True
     rivals = ("kg", "kg_star", "kg_star:tuned", "ie:tuned", "whittle:tuned", "equal")

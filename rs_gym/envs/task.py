@@ -1,12 +1,15 @@
 """A task: checked settings, spaces and rules, with no episode's state."""
 
 import copy
+import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from gymnasium import spaces
 
 from rs_gym import checks
+from rs_gym.beliefs.base import DeclaresShortcuts
 from rs_gym.beliefs.state import LEFT
 from rs_gym.envs.episodes import Episodes
 from rs_gym.envs.observers import OBSERVERS, Observer
@@ -25,28 +28,41 @@ class _NoSuchArgument(TypeError, ValueError):
     pass
 
 
-class Task:
-    """Subclasses give the rules. Those here are of making the best choice, less any costs.
+class Task(DeclaresShortcuts):
+    """The rules of an environment. Those here are of making the best choice, less any costs.
 
-    `potential`, `expected_rise`, `headroom` and `loss` describe one aim: change them together.
+    A subclass changes what differs. `potential`, `expected_rise`, `headroom` and `loss` describe
+    one aim, so change them together. A task is shared by all its episodes, so it must keep nothing
+    of one on itself: see `start`.
+
+    Attributes:
+        id: the environment's id.
+        defaults: its own settings, "budget" among them.
+        can_stop: whether action M ends the episode.
+        online: whether the samples are what is earned, and not just evidence.
+        objective: "value"; or "entropy" or "correct", if the aim is to know which is best.
+        discount: the weight of each step's reward, against the one before.
+        ends_at_random: whether `pay` may end an episode, by setting its budget left to 0.
+        prices: what samples cost.
+        needs: the methods of `Values` that its rewards rest on.
+        rivals: the agents that it is usually compared with, as the command line names them.
+        field: the wider field of agents that the benchmark tunes.
+        curves: what reports draw against the samples taken, unless episodes can stop.
     """
 
     id: ClassVar[str]
-    defaults: ClassVar[dict[str, Any]]  # its own settings, "budget" among them
-    can_stop: ClassVar[bool] = False  # whether action M ends the episode
-    online: ClassVar[bool] = False  # whether the samples are what is earned, not just evidence
-    objective = "value"  # or "entropy" or "correct", if the aim is to know which is best
+    defaults: ClassVar[dict[str, Any]]
+    can_stop: ClassVar[bool] = False
+    online: ClassVar[bool] = False
+    objective = "value"
     discount = 1.0
-    ends_at_random = False  # whether `pay` may end an episode, by setting its budget left to 0
+    ends_at_random = False
     prices = Free()
-    needs: tuple[str, ...] = ()  # the values of information that its rewards rest on
-    # Agents as the command line names them: those that it is usually compared with, and the wider
-    # field that the benchmark tunes.
+    needs: tuple[str, ...] = ()
     rivals: tuple[str, ...] = ("kg", "kg_star", "ie:tuned", "ttts", "equal")
     field: tuple[str, ...] = (
         *("kg", "kg_star", "ie", "ttts", "thompson", "equal", "ocba", "ocba_ll", "lls", "aoap"),
     )
-    # What reports draw against the samples taken, unless episodes can stop.
     curves: tuple[str, ...] = ("opportunity_cost", "correct", "entropy")
 
     def __init__(self, **given: Any) -> None:
@@ -69,7 +85,9 @@ class Task:
         self.budget = round(self.budgets.values.max())
         self.configure(settings)
         shared = {name: value for name, value in self.given.items() if name not in self.defaults}
-        self.problem = Problem(shared, self.lengths(), self.choose, self.prices, self.budget)
+        self.problem = Problem(
+            shared, self.lengths(), self.choose, self.prices, self.budget, self.extra_columns
+        )
         self.belief, self.values = self.problem.belief, self.problem.values
         self.m, self.choice, self.width = self.problem.m, self.problem.choice, self.problem.width
         self.n_actions = self.m + self.can_stop
@@ -77,6 +95,10 @@ class Task:
         pays_kg = self.reward == "expected" and self.objective == "value"
         if reason := self.values.missing(*self.needs, *["log_kg"] * pays_kg):
             raise checks.NotApplicable(f"{self.id} cannot pay its rewards: {reason}")
+        if self.reward == "expected" and not self.knows_expected_reward:
+            raise checks.NotApplicable(
+                f'{self.id} has its own rewards, so reward="expected" needs its `expected_reward`'
+            )
         checks.whole_number("with this belief, budget", self.budget, 1, self.values.most_budget)
         initial = self.problem.initial_samples
         if round(self.budgets.values.min()) <= initial * self.m:
@@ -98,6 +120,13 @@ class Task:
         if size >= m:
             raise ValueError(f"select must be below the number of alternatives, {m}, not {size}")
         return BestOne(m) if size == 1 else BestFew(m, size)
+
+    def extra_columns(self, m: int) -> int:
+        """Return how many columns it adds to the observation: `obs[:, self.problem.task_columns]`.
+
+        They are shown at once, so with late results they must not depend on a sample.
+        """
+        return 0
 
     def picture(self, obs: Array) -> Array | None:
         """An image of one observation, if the usual intervals would not show the task."""
@@ -148,7 +177,27 @@ class Task:
         """The shaped reward's expectation, given the belief and the action."""
         measured = np.clip(actions, 0, self.m - 1)
         price = self.prices.next(episodes.obs, self.m)[np.arange(len(actions)), measured]
-        return np.where(actions == measured, self.expected_rise(episodes, measured) - price, 0.0)
+        rise = self.rise_over_a_step(self.potential, episodes, measured)
+        return np.where(actions == measured, rise - price, 0.0)
+
+    def rise_over_a_step(
+        self, value: Callable[[Array], Array], episodes: Episodes, measured: Array
+    ) -> Array:
+        """Return `expected_rise`, with what any move of the means does to `value`, its measure."""
+        if not self.belief.moves:
+            return self.expected_rise(episodes, measured)
+        after = dataclasses.replace(episodes, obs=self.belief.after_the_move(episodes.obs))
+        return self.expected_rise(after, measured) + (value(after.obs) - value(episodes.obs))
+
+    @property
+    def knows_expected_reward(self) -> bool:
+        """Whether `expected_reward` was written for its rules, and not inherited from others."""
+        owners = [vars(owner).keys() for owner in type(self).__mro__]
+        pay, potential, reward, rise = (
+            next(depth for depth, names in enumerate(owners) if name in names)
+            for name in ("pay", "potential", "expected_reward", "expected_rise")
+        )
+        return reward <= pay and min(reward, rise) <= potential
 
     def expected_rise(self, episodes: Episodes, measured: Array) -> Array:
         """What a sample of each row's `measured` is expected to add to the potential."""
@@ -168,10 +217,15 @@ class Task:
     def knows_loss(self) -> bool:
         return self.problem.knows_truth or self.objective == "entropy"
 
+    def declares(self, shortcut: str) -> bool:
+        """Return whether both its class and its belief's have that among their `shortcuts`."""
+        return shortcut in self.shortcuts and shortcut in self.belief.shortcuts
+
     @property
     def expects_loss(self) -> bool:
         """Whether `expected_loss` is defined, and has the mean that the loss has."""
-        return self.problem.calibrated and not self.values.missing("opportunity_costs")
+        earned = self.declares("expected_loss") and self.problem.calibrated
+        return earned and not self.values.missing("opportunity_costs")
 
     def expected_loss(self, episodes: Episodes, rows: Array) -> Array:
         """The loss of ended episodes, averaged over the truths that their beliefs allow."""
@@ -185,7 +239,8 @@ class Task:
 
     def for_training(self) -> dict[str, Any]:
         """Settings that leave the best policy as it is, and make it easier to learn."""
-        return {"reward": "expected" if self.problem.calibrated else "shaped"}
+        unbiased = self.problem.calibrated and self.knows_expected_reward
+        return {"reward": "expected" if unbiased else "shaped"}
 
     def checked_settings(self) -> dict[str, Any]:
         """Return the settings as they are played, whatever objects they were given as."""

@@ -1,6 +1,6 @@
 """The parts of an observation, by name."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,11 @@ class View:
         mean: each alternative's posterior mean.
         sd: the posterior's deviation; under unknown noise, its scale.
         noise: the deviation of one sample, as the belief has it.
-        count: the samples of each so far.
+        count: the results of each that have come.
         cost: of the next sample of each; zero on a task without costs.
         taken: the samples so far, one number per episode.
         left: the budget left, one number per episode.
+        pending: the results of each that are on their way; zero without `round_size` or `delay`.
     """
 
     mean: Array
@@ -34,12 +35,14 @@ class View:
     cost: Array
     taken: Array
     left: Array
+    pending: Array = field(default_factory=lambda: np.zeros(()))
 
 
 def view_of(task: Task, obs: Array) -> View:
     belief, price = task.belief, task.prices.next(obs.reshape(-1, task.width), task.m)
     parts = [block(obs) for block in (belief.mean, belief.sd, belief.noise, belief.count)]
     parts += [price.reshape(parts[0].shape), obs[..., TAKEN], obs[..., LEFT]]
+    parts.append(task.problem.pending(obs))
     for part in parts:
         part.flags.writeable = False
     return View(*parts)
@@ -62,6 +65,9 @@ def checked_beliefs(task: Task, observation: ArrayLike) -> Array:
             f"{obs.shape}; make the agent for the environment that it runs on"
         )
     task.belief.check_state(obs.reshape(-1, task.width))
+    most = task.problem.arrival.most_pending
+    if most and (((x := task.problem.pending(obs)) < 0) | (x % 1 != 0) | (x > most)).any():
+        raise ValueError(f"an observation's pending results must be whole numbers from 0 to {most}")
     return obs
 
 

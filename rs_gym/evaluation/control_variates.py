@@ -56,7 +56,8 @@ class ControlVariate:
 
     @staticmethod
     def helps(task: Task, sharp: Sharpness) -> bool:
-        if task.can_stop or task.online or task.prices.blocks or task.budgets.distribution:
+        varies = task.can_stop or task.ends_at_random or task.budgets.distribution
+        if varies or task.online or task.prices.blocks or not task.declares("steadied_loss"):
             return False
         if task.objective == "entropy":
             small = task.values.effort == 1 and task.m * task.budget <= _SMALL

@@ -1,5 +1,6 @@
 """Which estimate of the loss a table shows, and the words that it says of that and of the bound."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -21,6 +22,8 @@ WORDS = {
 }
 _DISAGREES = 3.0  # half-widths, which is about six standard errors
 _SURPRISES = 30  # episodes that lost more than expected; with fewer, the spread is not yet known
+_ROUNDING = 1e-6  # of the loss; estimates that are this close agree, however sure the difference
+_BOUND_ERROR = 0.005  # a bound is found to within this share of itself
 _CLOSE = 0.02  # an agent this near to a bound shows that it is not loose
 
 
@@ -29,13 +32,30 @@ def without_beliefs(metrics: Mapping[str, Array]) -> dict[str, Array]:
     return {name: own for name, own in metrics.items() if name == "loss" or name not in WORDS}
 
 
+def _disagree(noisy: Array, sharper: Array) -> bool:
+    """Return whether two estimates of one mean surely have different means.
+
+    The noisy one is skewed: it is seldom the higher, and then by much. Until that has been seen
+    often, its spread is not known, and only a shortfall far beyond its largest value counts.
+    """
+    surprises = noisy - sharper
+    falls_short = np.sum(noisy > 0) >= _SURPRISES and -surprises.sum() > _SURPRISES * noisy.max()
+    if not (falls_short or np.sum(surprises > 0) >= _SURPRISES):
+        return False
+    gap = estimate(surprises)
+    return abs(gap.mean) > _DISAGREES * gap.half_width + _ROUNDING * abs(noisy.mean())
+
+
 def _against_the_belief(metrics: Metrics) -> list[str]:
-    """Agents whose losses are not what their beliefs expect, as if they had seen the truth."""
-    surprises = {
-        n: m["loss"] - m["expected_loss"] for n, m in metrics.items() if "expected_loss" in m
-    }
-    found = {n: estimate(s) for n, s in surprises.items() if np.sum(s > 0) >= _SURPRISES}
-    return [name for name, gap in found.items() if abs(gap.mean) > _DISAGREES * gap.half_width]
+    """Return the agents whose sharper estimates are not borne out by their plainer ones."""
+    return [
+        name
+        for name, own in metrics.items()
+        if any(
+            _disagree(own[noisy], own[sharper])
+            for sharper, noisy in itertools.combinations([key for key in WORDS if key in own], 2)
+        )
+    ]
 
 
 def notes(metrics: Metrics) -> list[str]:
@@ -59,12 +79,17 @@ def label(metric: str) -> str:
     return metric.replace("_", " ")
 
 
-def describe_bound(task: Task) -> dict[str, Any]:
-    """`loss` and `tight`; or else, under `unknown`, why there is none."""
+def describe_bound(task: Task, metrics: Metrics) -> dict[str, Any]:
+    """Return the bound's `loss` and `tight`; or else, under `unknown`, why there is none."""
     try:
-        return loss_bound_of(task)._asdict()
+        bound = loss_bound_of(task)
     except NotApplicable as reason:
         return {"unknown": str(reason)}
+    least = (1.0 - _BOUND_ERROR) * bound.loss
+    for name, losses in losses_of(metrics).items():
+        if losses.mean() < least and _disagree(losses, np.full(len(losses), least)):
+            return {"unknown": f"no bound is shown: {name} surely loses less than it would allow"}
+    return bound._asdict()
 
 
 def above_bound(loss: Estimate, bound: Mapping[str, Any]) -> Estimate | None:

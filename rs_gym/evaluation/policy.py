@@ -87,7 +87,8 @@ class Policy(ABC):
         if mine != theirs:
             raise ValueError(
                 f"the agent was made for another environment: {self.task.id} with "
-                f"{self.task.m} alternatives and a {self.task.belief.name} belief"
+                f"{self.task.m} alternatives and a {self.task.belief.name} belief, whose "
+                f"observation has {self.task.width} entries where this one has {task.width}"
             )
 
     def predict(

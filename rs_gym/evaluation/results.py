@@ -93,7 +93,7 @@ class Results(Mapping[str, dict[str, Array]]):
     def _about_with_bound(self) -> dict[str, Any]:
         """The bound can take seconds to find, so that waits until it is shown or stored."""
         if self._task and "bound" not in self.about:
-            self.about["bound"] = estimates.describe_bound(self._task)
+            self.about["bound"] = estimates.describe_bound(self._task, self)
         return self.about
 
     def __getitem__(self, name: str) -> dict[str, Array]:

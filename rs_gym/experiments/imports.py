@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -22,20 +23,43 @@ def module_file(spec: str) -> Path | None:
     return Path(found.origin) if found and found.origin and found.has_location else None
 
 
-def import_object(spec: str) -> Any:
-    module, _, name = spec.partition(":")
-    module, file = module.removesuffix(".py"), module_file(spec)
+IMPORTED: list[str] = []  # by `--import`, which workers repeat
+
+
+def _import(module: str) -> None:
     if module not in sys.modules:
         # A network that the module makes as it loads has random weights unless torch is seeded.
+        file = module_file(module)
         if file and b"torch" in file.read_bytes() and importlib.util.find_spec("torch"):
             importlib.import_module("torch")
+        with seeded(0):
+            importlib.import_module(module)
+
+
+def import_first(modules: Iterable[str]) -> None:
+    """Import the user's modules, for the tasks, beliefs and agents that they register."""
+    for module in (name.removesuffix(".py") for name in modules):
+        if not all(part.isidentifier() for part in module.split(".")):
+            raise ValueError(
+                f"--import takes a module's name, such as mine or folder.mine, not {module!r}"
+            )
         try:
-            with seeded(0):
-                importlib.import_module(module)
+            _import(module)
         except ModuleNotFoundError as error:
-            if error.name and module.startswith(error.name):
-                raise checks.unknown("agent or module", module, AGENTS) from None
+            error.add_note(f"(while importing {module}, from {Path.cwd()} or Python's path)")
             raise
+        IMPORTED.extend({module} - {*IMPORTED})
+
+
+def import_object(spec: str) -> Any:
+    """Return the object that `module:name` stands for."""
+    module, _, name = spec.partition(":")
+    try:
+        _import(module := module.removesuffix(".py"))
+    except ModuleNotFoundError as error:
+        if error.name and module.startswith(error.name):
+            raise checks.unknown("agent or module", module, AGENTS) from None
+        raise
     found = vars(sys.modules[module])
     if hasattr(sys.modules[module], name):
         return getattr(sys.modules[module], name)

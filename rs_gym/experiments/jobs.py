@@ -17,6 +17,7 @@ from rs_gym import storage
 from rs_gym.evaluation.console import progress_bar
 from rs_gym.evaluation.users_code import users_traceback
 from rs_gym.experiments.cache import Cache
+from rs_gym.experiments.imports import IMPORTED, import_first
 from rs_gym.experiments.provenance import OUR_CODE, code_checksum
 from rs_gym.numerics.jit import Array
 from rs_gym.parallel import Pool, count_workers, start_processes
@@ -75,13 +76,15 @@ def _packed(job: Job) -> bytes:
     import cloudpickle
 
     named = {job.agent: registry.AGENTS[job.agent]} if job.agent in registry.AGENTS else {}
-    return cloudpickle.dumps((job, named))
+    return pickle.dumps((IMPORTED, cloudpickle.dumps((job, named))))
 
 
 def _unpack_and_run(packed: bytes) -> Reply:
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
-    job, named = pickle.loads(packed)  # from the user's own client
+    modules, packed = pickle.loads(packed)  # from the user's own client
+    import_first(modules)
+    job, named = pickle.loads(packed)
     registry.AGENTS.update(named)
     reply = _attempt(functools.partial(_run, job))
     return reply._replace(checksums=reply.checksums | job.checksums())

@@ -6,13 +6,15 @@ import sys
 import time
 import uuid
 from pathlib import Path
+from typing import Any
 
 import baselines
 import rs_gym
 from rs_gym.envs.checksum import file_checksum, source_file
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.users_code import is_ours
+from rs_gym.evaluation.users_code import is_from_library
 from rs_gym.experiments.agents import parse_spec
+from rs_gym.experiments.imports import IMPORTED, module_file
 
 OUR_CODE = "rs-gym's code or weights"
 
@@ -50,14 +52,16 @@ def agent_checksum(spec: str) -> str:
 
 
 def problem_files(task: Task) -> dict[str, str]:
-    """Return a checksum for each file here with a user's simulator, task or belief in it."""
-    code = [type(part) for part in (task, task.belief, task.values) if not is_ours(part)]
+    """Return a checksum for each of the user's files here that the problem may rest on.
+
+    Those hold a simulator, a task, a belief or a base class of one, or were named with `--import`.
+    """
+    classes = [kind for part in (task, task.belief, task.values) for kind in type(part).__mro__]
+    code: list[Any] = [kind for kind in classes if not is_from_library(kind.__module__)]
     code += [task.given["simulator"]] if "simulator" in task.given else []
-    return {
-        f"the module {own.__module__}": _as_loaded(path, own.__module__)
-        for own in code
-        if (path := source_file(own))
-    }
+    files = {own.__module__: source_file(own) for own in code}
+    files |= {module: module_file(module) for module in IMPORTED}
+    return {f"the module {name}": _as_loaded(path, name) for name, path in files.items() if path}
 
 
 def checksums(task: Task, spec: str) -> dict[str, str]:

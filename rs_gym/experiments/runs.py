@@ -225,7 +225,7 @@ class _Run:
             notes.append(missed)
         episodes = min((len(own["samples"]) for own in metrics.values()), default=entry.episodes)
         about = describe(task, episodes, entry.seed, notes, together)
-        about["bound"] = estimates.describe_bound(task)
+        about["bound"] = estimates.describe_bound(task, metrics)
         Results(metrics, about).save(report.folder / "results" / f"{file_name(k, entry.name)}.npz")
         traces = {label: trace.summarise(task, own.sums) for label, own in played.items()}
         for row in rows:

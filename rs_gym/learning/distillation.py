@@ -33,7 +33,7 @@ def _lesson(teacher: Network, guide: Guide, seed: int) -> tuple[torch.Tensor, to
     play(player, seed, 0, episodes, lambda engine, _: seen.append(engine.obs[~engine.done]))
     obs = np.concatenate(seen)
     odds = (_SHARPNESS * torch.tensor(teacher.logits(obs).T, dtype=torch.float32)).softmax(0)
-    return torch.tensor(guide.features(task, obs)), odds
+    return torch.tensor(guide.features(task, task.problem.narrowed(obs))), odds
 
 
 def distil(

@@ -12,6 +12,11 @@ from rs_gym.learning import draws
 from rs_gym.learning.guides import GUIDES, Guide
 from rs_gym.numerics.jit import Array
 
+USUAL_TIMING = {
+    "round_size": (1, 1),
+    "delay": (0, 0),
+    "persistence": (1, 1),
+}  # unless it is recorded
 _DEAR = 0.005  # a sample's cost, in prior deviations, from which few are taken
 
 
@@ -122,6 +127,9 @@ def ranges_of(task: Task) -> dict[str, list[float]]:
     if not task.belief.samples_needed:  # otherwise the belief has no prior
         found["noise_var over prior_var"] = ratio(noise_var, var)
         found["spread of prior means, in deviations"] = ratio(np.ptp(mean), var.max() ** 0.5)
+    arrival = task.problem.arrival
+    timing = arrival.round_size, arrival.delay, task.problem.persistence
+    found |= {name: [value] * 2 for name, value in zip(USUAL_TIMING, timing, strict=True)}
     if task.online:
         found["discount"] = [task.discount] * 2
     for cost in task.prices.settings:

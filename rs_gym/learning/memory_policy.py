@@ -22,17 +22,21 @@ class ScaledHistory(BaseFeaturesExtractor):
     A cell of the LSTM can then keep an alternative's total by adding up one input.
     """
 
-    def __init__(self, space: spaces.Box, n_alternatives: int, centre: float, unit: float) -> None:
-        super().__init__(space, space.shape[0] + n_alternatives - 1)
-        self.n_alternatives, self.centre, self.unit = n_alternatives, centre, unit
+    def __init__(
+        self, space: spaces.Box, n_alternatives: int, centre: float, unit: float, late: bool = False
+    ) -> None:
+        super().__init__(space, space.shape[0] + (0 if late else n_alternatives - 1))
+        self.n_alternatives, self.centre, self.unit, self.late = n_alternatives, centre, unit, late
         self.budget = float(space.high[-1])
 
     def forward(self, obs: Tensor) -> Tensor:
-        measured = _EMPHASIS * obs[:, : self.n_alternatives]
-        samples = (obs[:, self.n_alternatives : -1] - self.centre) / self.unit
-        last_sample, initial_samples = samples[:, :1], samples[:, 1:]
-        budget_left = 2 * obs[:, -1:] / self.budget - 1
-        return torch.cat([measured, measured * last_sample, initial_samples, budget_left], dim=1)
+        m, budget_left = self.n_alternatives, 2 * obs[:, -1:] / self.budget - 1
+        # How many results of each alternative have just come, and then their mean.
+        came, first, size = (obs[:, m : 2 * m], 2 * m, m) if self.late else (obs[:, :m], m, 1)
+        samples, weight = (obs[:, first:-1] - self.centre) / self.unit, _EMPHASIS * came.sqrt()
+        actions = [_EMPHASIS * obs[:, :m]] * self.late
+        parts = [*actions, weight, weight * samples[:, :size], samples[:, size:], budget_left]
+        return torch.cat(parts, dim=1)
 
 
 def scales_of(task: Task) -> dict[str, Any]:
@@ -41,7 +45,8 @@ def scales_of(task: Task) -> dict[str, Any]:
     mean = belief.mean(first)
     variance = mean.var() + np.mean(belief.sd(first) ** 2 + belief.noise(first) ** 2)
     unit = float(np.sqrt(variance)) or 1.0
-    return {"n_alternatives": task.m, "centre": float(mean.mean()), "unit": unit}
+    scales = {"centre": float(mean.mean()), "unit": unit}
+    return scales | {"n_alternatives": task.m, "late": task.problem.arrival.is_late}
 
 
 class MemoryPolicy(RecurrentActorCriticPolicy):

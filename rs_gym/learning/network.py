@@ -154,7 +154,7 @@ class Network(Policy):
         out, task = np.empty((len(obs), self.task.n_actions)), self.task
         rows = max(_BLOCK // task.m, min(32, 2**20 // task.width), 1)  # loops run along episodes
         for start in range(0, len(obs), rows):
-            x = self._features(task, obs[start : start + rows])
+            x = self._features(task, task.problem.narrowed(obs[start : start + rows]))
             out[start : start + rows] = _logits(x, self._weights, task.can_stop).T
         return out
 

@@ -39,7 +39,9 @@ class Plan(NamedTuple):
     recipe: Recipe
 
     def make_envs(self) -> BatchedVecEnv:
-        return BatchedVecEnv(self.task, self.n_envs, None, self.reward_unit, self.recipe.compress)
+        """Return the environments to train on. They pay each step at once, though results wait."""
+        scaling = self.reward_unit, self.recipe.compress
+        return BatchedVecEnv(self.task, self.n_envs, None, *scaling, withhold=False)
 
     def network(self) -> tuple[type[Any], Any, dict[str, Any]]:
         """The class of PPO that trains the recipe's network, that network, and its options."""

@@ -94,10 +94,12 @@ def default_recipe(task: Task) -> Recipe:
         # Where the belief is not calibrated, as on a table, the task offers the shaped reward.
         # That pays for a high posterior mean, right or wrong, and is too noisy to learn from.
         misleading = task.objective == "value" and not task.problem.calibrated
+        misleading &= task.knows_expected_reward
         return recipe._replace(reward="expected") if misleading else recipe
     remembers = task.observer.name == "history" and importlib.util.find_spec("sb3_contrib")
-    recipe, reward = _MEMORY if remembers else _STOCK, task.given.get("reward", "expected")
-    if reward == "raw":  # which pays for information only later
+    usual = "expected" if task.knows_expected_reward else "shaped"
+    recipe = (_MEMORY if remembers else _STOCK)._replace(reward=usual)
+    if (reward := task.given.get("reward", usual)) == "raw":  # which pays for information later
         return recipe._replace(gamma=1.0, gae_lambda=0.95)
     if task.online:
         return recipe

@@ -10,7 +10,7 @@ from rs_gym import checks, storage
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.results import recorded_settings, versions
 from rs_gym.information.choice import BestOne
-from rs_gym.learning.family import kind_of, range_of_family, ranges_of
+from rs_gym.learning.family import USUAL_TIMING, kind_of, range_of_family, ranges_of
 from rs_gym.learning.guides import GUIDES, Guide
 from rs_gym.learning.network import Weights, shapes
 
@@ -88,7 +88,7 @@ def departures(description: dict[str, Any], task: Task) -> list[str]:
         if value not in (description[key], *description.get(f"{key}s", ()))
     ]
     for name, (low, high) in ranges_of(task).items():
-        least, most = description["trained_on"].get(name, (low, high))
+        least, most = (USUAL_TIMING | description["trained_on"]).get(name, (low, high))
         if low < least * 0.999 or high > most * 1.001:  # a family's range comes from draws
             value = high if high > most else low
             found.append(f"{name} is {value:.4g}, outside {least:.4g} to {most:.4g}")

@@ -82,7 +82,7 @@ class SetPolicy(ActorCriticPolicy):
 
     def _logits(self, obs: Any) -> tuple[Tensor, Tensor]:
         """The logits, and the pooled summary that the critic reads."""
-        found = columns.features(self.task, _as_array(obs))
+        found = columns.features(self.task, self.task.problem.narrowed(_as_array(obs)))
         if not self.indices:
             found[columns.KG_STAR_SHARE :] = 0.0
             found[columns.WEIGHT], found[columns.STOP_PRIOR] = 1 / self.task.m, 0.0
@@ -103,7 +103,7 @@ class SetPolicy(ActorCriticPolicy):
 
     def _value(self, obs: Any, pooled: Tensor) -> Tensor:
         """What is left to gain is a share of the posterior's expected opportunity cost."""
-        rows = _as_array(obs)
+        rows = self.task.problem.narrowed(_as_array(obs))
         known = np.zeros((len(rows), 2))
         known[:, 0] = self._headroom(rows)
         if self.task.reward == "raw":

@@ -21,6 +21,7 @@ class BatchedVecEnv(VecEnv):
 
     Rewards are divided by `reward_unit`. With `compress` their inverse hyperbolic sine is then
     taken, which leaves small ones as they are and makes large ones grow as a logarithm.
+    `withhold` is as in `Engine.step`.
     """
 
     def __init__(
@@ -30,9 +31,10 @@ class BatchedVecEnv(VecEnv):
         render_mode: str | None = None,
         reward_unit: float = 1.0,
         compress: bool = False,
+        withhold: bool = True,
     ) -> None:
         self.task, self.render_mode, self._unit = task, check_mode(render_mode), reward_unit
-        self._compress = compress
+        self._compress, self._withhold = compress, withhold
         self._slots = Slots(task, n_envs)
         self._engine: Engine | None = None
         self._episode: Any = None
@@ -78,7 +80,7 @@ class BatchedVecEnv(VecEnv):
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         engine = self._started()
-        reward = engine.step(self.task.observer.alternatives(engine, self._actions))
+        reward = engine.step(self.task.observer.alternatives(engine, self._actions), self._withhold)
         self._returns += reward
         self._lengths += 1
         done = engine.done.copy()

@@ -20,6 +20,7 @@ ENDING = 3
 ORDER = 4
 AGENT = 5
 POSTERIOR = 14  # draws from a belief, by which its expected loss is found
+MOVES = 15  # of true means that move
 _SETTINGS = {
     "prior_mean": 6,
     "prior_var": 7,

@@ -18,7 +18,7 @@ from rs_gym.envs.task import Task, task_of
 from rs_gym.information.choice import BestOne
 from rs_gym.information.indices import gittins_beta, gittins_normal, retirement
 from rs_gym.numerics.jit import Array
-from rs_gym.optimum.plans import first_observation, plan_for
+from rs_gym.optimum.plans import first_observation, plan_for, undeclared
 
 _MOST_KINDS = 1000  # of alternatives with different priors or costs
 _LEAST_NOISE = 1e-4  # in deviations; less is no different from none
@@ -84,6 +84,8 @@ def loss_bound_of(task: Task) -> LossBound:
     try:
         if not task.problem.calibrated:
             raise NotApplicable("the truth is not drawn from the prior")
+        if reason := undeclared(task):
+            raise NotApplicable(reason)
         if not isinstance(task.choice, BestOne):
             raise NotApplicable(f"the task is to pick {task.choice.name}")
         try:
@@ -97,7 +99,8 @@ def loss_bound_of(task: Task) -> LossBound:
     except NotApplicable as reason:
         cause = str(reason).removeprefix("optimal does not apply: ")
         raise NotApplicable(f"no bound is known: {cause}") from None
-    return found._replace(loss=max(found.loss, 0.0))
+    # Late results only take options away, so the bound still holds, but nothing may reach it.
+    return LossBound(max(found.loss, 0.0), found.tight and not task.problem.arrival.is_late)
 
 
 def loss_bound(env: Any) -> float:

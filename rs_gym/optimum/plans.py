@@ -88,7 +88,15 @@ Plan = OnGrid | OnLattice  # each has the `gain` over the prior's choice, and it
 _PLANS: dict[str, type[Plan]] = {"normal": OnGrid, "beta": OnLattice}
 
 
+def undeclared(task: Task) -> str | None:
+    """Return why the task may not be one of the problems that are solved here, if it may not."""
+    if task.belief.moves:
+        return "the means move"
+    return None if task.declares("bound") else "the task or the belief does not declare its rules"
+
+
 def plan_for(task: Task, resolution: int | None = None) -> Plan:
     _require(isinstance(task.choice, BestOne), "it is for choosing the best one")
     _require(task.belief.name in _PLANS, "it needs independent normal or beta beliefs")
+    _require(not (reason := undeclared(task)), reason or "")
     return _PLANS[task.belief.name](task, resolution)

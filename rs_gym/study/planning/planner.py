@@ -50,7 +50,7 @@ class Planner(Knowledge):
             return None
         task, obs = self.model.task, self.observation([])
         if task.values.missing("log_kg_star"):
-            task = self.chooser.player.task
+            task = self.first_task
         task.belief.rule_out(obs := as_seen_in(task, self.model, obs), ~self.active)
         return float(np.exp(task.values.log_kg_star(obs, obs[:, LEFT]).max()))
 

@@ -1,0 +1,128 @@
+"""When results come, and what is pending until then: the settings `round_size` and `delay`.
+
+The engine takes each sample in at once, so tasks need know nothing of this. What is held back is
+the agent's view: it has a belief of its own, which follows as the results come. A step's reward
+could give its result away, so it comes with that result. Only its cost is paid at once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rs_gym import checks
+from rs_gym.beliefs.base import Belief
+from rs_gym.beliefs.state import TAKEN
+from rs_gym.envs.episodes import SKIP, Episodes
+from rs_gym.numerics.jit import Array, kernel
+
+MAX_WAIT = 1_000_000  # of a round's size, and of a delay
+ACTION, SAMPLE, REWARD = range(3)  # the rows of an episode's queue
+
+
+class Arrival:
+    """Results come in the order taken: a round's together, `delay` steps after its last sample.
+
+    Steps are counted from the first action. Samples that are taken at reset come at once.
+    """
+
+    def __init__(self, round_size: int = 1, delay: int = 0) -> None:
+        self.round_size = checks.whole_number("round_size", round_size, 1, MAX_WAIT)
+        self.delay = checks.whole_number("delay", delay, 0, MAX_WAIT)
+        self.most_pending = self.round_size - 1 + self.delay
+        self.is_late = self.most_pending > 0
+
+    def arrived(self, steps: Array) -> Array:
+        """Return how many results have come after so many steps, unless the episode has ended."""
+        return np.maximum(steps - self.delay, 0) // self.round_size * self.round_size
+
+
+@dataclass
+class Pending:
+    """A batch's results on their way, and the agent's view. Each array has a row per episode.
+
+    Attributes:
+        obs: what the agent is shown. After the belief come the counts of pending results.
+        lagging: the belief as it was when the last result that has come was taken.
+        lagging_hidden: what that belief keeps beside it.
+        queue: the action, sample and reward of each step that is pending, in a ring.
+        came: for each alternative, how many results came with the last step; then their mean.
+    """
+
+    obs: Array
+    lagging: Array
+    lagging_hidden: Array
+    queue: Array
+    came: Array
+
+    @classmethod
+    def none_yet(cls, episodes: Episodes, m: int, most: int) -> "Pending":
+        """Return it for episodes that are about to start, and can have `most` results in hand."""
+        obs, size = episodes.obs, len(episodes.obs)
+        empty = np.zeros((size, 3, most)), np.zeros((size, 2 * m))
+        return cls(obs.copy(), obs.copy(), episodes.hidden.copy(), *empty)
+
+    def waiting(self, b: int) -> Array:
+        """Return the alternatives of episode b's pending results, oldest first."""
+        places = np.arange(self.lagging[b, TAKEN], self.obs[b, TAKEN]).astype(np.int64)
+        return self.queue[b, ACTION, places % self.queue.shape[2]].astype(np.int64)
+
+    def deliver(
+        self, belief: Belief, episodes: Episodes, actions: Array, rewards: Array, due: Array
+    ) -> Array:
+        """Queue the step just taken, and hand over results until `due` samples have come in all.
+
+        Returns:
+            The sum of the rewards that came with them, and those of any steps that took no sample.
+        """
+        m, width, taken = belief.m, belief.width, episodes.obs[:, TAKEN]
+        had, counts = self.lagging[:, TAKEN].copy(), self.obs[:, width : width + m]
+        due, paid = np.maximum(due, had), rewards.copy()
+        _turn_queue(self.queue, actions, episodes.samples, taken.copy(), had, due, self.came, paid)
+        counts += (actions[:, None] == np.arange(m)) - self.came[:, :m]
+        caught_up = (due == taken) & (due > had)
+        self.lagging[caught_up] = episodes.obs[caught_up]
+        self.lagging_hidden[caught_up] = episodes.hidden[caught_up]
+        while (behind := self.lagging[:, TAKEN] < due).any():
+            places = self.lagging[:, TAKEN].astype(np.int64) % self.queue.shape[2]
+            oldest = self.queue[np.arange(len(due)), :, places]
+            measured = np.where(behind, oldest[:, ACTION], SKIP).astype(np.int64)
+            belief.observe(self.lagging, self.lagging_hidden, measured, oldest[:, SAMPLE].copy())
+            self.lagging[:, TAKEN] += behind
+            if belief.moves:
+                belief.predict(self.lagging, behind)
+        self.obs[:, :width] = self.lagging[:, :width]
+        self.obs[:, width + m :] = episodes.obs[:, width + m :]
+        if belief.moves:
+            belief.predict(self.obs, taken - due)
+        return paid
+
+
+@kernel
+def _turn_queue(
+    queue: Array,
+    actions: Array,
+    samples: Array,
+    taken: Array,
+    had: Array,
+    due: Array,
+    came: Array,
+    rewards: Array,
+) -> None:
+    """Put each row's sample in its ring, and take out those numbered from `had` up to `due`.
+
+    It overwrites `came` (episodes, 2 M), and replaces the reward of each sample in `rewards` by the
+    sum of those that come out.
+    """
+    m, size = came.shape[1] // 2, queue.shape[2]
+    for b in range(len(queue)):
+        if 0 <= actions[b] < m:
+            place = (int(taken[b]) - 1) % size
+            queue[b, ACTION, place], queue[b, SAMPLE, place] = actions[b], samples[b]
+            queue[b, REWARD, place], rewards[b] = rewards[b], 0.0
+        for k in range(2 * m):
+            came[b, k] = 0.0
+        for number in range(int(had[b]), int(due[b])):
+            i, sample = int(queue[b, ACTION, number % size]), queue[b, SAMPLE, number % size]
+            came[b, i] += 1.0
+            came[b, m + i] += (sample - came[b, m + i]) / came[b, i]
+            rewards[b] += queue[b, REWARD, number % size]
