@@ -13,7 +13,7 @@ from scipy import optimize, special, stats
 import baselines
 import rs_gym
 from rs_gym import Study, select_best
-from rs_gym.beliefs import mixed, pooling
+from rs_gym.beliefs import mixed_model, pooling
 from rs_gym.beliefs.pooled import Pooled
 from rs_gym.information.correct_selection.pairwise import rough_doubt
 from rs_gym.information.normal_gamma import PooledValues
@@ -158,7 +158,7 @@ def test_yes_no_results_are_recognised():
         expected = stats.beta(*(4, 1)[::sign]).ppf([0.025, 0.975])
         assert [result.rows[0]["low"], result.rows[0]["high"]] == pytest.approx(expected)
     assert told([[1, 1, 1], [0, 0, 2]]).result().belief == "pooled"
-    with pytest.raises(ValueError, match="yes/no results are 0 or 1"):
+    with pytest.raises(ValueError, match="yes/no samples are 0 or 1"):
         told([[1], [2]], belief="beta")
 
 
@@ -240,10 +240,10 @@ def test_the_mixed_model_is_statsmodels_reml_once_its_cautions_are_off(
         variances[:] = squares.sum() / dof.sum()
 
     frame, expected, reference, effects = statsmodels_fit
-    monkeypatch.setattr(mixed, "_BONUS", 0.0)
-    monkeypatch.setattr(mixed, "moderate", pool_fully)
+    monkeypatch.setattr(mixed_model, "_BONUS", 0.0)
+    monkeypatch.setattr(mixed_model, "moderate", pool_fully)
     columns = (frame[name].to_numpy() for name in ("i", "block", "y"))
-    model = mixed.MixedModel(*columns, [np.arange(24) // 4, np.arange(24)], np.zeros(24))
+    model = mixed_model.MixedModel(*columns, [np.arange(24) // 4, np.arange(24)], np.zeros(24))
     v = model.estimate(1e-7)
     found = [v.block, v.interaction, *v.spreads, v.noise[0]]
     assert found == pytest.approx([*expected.values(), reference.scale], rel=0.01)

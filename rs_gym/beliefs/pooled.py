@@ -23,8 +23,9 @@ def _summarise(summary: Array, i: int, sample: float) -> None:
     """Add a sample to i's count, mean and sum of squares, by Welford's rule."""
     error = sample - summary[MEANS, i]
     summary[COUNTS, i] += 1.0
-    summary[MEANS, i] += error / summary[COUNTS, i]
-    summary[SQUARES, i] += error * (sample - summary[MEANS, i])
+    step = error / summary[COUNTS, i]
+    summary[MEANS, i] += step
+    summary[SQUARES, i] += error * step * (summary[COUNTS, i] - 1.0)
 
 
 @inline
