@@ -22,7 +22,7 @@ def progress_bar(total: int | None, unit: str, show: bool | None, done: int = 0)
         unit_scale=(total or 0) >= 10_000,
         disable=sys.stderr is None or not (terminal if show is None else show),
         leave=False,
-        delay=1.0,
+        delay=0.5,
         miniters=0,
         mininterval=0.2 if terminal else 5.0,
     ) as bar:
