@@ -21,13 +21,16 @@ from rs_gym.numerics.special import LEAST, log_add, log_subtract
 
 @inline
 def _noise(row: Array, m: int, i: int) -> float:
-    """A noiseless alternative still needs one sample, so it must not get a share of zero."""
+    """Return i's noise; or its deviation if it has none, since it still needs one sample."""
     return float(row[NOISE * m + i] if row[NOISE * m + i] > 0.0 else row[SD * m + i])
 
 
 @kernel
 def _ocba_shares(obs: Array, m: int) -> Array:
-    """w_j = noise_j² / gap_j², and the leader's is its noise times sqrt(sum of w_j² / noise_j²)."""
+    """Return the OCBA shares (episodes, M).
+
+    They are w_j = noise_j² / gap_j², and the leader's is its noise × sqrt(sum of w_j² / noise_j²).
+    """
     out, logs = np.zeros((len(obs), m)), np.empty(m)
     for b in range(len(obs)):
         row, first = obs[b], leader(obs[b], m)
@@ -51,7 +54,7 @@ def _ocba_shares(obs: Array, m: int) -> Array:
 
 @inline
 def _log_pair_loss(belief: LocationScale, row: Array, m: int, i: int, j: int, sd_i: float) -> float:
-    """One Bonferroni term, with i's deviation set to `sd_i`."""
+    """Return the log of one Bonferroni term, with i's deviation set to `sd_i`."""
     sd_j = row[SD * m + j]
     if sd_i == 0.0 and sd_j == 0.0:
         return -math.inf
@@ -81,7 +84,7 @@ def _ocba_ll_gains(belief: LocationScale, obs: Array, m: int) -> Array:
 def _log_lls_weight(
     belief: LocationScale, row: Array, m: int, i: int, first: int, with_first: bool
 ) -> float:
-    """log gamma_i: how fast i's Bonferroni term falls with the variance of its gap."""
+    """Return log gamma_i: how fast i's Bonferroni term falls with the variance of its gap."""
     own, other = row[SD * m + i] ** 2, row[SD * m + first] ** 2 if with_first else 0.0
     if own + other == 0.0:
         return -math.inf
@@ -152,7 +155,7 @@ def _separation(gap: float, sd_a: float, sd_b: float) -> float:
 
 @kernel
 def _aoap_values(obs: Array, m: int) -> Array:
-    """The least separation of the leader from a rival, after one sample of each alternative."""
+    """Return the leader's least separation from a rival, after a sample of each alternative."""
     out = np.empty((len(obs), m))
     for b in range(len(obs)):
         row, first = obs[b], leader(obs[b], m)
@@ -182,7 +185,10 @@ class _AmongUnknown(Baseline):
 
 
 def _ocba_shares_of_few(choice: BestFew, mean: Array, noise: Array) -> Array:
-    """OCBA-m (Chen, He, Fu and Lee, 2008): (noise / distance)², from a level between in and out."""
+    """Return OCBA-m's shares (Chen, He, Fu and Lee, 2008).
+
+    They are (noise / distance)², where the distance is from a level between those in and out.
+    """
     distance = np.abs(mean - np.mean(choice.edge(mean), axis=0))
     logs = np.log(np.maximum(noise, 1e-300)) - np.log(np.maximum(distance, 1e-300))
     shares = np.exp(2.0 * (logs - logs.max(axis=1, keepdims=True)))

@@ -129,7 +129,7 @@ class Halving(Baseline):
         return "it needs a fixed budget to share out" if task.online or task.can_stop else None
 
     def _round(self, obs: Array) -> tuple[Array, Array]:
-        """For each row: how many are in its round, and the samples that each had before it."""
+        """Return how many are in each row's stage, and the samples that each had before it."""
         first = self.task.problem.initial_samples
         size, before, found = self.m, np.full(len(obs), float(first)), np.zeros((2, len(obs)))
         spent, budget = before * self.m, obs[:, TAKEN] + obs[:, LEFT]

@@ -74,21 +74,21 @@ class Baseline(Policy):
             raise ValueError(f"stop and threshold apply to CostStopping-v0, not {task.id}")
 
     def objection(self, task: Task) -> str | None:
-        """Why this agent is not defined for the task, if it is not."""
+        """Return why this agent is not defined for the task, if it is not."""
         return None
 
     @abstractmethod
     def _scores(self, obs: Array, keys: Array) -> Array:
-        """A fresh (episodes, alternatives) array."""
+        """Return a fresh (episodes, alternatives) array."""
 
     def scores(self, observation: Any) -> Array:
-        """The index that the rule maximises, per alternative; one draw of it if it is random."""
+        """Return the index that the rule maximises, or one draw of it if it is random."""
         obs, keys, shape = self._checked(observation)
         obs = self.task.problem.narrowed(obs) if self.narrows else obs
         return self._scores(obs, keys).reshape(*shape, self.m)
 
     def _best(self, obs: Array, keys: Array, scores: Array) -> Array:
-        """Where each row's scores are highest; the first such place."""
+        """Return the first place where each row's scores are highest."""
         return leaders(np.ascontiguousarray(scores), self.m)
 
     def act(self, obs: Array, keys: Array) -> Array:
@@ -144,7 +144,7 @@ class IndexAgent(Baseline):
 
     @abstractmethod
     def index(self, belief: View) -> ArrayLike:
-        """A number per episode and alternative, from a batch of beliefs as `rs_gym.view` has it."""
+        """Return a number per episode and alternative, from a batch of `rs_gym.view`'s beliefs."""
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         return self._checked_scores(self.index(view_of(self.task, obs)), len(obs))

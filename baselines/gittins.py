@@ -18,7 +18,7 @@ _METHODS = ("exact", "chick_gans")
 def gittins_index(
     mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike, discount: float, method: str = "exact"
 ) -> Array:
-    """The sure reward per pull that is worth as much as a normal arm, over an endless horizon.
+    """Return the sure reward per pull that is worth as much as a normal arm, pulled without end.
 
     "exact" is by dynamic programming, to 0.1%; "chick_gans" is the closed-form approximation.
 

@@ -11,22 +11,23 @@ from rs_gym.numerics.random import episode_keys, seed_apart
 
 
 def steps(low: float, high: float, ratio: float) -> list[float]:
-    """Values from low to high, each `ratio` times the last, to two digits."""
+    """Return values from low to high, each `ratio` times the last, to two digits."""
     values = np.exp(np.arange(np.log(low), np.log(high) + 1e-9, np.log(ratio)))
     return [float(f"{value:.2g}") for value in values]
 
 
 def first_observations(task: Task) -> Array:
-    """A few, which show the task's units."""
+    """Return the first observations of a few episodes, which show the task's units."""
     return Engine(task, episode_keys(seed_apart("tuning", 0), 0, 8)).obs
 
 
 def warmups(task: Task) -> list[int]:
+    """Return the numbers of first samples to try, as far as the budget allows them."""
     return [n for n in (0, 1, 2, 3, 5, 10) if n <= task.budget // task.m]
 
 
 def mean_cost(task: Task) -> float:
-    """Of a sample; or if samples are free, a small one in the task's units."""
+    """Return the mean cost of a sample; or if samples are free, a small one in the task's units."""
     obs, prices = first_observations(task), task.prices
     cost = float(prices.next(obs, task.m).mean())
     if prices.total_cost.size:
@@ -35,7 +36,7 @@ def mean_cost(task: Task) -> float:
 
 
 def stopping_rules(task: Task) -> list[tuple[str, float]]:
-    """Pairs of `stop` and `threshold`, for each rule that the belief allows."""
+    """Return pairs of `stop` and `threshold`, for each rule that the belief allows."""
     obs, cost = first_observations(task), mean_cost(task)
     thresholds: dict[str, list[float]] = {
         "kg_star": steps(cost / 200, cost * 3, 1.5),

@@ -66,6 +66,7 @@ class EpsilonGreedy(Baseline):
 
     @property
     def grid(self) -> Grid:
+        """The values that tuning tries, which depend on the task."""
         constant = [(epsilon, None) for epsilon in (0.0, *steps(0.01, 1, 1.66))]
         return {
             ("epsilon", "c"): constant + [(None, c) for c in steps(0.25, self.task.budget, 1.6)]
@@ -95,6 +96,7 @@ class Boltzmann(Baseline):
 
     @property
     def grid(self) -> Grid:
+        """The values that tuning tries, which depend on the task."""
         sd = float(self.task.belief.sd(first_observations(self.task)).mean()) or 1.0
         coolings = [round(fall ** (1 / self.task.budget), 6) for fall in (1, 0.5, 0.2, 0.03, 1e-3)]
         return {"temperature": steps(sd / 100, sd * 10, 1.4), "cooling": coolings}

@@ -17,7 +17,7 @@ _LATEST = 2
 
 
 def _shipped(task: Task, version: int | None) -> Path:
-    """Version 2 adds a policy for each family, and keeps the first ones for other problems."""
+    """Return the folder of the task's policy. Version 2 has one for each family of problems."""
     version = _LATEST if version is None else checks.whole_number("version", version, 1, _LATEST)
     return _SHIPPED / (family_of(task) if version > 1 else first_family_of(task)).name
 

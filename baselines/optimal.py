@@ -16,7 +16,7 @@ from rs_gym.optimum.plans import OnGrid, OnLattice, first_observation, plan_for
 
 
 def _on_grid(plan: OnGrid, obs: Array) -> Array:
-    """Among equals, and off the grid, it follows KG."""
+    """Return the best actions on the grid. Among equals, and off the grid, follow KG."""
     task, model, solution, m = plan.task, plan.model, plan.solution, plan.task.m
     moved = task.belief.mean(obs) - model.mean
     cell = np.rint((moved[:, :-1] - moved[:, -1:]) / solution.spacing) + plan.half

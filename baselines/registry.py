@@ -69,13 +69,13 @@ def lasting_name(name: str) -> str:
 
 
 def names() -> list[str]:
-    """Every name that `make` takes."""
+    """Return every name that `make` takes."""
     taken = {ours(name) for name in _SHIPPED if may_be_users(name)}
     return [name for name in AGENTS if name in taken or not name.startswith(_PREFIX)]
 
 
 def parameters_of(agent: Maker) -> dict[str, inspect.Parameter] | None:
-    """Those that it takes after `env`, its base classes' too; None if it takes any."""
+    """Return the parameters after `env`, its base classes' too; or None if it takes any."""
     found: dict[str, inspect.Parameter] = {}
     for owner in agent.__mro__[:-1] if isinstance(agent, type) else [agent]:
         if isinstance(owner, type) and "__init__" not in vars(owner):
@@ -88,10 +88,12 @@ def parameters_of(agent: Maker) -> dict[str, inspect.Parameter] | None:
 
 
 def maker_of(agent: str | Maker) -> Maker:
+    """Return the class or function that makes an agent, given that or its name."""
     return agent if callable(agent) else AGENTS[checks.one_of("agent", agent, AGENTS)]
 
 
 def build(agent: str | Maker, env: Any, parameters: dict[str, Any]) -> Policy:
+    """Make an agent for an environment or a task, once its parameters' names are checked."""
     maker, name = maker_of(agent), getattr(agent, "__name__", agent)
     if (known := parameters_of(maker)) is not None:
         for parameter in parameters:
@@ -100,7 +102,7 @@ def build(agent: str | Maker, env: Any, parameters: dict[str, Any]) -> Policy:
 
 
 def make(name: str, env: Any, **parameters: Any) -> Policy:
-    """The agent called `name`, for `env`. Raises NotApplicable if it is not defined there."""
+    """Return the agent called `name`, for `env`. Raise NotApplicable if it is not defined there."""
     return build(checks.one_of("agent", name, AGENTS), env, parameters)
 
 

@@ -18,13 +18,13 @@ RULES = {
 
 
 def value_for_money(task: Task, obs: Array, star: bool) -> Array:
-    """log KG or KG* factors, each over its alternative's cost as a share of the mean cost."""
+    """Return log KG or KG* factors, each over its cost as a share of the mean cost."""
     factors = task.values.log_kg_star(obs, obs[:, LEFT]) if star else task.values.log_kg(obs)
     return task.prices.for_money(factors, obs)
 
 
 def best_batch_at_cost(task: Task, obs: Array, net: bool) -> Array:
-    """log of the best value over cost, or less cost, of a batch of one alternative's samples."""
+    """Return the log of the best value over cost, or less cost, of one alternative's batches."""
     price = task.prices.next(obs, task.m).copy()
     return task.values.best_batch(obs, obs[:, LEFT], price, task.prices.total_cost, net)
 
@@ -47,7 +47,7 @@ class StoppingRule:
         self.threshold = None if threshold is None else checks.number("threshold", threshold, 0.0)
 
     def boundaries(self, obs: Array) -> Array:
-        """Those of "esp", at the costs; or if it is that rule, at its threshold."""
+        """Return the boundaries of "esp" at the costs; or if it is that rule, at its threshold."""
         cost = self.task.prices.next(obs, self.task.m)
         if self.rule == "esp" and self.threshold is not None:
             mean = cost.mean(axis=1, keepdims=True)
@@ -55,7 +55,7 @@ class StoppingRule:
         return self.task.values.boundaries(obs, cost)
 
     def stops(self, obs: Array, scores: Array | None = None) -> Array:
-        """Which rows stop. `scores` are the rule's own factors, if they are already at hand."""
+        """Return which rows stop. `scores` are the rule's own factors, if they are at hand."""
         task, rule = self.task, self.rule
         if rule == "fixed":
             return obs[:, TAKEN] >= (np.inf if self.threshold is None else self.threshold)

@@ -32,6 +32,7 @@ class Whittle(Baseline):
 
     @property
     def grid(self) -> Grid:
+        """The values that tuning tries, which depend on the task's costs."""
         costs = steps(mean_cost(self.task) / 4, mean_cost(self.task) * 2.1, 2**0.5)
         return {
             "caution": [0, 0.25, 0.5, 0.75, 1],

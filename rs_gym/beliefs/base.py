@@ -102,40 +102,49 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
 
     @property
     def width(self) -> int:
+        """How many columns of an observation it takes."""
         return (EXTRA + self.extra_blocks) * self.m
 
     def block(self, state: Array, block: int) -> Array:
+        """Return a view of the block of M columns that has this number."""
         return state[..., block * self.m : (block + 1) * self.m]
 
     def mean(self, state: Array) -> Array:
+        """Return a view of the posterior means."""
         return self.block(state, MEAN)
 
     def sd(self, state: Array) -> Array:
+        """Return a view of the posterior deviations; where the tails are Student's, of the scales."""
         return self.block(state, SD)
 
     def noise(self, state: Array) -> Array:
+        """Return a view of the deviations of one sample."""
         return self.block(state, NOISE)
 
     def count(self, state: Array) -> Array:
+        """Return a view of how many results of each alternative it holds."""
         return self.block(state, COUNT)
 
     def dof(self, state: Array) -> Array | float:
-        """Degrees of freedom, where the tails are Student's; otherwise infinite."""
+        """Return the degrees of freedom, where the tails are Student's; otherwise infinity."""
         return np.inf
 
     def cov_times(self, state: Array, weights: Array) -> Array:
-        """Each mean's covariance with the sum of the means by `weights` (episodes, M).
+        """Return each mean's covariance with the sum of the means by `weights` (episodes, M).
 
         This and `slope_variance` are for independent means; other beliefs have their own.
         """
         return np.asarray(self.sd(state) ** 2 * weights)
 
     def slope_variance(self, state: Array, chances: Array) -> Array:
-        """Learning j moves mean i along cov_ij / sd_j: for each j, that slope's variance over i."""
+        """Return for each j the variance over i, by `chances`, of the slopes cov_ij / sd_j.
+
+        Learning about j moves each mean i along that slope.
+        """
         return np.asarray(self.sd(state) ** 2 * chances * (1.0 - chances))
 
     def pack(self, mean: Array, sd: Array, noise: Array, extra: Array | None = None) -> Array:
-        """Rows of beliefs with no samples counted; `extra` is the belief's own blocks."""
+        """Return rows of beliefs with no samples counted. `extra` is the belief's own blocks."""
         state = np.zeros((len(mean), self.width))
         self.mean(state)[:], self.sd(state)[:], self.noise(state)[:] = mean, sd, noise
         if extra is not None:
@@ -148,7 +157,7 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
             raise ValueError("an observation's deviations and counts must not be negative")
 
     def unfit(self, samples: Array, alternatives: Array) -> str | None:
-        """Words for the first of these real measurements that the belief cannot take, if any."""
+        """Return words for the first of these real results that it cannot take, if there is one."""
         low, high = self.sample_range
         for k in np.flatnonzero((samples < low) | (samples > high)):
             own = f"{samples[k]:g} for alternative {alternatives[k]}"
@@ -165,7 +174,7 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
         return np.maximum(self.samples_needed - counts, 0.0)
 
     def prior_moments(self, numbers: Drawn) -> tuple[Array, Array, Array]:
-        """The means, variances and noise variances that the values of the settings span."""
+        """Return the means, variances and noise variances that the values of the settings span."""
         state = np.zeros((2, self.width))
         ends = {name: np.array([[np.min(v)], [np.max(v)]]) for name, v in numbers.items()}
         self.start(state, ends, None)
@@ -180,17 +189,17 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
 
     @abstractmethod
     def draw_world(self, keys: Array, drawn: Drawn, hidden: Array) -> Array:
-        """(episodes, at least M): true means drawn from the prior, then what `sample` needs."""
+        """Return (episodes, at least M): true means from the prior, then what `sample` needs."""
 
     @staticmethod
     @abstractmethod
     def sample(world: Array, b: int, m: int, i: int, key: Key) -> float:
-        """One measurement of alternative i in episode b."""
+        """Return one sample of alternative i in episode b. It must not change `world`."""
 
     @staticmethod
     @abstractmethod
     def update(state: Array, hidden: Array, b: int, m: int, i: int, sample: float) -> None:
-        """Bayes' rule, in place, for row b. The caller counts the sample afterwards."""
+        """Apply Bayes' rule to row b, in place. The caller counts the sample afterwards."""
 
     @staticmethod
     @abstractmethod
@@ -200,37 +209,38 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
     @staticmethod
     @inline
     def prepare(row: Array, m: int) -> Array:
-        """What all of a row's draws share."""
+        """Return what all of a row's draws share."""
         return row
 
     @abstractmethod
     def quantile(self, state: Array, z: float) -> Array:
-        """Each mean's posterior quantile, at the level of z normal deviations."""
+        """Return each mean's posterior quantile, at the level of z normal deviations."""
 
     def bound(self, state: Array, z: float) -> Array:
         """Return `quantile`, under the name that it had in rs-gym 0.2."""
         return self.quantile(state, z)
 
     def outcomes(self, state: Array, actions: Array) -> tuple[Array, Array]:
-        """What each row's next sample may show, and with what chances: two (outcomes, episodes)."""
+        """Return what each row's next sample may show, and the chances: two (outcomes, episodes)."""
         raise NotApplicable(f"the {self.name} belief does not say what a next sample may show")
 
     def interval(self, state: Array) -> tuple[Array, Array]:
-        """The ends of each mean's 95% interval."""
+        """Return the ends of each mean's 95% interval."""
         return self.quantile(state, ndtri(0.025)), self.quantile(state, ndtri(0.975))
 
     def draws(self, state: Array, keys: Array) -> Array:
-        """`draw` for each row: (episodes, M) with a key each, or (episodes, n, M) with n each."""
+        """Return a `draw` for each key: (episodes, M), or (episodes, n, M) with n keys each."""
         out = np.empty((len(state), keys.size // max(len(state), 1), self.m))
         _fill_draws(self, state, self.m, keys.reshape(out.shape[:2]), out)
         return out.reshape(*keys.shape, self.m)
 
     def mean_draws(self, state: Array, keys: Array) -> Array:
-        """`draws` for keys (episodes, n), on the means' own scale."""
+        """Return `draws` for keys (episodes, n), on the means' own scale."""
         raise NotApplicable(f"the {self.name} belief cannot draw means on their own scale")
 
     @property
     def draws_means(self) -> bool:
+        """Whether it has `mean_draws`."""
         return type(self).mean_draws is not Belief.mean_draws
 
     def worlds_of(self, row: Array, keys: Array) -> Array:
@@ -327,6 +337,7 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
 def record(
     belief: Belief, state: Array, hidden: Array, b: int, m: int, i: int, sample: float
 ) -> None:
+    """Update row b with a sample of alternative i, and count that sample."""
     belief.update(state, hidden, b, m, i, sample)
     state[b, COUNT * m + i] += 1.0
 

@@ -19,12 +19,14 @@ _LEAST, _MOST = 1e-3, 1e9  # of a prior's a and b
 
 @inline
 def _moments(a: float, b: float) -> tuple[float, float, float]:
-    """The mean, its deviation, and the noise: the root of a sample's expected variance."""
+    """Return the mean, its deviation, and the root of a sample's expected variance."""
     noise = np.sqrt(a * b / ((a + b) * (a + b + 1.0)))
     return a / (a + b), noise / np.sqrt(a + b), noise
 
 
 class Beta(Belief):
+    """Yes/no samples. Its own blocks are the successes and the failures, the prior's included."""
+
     name = "beta"
     shortcuts = SHORTCUTS
     numbers: ClassVar[dict[str, Number]] = {
@@ -45,9 +47,11 @@ class Beta(Belief):
         return PooledBeta(count())
 
     def successes(self, state: Array) -> Array:
+        """Return a view of each Beta's first parameter."""
         return self.block(state, SUCCESSES)
 
     def failures(self, state: Array) -> Array:
+        """Return a view of each Beta's second parameter."""
         return self.block(state, FAILURES)
 
     def check_state(self, state: Array) -> None:
@@ -77,7 +81,7 @@ class Beta(Belief):
         self.mean(state)[:], self.sd(state)[:], self.noise(state)[:] = on_arrays(_moments)(a, b)
 
     def narrow(self, state: Array, pending: Array) -> None:
-        """Each pending result counts as a part of a success, and the rest of a failure."""
+        """Count each pending result as a part of a success, and the rest of a failure."""
         mean, a, b = self.mean(state).copy(), self.successes(state), self.failures(state)
         self.write(state, a + pending * mean, b + pending * (1.0 - mean))
         self.mean(state)[:] = mean  # so that rounding breaks no tie

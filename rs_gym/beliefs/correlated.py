@@ -19,7 +19,7 @@ _ROUNDING = 1e-14  # a share of a variance this small is rounding, not uncertain
 
 @kernel
 def square_root(cov: Array) -> Array:
-    """A with A A' = cov, by pivoted Cholesky. It inverts nothing, so cov may be singular."""
+    """Return A with A A' = cov, by pivoted Cholesky. It inverts nothing, so cov may be singular."""
     m = len(cov)
     root = np.zeros((m, m))
     rest = np.empty(m)  # each variance that the columns so far do not explain
@@ -46,6 +46,7 @@ def square_root(cov: Array) -> Array:
 
 @kernel
 def root_of(row: Array, m: int) -> Array:
+    """Return a square root (M, M) of one row's covariance."""
     return square_root(row[EXTRA * m : (EXTRA + m) * m].reshape(m, m))
 
 
@@ -107,6 +108,7 @@ class Correlated(LocationScale):
         return belief
 
     def cov(self, state: Array) -> Array:
+        """Return a view of the covariances, (episodes, M, M)."""
         own = state[..., EXTRA * self.m : (EXTRA + self.m) * self.m]
         return own.reshape(*state.shape[:-1], self.m, self.m)
 
@@ -122,7 +124,7 @@ class Correlated(LocationScale):
         return np.asarray((chances[:, None] @ (slopes * slopes))[:, 0])
 
     def is_diagonal(self, state: Array) -> Array:
-        """Which rows have no correlation at all."""
+        """Return which rows have no correlation at all."""
         cov = self.cov(state)
         return np.count_nonzero(cov, axis=(1, 2)) == np.count_nonzero(cov.diagonal(0, 1, 2), axis=1)
 
@@ -151,7 +153,7 @@ class Correlated(LocationScale):
     @staticmethod
     @kernel
     def update(state: Array, hidden: Array, b: int, m: int, j: int, sample: float) -> None:
-        """Potter's form of eq. 2 in Delshad and Khademi (2020)."""
+        """Apply Potter's form of eq. 2 in Delshad and Khademi (2020)."""
         row, root = state[b], hidden[b]
         sd, noise = row[SD * m + j], row[NOISE * m + j]
         if sd == 0.0:

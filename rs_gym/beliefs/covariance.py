@@ -26,7 +26,7 @@ def _check_size(name: str, value: Any) -> None:
 
 
 def check_covariance(name: str, value: ArrayLike) -> Array:
-    """A symmetric copy of a covariance, or of a batch of them on leading axes."""
+    """Return a symmetric copy of a covariance, or of a batch of them on leading axes."""
     _check_size(name, value)
     cov = checks.array(name, value, -checks.MAX_VARIANCE, checks.MAX_VARIANCE)
     if cov.ndim < 2 or cov.shape[-1] != cov.shape[-2]:
@@ -66,7 +66,7 @@ def _per_column(name: str, values: Array, rows: Array) -> Array:
 def covariance_from_positions(
     positions: ArrayLike, length_scale: ArrayLike = 1.0, var: float = 1.0, kernel: str = "gaussian"
 ) -> Array:
-    """The covariance of a smooth function at points on a line (M,) or in space (M, d).
+    """Return the covariance of a smooth function at points on a line (M,) or in space (M, d).
 
     With r the distance in length scales, "gaussian" is var * exp(-r²/2), "matern" is
     Matérn's 5/2 kernel and "exponential" is var * exp(-r).
@@ -94,7 +94,7 @@ def covariance_from_positions(
 def covariance_from_features(
     features: ArrayLike, weight_var: ArrayLike = 1.0, residual_var: float = 0.0
 ) -> Array:
-    """The covariance of means that are linear in features (M, d), with independent weights.
+    """Return the covariance of means that are linear in features (M, d), with independent weights.
 
     For subset selection a row marks the subset's members with ones. `residual_var` is what
     each alternative has of its own.

@@ -31,6 +31,7 @@ def _times(matrix: Array, vectors: Array, out: Array) -> None:
 
 
 def times(matrix: Array, vectors: Array) -> Array:
+    """Return `matrix` times each of `vectors` (n, columns), as (n, rows)."""
     _times(matrix, np.ascontiguousarray(vectors), out := np.empty((len(vectors), len(matrix))))
     return out
 
@@ -83,6 +84,7 @@ def _condition(features: Array, state: Array, hidden: Array) -> None:
 
 
 def check_features(given: Any) -> Array:
+    """Return the user's features as a checked matrix, with a row for each alternative."""
     if np.ndim(given) != 2:
         raise ValueError("features must be a matrix, with a row for each alternative")
     rows, columns = np.shape(given)
@@ -148,7 +150,7 @@ class Linear(LocationScale):
         return EXTRA * self.m + self.d + self.d**2
 
     def cov(self, state: Array) -> Array:
-        """Of the coefficients."""
+        """Return a view of the coefficients' covariances."""
         own = state[..., EXTRA * self.m + self.d : self.width]
         return own.reshape(*state.shape[:-1], self.d, self.d)
 
@@ -158,7 +160,7 @@ class Linear(LocationScale):
         )
 
     def slope_variance(self, state: Array, chances: Array) -> Array:
-        """In time that is linear in M."""
+        """Return the same as a correlated belief would, in time that is linear in M."""
         sd = self.sd(state)[..., None]
         moves = self.features @ self.cov(state) / np.where(sd > 0, sd, np.inf)  # of coefficients
         centred = self.features - chances[:, None] @ self.features
@@ -166,6 +168,7 @@ class Linear(LocationScale):
         return np.asarray(np.einsum("ejd,ejd->ej", moves @ spread, moves))
 
     def root(self, row: Array) -> Array:
+        """Return a square root of one row's covariance of the coefficients."""
         return square_root(np.ascontiguousarray(self.cov(row)))
 
     def prior_moments(self, numbers: Drawn) -> tuple[Array, Array, Array]:

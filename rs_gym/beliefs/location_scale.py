@@ -23,19 +23,19 @@ _DUPLICATE = 1e-14  # a difference with this share of its terms' variance is rou
 
 @inline
 def revealed(sd: float, noise: float, samples: float) -> float:
-    """The deviation of the change in a mean from `samples` measurements, as a share of sd."""
+    """Return the deviation of a mean's change over so many samples, as a share of `sd`."""
     return np.fmax(sd / np.sqrt(sd * sd + noise * noise / samples), 0.0)  # so 0 / 0 gives 0
 
 
 @inline
 def sd_after(sd: float, noise: float) -> float:
-    """The posterior deviation after one more measurement."""
+    """Return the posterior deviation after one more measurement."""
     return 0.0 if sd == 0.0 else sd * (noise / math.sqrt(sd * sd + noise * noise))
 
 
 @inline
 def welch(var_a: float, var_b: float, dof_a: float, dof_b: float) -> float:
-    """The degrees of freedom of a difference, by the Welch-Satterthwaite equation."""
+    """Return the degrees of freedom of a difference, by the Welch-Satterthwaite equation."""
     share = var_a / (var_a + var_b)
     return 1.0 / (share * share / dof_a + (1.0 - share) * (1.0 - share) / dof_b)
 
@@ -87,29 +87,31 @@ class LocationScale(Belief):
     @staticmethod
     @inline
     def dof_of(row: Array, m: int, i: int) -> float:
+        """Return the degrees of freedom of mean i in one row."""
         return math.inf
 
     @staticmethod
     @inline
     def cov_of(row: Array, m: int, i: int, j: int) -> float:
+        """Return the covariance of means i and j in one row."""
         return row[SD * m + i] * row[SD * m + i] if i == j else 0.0
 
     @staticmethod
     @inline
     def informative(m: int, i: int, j: int) -> range:
-        """The alternatives whose samples can tell about the difference of i and j."""
+        """Return the alternatives whose samples can tell about the difference of i and j."""
         return range(min(i, j), max(i, j) + 1, abs(i - j))
 
     @staticmethod
     @inline
     def log_loss(gap: float, spread: float, dof: float) -> float:
-        """log E[(spread T - gap)+]."""
+        """Return log E[(spread T - gap)+]."""
         return special.log_normal_loss(gap, spread)
 
     @staticmethod
     @inline
     def log_loss_slope(z_squared: float, dof: float) -> float:
-        """log of the rate at which that loss grows with the spread, at z = gap / spread."""
+        """Return the log of the rate at which that loss grows with the spread, at gap / spread = z."""
         return math.log(special.PEAK) - 0.5 * z_squared
 
     def mean_draws(self, state: Array, keys: Array) -> Array:
@@ -129,7 +131,7 @@ class LocationScale(Belief):
 
 @inline
 def difference(belief: LocationScale, row: Array, m: int, i: int, j: int) -> tuple[float, float]:
-    """The scale of theta_i - theta_j, and its degrees of freedom."""
+    """Return the scale of theta_i - theta_j, and its degrees of freedom."""
     var_i, var_j = row[SD * m + i] * row[SD * m + i], row[SD * m + j] * row[SD * m + j]
     var = var_i + var_j - 2.0 * belief.cov_of(row, m, i, j)
     if var <= _DUPLICATE * (var_i + var_j):

@@ -23,6 +23,8 @@ _MOST_STEPS = 200
 
 @dataclass(frozen=True)
 class Variances:
+    """The variances of the model's effects and noise, with the degrees of freedom behind them."""
+
     spreads: Array  # of each level of groups, outermost first, and then of the alternatives
     block: float
     interaction: float
@@ -32,6 +34,7 @@ class Variances:
     shared_dof: float  # of the interaction
 
     def scaled(self, factor: float) -> "Variances":
+        """Return these with every variance multiplied by `factor`."""
         names = ("spreads", "block", "interaction", "noise")
         return replace(self, **{name: factor * getattr(self, name) for name in names})
 
@@ -50,7 +53,7 @@ class Fit:
 
 
 def distinct_levels(levels: list[Array], m: int) -> list[Array]:
-    """Nested group numbers, without the levels that add nothing, and then a number for each."""
+    """Return nested group numbers, without levels that add nothing, and last a number for each."""
     by_size = {len(np.unique(level)): level for level in (*levels, np.arange(m))}
     return [level for size, level in by_size.items() if size > 1]
 
@@ -86,7 +89,7 @@ class MixedModel:
         self.flat = np.diff(seen) < FEWEST_POOLED - 1
 
     def _solve(self, v: Variances, wider: Array | float = 0.0) -> tuple[Array, ...]:
-        """The posterior at these variances, with the blocks' effects integrated out.
+        """Return the posterior at these variances, with the blocks' effects integrated out.
 
         A block whose cells have the precisions w adds diag(w) - k w w' to that of the means, where
         k = 1 / (sum of w + 1 / block variance).
@@ -117,7 +120,7 @@ class MixedModel:
         return replace(v, spreads=spreads)
 
     def _step_noise(self, v: Variances) -> Variances:
-        """The same update, for the blocks, the interaction and the noise."""
+        """Make the same update, for the blocks, the interaction and the noise."""
         mean, cov, effects, w, k, _ = self._solve(v)
         through = w @ cov
         shared = (through * w).sum(axis=1)
@@ -140,7 +143,7 @@ class MixedModel:
         return Variances(v.spreads, block, interaction, np.maximum(noise, self.least), *dofs)
 
     def estimate(self, tolerance: float = 1e-4) -> Variances:
-        """The variances, to within a step of `tolerance` in their logs.
+        """Return the variances, to within a step of `tolerance` in their logs.
 
         The noise comes first, with no mean pooled, so that one far out is not taken for noise.
         """
@@ -152,6 +155,7 @@ class MixedModel:
         return _settled(self._step_spreads, v, tolerance).scaled(self.unit**2)
 
     def posterior(self, variances: Variances) -> Fit:
+        """Return the posterior of the means, at these variances."""
         v = variances.scaled(self.unit**-2)
         v = replace(v, noise=np.maximum(v.noise, self.least))
         total = v.noise + v.interaction
@@ -184,7 +188,7 @@ def _settled(step: Callable[[Variances], Variances], v: Variances, tolerance: fl
 
 
 def _sizes(v: Variances) -> Array:
-    """What must settle. A variance that is on its way to zero stops mattering beside the noise."""
+    """Return what must settle. A variance on its way to zero stops mattering beside the noise."""
     return np.r_[v.spreads, v.noise, np.array([v.block, v.interaction]) + 0.1 * v.noise.min()]
 
 

@@ -16,7 +16,7 @@ _MOST_NOISE = 1e8  # in deviations; a sample with so much tells nothing
 
 @inline
 def update_normal(state: Array, hidden: Array, b: int, m: int, i: int, sample: float) -> None:
-    """mean += sd² / (sd² + noise²) (sample - mean); a known mean stays."""
+    """Add sd² / (sd² + noise²) (sample - mean) to the mean, unless that is known."""
     sd, noise = state[b, SD * m + i], state[b, NOISE * m + i]
     if sd > 0.0:
         gain = sd * sd / (sd * sd + noise * noise)
@@ -25,6 +25,8 @@ def update_normal(state: Array, hidden: Array, b: int, m: int, i: int, sample: f
 
 
 class Normal(LocationScale):
+    """Independent normal means, and noise that is known."""
+
     name = "normal"
     shortcuts = SHORTCUTS
     update = staticmethod(update_normal)
@@ -77,9 +79,10 @@ class Drifting(Normal):
         _predict(state, self.m, steps.astype(float), self.persistence)
 
     def after_the_move(self, state: Array) -> Array:
-        """A sample moves the next mean by s = rho sd² / sqrt(sd² + noise²) in deviation.
+        """Predict a step on, and find the noise with which a sample tells as much of those means.
 
-        So would a sample of that mean itself, if its noise were sd' sqrt(sd'² / s² - 1).
+        A sample moves the next mean by s = rho sd² / sqrt(sd² + noise²) in deviation. So would a
+        sample of that mean itself, if its noise were sd' sqrt(sd'² / s² - 1).
         """
         self.predict(after := state.copy(), np.ones(len(state)))
         sd, later = self.sd(state), self.sd(after)

@@ -64,7 +64,7 @@ class NormalGamma(LocationScale):
         return np.sqrt(drawn["prior_var"]) * scale * z, np.sqrt(drawn["noise_var"]) * scale
 
     def worlds_of(self, row: Array, keys: Array) -> Array:
-        """Each noise is drawn first, and the mean's spread goes with it."""
+        """Draw each noise first, since the mean's spread goes with it."""
         dof = np.tile(self.dof(row), (len(keys), 1))
         scale = random.chi_square_ratios(keys, random.PRECISION, dof) ** -0.5
         means = self.mean(row) + self.sd(row) * scale * random.normals(keys, random.TRUTH, self.m)
@@ -118,7 +118,7 @@ class NormalGamma(LocationScale):
         return self.mean(state) + np.copysign(t, z)[place] * self.sd(state)
 
     def narrow(self, state: Array, pending: Array) -> None:
-        """The noise stays: no surprise is no news about its size."""
+        """Leave the noise as it is, since no surprise is no news about its size."""
         narrow_independent(self, state, pending)
         self.dof(state)[:] += pending
 

@@ -84,7 +84,7 @@ class Pooled(NormalGamma):
     @staticmethod
     @kernel
     def draw(row: Array, m: int, prepared: Array, key: Key, out: Array) -> None:
-        """Each t is made from one normal by Wallace's (1959) formula, which is close and quick."""
+        """Make each t from one normal by Wallace's (1959) formula, which is close and quick."""
         top, sd, dof = row[leader(row, m)], row[SD * m :], row[EXTRA * m :]
         for i in range(m):
             out[i] = standard_normal(fork(key, i))
@@ -97,5 +97,5 @@ class Pooled(NormalGamma):
         narrow_independent(self, state, pending)
 
     def posterior(self, state: Array, hidden: Array, settled: bool) -> Array:
-        """Results that tie need no further doubt, since their noise is pooled."""
+        """Return a plain copy: results that tie need no more doubt, since noise is pooled."""
         return state.copy()

@@ -118,7 +118,7 @@ def fit_spread(means: Array, errors: Array) -> tuple[float, float, float, float]
 
 @inline
 def widening(noise: float, usual: float) -> float:
-    """What varies more than the others may also differ more from them: its spread is times this.
+    """Return the factor on the spread of one that varies more, and so may differ more.
 
     So a noisy alternative is not held to the crowd, and those with as many results and with noise
     of the usual order keep the order of their plain means.
@@ -128,13 +128,13 @@ def widening(noise: float, usual: float) -> float:
 
 @inline
 def own_spread(spread: float, departure: float, error: float, reach: float) -> float:
-    """The spread, widened for an alternative that is too far out to be one of the crowd."""
+    """Return the spread, widened for an alternative that is too far out to be one of the crowd."""
     return max(spread, departure * departure / reach - error)
 
 
 @inline
 def reach_of(m: int) -> float:
-    """The squared z-score that the furthest of m alike alternatives seldom passes."""
+    """Return the squared z-score that the furthest of m alike alternatives seldom passes."""
     return 2.0 * np.log(m) + 2.0
 
 

@@ -16,7 +16,7 @@ TAKEN, LEFT = -2, -1  # an observation ends with the samples taken and the budge
 
 @inline
 def leader(row: Array, m: int) -> int:
-    """Where the first m entries are greatest; the first such place."""
+    """Return the first place where the first m entries are greatest."""
     best, top = 0, row[0]
     for i in range(1, m):
         if row[i] > top:
@@ -31,7 +31,7 @@ def _fill_leaders(state: Array, m: int, out: Array) -> None:
 
 
 def leaders(state: Array, m: int) -> Array:
-    """`leader` of each row; faster than NumPy on short rows."""
+    """Return the `leader` of each row, faster than NumPy does on short rows."""
     _fill_leaders(state, m, out := np.empty(len(state), np.int64))
     return out
 

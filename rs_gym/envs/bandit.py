@@ -77,13 +77,13 @@ class OnlineBandit(Task):
         self._fading = 1.0 if self.ends_at_random else self.discount  # of the rewards themselves
 
     def horizon(self, pulls: Array) -> Array:
-        """The discounted number of `pulls` pulls, the first of which counts in full."""
+        """Return the discounted number of `pulls` pulls, the first of which counts in full."""
         if self.discount == 1.0:
             return pulls
         return np.asarray(-np.expm1(pulls * math.log(self.discount)) / (1.0 - self.discount))
 
     def future(self, obs: Array) -> Array:
-        """The discounted number of pulls after the coming one."""
+        """Return the discounted number of pulls after the coming one."""
         return self.discount * self.horizon(np.maximum(obs[:, LEFT] - 1.0, 0.0))
 
     def _weight(self, obs: Array) -> Array:
@@ -120,11 +120,11 @@ class OnlineBandit(Task):
 
     @property
     def expects_loss(self) -> bool:
-        """Where means move, the final belief does not tell what earlier pulls have lost."""
+        """Whether it has an expected loss. If means move, the last belief does not tell it."""
         return super().expects_loss and not self.belief.moves
 
     def expected_loss(self, episodes: Episodes, rows: Array) -> Array:
-        """Each pull loses the expected best mean, less its own arm's, both as known at the end."""
+        """Charge each pull the expected best mean less its own arm's, both as known at the end."""
         obs = episodes.obs[rows]
         behind = super().potential(obs)[:, None] - self.belief.mean(obs)
         behind += super().headroom(obs, episodes.keys[rows])[:, None]

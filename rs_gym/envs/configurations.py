@@ -11,18 +11,19 @@ _UNKNOWN: dict[str, Any] = {"belief": "normal_gamma", "noninformative": True, "s
 
 
 def slippage(n_alternatives: int = 5, gap: float = 0.5) -> dict[str, Any]:
-    """One alternative is `gap` above all the others; the noise variance is 1."""
+    """Return settings in which one is `gap` above all the others, with a noise variance of 1."""
     return _UNKNOWN | {"truth": [gap] + [0.0] * (n_alternatives - 1)}
 
 
 def monotone_decreasing_means(n_alternatives: int = 10, gap: float = 0.5) -> dict[str, Any]:
-    """Each alternative is `gap` below the one before; the noise variance is 1."""
+    """Return settings in which each is `gap` below the one before, with a noise variance of 1."""
     return _UNKNOWN | {"truth": [-gap * i for i in range(n_alternatives)]}
 
 
 def random_instances(n_alternatives: int = 5, seed: int | None = None) -> dict[str, Any]:
-    """Precisions are Gamma(99, rate 100), and means normal with twice the noise variance.
+    """Return settings in which the noise and the means are drawn at random.
 
+    Precisions are Gamma(99, rate 100), and means are normal with twice the noise variance.
     Each episode has its own instance, unless `seed` picks one to keep.
     """
     if seed is None:

@@ -14,20 +14,20 @@ Link = tuple[Hashable, Hashable]
 
 
 def layered(layers: int, width: int) -> list[Link]:
-    """`width`² links in each layer, from node 0 to the last. The outer layers' are parallel."""
+    """Return `width`² links in each layer, from node 0 on. The outer layers' are parallel."""
     nodes = [[1 + width * k + i for i in range(width)] for k in range(layers - 1)]
     nodes = [[0] * width, *nodes, [1 + width * (layers - 1)] * width]
     return [(u, v) for k in range(layers) for u in nodes[k] for v in nodes[k + 1]]
 
 
 def _node(label: Any) -> Hashable:
-    """JSON has lists for tuples."""
+    """Return a node's label with tuples for lists, as JSON has none."""
     label = label.tolist() if isinstance(label, np.generic | np.ndarray) else label
     return tuple(map(_node, label)) if isinstance(label, list | tuple) else label
 
 
 def links_of(edges: Any, has_prior: bool) -> list[Link]:
-    """From pairs, or from a networkx graph in the order of its `edges`."""
+    """Return checked links, from pairs or from a networkx graph in the order of its `edges`."""
     if hasattr(edges, "is_directed"):
         if not edges.is_directed():
             raise ValueError("the graph must be directed: a link that goes both ways is a cycle")
@@ -77,7 +77,7 @@ class Graph:
             )
 
     def _end(self, name: str, given: Any, inner: checks.Array) -> int:
-        """The node that was given, or else the only one that is not among `inner`."""
+        """Return the node that was given, or else the only one that is not among `inner`."""
         if given is not None:
             if _node(given) not in self.nodes:
                 raise checks.unknown(name, given, map(str, self.nodes))

@@ -17,27 +17,28 @@ _LARGEST_SAMPLE = 1e30  # that a history holds; float32 ends not far above
 
 
 class Observer:
-    """The belief itself."""
+    """Shows the belief itself. A subclass shows something else, and is listed in `OBSERVERS`."""
 
     name: ClassVar[str] = "belief"
 
     def __init__(self, problem: Problem, trades_off: bool = False) -> None:
-        """`trades_off` says whether the task weighs information against costs or earnings."""
+        """Take the problem, and whether its task weighs information against costs or earnings."""
         self.problem, self.trades_off = problem, trades_off
 
     def space(self) -> spaces.Box:
+        """Return the space of one observation."""
         return spaces.Box(-_BOUND, _BOUND, (self.problem.width,), np.float64)
 
     def show(self, seen: Seen) -> Array:
-        """A fresh array, with a row per episode."""
+        """Return a fresh array of observations, with a row per episode."""
         return seen.obs.copy()
 
     def alternatives(self, seen: Seen, actions: Array) -> Array:
-        """The engine's actions that an agent's stand for."""
+        """Return the engine's actions that an agent's stand for."""
         return actions
 
     def could_show(self, obs: Array) -> bool:
-        """Whether these rows are observations as it gives them, and not changed by a wrapper."""
+        """Return whether it could give these rows, and so no wrapper seems to have changed them."""
         count = self.problem.belief.count(obs) + self.problem.pending(obs)
         whole = np.c_[count, obs[:, LEFT]]
         plain = (whole >= 0).all() and (whole % 1 == 0).all() and obs[:, TAKEN:].any(axis=1).all()
@@ -46,7 +47,7 @@ class Observer:
 
 class _Bounded(Observer):
     def _ends(self) -> list[tuple[int, float, float]]:
-        """Each part of the observation: how many entries, and their least and greatest."""
+        """Return each part of the observation: its number of entries, their least and greatest."""
         raise NotImplementedError
 
     def space(self) -> spaces.Box:

@@ -60,7 +60,7 @@ class PathSelection(Task):
         return CheapestPath(graph.tails, graph.heads, graph.source, graph.target)
 
     def picture(self, obs: Array) -> Array:
-        """The chosen path is orange, and a link is the thicker the more it has been sampled."""
+        """Draw the chosen path in orange, and a link the thicker the more it has been sampled."""
         from matplotlib.patches import FancyArrowPatch
 
         graph, picked = self.graph, self.choice.picked(obs[None])[0]

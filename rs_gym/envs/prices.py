@@ -26,7 +26,7 @@ class Free:
         """Write the first observations' prices."""
 
     def next(self, obs: Array, m: int) -> Array:
-        """The cost of the next sample of each alternative."""
+        """Return the cost of the next sample of each alternative."""
         return np.zeros((len(obs), m))
 
     def charge(self, obs: Array, m: int, actions: Array, paid: Array) -> Array:
@@ -34,11 +34,12 @@ class Free:
         return np.zeros(len(obs))
 
     def log_mean(self, obs: Array, m: int) -> Array:
+        """Return the log of the mean cost of a next sample, for each row."""
         price = self.next(obs, m)
         return np.log(np.maximum(price.mean(axis=1) if self.uneven else price[:, 0], TINY))
 
     def for_money(self, log_values: Array, obs: Array) -> Array:
-        """Each value over its alternative's cost as a share of the mean cost, in logs."""
+        """Return each value over its alternative's cost as a share of the mean cost, in logs."""
         if not self.uneven:
             return log_values
         m = log_values.shape[1]
@@ -71,7 +72,7 @@ class Prices(Free):
 
 
 def _tabulate(cost: Callable[[int], float], budget: int) -> Array:
-    """The total cost of 0, 1, ... samples, checked to be convex."""
+    """Return the total cost of 0, 1, ... samples, checked to be convex."""
     checks.whole_number("budget, with a cost function,", budget, 1, MAX_TABULATED)
     total = checks.array("cost", [cost(n) for n in range(budget + 1)])
     if total.ndim != 1:
@@ -88,7 +89,7 @@ def _tabulate(cost: Callable[[int], float], budget: int) -> Array:
 def _charge(
     obs: Array, m: int, actions: Array, total_cost: Array, paid: Array, reward: Array
 ) -> None:
-    """Overwrites `reward` and adds to `paid`; under a cost function, raises the prices in `obs`."""
+    """Overwrite `reward` and add to `paid`. Under a cost function, raise the prices in `obs`."""
     first = obs.shape[1] + TAKEN - m
     for b in range(len(obs)):
         if 0 <= actions[b] < m:

@@ -29,11 +29,12 @@ _CONFLICTS = (
 
 
 def settings_of(values: type[Values[Any]]) -> list[str]:
+    """Return the names of a belief's own settings."""
     return [*values.belief_type.numbers, *values.belief_type.other_settings]
 
 
 def setting_names() -> list[str]:
-    """The settings of every task, under any belief."""
+    """Return the settings of every task, under any belief."""
     return [
         *_COMMON,
         *_OF_TIME,
@@ -42,7 +43,7 @@ def setting_names() -> list[str]:
 
 
 def _with_defaults(given: dict[str, Any], source: Source) -> dict[str, Any]:
-    """Real measurements come in their own units, so no prior is assumed for them unless given."""
+    """Return the settings with their belief named. Real results get no prior unless given one."""
     no_prior = source.is_real and not given.keys() & {"prior_mean", "prior_var", "prior_cov"}
     usual = "linear" if "features" in given else "normal_gamma" if no_prior else "normal"
     settings = {"belief": usual} | given
@@ -160,7 +161,7 @@ class Problem:
         return after
 
     def order(self, keys: Array) -> Array | None:
-        """Which of the user's alternatives stands at each place, if they are shuffled."""
+        """Return which of the user's alternatives stands at each place, if they are shuffled."""
         return np.argsort(uniforms(keys, ORDER, self.belief.m)) if self.shuffle else None
 
     def start(self, state: Array, keys: Array, order: Array | None) -> tuple[Drawn, Array]:
@@ -170,6 +171,7 @@ class Problem:
         return drawn, np.zeros((len(keys), 0)) if hidden is None else hidden
 
     def draw_world(self, keys: Array, drawn: Drawn, hidden: Array) -> Array:
+        """Return each episode's world, with any truth that was given in place of the drawn one."""
         world = self.belief.draw_world(keys, drawn, hidden)
         if "truth" in drawn or not self.knows_truth:
             world[:, : self.belief.m] = drawn.get("truth", np.nan)

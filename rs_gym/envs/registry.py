@@ -35,6 +35,7 @@ def register_task(env_id: str, task: type[Task] | str) -> None:
 
 
 def task_type(env_id: str) -> type[Task]:
+    """Return the class of the task with this id, importing it if need be."""
     env_id = checks.one_of("environment", str(env_id).removeprefix("rs_gym:"), TASKS)
     found = TASKS[env_id]
     task: type[Task] = pkgutil.resolve_name(found) if isinstance(found, str) else found
@@ -44,11 +45,12 @@ def task_type(env_id: str) -> type[Task]:
 
 
 def make_task(env_id: str, /, **settings: Any) -> Task:
+    """Return the task with this id and these settings."""
     return task_type(env_id)(**settings)
 
 
 def face_class(face: Face, suffix: str, name: str) -> Face:
-    """The subclass of `face` that an entry point calls `name`, such as OnlineBanditEnv."""
+    """Return the subclass of `face` that an entry point calls `name`, such as OnlineBanditEnv."""
     for env_id in TASKS:
         if name == _stem(env_id) + suffix:
             task = task_type(env_id)

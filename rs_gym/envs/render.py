@@ -14,6 +14,7 @@ _MOST = 40  # alternatives shown
 
 
 def check_mode(mode: str | None) -> str | None:
+    """Return the render mode, or raise ValueError if there is none such."""
     return None if mode is None else checks.one_of("render_mode", mode, METADATA["render_modes"])
 
 
@@ -25,6 +26,7 @@ def title_of(task: Task, obs: Array) -> str:
 
 
 def blank_figure() -> Any:
+    """Return a figure that draws without a window."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
@@ -32,12 +34,13 @@ def blank_figure() -> Any:
 
 
 def pixels(figure: Any) -> Array:
+    """Return a figure as an array of RGB values."""
     figure.canvas.draw()
     return np.asarray(figure.canvas.buffer_rgba())[..., :3].copy()
 
 
 def render(task: Task, obs: Array, mode: str | None) -> Any:
-    """Text or an image of one observation; of many alternatives, the highest means."""
+    """Return text or an image of one observation; of many alternatives, the highest means."""
     if mode is None:
         return None
     if mode == "rgb_array" and (picture := task.picture(obs)) is not None:

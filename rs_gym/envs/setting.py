@@ -41,10 +41,11 @@ class Setting:
 
     @property
     def length(self) -> int | None:
+        """The number of alternatives that it has values for; None if it fits any number."""
         return len(self.values) if self.values.ndim and not self.distribution else None
 
     def draw(self, keys: Array, m: int, order: Array | None = None) -> Array:
-        """Values that broadcast to (episodes, m), with the alternatives in `order`."""
+        """Return values that broadcast to (episodes, m), with the alternatives in `order`."""
         if self.distribution is None:
             return self.values if order is None or not self.values.ndim else self.values[order]
         u = uniforms(keys, setting_stream(self.name), 1 if self.shared else m)
@@ -57,7 +58,7 @@ class Setting:
 
 
 def count_alternatives(given: Any, lengths: Mapping[str, int | None], usual: int | None) -> int:
-    """The number of alternatives that all settings agree on; `usual` if none says."""
+    """Return the number of alternatives that all settings agree on; `usual` if none says."""
     known = {name: length for name, length in lengths.items() if length is not None}
     if given is not None:
         known["n_alternatives"] = checks.whole_number("n_alternatives", given, 0, MAX_ALTERNATIVES)

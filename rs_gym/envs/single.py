@@ -104,5 +104,5 @@ class SingleEnv(gymnasium.Env[Array, Any]):
 
 @functools.cache
 def __getattr__(name: str) -> type[SingleEnv]:
-    """Each registered task's entry point."""
+    """Return each registered task's entry point."""
     return registry.face_class(SingleEnv, "Env", name)

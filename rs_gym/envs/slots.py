@@ -23,6 +23,7 @@ class Slots:
         self.seed(int(np.random.default_rng().integers(2**63)))
 
     def seed(self, seed: Any, rows: Array | None = None) -> None:
+        """Start `rows`, or all slots, at the first episodes of one seed or of a seed each."""
         if rows is None and not np.ndim(seed):
             self.roots, self.next = np.full(self.size, seed_key(seed)), np.arange(self.size)
             self.stride = np.full(self.size, self.size)
@@ -45,7 +46,7 @@ class Slots:
         self.next[rows] = first + (0 if np.ndim(episode) else rows * (self.stride[rows] > 1))
 
     def take(self, rows: Array) -> Array:
-        """The keys of the next episodes of `rows`."""
+        """Return the keys of the next episodes of `rows`."""
         keys = numbered_keys(self.roots[rows], self.next[rows])
         self.next[rows] += self.stride[rows]
         return keys

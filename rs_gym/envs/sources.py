@@ -43,7 +43,7 @@ def _one_number(value: Any) -> float:
 
 
 def run_simulator(simulate: Simulate, alternative: Any, key: int) -> float:
-    """One checked sample, with a generator of its own."""
+    """Return one checked sample, which is drawn with a generator of its own."""
     try:
         value = simulate(alternative, np.random.Generator(np.random.Philox(cast(Any, _Key(key)))))
     except Exception as error:
@@ -64,6 +64,7 @@ def run_simulator(simulate: Simulate, alternative: Any, key: int) -> float:
 
 @inline
 def sample_key(episode: Key, alternative: int, count: float) -> Key:
+    """Return the key of the sample of an alternative that follows `count` others of it."""
     return fork(fork(fork(episode, NOISE), alternative), math.floor(count))
 
 
@@ -74,7 +75,7 @@ def _fill_sample_keys(keys: Array, alternatives: Array, counts: Array, out: Arra
 
 
 def sample_keys(keys: Array, alternatives: Array, counts: Array) -> Array:
-    """For each episode, the key of the sample of that alternative that follows `counts` others."""
+    """Return `sample_key` for each episode's key, alternative and count."""
     _fill_sample_keys(keys, alternatives, counts, out := np.empty_like(keys))
     return out
 

@@ -111,11 +111,11 @@ class Task(DeclaresShortcuts):
         """Check and keep the task's own settings."""
 
     def lengths(self) -> dict[str, int | None]:
-        """What its own settings say of the number of alternatives."""
+        """Return what its own settings say of the number of alternatives."""
         return {setting.name: setting.length for setting in self.prices.settings}
 
     def choose(self, m: int) -> Choice:
-        """What is picked at the end: the best one, or as many as the setting `select` says."""
+        """Return what is picked at the end: the best one, or as many as the setting `select` says."""
         size = checks.whole_number("select", self.given.get("select", 1), 1)
         if size >= m:
             raise ValueError(f"select must be below the number of alternatives, {m}, not {size}")
@@ -129,7 +129,7 @@ class Task(DeclaresShortcuts):
         return 0
 
     def picture(self, obs: Array) -> Array | None:
-        """An image of one observation, if the usual intervals would not show the task."""
+        """Return an image of one observation, if the usual intervals would not show the task."""
         return None
 
     def observer_for(self, observation: str) -> Observer:
@@ -138,9 +138,11 @@ class Task(DeclaresShortcuts):
         return kind(self.problem, self.online or self.can_stop)
 
     def observation_space(self) -> spaces.Box:
+        """Return the space of one observation."""
         return self.observer.space()
 
     def action_space(self) -> spaces.Discrete[Any]:
+        """Return the space of one action. A subclass cannot have another."""
         return spaces.Discrete(self.n_actions)
 
     def start(self, obs: Array, keys: Array, order: Array | None) -> dict[str, Array]:
@@ -159,22 +161,27 @@ class Task(DeclaresShortcuts):
         return {}
 
     def prior(self) -> tuple[Array, Array]:
-        """One observation before any sample, and its hidden state, for settings that are fixed."""
+        """Return one observation before any sample, and its hidden state, for fixed settings."""
         obs, keys = np.zeros((1, self.width)), episode_keys(0, 0, 1)
         hidden = self.problem.start(obs, keys, None)[1]
         self.start(obs, keys, None)
         return obs, hidden
 
     def pay(self, episodes: Episodes, actions: Array) -> Array:
-        """The reward for the step just taken, apart from the final potential."""
+        """Return each row's reward for the step just taken, apart from the final potential.
+
+        The belief in `episodes.obs` has the step's sample already. A row whose action is negative
+        has ended: pay it nothing, and leave it alone. Add what counts towards the loss to
+        `episodes.paid`.
+        """
         return self.prices.charge(episodes.obs, self.m, actions, episodes.paid)
 
     def potential(self, obs: Array) -> Array:
-        """The value of learning no more. A raw episode pays it on its last step."""
+        """Return the value of learning no more. A raw episode pays it on its last step."""
         return self.choice.value(obs)
 
     def expected_reward(self, episodes: Episodes, actions: Array) -> Array:
-        """The shaped reward's expectation, given the belief and the action."""
+        """Return the shaped reward's expectation, given the belief and the action."""
         measured = np.clip(actions, 0, self.m - 1)
         price = self.prices.next(episodes.obs, self.m)[np.arange(len(actions)), measured]
         rise = self.rise_over_a_step(self.potential, episodes, measured)
@@ -200,21 +207,29 @@ class Task(DeclaresShortcuts):
         return reward <= pay and min(reward, rise) <= potential
 
     def expected_rise(self, episodes: Episodes, measured: Array) -> Array:
-        """What a sample of each row's `measured` is expected to add to the potential."""
+        """Return what a sample of each row's `measured` is expected to add to the potential."""
         return self.values.kg_of(episodes.obs, measured)
 
     def headroom(self, obs: Array, keys: Array | None = None) -> Array:
-        """What knowing the truth would add to the potential; with episodes' keys, without bias."""
+        """Return what knowing the truth would add to the potential.
+
+        Given the episodes' `keys`, any errors of approximation cancel over the episodes.
+        """
         if keys is None:
             return self.values.opportunity_costs(obs)
         return self.values.unbiased_costs(obs, keys)
 
     def loss(self, metrics: dict[str, Array], obs: Array, paid: Array) -> Array | None:
-        """The loss of ended episodes, or None if it needs a truth that is unknown."""
+        """Return the loss of ended episodes, or None if it needs a truth that is unknown.
+
+        `metrics` has their opportunity cost and whether the choice is correct, and `paid` is what
+        `pay` has counted against them.
+        """
         return metrics["opportunity_cost"] + paid if self.problem.knows_truth else None
 
     @property
     def knows_loss(self) -> bool:
+        """Whether an episode has a loss, which most often needs its truth."""
         return self.problem.knows_truth or self.objective == "entropy"
 
     def declares(self, shortcut: str) -> bool:
@@ -228,17 +243,17 @@ class Task(DeclaresShortcuts):
         return earned and not self.values.missing("opportunity_costs")
 
     def expected_loss(self, episodes: Episodes, rows: Array) -> Array:
-        """The loss of ended episodes, averaged over the truths that their beliefs allow."""
+        """Return the loss of ended episodes, averaged over the truths that their beliefs allow."""
         return np.asarray(
             episodes.paid[rows] + self.headroom(episodes.obs[rows], episodes.keys[rows])
         )
 
     def future(self, obs: Array) -> Array:
-        """How many samples a decision can still count on, as its rewards weigh them."""
+        """Return how many samples a decision can still count on, as its rewards weigh them."""
         return obs[:, LEFT].copy()
 
     def for_training(self) -> dict[str, Any]:
-        """Settings that leave the best policy as it is, and make it easier to learn."""
+        """Return settings that leave the best policy as it is, and make it easier to learn."""
         unbiased = self.problem.calibrated and self.knows_expected_reward
         return {"reward": "expected" if unbiased else "shaped"}
 
@@ -257,6 +272,7 @@ class Task(DeclaresShortcuts):
         return twin
 
     def with_settings(self, **changes: Any) -> Self:
+        """Return the same kind of task with these settings changed. None restores a default."""
         return type(self)(**(self.given | changes))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -269,7 +285,7 @@ class Task(DeclaresShortcuts):
 
 
 def task_of(env: Any) -> Task:
-    """The task behind any of our environments, wrapped or vectorised."""
+    """Return the task behind any of our environments, wrapped or vectorised."""
     if isinstance(env, Task):
         return env
     base = getattr(env, "unwrapped", env)

@@ -136,5 +136,5 @@ class BatchedEnv(VectorEnv[Array, Array, Array]):
 
 @functools.cache
 def __getattr__(name: str) -> type[BatchedEnv]:
-    """Each registered task's entry point."""
+    """Return each registered task's entry point."""
     return registry.face_class(BatchedEnv, "VectorEnv", name)

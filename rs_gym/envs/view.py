@@ -39,6 +39,7 @@ class View:
 
 
 def view_of(task: Task, obs: Array) -> View:
+    """Return the parts of observations that are already checked."""
     belief, price = task.belief, task.prices.next(obs.reshape(-1, task.width), task.m)
     parts = [block(obs) for block in (belief.mean, belief.sd, belief.noise, belief.count)]
     parts += [price.reshape(parts[0].shape), obs[..., TAKEN], obs[..., LEFT]]
@@ -49,7 +50,7 @@ def view_of(task: Task, obs: Array) -> View:
 
 
 def checked_beliefs(task: Task, observation: ArrayLike) -> Array:
-    """A copy of a user's observation, or batch of them, once it is sure to be the task's belief."""
+    """Return a copy of a user's observations, once they are sure to be the task's beliefs."""
     obs = np.ascontiguousarray(checks.array("observation", observation, -np.inf, np.inf))
     fits, shown = obs.shape[-1:] == (task.width,), task.observer.name
     if shown != "belief" and not (
@@ -72,7 +73,7 @@ def checked_beliefs(task: Task, observation: ArrayLike) -> Array:
 
 
 def view(env: Any, obs: ArrayLike) -> View:
-    """The parts of one observation of `env`'s belief, or of a batch of them, by name.
+    """Return the parts of one observation of `env`'s belief, or of a batch of them, by name.
 
     Examples:
         >>> import gymnasium as gym
