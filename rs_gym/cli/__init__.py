@@ -55,6 +55,10 @@ def plain_errors() -> Iterator[None]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command in `argv`, by default the command line's, and return its exit status.
+
+    A user's mistake raises SystemExit with status 2; see `plain_errors`.
+    """
     args = make_parser().parse_args(argv)
     args.typed = ["rs-gym", *map(str, sys.argv[1:] if argv is None else argv)]
     if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show is no error

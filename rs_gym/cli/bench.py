@@ -1,4 +1,4 @@
-"""rs-gym bench."""
+"""`rs-gym bench`, which runs the benchmark suite and writes its report."""
 
 import sys
 from argparse import Namespace
@@ -11,7 +11,7 @@ from rs_gym.parallel import connect
 
 
 def finish(report: Report) -> int:
-    """Say where the report is and what failed; the exit status is 1 if anything did."""
+    """Print any failures and where the report is. Return the exit status: 1 if anything failed."""
     for failure in report.failures:
         print("{agent} failed on {problem}: {error}".format_map(failure), file=sys.stderr)
     for trace in dict.fromkeys(filter(None, (f.get("traceback") for f in report.failures))):
@@ -24,6 +24,7 @@ def finish(report: Report) -> int:
 
 
 def run(args: Namespace) -> int:
+    """Run the benchmark, print its leaderboard or its JSON, and return the exit status."""
     with connect(args.scheduler) as client:
         report = bench(
             args.out,

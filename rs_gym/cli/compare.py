@@ -1,4 +1,4 @@
-"""rs-gym compare."""
+"""`rs-gym compare`, which compares agents on the same episodes of one problem."""
 
 import sys
 from argparse import Namespace
@@ -24,6 +24,10 @@ def _show_finished(error: BaseException) -> None:
 
 
 def run(args: Namespace) -> int:
+    """Compare the agents and print the results; with --out, write a report too.
+
+    It returns the exit status, which is 1 if the report lists an agent that failed.
+    """
     task = task_from(args)
     episodes = checks.whole_number("episodes", episodes_from(args, task), 1, MAX_EPISODES)
     seed = checks.whole_number("seed", args.seed, 0)

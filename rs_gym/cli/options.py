@@ -27,10 +27,15 @@ JSON_VERSION = 1
 
 
 def note(text: str) -> None:
+    """Print a note on standard error, which keeps the output of --json valid."""
     print(f"note: {text}", file=sys.stderr)
 
 
 def table_from(path: str, args: Namespace, **more: Any) -> Measurements:
+    """Read the table at `path` as the flags say, passing `more` on to `read_table`.
+
+    If it can be read in several ways, this raises Ambiguous with a whole command for each.
+    """
     try:
         table = read_table(path, **{name: getattr(args, name) for name in READING}, **more)
     except Ambiguous as doubt:
@@ -42,7 +47,7 @@ def table_from(path: str, args: Namespace, **more: Any) -> Measurements:
 
 
 def _without_layout(typed: list[str]) -> str:
-    """The command as typed, less the flags that each way gives in full."""
+    """Return the command as typed, without the flags that each suggested reading sets anew."""
     kept, words = [], iter(typed)
     for word in words:
         flag, equals, _ = word.partition("=")
@@ -74,7 +79,7 @@ def _settings(pairs: list[str]) -> dict[str, Any]:
 
 
 def task_from(args: Namespace) -> Task:
-    """The task that the flags describe; it goes wherever an environment does."""
+    """Return the task that the flags describe. It can be passed wherever an environment can."""
     import_first(getattr(args, "imports", ()))  # a script such as train.py has no `main` of ours
     settings = _settings(args.set)
     if args.minimize and settings.keys() & {
@@ -107,7 +112,7 @@ def task_from(args: Namespace) -> Task:
 
 
 def episodes_from(args: Namespace, task: Task) -> int:
-    """As asked; or as many as the usual baselines play in some twenty seconds."""
+    """Return --episodes, or else as many as the usual baselines play in some twenty seconds."""
     if args.episodes is not None:
         return int(args.episodes)
     work = task.m * task.budget * task.values.effort * (1 if task.objective == "value" else 10)
@@ -116,15 +121,17 @@ def episodes_from(args: Namespace, task: Task) -> int:
 
 
 def tuning_episodes(episodes: int) -> int:
+    """Return how many episodes to tune on: as many as are evaluated, from 2 to 20,000."""
     return min(max(episodes, 2), 20_000)
 
 
 def print_json(content: dict[str, Any]) -> None:
+    """Print `content` as JSON, with the version of the format."""
     print(to_json({"format_version": JSON_VERSION} | content))
 
 
 def print_results(results: Results, args: Namespace) -> None:
-    """As a table, or with --json as JSON."""
+    """Print the results as a table, or with --json as JSON."""
     if args.json:
         reading = {"reading": args.reading} if hasattr(args, "reading") else {}
         found = {"best": results.best, "metric": results.metric, "agents": results.summary()}

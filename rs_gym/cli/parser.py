@@ -13,6 +13,8 @@ _AGENTS = (
 
 
 class Parser(argparse.ArgumentParser):
+    """An argument parser that takes no abbreviated flags, and reports a mistake in one line."""
+
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)  # or a new flag could break an old script
 
@@ -70,6 +72,7 @@ def _machines(parser: Parser) -> None:
 
 
 def add_training_arguments(parser: Parser) -> Parser:
+    """Add the flags of `rs-gym train` to `parser`, and return it."""
     parser.add_argument("--env", default="RankingSelection-v0", help="default %(default)s")
     parser.add_argument("--out", help="the policy's folder; default runs/ENV. Rerun to resume")
     parser.add_argument(
@@ -84,6 +87,7 @@ def add_training_arguments(parser: Parser) -> Parser:
 
 
 def make_parser() -> Parser:
+    """Return the parser of the rs-gym command, with all of its subcommands."""
     parser = Parser(prog="rs-gym", description="Test policies for deciding what to measure next.")
     parser.add_argument("--version", action="version", version=f"rs-gym {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, parser_class=Parser)

@@ -1,4 +1,4 @@
-"""rs-gym reproduce."""
+"""`rs-gym reproduce`, which reruns a paper's experiments and judges its claims."""
 
 import sys
 from argparse import Namespace
@@ -10,6 +10,7 @@ from rs_gym.parallel import connect
 
 
 def run(args: Namespace) -> int:
+    """Rerun the paper, print each claim with its verdict, and return 0 whatever the verdicts."""
     with connect(args.scheduler) as client:
         claims = reproduce(
             args.paper,

@@ -1,4 +1,4 @@
-"""rs-gym suggest."""
+"""`rs-gym suggest`, which ranks a table of results and says what to measure next."""
 
 import contextlib
 import math
@@ -64,6 +64,7 @@ def _more(needed: int | None, ready: bool) -> str:
 
 
 def run(args: Namespace) -> int:
+    """Give the table's results to a study, print its ranking and suggestions, and return 0."""
     cost = None if args.cost is None else checks.number("cost", args.cost, 0.0, math.inf)
     suffix = checks.one_of(
         "kind of plot", Path(args.plot or "x.png").suffix.lower()[1:], ("png", "svg", "pdf")

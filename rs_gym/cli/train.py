@@ -44,12 +44,12 @@ __all__ = [
 
 
 def make_parser(description: str | None = None) -> Parser:
-    """A parser with the flags of `rs-gym train`."""
+    """Return a parser with the flags of `rs-gym train`."""
     return add_training_arguments(Parser(description=description))
 
 
 def parse_arguments(description: str | None = None) -> Namespace:
-    """Those flags, from the command line."""
+    """Parse the flags of `rs-gym train` from the command line."""
     return make_parser(description).parse_args()
 
 
@@ -93,13 +93,13 @@ def train_as_asked(task: Task, args: Namespace) -> tuple[Path, list[dict[str, fl
 
 
 def _own_flags(args: Namespace) -> dict[str, Any]:
-    """The flags that a script has added to those of `rs-gym train`."""
+    """Return the flags that a script has added to those of `rs-gym train`."""
     usual = vars(make_parser().parse_args([]))
     return {name: value for name, value in vars(args).items() if name not in usual}
 
 
 def plan_training(task: Task, args: Namespace) -> Plan:
-    """PPO's defaults for the task and its observation, with any that the script's flags give.
+    """Return a plan of PPO's defaults for the task and its observation, as the flags amend them.
 
     The plan has the hyperparameters as `recipe`, all that `plan_rollouts` gives, `network()` and
     `tune_stopping(model)`. It raises ValueError if the folder holds a run that cannot go on.
@@ -119,17 +119,21 @@ def plan_training(task: Task, args: Namespace) -> Plan:
 def plan_rollouts(
     task: Task, n_envs: int | None = None, n_steps: int | None = None, batch_size: int | None = None
 ) -> Plan:
-    """Has `n_envs`, `n_steps`, `batch_size` and `reward_unit` for the task, and `make_envs()`."""
+    """Return a plan of PPO's rollouts for the task, with defaults for the sizes not given.
+
+    The plan has `n_envs`, `n_steps`, `batch_size`, `reward_unit` and `make_envs()`.
+    """
     from rs_gym.learning.ppo import make_plan
 
     return make_plan(task, Recipe(n_envs=n_envs, n_steps=n_steps, batch_size=batch_size))
 
 
 def start_run(model: Any, task: Task, args: Namespace, recipe: Recipe | None = None) -> Run:
-    """A run of an on-policy model, resumed if its folder has a checkpoint with the same settings.
+    """Return a training run of an on-policy model, resumed from its folder where possible.
 
-    Those are the flags, and the `recipe` of a plan from `plan_training`, if the model follows one.
-    Iterating gives the share done before each update. It has `save()`, `agent`, `curve`, `folder`.
+    It resumes from a checkpoint with the same settings. Those are the flags, and the `recipe` of a
+    plan from `plan_training`, if the model follows one. Iterating over the run gives the share done
+    before each update. It has `save()`, `agent`, `curve` and `folder`.
     """
     from rs_gym.learning.ppo import Resumable
 
@@ -143,13 +147,13 @@ def start_run(model: Any, task: Task, args: Namespace, recipe: Recipe | None = N
 
 
 def usual_baselines(task: Task, args: Namespace) -> dict[str, Given]:
-    """The task's baselines by label, tuned where they have something to tune, and `equal`."""
+    """Return the task's usual baselines and `equal` by label, tuned where the task asks for it."""
     tuning = tuning_episodes(episodes_from(args, task))
     return build_all(list(dict.fromkeys([*default_specs(task), "equal"])), task, tuning, args.seed)
 
 
 def _remedies(results: Results, args: Namespace) -> str:
-    """What to try when a run has gone badly, the most promising first."""
+    """Return a sentence on what to try after a bad run, with the most promising remedy first."""
     remedies = ["more --steps", "another --seed"]
     if (_out(results.about["env"], args) / "model.zip").exists():
         remedies.insert(0, "the set network (--set observation=belief)")
@@ -195,7 +199,7 @@ def draw_curve(
 
 
 def run(args: Namespace) -> int:
-    """All of `rs-gym train`; returns the exit status."""
+    """Train a policy, draw its learning curve, compare it with the baselines, and return 0."""
     task = task_from(args)
     out, curve = train_as_asked(task, args)
     rivals = usual_baselines(task, args)

@@ -13,7 +13,11 @@ _bar = contextvars.ContextVar[Any]("the progress bar on show", default=None)
 
 @contextlib.contextmanager
 def progress_bar(total: int | None, unit: str, show: bool | None, done: int = 0) -> Iterator[Any]:
-    """A bar on standard error, if `show`; by default on a terminal. Logs get few updates."""
+    """Yield a tqdm bar on standard error, which starts at `done` out of `total`.
+
+    `show` turns it on or off; with None it is shown only on a terminal. When standard error is a
+    log, the bar is updated less often.
+    """
     terminal = getattr(sys.stderr, "isatty", bool)()
     with tqdm(
         total=total,
@@ -51,12 +55,12 @@ def for_console(text: str) -> str:
 
 
 def printable(text: str) -> str:
-    """Control characters in users' names are shown, not obeyed."""
+    """Return `text` with control characters escaped, so that a terminal does not obey them."""
     return for_console(text if text.isprintable() else repr(text)[1:-1])
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    """Left-aligned columns."""
+    """Return the rows as text in left-aligned columns, under an underlined header."""
     cells = [[printable(str(cell)) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])

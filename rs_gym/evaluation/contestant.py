@@ -1,4 +1,4 @@
-"""One agent's way through the episodes of a seed, in order, keeping each that is finished."""
+"""Playing one agent through the episodes of a seed, in order, keeping each that is finished."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,11 @@ from rs_gym.parallel import in_order
 
 
 class Contestant:
-    """`done` counts the finished episodes, and `advance` is told each change of that."""
+    """One agent's progress through an evaluation, with the metrics of its finished episodes.
+
+    `done` counts the finished episodes. `advance` is called with each change in that count, which
+    is negative when the agent starts again in batches.
+    """
 
     def __init__(
         self,
@@ -32,7 +36,7 @@ class Contestant:
 
     @property
     def is_in_loop(self) -> bool:
-        """Whether it plays one episode at a time."""
+        """Whether the agent plays one episode at a time."""
         return isinstance(self.player, PlainLoop)
 
     def metrics(self, episodes: int | None = None) -> dict[str, Array]:
@@ -41,7 +45,11 @@ class Contestant:
         return without_beliefs(found) if self.player.saw_truth else found
 
     def begin(self) -> None:
-        """If it starts in a plain loop, play the first episodes, and then move on if it may."""
+        """Play the first episodes of an agent in a plain loop, and move it to batches if it is fit.
+
+        An agent that moves starts again from episode 0. One that is already in batches is left
+        alone.
+        """
         if not isinstance(loop := self.player, PlainLoop):
             return
         self.play_to(1)

@@ -37,11 +37,12 @@ class Sharpness(enum.IntEnum):
 
 
 def sharpness_for(precision: float | None) -> Sharpness:
+    """Return how much work to put into estimates: the utmost if a precision is asked for."""
     return Sharpness.USUAL if precision is None else Sharpness.UTMOST
 
 
 class ControlVariate:
-    """Follows a batch of episodes that all end at the same step."""
+    """The weighted luck of each episode in a batch, all of which must end at the same step."""
 
     def __init__(self, task: Task, episodes: Episodes) -> None:
         self.episodes, self.task = episodes, task
@@ -56,6 +57,7 @@ class ControlVariate:
 
     @staticmethod
     def helps(task: Task, sharp: Sharpness) -> bool:
+        """Return whether the control variate is valid for `task`, and worth its cost at `sharp`."""
         varies = task.can_stop or task.ends_at_random or task.budgets.distribution
         if varies or task.online or task.prices.blocks or not task.declares("steadied_loss"):
             return False
@@ -68,11 +70,12 @@ class ControlVariate:
         return sharp == Sharpness.UTMOST and task.objective == "value" and quick
 
     def _reach(self, mark: int, loss: Array) -> None:
+        """Add the luck of the stretch that ends at step `mark`, and start the next from `loss`."""
         self._total += self._weights[mark] * (loss - self._forecast)
         self._forecast = loss.copy()
 
     def before(self, actions: Array) -> None:
-        """Call it before each step."""
+        """Lower the forecast loss by the expected gain of `actions`. Call it before each step."""
         episodes, taken = self.episodes, int(self.episodes.obs[0, TAKEN])
         if taken in self._weights:
             self._reach(taken, self.task.headroom(episodes.obs, episodes.keys))
@@ -80,6 +83,6 @@ class ControlVariate:
             self._forecast -= self.task.expected_rise(episodes, actions)
 
     def taken_off(self, expected_loss: Array) -> Array:
-        """Call it after the last step."""
+        """Return `expected_loss` minus the luck: the steadied loss. Call it after the last step."""
         self._reach(self.task.budget, expected_loss)
         return np.asarray(expected_loss - self._total)

@@ -13,7 +13,7 @@ from rs_gym.evaluation.policy import Agent
 
 @dataclasses.dataclass(frozen=True)
 class Entrant:
-    """An agent, with how it is to be played."""
+    """An agent, with the options that say how it is to be played."""
 
     agent: Any  # of any library, so what it has is found by looking
     env: Any = None  # the wrapped environment that it was trained on
@@ -26,6 +26,7 @@ Given = Agent | Entrant | tuple[Agent | Entrant, Any]  # the pair has the wrappe
 
 
 def entrant(agent: Given, **how: Any) -> Entrant:
+    """Return an agent, or an `(agent, wrapped_env)` pair, as an Entrant with the fields `how`."""
     if isinstance(agent, tuple) and len(agent) == 2:
         return entrant(agent[0], env=agent[1], **how)
     return (
@@ -46,7 +47,7 @@ def one_at_a_time(agent: Agent) -> Entrant:
 
 
 def training_env(agent: Any) -> Any:
-    """The environment that a Stable-Baselines3 model still holds, if it is ours and is open."""
+    """Return the open rs-gym environment that a Stable-Baselines3 model still holds, or None."""
     env = agent.get_env() if hasattr(agent, "get_vec_normalize_env") else None
     if env is None or vars(layers.peel(env)[1]).get("closed"):
         return None
@@ -58,7 +59,15 @@ def training_env(agent: Any) -> Any:
 
 
 def observer_of(how: Entrant, task: Task, more: Sequence[Observer]) -> Observer:
-    """The environment's, unless the agent's own space or environment shows another."""
+    """Return the observer that makes the observations which the agent expects.
+
+    It is the task's own, unless the agent's observation space or environment calls for another.
+    `more` lists candidates beyond the built-in ones.
+
+    Raises:
+        NotApplicable: if the agent's spaces do not fit the task.
+        ValueError: if a model was trained under a wrapper that has not been given.
+    """
     agent, space = how.agent, getattr(how.agent, "observation_space", None)
     known = [task.observer, *map(task.observer_for, OBSERVERS), *more]
     if how.env is not None:
@@ -83,7 +92,7 @@ def observer_of(how: Entrant, task: Task, more: Sequence[Observer]) -> Observer:
 
 
 def doubts(how: Entrant, seed: int) -> list[str]:
-    """Reasons to distrust its results on the episodes of `seed`."""
+    """Return notes with any reasons to distrust the agent's results on the episodes of `seed`."""
     agent, found = how.agent, []
     first, trained_on = getattr(agent, "seed", None), []
     if how.env is not None and not isinstance(how.env, Task):

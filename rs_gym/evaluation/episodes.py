@@ -40,7 +40,7 @@ def play_these(
     around: Callable[..., Array] | None = None,
     sharp: Sharpness = Sharpness.PLAIN,
 ) -> dict[str, Array]:
-    """Do as `play` does, for any episodes by their numbers."""
+    """Play the episodes with these numbers as one batch, and return metrics as `play` does."""
     with player.batch(seed, episodes) as plain_act:
         act = functools.partial(around, plain_act) if around else plain_act
         engine = Engine(player.task, numbered_keys(seed_key(seed), episodes))

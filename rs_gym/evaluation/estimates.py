@@ -1,4 +1,4 @@
-"""Which estimate of the loss a table shows, and the words that it says of that and of the bound."""
+"""Choosing which estimate of the loss a table shows, and wording the notes under the table."""
 
 import itertools
 import math
@@ -28,7 +28,10 @@ _CLOSE = 0.02  # an agent this near to a bound shows that it is not loose
 
 
 def without_beliefs(metrics: Mapping[str, Array]) -> dict[str, Array]:
-    """Return an agent's metrics less those that hold only if it knows no more than its belief."""
+    """Return an agent's metrics without the expected and the steadied loss.
+
+    Those are valid only if the agent knows no more than its belief does.
+    """
     return {name: own for name, own in metrics.items() if name == "loss" or name not in WORDS}
 
 
@@ -59,23 +62,28 @@ def _against_the_belief(metrics: Metrics) -> list[str]:
 
 
 def notes(metrics: Metrics) -> list[str]:
+    """Return a note for each agent whose losses differ from what its beliefs expect."""
     doubt = "its losses differ from what its beliefs expect, so the plain loss is shown"
     return [f"{name}: {doubt}" for name in _against_the_belief(metrics)]
 
 
 def sharpest(metrics: Metrics) -> str | None:
-    """The metric to rank by; None if the truth is unknown."""
+    """Return the metric to rank by: the least noisy estimate of the loss that all agents have.
+
+    It is the plain loss if any agent's estimates disagree, and None if the truth is unknown.
+    """
     names = ["loss"] if _against_the_belief(metrics) else WORDS
     return next((name for name in names if all(name in own for own in metrics.values())), None)
 
 
 def losses_of(metrics: Metrics) -> dict[str, Array]:
-    """Each agent's sharpest estimate of its loss, per episode; nothing if the truth is unknown."""
+    """Return each agent's losses per episode by the `sharpest` metric; {} if there is none."""
     metric = sharpest(metrics)
     return {name: own[metric] for name, own in metrics.items()} if metric else {}
 
 
 def label(metric: str) -> str:
+    """Return a metric's name as a table shows it."""
     return metric.replace("_", " ")
 
 
@@ -93,13 +101,14 @@ def describe_bound(task: Task, metrics: Metrics) -> dict[str, Any]:
 
 
 def above_bound(loss: Estimate, bound: Mapping[str, Any]) -> Estimate | None:
-    """The distance, as a share of the bound."""
+    """Return how far `loss` is above the bound, as a share of it; None if it is unknown or 0."""
     if not bound.get("loss"):
         return None
     return Estimate(loss.mean / bound["loss"] - 1, loss.half_width / bound["loss"])
 
 
 def share_text(share: Estimate | None) -> str:
+    """Return a share as text such as "+1.2% ± 0.3%", or "" if it or its interval is unknown."""
     if share is None or not math.isfinite(share.half_width):
         return ""
     digits = 2 if share.half_width < 0.001 else 1
@@ -107,7 +116,7 @@ def share_text(share: Estimate | None) -> str:
 
 
 def bound_text(bound: Mapping[str, Any], lowest: Estimate) -> str:
-    """`lowest` is the best agent's loss."""
+    """Return what a table says of the bound on the loss; `lowest` is the best agent's loss."""
     if "loss" not in bound:
         return f"{bound['unknown'][0].upper()}{bound['unknown'][1:]}." if bound else ""
     text = f"No policy's expected loss is below the bound, {bound['loss']:.4g}"

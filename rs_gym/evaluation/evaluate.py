@@ -33,6 +33,7 @@ class _Field:
 
     @contextlib.contextmanager
     def turn_of(self, name: str) -> Iterator[None]:
+        """Name the agent on the progress bar and in any error, and then log its new notes."""
         self.bar.set_description(name, refresh=False)
         try:
             yield
@@ -44,7 +45,10 @@ class _Field:
                 self.note(f"{name}: {note}")
 
     def play_to(self, episodes: int) -> None:
-        """Those in a plain loop take turns, and last: what is finished can then be compared."""
+        """Play every contestant until it has finished `episodes`.
+
+        Those in a plain loop go last and take turns, so that an interrupted run can be compared.
+        """
         self.bar.total = episodes * len(self.contestants)
         for name, contestant in self.contestants.items():
             with self.turn_of(name):
@@ -59,7 +63,7 @@ class _Field:
                     contestant.play_to(done + 1)
 
     def metrics(self) -> dict[str, dict[str, Array]]:
-        """Return the metrics of the episodes that all have finished who have finished any."""
+        """Return the metrics of the episodes that all have finished, ignoring agents with none."""
         begun = {name: own for name, own in self.contestants.items() if own.done}
         common = min((own.done for own in begun.values()), default=0)
         return {name: own.metrics(common) for name, own in begun.items()}

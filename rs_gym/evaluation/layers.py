@@ -23,12 +23,15 @@ _LEAVE_ACTIONS_ALONE = {
 
 
 def inner_name(layer: Any) -> str | None:
-    """The attribute that holds what a wrapper of Gymnasium's or Stable-Baselines3's wraps."""
+    """Return the name of the attribute that holds the wrapped environment, or None.
+
+    It is "env" in Gymnasium's wrappers, and "venv" in Stable-Baselines3's vector wrappers.
+    """
     return next((name for name in ("env", "venv") if name in getattr(layer, "__dict__", ())), None)
 
 
 def peel(env: Any) -> tuple[list[Any], Any]:
-    """The wrappers, outermost first, and what they wrap."""
+    """Return the wrappers of `env`, outermost first, and the base environment inside them."""
     layers = []
     while name := inner_name(env):
         layers.append(env)
@@ -44,7 +47,7 @@ def parts(env: Any) -> list[Any]:
 
 
 def library_classes(layer: Any) -> set[str]:
-    """Return the names of the libraries' classes that a wrapper is of."""
+    """Return the names of a wrapper's class and base classes that come from known libraries."""
     return {kind.__name__ for kind in type(layer).__mro__ if is_from_library(kind.__module__)}
 
 
@@ -76,7 +79,7 @@ def only_normalise(env: Any) -> bool:
 
 
 def ask_each(base: Any, name: str) -> list[Any]:
-    """An attribute of each single environment in a vector of them; otherwise of `base` itself."""
+    """Return an attribute of each environment in a vector, or else a list of `base`'s own."""
     return list(base.get_attr(name)) if hasattr(base, "get_attr") else [getattr(base, name)]
 
 
@@ -85,7 +88,10 @@ def _holds_others(base: Any) -> bool:
 
 
 def inner_wrappers(base: Any) -> list[str]:
-    """The names of the wrappers that matter within a vector, which may be in other processes."""
+    """Return the names of the wrappers that matter inside a vector environment.
+
+    Wrappers in other processes are found by parsing each environment's `str`.
+    """
     if not _holds_others(base):
         return []
     if hasattr(base, "envs"):
@@ -96,6 +102,7 @@ def inner_wrappers(base: Any) -> list[str]:
 
 
 def wrappers(env: Any) -> list[str]:
+    """Return the class names of all the wrappers in `env` that matter, outermost first."""
     layers, base = peel(env)
     return [type(layer).__name__ for layer in layers if matters(layer)] + inner_wrappers(base)
 
@@ -119,7 +126,12 @@ def refuse_unknown_base(env: Any) -> None:
 
 
 def one_task(env: Any) -> Task:
-    """The task of an environment whose episodes are all that task's, start to end."""
+    """Return the task of `env`, after checking that every episode is a whole one of that task.
+
+    Raises:
+        ValueError: if there is a TimeLimit wrapper, a subclass overrides `reset` or `step`, or a
+            vector's environments have different settings.
+    """
     task = task_of(env)
     if "TimeLimit" in wrappers(env):
         raise ValueError("the wrapper TimeLimit would be lost here: set a budget in its place")
@@ -133,7 +145,10 @@ def one_task(env: Any) -> Task:
 
 
 def plain_task(env: Any) -> Task:
-    """Episodes run on the engine itself, so a wrapper's changes would silently be lost."""
+    """Return the task of `env`, and raise ValueError if it has a wrapper that matters.
+
+    Episodes run on the engine itself, so a wrapper's changes would silently be lost.
+    """
     task = one_task(env)
     if found := wrappers(env):
         raise ValueError(

@@ -1,7 +1,8 @@
-"""Any agent, made ready to play a task's episodes.
+"""Players, which make any agent ready to play a task's episodes.
 
-Ours read the engine's own arrays, a batch at a time and on any thread. A user's agent plays in a
-plain loop, until `batching` has found that batches give it the same episodes.
+Our own agents read the engine's arrays, a batch at a time and on any thread. A user's agent plays
+in a plain loop, one episode after another, until `user_agents.batching` has found that batches give
+it the same episodes.
 """
 
 import contextlib
@@ -33,12 +34,17 @@ MEMORY_SHOWS = 3  # episodes after which it is known whether anything is carried
 
 
 def batch_size(task: Task) -> int:
-    """Enough episodes to hide Python's overhead, and few enough to stay in the caches."""
+    """Return a number of episodes that hides Python's overhead and still fits in the CPU caches."""
     return int(np.clip(2**21 // episode_bytes(task), 1, 4096))
 
 
 class Player:
-    """One of our own agents."""
+    """The player of one of our own agents, and the base class of the other players.
+
+    Attributes:
+        rows: the most episodes that it plays in one batch.
+        on_threads: whether several of its batches may run at once, each on a thread.
+    """
 
     needs_episodes = False  # whole ones, step by step, and not just beliefs
     saw_truth = False  # if so, its beliefs no longer say what it can expect to lose
@@ -51,25 +57,26 @@ class Player:
 
     @property
     def notes(self) -> list[str]:
-        """What a reader of its results should know."""
+        """The warnings that a reader of the agent's results should see."""
         return []
 
     def begin(self) -> None:
-        """New episodes start in every row."""
+        """Prepare for new episodes to start in every row."""
 
     def act(self, seen: Seen, keys: Array, rows: Array) -> Array:
+        """Return an action for each live episode, given its random key and its row in the batch."""
         return self.agent.act(seen.obs, keys)
 
     @contextlib.contextmanager
     def batch(self, seed: int, episodes: Array) -> Iterator[Act]:
-        """Give the function by which it acts in these episodes, which are at most `rows`."""
+        """Yield the function that chooses actions in these episodes, of which `rows` at most."""
         with contextlib.nullcontext() if self.on_threads else seeded(seed, int(episodes[0])):
             self.begin()
             yield self.act
 
 
 class UsersPlayer(Player):
-    """A user's agent, whose code runs on one thread."""
+    """The base class for players of a user's agent, whose code runs on one thread."""
 
     def __init__(self, guest: Guest, rows: int) -> None:
         super().__init__(guest.how.agent, guest.task, rows)
@@ -92,7 +99,10 @@ def _refuse_scores(task: Task, shape: tuple[int, ...], rows: int) -> None:
 
 
 class Batched(UsersPlayer):
-    """It always asks about `rows` rows; spare and ended ones repeat an observation."""
+    """A player that asks a user's agent about a whole batch of episodes at each step.
+
+    The batch always has `rows` rows. Spare rows and ended episodes repeat an observation.
+    """
 
     def __init__(self, guest: Guest, episodes: int) -> None:
         super().__init__(guest, episodes)
@@ -131,7 +141,7 @@ class Batched(UsersPlayer):
 
 
 class _Ahead(UsersPlayer):
-    """It plays its episodes on environments first. The engine then repeats what came of them."""
+    """A player that runs its episodes on environments first, for the engine to replay."""
 
     needs_episodes = True
 
@@ -152,7 +162,7 @@ class _Ahead(UsersPlayer):
 
 
 class BatchedThrough(_Ahead):
-    """It has enough copies of the agent's wrappers to play `rows` episodes side by side."""
+    """A player with enough copies of the agent's wrappers to play `rows` episodes side by side."""
 
     def __init__(self, guest: Guest, episodes: int) -> None:
         super().__init__(guest, min(episodes, _WRAPPED_ROWS))
@@ -181,15 +191,19 @@ class BatchedThrough(_Ahead):
 
 
 class PlainLoop(_Ahead):
-    """One episode after another, on one environment, as the user's own loop would play them.
+    """A player that runs one episode after another on one environment, as a user's loop would.
 
     Attributes:
-        trial: after how many episodes `batching` will try batches; 0 if it will not.
+        trial: the number of episodes after which `user_agents.batching` will try batches; 0 if it
+            will not.
         earned_batches: whether that trial has shown the agent to be fit for them.
         played: how many episodes it has played.
-        measured, shown: the engine's actions and the agent's observations in the first of those.
-        carried: words for anything that the agent or a wrapper may take from one to the next.
-        on_decision: a function that is called with the lane's actions so far, after each decision.
+        measured: the engine's actions in each episode of the trial.
+        shown: the agent's observations in the first of those.
+        carried: a description of anything that the agent or a wrapper may carry from one episode to
+            the next.
+        on_decision: a function that is called after each decision, with the episode's actions so
+            far.
     """
 
     def __init__(self, guest: Guest, episodes: int, more_to_come: bool) -> None:
@@ -211,7 +225,10 @@ class PlainLoop(_Ahead):
         return bool(self.carried) if self.played >= MEMORY_SHOWS else None
 
     def _look_for_memory(self) -> None:
-        """Call it at the start of an episode. The first does not count: it may set things up."""
+        """Set `carried` if the agent or a wrapper has changed since an earlier episode began.
+
+        Call it at the start of each episode. The first does not count: it may set things up.
+        """
         if self.played not in (1, MEMORY_SHOWS - 1, self.trial - 1):
             return
         guest, agent = self.guest, self.foreign.look()
@@ -261,6 +278,7 @@ class PlainLoop(_Ahead):
 
 @contextlib.contextmanager
 def _naming(place: Callable[[], str]) -> Iterator[None]:
+    """Add the note `place()` to any error, unless a note already names the episode."""
     try:
         yield
     except Exception as error:

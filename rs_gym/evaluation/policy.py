@@ -40,16 +40,16 @@ class Policy(ABC):
         self._rng = np.random.default_rng(self.seed)
 
     def remade_for(self, task: Task) -> Self:
-        """The same rule with the same parameters, for another problem."""
+        """Return a new agent of the same class and parameters, made for another task."""
         args, parameters = self._made_with
         return type(self)(env_for(type(self), task), *args, **parameters)
 
     @abstractmethod
     def act(self, obs: Array, keys: Array) -> Array:
-        """Legal int64 actions for a checked batch. Changes nothing."""
+        """Return a legal int64 action for each row of a checked batch, and change no state."""
 
     def _checked(self, observation: Any) -> tuple[Array, Array, tuple[int, ...]]:
-        """A batch of observations, fresh keys for it, and the shape of its leading axes."""
+        """Return the observations as a checked batch, a key per row, and their leading shape."""
         obs = checked_beliefs(self.task, observation)
         batch, keys = obs.reshape(-1, self.task.width), self._keys_now
         if keys is None or len(keys) != len(batch):
@@ -57,7 +57,10 @@ class Policy(ABC):
         return batch, keys, obs.shape[:-1]
 
     def _subclass_scores(self, scores: Callable[[Array], Any], obs: Array, keys: Array) -> Array:
-        """What a user's own `scores` says. Ours, which it may call, then draws from `keys`."""
+        """Call a user's own `scores`, and check the result.
+
+        Our `scores`, which theirs may call, draws from `keys` meanwhile.
+        """
         self._keys_now = keys
         try:
             return self._checked_scores(scores(obs.copy()), len(obs))
@@ -98,29 +101,40 @@ class Policy(ABC):
         episode_start: Any = None,
         deterministic: bool = False,
     ) -> tuple[Any, None]:
-        """Stable-Baselines3's signature. A randomised policy stays random if `deterministic`."""
+        """Return `(actions, None)` for one observation or a batch, as in Stable-Baselines3.
+
+        The other arguments are ignored, so a randomised policy stays random even if
+        `deterministic`.
+        """
         obs, keys, shape = self._checked(observation)
         return self.act(obs, keys).reshape(shape)[()], None
 
 
 class Predictor(Protocol):
-    """Anything with Stable-Baselines3's method, or a simpler form of it."""
+    """Any object with Stable-Baselines3's `predict` method, or a simpler form of it."""
 
-    def predict(self, *arguments: Any, **options: Any) -> Any: ...
+    def predict(self, *arguments: Any, **options: Any) -> Any:
+        """Return the actions for a batch of observations, alone or as `(actions, state)`."""
 
 
 Agent = Predictor | Callable[[Array], Any]  # the function takes a batch of observations
 
 
 def agent_keys(agent: Agent, episodes: Array) -> Array:
-    """Keys for an agent's own randomness, on a branch that no truth or noise comes from."""
+    """Return keys for an agent's own randomness, given the keys of its `episodes`.
+
+    They are on a branch of the random streams that no truth or noise comes from.
+    """
     branch = fork_each(episodes, AGENT)
     seed = agent.seed if isinstance(agent, Policy) else None
     return branch if seed is None else branch ^ seed_key(seed)
 
 
 def env_for(maker: Any, task: Task) -> Any:
-    """What to make an agent with. Users' code gets a real environment, with seeded spaces."""
+    """Return the `env` argument with which `maker` is to make an agent.
+
+    Our own classes get the task. Users' code gets a real environment, with a seeded action space.
+    """
     if is_ours(maker):
         return task
     env = gymnasium.make(task.id, **task.given)
@@ -135,14 +149,18 @@ def envs_made_for(task: Task) -> list[Any]:
 
 
 def takes_env(found: Any) -> bool:
-    """Whether a user's object makes an agent from an environment, rather than being one."""
+    """Return whether a user's object makes an agent from an environment, rather than being one."""
     if isinstance(found, type) and issubclass(found, Policy):
         return True
     return callable(found) and next(iter(inspect.signature(found).parameters), None) == "env"
 
 
 def instantiate(found: Any, task: Task, **parameters: Any) -> Agent:
-    """An agent from a user's object: a class or function that takes `env` is called with one."""
+    """Return an agent from a user's object, with `parameters` passed on to it.
+
+    A class or function that takes `env` is called with one, and any other class is called without.
+    Anything else is taken to be the agent itself.
+    """
     if takes_env(found):
         return found(env_for(found, task), **parameters)
     try:

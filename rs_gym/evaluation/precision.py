@@ -18,6 +18,7 @@ _SPARE = 1.1  # so that one more round is usually the last
 
 
 def check_precision(precision: float, task: Task | None = None) -> float:
+    """Return `precision`, or raise ValueError unless it is in (0, 1) and any `task` has a loss."""
     if task and not task.knows_loss:
         raise ValueError("precision is a share of the loss, which needs the simulator's truth")
     if not 0 < (precision := checks.number("precision", precision)) < 1:
@@ -29,7 +30,10 @@ def check_precision(precision: float, task: Task | None = None) -> float:
 
 
 def widest(losses: Mapping[str, Array]) -> float:
-    """The widest paired interval of a table, over the lowest loss; for one agent, its own."""
+    """Return the largest half-width of a table's paired intervals, as a share of the lowest loss.
+
+    For a single agent, its own interval is used. The result is infinite if the lowest loss is 0.
+    """
     least, pairs = min(losses.values(), key=lambda loss: loss.mean()), math.comb(len(losses), 2)
     if least.mean() <= 0:
         return math.inf
@@ -39,19 +43,25 @@ def widest(losses: Mapping[str, Array]) -> float:
 
 
 def episodes_for(precision: float, width: float, played: int) -> float:
-    """As many as were played, if their `width` will do."""
+    """Return the total episodes that would narrow an interval from `width` to `precision`.
+
+    Widths fall with the square root of the episodes. If `width` will do, the answer is `played`.
+    """
     return played if width <= precision else _SPARE * played * (width / precision) ** 2
 
 
 def next_round(precision: float, losses: Mapping[str, Array]) -> int:
-    """How many episodes to have played after it; no more if they suffice, or the limit cannot."""
+    """Return the total number of episodes to have played by the end of the next round.
+
+    It is the number played so far if that suffices, or if even MAX_EPISODES would not.
+    """
     played = len(next(iter(losses.values())))
     wanted = episodes_for(precision, widest(losses), played)
     return played if wanted > MAX_EPISODES else math.ceil(min(wanted, 8 * played))
 
 
 def shortfall(precision: float, losses: Mapping[str, Array]) -> str | None:
-    """A note, if the intervals are too wide."""
+    """Return a note if the intervals are wider than `precision`, and otherwise None."""
     width, played = widest(losses), len(next(iter(losses.values())))
     if width <= precision:
         return None

@@ -25,6 +25,7 @@ FORMAT, VERSION = "rs-gym results", 1
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of rs-gym, Python and the libraries that results depend on."""
     found = {name: importlib.metadata.version(name) for name in ("numpy", "numba", "gymnasium")}
     return {"rs-gym": rs_gym.__version__, "python": platform.python_version()} | found
 
@@ -59,6 +60,7 @@ def recorded_settings(task: Task) -> dict[str, Any]:
 def describe(
     task: Task, episodes: int, seed: int, notes: Sequence[str] = (), precision: float | None = None
 ) -> dict[str, Any]:
+    """Return the record of an evaluation that becomes `Results.about`."""
     about = {"env": task.id, "settings": recorded_settings(task), "n_alternatives": task.m}
     about |= {"notes": list(notes)} if notes else {}
     about |= {"precision": precision} if precision else {}
@@ -75,8 +77,9 @@ class _Standing(NamedTuple):
 
 
 class Results(Mapping[str, dict[str, Array]]):
-    """`results[agent][metric]` is an array with an entry per episode; printing gives a table.
+    """The metrics of every agent in every episode of an evaluation.
 
+    `results[agent][metric]` is an array with an entry per episode, and printing gives a table.
     `about` records the environment, settings, seed and versions, and any `notes` on an agent.
     """
 
@@ -91,7 +94,7 @@ class Results(Mapping[str, dict[str, Array]]):
         return Results, (self._metrics, self._about_with_bound())  # a task may hold lambdas
 
     def _about_with_bound(self) -> dict[str, Any]:
-        """The bound can take seconds to find, so that waits until it is shown or stored."""
+        """Return `about` with the bound on the loss, which is found late as it can take seconds."""
         if self._task and "bound" not in self.about:
             self.about["bound"] = estimates.describe_bound(self._task, self)
         return self.about
@@ -109,14 +112,15 @@ class Results(Mapping[str, dict[str, Array]]):
 
     @functools.cached_property
     def metric(self) -> str | None:
-        """The estimate of the loss that agents are ranked by: the sharpest that is unbiased.
+        """The estimate of the loss that agents are ranked by: the least noisy that is unbiased.
 
-        "steadied_loss", "expected_loss" or "loss"; None if the loss needs an unknown truth.
+        It is "steadied_loss", "expected_loss" or "loss", or None if the loss needs an unknown
+        truth.
         """
         return estimates.sharpest(self)
 
     def _losses(self) -> dict[str, Array]:
-        """By that metric, lowest first."""
+        """Return each agent's losses by `metric`, with the lowest mean first."""
         losses = {name: own[self.metric] for name, own in self.items()} if self.metric else {}
         return dict(sorted(losses.items(), key=lambda item: float(item[1].mean())))
 
@@ -126,7 +130,10 @@ class Results(Mapping[str, dict[str, Array]]):
         return next(iter(self._losses()), None)
 
     def difference(self, agent: str, other: str, metric: str = "loss") -> Estimate:
-        """`agent` minus `other`, paired, with a 95% interval for this one comparison."""
+        """Return the paired mean of `agent` minus `other`, with a 95% interval.
+
+        The interval is for this one comparison, and makes no allowance for others.
+        """
         checks.one_of("metric", metric, self[agent])
         return estimate(self[agent][metric] - self[other][metric])
 
@@ -143,9 +150,11 @@ class Results(Mapping[str, dict[str, Array]]):
             yield _Standing(name, own, gap, relative(loss, least, pairs), above, verdict)
 
     def summary(self) -> list[dict[str, Any]]:
-        """A flat row per agent, best first: means, 95% intervals, and gaps by `metric`.
+        """Return a flat dict per agent, best first, with means, 95% intervals and gaps by `metric`.
 
-        `difference` and `relative` are to the best agent, and `above_bound` to any bound.
+        `difference` and `relative` are gaps to the best agent, and `above_bound` is the gap to the
+        lower bound on the loss, if there is one. Keys that end in `_low` and `_high` give
+        intervals.
         """
         rows, standings = [], {standing.name: standing for standing in self._standings()}
         for name in standings or self:
@@ -192,7 +201,7 @@ class Results(Mapping[str, dict[str, Array]]):
     __repr__ = __str__
 
     def to_dataframe(self) -> Any:
-        """A pandas DataFrame with a row per agent and episode."""
+        """Return a pandas DataFrame with a row per agent and episode."""
         import pandas as pd
 
         episode = np.arange(self.about["episodes"])
@@ -208,6 +217,7 @@ class Results(Mapping[str, dict[str, Array]]):
 
     @classmethod
     def load(cls, path: storage.PathLike) -> Results:
+        """Read the results that `save` wrote to `path`."""
         header, arrays = storage.read_arrays(path, FORMAT, VERSION)
         with storage.reading(path, FORMAT):
             metrics = {

@@ -23,17 +23,22 @@ class Estimate:
 
     @property
     def low(self) -> float:
+        """The lower end of the interval."""
         return self.mean - self.half_width
 
     @property
     def high(self) -> float:
+        """The upper end of the interval."""
         return self.mean + self.half_width
 
     def __str__(self) -> str:
         return for_console(self.text())
 
     def text(self, sign: str = "") -> str:
-        """Rounded to two digits of the half-width."""
+        """Return "mean ± half-width", rounded to two significant digits of the half-width.
+
+        With `sign="+"`, a positive mean is shown with its sign too.
+        """
         if not 0 < self.half_width < math.inf:
             return f"{self.mean:{sign}.4g}" + (" ± ?" if self.half_width else "")
         decimals = 1 - math.floor(math.log10(self.half_width))
@@ -43,7 +48,10 @@ class Estimate:
 
 
 def estimate(values: Array, comparisons: int = 1) -> Estimate:
-    """The mean with a Student interval; 95% for all of `comparisons` at once, by Bonferroni."""
+    """Return the mean of `values` with a 95% Student's t interval.
+
+    The interval is widened so that `comparisons` of them hold at once (Bonferroni's correction).
+    """
     n, mean = len(values), float(np.mean(values))
     if n < 2:
         return Estimate(mean, math.inf)
@@ -56,16 +64,17 @@ def estimate(values: Array, comparisons: int = 1) -> Estimate:
 
 
 def pooled(parts: Sequence[Estimate], sizes: Sequence[int]) -> Estimate:
-    """The mean over separate sets of episodes, from each one's own and its size."""
+    """Return the mean over independent sets of episodes, from each set's estimate and size."""
     shares = [(size / sum(sizes), part) for size, part in zip(sizes, parts, strict=True)]
     half = math.hypot(*(share * part.half_width for share, part in shares))
     return Estimate(float(sum(share * part.mean for share, part in shares)), half)
 
 
 def extended(values: Array, reference: Array) -> Estimate:
-    """The mean that `values` would have over all of a longer, paired `reference`'s episodes.
+    """Estimate the mean that `values` would have over all the episodes of a longer `reference`.
 
-    It is the ratio estimator: the reference serves as a control variate.
+    `values` is paired with the first episodes of `reference`. This is the ratio estimator: the
+    reference serves as a control variate.
     """
     n, total = len(values), len(reference)
     if total - n < 2 or reference[:n].mean() <= 0:
@@ -76,7 +85,7 @@ def extended(values: Array, reference: Array) -> Estimate:
 
 
 def relative(values: Array, reference: Array, comparisons: int = 1) -> Estimate:
-    """mean(values) / mean(reference) - 1 for paired losses, by the delta method."""
+    """Estimate mean(values) / mean(reference) - 1 for paired losses, by the delta method."""
     base, difference = float(np.mean(reference)), estimate(values - reference, comparisons)
     if base <= 0:
         return Estimate(math.inf if difference.mean else 0.0, math.inf, difference.significant)

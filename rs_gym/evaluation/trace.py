@@ -25,12 +25,17 @@ Sums = dict[str, Array]
 
 
 def _points(task: Task) -> Array:
+    """Return the sample counts, evenly spaced up to the budget, at which curves are recorded."""
     first = task.m * task.problem.initial_samples
     return np.unique(np.linspace(first, task.budget, _POINTS + 1).round())
 
 
 class Trace:
-    """Sums over some of a trial's `episodes`, so that traces of separate chunks simply add up."""
+    """Running sums for a report's curves, its samples by true rank, and the time per decision.
+
+    It keeps sums, not means, so that the traces of separate chunks simply add up. `episodes` is the
+    size of the whole trial, of which this trace may see only some.
+    """
 
     def __init__(self, task: Task, episodes: int) -> None:
         self.task, self.samples = task, _points(task)
@@ -49,6 +54,7 @@ class Trace:
     def play(
         self, player: Player, seed: int, start: int, stop: int, sharp: Sharpness
     ) -> dict[str, Array]:
+        """Play episodes `start` to `stop` - 1, add them to the sums, and return their metrics."""
         self._start, before = start, player.seconds_ahead
         metrics = play(player, seed, start, stop, self._watch, self._timed, sharp)
         self.sums["time"][0] += player.seconds_ahead - before
@@ -65,6 +71,7 @@ class Trace:
         sums += np.bincount(group, values, _GROUPS), np.bincount(group, minlength=_GROUPS)
 
     def _watch(self, engine: Engine, rows: Array) -> None:
+        """Add the live episodes to the sums. This is called at the start and after every step."""
         task, obs = self.task, engine.episodes.obs
         if engine.ended and task.problem.knows_truth:
             truth = engine.episodes.world[engine.done, : task.m]
@@ -90,7 +97,7 @@ class Trace:
 
 
 def summarise(task: Task, sums: Sums) -> dict[str, Any]:
-    """Means from summed traces."""
+    """Return the mean curves, the share of samples by true rank, and the seconds per decision."""
     curves = {}
     for name, by_point in zip(CURVES, sums["curves"].sum(axis=-1), strict=True):
         total, episodes = by_point.T
@@ -105,9 +112,10 @@ def summarise(task: Task, sums: Sums) -> dict[str, Any]:
 
 
 def against(task: Task, sums: Sums, reference: Sums) -> dict[str, Array]:
-    """Each curve relative to the reference's on the same episodes: samples, gap and half-width.
+    """Return each curve relative to the reference agent's on the same episodes.
 
-    The gap is a difference for "correct", and otherwise a ratio less one.
+    A curve has three rows: the samples, the gap, and the half-width of the gap's interval. The gap
+    is a difference for "correct", and otherwise a ratio minus one.
     """
     curves = {}
     for name, own, other in zip(CURVES, sums["curves"], reference["curves"], strict=True):
@@ -129,7 +137,7 @@ def against(task: Task, sums: Sums, reference: Sums) -> dict[str, Array]:
 
 
 def sharpest_curves(names: Collection[str]) -> list[str]:
-    """Those to draw: the expected opportunity cost takes the place of the plain one."""
+    """Return the curves to draw, with the expected opportunity cost in place of the plain one."""
     expected = "expected_opportunity_cost"
     swaps = {"opportunity_cost": expected} if expected in names else {}
     return list(dict.fromkeys(swaps.get(name, name) for name in names))

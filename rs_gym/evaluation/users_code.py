@@ -42,7 +42,7 @@ def _package(frame: FrameType) -> str:
 
 
 def is_ours(thing: object) -> bool:
-    """Whether a class, or an object's, is the package's own."""
+    """Return whether a class, or an object's class, is defined in `rs_gym` or `baselines`."""
     return (thing if isinstance(thing, type) else type(thing)).__module__.partition(".")[0] in _OURS
 
 
@@ -52,11 +52,16 @@ def is_from_library(module: str) -> bool:
 
 
 def seeded_unless_ours(maker: object, *entropy: int) -> contextlib.AbstractContextManager[None]:
+    """Return the context `seeded(*entropy)`, or one that does nothing if `maker` is ours."""
     return contextlib.nullcontext() if is_ours(maker) else seeded(*entropy)
 
 
 def users_traceback(error: BaseException | None) -> str:
-    """The traceback from where we called a user's code, if the error or its cause is from there."""
+    """Return the traceback from the point where we called a user's code.
+
+    If the error did not pass through such code, its cause is tried. The text is empty if no cause
+    did either.
+    """
     if error is None:
         return ""
     entry, called = error.__traceback__, False

@@ -1,4 +1,8 @@
-"""Agents named by text: a name, a saved policy or `module:name`, then `:key=value` or `:tuned`."""
+"""Making agents from specs, the text that names them on the command line.
+
+A spec is a registered name, a saved policy's path or `module:name`. Any number of `:key=value` may
+follow it, and `:tuned`.
+"""
 
 import ast
 import json
@@ -26,7 +30,7 @@ _DRIVE = re.compile(r"""(?:^|(?<=[=,\\"' ]))[A-Za-z]:(?=[\\/])""")
 
 
 def parse_value(text: str) -> Any:
-    """A number, list or dict as JSON or Python writes it; otherwise the text itself."""
+    """Return the value that `text` writes in JSON or as a Python literal, or else the text."""
     for parse in (json.loads, ast.literal_eval):
         try:
             return parse(text)
@@ -53,7 +57,7 @@ def _saved_at(text: str) -> Path | None:
 
 
 def split_specs(text: str) -> list[str]:
-    """Split at commas; `ie:z=2,warmup=1` is one agent."""
+    """Split a comma-separated list into distinct specs; `ie:z=2,warmup=1` counts as one."""
     specs: list[str] = []
     for piece in filter(None, map(str.strip, _split(text, ","))):
         if specs and re.match(r"\w+=", piece) and not _saved_at(_split(piece, ":")[0]):
@@ -67,6 +71,8 @@ def split_specs(text: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Spec:
+    """A parsed spec: which agent it names, its parameters, and whether to tune it."""
+
     head: str  # a name, a path or module:name
     parameters: dict[str, Any]
     tuned: bool
@@ -80,6 +86,7 @@ class Spec:
 
     @property
     def is_ours(self) -> bool:
+        """Whether it is the registered name of an agent that ships with the package."""
         return self.is_named and registry.is_shipped(self.head)
 
     @property
@@ -103,7 +110,7 @@ class Spec:
         return None if self.is_named else _saved_at(self.head)
 
     def users_files(self) -> list[Path]:
-        """Return those files here that it names: a module, a policy, a model, its statistics."""
+        """Return the local files that it names: a module, a policy, a model or its statistics."""
         named = [module_file(self.head) if self.in_module else self.file]
         if not self.in_module:
             named += [Path(str(self.parameters[key])) for key in _PATHS if key in self.parameters]
@@ -112,17 +119,22 @@ class Spec:
 
     @property
     def in_module(self) -> bool:
+        """Whether it names an object in a module, as `module:name`."""
         return not self.file and bool(re.fullmatch(r"[\w.]+:\w+", self.head))
 
     @property
     def maker(self) -> str | registry.Maker | None:
-        """What `tune` takes: its name, or a user's class or function of `env`; otherwise None."""
+        """Its registered name, or a user's class or function of `env`, for `tune`; else None."""
         if self.in_module and takes_env(found := import_object(self.head)):
             return found
         return self.head if self.is_named else None
 
 
 def parse_spec(spec: str) -> Spec:
+    """Parse a spec such as `ie:z=2`, `runs/ppo` or `module:name:tuned`.
+
+    It raises ValueError if a part after the agent's name is neither `key=value` nor `tuned`.
+    """
     parts = [spec] if ":" in spec and os.path.exists(spec) else _split(spec, ":")
     # The head has a second part if that is a name in a module.
     two = parts[1:] and "=" not in parts[1]
@@ -149,7 +161,7 @@ def _as_text(value: Any) -> str:
 
 
 def resolve(spec: str, task: Task, episodes: int, seed: int, workers: int | None = None) -> str:
-    """`spec`, with any request for tuning replaced by the parameters found."""
+    """Tune the agent if `spec` asks for that, and return a spec with the parameters found."""
     parsed = parse_spec(spec)
     if not parsed.tuned:
         return spec
@@ -183,7 +195,11 @@ def _saved(path: Path, task: Task, parameters: dict[str, Any], quiet: bool) -> G
 
 
 def build(spec: str, task: Task, quiet: bool = False, seed: int = 0) -> Given:
-    """The agent, untuned. `quiet` silences a learned policy's warning about its range."""
+    """Make the agent that `spec` names, without tuning it.
+
+    `quiet` silences a learned policy's warning about the range of problems that it was trained on.
+    `seed` seeds the global random generators while a user's agent is made.
+    """
     parsed = parse_spec(spec)
     name, parameters = parsed.head, dict(parsed.parameters)
     if parsed.is_ours:
@@ -219,7 +235,7 @@ def as_shipped(spec: str) -> str:
 
 
 def default_specs(task: Task) -> list[str]:
-    """The task's usual baselines, the strongest among them, as far as they apply."""
+    """Return the specs of the task's usual baselines that apply, which include the strongest."""
     specs = [as_shipped(spec) for spec in task.rivals]
     if not task.problem.knows_truth:
         specs = list(dict.fromkeys(spec.removesuffix(":tuned") for spec in specs))
@@ -227,6 +243,7 @@ def default_specs(task: Task) -> list[str]:
 
 
 def applies(spec: str, task: Task) -> bool:
+    """Return whether the agent can be made for `task`, rather than raising NotApplicable."""
     try:
         build(spec, task, quiet=True)
     except baselines.NotApplicable:
@@ -235,12 +252,13 @@ def applies(spec: str, task: Task) -> bool:
 
 
 def wants_tuning(spec: str) -> bool:
+    """Return whether `spec` asks for tuning, and names an analytic rule or a user's agent."""
     parsed = parse_spec(spec)
     return parsed.tuned and (parsed.is_analytic or not parsed.is_ours)
 
 
 def with_tuning(spec: str) -> str:
-    """`spec`, asking for tuning if it is a rule: the field's, or a user's own."""
+    """Return `spec` with `:tuned` added if it names an analytic rule or a user's tunable one."""
     parsed = parse_spec(spec)
     found = None if parsed.is_ours else parsed.maker
     maker = found and registry.maker_of(found)
@@ -251,7 +269,10 @@ def with_tuning(spec: str) -> str:
 def build_all(
     specs: list[str], task: Task, episodes: int, seed: int, workers: int | None = None
 ) -> dict[str, Given]:
-    """Agents by label; a tuned one's label shows its parameters. `episodes` are for tuning."""
+    """Make the agents, tune those that ask for it on `episodes`, and return them by label.
+
+    A label is the spec; a tuned agent's shows the parameters that were found.
+    """
     agents = {spec: build(spec, task, seed=seed) for spec in specs}  # mistakes show before tuning
     labelled = {}
     for spec, agent in agents.items():

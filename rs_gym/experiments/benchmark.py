@@ -17,6 +17,7 @@ _FINEST = 0.001  # precision; the suite then takes hours
 def _entry(
     problem: Problem, agents: Sequence[str], factor: int, seed: int, precision: float | None
 ) -> Entry:
+    """Return the entry for one problem, with its tuned baselines, `learned` and `agents`."""
     task, episodes = problem.task(), problem.episodes * factor
     field = [specs.as_shipped(name) for name in task.field]
     roster = {name: specs.with_tuning(name) if task.knows_loss else name for name in field}

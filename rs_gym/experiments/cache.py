@@ -21,7 +21,10 @@ _SUFFIX = ".rs-gym-chunk"  # of the only files that pruning removes
 
 
 def key_for(task: Task, spec: str, *more: Any) -> str:
-    """A name for all that a job's output depends on; empty if any of that is the user's code."""
+    """Return a checksum of all that a job's output depends on, as its key in the cache.
+
+    The key is empty, and nothing is cached, if a user's code or weights take part.
+    """
     shipped = parse_spec(spec).is_shipped and all(map(is_ours, (task, task.belief, task.values)))
     if not shipped or task.problem.source.runs_users_code:
         return ""
@@ -30,9 +33,10 @@ def key_for(task: Task, spec: str, *more: Any) -> str:
 
 
 class Cache:
-    """The folder that RS_GYM_CACHE names, by default the user's own; none if that is empty.
+    """A folder of finished jobs that is shared between runs.
 
-    It only saves time, so a folder that cannot be read or written is no error.
+    RS_GYM_CACHE names it, and an empty value turns it off. The default is in the user's cache
+    folder. It only saves time, so a folder that cannot be read or written is no error.
     """
 
     def __init__(self) -> None:
@@ -40,18 +44,20 @@ class Cache:
         self.folder = Path(named).expanduser() if named else None
 
     def fetch(self, key: str, target: Path) -> None:
+        """Copy the file stored under `key`, if any, to `target`, and mark it as recently used."""
         if self.folder and key:
             with contextlib.suppress(OSError):
                 _copy(self.folder / (key + _SUFFIX), target)
                 os.utime(self.folder / (key + _SUFFIX))
 
     def keep(self, key: str, source: Path) -> None:
+        """Store a copy of the file `source` under `key`, unless the key is empty."""
         if self.folder and key:
             with contextlib.suppress(OSError):
                 _copy(source, self.folder / (key + _SUFFIX))
 
     def prune(self) -> None:
-        """Remove what was used longest ago, down to the limit."""
+        """Remove the least recently used files, until the rest fit in MAX_BYTES."""
         with contextlib.suppress(OSError):
             paths = self.folder.glob("*" + _SUFFIX) if self.folder else ()
             files, total = {path: path.stat() for path in paths}, 0

@@ -21,9 +21,10 @@ Wanted = dict[tuple[str, str], int]  # episodes, by problem and agent
 
 
 def _shared_out(rows: list[Row], half: float, cheapness: Mapping[str, int]) -> Wanted:
-    """An agent's episodes on each problem, so that the mean of its log ratios is within `half`.
+    """Return an agent's episodes on each problem, so that its mean log ratio is within `half`.
 
-    Neyman's allocation: in proportion to each one's spread, over the root of its cost.
+    This is Neyman allocation: episodes are in proportion to each problem's standard deviation,
+    divided by the square root of its cost.
     """
     spread = {row["problem"]: log_error(row) * math.sqrt(row["episodes"]) for row in rows}
     effort = sum(s / math.sqrt(cheapness[name]) for name, s in spread.items())
@@ -40,10 +41,10 @@ def _shared_out(rows: list[Row], half: float, cheapness: Mapping[str, int]) -> W
 def wanted_episodes(
     rows: list[Row], precision: float, cheapness: Mapping[str, int], asked_for: Collection[str] = ()
 ) -> Wanted:
-    """For the next round, from the `rows` so far of the problems that may get more.
+    """Return the total episodes that each agent should have on each problem after the next round.
 
-    `cheapness` is how many episodes of each problem take about the same time. The agents
-    `asked_for` are the user's.
+    `rows` are the results so far on the problems that may get more. `cheapness` is how many
+    episodes of each problem take about the same time. The agents `asked_for` are the user's.
     """
     wanted = {(row["problem"], row["agent"]): row["episodes"] for row in rows}
     board = leaderboard(rows)

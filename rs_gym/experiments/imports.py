@@ -13,7 +13,10 @@ from rs_gym.evaluation.users_code import seeded
 
 
 def module_file(spec: str) -> Path | None:
-    """The module's file, if it can be found from here; the working folder is looked in too."""
+    """Return the file of the module in `module:name`, or None if it cannot be found here.
+
+    It adds the working folder to `sys.path`, so that modules there are found too.
+    """
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     try:
@@ -69,7 +72,7 @@ def import_object(spec: str) -> Any:
 
 
 class Named:
-    """A user's function that travels by its name, and is imported only where it is called."""
+    """A user's function that is pickled as `module:name`, and imported only where it is called."""
 
     def __init__(self, spec: str) -> None:
         self.spec, (self.__module__, _, self.__qualname__) = spec, spec.partition(":")

@@ -32,7 +32,7 @@ Output = tuple[dict[str, Any], dict[str, Array]]
 
 @dataclass(frozen=True)
 class Job:
-    """`function(*arguments)`, whose output depends on nothing else."""
+    """A named call, `function(*arguments)`, whose output depends on nothing else."""
 
     name: str
     function: Callable[..., Output]
@@ -45,7 +45,7 @@ class Job:
 
 
 class Reply(NamedTuple):
-    """What came of a job. The error is text, which unlike an exception always travels."""
+    """The outcome of a job. The error is text, which unlike an exception can always be pickled."""
 
     output: Output | None  # after an error, any part that was finished
     error: str
@@ -54,7 +54,10 @@ class Reply(NamedTuple):
 
 
 def _attempt(work: Callable[[], Reply]) -> Reply:
-    """Every release has this name and `_unpack_and_run`, so any worker can give an answer."""
+    """Call `work`, and return any error or interrupt as a Reply.
+
+    Every release keeps this name and `_unpack_and_run`, so that any worker can give an answer.
+    """
     try:
         return work()
     except (Exception, SystemExit, KeyboardInterrupt) as error:
@@ -69,7 +72,7 @@ def _run(job: Job) -> Reply:
 
 
 def _packed(job: Job) -> bytes:
-    """The job, and what its agent's name stands for here, as bytes that only a worker opens.
+    """Return the job and any registered agent that it names, as bytes that only a worker opens.
 
     The scheduler would otherwise need the user's modules too.
     """
@@ -91,7 +94,11 @@ def _unpack_and_run(packed: bytes) -> Reply:
 
 
 class Runner:
-    """Runs the jobs that its folder does not hold yet. The folder belongs to one `run`."""
+    """A runner of jobs, which stores their outputs in a folder and skips those already there.
+
+    The folder belongs to one `run`, a dict of settings: one that holds another raises ValueError.
+    Use the runner in a `with` block, which stops any processes that it has started.
+    """
 
     def __init__(
         self,
@@ -130,6 +137,7 @@ class Runner:
         return self.folder / "chunks" / f"{hashlib.sha256(name.encode()).hexdigest()[:24]}.npz"
 
     def read(self, name: str) -> Output:
+        """Return the stored output of the named job: its header and its arrays."""
         return storage.read_arrays(self._path(name), FORMAT, VERSION)
 
     def holds(self, name: str) -> bool:
@@ -170,7 +178,10 @@ class Runner:
         return errors
 
     def _check_worker(self, job: Job, reply: Reply) -> None:
-        """Refuse a reply from other code. Of a file that only workers have, the first sets that."""
+        """Raise ValueError if a reply came from another version of our code or the user's.
+
+        For a file that only the workers have, the first reply sets the expected checksum.
+        """
         theirs = reply.checksums if isinstance(reply, Reply) else {OUR_CODE: "an earlier release"}
         if theirs.keys() - self._checksums.keys():
             self._checksums = theirs | job.checksums() | self._checksums
@@ -185,7 +196,10 @@ class Runner:
         self._processes = self._processes or start_processes(self.workers)
 
     def map(self, function: Callable[..., Any], *columns: Sequence[Any]) -> Iterator[Any]:
-        """`map` for a function of ours, where each call takes about a second."""
+        """Map a function of ours over the columns, in other processes if there are many calls.
+
+        It is meant for calls that take about a second each.
+        """
         if len(columns[0]) > 8:
             self._start_processes()
         return (self._processes.map if self._processes else map)(function, *columns)
@@ -198,7 +212,10 @@ class Runner:
             self._processes.shutdown(kill_workers=True)
 
     def _replies(self, jobs: list[Job]) -> Generator[tuple[Job, Reply], None, None]:
-        """Without a cluster, users' code runs on this thread, where an interrupt stops it."""
+        """Run the jobs, and yield each with its reply as it ends.
+
+        Without a cluster, users' code runs on this thread, where an interrupt stops it.
+        """
         local = self.client is None
         if local and sum(bool(job.key) for job in jobs) >= _MANY:
             self._start_processes()

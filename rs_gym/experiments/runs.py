@@ -31,10 +31,10 @@ Key = tuple[str, str]  # a problem's name and an agent's label
 
 @dataclass
 class Entry:
-    """A problem, and the agents to run on it by label. They all play `episodes`.
+    """A problem, and the specs of the agents to run on it by label. They all play `episodes`.
 
-    With a `precision` they all play on to that; or, given the problem's `cheapness`, only the
-    leaderboard's contenders do.
+    With a `precision`, they all play on until their intervals are that narrow. If `cheapness` is
+    set too (see `contenders.wanted_episodes`), only those near the top of the leaderboard do.
     """
 
     name: str
@@ -50,7 +50,7 @@ class Entry:
 
 
 def _frontier(entry: Entry) -> list[tuple[str, Trial]]:
-    """KG sampling under each stopping rule, over a range of thresholds."""
+    """Return trials of KG sampling under each stopping rule, over a range of thresholds."""
     if not (entry.task.can_stop and entry.task.problem.knows_truth):
         return []
     episodes = min(max(entry.episodes // 4, 2), _FRONTIER_EPISODES)
@@ -65,6 +65,8 @@ def _frontier(entry: Entry) -> list[tuple[str, Trial]]:
 
 
 class _Run:
+    """One run of a benchmark or a comparison, from tuning to the written report."""
+
     def __init__(
         self, entries: list[Entry], out: PathLike, about: dict[str, Any], **how: Any
     ) -> None:
@@ -92,6 +94,7 @@ class _Run:
         self.played: dict[Key, Played] = {}
 
     def _drop_undefined(self, entry: Entry) -> list[str]:
+        """Remove the agents that do not apply to the entry's task, and return their labels."""
         undefined = []
         for label, spec in list(entry.agents.items()):
             parsed = specs.parse_spec(spec)
@@ -119,7 +122,7 @@ class _Run:
         return remaining
 
     def _trials(self) -> dict[Key, Trial]:
-        """Tune what asks for it, then give a trial per problem and agent."""
+        """Tune the agents that ask for it, and return a trial per problem and agent."""
         trials, episodes = {}, {entry.name: entry.tuning_episodes for entry in self.entries}
         for e in self.entries:
             how = e.episodes, e.seed, True, sharpness_for(e.precision)
@@ -150,7 +153,7 @@ class _Run:
         }
 
     def _metrics(self, entry: Entry) -> dict[str, dict[str, Any]]:
-        """Of the episodes that all agents have played."""
+        """Return each agent's metrics on the episodes that all agents have played."""
         played = self._on(entry)
         n = min((len(own.metrics["samples"]) for own in played.values()), default=0)
         return {a: {name: v[:n] for name, v in own.metrics.items()} for a, own in played.items()}
@@ -165,7 +168,7 @@ class _Run:
         return [{"problem": entry.name, "env": entry.task.id} | row for row in rows]
 
     def _next_round(self) -> dict[Key, Trial]:
-        """The trials that need more episodes."""
+        """Return the trials that need more episodes, each with its new target."""
         wanted: Wanted = {}
         if contested := [entry for entry in self.entries if entry.cheapness]:
             rows = [row for entry in contested for row in self._rows(entry)]
@@ -184,7 +187,7 @@ class _Run:
         return more
 
     def _stopping_rules(self, entry: Entry) -> dict[str, list[list[float]]]:
-        """By rule, the expected samples and opportunity cost at each threshold."""
+        """Return, by stopping rule, the expected samples and opportunity cost at each threshold."""
         frontier, rules = _frontier(entry), dict[str, list[list[float]]]()
         failed = run_trials(self.runner, [trial for _, trial in frontier])
         for rule, trial in (pair for pair in frontier if pair[1].name not in failed):
@@ -207,6 +210,7 @@ class _Run:
         return report
 
     def _add(self, report: Report, k: int) -> None:
+        """Add the rows and failures of entry `k` to the report, and save its episodes' metrics."""
         entry = self.entries[k]
         for label in entry.agents:
             if error := self.errors.get((entry.name, label)):
@@ -248,7 +252,11 @@ class _Run:
 
 
 def report_on(entries: list[Entry], out: PathLike, about: dict[str, Any], **how: Any) -> Report:
-    """`how` goes to the Runner."""
+    """Run the entries, write their report to the folder `out`, and return it.
+
+    `about` describes the run in the report. `how` holds the Runner's `client`, `workers` and
+    `progress`.
+    """
     run = _Run(entries, out, about, **how)
     try:
         with run.runner:

@@ -1,11 +1,12 @@
-"""The jobs of a trial that users' code takes part in.
+"""The jobs of a trial in which a user's code takes part.
 
-Its *opening* finds out how the agent may be played, and gives it a *mark*. The trial's work is
-stored under that mark, and a later run first checks that the agent still earns it: code may load
-weights from anywhere, so no file's checksum can say that.
+The first job, the *opening*, finds out how the agent may be played, and gives it a *mark*: a
+checksum of what it holds and does. The trial's work is stored under that mark, and a later run
+first checks that the agent is still the same. Code may load weights from anywhere, so no file's
+checksum can say that.
 
-An agent in a plain loop plays in *sittings* of a few seconds, of which the opening is the first.
-Each is stored, however it ends. The agent stays alive from one to the next.
+An agent in a plain loop plays in *sittings*, jobs of a few seconds each, of which the opening is
+the first. Each is stored, however it ends. The agent stays alive from one to the next.
 """
 
 from __future__ import annotations
@@ -41,7 +42,7 @@ def _checksum(*parts: bytes) -> str:
 
 
 def _marked(trial: Trial, player: Player) -> Output:
-    """Mark an agent that plays in batches by what it holds, and by what it does in some."""
+    """Return the opening of a batched agent, marked by what it holds and by its first episodes."""
     count = min(int(np.clip(trial.episodes // 10, *_MARKED)), trial.episodes)
     count = min(count, _MARKED_BY_SIMULATOR) if trial.is_simulated else count
     parts = []
@@ -84,6 +85,11 @@ def release_agents() -> None:
 
 
 def _sit(trial: Trial, run: str, loop: PlainLoop, episodes: range, making: float) -> Output:
+    """Play `episodes` in a plain loop until the time is up, and return the sitting's output.
+
+    `making` is the seconds that making the agent took. After an error, any episodes that were
+    finished are in the exception's `finished_output`.
+    """
     trace, traced = Trace(trial.task, trial.episodes), episodes.start < trial.episodes
     parts, decisions = list[dict[str, Any]](), list[int]()
     header: dict[str, Any] = {"applies": True, "in_loop": True, "made_anew": not loop.played}
@@ -124,7 +130,7 @@ def _sit(trial: Trial, run: str, loop: PlainLoop, episodes: range, making: float
 
 
 class _Enough(BaseException):
-    """It ends a replay in the middle of an episode."""
+    """Raised to end a replay in the middle of an episode."""
 
 
 def _first_decisions(trial: Trial, loop: PlainLoop, count: int) -> list[int]:

@@ -25,7 +25,10 @@ _BANDIT, _STOPPING, _PATH = "OnlineBandit-v0", "CostStopping-v0", "PathSelection
 
 @dataclass(frozen=True)
 class Problem:
-    """`episodes` is for the quick size. In a suite, they take about the same time for each."""
+    """A benchmark problem: an environment's id with its settings, under a name.
+
+    `episodes` is for the quick size. In a suite, they take about the same time for each problem.
+    """
 
     name: str
     env: str
@@ -34,6 +37,7 @@ class Problem:
     description: str = ""
 
     def task(self) -> Task:
+        """Make the problem's task. A ValueError about its settings names the problem."""
         try:
             return make_task(self.env, **self.settings)
         except ValueError as error:
@@ -106,7 +110,7 @@ def _standard_v1() -> list[Problem]:
 
 
 def _skewed_table() -> list[Any]:
-    """Ten columns of lognormal results, with normal means and deviations from 1 to 4."""
+    """Return ten columns of lognormal results, with normal means and deviations from 1 to 4."""
     shape = np.exp(0.7 * ndtri((np.arange(200) + 0.5) / 200))
     means = ndtri((np.arange(10) + 0.5) / 10)
     noises = np.geomspace(1, 4, 10)[[4, 9, 1, 6, 3, 8, 0, 7, 2, 5]]
@@ -177,11 +181,12 @@ SUITES: dict[str, Callable[[], list[Problem]]] = {
 
 
 def suite_problems(name: str) -> list[Problem]:
+    """Return the problems of the named suite, or raise ValueError if there is no such suite."""
     return SUITES[checks.one_of("suite", name, SUITES)]()
 
 
 def as_problem(given: Any) -> Problem:
-    """A user's problem, from a dict with `name`, `env` and optionally the other fields."""
+    """Return a user's Problem, from a dict with `name`, `env` and optionally the other fields."""
     if not isinstance(given, dict) or not {"name", "env"} <= given.keys():
         raise ValueError(f'a problem needs a "name" and an "env", but got {given!r:.80}')
     for key in given:
@@ -193,7 +198,7 @@ def as_problem(given: Any) -> Problem:
 
 
 def read_problems(path: PathLike) -> list[Any]:
-    """A JSON file's problems: a list of them, or one."""
+    """Return the problems in a JSON file, which holds a list or just one, not yet checked."""
     if Path(path).stat().st_size > 2**28:
         raise ValueError(f"{path} is past the limit of 256 MiB")
     try:

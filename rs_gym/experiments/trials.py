@@ -29,6 +29,7 @@ _TRACE, _MEAN = "trace/", "mean/"
 
 
 def _play_chunk(trial: "Trial", start: int, stop: int) -> Output:
+    """Play episodes `start` to `stop` - 1 of a trial in batches, and return the job's output."""
     task, seed, first = trial.task, trial.seed, start < trial.episodes
     player = trial.player(None if first else stop - start, in_batches=True)
     trace, traced = Trace(task, trial.episodes), trial.traced and first
@@ -50,10 +51,11 @@ def _tune(task: Task, spec: str, episodes: int, seed: int) -> Output:
 
 @dataclass(frozen=True)
 class Trial:
-    """It plays `episodes`, and then further chunks until it has `at_least`.
+    """One agent on one problem. It plays `episodes`, then further chunks until it has `at_least`.
 
-    Those are not traced; and if a metric is `kept`, they keep only the means of the others.
-    If users' code takes part, it begins with an opening: `sittings` says what for.
+    The further chunks are not traced. If `kept` names a metric, they keep that one per episode and
+    only the means of the others. If a user's code takes part, the trial begins with a job called
+    its opening, which the module `sittings` explains.
     """
 
     name: str  # unique within a run
@@ -69,10 +71,12 @@ class Trial:
 
     @property
     def is_simulated(self) -> bool:
+        """Whether the samples come from a user's simulator."""
         return self.task.problem.source.runs_users_code
 
     @functools.cached_property
     def runs_users_code(self) -> bool:
+        """Whether the agent or the simulator is a user's code."""
         return self.is_simulated or parse_spec(self.spec).runs_users_code
 
     @property
@@ -154,7 +158,10 @@ class Trial:
             advance(start - episodes.start)
 
     def _ranges(self) -> Iterator[tuple[int, int]]:
-        """They do not depend on `at_least`, so a longer trial has a shorter one's chunks."""
+        """Yield the start and stop of each chunk.
+
+        The boundaries do not depend on `at_least`, so a longer trial reuses a shorter one's chunks.
+        """
         task, size = self.task, batch_size(self.task)
         size *= int(np.clip(_CHUNK // (size * task.m * task.budget), 1, 8))
         for start in range(0, self.episodes, size):
@@ -209,6 +216,8 @@ class Trial:
 
 @dataclass
 class Played:
+    """The collected results of a trial."""
+
     metrics: dict[str, Array]  # per episode, as far as they were kept
     means: dict[str, Estimate]  # over all of them
     sums: Sums  # of the trace, if there is one
@@ -218,7 +227,8 @@ class Played:
 def _in_turn(runner: Runner, courses: dict[str, Iterator[Job]]) -> dict[str, str]:
     """Run each course's jobs in order, until one fails. Return the errors by the course's name.
 
-    A cluster takes them side by side. Here one ends before the next begins, so its agent lives on.
+    A cluster takes the courses side by side. Without one, a course ends before the next begins, so
+    that its agent stays alive between jobs.
     """
     errors: dict[str, str] = {}
     while courses:
@@ -232,12 +242,12 @@ def _in_turn(runner: Runner, courses: dict[str, Iterator[Job]]) -> dict[str, str
 
 
 def open_trials(runner: Runner, trials: Iterable[Trial]) -> dict[str, str]:
-    """Open those that need it; return the error of each trial that failed, by its name."""
+    """Open the trials that run users' code, and return the error of each that failed, by name."""
     return _in_turn(runner, {t.name: t.opening_jobs(runner) for t in trials if t.runs_users_code})
 
 
 def run_trials(runner: Runner, trials: Iterable[Trial]) -> dict[str, str]:
-    """Run them all; return the first error of each trial that failed, by its name."""
+    """Run the trials, and return the first error of each that failed, by its name."""
     trials = list(trials)
     own = [trial for trial in trials if trial.runs_users_code]
     with progress_bar(

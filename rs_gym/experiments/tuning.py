@@ -28,7 +28,10 @@ _COMMON = ("warmup", "stop", "threshold")  # which our own code acts on
 
 
 def _groups(grid: Any, owner: str) -> list[list[Parameters]]:
-    """A grid's entries, each as the parameters to try. None stands for leaving one out."""
+    """Return a group per entry of a grid: a list of the parameters to try for that entry.
+
+    A tuple of names is tuned jointly. Among its values, None leaves that parameter out.
+    """
     if not isinstance(grid, Mapping):
         raise ValueError(f'the grid of {owner} must be like {{"c": [1, 2]}}, not {grid!r:.60}')
     groups = []
@@ -45,7 +48,7 @@ def _groups(grid: Any, owner: str) -> list[list[Parameters]]:
 
 
 def starting_values(maker: Maker) -> Parameters:
-    """For each parameter that has no default, the middle of its grid."""
+    """Return the middle value in the grid of each parameter that has no default."""
     grid, takes = getattr(maker, "grid", None), parameters_of(maker) or {}
     required = [name for name, parameter in takes.items() if parameter.default is parameter.empty]
     groups = _groups(grid, maker.__name__) if required and isinstance(grid, Mapping) else []
@@ -53,7 +56,7 @@ def starting_values(maker: Maker) -> Parameters:
 
 
 def _choices(agent: Agent, maker: Maker, task: Task, fixed: Parameters) -> list[list[Parameters]]:
-    """The values to try, in groups that are tuned one at a time."""
+    """Return the values to try, in groups that are tuned one at a time."""
     own = _groups(getattr(agent, "grid", getattr(maker, "grid", {})), type(agent).__name__)
     before: list[list[Parameters]] = []
     after: list[list[Parameters]] = []
@@ -84,7 +87,7 @@ def _names(group: list[Parameters]) -> set[str]:
 
 
 def _is_ordered(group: list[Parameters]) -> bool:
-    """Whether its values come in rising runs, so that a coarse look can pick out a part."""
+    """Return whether a group's values come in rising runs, so that a coarse search is safe."""
     last = [list(choice.values())[-1] for choice in group if choice]
     if len(last) < len(group) or not all(isinstance(value, numbers.Real) for value in last):
         return False
@@ -95,7 +98,7 @@ def _is_ordered(group: list[Parameters]) -> bool:
 
 
 class _Race:
-    """Candidates play the same episodes, and those clearly behind on a few get no more."""
+    """A race of candidate parameters on the same episodes, which drops those clearly behind."""
 
     def __init__(
         self, agent: str | Maker, task: Task, episodes: int, seed: int, workers: int
@@ -134,6 +137,7 @@ class _Race:
         return self._known[key]
 
     def _ranked(self, grid: list[Parameters], places: list[int]) -> list[int]:
+        """Race the candidates at these places in the grid; return the survivors, best first."""
         for n in self.rounds:
             found = {k: self.losses(grid[k], n) for k in places}
             places = sorted(found, key=lambda k: found[k].mean())
@@ -142,7 +146,10 @@ class _Race:
         return places
 
     def search(self, grid: list[Parameters], coarse: bool) -> Parameters:
-        """The best of a grid; if `coarse`, of every third value and the best two's neighbours."""
+        """Return the best parameters in a grid.
+
+        If `coarse`, it tries every third value, and then the neighbours of the best two.
+        """
         leads = self._ranked(grid, list(range(0, len(grid), 3 if coarse else 1)))[:2]
         near = [k for k in range(len(grid)) if any(abs(k - lead) < 3 for lead in leads)]
         return grid[self._ranked(grid, near)[0]]
@@ -157,17 +164,17 @@ def tune(
     workers: int | None = None,
     **fixed: Any,
 ) -> Parameters:
-    """The parameters that give an agent its least loss on `env`.
+    """Return the parameters that give an agent its least loss on `env`.
 
     Args:
         name: a name that `baselines.make` takes, or a class with a `grid`.
-        episodes: that the best candidates play.
+        episodes: how many episodes the best candidates play.
         seed: the episodes come from a seed derived from it, so evaluating with the same number
             still meets fresh ones.
         fixed: parameters that stay as they are.
 
     Returns:
-        Those that differ from the agent's defaults, and the fixed ones.
+        The parameters that tuning has changed from the agent's defaults, and the fixed ones.
     """
     task, maker = one_task(env), maker_of(name)
     episodes = checks.whole_number("episodes", episodes, 2, MAX_EPISODES)

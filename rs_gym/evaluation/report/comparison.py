@@ -40,6 +40,7 @@ _SPENDING = (
 
 
 def file_name(k: int, problem: str) -> str:
+    """Return the stem of the files of problem `k`, counted from 0, such as "01-small-budget"."""
     return f"{k + 1:02}-{re.sub('[^a-z0-9]+', '-', problem.lower()).strip('-')[:40] or 'problem'}"
 
 
@@ -54,7 +55,11 @@ def _share(row: Row, key: str) -> str:
 
 @dataclass(repr=False)
 class Report:
-    """`leaderboard` has a row per task and agent, and `rows` one per problem and agent."""
+    """The results of a benchmark or a comparison; printing it gives the leaderboard.
+
+    `leaderboard` has a row per task and agent, and `rows` one per problem and agent. `problems` has
+    each problem's settings and curves, and `failures` the errors of agents that failed.
+    """
 
     folder: Path
     about: dict[str, Any]
@@ -64,24 +69,26 @@ class Report:
     failures: list[Row]
 
     def to_dataframe(self) -> Any:
-        """`rows` as a pandas DataFrame."""
+        """Return `rows` as a pandas DataFrame."""
         import pandas as pd
 
         return pd.DataFrame(self.rows)
 
     def results(self, problem: str) -> Results:
-        """The metrics of each episode that all agents played on one problem."""
+        """Return the metrics of each episode that all agents played on the named problem."""
         names = [known["name"] for known in self.problems]
         k = names.index(checks.one_of("problem", problem, names))
         return Results.load(self.folder / "results" / f"{file_name(k, problem)}.npz")
 
     @classmethod
     def load(cls, folder: storage.PathLike) -> Report:
+        """Read the report that was written to `folder`."""
         content = storage.read_json(Path(folder, "report.json"), FORMAT, VERSION)
         with storage.reading(Path(folder, "report.json"), FORMAT):
             return cls(Path(folder), **content)
 
     def content(self) -> dict[str, Any]:
+        """Return what report.json stores: a copy of every field but `folder`."""
         return {key: value for key, value in asdict(self).items() if key != "folder"}
 
     @property
@@ -120,7 +127,10 @@ class Report:
     __repr__ = __str__
 
     def write(self, spread: Spread = map) -> None:
-        """`spread` is a `map`, which may draw the problems' figures side by side."""
+        """Write report.json, the CSV tables, the page and its figures to the report's folder.
+
+        `spread` works like `map`, and may draw the problems' figures in parallel.
+        """
         storage.write_json(self.folder / "report.json", FORMAT, VERSION, self.content())
         about = self.about
         stamp = {

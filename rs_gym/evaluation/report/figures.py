@@ -1,4 +1,4 @@
-"""The figures of a comparison."""
+"""The figures of a report. Each public function returns the bytes of an image file."""
 
 import math
 from collections.abc import Sequence
@@ -38,7 +38,7 @@ def _name_rows(ax: Any, names: list[str], added: Sequence[str] = ()) -> None:
 
 
 def _share_axis(axis: Any, low: float, high: float) -> None:
-    """Shares on either side of zero: even within 5%, and in ratios beyond."""
+    """Set up an axis of signed percentages: linear within ±5%, and logarithmic beyond."""
     name, (low, high) = axis.axis_name, (min(low, 0) * 1.2 - 0.005, max(high, 0.02) * 1.2)
     getattr(axis.axes, f"set_{name}scale")("symlog", linthresh=0.05)
     getattr(axis.axes, "axvline" if name == "x" else "axhline")(0, color="#555555", linewidth=0.8)
@@ -51,7 +51,10 @@ def _share_axis(axis: Any, low: float, high: float) -> None:
 
 
 def who_won_where(rows: list[Row], baselines: list[str], styles: Styles) -> bytes:
-    """A line per problem: the other baselines in grey, and each other agent with its interval."""
+    """Draw a row per problem, with each agent's loss relative to the best baseline's.
+
+    The other baselines are grey dots, and every other agent is drawn with its interval.
+    """
     references = {row["problem"]: row["reference"] for row in rows}
     others = list(dict.fromkeys(row["agent"] for row in rows if row["agent"] not in baselines))
     height, ends = 0.26 + 0.06 * max(len(others) - 1, 0), [0.0]
@@ -79,6 +82,7 @@ def who_won_where(rows: list[Row], baselines: list[str], styles: Styles) -> byte
 
 
 def leaderboard(board: list[Row], styles: Styles, added: Sequence[str]) -> bytes:
+    """Draw a panel per task, with each agent's relative loss and its interval."""
     tasks = list(dict.fromkeys(row["env"] for row in board))
     groups = [[row for row in board if row["env"] == env] for env in tasks]
     with picture(len(tasks), 2, (5.6, 1.2 + 0.22 * max(map(len, groups)))) as drawn:
@@ -106,7 +110,7 @@ def _time_label(kind: str) -> str:
 
 
 def curves(traces: dict[str, dict[str, Any]], styles: Styles) -> bytes:
-    """A panel per quantity that the traces hold, against samples."""
+    """Draw a panel for each quantity that the traces hold, against the number of samples."""
     kinds = sharpest_curves(next(iter(traces.values()))["curves"])
     with picture(len(kinds), size=(4.0, 4.0) if kinds[1:] else (7.0, 4.4)) as drawn:
         for ax, kind in zip(drawn.axes, kinds, strict=True):
@@ -122,7 +126,7 @@ def curves(traces: dict[str, dict[str, Any]], styles: Styles) -> bytes:
 def relative_curves(
     gaps: dict[str, dict[str, Any]], reference: str, banded: Sequence[str], styles: Styles
 ) -> bytes:
-    """As `curves`, from each agent's gaps to the reference; `banded` ones with their intervals."""
+    """Draw curves of each agent's gaps to the reference, with intervals for those in `banded`."""
     kinds = sharpest_curves(gaps[reference])
     with picture(len(kinds), size=(4.0, 4.0) if kinds[1:] else (7.0, 4.4)) as drawn:
         for ax, kind in zip(drawn.axes, kinds, strict=True):
@@ -141,7 +145,10 @@ def relative_curves(
 
 
 def frontier(points: dict[str, Row], rules: dict[str, list[list[float]]], styles: Styles) -> bytes:
-    """Agents against their samples: by loss, and over the curves that stopping rules trace."""
+    """Draw each agent's relative loss and its opportunity cost against its expected samples.
+
+    The second panel also has the curve that each stopping rule traces as its threshold varies.
+    """
     with picture(2, size=(5.6, 5.0)) as drawn:
         losses, costs = drawn.axes
         for name, row in points.items():
@@ -168,7 +175,7 @@ def frontier(points: dict[str, Row], rules: dict[str, list[list[float]]], styles
 
 
 def effort(traces: dict[str, dict[str, Any]], styles: Styles, added: Sequence[str]) -> bytes:
-    """Where each agent's samples go, and how long it takes to decide."""
+    """Draw where each agent's samples go, and how long it takes to decide."""
     with picture(2, size=(6.0, 1.5 + 0.22 * len(traces))) as drawn:
         spent, timing = drawn.axes
         for k, (name, trace) in enumerate(traces.items()):
@@ -199,6 +206,7 @@ def effort(traces: dict[str, dict[str, Any]], styles: Styles, added: Sequence[st
 def learning_curve(
     curve: list[Row], baselines: dict[str, float], title: str, styles: Styles, metric: str
 ) -> bytes:
+    """Draw a policy's held-out loss against training steps, with the baselines as level lines."""
     steps, loss, half = (
         np.array([p[key] for p in curve]) for key in ("steps", "loss", "half_width")
     )
@@ -226,7 +234,10 @@ def learning_curve(
 
 
 def ranking(rows: list[Row], suffix: str, select: int = 1) -> bytes:
-    """A study's posterior: means with their intervals, and the chances of being best."""
+    """Draw a study's posterior: the means with their intervals, and the chances of being best.
+
+    The first `select` rows are highlighted. `suffix` is the image's format, such as "png" or "svg".
+    """
     with picture(2, size=(5.0, 1.2 + 0.24 * len(rows)), suffix=suffix) as drawn:
         means, chances = drawn.axes
         for k, row in enumerate(rows):

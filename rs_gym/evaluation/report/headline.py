@@ -42,7 +42,7 @@ def _podium(env: str, board: list[Row]) -> str:
 
 
 def sentences(board: list[Row], rows: list[Row], added: list[str]) -> list[tuple[str, bool]]:
-    """Each with whether it is about an agent that the user added."""
+    """Return the opening sentences, each paired with whether it is about an agent in `added`."""
     found = [(_record(agent, rows), True) for agent in added]
     found += [(_podium(env, board), False) for env in dict.fromkeys(row["env"] for row in board)]
     if any(row["agent"] == "learned" for row in board):

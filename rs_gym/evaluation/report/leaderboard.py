@@ -12,13 +12,17 @@ Row = dict[str, Any]
 
 
 def verdict(gap: Estimate) -> str:
+    """Return in words whether a gap in loss is significant, and which way; negative is better."""
     if not gap.significant:
         return "not significant"
     return "significantly better" if gap.mean < 0 else "significantly worse"
 
 
 def _best_of(names: list[str], losses: Mapping[str, Array]) -> str:
-    """Each is compared, on its own episodes, with the best of those that played most."""
+    """Return the name with the lowest loss, allowing for unequal numbers of episodes.
+
+    Each is compared, on its own episodes, with the best of those that played most.
+    """
     anchor = losses[min(names, key=lambda name: (-len(losses[name]), losses[name].mean()))]
     return min(
         names, key=lambda n: (losses[n].mean() - anchor[: len(losses[n])].mean(), -len(losses[n]))
@@ -32,10 +36,11 @@ def compare_on(
     baselines: list[str],
     comparisons: int,
 ) -> list[Row]:
-    """A row per agent, best first, against the baseline that did best on the same episodes.
+    """Return a row per agent, best first, comparing it with the best baseline on one problem.
 
-    `losses` hold each episode's `metric`. Agents may have played more or fewer of them, so
-    a row's `estimate` is its mean as if it had played all of the reference's.
+    That baseline is the reference, and each comparison is on the episodes that both played.
+    `losses` hold each episode's `metric`. Agents may have played more or fewer episodes, so a row's
+    `estimate` is its mean as if it had played all of the reference's.
     """
     rows = []
     reference = _best_of([name for name in baselines if name in losses] or list(losses), losses)
@@ -56,7 +61,10 @@ def compare_on(
 
 
 def opportunity_cost(means: Mapping[str, float]) -> float:
-    """Where samples cost: its sharpest estimate, from the means of the metrics."""
+    """Return the least noisy estimate of the opportunity cost, from the means of the metrics.
+
+    Where samples have a cost, this is the expected loss minus what was paid for them.
+    """
     return means["opportunity_cost"] + means.get("expected_loss", means["loss"]) - means["loss"]
 
 
@@ -65,16 +73,20 @@ def _ratio(row: Row) -> float:
 
 
 def log_error(row: Row) -> float:
-    """The half-width of a row's log ratio. Where the reference never erred, there is none."""
+    """Return the half-width of the log of a row's loss ratio to the reference.
+
+    It is infinite when unknown, as where the reference never lost anything.
+    """
     half = row.get("relative_half_width")  # a stored report has null for infinity
     return math.inf if half in (None, math.inf) else half / _ratio(row)
 
 
 def leaderboard(rows: list[Row]) -> list[Row]:
-    """Per task, each agent's geometric mean loss over the best baseline's.
+    """Return a row per task and agent, with the geometric mean of its loss ratios.
 
-    Problems have separate seeds, so their errors add in squares. An agent that missed a problem
-    comes last, since its mean is over others.
+    Each ratio is to the best baseline on one problem. Problems have separate seeds, so their errors
+    add in squares. An agent that missed a problem comes last, since its mean is over other
+    problems.
     """
     by_agent: dict[tuple[str, str], list[Row]] = defaultdict(list)
     problems: dict[str, set[str]] = defaultdict(set)

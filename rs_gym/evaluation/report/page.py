@@ -15,6 +15,8 @@ from rs_gym import storage
 
 @dataclass
 class Table:
+    """A table of a report, whose cells are shown as text."""
+
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
     caption: str = ""
@@ -23,17 +25,22 @@ class Table:
 
 @dataclass
 class Image:
+    """A figure of a report, as a PNG with its caption."""
+
     name: str  # of its file, less .png
     caption: str
     png: bytes
 
     @property
     def uri(self) -> str:
+        """The PNG as a data URI, which embeds it in the page."""
         return "data:image/png;base64," + base64.b64encode(self.png).decode()
 
 
 @dataclass
 class Section:
+    """A titled part of a page, with its text, tables, figures and list of points."""
+
     title: str
     text: str = ""
     tables: list[Table] = field(default_factory=list)
@@ -42,12 +49,13 @@ class Section:
 
 
 def _cell(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Return a CSV cell. Text that a spreadsheet would run as a formula gets a leading quote."""
     risky = isinstance(value, str) and value.lstrip(" ")[:1] in tuple("=+-@\t\r\n")
     return f"'{value}" if risky else value
 
 
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
+    """Write the rows as a CSV file, with a column for every key that any row has."""
     rows = list(rows)
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
@@ -58,7 +66,7 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
 
 
 def write_page(folder: Path, title: str, lead: str, sections: Sequence[Section]) -> None:
-    """index.html, which needs no other file, and each figure again under figures/."""
+    """Write index.html, which needs no other file, and a copy of each figure under figures/."""
     for image in (image for section in sections for image in section.images):
         with storage.replacing(folder / "figures" / f"{image.name}.png") as file:
             file.write(image.png)

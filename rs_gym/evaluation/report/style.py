@@ -35,7 +35,10 @@ _SETTINGS: Any = {
 
 
 def line_styles(*groups: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Keywords for `plot`. A name keeps its style, and within a group no two look alike."""
+    """Return keywords for `plot` by name.
+
+    A name has the same style in every group, and within a group no two names look alike.
+    """
     lists, slots = [list(group) for group in groups], dict[str, int]()
     for name in dict.fromkeys(itertools.chain(*lists)):
         taken = {slots.get(other) for group in lists if name in group for other in group}
@@ -51,17 +54,19 @@ def line_styles(*groups: Iterable[str]) -> dict[str, dict[str, Any]]:
 
 
 def pick_out(styles: dict[str, dict[str, Any]], names: Iterable[str]) -> None:
+    """Give these names thicker lines and larger markers, changing `styles` in place."""
     for name in styles.keys() & names:
         styles[name] |= {"linewidth": 2.6, "markersize": 8}
 
 
 def short(name: str, most: int = 32) -> str:
+    """Return `name` on one line, with its middle cut out if it has over `most` characters."""
     name = " ".join(name.split())
     return name if len(name) <= most else f"{name[: most // 2 - 1]}…{name[-most // 2 :]}"
 
 
 def log_axis(axis: Any) -> None:
-    """A log scale with plain numbers, enough of them to read a narrow range."""
+    """Give an axis a log scale with plain numbers, enough of them to read a narrow range."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     low, high = axis.get_view_interval()
     decades = abs(math.log10(high / low))
@@ -84,7 +89,7 @@ class Picture:
         self.png = b""
 
     def legend(self) -> None:
-        """One legend under all the panels, of whatever lines have a `gid`."""
+        """Add one legend under all the panels, for the lines that have a `gid`."""
         lines = {line.get_gid(): line for ax in self.axes for line in ax.lines if line.get_gid()}
         labels = [short(name, 44) for name in lines]
         fits = int(self.figure.get_figwidth() / (0.9 + 0.08 * max(map(len, labels), default=1)))
@@ -97,6 +102,10 @@ class Picture:
 def picture(
     panels: int = 1, columns: int = 3, size: Sequence[float] = (4.0, 3.6), suffix: str = "png"
 ) -> Iterator[Picture]:
+    """Yield a Picture to draw on, and render it to its `png` when the block ends.
+
+    `size` is that of one panel, in inches. `suffix` is the image's format, which need not be PNG.
+    """
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         drawn = Picture(panels, columns, size)

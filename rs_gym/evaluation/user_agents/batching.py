@@ -1,8 +1,8 @@
-"""Whether a user's agent may leave the plain loop for batches, which are some 100 times as fast.
+"""Deciding whether a user's agent may leave the plain loop for batches, some 100 times as fast.
 
 It may if it carries nothing from one episode to the next, never reads its environment, and does in
-a batch what it did in the plain loop. An agent that draws its actions cannot repeat them so. It
-must show that its rows neither affect each other nor share their draws.
+a batch what it did in the plain loop. An agent that samples its actions cannot repeat them in a
+batch, so it must show instead that its rows neither affect each other nor share random draws.
 """
 
 import time
@@ -66,7 +66,8 @@ def _ask_anew(loop: PlainLoop, place: int, rows: int) -> Array:
 def _draws_for_each_row(loop: PlainLoop, seed: int) -> bool:
     """Return whether the agent's actions are random, and independent from row to row.
 
-    If rows that have one observation draw apart, the number that take an action is binomial.
+    If rows with the same observation draw independently, the number that take an action is
+    binomial.
     """
     is_random = False
     for place in np.unique(np.linspace(0, len(loop.shown) - 1, _PLACES, dtype=int)):
@@ -115,9 +116,9 @@ def _has_other_sources(loop: PlainLoop) -> bool:
 
 
 def _objection(loop: PlainLoop, seed: int) -> str | None:
-    """Return why the agent must stay in the loop, as far as its episodes so far show.
+    """Return why the agent must stay in the loop, or None if its episodes so far show no reason.
 
-    The text is empty if it needs no note, or has one.
+    The text is empty if the reason needs no note, or already has one.
     """
     if _has_other_sources(loop):
         return ""
@@ -141,9 +142,10 @@ def _objection(loop: PlainLoop, seed: int) -> str | None:
 
 
 def review(loop: PlainLoop, seed: int) -> Player:
-    """Call this after each episode of a trial. It returns the loop itself, or a faster player.
+    """Return the player to go on with: the loop itself, or a batched player that is faster.
 
-    That one starts again from the first episode. Either way, `loop.trial` is 0 once it is decided.
+    Call it after each episode of a trial. A batched player starts again from the first episode.
+    Either way, `loop.trial` is 0 once the matter is decided.
     """
     if (reason := _objection(loop, seed)) is not None:
         loop.trial = 0

@@ -64,9 +64,10 @@ def acts_by_keys(agent: object) -> bool:
 
 
 class Foreign:
-    """An object with `predict`, a torch module or a function, and its memory within an episode.
+    """One way to ask a user's agent for actions, which keeps its memory within an episode.
 
-    `seconds` adds up the time that it takes to decide, and `holdings` is what it held at first.
+    The agent is an object with `predict`, a torch module or a function. `seconds` adds up the time
+    that it takes to decide, and `holdings` is a snapshot of what it held at first.
     """
 
     def __init__(self, how: Entrant) -> None:
@@ -107,7 +108,7 @@ class Foreign:
         self._least_rows = 0  # that it can take, once that is known
 
     def look(self) -> Holdings:
-        """Return what the agent holds now."""
+        """Return a snapshot of what the agent holds now."""
         agent = self.agent
         return Holdings("agent", getattr(agent, "policy", agent) if self.is_model else agent)
 
@@ -178,7 +179,7 @@ class Foreign:
         return _plain(answer)
 
     def _forward(self, obs: Array, **info: Any) -> Any:
-        """A module may give actions, a distribution over them, or a score for each."""
+        """Return the actions of a torch module, which may output them, a distribution or scores."""
         torch, module = sys.modules["torch"], self.agent
         line = "lambda obs: f(torch.as_tensor(obs).float()), with f giving the actions"
         if type(module).forward is torch.nn.Module.forward:
@@ -198,7 +199,10 @@ class Foreign:
         return found.argmax(-1)
 
     def _of_rllib(self, obs: Any) -> Any:
-        """An RLModule takes and gives dicts. With a memory, its tensors have an axis of time."""
+        """Return the actions of RLlib's RLModule, or a distribution over them.
+
+        Such a module takes and gives dicts. If it is recurrent, its tensors have a time axis.
+        """
         torch, module = sys.modules["torch"], self.agent
         obs = obs[None] if self.single else obs
         batch = {"obs": obs}

@@ -37,7 +37,7 @@ class Guest:
     between_episodes: Holdings | None = None  # what it held at the start of one
 
     def note_any_memory(self) -> None:
-        """Call this after a batch. If that has changed the agent, it gets a note."""
+        """Add a note if playing has changed the agent's state. Call it after each batch."""
         if not self.foreign.holdings.has_users_objects:
             return
         self.foreign.begin()
@@ -47,7 +47,7 @@ class Guest:
             self.notes.append(f"{changed} changed as it played a batch{_LEARNED_LATE}")
 
     def stack(self) -> Stack:
-        """Return a new copy of its wrappers, around the task as the agent is to see it."""
+        """Return a new copy of the agent's wrappers, around the task as the agent is to see it."""
         trained = self.task if self.how.env is None else task_of(self.how.env)
         shown = self.task.shown_as(self.observer.name, trained.reward)
         return Stack(self.how.env, shown)
@@ -60,7 +60,11 @@ class Guest:
 
 
 def guest_for(how: Entrant, task: Task, seed: int, env: Any, more: Sequence[Observer]) -> Guest:
-    """Work out what the agent is to be shown, and through which wrappers."""
+    """Return a Guest, after working out what the agent is shown and through which wrappers.
+
+    `env` is the environment that the user gave for the task, and `more` lists observers beyond the
+    built-in ones. It raises NotApplicable if the agent's spaces do not fit the task.
+    """
     paired, is_policy = how.env, isinstance(how.agent, Policy)
     if paired is not None:
         layers.refuse_unknown_base(paired)

@@ -1,8 +1,8 @@
-"""What a user's agent or wrapper holds: through attributes, closures and the globals it names.
+"""Snapshots of what a user's agent or wrapper holds in attributes, closures and globals.
 
-Two looks at the same point of two episodes tell whether it carries anything from one to the next.
-What cannot be looked into counts as carried. Files and other processes are not seen at all, so this
-is never the only check.
+Two snapshots at the same point of two episodes tell whether it carries anything from one to the
+next. What cannot be looked into counts as carried. Files and other processes are not seen at all,
+so this is never the only check.
 """
 
 import collections
@@ -52,7 +52,7 @@ def is_torch(thing: Any, name: str) -> bool:
 
 
 class Generator:
-    """A random generator of NumPy's, Python's or torch's, which can be put back to this moment."""
+    """The saved state of a NumPy, Python or torch random generator, which can be restored."""
 
     def __init__(self, generator: Any) -> None:
         self.generator = getattr(generator, "bit_generator", generator)
@@ -61,11 +61,13 @@ class Generator:
 
     @staticmethod
     def is_one(thing: Any) -> bool:
+        """Return whether `thing` is a random generator whose state can be saved."""
         kinds = np.random.Generator, np.random.RandomState, random.Random
         from_system = isinstance(thing, random.SystemRandom)
         return (isinstance(thing, kinds) and not from_system) or is_torch(thing, "Generator")
 
     def put_back(self) -> None:
+        """Restore the generator to the state that it had when this object was made."""
         write = getattr(self.generator, "set_state", getattr(self.generator, "setstate", None))
         write(self.state) if write else setattr(self.generator, "state", self.state)
 
@@ -142,7 +144,7 @@ def _attributes(thing: Any) -> dict[str, Any] | None:
 
 
 class Holdings:
-    """One look at all that `root` holds.
+    """A snapshot, as checksums, of everything that can be reached from `root`.
 
     Attributes:
         values: a name and a checksum for each number, text, array and container.
@@ -242,7 +244,10 @@ class Holdings:
         return [(path, pickle.dumps(thing))]
 
     def changed_since(self, earlier: "Holdings", *, generators: bool = False) -> str | None:
-        """Return the name of something that is not as it was; of a generator only if asked to."""
+        """Return the name of something that differs from the `earlier` snapshot, or None.
+
+        The states of random generators count only if `generators` is true.
+        """
         for now, then in itertools.zip_longest(self.values, earlier.values):
             if now != then:
                 return str((now or then)[0])

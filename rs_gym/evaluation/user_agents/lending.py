@@ -31,7 +31,7 @@ _ANOTHER = (
 
 
 class Window:
-    """It stands where an environment keeps its engine, and reports each use of it."""
+    """A proxy for an environment's engine, which reports each use of it to `open_for`."""
 
     def __init__(self, open_for: Callable[[str], Engine]) -> None:
         self._open_for = open_for
@@ -56,7 +56,10 @@ def _with_attributes(thing: Any, attributes: dict[str, Any]) -> Iterator[None]:
 
 
 class Loan:
-    """The environments that an agent takes for its own, `given`, and any `others` that it holds.
+    """A loan of the environments that an agent may read, for as long as it plays.
+
+    Those that it takes for its own, `given`, show the episode being played. Any `others` that it
+    holds are only watched.
 
     Attributes:
         engine: the episode to show. It is None while batches are played, which have no one episode.
@@ -80,6 +83,7 @@ class Loan:
 
     @property
     def notes(self) -> list[str]:
+        """The warnings that the agent may have seen the truth, or has read another environment."""
         reads_another = self._uses_of_others and "step" not in self._uses_of_others
         return [_SAW_THE_TRUTH] * self.saw_truth + [_ANOTHER] * bool(reads_another)
 
@@ -112,7 +116,7 @@ class Loan:
         )
 
     def window_on(self, engine: Engine) -> Any:
-        """Show this episode from now on, and return what its own environment should keep."""
+        """Show this episode from now on, and return the proxy that its lane keeps as its engine."""
         self.engine = engine
         return Window(
             lambda use: self._of_single(use) if self.deciding or use in _SECRETS else engine
@@ -134,7 +138,11 @@ class Loan:
 
     @contextlib.contextmanager
     def borrowed(self, stand_ins: dict[int, Any] | None = None) -> Iterator[None]:
-        """Borrow them all. Those with a stand-in, by their id, share its attributes meanwhile."""
+        """Borrow the environments for a `with` block, and restore them afterwards.
+
+        `stand_ins` maps the ids of environments and wrappers to their copies. A wrapper shares its
+        copy's attributes meanwhile. A forbidden use raises ValueError, even if the agent caught it.
+        """
         with contextlib.ExitStack() as stack:
             for part in self._given:
                 own, stand_in = vars(part), (stand_ins or {}).get(id(part))

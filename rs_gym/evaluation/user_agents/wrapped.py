@@ -1,7 +1,7 @@
 """Copies of a user's wrappers, around environments of ours that play given episodes.
 
-Those note which alternatives get measured, so that the engine can repeat the episodes and score
-them. The user's own environment is left as it was.
+Those environments, called lanes, record which alternatives get measured, so that the engine can
+replay the episodes and score them. The user's own environment is left as it was.
 """
 
 import copy
@@ -34,7 +34,7 @@ _OWN_DRAWS = 1  # the stream of the wrappers' own randomness
 
 
 class Lane(SingleEnv):
-    """Plays the episode that it is given, and then stays at its end, whatever wrappers ask."""
+    """An environment that plays one given episode and stays at its end, whatever wrappers ask."""
 
     def __init__(self, task: Task, render_mode: str | None) -> None:
         self._take(task, render_mode)
@@ -42,11 +42,15 @@ class Lane(SingleEnv):
         self.assign(0, 0, range(0))
 
     def assign(self, seed: int, episode: int, seeds: range) -> None:
-        """`seeds` are those that its wrappers are about to be reset with, and may pass on."""
+        """Choose the episode that the next `reset` starts.
+
+        `seeds` are those that the wrappers are about to be reset with, and so may pass on.
+        """
         self._given, self._seeds, self.finished, self._begun = (seed, episode), seeds, False, False
         self.measured: list[int] = []
 
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Array, dict[str, Any]]:
+        """Start the assigned episode. Raise ValueError if a wrapper tries to pick another."""
         if not self.finished:
             if self._begun or "episode" in (options or ()) or seed not in (None, *self._seeds):
                 raise ValueError(
@@ -61,6 +65,7 @@ class Lane(SingleEnv):
         return self._last.copy(), {}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Take a step and record its action; after the end, repeat the last observation."""
         if self.finished:
             return self._last.copy(), 0.0, True, False, {}
         obs, reward, self.finished, _, info = super().step(action)

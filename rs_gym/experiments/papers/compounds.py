@@ -8,9 +8,10 @@ SITES = (150, 29, 20)  # substituents at each place on the molecule: 87,000 comp
 
 
 def compounds() -> dict[str, Any]:
-    """Settings for `gym.make`. A compound's activity is the molecule's, plus each substituent's.
+    """Return settings for `gym.make` that describe the screen of compounds.
 
-    That is Free and Wilson's (1964) model, with 200 features.
+    A compound's activity is the base molecule's, plus an effect for each substituent. That is Free
+    and Wilson's (1964) model, with 200 features.
     """
     choices = np.indices(SITES).reshape(len(SITES), -1).T
     features = np.zeros((len(choices), 1 + sum(SITES)), np.int8)

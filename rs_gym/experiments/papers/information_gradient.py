@@ -1,4 +1,7 @@
-"""Figures 1 to 9 and Table 1 of the information-gradient paper."""
+"""Figures 1 to 9 and Table 1 of the information-gradient paper.
+
+IG is the policy that follows the information gradient, and AIG is its approximation.
+"""
 
 import dataclasses
 from typing import Any
@@ -170,6 +173,7 @@ def _table_1(lab: Lab, settings: dict[str, Any]) -> None:
 
 
 def run(lab: Lab) -> None:
+    """Rerun Figures 1 to 9 and Table 1, and record them and their claims in `lab`."""
     _figure_1(lab)
     unknown = "Unknown variances; the paper's precision of 200,000 is read as a noise variance."
     _against_ig(lab, "Figure 2", "Five alternatives, noise 1,000.", **_SPREAD, noise_var=1e3)

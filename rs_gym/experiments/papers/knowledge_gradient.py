@@ -1,4 +1,4 @@
-"""Section 8 of the 2008 KG paper: 100 random problems."""
+"""Section 8 of the 2008 knowledge gradient (KG) paper: 100 random problems."""
 
 import functools
 import math
@@ -38,14 +38,14 @@ def _problem(rng: np.random.Generator) -> Task:
 
 
 def _episodes(task: Task, usual: int) -> int:
-    """Small problems are quick, and have the smallest gaps, so they get more."""
+    """Return a task's episodes. Small problems get more: they are quick, and their gaps small."""
     return min(round(usual * np.clip(_LARGE / (task.m * task.budget), 1, _MORE)), max(usual, 10**5))
 
 
 def _gaps(
     lab: Lab, tasks: dict[str, Task], rivals: dict[str, str], usual: int
 ) -> dict[str, list[Estimate]]:
-    """By rival, its loss less KG's on each task. Intervals allow for all the tasks at once."""
+    """Return each rival's loss minus KG's on each task, with intervals that all hold at once."""
     gaps: dict[str, list[Estimate]] = {rival: [] for rival in rivals}
     agents, episodes = {"KG": "kg"} | rivals, functools.partial(_episodes, usual=usual)
     for _, outcomes in lab.run(tasks, agents, episodes=episodes, sharp=Sharpness.EXPECTED):
@@ -55,7 +55,7 @@ def _gaps(
 
 
 def _wins(gaps: list[Estimate]) -> int:
-    """The rival's significant ones."""
+    """Return the number of tasks on which the rival is significantly better than KG."""
     return sum(gap.significant and gap.mean < 0 for gap in gaps)
 
 
@@ -86,6 +86,7 @@ def _judge_rival(lab: Lab, rival: str, gaps: list[Estimate], tasks: dict[str, Ta
 
 
 def run(lab: Lab) -> None:
+    """Compare KG with six rivals on random problems, and record the claims and Figure 1."""
     rng = np.random.default_rng(lab.seed)
     tasks = {f"problem {k + 1}": _problem(rng) for k in range(PROBLEMS)}
     rivals = _CLOSE | _WEAK

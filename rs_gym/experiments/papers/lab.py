@@ -20,39 +20,49 @@ HOLDS, FAILS, UNCLEAR = "holds", "does not hold", "unclear at this size"
 
 
 def judge(true: Any) -> str:
-    """The verdict on something computed exactly."""
+    """Return the verdict on a claim whose truth was computed exactly."""
     return HOLDS if true else FAILS
 
 
 def above(found: Estimate, level: float = 0.0) -> str:
-    """The verdict on the claim that an estimate is above `level`."""
+    """Return the verdict on the claim that an estimate is above `level`.
+
+    It is unclear if the interval includes `level`.
+    """
     return HOLDS if found.low > level else FAILS if found.high < level else UNCLEAR
 
 
 def below(found: Estimate, level: float = 0.0) -> str:
+    """Return the verdict on the claim that an estimate is below `level`."""
     return above(Estimate(-found.mean, found.half_width), -level)
 
 
 def all_of(*verdicts: str) -> str:
+    """Return the verdict on several claims together, which is the worst of their verdicts."""
     return FAILS if FAILS in verdicts else UNCLEAR if UNCLEAR in verdicts else HOLDS
 
 
 def within(found: Estimate, level: float, margin: float) -> str:
+    """Return the verdict on the claim that an estimate is within `margin` of `level`."""
     return all_of(above(found, level - margin), below(found, level + margin))
 
 
 def percent(found: Estimate) -> str:
+    """Return an estimate as a signed percentage with its interval, such as "+1.2% ± 0.3%"."""
     return f"{found.mean:+.1%} ± {found.half_width:.1%}"
 
 
 @dataclass
 class Outcome:
+    """One agent's results on one task. `outcome[metric]` has an entry per episode."""
+
     metrics: dict[str, Array]
     trace: dict[str, Any]
     metric: str  # the sharpest estimate of the loss that is unbiased
 
     @property
     def loss(self) -> Array:
+        """The loss of each episode, by the estimate that `metric` names."""
         return self.metrics[self.metric]
 
     def __getitem__(self, metric: str) -> Array:
@@ -61,6 +71,8 @@ class Outcome:
 
 @dataclass
 class Lab:
+    """A rerun of one paper, which runs trials and collects its report's claims and sections."""
+
     runner: Runner
     episodes: int
     seed: int
@@ -76,7 +88,11 @@ class Lab:
         episodes: Callable[[Task], int] | None = None,
         sharp: Sharpness = Sharpness.UTMOST,
     ) -> Iterator[tuple[str, dict[str, Outcome]]]:
-        """Every agent on every task, each with a seed of its own. `episodes` may suit each task."""
+        """Run every agent on every task, and yield each task's name with its outcomes by label.
+
+        `agents` maps labels to specs. Each task has a seed of its own, and `episodes(task)`, if
+        given, says how many episodes it gets. It raises RuntimeError if any trial fails.
+        """
         trials: dict[str, dict[str, Trial]] = {}
         for name, task in tasks.items():
             seed = 1000 * self.seed + len(self.settings)
@@ -107,6 +123,7 @@ class Lab:
             )
 
     def claim(self, where: str, claim: str, measured: str, verdict: str) -> None:
+        """Record a claim, with where the paper makes it, what was measured, and the verdict."""
         self.claims.append(
             {"where": where, "claim": claim, "measured": measured, "verdict": verdict}
         )
@@ -114,6 +131,7 @@ class Lab:
     def show(
         self, title: str, text: str, png: bytes | None = None, table: Table | None = None
     ) -> None:
+        """Add a section to the report, with any figure and table."""
         name = "-".join(re.findall("[a-z0-9]+", title.lower()))
         images = [Image(name, title, png)] if png else []
         self.sections.append(Section(title, text, [table] if table else [], images))

@@ -126,6 +126,7 @@ def _figure_5(lab: Lab) -> None:
 
 
 def _choices(mean: Array, sd: Array, noise_var: float) -> dict[str, Array]:
+    """Return the alternative, numbered from 1, that KG and KG* measure under each belief."""
     values = NormalValues(Normal(3))
     state = values.belief.pack(mean, sd, np.sqrt(noise_var))
     return {
@@ -193,6 +194,7 @@ def _figure_9(lab: Lab) -> None:
 
 
 def _share_of_second(task: RankingSelection, lab: Lab) -> float:
+    """Return the share of its samples that KG gives to alternative 2."""
     counts: list[float] = []
 
     def count(engine: Engine, rows: Array) -> None:
@@ -204,5 +206,6 @@ def _share_of_second(task: RankingSelection, lab: Lab) -> float:
 
 
 def run(lab: Lab) -> None:
+    """Rerun Figures 2 to 5, 8 and 9, and record them and their claims in `lab`."""
     for figure in (_figure_2, _figure_3, _figure_4, _figure_5, _figure_8, _figure_9):
         figure(lab)

@@ -34,7 +34,7 @@ def _curve(outcomes: list[Outcome]) -> Curve:
 
 
 def _points(sums: Array) -> Array:
-    """Two rows: the expected samples, rising, and the log of the opportunity cost."""
+    """Return two rows: the expected samples, rising, and the log of the opportunity cost."""
     samples, cost = (sums[:2] / sums[2])[:, sums[1] > 0]
     return np.array([samples, np.log(cost)])[:, np.argsort(samples)]
 
@@ -48,9 +48,10 @@ def _log_gap(first: Array, second: Array) -> float:
 
 
 def _gap(first: Curve, second: Curve) -> Estimate:
-    """How much higher the first's opportunity cost is at equal samples, where both have points.
+    """Return how much higher the first curve's opportunity cost is at equal samples, as a share.
 
-    The curves share their episodes, so the interval is the jackknife's over groups of those.
+    It is averaged over the range where both curves have points. The curves share their episodes, so
+    the interval comes from a jackknife over groups of those.
     """
     n, totals = len(first), (first.sum(axis=0), second.sum(axis=0))
     whole = _log_gap(*totals)
@@ -85,6 +86,7 @@ def _judge(lab: Lab, where: str, curves: dict[tuple[str, str], Curve]) -> None:
 
 
 def run(lab: Lab) -> None:
+    """Run each sampler under each stopping rule, and record Figures 2 to 4 and their claims."""
     figures = {
         "Figure 2": ("Slippage.", slippage()),
         "Figure 3": ("Monotone decreasing means.", monotone_decreasing_means()),

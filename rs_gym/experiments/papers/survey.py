@@ -93,6 +93,7 @@ def _online(lab: Lab) -> None:
 
 
 def run(lab: Lab) -> None:
+    """Rerun the worked table, online KG and drug discovery, and record their claims in `lab`."""
     _table_1(lab)
     _online(lab)
     _drug_discovery(lab)

@@ -22,6 +22,7 @@ _AGENTS = {"Gittins": "gittins", "Thompson": "thompson"}
 
 
 def run(lab: Lab) -> None:
+    """Run Gittins and Thompson sampling on each bandit, and judge the printed total rewards."""
     tasks = {
         f"{pulls} pulls, {arms} arms": OnlineBandit(
             belief="beta", discount=1, budget=pulls, n_alternatives=arms
