@@ -22,9 +22,8 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
 
 
-def _common(parser: Parser, seed: bool = True) -> None:
-    if seed:
-        parser.add_argument("--seed", type=int, default=0, help="default 0")
+def _add_common_flags(parser: Parser) -> None:
+    parser.add_argument("--seed", type=int, default=0, help="default 0")
     parser.add_argument(
         "--import",
         action="append",
@@ -36,7 +35,7 @@ def _common(parser: Parser, seed: bool = True) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
-def _file(parser: Parser) -> None:
+def _add_table_flags(parser: Parser) -> None:
     group = parser.add_argument_group("reading a table")
     several: dict[str, Any] = {"action": "append", "metavar": "COLUMN"}
     group.add_argument("--alternative", **several, help="the names; repeat it if several make one")
@@ -52,7 +51,7 @@ def _file(parser: Parser) -> None:
     group.add_argument("--decimal", choices=[".", ","], help="where the numbers do not show it")
 
 
-def _problem(parser: Parser) -> None:
+def _add_problem_flags(parser: Parser) -> None:
     parser.add_argument(
         "--set",
         action="extend",
@@ -63,10 +62,10 @@ def _problem(parser: Parser) -> None:
     )
     parser.add_argument("--data", metavar="FILE", help="take samples from this table of results")
     parser.add_argument("--simulator", metavar="MODULE:NAME", help="or from a function (i, rng)")
-    _file(parser)
+    _add_table_flags(parser)
 
 
-def _machines(parser: Parser) -> None:
+def _add_worker_flags(parser: Parser) -> None:
     parser.add_argument("--workers", type=int, help="local threads; default all cores")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
@@ -81,8 +80,8 @@ def add_training_arguments(parser: Parser) -> Parser:
     parser.add_argument("--method", default="ppo", choices=["ppo", "evolution"], help="default ppo")
     parser.add_argument("--across", action="store_true", help="evolve on a family of problems")
     parser.add_argument("--episodes", type=int, help="for the final comparison; default by size")
-    _problem(parser)
-    _common(parser)
+    _add_problem_flags(parser)
+    _add_common_flags(parser)
     return parser
 
 
@@ -110,7 +109,7 @@ def make_parser() -> Parser:
     compare.add_argument("--tune", action="store_true", help="tune every baseline and IndexAgent")
     compare.add_argument("--tune-episodes", type=int, help="default --episodes, at most 20,000")
     compare.add_argument("--out", metavar="FOLDER", help="write a report there. Rerun to resume")
-    for add in (_problem, _machines, _common):
+    for add in (_add_problem_flags, _add_worker_flags, _add_common_flags):
         add(compare)
 
     add_training_arguments(command("train", "train a policy, and compare it with the baselines"))
@@ -144,8 +143,8 @@ def make_parser() -> Parser:
         long_run.add_argument(
             "--out", default="report", help="default %(default)s. Rerun to resume"
         )
-        _machines(long_run)
-        _common(long_run)
+        _add_worker_flags(long_run)
+        _add_common_flags(long_run)
 
     suggest = command("suggest", "rank the results so far, and say what to measure next")
     suggest.add_argument("file", help="CSV, TSV or xlsx")
@@ -170,6 +169,6 @@ def make_parser() -> Parser:
     )
     suggest.add_argument("--agent", help="who chooses; default kg_star, or ttts if that cannot")
     suggest.add_argument("--plot", metavar="FILE", help="draw the ranking: .png, .svg or .pdf")
-    _file(suggest)
-    _common(suggest)
+    _add_table_flags(suggest)
+    _add_common_flags(suggest)
     return parser

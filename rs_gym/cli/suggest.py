@@ -27,7 +27,7 @@ def _agent(spec: str) -> dict[str, Any]:
     return {"agent": lambda env: build(spec, env.unwrapped.task)}
 
 
-def _worth(value: float | None, cost: float) -> str:
+def _cost_sentence(value: float | None, cost: float) -> str:
     if value is None:
         return f"Whether more is worth {cost:g} cannot be judged until each has its first results."
     verdict = "Worth" if value > cost else "Not worth"
@@ -54,7 +54,7 @@ def _study(table: Measurements, args: Namespace) -> Study:
     return study
 
 
-def _more(needed: int | None, ready: bool) -> str:
+def _goal_sentence(needed: int | None, ready: bool) -> str:
     if needed is None:
         cause = "too many to foresee" if ready else "not known until each has its first results"
         return f"The further results that the goal needs are {cause}."
@@ -75,9 +75,8 @@ def run(args: Namespace) -> int:
         note(text)
     study = _study(table, args)
     result, value = study._result(with_history=False), None
-    with contextlib.suppress(
-        *[checks.NotApplicable] * (cost is None)
-    ):  # a user's belief may lack it
+    # A user's belief may not give this value, which is an error only if --cost needs it.
+    with contextlib.suppress(checks.NotApplicable) if cost is None else contextlib.nullcontext():
         value = study.value_of_sampling()
     asked = study.ask(checks.whole_number("--next", args.next, 1, 10_000), with_block=True)
     if cost is not None:
@@ -120,7 +119,7 @@ def run(args: Namespace) -> int:
         named = [f"{name!r}" + (f" in {block!r}" if block else "") for name, block in asked]
         print(f"Measure next: {', '.join(named)}")
     if has_goal:
-        print(_more(needed, result.prob_best is not None))
+        print(_goal_sentence(needed, result.prob_best is not None))
     if cost is not None:
-        print(_worth(value, cost))
+        print(_cost_sentence(value, cost))
     return 0

@@ -66,14 +66,14 @@ def _folder(task: Task, args: Namespace) -> Path:
     return _out(task.id, args)
 
 
-def _made(args: Namespace) -> dict[str, Any]:
+def _training_flags(args: Namespace) -> dict[str, Any]:
     return {name: getattr(args, name) for name in ("method", "across", "steps", "seed")}
 
 
 def _command(program: list[str], task: Task, args: Namespace, *more: str) -> str:
     words = [*program, *(w for name in IMPORTED for w in ("--import", name)), "--env", task.id]
     sources = ("data", "simulator", *READING, "minimize")
-    for name in (*_made(args), *sources, *more):
+    for name in (*_training_flags(args), *sources, *more):
         value, flag = getattr(args, name), "--" + name.replace("_", "-")
         if value is not None and value is not False:
             for one in value if isinstance(value, list) else [value]:
@@ -89,7 +89,7 @@ def train_as_asked(task: Task, args: Namespace) -> tuple[Path, list[dict[str, fl
             "train.py, with the method ppo, trains a network on that"
         )
     out, command = _folder(task, args), _command(["rs-gym", "train"], task, args)
-    return out, train(task, out, command=command, progress=True, **_made(args))
+    return out, train(task, out, command=command, progress=True, **_training_flags(args))
 
 
 def _own_flags(args: Namespace) -> dict[str, Any]:
@@ -142,7 +142,7 @@ def start_run(model: Any, task: Task, args: Namespace, recipe: Recipe | None = N
     command = _command(["python", Path(sys.argv[0]).name], task, args, *own)
     hyperparameters = recorded(recipe) if recipe else {}
     others = {name: value for name, value in own.items() if name not in hyperparameters}
-    made = _made(args) | storage.plain(others) | {"hyperparameters": hyperparameters}
+    made = _training_flags(args) | storage.plain(others) | {"hyperparameters": hyperparameters}
     return Run(learner, task, _folder(task, args), made, command, True)
 
 

@@ -69,7 +69,7 @@ class ControlVariate:
         quick = task.values.quick_costs and not task.values.missing("log_kg")
         return sharp == Sharpness.UTMOST and task.objective == "value" and quick
 
-    def _reach(self, mark: int, loss: Array) -> None:
+    def _end_stretch(self, mark: int, loss: Array) -> None:
         """Add the luck of the stretch that ends at step `mark`, and start the next from `loss`."""
         self._total += self._weights[mark] * (loss - self._forecast)
         self._forecast = loss.copy()
@@ -78,11 +78,11 @@ class ControlVariate:
         """Lower the forecast loss by the expected gain of `actions`. Call it before each step."""
         episodes, taken = self.episodes, int(self.episodes.obs[0, TAKEN])
         if taken in self._weights:
-            self._reach(taken, self.task.headroom(episodes.obs, episodes.keys))
+            self._end_stretch(taken, self.task.headroom(episodes.obs, episodes.keys))
         if taken >= min(self._weights):
             self._forecast -= self.task.expected_rise(episodes, actions)
 
     def taken_off(self, expected_loss: Array) -> Array:
         """Return `expected_loss` minus the luck: the steadied loss. Call it after the last step."""
-        self._reach(self.task.budget, expected_loss)
+        self._end_stretch(self.task.budget, expected_loss)
         return np.asarray(expected_loss - self._total)

@@ -49,7 +49,7 @@ def _disagree(noisy: Array, sharper: Array) -> bool:
     return abs(gap.mean) > _DISAGREES * gap.half_width + _ROUNDING * abs(noisy.mean())
 
 
-def _against_the_belief(metrics: Metrics) -> list[str]:
+def _agents_that_disagree(metrics: Metrics) -> list[str]:
     """Return the agents whose sharper estimates are not borne out by their plainer ones."""
     return [
         name
@@ -64,7 +64,7 @@ def _against_the_belief(metrics: Metrics) -> list[str]:
 def notes(metrics: Metrics) -> list[str]:
     """Return a note for each agent whose losses differ from what its beliefs expect."""
     doubt = "its losses differ from what its beliefs expect, so the plain loss is shown"
-    return [f"{name}: {doubt}" for name in _against_the_belief(metrics)]
+    return [f"{name}: {doubt}" for name in _agents_that_disagree(metrics)]
 
 
 def sharpest(metrics: Metrics) -> str | None:
@@ -72,7 +72,7 @@ def sharpest(metrics: Metrics) -> str | None:
 
     It is the plain loss if any agent's estimates disagree, and None if the truth is unknown.
     """
-    names = ["loss"] if _against_the_belief(metrics) else WORDS
+    names = ["loss"] if _agents_that_disagree(metrics) else WORDS
     return next((name for name in names if all(name in own for own in metrics.values())), None)
 
 

@@ -83,7 +83,7 @@ def ask_each(base: Any, name: str) -> list[Any]:
     return list(base.get_attr(name)) if hasattr(base, "get_attr") else [getattr(base, name)]
 
 
-def _holds_others(base: Any) -> bool:
+def _is_vector_of_envs(base: Any) -> bool:
     return not (base is None or isinstance(base, Task) or hasattr(base, "task"))
 
 
@@ -92,7 +92,7 @@ def inner_wrappers(base: Any) -> list[str]:
 
     Wrappers in other processes are found by parsing each environment's `str`.
     """
-    if not _holds_others(base):
+    if not _is_vector_of_envs(base):
         return []
     if hasattr(base, "envs"):
         return [name for member in base.envs for name in wrappers(member)]
@@ -138,7 +138,7 @@ def one_task(env: Any) -> Task:
     base = peel(env)[1]
     if isinstance(base, SingleEnv | BatchedEnv):
         refuse_unknown_base(env)
-    members = ask_each(base, "task") if _holds_others(base) else []
+    members = ask_each(base, "task") if _is_vector_of_envs(base) else []
     if len(set(map(problem_checksum, members))) > 1:
         raise ValueError("the vector's environments have different settings: pass one of them")
     return task

@@ -91,7 +91,7 @@ class UsersPlayer(Player):
         return self.guest.loan.saw_truth
 
 
-def _refuse_scores(task: Task, shape: tuple[int, ...], rows: int) -> None:
+def _check_action_shape(task: Task, shape: tuple[int, ...], rows: int) -> None:
     if np.prod(shape) != rows:
         scores = shape[-1] == task.n_actions
         hint = "; if these are scores, return scores.argmax(axis=-1)" if scores else ""
@@ -119,7 +119,7 @@ class Batched(UsersPlayer):
             self.shown = np.repeat(shown[:1], self.rows, axis=0)
         self.shown[rows], all_keys[rows] = shown, keys
         actions = self.foreign(self.shown.copy(), self.rows, None, all_keys)
-        _refuse_scores(self.task, actions.shape, self.rows)
+        _check_action_shape(self.task, actions.shape, self.rows)
         actions = actions.reshape(self.rows)[rows]
         try:
             chosen = check_actions(self.task, actions, len(rows))
@@ -135,12 +135,12 @@ class Batched(UsersPlayer):
         self._episodes = episodes
         with seeded(seed, int(episodes[0])), self.guest.loan.borrowed():
             self.begin()
-            with _naming(lambda: f"in the batch of episodes {episodes[0]} to {episodes[-1]}"):
+            with _locating(lambda: f"in the batch of episodes {episodes[0]} to {episodes[-1]}"):
                 yield self.act
             self.guest.note_any_memory()
 
 
-class _Ahead(UsersPlayer):
+class _Replayed(UsersPlayer):
     """A player that runs its episodes on environments first, for the engine to replay."""
 
     needs_episodes = True
@@ -161,7 +161,7 @@ class _Ahead(UsersPlayer):
             yield lambda seen, keys, rows: next(steps)[rows]
 
 
-class BatchedThrough(_Ahead):
+class BatchedThrough(_Replayed):
     """A player with enough copies of the agent's wrappers to play `rows` episodes side by side."""
 
     def __init__(self, guest: Guest, episodes: int) -> None:
@@ -190,7 +190,7 @@ class BatchedThrough(_Ahead):
         return [lane.measured for lane in wanted]
 
 
-class PlainLoop(_Ahead):
+class PlainLoop(_Replayed):
     """A player that runs one episode after another on one environment, as a user's loop would.
 
     Attributes:
@@ -245,7 +245,7 @@ class PlainLoop(_Ahead):
     def _play(self, seed: int, episodes: list[int]) -> list[list[int]]:
         guest, stack, lane = self.guest, self.stack, self.stack.lanes[0]
         key = agent_keys(self.agent, numbered_keys(seed_key(seed), np.array(episodes)))
-        place = _naming(lambda: f"in episode {episodes[0]}, after {len(lane.measured)} steps")
+        place = _locating(lambda: f"in episode {episodes[0]}, after {len(lane.measured)} steps")
         with guest.loan.borrowed(stack.stand_ins), place:
             # A vector's other lanes shadow the first, since wrappers around it expect them.
             obs, info = stack.reset(seed, episodes * len(stack.lanes))[0]
@@ -258,7 +258,7 @@ class PlainLoop(_Ahead):
                 masks = None if masks is None else masks[:1]
                 action = self._as_agent(self.foreign.decide, obs, info, masks, key)
                 if guest.how.env is None:
-                    _refuse_scores(self.task, np.shape(action), 1)
+                    _check_action_shape(self.task, np.shape(action), 1)
                 obs, info = stack.step([action] * len(stack.lanes))[0]
                 key = key + np.uint64(1)
                 count_decision()
@@ -277,7 +277,7 @@ class PlainLoop(_Ahead):
 
 
 @contextlib.contextmanager
-def _naming(place: Callable[[], str]) -> Iterator[None]:
+def _locating(place: Callable[[], str]) -> Iterator[None]:
     """Add the note `place()` to any error, unless a note already names the episode."""
     try:
         yield

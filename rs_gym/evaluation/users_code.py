@@ -17,14 +17,14 @@ _LIBRARIES = {
     *sys.stdlib_module_names,
 }
 _KNOWN = _OURS | _LIBRARIES
-_alone = threading.RLock()
+_generators_lock = threading.RLock()
 
 
 @contextlib.contextmanager
 def seeded(*entropy: int) -> Iterator[None]:
     """Seed the global generators of Python, NumPy and any loaded torch, and restore them after."""
     number = int(np.random.default_rng(entropy).integers(2**32))
-    with _alone, contextlib.ExitStack() as restore:
+    with _generators_lock, contextlib.ExitStack() as restore:
         restore.callback(random.setstate, random.getstate())
         restore.callback(np.random.set_state, np.random.get_state())
         random.seed(number)

@@ -20,7 +20,7 @@ _MOST = 20_000_000  # episodes of an agent on a problem
 Wanted = dict[tuple[str, str], int]  # episodes, by problem and agent
 
 
-def _shared_out(rows: list[Row], half: float, cheapness: Mapping[str, int]) -> Wanted:
+def _neyman_allocation(rows: list[Row], half: float, cheapness: Mapping[str, int]) -> Wanted:
     """Return an agent's episodes on each problem, so that its mean log ratio is within `half`.
 
     This is Neyman allocation: episodes are in proportion to each problem's standard deviation,
@@ -59,7 +59,7 @@ def wanted_episodes(
         if standing["high"] - standing["relative"] > allowed:
             own = [r for r in rows if (r["env"], r["agent"]) == (env, standing["agent"])]
             own = [row for row in own if math.isfinite(log_error(row))]
-            for key, n in _shared_out(own, math.log1p(allowed / ratio), cheapness).items():
+            for key, n in _neyman_allocation(own, math.log1p(allowed / ratio), cheapness).items():
                 wanted[key] = max(wanted[key], n)
     for row in rows:  # the reference plays every episode that another does
         key = row["problem"], row["reference"]

@@ -51,7 +51,7 @@ def import_first(modules: Iterable[str]) -> None:
         except ModuleNotFoundError as error:
             error.add_note(f"(while importing {module}, from {Path.cwd()} or Python's path)")
             raise
-        IMPORTED.extend({module} - {*IMPORTED})
+        IMPORTED.extend([] if module in IMPORTED else [module])
 
 
 def import_object(spec: str) -> Any:

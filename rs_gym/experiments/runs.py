@@ -147,21 +147,21 @@ class _Run:
         for key, trial in self._remaining(trials, failed).items():
             self.trials[key], self.played[key] = trial, trial.collect(self.runner)
 
-    def _on(self, entry: Entry) -> dict[str, Played]:
+    def _played(self, entry: Entry) -> dict[str, Played]:
         return {
             a: self.played[entry.name, a] for a in entry.agents if (entry.name, a) in self.played
         }
 
     def _metrics(self, entry: Entry) -> dict[str, dict[str, Any]]:
         """Return each agent's metrics on the episodes that all agents have played."""
-        played = self._on(entry)
+        played = self._played(entry)
         n = min((len(own.metrics["samples"]) for own in played.values()), default=0)
         return {a: {name: v[:n] for name, v in own.metrics.items()} for a, own in played.items()}
 
     def _rows(self, entry: Entry) -> list[Row]:
         # The reference is picked after the fact, so allow for any that could have been.
         pairs = sum(math.comb(len(other.agents), 2) for other in self.entries)
-        played, metric = self._on(entry), estimates.sharpest(self._metrics(entry))
+        played, metric = self._played(entry), estimates.sharpest(self._metrics(entry))
         means = {label: own.means for label, own in played.items()}
         losses = {label: own.metrics[metric or "samples"] for label, own in played.items()}
         rows = compare_on(means, losses, metric, self.about["baselines"], pairs) if played else []
@@ -176,11 +176,11 @@ class _Run:
             asked_for = {label for entry in contested for label in entry.asked_for}
             wanted = wanted_episodes(rows, self.about["precision"], cheapness, asked_for)
         more = {}
-        for entry in (entry for entry in self.entries if entry.precision and self._on(entry)):
+        for entry in (entry for entry in self.entries if entry.precision and self._played(entry)):
             metrics = self._metrics(entry)
             metric, losses = estimates.sharpest(metrics) or "", estimates.losses_of(metrics)
             for_all = 0 if entry.cheapness else next_round(entry.precision or 0.0, losses)
-            for label, own in self._on(entry).items():
+            for label, own in self._played(entry).items():
                 key, kept = (entry.name, label), metric if entry.cheapness else ""
                 if metric and (n := wanted.get(key, for_all)) > len(own.metrics[metric]):
                     more[key] = dataclasses.replace(self.trials[key], at_least=n, kept=kept)
@@ -211,18 +211,13 @@ class _Run:
 
     def _add(self, report: Report, k: int) -> None:
         """Add the rows and failures of entry `k` to the report, and save its episodes' metrics."""
-        entry = self.entries[k]
+        entry, task = self.entries[k], self.entries[k].task
         for label in entry.agents:
             if error := self.errors.get((entry.name, label)):
                 said, found, rest = error.partition("\nTraceback")
                 failure = {"problem": entry.name, "agent": label, "error": said}
                 report.failures.append(failure | {"traceback": (found + rest).strip()})
-        task, played, metrics, rows = (
-            entry.task,
-            self._on(entry),
-            self._metrics(entry),
-            self._rows(entry),
-        )
+        played, metrics, rows = self._played(entry), self._metrics(entry), self._rows(entry)
         notes = [f"{label}: {note}" for label, own in played.items() for note in own.notes]
         together = None if entry.cheapness or not played else entry.precision
         if together and (missed := shortfall(together, estimates.losses_of(metrics))):

@@ -129,7 +129,7 @@ def _sit(trial: Trial, run: str, loop: PlainLoop, episodes: range, making: float
     return output()
 
 
-class _Enough(BaseException):
+class _StopReplay(BaseException):
     """Raised to end a replay in the middle of an episode."""
 
 
@@ -140,13 +140,13 @@ def _first_decisions(trial: Trial, loop: PlainLoop, count: int) -> list[int]:
     def watch(measured: list[int]) -> None:
         made = len(taken) + len(measured)
         if made >= count or (made >= _CHECKED[0] and time.monotonic() > deadline):
-            raise _Enough
+            raise _StopReplay
 
     loop.on_decision = watch
     for episode in range(trial.episodes):
         try:
             play(loop, trial.seed, episode, episode + 1)
-        except _Enough:
+        except _StopReplay:
             return (taken + loop.stack.lanes[0].measured)[:count]
         taken += loop.stack.lanes[0].measured
     return taken

@@ -182,7 +182,7 @@ def tune(
     best = starting_values(maker) | fixed
     groups = _choices(race.make(best), maker, task, fixed)
     settled: dict[int, Parameters] = {}
-    for k in [*range(len(groups))] * 2:
+    for k in [*range(len(groups))] * 2:  # twice, since the groups' best values interact
         if settled.get(k) != best:  # otherwise nothing has changed since this group was tuned
             others = {n: v for n, v in best.items() if n not in _names(groups[k])}
             coarse = len(groups[k]) > 9 and _is_ordered(groups[k])

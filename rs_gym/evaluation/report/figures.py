@@ -37,7 +37,7 @@ def _name_rows(ax: Any, names: list[str], added: Sequence[str] = ()) -> None:
             ax.axhspan(k - 0.5, k + 0.5, color=_ADDED, zorder=0)
 
 
-def _share_axis(axis: Any, low: float, high: float) -> None:
+def _percent_axis(axis: Any, low: float, high: float) -> None:
     """Set up an axis of signed percentages: linear within ±5%, and logarithmic beyond."""
     name, (low, high) = axis.axis_name, (min(low, 0) * 1.2 - 0.005, max(high, 0.02) * 1.2)
     getattr(axis.axes, f"set_{name}scale")("symlog", linthresh=0.05)
@@ -72,7 +72,7 @@ def who_won_where(rows: list[Row], baselines: list[str], styles: Styles) -> byte
                 ends += [gap - half, gap + half]
             elif agent != row["reference"]:
                 ax.plot(gap, k, "o", color="#BBBBBB", markersize=4, gid="other baselines")
-        _share_axis(ax.xaxis, min(ends), max(*ends, 0.5))
+        _percent_axis(ax.xaxis, min(ends), max(*ends, 0.5))
         ax.set(xlabel="loss relative to the problem's best baseline (lower is better)")
         _name_rows(ax, list(references))
         winners = ax.secondary_yaxis("right")
@@ -91,7 +91,7 @@ def leaderboard(board: list[Row], styles: Styles, added: Sequence[str]) -> bytes
                 style = styles[row["agent"]]
                 ax.plot([row["low"], row["high"]], [k, k], color=style["color"])
                 ax.plot(row["relative"], k, **style)
-            _share_axis(ax.xaxis, min(r["low"] for r in rows), max(r["high"] for r in rows))
+            _percent_axis(ax.xaxis, min(r["low"] for r in rows), max(r["high"] for r in rows))
             ax.set(title=env, xlabel="loss relative to the best baseline (lower is better)")
             missed = {
                 r["agent"]: f" ({r['problems']} of {r['of_problems']})"
@@ -136,7 +136,7 @@ def relative_curves(
                 if name in banded:
                     colour = styles[name]["color"]
                     ax.fill_between(x, y - half, y + half, color=colour, alpha=0.15, linewidth=0)
-            _share_axis(ax.yaxis, ax.dataLim.ymin, ax.dataLim.ymax)
+            _percent_axis(ax.yaxis, ax.dataLim.ymin, ax.dataLim.ymax)
             ax.locator_params(axis="x", integer=True, nbins=6)
             how = "less" if kind == "correct" else "relative to"
             ax.set(xlabel=_time_label(kind), title=_LABELS[kind].removesuffix(" (nats)"))
@@ -169,7 +169,7 @@ def frontier(points: dict[str, Row], rules: dict[str, list[list[float]]], styles
         if min(min(line.get_ydata()) for line in costs.lines) > 0:
             log_axis(costs.yaxis)
         costs.set(xlabel="expected samples", ylabel="opportunity cost")
-        _share_axis(losses.yaxis, losses.dataLim.ymin, losses.dataLim.ymax)
+        _percent_axis(losses.yaxis, losses.dataLim.ymin, losses.dataLim.ymax)
         losses.set(xlabel="expected samples", ylabel="loss relative to the best baseline")
     return drawn.png
 

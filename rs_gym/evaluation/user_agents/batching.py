@@ -18,7 +18,8 @@ from rs_gym.evaluation.users_code import is_from_library, seeded
 from rs_gym.numerics.jit import Array
 
 _SLOW = 1e-3  # seconds for each row. Such an agent gains nothing from batches, and could lose one.
-_COMPANY, _COMPANY_SHARE = 256, 10  # rows of a rehearsal, and one in so many episodes at the most
+# A rehearsal is filled up to this many rows, but to no more than a tenth of the episodes.
+_REHEARSAL_ROWS, _REHEARSAL_SHARE = 256, 10
 _PLACES, _CALLS, _ROWS = 4, 25, 64  # of the test for shared draws
 _SHARED = 8.0  # times the binomial variance; independent rows give about 1, and shared ones _ROWS
 _IN_A_LOOP = "it is played one episode at a time, which is slower, because "
@@ -88,7 +89,7 @@ def _difference(loop: PlainLoop, seed: int) -> str | None:
     generators = loop.foreign.look().generators.values()
     # More rows bring out more of an effect that they have on each other.
     is_costly = loop.guest.how.env is not None or loop.task.problem.source.runs_users_code
-    company = 0 if is_costly else min(loop.episodes // _COMPANY_SHARE, _COMPANY)
+    company = 0 if is_costly else min(loop.episodes // _REHEARSAL_SHARE, _REHEARSAL_ROWS)
     player = batched(loop.guest, max(len(loop.measured), company))
     n = player.rows
     together = _actions(player, seed, list(range(n)))

@@ -17,7 +17,7 @@ from rs_gym.numerics.jit import Array
 ONE_AT_A_TIME = "If the agent takes one observation, not a batch, pass rs_gym.one_at_a_time(agent)."
 _USUAL = {"state", "episode_start", "deterministic"}  # of Stable-Baselines3's `predict`
 _INFO = {"info", "infos"}
-_OF_SHAPE = (IndexError, TypeError, ValueError, RuntimeError)  # what a wrong shape raises
+_SHAPE_ERRORS = (IndexError, TypeError, ValueError, RuntimeError)  # what a wrong shape raises
 
 
 def _signature(function: Callable[..., Any]) -> inspect.Signature:
@@ -35,7 +35,7 @@ def _needs_no_arguments(function: Callable[..., Any]) -> bool:
     return True
 
 
-def _plain(value: Any) -> Any:
+def _from_tensor(value: Any) -> Any:
     return value.detach().cpu().numpy() if hasattr(value, "detach") else value
 
 
@@ -129,7 +129,7 @@ class Foreign:
                 self._least_rows = 1
                 if (answer := np.asarray(self._ask(repeated(obs, 1), 1, masks, keys, info))).ndim:
                     return self._one_per_row(answer, 1)[0]
-            except _OF_SHAPE:
+            except _SHAPE_ERRORS:
                 pass
             self._least_rows = 2
             self.begin()
@@ -176,7 +176,7 @@ class Foreign:
         if isinstance(answer, tuple) and not (len(answer) == rows > 1 and _all_whole(answer)):
             # After the actions comes a memory, or something like log-probabilities.
             answer, self.state = answer[0], answer[-1] if "state" in self.takes else None
-        return _plain(answer)
+        return _from_tensor(answer)
 
     def _forward(self, obs: Array, **info: Any) -> Any:
         """Return the actions of a torch module, which may output them, a distribution or scores."""

@@ -58,7 +58,7 @@ def _figure_3(lab: Lab) -> None:
             value = allocation_value(0, 10, 1e6, counts)
             ax.plot(counts[:, 0], value, color="#000000")
             ax.set(xlabel="samples of alternative 1", ylabel=_VALUE)
-    convex = counts[1:-1, 0][np.diff(value, 2) > 1e-12]
+    convex = counts[1:-1, 0][np.diff(value, 2) > 1e-12]  # in the last panel, the close-up
     measured = (
         f"convex from {convex.min():.2g} to {convex.max():.2g} samples"
         if convex.size

@@ -28,7 +28,9 @@ Curve = Array
 
 
 def _curve(outcomes: list[Outcome]) -> Curve:
-    sums = np.array([[o["samples"], o["opportunity_cost"], 0 * o["samples"] + 1] for o in outcomes])
+    sums = np.array(
+        [[o["samples"], o["opportunity_cost"], np.ones_like(o["samples"])] for o in outcomes]
+    )
     groups = np.array_split(sums, min(_GROUPS, sums.shape[2]), axis=2)
     return np.array([group.sum(axis=2).T for group in groups])
 

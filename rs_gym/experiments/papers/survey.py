@@ -73,7 +73,7 @@ def _online(lab: Lab) -> None:
         lab.claim(
             "On-line learning", f"OLKG beats {rival}", f"its regret is {percent(gap)}", above(gap)
         )
-    for rival, name in (("exact Gittins",) * 2, (f"{z:g}", f"IE with tuned z ({z:g})")):
+    for rival, name in (("exact Gittins", "exact Gittins"), (f"{z:g}", f"IE with tuned z ({z:g})")):
         gap = relative(loss["OLKG"], loss[rival])
         measured = f"OLKG's regret is {percent(gap)}"
         lab.claim("On-line learning", f"OLKG loses to {name}", measured, above(gap))
