@@ -20,10 +20,11 @@ _MOST = 20_000_000  # episodes of an agent on a problem
 Wanted = dict[tuple[str, str], int]  # episodes, by problem and agent
 
 
-def _shared_out(rows: list[Row], half: float, cheapness: Mapping[str, int]) -> Wanted:
-    """An agent's episodes on each problem, so that the mean of its log ratios is within `half`.
+def _neyman_allocation(rows: list[Row], half: float, cheapness: Mapping[str, int]) -> Wanted:
+    """Return an agent's episodes on each problem, so that its mean log ratio is within `half`.
 
-    Neyman's allocation: in proportion to each one's spread, over the root of its cost.
+    This is Neyman allocation: episodes are in proportion to each problem's standard deviation,
+    divided by the square root of its cost.
     """
     spread = {row["problem"]: log_error(row) * math.sqrt(row["episodes"]) for row in rows}
     effort = sum(s / math.sqrt(cheapness[name]) for name, s in spread.items())
@@ -40,10 +41,10 @@ def _shared_out(rows: list[Row], half: float, cheapness: Mapping[str, int]) -> W
 def wanted_episodes(
     rows: list[Row], precision: float, cheapness: Mapping[str, int], asked_for: Collection[str] = ()
 ) -> Wanted:
-    """For the next round, from the `rows` so far of the problems that may get more.
+    """Return the total episodes that each agent should have on each problem after the next round.
 
-    `cheapness` is how many episodes of each problem take about the same time. The agents
-    `asked_for` are the user's.
+    `rows` are the results so far on the problems that may get more. `cheapness` is how many
+    episodes of each problem take about the same time. The agents `asked_for` are the user's.
     """
     wanted = {(row["problem"], row["agent"]): row["episodes"] for row in rows}
     board = leaderboard(rows)
@@ -58,7 +59,7 @@ def wanted_episodes(
         if standing["high"] - standing["relative"] > allowed:
             own = [r for r in rows if (r["env"], r["agent"]) == (env, standing["agent"])]
             own = [row for row in own if math.isfinite(log_error(row))]
-            for key, n in _shared_out(own, math.log1p(allowed / ratio), cheapness).items():
+            for key, n in _neyman_allocation(own, math.log1p(allowed / ratio), cheapness).items():
                 wanted[key] = max(wanted[key], n)
     for row in rows:  # the reference plays every episode that another does
         key = row["problem"], row["reference"]

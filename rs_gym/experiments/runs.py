@@ -31,10 +31,10 @@ Key = tuple[str, str]  # a problem's name and an agent's label
 
 @dataclass
 class Entry:
-    """A problem, and the agents to run on it by label. They all play `episodes`.
+    """A problem, and the specs of the agents to run on it by label. They all play `episodes`.
 
-    With a `precision` they all play on to that; or, given the problem's `cheapness`, only the
-    leaderboard's contenders do.
+    With a `precision`, they all play on until their intervals are that narrow. If `cheapness` is
+    set too (see `contenders.wanted_episodes`), only those near the top of the leaderboard do.
     """
 
     name: str
@@ -50,7 +50,7 @@ class Entry:
 
 
 def _frontier(entry: Entry) -> list[tuple[str, Trial]]:
-    """KG sampling under each stopping rule, over a range of thresholds."""
+    """Return trials of KG sampling under each stopping rule, over a range of thresholds."""
     if not (entry.task.can_stop and entry.task.problem.knows_truth):
         return []
     episodes = min(max(entry.episodes // 4, 2), _FRONTIER_EPISODES)
@@ -65,6 +65,8 @@ def _frontier(entry: Entry) -> list[tuple[str, Trial]]:
 
 
 class _Run:
+    """One run of a benchmark or a comparison, from tuning to the written report."""
+
     def __init__(
         self, entries: list[Entry], out: PathLike, about: dict[str, Any], **how: Any
     ) -> None:
@@ -92,6 +94,7 @@ class _Run:
         self.played: dict[Key, Played] = {}
 
     def _drop_undefined(self, entry: Entry) -> list[str]:
+        """Remove the agents that do not apply to the entry's task, and return their labels."""
         undefined = []
         for label, spec in list(entry.agents.items()):
             parsed = specs.parse_spec(spec)
@@ -119,7 +122,7 @@ class _Run:
         return remaining
 
     def _trials(self) -> dict[Key, Trial]:
-        """Tune what asks for it, then give a trial per problem and agent."""
+        """Tune the agents that ask for it, and return a trial per problem and agent."""
         trials, episodes = {}, {entry.name: entry.tuning_episodes for entry in self.entries}
         for e in self.entries:
             how = e.episodes, e.seed, True, sharpness_for(e.precision)
@@ -144,28 +147,28 @@ class _Run:
         for key, trial in self._remaining(trials, failed).items():
             self.trials[key], self.played[key] = trial, trial.collect(self.runner)
 
-    def _on(self, entry: Entry) -> dict[str, Played]:
+    def _played(self, entry: Entry) -> dict[str, Played]:
         return {
             a: self.played[entry.name, a] for a in entry.agents if (entry.name, a) in self.played
         }
 
     def _metrics(self, entry: Entry) -> dict[str, dict[str, Any]]:
-        """Of the episodes that all agents have played."""
-        played = self._on(entry)
+        """Return each agent's metrics on the episodes that all agents have played."""
+        played = self._played(entry)
         n = min((len(own.metrics["samples"]) for own in played.values()), default=0)
         return {a: {name: v[:n] for name, v in own.metrics.items()} for a, own in played.items()}
 
     def _rows(self, entry: Entry) -> list[Row]:
         # The reference is picked after the fact, so allow for any that could have been.
         pairs = sum(math.comb(len(other.agents), 2) for other in self.entries)
-        played, metric = self._on(entry), estimates.sharpest(self._metrics(entry))
+        played, metric = self._played(entry), estimates.sharpest(self._metrics(entry))
         means = {label: own.means for label, own in played.items()}
         losses = {label: own.metrics[metric or "samples"] for label, own in played.items()}
         rows = compare_on(means, losses, metric, self.about["baselines"], pairs) if played else []
         return [{"problem": entry.name, "env": entry.task.id} | row for row in rows]
 
     def _next_round(self) -> dict[Key, Trial]:
-        """The trials that need more episodes."""
+        """Return the trials that need more episodes, each with its new target."""
         wanted: Wanted = {}
         if contested := [entry for entry in self.entries if entry.cheapness]:
             rows = [row for entry in contested for row in self._rows(entry)]
@@ -173,18 +176,18 @@ class _Run:
             asked_for = {label for entry in contested for label in entry.asked_for}
             wanted = wanted_episodes(rows, self.about["precision"], cheapness, asked_for)
         more = {}
-        for entry in (entry for entry in self.entries if entry.precision and self._on(entry)):
+        for entry in (entry for entry in self.entries if entry.precision and self._played(entry)):
             metrics = self._metrics(entry)
             metric, losses = estimates.sharpest(metrics) or "", estimates.losses_of(metrics)
             for_all = 0 if entry.cheapness else next_round(entry.precision or 0.0, losses)
-            for label, own in self._on(entry).items():
+            for label, own in self._played(entry).items():
                 key, kept = (entry.name, label), metric if entry.cheapness else ""
                 if metric and (n := wanted.get(key, for_all)) > len(own.metrics[metric]):
                     more[key] = dataclasses.replace(self.trials[key], at_least=n, kept=kept)
         return more
 
     def _stopping_rules(self, entry: Entry) -> dict[str, list[list[float]]]:
-        """By rule, the expected samples and opportunity cost at each threshold."""
+        """Return, by stopping rule, the expected samples and opportunity cost at each threshold."""
         frontier, rules = _frontier(entry), dict[str, list[list[float]]]()
         failed = run_trials(self.runner, [trial for _, trial in frontier])
         for rule, trial in (pair for pair in frontier if pair[1].name not in failed):
@@ -207,18 +210,14 @@ class _Run:
         return report
 
     def _add(self, report: Report, k: int) -> None:
-        entry = self.entries[k]
+        """Add the rows and failures of entry `k` to the report, and save its episodes' metrics."""
+        entry, task = self.entries[k], self.entries[k].task
         for label in entry.agents:
             if error := self.errors.get((entry.name, label)):
                 said, found, rest = error.partition("\nTraceback")
                 failure = {"problem": entry.name, "agent": label, "error": said}
                 report.failures.append(failure | {"traceback": (found + rest).strip()})
-        task, played, metrics, rows = (
-            entry.task,
-            self._on(entry),
-            self._metrics(entry),
-            self._rows(entry),
-        )
+        played, metrics, rows = self._played(entry), self._metrics(entry), self._rows(entry)
         notes = [f"{label}: {note}" for label, own in played.items() for note in own.notes]
         together = None if entry.cheapness or not played else entry.precision
         if together and (missed := shortfall(together, estimates.losses_of(metrics))):
@@ -248,7 +247,11 @@ class _Run:
 
 
 def report_on(entries: list[Entry], out: PathLike, about: dict[str, Any], **how: Any) -> Report:
-    """`how` goes to the Runner."""
+    """Run the entries, write their report to the folder `out`, and return it.
+
+    `about` describes the run in the report. `how` holds the Runner's `client`, `workers` and
+    `progress`.
+    """
     run = _Run(entries, out, about, **how)
     try:
         with run.runner:
