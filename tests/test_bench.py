@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -16,7 +17,7 @@ import rs_gym
 from rs_gym.evaluation.report.leaderboard import leaderboard
 from rs_gym.experiments import Report, bench
 from rs_gym.experiments.suite import suite_problems
-from tests.helpers import BANDIT, SELECTION, STOPPING
+from tests.helpers import BANDIT, SAMPLES, SELECTION, STOPPING
 
 SMALL = {"n_alternatives": 3, "budget": 6}
 PROBLEMS = [
@@ -225,7 +226,7 @@ def test_a_cluster_gives_the_local_results_though_its_workers_are_killed(home, l
 
 
 def test_a_cluster_runs_what_only_its_workers_can_import_and_what_is_registered(
-    cluster, tmp_path, monkeypatch
+    home, cluster, tmp_path, monkeypatch
 ):
     from distributed import Client
 
@@ -239,6 +240,14 @@ def test_a_cluster_runs_what_only_its_workers_can_import_and_what_is_registered(
     flags += ["--agents", "kg,my_agents:dice", "--episodes", "20", "--scheduler", address]
     assert start(*RS_GYM, "compare", *flags, "--out", "far", cwd=tmp_path).wait(120) == 0
     assert losses(tmp_path / "far").shape == (2, 20)
+    shutil.copy(SAMPLES / "a489d3a" / "extensions.py", home / "mine.py")
+    flags = ["--import", "mine", "PaidSelection-v0", "--set", "belief=rate", "budget=12"]
+    flags += ["--agents", "kg,equal", "--episodes", "20", "--out"]
+    assert start(*RS_GYM, "compare", *flags, tmp_path / "here").wait(120) == 0
+    assert (
+        start(*RS_GYM, "compare", *flags, tmp_path / "there", "--scheduler", address).wait(120) == 0
+    )
+    assert np.array_equal(losses(tmp_path / "here"), losses(tmp_path / "there"))
     monkeypatch.setitem(baselines.registry.AGENTS, "leader", Leader)
     with Client(address, set_as_default=False) as client:
         report = bench(

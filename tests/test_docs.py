@@ -47,7 +47,11 @@ def test_links_lead_somewhere(page):
 def test_the_api_reference_lists_every_exported_name():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     listed = [pkgutil.resolve_name(name) for name in re.findall(r"^::: (\S+)", page, re.MULTILINE)]
-    packages = ["rs_gym", "baselines", *(f"rs_gym.{name}" for name in PACKAGES.split())]
+    packages = [
+        "rs_gym",
+        "baselines",
+        *(f"rs_gym.{name}" for name in [*PACKAGES.split(), "testing"]),
+    ]
     for module in map(importlib.import_module, packages):
         for name in module.__all__:
             assert getattr(module, name) in listed, name

@@ -2,20 +2,41 @@
 
 import ast
 import importlib
+import json
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from scipy import special, stats
 
 import baselines
 import rs_gym
+from rs_gym.beliefs.normal import Normal
 from rs_gym.envs.registry import register_task
+from rs_gym.envs.selection import RankingSelection
 from rs_gym.envs.task import Task
 from rs_gym.experiments import bench
+from rs_gym.information.normal import NormalValues
 from rs_gym.information.registry import register_belief
-from tests.helpers import BANDIT, ENTROPY, ROOT, SELECTION, STOPPING, assert_mean, make, start
+from rs_gym.numerics.jit import kernel
+from rs_gym.numerics.random import fork, standard_normal
+from rs_gym.testing import check_belief, check_task
+from tests.helpers import (
+    BANDIT,
+    ENTROPY,
+    ROOT,
+    SAMPLES,
+    SELECTION,
+    STOPPING,
+    assert_mean,
+    make,
+    start,
+)
 from tests.test_docs import blocks
 
 
@@ -51,7 +72,13 @@ def test_agents_use_what_the_belief_has_and_refuse_the_rest(env_id):
     env = gym.make(env_id, belief="rate", n_alternatives=5, budget=25)
     agents = applicable(env)
     simple = {"equal", "random", "greedy", "epsilon_greedy", "boltzmann", "ocba", "ocba_random"}
-    assert agents.keys() - {"olkg", "halving"} == simple | {"kg", "ie", "ucb", "thompson"}
+    assert agents.keys() - {"olkg", "halving", "ids"} == simple | {
+        "kg",
+        "ie",
+        "ucb",
+        "thompson",
+        "ttts",
+    }
     results = rs_gym.evaluate(env, agents, 2000)
     for name in ("kg", "thompson"):
         gap = results.difference(name, "random")
@@ -67,8 +94,12 @@ def test_what_the_belief_lacks_is_named():
     env, obs = start(STOPPING, belief="rate")
     with pytest.raises(baselines.NotApplicable, match=r"stopping rule kg_star .* no KG\* factor"):
         baselines.Equal(env)
-    with pytest.raises(baselines.NotApplicable, match="no expected opportunity cost"):
-        env.unwrapped.task.headroom(obs[None])
+    with pytest.raises(baselines.NotApplicable, match="no Gittins index"):
+        env.unwrapped.task.values.gittins(obs[None], 0.9)
+    with pytest.raises(baselines.NotApplicable, match="cannot look for the lowest mean"):
+        rs_gym.Study(3, belief="rate", maximize=False)
+    with pytest.raises(baselines.NotApplicable, match="persistence needs independent normal"):
+        gym.make(BANDIT, belief="rate", persistence=0.9)
     assert rs_gym.evaluate(env, baselines.KG(env), 50)["agent"]["samples"].max() < 200
 
 
@@ -105,7 +136,7 @@ def test_the_command_line_the_benchmark_and_training_take_them(cli, tmp_path):
         "settings": {"belief": "rate", "budget": 12},
     }
     report = bench(tmp_path / "report", suite="none", problems=[problem | {"episodes": 20}])
-    assert (report.failures, "ttts" in report.problems[0]["skipped"]) == ([], True)
+    assert (report.failures, "kg_star" in report.problems[0]["skipped"]) == ([], True)
     env = gym.make("PaidSelection-v0", n_alternatives=2, budget=3)
     assert len(rs_gym.learning.train(env, tmp_path / "policy", steps=1, method="evolution")) == 2
 
@@ -129,3 +160,202 @@ def test_nothing_outside_a_task_asks_which_task_it_is():
                 getattr(node, "func", ast.Pass())
             )
             assert not (asks and tasks & set(re.findall(r"\w+", ast.unparse(node)))), path
+
+
+def belief_like_normal(name, values=None, **members):
+    kind = type(name, (Normal,), {"name": name} | members)
+    register_belief(type(f"{name}Values", (NormalValues,), {"belief_type": kind} | (values or {})))
+    return name
+
+
+def task_like(base, name, **members):
+    register_task(f"{name}-v0", type(name, (base,), {"id": f"{name}-v0"} | members))
+    return f"{name}-v0"
+
+
+@kernel
+def wandering_sample(world, b, m, i, key):
+    world[b, i] += 0.5 * standard_normal(fork(key, 9))
+    return world[b, i] + standard_normal(key)
+
+
+def test_a_subclass_inherits_no_shortcut_and_a_false_one_is_caught():
+    sample = {"sample": staticmethod(wandering_sample)}
+    modest = belief_like_normal("wanders", **sample)
+    for env in (gym.make(BANDIT, belief=modest), gym.make(SELECTION, belief=modest, budget=9)):
+        results = rs_gym.evaluate(env, baselines.KG(env), 1000, precision=0.2)
+        assert results.metric == "loss"
+        assert not results["agent"].keys() & {"expected_loss", "steadied_loss"}
+        assert "No bound is known: the task or the belief does not declare" in str(results)
+    with pytest.raises(AssertionError, match="whatever else is measured"):
+        check_belief(modest)
+    bold = belief_like_normal("wanders_boldly", shortcuts=Normal.shortcuts, **sample)
+    for env in (gym.make(BANDIT, belief=bold), gym.make(SELECTION, belief=bold)):
+        results = rs_gym.evaluate(env, baselines.KG(env), 1000, precision=0.2)
+        assert (results.metric, "the plain loss is shown" in str(results)) == ("loss", True)
+    env = gym.make(task_like(RankingSelection, "Heir"), n_alternatives=2, budget=3)
+    assert rs_gym.evaluate(env, baselines.KG(env), 9).metric == "loss"
+    with pytest.raises(baselines.NotApplicable, match="does not declare"):
+        baselines.Optimal(env)
+
+
+@pytest.mark.parametrize("metric", ["expected_loss", "steadied_loss"])
+@pytest.mark.parametrize("factor", [0.4, 1, 2.5])
+def test_the_guard_looks_both_ways_at_each_estimate(metric, factor):
+    rng = np.random.default_rng(0)
+    steadied = rng.uniform(12, 14, 500)
+    expected = steadied + rng.normal(size=500)
+    metrics = {"loss": expected + rng.normal(size=500), "expected_loss": expected}
+    metrics["steadied_loss"] = steadied
+    metrics[metric] = metrics[metric] * factor
+    found = rs_gym.Results({"a": metrics}, {}).metric
+    assert found == ("steadied_loss" if factor == 1 else "loss")
+
+
+def test_a_bound_that_an_agent_is_below_is_not_shown():
+    def loss(self, metrics, obs, paid):
+        return 0.5 * metrics["opportunity_cost"]
+
+    env_id = task_like(RankingSelection, "Halved", loss=loss, shortcuts=("bound",))
+    env = gym.make(env_id, n_alternatives=2, budget=3)
+    assert "No bound is shown: agent surely" in str(rs_gym.evaluate(env, baselines.KG(env), 5000))
+
+
+def test_another_action_space_is_refused():
+    several = task_like(
+        RankingSelection, "Several", action_space=lambda _: gym.spaces.MultiDiscrete([10, 10])
+    )
+    with pytest.raises(ValueError, match=r"MultiDiscrete.*round_size"):
+        rs_gym.evaluate(gym.make(several), lambda obs: np.zeros(len(obs), int), 5)
+
+
+def test_the_examples_pass_their_checks():
+    check_belief("rate", prior_rate=[1, 2], budget=4)
+    check_task("PaidSelection-v0", n_alternatives=3, budget=6)
+    check_task("Switching-v0", n_alternatives=3, budget=6)
+
+
+def too_wide(self, state, z):
+    return self.mean(state) + 1.2 * z * self.sd(state)
+
+
+def too_sure(self, state, drawn, order):
+    Normal.start(self, state, drawn | {"noise_var": 0.8 * drawn["noise_var"]}, order)
+
+
+@pytest.mark.parametrize(
+    ("members", "values", "words"),
+    [
+        ({"quantile": too_wide}, {}, "below the quantile"),
+        ({"start": too_sure}, {}, "what the belief's noise says"),
+        ({"mean_draws": lambda self, state, keys: self.draws(state, keys)}, {}, "`mean_draws`"),
+        ({}, {"log_kg": lambda self, obs: NormalValues.log_kg(self, obs) - 0.2}, "KG factor"),
+    ],
+)
+def test_a_faulty_belief_is_told_which_promise_it_breaks(members, values, words, request):
+    name = f"faulty{request.node.callspec.indices['words']}"
+    belief_like_normal(name, values, **members)
+    with pytest.raises(AssertionError, match=re.escape(words)):
+        check_belief(name)
+
+
+def remembering_on_itself(self, episodes, actions):
+    self.steps = getattr(self, "steps", 0) + 1
+    return -0.001 * self.steps * (actions >= 0)
+
+
+def showing_the_sample(self, episodes, actions):
+    episodes.obs[:, self.problem.task_columns] = episodes.samples[:, None]
+    return np.zeros(len(actions))
+
+
+@pytest.mark.parametrize(
+    ("name", "members", "words"),
+    [
+        ("Forgetful", {"pay": remembering_on_itself}, "in any batch"),
+        (
+            "Leaky",
+            {"pay": showing_the_sample, "extra_columns": lambda _, m: 1},
+            "before that result",
+        ),
+        ("Unpaid", {"pay": lambda _, episodes, a: -0.1 * (a == 0)}, "it earns less"),
+        ("Generous", {"pay": lambda _, episodes, a: 0.0 * a + (a < 0), "can_stop": True}, "ended"),
+        (
+            "Hopeful",
+            {"expected_loss": lambda _, e, rows: 0.0 * rows, "shortcuts": ("expected_loss",)},
+            "Each shortcut",
+        ),
+    ],
+)
+def test_a_faulty_task_is_told_which_promise_it_breaks(name, members, words):
+    with pytest.raises(AssertionError, match=words):
+        check_task(task_like(RankingSelection, name, **members), n_alternatives=3, budget=6)
+
+
+def test_a_task_keeps_its_state_through_resets_and_ended_rows():
+    envs = gym.make_vec("Switching-v0", 3, n_alternatives=2, budget=3, autoreset_mode="same_step")
+    envs.reset(seed=0)
+    plan = np.array([[0, 0, 1], [0, 1, 1], [0, 0, 0], [1, 0, 0], [1, 1, 0]])
+    rewards = [envs.step(actions)[1] for actions in plan]
+    assert np.sum(rewards, axis=0) == pytest.approx([0, -0.06, -0.02])
+    assert envs._engine.episodes.state["switches"].tolist() == [0, 1, 0]
+    with pytest.raises(baselines.NotApplicable, match="its `expected_reward`"):
+        gym.make("Switching-v0", reward="expected")
+    with pytest.raises(baselines.NotApplicable, match="`state_of`"):
+        rs_gym.imagine(*start("Switching-v0"), 5)
+
+
+def test_a_setting_of_the_users_own_keeps_its_name():
+    own = task_like(RankingSelection, "Slow", defaults=RankingSelection.defaults | {"delay": 3})
+    env, _ = start(own, delay=2)
+    assert rs_gym.view(env, env.step(0)[0]).count[0] == 1
+
+
+def test_a_study_takes_a_belief_from_outside(tmp_path):
+    study = rs_gym.Study(
+        ["a", "b"], belief="rate", belief_options={"prior_rate": {"b": 2, "a": 1}}, budget=30
+    )
+    study.tell("a", [3, 5])
+    study.tell("b", 4)
+    a, b = stats.gamma(10, scale=1 / 3), stats.gamma(6, scale=1 / 3)
+    study.save(tmp_path / "study.json")
+    for path in (tmp_path / "study.json", SAMPLES / "study-3.json"):
+        result = rs_gym.Study.load(path, autosave=False).result()
+        first = result.rows[0]
+        assert [first["low"], first["high"]] == pytest.approx(a.interval(0.95))
+        assert result.prob_best == pytest.approx(a.expect(b.cdf), abs=0.01)
+    assert len(set(study.ask(12))) == 2
+    with pytest.raises(ValueError, match="samples are from 0 to inf"):
+        study.tell("a", -1)
+    with pytest.raises(rs_gym.SimulationError, match="samples are from 0 to inf"):
+        study.run(lambda name, rng: -1.0)
+    result = rs_gym.select_best(
+        lambda x, rng: rng.poisson(x), [1, 2, 4], belief="rate", confidence=0.95
+    )
+    assert (result.best, result.stopped_by, result.belief) == (4, "confidence", "rate")
+
+
+def test_a_real_process_imports_the_module_first(toys, tmp_path):
+    def command(*words):
+        program = [str(Path(sys.executable).with_name("rs-gym")), *map(str, words)]
+        folder = Path(toys.__file__).parent
+        return subprocess.run(program, cwd=folder, capture_output=True, text=True, check=False)
+
+    flags = ["PaidSelection-v0", "--set", "belief=rate", "budget=12", "--episodes", 30]
+    table = json.loads(
+        command("compare", *flags, "--agents", "kg", "--json", "--import", "toys").stdout
+    )
+    env = gym.make("PaidSelection-v0", belief="rate", budget=12)
+    assert (
+        table["agents"][0]["loss"]
+        == rs_gym.evaluate(env, baselines.KG(env), 30)["agent"]["loss"].mean()
+    )
+    (tmp_path / "counts.csv").write_text("a,b\n3,0\n5,1\n4,1\n")
+    run = command("suggest", tmp_path / "counts.csv", "--belief", "rate", "--import", "toys")
+    assert (run.returncode, "Belief: rate." in run.stdout, "far: 'a'" in run.stdout) == (
+        0,
+        True,
+        True,
+    )
+    run = command("compare", "--import", "no_such")
+    assert (run.returncode, run.stderr.count("\n"), "no_such" in run.stderr) == (2, 1, True)

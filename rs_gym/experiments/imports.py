@@ -60,7 +60,7 @@ def import_object(spec: str) -> Any:
     try:
         _import(module := module.removesuffix(".py"))
     except ModuleNotFoundError as error:
-        if error.name and module.startswith(error.name):
+        if error.name and f"{module}.".startswith(f"{error.name}."):
             raise checks.unknown("agent or module", module, AGENTS) from None
         raise
     found = vars(sys.modules[module])
