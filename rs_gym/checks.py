@@ -24,7 +24,7 @@ class NotApplicable(ValueError):
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> ValueError:
-    """The error for a name that is not among `known`, with the nearest one."""
+    """Return the error for a name that is not among `known`, which suggests the nearest one."""
     by_lower = {option.lower(): option for option in known}
     near = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
     hint = f"did you mean {by_lower[near[0]]!r}? " if near else ""
@@ -33,6 +33,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> ValueError:
 
 
 def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
+    """Return `name` if it is among `known`. `kind` is what the error calls such a name."""
     known = list(known)
     if not isinstance(name, str) or name not in known:
         raise unknown(kind, name, known)
@@ -40,18 +41,21 @@ def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
 
 
 def flag(name: str, value: Any) -> bool:
+    """Return `value` as a bool. It must be True or False, Python's or NumPy's."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return `value` as a float. It must be a finite number in [low, high], and not a bool."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"{name} must be a number, not {value!r}")
     return float(array(name, value, low, high))
 
 
 def positive(name: str, value: Any, high: float = math.inf) -> float:
+    """Return `value` as a float. It must be a finite number above 0, and at most `high`."""
     result = number(name, value, 0.0, high)
     if result == 0.0:
         raise ValueError(f"{name} must be above 0")
@@ -59,6 +63,7 @@ def positive(name: str, value: Any, high: float = math.inf) -> float:
 
 
 def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """Return `value` as an int. It must be in [low, high]; 3.0 is accepted, and a bool is not."""
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole:
         raise ValueError(f"{name} must be a whole number, not {value!r}")
@@ -70,7 +75,7 @@ def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int
 
 
 def array(name: str, value: Any, low: float = -MAX_MEAN, high: float = MAX_MEAN) -> Array:
-    """A float64 copy of `value`, all finite and within [low, high]."""
+    """Return a float64 copy of `value`, whose entries must all be finite and in [low, high]."""
     try:
         given = np.asarray(value)
         if given.dtype.kind not in "iufO":
@@ -94,11 +99,12 @@ def array(name: str, value: Any, low: float = -MAX_MEAN, high: float = MAX_MEAN)
 
 
 def variances(name: str, value: Any) -> Array:
+    """Return a float64 copy of `value`, whose entries must all be in [0, MAX_VARIANCE]."""
     return array(name, value, 0.0, MAX_VARIANCE)
 
 
 def results(name: str, value: Any) -> Array:
-    """Measurements, among which True and False count as 1 and 0."""
+    """Return measurements as `array` does, but accept True and False as 1 and 0."""
     with contextlib.suppress(ValueError):  # `array` reports what is irregular
         if np.asarray(value).dtype == bool:
             return np.asarray(value, np.float64)
@@ -106,6 +112,6 @@ def results(name: str, value: Any) -> Array:
 
 
 def is_missing(value: Any) -> bool:
-    """Whether it is None, NaN, or pandas's NA or NaT."""
+    """Return whether `value` is None, NaN, or pandas's NA or NaT."""
     nan = isinstance(value, numbers.Real) and value != value
     return value is None or nan or type(value).__name__ in ("NAType", "NaTType")

@@ -1,4 +1,8 @@
-"""Stored files: written atomically, marked with a format and version, and never pickled."""
+"""Stored files: written atomically, marked with a format and version, and never pickled.
+
+Throughout, `kind` is the name of a file's format. A reader's `version` is the newest that it
+understands. Readers raise the errors that `reading` describes.
+"""
 
 import contextlib
 import glob
@@ -24,8 +28,11 @@ _PAUSES = [0.001 * 1.3**k for k in range(28)]  # seconds between tries; about fi
 T = TypeVar("T")
 
 
-def _patiently(action: Callable[[], T]) -> T:
-    """Windows denies replacing a file while it is read, and reading it while it is replaced."""
+def _with_retries(action: Callable[[], T]) -> T:
+    """Return the result of `action`, trying again for about five seconds on a PermissionError.
+
+    Windows denies replacing a file while it is read, and reading it while it is replaced.
+    """
     for pause in _PAUSES:
         with contextlib.suppress(PermissionError):
             return action()
@@ -41,7 +48,10 @@ def discard(path: Path) -> None:
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is whole."""
+    """Yield a binary file to write, which takes the place of `path` only once it is whole.
+
+    Missing folders are made. If the block raises, `path` is left as it was.
+    """
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
@@ -50,19 +60,23 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        _patiently(lambda: partial.replace(target))
+        _with_retries(lambda: partial.replace(target))
     finally:
         discard(partial)
 
 
 def remove_partial_files(path: Path) -> None:
-    """Those that killed writers left. No one may be writing `path`."""
+    """Remove the partial files that killed writers of `path` left. No one may be writing it."""
     for partial in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.partial"):
         discard(partial)
 
 
 def plain(value: Any) -> Any:
-    """`value` as strict JSON holds it: lists for arrays, null for NaN, names for functions."""
+    """Return `value` in the types of strict JSON.
+
+    Arrays become lists, mappings and tables become dicts, and NaN and infinity become None. What
+    JSON has no type for, such as a function, becomes a string with its name.
+    """
     if isinstance(value, Mapping) or (hasattr(value, "columns") and hasattr(value, "items")):
         return {str(key): plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
@@ -81,10 +95,12 @@ def plain(value: Any) -> Any:
 
 
 def to_json(value: Any) -> str:
+    """Return `value` as indented, strict JSON, converted as in `plain`."""
     return json.dumps(plain(value), indent=1, allow_nan=False)
 
 
 def write_json(path: PathLike, kind: str, version: int, content: Mapping[str, Any]) -> None:
+    """Write `content` atomically to a JSON file, marked with its format and version."""
     with replacing(path) as file:
         file.write(to_json({"format": kind, "format_version": version, **content}).encode() + b"\n")
 
@@ -92,6 +108,7 @@ def write_json(path: PathLike, kind: str, version: int, content: Mapping[str, An
 def write_arrays(
     path: PathLike, kind: str, version: int, content: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
+    """Write `arrays` atomically to a compressed npz file, with `content` in a JSON header."""
     header = to_json({"format": kind, "format_version": version, **content}).encode()
     with replacing(path) as file:
         np.savez_compressed(file, **{_HEADER: np.frombuffer(header, np.uint8), **arrays})
@@ -99,12 +116,18 @@ def write_arrays(
 
 @contextlib.contextmanager
 def reading(path: PathLike, kind: str) -> Iterator[None]:
-    """Report whatever goes wrong in making sense of a file as damage to that file."""
+    """Report whatever goes wrong in making sense of a file as damage to that file.
+
+    Raises:
+        FileNotFoundError: if there is no such file.
+        PermissionError: if it may not be read.
+        ValueError: if it is damaged, of another format, or of a newer version.
+    """
     try:
         yield
     except (FileNotFoundError, NotADirectoryError):
         raise FileNotFoundError(f"there is no {kind} file at {path}") from None
-    except (PermissionError, _Newer):
+    except (PermissionError, _NewerVersion):
         raise
     except (
         *(ValueError, KeyError, TypeError, IndexError, AttributeError, EOFError, OSError),
@@ -114,37 +137,43 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
         raise ValueError(f"{path} is damaged, or is not an {kind} file: {cause}") from None
 
 
-class _Newer(ValueError):
-    pass
+class _NewerVersion(ValueError):
+    """A file's format version is newer than this release reads, which is not damage."""
 
 
 def parse_json(text: bytes, path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], int]:
-    """A file's content, and its format version, which is at most `version`."""
+    """Return the content of a file's `text`, and its format version, which is at most `version`.
+
+    Call it inside `reading`, which adds the file's name to the errors for damage.
+    """
     content = json.loads(text)
     if not isinstance(content, dict) or content.pop("format", None) != kind:
         raise ValueError("its format is another")
     if (found := content.pop("format_version")) > version:
-        raise _Newer(
+        raise _NewerVersion(
             f"{path} has format version {found}, and this rs-gym reads up to {version}: upgrade it"
         )
     return content, found
 
 
 def read_bytes(path: PathLike, kind: str) -> bytes:
+    """Return the bytes of a file, which may have up to 1 GiB."""
     with reading(path, kind):
         if Path(path).stat().st_size > 2**30:
             raise ValueError("it is past the limit of 1 GiB")
-        return _patiently(Path(path).read_bytes)
+        return _with_retries(Path(path).read_bytes)
 
 
 def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
+    """Return the content of a file that `write_json` wrote."""
     text = read_bytes(path, kind)
     with reading(path, kind):
         return parse_json(text, path, kind, version)[0]
 
 
 def read_arrays(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], dict[str, Array]]:
-    with reading(path, kind), _patiently(lambda: zipfile.ZipFile(path)) as archive:
+    """Return the content and arrays of a file that `write_arrays` wrote, up to 16 GiB unpacked."""
+    with reading(path, kind), _with_retries(lambda: zipfile.ZipFile(path)) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
             raise ValueError("it is past the limit of 16 GiB")
         arrays = {}

@@ -1,4 +1,9 @@
-"""Single-stage planning: all measurements are chosen at once (Frazier and Powell, 2010)."""
+"""Single-stage planning: all measurements are chosen at once (Frazier and Powell, 2010).
+
+Beliefs are independent and normal. An allocation is a count of samples for each alternative. In the
+private functions, `problem` is one belief's means, deviations and noise deviations, and `useful`
+lists the alternatives that are not yet known.
+"""
 
 import itertools
 import math
@@ -20,9 +25,10 @@ _MAX_MOVES = 1_000  # pairs tried in a round of the local search
 _BATCH = 2**20  # numbers valued at a time
 
 
-def _problem(
+def _checked_rows(
     mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike, **more: Array
 ) -> tuple[tuple[int, ...], list[Array]]:
+    """Check the arguments; return their shape, and rows of means, deviations, noises and `more`."""
     return as_rows(
         mean=checks.array("mean", mean),
         var=np.sqrt(checks.variances("var", var)),
@@ -32,7 +38,11 @@ def _problem(
 
 
 def _values(mean: Array, sd: Array, noise: Array, counts: Array) -> Array:
-    """The posterior means are independent normals, so the value is their opportunity cost."""
+    """Return the value of each row of `counts` (allocations, M).
+
+    Before the samples are seen, the posterior means are independent normals. So the value is the
+    expected opportunity cost of a belief with their deviations.
+    """
     belief, spread = Normal(counts.shape[1]), sd * on_arrays(revealed)(sd, noise, counts)
     state = belief.pack(np.broadcast_to(mean, counts.shape), spread, noise)
     return NormalValues(belief).opportunity_costs(state)
@@ -41,7 +51,7 @@ def _values(mean: Array, sd: Array, noise: Array, counts: Array) -> Array:
 def allocation_value(
     mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike, counts: ArrayLike
 ) -> Array:
-    """The expected rise in the best posterior mean from `counts` measurements of each.
+    """Return the expected rise in the best posterior mean from `counts` measurements of each.
 
     Counts may be fractional.
 
@@ -49,11 +59,12 @@ def allocation_value(
         >>> float(allocation_value([0, 0], 1, 1, [1, 1]).round(4))
         0.3989
     """
-    shape, rows = _problem(mean, var, noise_var, counts=checks.array("counts", counts, 0.0))
+    shape, rows = _checked_rows(mean, var, noise_var, counts=checks.array("counts", counts, 0.0))
     return np.asarray(_values(*rows).reshape(shape[:-1]))[()]
 
 
 def _best_of(problem: list[Array], candidates: Iterator[Array]) -> tuple[Array, float]:
+    """Return the most valuable of the candidate allocations, and its value."""
     best, most = np.empty(0), -1.0
     while batch := list(itertools.islice(candidates, max(1, _BATCH // problem[0].size))):
         values = _values(problem[0], problem[1], problem[2], np.array(batch))
@@ -63,6 +74,7 @@ def _best_of(problem: list[Array], candidates: Iterator[Array]) -> tuple[Array, 
 
 
 def _every_allocation(useful: Array, m: int, budget: int) -> Iterator[Array]:
+    """Yield every way to share the budget among the `useful` alternatives, by stars and bars."""
     slots = budget + len(useful) - 1
     for bars in itertools.combinations(range(slots), len(useful) - 1) if useful[1:].size else [()]:
         counts = np.zeros(m, np.int64)
@@ -71,6 +83,7 @@ def _every_allocation(useful: Array, m: int, budget: int) -> Iterator[Array]:
 
 
 def _even_splits(rankings: list[Array], m: int, budget: int) -> Iterator[Array]:
+    """Yield an even split of the budget over the top k of each ranking, for every k."""
     for ranking in rankings:
         for k in range(1, min(len(ranking), budget) + 1):
             counts = np.zeros(m, np.int64)
@@ -79,7 +92,10 @@ def _even_splits(rankings: list[Array], m: int, budget: int) -> Iterator[Array]:
 
 
 def _moves(problem: list[Array], counts: Array, useful: Array, size: int) -> Iterator[Array]:
-    """Allocations with up to `size` samples moved from one alternative to another."""
+    """Yield allocations with up to `size` samples moved from one alternative to another.
+
+    If there are more than `_MAX_MOVES` such pairs, only the most promising are tried.
+    """
     unit = np.eye(len(counts), dtype=np.int64)
     givers, takers = np.flatnonzero(counts), useful
     if len(givers) * len(takers) > _MAX_MOVES:
@@ -94,6 +110,7 @@ def _moves(problem: list[Array], counts: Array, useful: Array, size: int) -> Ite
 
 
 def _search(problem: list[Array], useful: Array, budget: int) -> Array:
+    """Return a good allocation, by local search from the best of the even splits."""
     mean, sd, noise = problem
     m = len(mean)
     values = NormalValues(Normal(m))
@@ -113,17 +130,18 @@ def _search(problem: list[Array], useful: Array, budget: int) -> Array:
 
 
 def best_allocation(mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike, budget: int) -> Array:
-    """The integer counts, summing to `budget`, with the greatest `allocation_value`.
+    """Return the integer counts, summing to `budget`, with the greatest `allocation_value`.
 
-    Exact while there are at most 200,000 allocations. Past that it is a local search, at
-    least as good as an even split over all, or over any number of the most promising.
+    The answer is exact while there are at most 200,000 allocations. Past that it comes from a local
+    search, and is at least as good as an even split over all, or over any number of the most
+    promising.
 
     Examples:
         >>> best_allocation([1, 1, 0], [0, 0.005, 0.5], 1, 5).tolist()
         [0, 1, 4]
     """
     budget = checks.whole_number("budget", budget, 0, 10**12)
-    shape, rows = _problem(mean, var, noise_var)
+    shape, rows = _checked_rows(mean, var, noise_var)
     m = checks.whole_number("the number of alternatives", shape[-1], 2, MAX_SEARCHED)
     out = np.zeros(rows[0].shape, np.int64)
     for b in range(len(out)):
@@ -137,13 +155,16 @@ def best_allocation(mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike, budge
 
 
 def concave_from(mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike) -> Array:
-    """The number of samples at which each alternative's S-curve turns concave (Theorem 1).
+    """Return the number of samples from which each alternative's value is concave in that number.
+
+    The value of sampling one alternative is an S-curve: convex at first, and then concave (Frazier
+    and Powell, 2010, Theorem 1).
 
     Examples:
         >>> concave_from([0, -10], [0, 1], 1).round(1).tolist()
         [0.0, 25.7]
     """
-    shape, (mean, sd, noise) = _problem(mean, var, noise_var)
+    shape, (mean, sd, noise) = _checked_rows(mean, var, noise_var)
     second, first = np.sort(mean)[:, -2:].T[..., None]
     gap = np.where(mean == first, first - second, first - mean)
     with np.errstate(all="ignore"):
@@ -153,9 +174,10 @@ def concave_from(mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike) -> Array
 
 
 def how_many_to_measure(n_alternatives: int, var: float, noise_var: float, budget: int) -> int:
-    """Over how many of a set of alike alternatives an even split of the budget is worth most.
+    """Return over how many identical alternatives an even split of the budget is worth most.
 
-    The shares may be fractional, as in section 4 of the paper, but not below one sample.
+    The shares may be fractional, as in section 4 of Frazier and Powell (2010), but not below one
+    sample.
 
     Examples:
         >>> how_many_to_measure(50, 1, 4, 50)

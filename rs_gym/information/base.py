@@ -16,18 +16,41 @@ _FEW_DRAWS = 256
 
 
 class Values(Formulas, Generic[B]):
-    """A subclass per belief. What it leaves out raises NotApplicable: no formula is borrowed.
+    """The values of information under one kind of belief. Each belief has its own subclass.
 
-    Methods take a batch of observations, and return a fresh array with a row per episode.
+    A subclass sets `belief_type`, overrides the methods for which it has a formula, and is passed
+    to `register_belief`. A quantity that it leaves out raises `NotApplicable`: no formula is
+    borrowed from another belief. The methods from `unbiased_costs` on have defaults, which rest on
+    the belief and on the other methods.
+
+    Methods take `obs`, a batch of observations with a row per episode, and return a fresh array
+    with a row per episode. In shapes, M is the number of alternatives. `keys` holds a random key
+    for each row. The leader is the alternative with the highest posterior mean, and its rivals are
+    the others.
+
+    Attributes:
+        belief_type: the class of belief that these values are for.
+        effort: roughly how many times longer the methods take than the normal belief's. Default
+            runs are sized by it.
+        quick_costs: whether `unbiased_costs` is cheap enough to call several times an episode.
+        exact_gains: whether `log_gains` is accurate enough to pay as a reward.
+        kg_vanishes: whether the KG factor can be zero for an alternative that is not yet known.
+        by_thresholds: whether KG needs nothing of the choice but its thresholds, and so holds for
+            choices other than the best one.
+        most_discount: the highest discount that `gittins` takes.
+        most_budget: the largest budget that a task with this belief may have.
+        belief: the belief itself.
+        m: the number of alternatives.
+        choice: what is picked at the end; by default, the best one.
     """
 
     belief_type: ClassVar[type[Belief]]
-    effort = 1  # roughly, the time that these take over the normal belief's; it sizes default runs
-    quick_costs = False  # whether `unbiased_costs` is cheap enough to ask several times an episode
-    exact_gains = False  # whether `log_gains` is close enough to pay as a reward
-    kg_vanishes = False  # whether the KG factor of an unknown alternative can be zero
-    by_thresholds = False  # whether KG needs no more of the choice than its thresholds
-    most_discount = 1.0  # that `gittins` takes
+    effort = 1
+    quick_costs = False
+    exact_gains = False
+    kg_vanishes = False
+    by_thresholds = False
+    most_discount = 1.0
     most_budget = np.inf
 
     def __init__(self, belief: B) -> None:
@@ -35,7 +58,7 @@ class Values(Formulas, Generic[B]):
         self.choice: Choice = BestOne(belief.m)
 
     def missing(self, *methods: str) -> str | None:
-        """A sentence that names the first of `methods` that this belief does not have."""
+        """Return a sentence that names the first of `methods` that this belief lacks, or None."""
         for name in methods:
             if name in _QUANTITIES and getattr(type(self), name) is getattr(Values, name):
                 other = "" if isinstance(self.choice, BestOne) else f"for {self.choice.name}, "
@@ -46,74 +69,123 @@ class Values(Formulas, Generic[B]):
         raise NotApplicable(self.missing(method))
 
     def log_kg(self, obs: Array) -> Array:
-        """log of the expected rise in the choice's value from one sample of each alternative."""
+        """Return the log of each alternative's knowledge-gradient (KG) factor, as (episodes, M).
+
+        The factor is the expected rise in the choice's value from one sample of that alternative.
+        """
         return self._refuse("log_kg")
 
     def log_kg_star(self, obs: Array, left: Array) -> Array:
-        """log of the best such rise per sample, over batches of 1 to `left` samples."""
+        """Return the log of each alternative's KG* factor, as (episodes, M).
+
+        The factor is the highest expected rise in the choice's value per sample, over batches of 1
+        to `left` samples of that alternative. `left` has an entry for each episode.
+        """
         return self._refuse("log_kg_star")
 
     def best_batch(
         self, obs: Array, left: Array, price: Array, total_cost: Array, net: bool
     ) -> Array:
-        """The maximum over those batches of log(rise / cost), or of log(rise - cost) if `net`.
+        """Return the score of the best batch of samples of each alternative, as (episodes, M).
 
-        A sample costs `price`, unless `total_cost` lists the cost of each number of samples.
+        A batch's rise is the expected rise in the choice's value that its samples bring.
+
+        Args:
+            obs: the observations.
+            left: the size of the largest batch in each episode.
+            price: the cost of one sample, as (episodes, M).
+            total_cost: the cost of taking 0, 1, 2 ... samples in all. Unless it is empty, it is
+                used in place of `price`.
+            net: whether the score is log(rise - cost). Otherwise it is log(rise / cost).
         """
         return self._refuse("best_batch")
 
     def probabilities(self, obs: Array) -> Array:
-        """The probability that each is best. Alternatives that surely tie share theirs."""
+        """Return the probability that each alternative is best, as (episodes, M).
+
+        Alternatives that surely tie share their probability equally.
+        """
         return self._refuse("probabilities")
 
     def opportunity_costs(self, obs: Array) -> Array:
-        """The expected opportunity cost of choosing now."""
+        """Return each episode's expected opportunity cost of choosing now.
+
+        The opportunity cost is the true value of the best choice, less that of the one made.
+        """
         return self._refuse("opportunity_costs")
 
     def log_bonferroni(self, obs: Array) -> Array:
-        """log of a bound on that cost: the sum over rivals of E[(rival - leader)+]."""
+        """Return the log of the Bonferroni bound on each episode's expected opportunity cost.
+
+        The bound is the sum over rivals of E[(rival - leader)+].
+        """
         return self._refuse("log_bonferroni")
 
     def log_gains(self, obs: Array, only: Array | None = None) -> Array:
-        """log of the expected fall in entropy from a sample of each, or at least of `only`."""
+        """Return the log of each alternative's information gradient, as (episodes, M).
+
+        That is the expected fall in `entropies` from one sample of it. If `only` names an
+        alternative for each row, the entries of the others may be rough.
+        """
         return self._refuse("log_gains")
 
     def approximate_gains(self, obs: Array, centred: bool = False) -> Array:
-        """That fall itself, by Slepian's bounds on the probabilities; `centred`, less drift."""
+        """Return the information gradient by Slepian's bounds on the probabilities, not in logs.
+
+        The shape is (episodes, M). Unlike true probabilities, the bounds drift on average when a
+        sample is taken. If `centred`, that drift does not count as gain. A row that is already sure
+        of its leader may hold log gains instead.
+        """
         return self._refuse("approximate_gains")
 
     def gittins(self, obs: Array, discount: float, ends: bool = False) -> Array:
-        """Each arm's Gittins index; if it `ends`, over 1 / (1 - discount) undiscounted pulls."""
+        """Return each arm's Gittins index at this discount, as (episodes, M).
+
+        If `ends`, the index is instead for a horizon of 1 / (1 - discount) undiscounted pulls.
+        """
         return self._refuse("gittins")
 
     def approximate_gittins(self, obs: Array, discount: float) -> Array:
-        """Chick and Gans's closed form for it."""
+        """Return Chick and Gans's closed-form approximation to each arm's Gittins index."""
         return self._refuse("approximate_gittins")
 
     def boundaries(self, obs: Array, cost: Array) -> Array:
-        """How far each mean may be from a sure rival, and still be worth sampling at `cost`."""
+        """Return how far each mean may be from a known rival and still be worth sampling.
+
+        `cost` is that of one sample, and broadcasts to the result's shape, (episodes, M).
+        """
         return self._refuse("boundaries")
 
     # The rest follow from those above, for any belief.
 
     def unbiased_costs(self, obs: Array, keys: Array) -> Array:
-        """`opportunity_costs`; where that is rough, with errors that cancel over episodes' keys."""
+        """Return expected opportunity costs whose errors cancel over many episodes' `keys`.
+
+        The default is `opportunity_costs`. A subclass in which that is rough should override this.
+        """
         return self.opportunity_costs(obs)
 
     def kg_of(self, obs: Array, actions: Array) -> Array:
-        """The KG factor of one alternative per row, not in logs."""
+        """Return the KG factor, not in logs, of each row's alternative in `actions`."""
         return np.exp(self.log_kg(obs)[np.arange(len(obs)), actions])
 
     def draws(self, obs: Array, keys: Array) -> Array:
-        """Thompson's scores, from one draw of the means for each row."""
+        """Return Thompson sampling's scores (episodes, M), from one draw of each row's means."""
         return self.belief.draws(obs, keys)
 
     def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
-        """Return the best of a draw with probability beta; else the best given that it is not."""
+        """Return the alternative that top-two Thompson sampling measures in each row.
+
+        With probability `beta` it is the best in a draw of the means. Otherwise it is the best in
+        another draw, given that the first is not best there.
+        """
         return top_two.by_draws_alone(self.belief, obs, keys, beta)
 
     def prospects(self, obs: Array, with_cost: bool = True) -> monte_carlo.Prospects:
-        """Return the chances that the choice is right, and its cost, as a study reports them."""
+        """Return the chances that the choice is right, and its cost, as a study reports them.
+
+        Without `with_cost`, the cost may be left as NaN to save time.
+        """
         if not isinstance(self.choice, BestOne) or self.missing(
             "probabilities", "opportunity_costs"
         ):
@@ -123,11 +195,12 @@ class Values(Formulas, Generic[B]):
         return monte_carlo.Prospects(chances, chances[np.arange(len(obs)), first], cost)
 
     def _counted_prospects(self, obs: Array) -> monte_carlo.Prospects:
+        """Estimate the prospects from 1,024 to 32,768 draws: fewer for wider observations."""
         draws = int(np.clip(2**23 // obs.shape[1], 1024, 2**15))
         return monte_carlo.prospects(self.belief, self.choice, obs, draws)
 
     def rough_doubt(self, obs: Array, limit: float) -> float:
-        """Return roughly, and quickly, the chance that a single row's choice is not the best.
+        """Return a quick, rough chance that the choice is wrong, for a batch of one row.
 
         It need only tell whether that is above `limit`, and should err on the low side.
         """
@@ -135,17 +208,28 @@ class Values(Formulas, Generic[B]):
         return float(1.0 - right - 2.0 * np.sqrt(max(1.0 - right, 0.0) / _FEW_DRAWS))
 
     def kg_choices(self, obs: Array) -> Array | None:
-        """Where KG is highest, if that can be found faster than by scoring every alternative."""
+        """Return the alternative with the highest KG factor in each row, if there is a quick way.
+
+        None, the default, says that there is no faster way than to score every alternative.
+        """
         return None
 
     def entropies(self, obs: Array) -> Array:
+        """Return the entropy, in nats, of which alternative is best in each episode."""
         p = self.probabilities(obs)
         return 0.0 - (p * np.log(np.maximum(p, 1e-300))).sum(axis=1)
 
     def expected_after(
         self, function: Callable[[Array], Array], obs: Array, hidden: Array, actions: Array
     ) -> Array:
-        """The expectation of any function of the belief, after one more sample."""
+        """Return each row's expectation of `function` after one more sample.
+
+        Args:
+            function: takes a batch of observations, and returns a number for each row.
+            obs: the observations before the sample. They are not changed.
+            hidden: what the belief keeps out of each observation. It is not changed.
+            actions: the alternative that is sampled in each row.
+        """
         total = np.zeros(len(obs))
         for sample, chance in zip(*self.belief.outcomes(obs, actions), strict=True):
             after = obs.copy()

@@ -15,6 +15,8 @@ from rs_gym.numerics.special import LEAST
 
 
 class BetaValues(Values[Beta]):
+    """The values of information of independent beta beliefs about chances of success."""
+
     belief_type = Beta
     effort = 5
     quick_costs = exact_gains = kg_vanishes = by_thresholds = True
@@ -22,7 +24,11 @@ class BetaValues(Values[Beta]):
     most_budget = 1_000_000  # the best batch is found by trying each size
 
     def log_kg(self, obs: Array) -> Array:
-        """Only a success from behind, or a failure from ahead, can change the choice."""
+        """Return the exact log KG factors.
+
+        Only a success from behind the threshold, or a failure from ahead of it, can change the
+        choice.
+        """
         a, b = self.belief.successes(obs), self.belief.failures(obs)
         mean, threshold = self.belief.mean(obs), self.choice.thresholds(obs)
         ahead = mean > threshold
@@ -50,14 +56,20 @@ class BetaValues(Values[Beta]):
         return out
 
     def rough_doubt(self, obs: Array, limit: float) -> float:
-        """The arcsine of the root of a Beta is close to normal (Anscombe, 1948)."""
+        """Return a rough chance that the leader is not best, on a scale where means are normal.
+
+        The arcsine of the square root of a beta variable is close to normal (Anscombe, 1948).
+        """
         a, b = self.belief.successes(obs)[0], self.belief.failures(obs)[0]
         angle = np.arcsin(np.sqrt(np.maximum(a - 0.25, 0.0) / (a + b - 0.5)))
         first, dof = int(self.belief.mean(obs).argmax()), np.full(self.m, np.inf)
         return pairwise.rough_doubt(angle, 0.5 / np.sqrt(a + b), dof, first, limit)
 
     def log_bonferroni(self, obs: Array) -> Array:
-        """Each term is the opportunity cost of a problem with the leader and that rival alone."""
+        """Return the log of the Bonferroni bound.
+
+        Each term is the opportunity cost of a problem with the leader and one rival alone.
+        """
         blocks, first = (
             obs[:, : self.belief.width].reshape(len(obs), -1, self.m),
             leaders(obs, self.m),
@@ -69,11 +81,15 @@ class BetaValues(Values[Beta]):
         return np.log(total, where=total > 0, out=np.full(len(obs), LEAST))
 
     def _upsets(self, obs: Array, first: Array) -> Array:
+        """Return the two arrays of `beta_quadrature.fill_upsets`, as (2, episodes, M)."""
         beta_quadrature.fill_upsets(obs, first, *(out := np.empty((2, len(obs), self.m))))
         return out
 
     def _tail_gains(self, obs: Array, first: Array) -> Array:
-        """As `gain.tail_gains`: each rival's chance, times a sample's divergence given it wins."""
+        """Return log gains for rows whose rivals are far behind `first`, as `gain.tail_gains`.
+
+        Each rival adds its chance of winning, times the divergence of a sample given that it wins.
+        """
         (log_chance, push), rows = self._upsets(obs, first), np.arange(len(obs))
         a, b = self.belief.successes(obs), self.belief.failures(obs)
         out = log_chance + _log_divergence(a, b, push)
@@ -111,7 +127,10 @@ class BetaValues(Values[Beta]):
 
 
 def _log_divergence(a: Array, b: Array, push: Array) -> Array:
-    """log of the divergence of a chance (a + push) / (a + b) from a / (a + b)."""
+    """Return the log Kullback-Leibler divergence of a chance (a + push) / (a + b) from the mean.
+
+    The mean is a / (a + b).
+    """
     push = np.minimum(push, b)
     divergence = (xlog1py(a + push, push / a) + xlog1py(b - push, -push / b)) / (a + b)
     return np.log(np.maximum(divergence, 1e-300))

@@ -10,47 +10,63 @@ from rs_gym.numerics.jit import Array, Formulas, inline, kernel
 
 
 class Choice(Formulas, ABC):
-    """Arrays hold the M means first, with a row per episode."""
+    """A rule that picks alternatives by their means, at the end of an episode.
+
+    Arrays have a row per episode and hold the M means first, so observations can be passed as they
+    are.
+
+    Attributes:
+        name: what messages call the choice.
+        sign: 1 if higher means are better, or -1 if the means are costs.
+        can_shuffle: whether the order of the alternatives means nothing.
+    """
 
     name: str
-    sign = 1.0  # or -1, if the means are costs
-    can_shuffle = True  # whether the alternatives' order means nothing
+    sign = 1.0
+    can_shuffle = True
 
     def __init__(self, m: int) -> None:
         self.m = m
 
     @abstractmethod
     def picked(self, means: Array) -> Array:
-        """(episodes, M): a mask of what is chosen."""
+        """Return a mask (episodes, M) of the alternatives that are chosen."""
 
     @abstractmethod
     def thresholds(self, means: Array) -> Array:
-        """(episodes, M): the level that each mean must cross, alone, to change the choice."""
+        """Return the level that each mean must cross, moving alone, to change the choice.
+
+        The shape is (episodes, M).
+        """
 
     def gaps(self, means: Array) -> Array:
+        """Return each mean's distance from its threshold, as (episodes, M)."""
         return np.asarray(np.abs(means[:, : self.m] - self.thresholds(means)))
 
     def value(self, means: Array) -> Array:
-        """What the choice is worth, by the means that it is made on."""
+        """Return what each row's choice is worth by the same means that it is made on."""
         return self.outcome(means, means)
 
     def outcome(self, means: Array, truth: Array) -> Array:
-        """What the choice that `means` make is worth by `truth`."""
+        """Return what the choice that is made on `means` is worth by `truth`, for each row."""
         return np.asarray(self.sign * np.where(self.picked(means), truth[:, : self.m], 0.0).sum(1))
 
     def focus(self, values: Array, sd: Array) -> Array:
-        """Scores for a rule that would act on `values`: the least known of those they pick."""
+        """Return scores that favour the least known of the alternatives that `values` pick.
+
+        A rule that would act on `values`, such as a draw of the means, measures the highest score.
+        """
         return np.where(self.picked(values), sd, -np.inf)
 
 
 class BestFew(Choice):
-    """The `size` highest means; among equals, the first. Its value is their sum."""
+    """The choice of the `size` highest means, worth their sum. Ties go to the first."""
 
     def __init__(self, m: int, size: int) -> None:
         self.m, self.size, self.name = m, size, f"the best {size}"
 
     def edge(self, means: Array) -> tuple[Array, Array]:
-        """Two (episodes, 1): the lowest mean that is in, and the highest that is out."""
+        """Return the lowest chosen mean and the highest one not chosen, each (episodes, 1)."""
         cut = self.m - self.size
         ordered = np.partition(means[:, : self.m], (cut - 1, cut), axis=1)
         return ordered[:, cut, None], ordered[:, cut - 1, None]
@@ -67,7 +83,7 @@ class BestFew(Choice):
 
 
 class BestOne(Choice):
-    """The highest mean. Its kernels keep the commonest case quick."""
+    """The choice of the highest mean. It is the commonest, so kernels keep it quick."""
 
     name = "the best one"
 
@@ -75,6 +91,7 @@ class BestOne(Choice):
         return np.asarray(leaders(means, self.m)[:, None] == np.arange(self.m))
 
     def focus(self, values: Array, sd: Array) -> Array:
+        """Return `values` themselves, since the highest is the only one that they pick."""
         return values
 
     def outcome(self, means: Array, truth: Array) -> Array:
@@ -87,7 +104,10 @@ class BestOne(Choice):
     @staticmethod
     @inline
     def write_thresholds(means: Array, b: int, m: int, out: Array, start: int) -> None:
-        """Row b's, each the best of the other means, into the flat `out` from `start` on."""
+        """Overwrite out[start : start + m] with the thresholds of row b of `means`.
+
+        Each alternative's threshold is the best of the other means.
+        """
         first, second = -math.inf, -math.inf
         width, at = np.uintp(m), np.uintp(start)  # unsigned indices need no wrap-around
         for i in range(width):

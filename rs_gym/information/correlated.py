@@ -1,6 +1,7 @@
 """The values of information of correlated normal beliefs.
 
-KG is exact. Which is best has no such formula, so that is counted over fixed quasi-random draws.
+KG is exact. The probability of being best has no such formula, so it and what follows from it are
+counted over fixed quasi-random draws.
 """
 
 import functools
@@ -30,6 +31,8 @@ _SAME_MEAN = 1e-7  # in deviations
 
 
 class CorrelatedValues(LocationScaleValues[Correlated]):
+    """The values of information of a joint normal belief, in which a sample moves every mean."""
+
     belief_type = Correlated
 
     def __init__(self, belief: Correlated) -> None:
@@ -40,7 +43,11 @@ class CorrelatedValues(LocationScaleValues[Correlated]):
     @staticmethod
     @kernel
     def write_terms(row: Array, m: int, j: int, threshold: float, terms: Array, work: Array) -> int:
-        """Learning about j moves every mean along a line. Each corner of their top is a term."""
+        """Overwrite `terms` (3, M) with the terms of alternative j, and return their number.
+
+        Learning about j moves every mean along a line. Each corner of the upper envelope of those
+        lines is a term. `work` is the scratch of `upper_envelope`.
+        """
         slopes, rate, column = terms[SPARE], 1.0 / row[SD * m + j], row[(EXTRA + j) * m :]
         for i in range(m):
             slopes[i] = column[i] * rate
@@ -89,7 +96,7 @@ class CorrelatedValues(LocationScaleValues[Correlated]):
         return out
 
     def rough_doubt(self, obs: Array, limit: float) -> float:
-        """It is the chance that the closest rival beats the leader."""
+        """Return the highest chance that any one rival has of beating the leader."""
         return float(np.exp(self.log_upsets(obs, self.belief.mean(obs).argmax(axis=1)).max()))
 
     def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
@@ -98,7 +105,7 @@ class CorrelatedValues(LocationScaleValues[Correlated]):
 
 @functools.lru_cache(maxsize=4)
 def _sobol_normals(m: int, points: int) -> Array:
-    """Fixed quasi-random standard normals, (m, points)."""
+    """Return fixed quasi-random standard normals, as (m, points)."""
     from scipy.stats import qmc  # slow to import
 
     cube = qmc.Sobol(m, seed=0).random(points)
@@ -107,7 +114,11 @@ def _sobol_normals(m: int, points: int) -> Array:
 
 @kernel
 def _joint_draws(row: Array, m: int, normals: Array) -> tuple[Array, Array, Array]:
-    """Draws less their means (M, points); each draw's winner; and its lead over the best mean."""
+    """Draw one row's means from `normals` (at least M, points), and return three arrays.
+
+    They are the draws less their means (M, points), each draw's winner (points,), and that winner's
+    lead over the best posterior mean (points,).
+    """
     root, first = root_of(row, m), leader(row, m)
     points = normals.shape[1]
     draws = np.zeros((m, points))
@@ -129,7 +140,7 @@ def _joint_draws(row: Array, m: int, normals: Array) -> tuple[Array, Array, Arra
 
 @kernel
 def _twins(belief: Correlated, row: Array, m: int) -> Array:
-    """For each alternative, the first one that is surely equal to it."""
+    """Return, for each alternative, the first one that is surely equal to it: often itself."""
     first = np.arange(m)
     for i in range(m):
         for k in range(i):
@@ -142,7 +153,10 @@ def _twins(belief: Correlated, row: Array, m: int) -> Array:
 
 @kernel
 def _count_wins(belief: Correlated, obs: Array, rows: Array, normals: Array, out: Array) -> None:
-    """Overwrite `rows` of out (episodes, M) with shares of the draws. Twins split theirs."""
+    """Overwrite `rows` of out (episodes, M) with the share of the draws that each one wins.
+
+    Alternatives that are surely equal split their wins. `normals` is (M, points).
+    """
     m, points = normals.shape
     for b in rows:
         group, wins, size = _twins(belief, obs[b], m), np.zeros(m), np.zeros(m)
@@ -156,6 +170,7 @@ def _count_wins(belief: Correlated, obs: Array, rows: Array, normals: Array, out
 
 @kernel
 def _fill_costs(obs: Array, normals: Array, out: Array) -> None:
+    """Overwrite out (episodes,) with the mean opportunity cost over `normals` (M, points)."""
     m = len(normals)
     for b in range(len(obs)):
         draws, _, top = _joint_draws(obs[b], m, normals)
@@ -166,10 +181,11 @@ def _fill_costs(obs: Array, normals: Array, out: Array) -> None:
 def _refine_gains(
     belief: Correlated, row: Array, only: int, normals: Array, rule: Array, out: Array
 ) -> None:
-    """Overwrite out (M,) with log gains: in place `only`, or all if that is -1.
+    """Overwrite out (M,) with log gains: the entry `only`, or all of them if that is -1.
 
     By Matheron's rule a draw from the next belief is a draw from this one, plus the regression on
-    how far the real sample is from the draw's own. The last row of `normals` is that one's noise.
+    how far the real sample is from the draw's own sample. The last row of `normals` (M + 1, points)
+    is the noise of that own sample. `rule` (2, nodes) is a quadrature rule for the real one.
     """
     m, points = out.size, normals.shape[1]
     draws, group, first = _joint_draws(row, m, normals)[0], _twins(belief, row, m), leader(row, m)

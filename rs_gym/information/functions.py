@@ -1,4 +1,8 @@
-"""Values of information as plain functions of one belief, or of a batch on leading axes."""
+"""KG factors and the probability of being best, as plain functions of arrays.
+
+The last axis of each array is the alternatives, and any axes before it hold a batch of beliefs. A
+single number stands for every alternative. `as_rows` does that broadcasting.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,10 +18,12 @@ from rs_gym.information.normal_gamma import NormalGammaValues
 
 
 def log_kg(mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike) -> Array:
-    """log of each alternative's KG factor, s Psi(gap / s), under independent normal beliefs.
+    """Return the log of each alternative's KG factor, under independent normal beliefs.
 
-    Here s = var / sqrt(var + noise_var), and the gap is to the best other mean (Frazier,
-    Powell and Dayanik, 2008). A known alternative gets minus infinity.
+    The knowledge-gradient (KG) factor is the expected rise in the best mean from one sample. It is
+    s Psi(gap / s), where s = var / sqrt(var + noise_var), the gap is the distance to the best other
+    mean, and Psi(z) = E[(Z - z)+] for a standard normal Z (Frazier, Powell and Dayanik, 2008). A
+    known alternative gets minus infinity.
 
     Examples:
         >>> np.exp(log_kg([0, 1], [1, 1], 1)).round(4).tolist()
@@ -34,7 +40,10 @@ def log_kg(mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike) -> Array:
 
 
 def log_kg_correlated(mean: ArrayLike, cov: ArrayLike, noise_var: ArrayLike) -> Array:
-    """log of each alternative's exact KG factor under a joint normal belief."""
+    """Return the log of each alternative's exact KG factor, under a joint normal belief.
+
+    The last two axes of `cov` are the covariance matrix of the means.
+    """
     cov = check_covariance("cov", cov)
     shape, (mean, var, noise_var) = as_rows(
         mean=array("mean", mean),
@@ -48,9 +57,10 @@ def log_kg_correlated(mean: ArrayLike, cov: ArrayLike, noise_var: ArrayLike) -> 
 
 
 def log_kg_student(sample_mean: ArrayLike, count: ArrayLike, sample_var: ArrayLike) -> Array:
-    """log of each LL1 factor: KG with unknown variances, from at least 3 samples of each.
+    """Return the log of each alternative's LL1 factor, which is KG with unknown noise variances.
 
-    Frazier and Powell (2008), eq. 2, with count - 1 degrees of freedom.
+    It needs at least 3 samples of each. The formula is eq. 2 of Frazier and Powell (2008), with
+    count - 1 degrees of freedom.
     """
     shape, (mean, count, var) = as_rows(
         sample_mean=array("sample_mean", sample_mean),
@@ -63,7 +73,9 @@ def log_kg_student(sample_mean: ArrayLike, count: ArrayLike, sample_var: ArrayLi
 
 
 def prob_best(mean: ArrayLike, var: ArrayLike) -> Array:
-    """The probability that each of independent normals is the largest; sure ties share theirs.
+    """Return the probability that each of several independent normals is the largest.
+
+    Those that surely tie share their probability equally.
 
     Examples:
         >>> prob_best([0, 1], [1, 0]).round(4).tolist()
@@ -76,7 +88,12 @@ def prob_best(mean: ArrayLike, var: ArrayLike) -> Array:
 
 
 def as_rows(**arrays: Array) -> tuple[tuple[int, ...], list[Array]]:
-    """Broadcast arrays together; return their shape and each as (beliefs, alternatives)."""
+    """Broadcast arrays together; return their shape and each as (beliefs, alternatives).
+
+    Raises:
+        ValueError: if their lengths differ, or there are fewer than two alternatives. A list of
+            one number is not stretched. The message names the arrays by their keywords.
+    """
     shapes = ", ".join(f"{name} {value.shape}" for name, value in arrays.items())
     try:
         shape = np.broadcast_shapes(*(value.shape for value in arrays.values()))

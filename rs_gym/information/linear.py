@@ -1,7 +1,8 @@
 """The values of information of linear beliefs: those of the correlated belief that they imply.
 
-That is quadratic in the alternatives. So among more than `SHORTLIST`, it is taken over those that
-are best in draws from the belief, or have the highest means, and the others get no value.
+That belief's size is quadratic in the number of alternatives. So among more than `SHORTLIST`, it
+covers a shortlist: those that are best in draws from the belief, or have the highest means. The
+others get no value.
 """
 
 from collections.abc import Callable
@@ -19,17 +20,20 @@ from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, fork_many, uniforms
 
 SHORTLIST = 400
-_SCOUTS, _EACH = 32, 8  # draws, and how many of the best of each are listed
+_SHORTLIST_DRAWS, _BEST_PER_DRAW = 32, 8  # the best few of each draw are shortlisted
 _DRAWS = 1024  # for chances and costs, which a shortlist would understate
 _AT_ONCE = 2**21  # entries of covariances
-_TRIES = 8  # at a draw with another winner
+_TRIES = 8  # further draws, to find one with another winner
 
 
 def _highest(values: Array, n: int) -> Array:
+    """Return the indices of the n highest values along the last axis, in any order."""
     return np.argpartition(values, -n, axis=-1)[..., -n:]
 
 
 class LinearValues(Values[Linear]):
+    """The values of information of a belief in which the means are linear in known features."""
+
     belief_type = Linear
 
     def __init__(self, belief: Linear) -> None:
@@ -39,18 +43,21 @@ class LinearValues(Values[Linear]):
         self.effort = self._listed.effort
 
     def _shortlists(self, obs: Array) -> Array:
-        """(episodes, size), in order."""
+        """Return each row's shortlisted alternatives in rising order, as (episodes, size)."""
         if self.m == self._size:
             return np.tile(np.arange(self.m), (len(obs), 1))
-        found, keys = [], episode_keys(0, 0, _SCOUTS)[None]
+        found, keys = [], episode_keys(0, 0, _SHORTLIST_DRAWS)[None]
         for row in obs[:, None]:
             priority = self.belief.mean(row)[0].copy()
-            priority[_highest(self.belief.draws(row, keys)[0], _EACH)] = np.finfo(float).max
+            priority[_highest(self.belief.draws(row, keys)[0], _BEST_PER_DRAW)] = np.finfo(
+                float
+            ).max
             priority[self.belief.mean(row).argmax()] = np.inf
             found.append(np.sort(_highest(priority, self._size)))
         return np.array(found, np.int64).reshape(len(obs), self._size)
 
     def _correlated(self, obs: Array, lists: Array) -> Array:
+        """Return the rows of the correlated belief about each episode's shortlist in `lists`."""
         blocks = obs[:, : EXTRA * self.m].reshape(len(obs), EXTRA, self.m)
         blocks = np.take_along_axis(blocks, lists[:, None], axis=2)
         # The samples taken in all still say what the next one costs.
@@ -63,7 +70,12 @@ class LinearValues(Values[Linear]):
     def _ask(
         self, obs: Array, ask: Callable[[Array, slice, Array], Array], wide: bool = True
     ) -> Array:
-        """`ask(correlated rows, their slice, their lists)`; if `wide`, with a column for each."""
+        """Call `ask` on the shortlists' correlated beliefs, in chunks, and gather its answers.
+
+        It is called as `ask(correlated rows, their slice of obs, their shortlists)`. If `wide`, it
+        returns a column for each shortlisted alternative, and the others get minus infinity.
+        Otherwise it returns one number a row.
+        """
         out = np.full((len(obs), self.m), -np.inf) if wide else np.empty(len(obs))
         step = max(_AT_ONCE // (self._size * (self._size + self.belief.d)), 1)
         for rows in (slice(start, start + step) for start in range(0, len(obs), step)):
@@ -91,7 +103,10 @@ class LinearValues(Values[Linear]):
         return self._ask(obs, ask)
 
     def kg_of(self, obs: Array, actions: Array) -> Array:
-        """Exact at any size: one alternative's factor takes only its covariance with each."""
+        """Return the KG factor of one alternative in each row, exactly and with no shortlist.
+
+        One alternative's factor needs only its own covariance with each of the others.
+        """
         out, belief = np.zeros(len(obs)), self.belief
         for b, (row, j) in enumerate(zip(obs, actions, strict=True)):
             if (sd := belief.sd(row)[j]) > 0:

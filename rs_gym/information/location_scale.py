@@ -22,25 +22,34 @@ GAPS, SPREADS, SPARE = range(3)
 
 
 class LocationScaleValues(Values[L]):
-    """The two formulas here are those of independent means, which have a single term."""
+    """The values of information of beliefs whose means are normal or Student variables.
+
+    KG and the values of batches come from two kernels, `write_terms` and `log_value`. The ones here
+    are for independent means, which have a single term; correlated beliefs replace them.
+    """
 
     @staticmethod
     @inline
     def write_terms(row: Array, m: int, j: int, threshold: float, terms: Array, work: Array) -> int:
-        """Overwrite `terms` (3, M) with those of j, and count them. `work` is integer scratch."""
+        """Overwrite `terms` (3, M) with the terms of alternative j, and return their number.
+
+        `row` is one episode's belief, `threshold` is that of j, and `work` is integer scratch.
+        """
         terms[GAPS, 0], terms[SPREADS, 0] = abs(row[j] - threshold), row[SD * m + j]
         return 1
 
     @staticmethod
     @inline
     def log_value(belief: LocationScale, terms: Array, n: int, share: float, dof: float) -> float:
-        """log of the sum of n terms, with their spreads cut to `share`."""
+        """Return the log of the sum of the first n `terms`, with each spread times `share`."""
         return belief.log_loss(terms[GAPS, 0], share * terms[SPREADS, 0], dof)
 
     def _scratch(self) -> tuple[Array, Array]:
+        """Return new arrays for the `terms` and `work` of `write_terms`."""
         return np.zeros((3, self.m)), np.empty(5 * self.m + 4, np.uintp)
 
     def _log_kg(self, obs: Array, measured: Array) -> Array:
+        """Return the log KG factors of the alternatives in `measured` (episodes, any)."""
         out, thresholds = np.full(measured.shape, -np.inf), self.choice.thresholds(obs)
         _fill_kg(self, self.belief, obs, thresholds, measured, *self._scratch(), out)
         return out
@@ -55,7 +64,10 @@ class LocationScaleValues(Values[L]):
         return self.best_batch(obs, left, np.ones((len(obs), self.m)), np.empty(0), False)
 
     def _is_unimodal(self, costs: batches.Costs) -> bool:
-        """Whether the score rises with the batch's size, then falls (Frazier and Powell, 2010)."""
+        """Return whether the score rises with the batch's size, and then only falls.
+
+        It does for value over cost at a fixed price (Frazier and Powell, 2010).
+        """
         return not (costs.net or costs.total.size)
 
     def best_batch(
@@ -73,7 +85,11 @@ class LocationScaleValues(Values[L]):
         return out
 
     def log_upsets(self, obs: Array, first: Array) -> Array:
-        """log of each alternative's chance of beating the row's `first`."""
+        """Return the log of each alternative's chance of beating the row's `first`.
+
+        The shape is (episodes, M). `first` itself, and any whose difference from it is known, get
+        minus infinity.
+        """
         _fill_upsets(self.belief, obs, self.m, first, out := np.full((len(obs), self.m), -np.inf))
         return out
 
@@ -82,7 +98,7 @@ class LocationScaleValues(Values[L]):
 
 
 class IndependentValues(LocationScaleValues[L]):
-    """With independent means, which is best is an integral over one variable."""
+    """The values of independent means, for which the chance of being best is a single integral."""
 
     exact_gains = by_thresholds = True
 
@@ -112,7 +128,10 @@ def _fill_kg(
     work: Array,
     out: Array,
 ) -> None:
-    """Write the log KG factor of each unknown alternative in `measured` (episodes, any)."""
+    """Write into `out` the log KG factor of each unknown alternative in `measured`.
+
+    Both are (episodes, any), and `thresholds` is (episodes, M). `terms` and `work` are scratch.
+    """
     m = thresholds.shape[1]
     for b in range(len(obs)):
         row = obs[b]
@@ -136,10 +155,11 @@ def _fill_best_batches(
     work: Array,
     out: Array,
 ) -> None:
-    """`Values.best_batch`, exactly, from few sizes.
+    """Write `Values.best_batch` into out (episodes, M), which starts at minus infinity.
 
-    The size doubles while that can help, and then comes down. A smaller batch is worth less, so on
-    the way down it skips every size that costs too much to beat the best so far.
+    The result is exact, though few sizes are tried. The size doubles while that can help, and then
+    comes down. A smaller batch is worth less, so on the way down it skips every size that costs too
+    much to beat the best so far.
     """
     m, most, net = thresholds.shape[1], costs.most, costs.net
     for b in range(len(obs)):
@@ -166,6 +186,7 @@ def _fill_best_batches(
 
 @kernel
 def _fill_bonferroni(belief: LocationScale, obs: Array, m: int, first: Array, out: Array) -> None:
+    """Add each rival's E[(rival - first)+] to out (episodes,), which is in logs."""
     for b in range(len(obs)):
         row = obs[b]
         for j in range(m):
@@ -176,6 +197,7 @@ def _fill_bonferroni(belief: LocationScale, obs: Array, m: int, first: Array, ou
 
 @kernel
 def _fill_upsets(belief: LocationScale, obs: Array, m: int, first: Array, out: Array) -> None:
+    """Write into out (episodes, M) the log chance of beating `first`, where that is in doubt."""
     for b in range(len(obs)):
         row = obs[b]
         for j in range(m):

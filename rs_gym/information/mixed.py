@@ -17,6 +17,7 @@ from rs_gym.numerics.jit import Array, on_arrays
 
 @functools.lru_cache(maxsize=2)
 def _normals(m: int) -> Array:
+    """Return fixed standard normals (m, draws), whose second half is the negative of the first."""
     half = np.random.default_rng(0).standard_normal((m, max(2**18 // m, 2048)))
     return np.hstack([half, -half])
 
@@ -27,7 +28,11 @@ class MixedValues(CorrelatedValues):
     belief: Mixed
 
     def prospects(self, obs: Array, with_cost: bool = True) -> monte_carlo.Prospects:
-        """Count over a multivariate t, with the degrees of freedom of the pair at the edge."""
+        """Return the prospects of a batch of one row, counted over draws of a multivariate t.
+
+        Its degrees of freedom are those of the pair at the edge of the choice: the last alternative
+        that is picked, and the first that is not.
+        """
         belief, row, z = self.belief, obs[0], _normals(self.m)
         mean, var, size = belief.mean(row), belief.sd(row) ** 2, self.choice.picked(obs).sum()
         pair = np.argsort(-mean)[size - 1 : size + 1]

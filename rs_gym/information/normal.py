@@ -6,7 +6,6 @@ from rs_gym.beliefs.normal import Normal
 from rs_gym.information.correct_selection import quadrature, top_two
 from rs_gym.information.indices import gittins_normal, retirement
 from rs_gym.information.knowledge_gradient import kg
-from rs_gym.information.knowledge_gradient.kg import kg_choices
 from rs_gym.information.location_scale import IndependentValues
 from rs_gym.numerics.jit import Array
 
@@ -14,6 +13,8 @@ _MANY = 32  # alternatives, past which a shortlist is faster than scoring them a
 
 
 class NormalValues(IndependentValues[Normal]):
+    """The values of information of independent normal beliefs, with known noise variances."""
+
     belief_type = Normal
     quick_costs = True
 
@@ -24,7 +25,7 @@ class NormalValues(IndependentValues[Normal]):
         return kg.log_star_factors(self.choice, obs, np.maximum(left, 1.0))
 
     def kg_choices(self, obs: Array) -> Array | None:
-        return kg_choices(obs, self.m) if self.m > _MANY else None
+        return kg.kg_choices(obs, self.m) if self.m > _MANY else None
 
     def opportunity_costs(self, obs: Array) -> Array:
         costs, far = quadrature.opportunity_costs(self.belief, obs)

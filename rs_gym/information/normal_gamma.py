@@ -13,6 +13,8 @@ _RESOLVED = 1e-12  # heavy tails keep the quadrature accurate down to chances th
 
 
 class NormalGammaValues(IndependentValues[NormalGamma]):
+    """The values of information where each alternative's noise variance is unknown."""
+
     belief_type = NormalGamma
     effort = 5
 
@@ -23,7 +25,7 @@ class NormalGammaValues(IndependentValues[NormalGamma]):
 
 
 class PooledValues(IndependentValues[Pooled]):
-    """These treat the prior that has been learned so far as settled."""
+    """The values of information of a pooled belief, which treat its learned prior as settled."""
 
     belief_type = Pooled
     effort = 10
@@ -32,6 +34,7 @@ class PooledValues(IndependentValues[Pooled]):
         return top_two.by_upsets(self.belief, self._quick_upsets, obs, keys, beta)
 
     def _quick_upsets(self, obs: Array, first: Array) -> Array:
+        """Approximate `log_upsets`, and fall back on it in rows where every chance underflows."""
         fill_all_upsets(obs, first, chances := np.empty((len(obs), self.m)))
         logs = np.log(chances, where=chances > 0, out=np.full(chances.shape, -np.inf))
         if (faint := ~chances.any(axis=1)).any():

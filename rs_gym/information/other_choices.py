@@ -14,11 +14,17 @@ from rs_gym.information.correct_selection import monte_carlo
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import fork_many, uniforms
 
-_TRIES = 4  # at a draw that picks otherwise
+_TRIES = 4  # further draws, to find one that picks differently
 _COIN, _PICK, _TOP_TWO = range(3)  # streams of an agent's key
 
 
 class ByDraws(Values[Any]):
+    """A belief's values for a choice other than the best one, estimated from draws of the means.
+
+    `own` is the belief's usual `Values`, whose `choice` is replaced. This class has no KG factor;
+    `ByThresholds` adds it.
+    """
+
     def __init__(self, own: Values[Any], choice: Choice) -> None:
         super().__init__(own.belief)
         self._own, self.choice, own.choice = own, choice, choice
@@ -44,27 +50,34 @@ class ByDraws(Values[Any]):
         return self.choice.focus(draws[:, 0], self.belief.sd(obs))
 
     def top_two(self, obs: Array, keys: Array, beta: float) -> Array:
-        """Of two draws that pick differently, the least known that only the first picks, with
-        probability beta; or else that only the second does.
+        """Return the alternative that top-two sampling measures, where several are picked.
 
-        Where none differ, one is drawn from inside or outside by its distance from its threshold.
+        It looks for two draws that pick differently. With probability `beta` it measures the least
+        known alternative that only the first picks, and otherwise the least known that only the
+        second picks.
+
+        Where there is none, it draws one from inside the first pick or from outside it, with odds
+        that fall with the distance of each mean from its threshold.
         """
         tries = fork_many(keys, _TOP_TWO, 1 + _TRIES)
         draws = monte_carlo.mean_draws(self.belief, self.choice, obs, tries)
         picks = self.choice.picked(draws.reshape(-1, self.m)).reshape(draws.shape)
         first, sd, inside = picks[:, 0], self.belief.sd(obs), uniforms(keys, _COIN, 1) <= beta
         second = picks[np.arange(len(obs)), (picks != picks[:, :1]).any(axis=2).argmax(axis=1)]
-        parted = (first != second) & (first == inside) & (sd > 0)
+        disputed = (first != second) & (first == inside) & (sd > 0)
         with np.errstate(all="ignore"):
             z = np.fmin(self.choice.gaps(obs) / sd, 1e100)
-        luck = -np.log(-np.log(uniforms(keys, _PICK, self.m)))  # the argmax is then a softmax draw
-        near = np.where(sd > 0, np.where(first == inside, luck - 0.5 * z * z, -1e300), -np.inf)
-        scores = np.where(parted.any(axis=1, keepdims=True), np.where(parted, sd, -1.0), near)
+        gumbel = -np.log(-np.log(uniforms(keys, _PICK, self.m)))  # makes the argmax a softmax draw
+        near = np.where(sd > 0, np.where(first == inside, gumbel - 0.5 * z * z, -1e300), -np.inf)
+        scores = np.where(disputed.any(axis=1, keepdims=True), np.where(disputed, sd, -1.0), near)
         return np.asarray(scores.argmax(axis=1))
 
 
 class ByThresholds(ByDraws):
-    """A sample of independent means moves one alone, so KG is exact with the choice's gaps."""
+    """`ByDraws` for independent means, with KG and the values of batches from the belief's own.
+
+    A sample then moves one mean alone, so KG is exact with the choice's gaps.
+    """
 
     def log_kg(self, obs: Array) -> Array:
         return self._own.log_kg(obs)
@@ -82,7 +95,13 @@ class ByThresholds(ByDraws):
 
 
 def values_for(own: Values[Any], choice: Choice) -> Values[Any]:
-    """`own` are a belief's values for the best one."""
+    """Return the values for `choice`, given `own`, the same belief's values for the best one.
+
+    Unless the choice is the best one, this sets `own.choice` to it.
+
+    Raises:
+        ValueError: if the means are costs, and the belief is not about normal samples.
+    """
     if isinstance(choice, BestOne):
         return own
     if choice.sign < 0 and not isinstance(own.belief, LocationScale):

@@ -14,7 +14,10 @@ TAIL, HEAD, LINK = range(3)  # the rows of `links`
 
 @kernel
 def _fill_paths(means: Array, links: Array, ends: Array, picked: Array, thresholds: Array) -> None:
-    """Write `picked` (episodes, M; zeroed), and `thresholds` too unless it is empty.
+    """Mark each row's cheapest path in `picked` (episodes, M; zeroed), and write `thresholds`.
+
+    `thresholds` is (episodes, M), or empty if it is not wanted. `means` (episodes, M) holds the
+    links' costs, and `ends` the source and the target.
 
     Nodes are numbered so that links go up, and `links` (3, M) is sorted by tail. A forward and a
     backward pass give the cheapest path through each link. Every path crosses the cut just after a
@@ -60,7 +63,10 @@ def _fill_paths(means: Array, links: Array, ends: Array, picked: Array, threshol
 
 @kernel
 def _fill_soft_chances(means: Array, links: Array, ends: Array, blur: Array, out: Array) -> None:
-    """Overwrite out (episodes, M). Costs are counted above the cheapest way to each link's head."""
+    """Overwrite out (episodes, M) with `CheapestPath.soft_chances`; `blur` is (episodes,).
+
+    Costs are counted above the cheapest way to each link's head, so that the odds cannot overflow.
+    """
     m, nodes, (source, target) = links.shape[1], links[HEAD].max() + 1, ends
     before, into, onward, odds = np.empty(nodes), np.empty(nodes), np.empty(nodes), np.empty(m)
     for b in range(len(means)):
@@ -82,9 +88,10 @@ def _fill_soft_chances(means: Array, links: Array, ends: Array, blur: Array, out
 
 
 class CheapestPath(Choice):
-    """Its gaps make KG exact for independent links (Ryzhov and Powell, 2011).
+    """The choice of the cheapest path from `source` to `target`. The alternatives are the links.
 
-    `tails`, `heads`, `source` and `target` are numbers of nodes in a topological order.
+    Its gaps make KG exact for independent links (Ryzhov and Powell, 2011). `tails`, `heads`,
+    `source` and `target` are numbers of nodes in a topological order.
     """
 
     name, sign, can_shuffle = "the cheapest path", -1.0, False
@@ -95,6 +102,7 @@ class CheapestPath(Choice):
         self._graph = np.array([tails[order], heads[order], order]), np.array([source, target])
 
     def _solve(self, means: Array, thresholds: Array) -> Array:
+        """Return the mask of each row's cheapest path; overwrite `thresholds` if not empty."""
         picked = np.zeros((len(means), self.m), bool)
         _fill_paths(np.ascontiguousarray(means[:, : self.m]), *self._graph, picked, thresholds)
         return picked
@@ -107,7 +115,10 @@ class CheapestPath(Choice):
         return out
 
     def soft_chances(self, means: Array, blur: Array) -> Array:
-        """Each link's chance of being on a path that is drawn with odds exp(-its cost / blur)."""
+        """Return each link's chance of being on a path drawn with odds exp(-its cost / blur).
+
+        `means` and the result are (episodes, M), and `blur` is (episodes,).
+        """
         out = np.empty((len(means), self.m))
         _fill_soft_chances(np.ascontiguousarray(means), *self._graph, blur, out)
         return out

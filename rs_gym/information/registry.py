@@ -13,7 +13,13 @@ BELIEFS: dict[str, type[Values[Any]]] = {}
 
 
 def register_belief(values: type[Values[Any]]) -> None:
-    """Let every task take `belief=` the name of `values.belief_type`."""
+    """Register a subclass of `Values`, so that every task accepts its belief as `belief=name`.
+
+    The name is that of `values.belief_type`.
+
+    Raises:
+        ValueError: if another class is already registered under that name.
+    """
     if BELIEFS.setdefault(name := values.belief_type.name, values) is not values:
         raise ValueError(f"there is already a belief called {name!r}")
 

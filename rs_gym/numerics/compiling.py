@@ -1,4 +1,4 @@
-"""Around the compiler: knowing when stored code is out of date, and saying why there is a wait."""
+"""Support for compiling: a hash that tells when stored code is stale, and a notice of the wait."""
 
 import contextlib
 import gc
@@ -21,7 +21,7 @@ _NOTICE = "rs-gym: compiling for this computer. That is done once, so later runs
 
 
 def fingerprint(*things: Any) -> str:
-    """A hash of kernels with every function and constant that they use, and of this processor."""
+    """Return a hash of kernels, of every function and constant they use, and of this processor."""
     digest, seen = hashlib.sha256(binding.get_host_cpu_name().encode()), dict[int, Any]()
     for thing in things:
         for part in _parts(thing, seen):
@@ -30,7 +30,7 @@ def fingerprint(*things: Any) -> str:
 
 
 def _parts(thing: Any, seen: dict[int, Any]) -> Iterator[bytes]:
-    """The bytes that decide what `thing` compiles to."""
+    """Yield the bytes that decide what `thing` compiles to. `seen` holds the objects visited."""
     if isinstance(thing, np.ndarray):
         yield f"{thing.dtype} {thing.shape}".encode() + thing.tobytes()
     elif isinstance(thing, bool | int | float | str | bytes | np.generic):
@@ -44,6 +44,7 @@ def _parts(thing: Any, seen: dict[int, Any]) -> Iterator[bytes]:
 
 
 def _ingredients(thing: Any) -> list[Any]:
+    """Return the objects that a code object, class, kernel or function directly depends on."""
     if isinstance(thing, CodeType):
         return [thing.co_code, thing.co_names, thing.co_consts]
     if isinstance(thing, type):  # its kernels, inherited ones too
@@ -64,7 +65,7 @@ def _ingredients(thing: Any) -> list[Any]:
 
 
 class _Stopwatch(event.Listener):
-    """Adds up the time spent compiling. When that passes PATIENCE, it tells a terminal, once."""
+    """A listener that adds up compiling time, and tells a terminal once when it passes PATIENCE."""
 
     def __init__(self) -> None:
         self.spent, self.depth = 0.0, 0  # a kernel's helpers compile within its own time

@@ -61,11 +61,12 @@ class _Kernel:
         return compiled(*arguments)
 
     def _declared(self) -> list[Any]:
-        """The type of each parameter that is annotated as a scalar, and None for the others."""
+        """Return the Numba type of each parameter annotated as a scalar, and None for the rest."""
         parameters = inspect.signature(self.function).parameters.values()
         return [_SCALARS.get(parameter.annotation) for parameter in parameters]
 
     def compiled_for(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+        """Return the function compiled for the types of `arguments`, compiling it if need be."""
         if numba.config.DISABLE_JIT:
             return np.errstate(all="ignore")(self.function)
         pairs = zip(self._declared(), arguments, strict=True)
@@ -78,6 +79,7 @@ class _Kernel:
         return self._by_types[signature]
 
     def _compile(self, signature: tuple[Any, ...], classes: list[type]) -> Any:
+        """Compile through the disk cache; failing that, through an emptied one, or with none."""
         function = self.function
         copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
         copy.__qualname__ += "_" + fingerprint(self, repr(signature), *classes)
@@ -120,7 +122,10 @@ def fused(function: F) -> F:
 
 
 def single(function: F) -> F:
-    """Compile a loop or a helper for float32. Its literals are made so, or they would widen it."""
+    """Compile a loop or a helper for float32.
+
+    Its float literals are made float32 too, since float64 ones would widen the arithmetic.
+    """
     code = function.__code__
     literals = tuple(np.float32(c) if type(c) is float else c for c in code.co_consts)
     narrow = FunctionType(code.replace(co_consts=literals), function.__globals__)
@@ -134,14 +139,18 @@ def reduction(function: F) -> F:
 
 @functools.cache
 def on_arrays(formula: Callable[..., Any]) -> Callable[..., Any]:
-    """A helper that is plain arithmetic, left to NumPy, so that it takes whole arrays."""
+    """Return a kernel's Python function, which NumPy can run on whole arrays, with no warnings.
+
+    The kernel must be plain arithmetic, with no branches or loops.
+    """
     return np.errstate(all="ignore")(cast(_Kernel, formula).function)
 
 
 def partial(function: Callable[..., Any], *arguments: Any) -> Callable[[Any], Any]:
-    """A kernel with all but its last argument fixed, which saves a microsecond on each call.
+    """Return a kernel with all but its last argument fixed, which saves a microsecond a call.
 
-    Every call with the same class of first argument must have the same types throughout.
+    `arguments` ends with an example of that last one, for its type. Every call with the same class
+    of first argument must have the same types throughout.
     """
     kernel, first = cast(_Kernel, function), type(arguments[0])
     if first not in kernel.latest:
@@ -175,7 +184,10 @@ _FORMULAS: dict[str, type[Formulas]] = {}
 
 
 class _FormulasType(types.Dummy):
-    """Holds nothing at run time: its name says which formulas are meant, so None can stand in."""
+    """The Numba type of a subclass of `Formulas`.
+
+    It holds nothing at run time: its name says which formulas are meant, so None can stand in.
+    """
 
     def can_convert_from(self, context: Any, other: Any) -> Any:
         return Conversion.safe if other == types.none else None
@@ -191,6 +203,8 @@ def _type_of_kernel(value: _Kernel, context: Any) -> Any:
 
 @infer_getattr
 class _FormulaLookup(AttributeTemplate):
+    """The rule by which a kernel finds the static method that `formulas.name` means."""
+
     key = _FormulasType
 
     def generic_resolve(self, formulas: _FormulasType, name: str) -> Any:

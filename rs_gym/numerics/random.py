@@ -37,7 +37,7 @@ _EDGE = 3.6541528853610088  # where the tail starts in a ziggurat of 256 layers
 
 
 def _ziggurat_widths() -> Array:
-    """Marsaglia and Tsang's (2000) layers of equal area under exp(-x²/2)."""
+    """Return the widths of Marsaglia and Tsang's (2000) layers of equal area under exp(-x²/2)."""
     height = math.exp(-0.5 * _EDGE**2)
     area = _EDGE * height + math.sqrt(math.pi / 2) * math.erfc(_EDGE / math.sqrt(2))
     widths = [area / height, _EDGE]
@@ -51,23 +51,24 @@ _WIDTHS = _ziggurat_widths()
 
 
 def setting_stream(name: str) -> int:
-    """The stream that a random setting is drawn from. A new setting's follows from its name."""
+    """Return the stream of a random setting. A new setting's is a hash of its name."""
     return _SETTINGS.get(name, 2**32 + zlib.crc32(name.encode()))
 
 
 def seed_key(seed: int) -> Key:
-    """The root key of a seed; hashed, so that neighbouring seeds share nothing."""
+    """Return the root key of a seed. It is hashed, so that neighbouring seeds share nothing."""
     seed = whole_number("seed", seed, 0)
     return Key(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
 
 
 def seed_apart(purpose: str, seed: int) -> int:
-    """A seed reserved for tuning or training, beyond any seed that results are reported on."""
+    """Return a seed reserved for tuning or training, beyond any that results are reported on."""
     return (int.from_bytes(purpose.encode(), "big") << 128) + whole_number("seed", seed, 0)
 
 
 @inline
 def fork(key: Key, n: int) -> Key:
+    """Return child n of `key`, which is the key of an independent stream."""
     x = key + (np.uint64(n) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -76,13 +77,13 @@ def fork(key: Key, n: int) -> Key:
 
 @inline
 def uniform(key: Key) -> float:
-    """In the open interval (0, 1)."""
+    """Return the key's uniform draw from the open interval (0, 1)."""
     return (np.int64(key >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @kernel
 def normal_beyond(key: Key, edge: float) -> float:
-    """How far a standard normal exceeds `edge`, given that it does (Robert, 1995)."""
+    """Draw how far a standard normal exceeds `edge`, given that it does (Robert, 1995)."""
     shift = 2.0 / (edge + math.hypot(edge, 2.0))
     while True:
         excess = -math.log(uniform(fork(key, 0))) / (edge + shift)
@@ -93,13 +94,14 @@ def normal_beyond(key: Key, edge: float) -> float:
 
 @inline
 def _in_layer(key: Key) -> tuple[np.int64, float]:
+    """Return a random layer of the ziggurat, and a uniform point across its width."""
     layer = np.int64(key & np.uint64(_LAYERS - 1))
     return layer, (2.0 * uniform(key) - 1.0) * _WIDTHS[layer]
 
 
 @kernel
 def _normal_slowly(key: Key) -> float:
-    """The whole ziggurat method, for the one draw in a hundred that is near a layer's edge."""
+    """Draw by the whole ziggurat method, for the one key in a hundred near a layer's edge."""
     while True:
         layer, x = _in_layer(key)
         if abs(x) < _WIDTHS[layer + 1]:
@@ -115,13 +117,14 @@ def _normal_slowly(key: Key) -> float:
 
 @inline
 def standard_normal(key: Key) -> float:
+    """Return the key's standard normal draw, by the ziggurat method."""
     layer, x = _in_layer(key)
     return x if abs(x) < _WIDTHS[layer + 1] else _normal_slowly(key)
 
 
 @kernel
 def chi_square_ratio(key: Key, dof: float) -> float:
-    """A chi-square over its degrees of freedom (Marsaglia and Tsang's gamma method)."""
+    """Draw a chi-square over its degrees of freedom, by Marsaglia and Tsang's gamma method."""
     shape = 0.5 * dof
     boost: float = uniform(fork(key, 3)) ** (1.0 / shape) if shape < 1.0 else 1.0
     d = shape + (2 / 3 if shape < 1.0 else -1 / 3)
@@ -137,14 +140,17 @@ def chi_square_ratio(key: Key, dof: float) -> float:
 
 @kernel
 def _log_gamma_variate(key: Key, shape: float) -> float:
-    """Gamma(shape) is Gamma(shape + 1) U^(1/shape), which in logs cannot underflow."""
+    """Draw the log of a Gamma(shape) variable.
+
+    Gamma(shape) is Gamma(shape + 1) U^(1/shape), which in logs cannot underflow.
+    """
     larger = (shape + 1.0) * chi_square_ratio(fork(key, 0), 2.0 * shape + 2.0)
     return math.log(larger) + math.log(uniform(fork(key, 1))) / shape
 
 
 @inline
 def beta_log_odds(key: Key, a: float, b: float) -> float:
-    """log(p / (1 - p)) for p ~ Beta(a, b); these differ even where p itself rounds to 1."""
+    """Draw log(p / (1 - p)) for p ~ Beta(a, b). Such draws differ even where p rounds to 1."""
     return _log_gamma_variate(fork(key, 0), a) - _log_gamma_variate(fork(key, 1), b)
 
 
@@ -155,16 +161,18 @@ def _fill_forks(keys: Array, n: int, out: Array) -> None:
 
 
 def fork_each(keys: Array, n: int) -> Array:
+    """Return child n of each of `keys`, a flat array."""
     _fill_forks(keys, n, out := np.empty_like(keys))
     return out
 
 
 def numbered_keys(roots: Array | Key, numbers: Array) -> Array:
-    """The keys of these episodes of one seed's root key, or of a root each."""
+    """Return the keys of the episodes with these `numbers`, under one root key or a root each."""
     return on_arrays(fork)(roots, numbers)
 
 
 def episode_keys(seed: int, start: int, stop: int) -> Array:
+    """Return the keys of a seed's episodes from `start` up to, but not including, `stop`."""
     return numbered_keys(seed_key(seed), np.arange(start, stop))
 
 
@@ -190,23 +198,25 @@ def _fill_chi_square_ratios(keys: Array, stream: int, dof: Array, out: Array) ->
 
 
 def uniforms(keys: Array, stream: int, m: int) -> Array:
-    """(keys, m): the first m draws of each key's stream. The two below are alike."""
+    """Return the first m uniform draws of each key's `stream`, as (keys, m)."""
     _fill_uniforms(keys, stream, out := np.empty((keys.size, m)))
     return out
 
 
 def normals(keys: Array, stream: int, m: int) -> Array:
+    """Return the first m standard normal draws of each key's `stream`, as (keys, m)."""
     _fill_normals(keys, stream, out := np.empty((keys.size, m)))
     return out
 
 
 def chi_square_ratios(keys: Array, stream: int, dof: Array) -> Array:
+    """Return a `chi_square_ratio` for each entry of `dof` (keys, m), from each key's `stream`."""
     _fill_chi_square_ratios(keys, stream, dof, out := np.empty(dof.shape))
     return out
 
 
 def fork_many(keys: Array, stream: int, n: int) -> Array:
-    """(keys, n): the first n forks of each key's `stream`."""
+    """Return the first n children of each key's `stream`, as (keys, n)."""
     return np.asarray(
         on_arrays(fork)(fork_each(keys, stream)[:, None], np.arange(n, dtype=np.uint64))
     )

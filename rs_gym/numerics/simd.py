@@ -21,7 +21,10 @@ _SQRT_HALF_BITS32 = np.float32(math.sqrt(0.5)).view(np.int32)
 
 
 def _intrinsic(source: Any, target: Any, emit: Any, in_python: Any) -> Any:
-    """A function of one number that is written straight into a kernel's machine code."""
+    """Return a function of one number that `emit` writes straight into a kernel's machine code.
+
+    It takes the Numba type `source` to `target`. With compiling turned off, `in_python` stands in.
+    """
     if numba.config.DISABLE_JIT:
         return in_python
     return intrinsic(lambda typing, x: (target(source), emit))
@@ -48,6 +51,8 @@ def polynomial(coefficients: Iterable[float]) -> Callable[[float], float]:
 
 
 def _bitcast(source: Any, target: Any) -> Any:
+    """Return a function that reads the bits of a `source` number as a `target` number."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.bitcast(args[0], context.get_value_type(target))
 
@@ -66,7 +71,7 @@ _atanh_series = polynomial(2 / (2 * k + 1) for k in range(11))
 
 @inline
 def exp(x: float) -> float:
-    """e^x for x below 709; zero where the result would be subnormal."""
+    """Return e^x for x below 709, or zero where the result would be subnormal."""
     shifted = x * (1 / math.log(2)) + _ROUNDER
     k = shifted - _ROUNDER
     value = _exp_series(x - k * _LN2_HIGH - k * _LN2_LOW) * _float((_bits(shifted) + 1023) << 52)
@@ -75,7 +80,7 @@ def exp(x: float) -> float:
 
 @inline
 def log(x: float) -> float:
-    """ln x for x >= 0, with anything below TINY read as TINY."""
+    """Return ln x for x >= 0, with anything below TINY read as TINY."""
     x = TINY if x < TINY else x
     k = (_bits(x) - _SQRT_HALF_BITS) >> 52
     mantissa = _float(_bits(x) - (k << 52))
@@ -86,7 +91,7 @@ def log(x: float) -> float:
 
 @single
 def log32(x: Any) -> Any:
-    """ln x for a normal, positive float32, to about its precision."""
+    """Return ln x for a positive float32 that is not subnormal, to about its precision."""
     k = np.int32(_bits32(x) - _SQRT_HALF_BITS32) >> 23
     mantissa = _float32(np.int32(_bits32(x) - (k << 23)))
     s = (mantissa - 1.0) / (mantissa + 1.0)
@@ -96,6 +101,7 @@ def log32(x: Any) -> Any:
 
 @reduction
 def dot(a: Array, b: Array) -> float:
+    """Return the dot product of two vectors, summed in whichever order is fastest."""
     total = 0.0
     for i in range(a.size):
         total += a[i] * b[i]

@@ -1,7 +1,9 @@
 """Tails of the normal and Student distributions, accurate far beyond underflow.
 
-Psi(z) = E[(Z - z)+] is the linear loss function. Functions that take a `dof`
-have one signature for both, so that a belief can name either; the normal ones ignore it.
+phi and Phi are the standard normal density and distribution function, and Psi(z) = E[(Z - z)+] is
+the linear loss function. Functions that take a `dof` (degrees of freedom) have one signature for
+both distributions, so that a belief can name either; the normal ones ignore it. `log_peak` is
+`log_student_peak(dof)`, which a caller finds once for many points.
 """
 
 import math
@@ -27,11 +29,15 @@ def fit_half_line(function: Callable[[Array], Array], degree: int = 23) -> Calla
 
 
 def _mills(z: Array) -> Array:
+    """Return Mills's ratio by SciPy, to build the fits."""
     return np.asarray(math.sqrt(math.pi / 2) * erfcx(z / math.sqrt(2)))
 
 
 def loss_over_density(z: Array) -> Array:
-    """Psi(z) / phi(z), to build the fits; Laplace's continued fraction avoids cancellation."""
+    """Return Psi(z) / phi(z), to build the fits.
+
+    For large z, Laplace's continued fraction avoids cancellation.
+    """
     rest = np.zeros_like(z)
     for k in range(200, 0, -1):
         rest = k / (z + rest)
@@ -44,7 +50,7 @@ _loss_fit = fit_half_line(lambda z: loss_over_density(z) * (KNEE + z) ** 2)
 
 @inline
 def mills(z: float) -> float:
-    """Phi(-z) / phi(z) for z >= 0."""
+    """Return Mills's ratio, Phi(-z) / phi(z), for z >= 0."""
     u = 1.0 / (KNEE + z)
     return u * _mills_fit(2 * KNEE * u - 1.0)
 
@@ -59,7 +65,7 @@ def normal(z: float) -> tuple[float, float, float]:
 
 @inline
 def log_normal_loss(gap: float, spread: float) -> float:
-    """log of spread * Psi(gap / spread) for gap >= 0; minus infinity if spread is 0."""
+    """Return the log of spread * Psi(gap / spread) for gap >= 0; minus infinity if spread is 0."""
     z = gap / spread
     u = 1.0 / (KNEE + z)
     value = log(spread * PEAK * u * u * _loss_fit(2 * KNEE * u - 1.0)) - 0.5 * z * z
@@ -69,7 +75,7 @@ def log_normal_loss(gap: float, spread: float) -> float:
 
 @kernel
 def log_student_peak(dof: float) -> float:
-    """log of the Student density at 0."""
+    """Return the log of the Student density at 0."""
     if dof > 100.0:  # the difference of lgammas cancels
         r = 1.0 / dof
         return math.log(PEAK) - r * (0.25 - r * r * (1 / 24 - r * r / 20))
@@ -78,7 +84,10 @@ def log_student_peak(dof: float) -> float:
 
 @kernel
 def _student_series(z: float, dof: float) -> float:
-    """P(0 < T < z) / (z density(z)): the series of 2F1((dof + 1)/2, 1; 3/2; z²/(dof + z²))."""
+    """Return P(0 < T < z) / (z density(z)).
+
+    It is the series of the hypergeometric function 2F1((dof + 1)/2, 1; 3/2; z²/(dof + z²)).
+    """
     y = z * z / (dof + z * z)
     term = total = 1.0
     k = 0.0
@@ -91,7 +100,10 @@ def _student_series(z: float, dof: float) -> float:
 
 @kernel
 def _student_fraction(z: float, dof: float) -> float:
-    """u with 2F1(1/2, 1; dof/2 + 1; -dof/z²) = 1 / (1 + u), by Gauss's continued fraction."""
+    """Return the u with 2F1(1/2, 1; dof/2 + 1; -dof/z²) = 1 / (1 + u).
+
+    It is found by Gauss's continued fraction.
+    """
     w = dof / (z * z)
     u = 0.0
     depth = math.floor(6.0 + 60.0 / math.sqrt(1.0 / w + z * z / 6.0 + 1.0))
@@ -103,7 +115,7 @@ def _student_fraction(z: float, dof: float) -> float:
 
 @kernel
 def student(z: float, dof: float, log_peak: float) -> tuple[float, float, float]:
-    """For z >= 0 return log density(z), and P(T > z) and Psi(z) as multiples of the density."""
+    """Return log density(z), and P(T > z) and Psi(z) as multiples of the density, for z >= 0."""
     z = 1e100 if z > 1e100 else z
     log_density = log_peak - 0.5 * (dof + 1.0) * math.log1p(z * z / dof)
     stretch = 1.0 + z * z / dof
@@ -116,7 +128,7 @@ def student(z: float, dof: float, log_peak: float) -> tuple[float, float, float]
 
 @kernel
 def log_student_loss(gap: float, spread: float, dof: float) -> float:
-    """`log_normal_loss` for Student's t."""
+    """Return log E[(spread T - gap)+], which is `log_normal_loss` for Student's T."""
     if spread == 0.0:
         return -math.inf
     log_density, _, loss = student(gap / spread, dof, log_student_peak(dof))
@@ -125,14 +137,14 @@ def log_student_loss(gap: float, spread: float, dof: float) -> float:
 
 @kernel
 def log_normal_tail(z: float, dof: float) -> float:
-    """log P(Z > z)."""
+    """Return log P(Z > z), for a standard normal Z."""
     upper = max(log(PEAK * mills(abs(z))) - 0.5 * z * z, LEAST)
     return upper if z >= 0 else math.log1p(-math.exp(upper))
 
 
 @kernel
 def log_student_tail(z: float, dof: float) -> float:
-    """log P(T > z)."""
+    """Return log P(T > z), for Student's T."""
     log_density, tail, _ = student(abs(z), dof, log_student_peak(dof))
     upper = log_density + math.log(tail)
     return upper if z >= 0 else math.log1p(-math.exp(upper))
@@ -140,6 +152,7 @@ def log_student_tail(z: float, dof: float) -> float:
 
 @inline
 def normal_at(z: float, dof: float, log_peak: float) -> tuple[float, float, float]:
+    """Return P(Z < z), P(Z > z) and the density at z, with the signature of `student_at`."""
     return normal(z)
 
 
@@ -166,11 +179,12 @@ def student_node(z: float, dof: float) -> tuple[float, float]:
 
 @inline
 def log_add(a: float, b: float) -> float:
+    """Return log(e^a + e^b), without overflow or underflow."""
     high, low = max(a, b), min(a, b)
     return high if low == -math.inf else high + math.log1p(math.exp(low - high))
 
 
 @inline
 def log_subtract(a: float, b: float) -> float:
-    """log(e^a - e^b), or minus infinity where that is not positive."""
+    """Return log(e^a - e^b), or minus infinity where that difference is not positive."""
     return a + math.log(-math.expm1(b - a)) if a > b else -math.inf

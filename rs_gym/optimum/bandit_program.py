@@ -12,6 +12,13 @@ Pair = tuple[float, float]
 
 @dataclass(frozen=True)
 class BanditSolution:
+    """The optimal policy of a bandit with two yes/no arms, and its value.
+
+    After n0 and n1 pulls with s0 and s1 successes, it pulls the second arm if
+
+        second[start[n0, n1] + s0 * (n1 + 1) + s1]
+    """
+
     value: float  # the optimal expected return
     start: Array  # by the two arms' pulls, where their block of `second` starts
     second: Array  # by the two arms' successes within a block, whether to pull the second
@@ -19,7 +26,12 @@ class BanditSolution:
 
 @functools.lru_cache(maxsize=2)  # long runs make the agent anew for each chunk
 def solve_bandit(a: Pair, b: Pair, budget: int, discount: float) -> BanditSolution:
-    """V = max over the arms of p + discount (p V after a success + (1 - p) V after a failure)."""
+    """Return the optimal policy for `budget` pulls, where arm i has the prior Beta(a[i], b[i]).
+
+    With p an arm's posterior mean, the value of a state is
+
+        V = max over the arms of p + discount (p V after a success + (1 - p) V after a failure)
+    """
     pulls = np.arange(budget)
     sizes = np.outer(pulls + 1, pulls + 1) * (np.add.outer(pulls, pulls) < budget)
     start = (sizes.cumsum() - sizes.ravel()).reshape(sizes.shape)

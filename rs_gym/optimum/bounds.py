@@ -1,8 +1,9 @@
-"""Numbers that no policy's expected loss is below.
+"""Lower bounds on the expected loss of any policy.
 
-Whittle (1980): play one alternative against a sure value r, and let phi(r) be the most that is to
-be had. It is convex, and its slope is a distribution function. Give each alternative an independent
-W with that distribution. No policy can expect more than E max W, and Gittins's gets just that.
+A task that is small enough is solved outright, in `plans`. Other bounds follow Whittle (1980): play
+one alternative against a sure value r, and let phi(r) be the most that is to be had. It is convex,
+and its slope is a distribution function. Give each alternative an independent W with that
+distribution. No policy can expect more than E max W, and Gittins's gets just that.
 """
 
 from collections import Counter
@@ -27,12 +28,14 @@ Law = tuple[Array, Array]  # rising values, and the chance of each
 
 
 class LossBound(NamedTuple):
+    """A lower bound on the expected loss of any policy."""
+
     loss: float
     tight: bool  # whether some policy is known to reach it
 
 
 def _expected_best(law_of: Callable[..., Law], *columns: Array) -> float:
-    """E max W, where each alternative's W has the law of its entries in `columns`."""
+    """Return E max W, where each alternative's W follows `law_of(its entries in columns)`."""
     kinds = Counter(zip(*(column.tolist() for column in columns), strict=True))
     if len(kinds) > _MOST_KINDS:
         raise NotApplicable(f"it is found for up to {_MOST_KINDS:,} kinds of alternative")
@@ -45,7 +48,8 @@ def _expected_best(law_of: Callable[..., Law], *columns: Array) -> float:
     return float(x[-1] - all_below[:-1] @ np.diff(x))
 
 
-def _with_costs(mean: float, sd: float, noise: float, cost: float) -> Law:
+def _law_with_costs(mean: float, sd: float, noise: float, cost: float) -> Law:
+    """Return the distribution of Whittle's W for a normal alternative whose samples have a cost."""
     if sd == 0:
         return np.array([mean]), np.ones(1)
     noise = max(noise, _LEAST_NOISE * sd)
@@ -56,6 +60,7 @@ def _with_costs(mean: float, sd: float, noise: float, cost: float) -> Law:
 
 
 def _by_whittle(task: Task, prior: Array) -> LossBound:
+    """Return Whittle's bound, for stopping with normal beliefs or for a discounted bandit."""
     belief, best = task.belief, task.choice.value(prior)[0]
     with_costs = task.can_stop and isinstance(belief, Normal)
     if not (with_costs or (task.online and task.discount < 1 and not task.prices.blocks)):
@@ -65,7 +70,7 @@ def _by_whittle(task: Task, prior: Array) -> LossBound:
     if with_costs:  # convex costs are least at the first sample
         price = task.prices.next(prior, task.m)[0]
         return LossBound(
-            float(room - _expected_best(_with_costs, mean - best, sd, noise, price)), False
+            float(room - _expected_best(_law_with_costs, mean - best, sd, noise, price)), False
         )
     if isinstance(belief, Normal):
         columns = mean - best, sd, np.maximum(noise, _LEAST_NOISE * sd), 0 * sd + task.discount
@@ -81,6 +86,11 @@ def _by_whittle(task: Task, prior: Array) -> LossBound:
 
 
 def loss_bound_of(task: Task) -> LossBound:
+    """Return the task's bound: its optimum if it can be solved, and otherwise Whittle's bound.
+
+    Raises:
+        NotApplicable: if no bound is known. The message says why.
+    """
     try:
         if not task.problem.calibrated:
             raise NotApplicable("the truth is not drawn from the prior")
@@ -104,7 +114,7 @@ def loss_bound_of(task: Task) -> LossBound:
 
 
 def loss_bound(env: Any) -> float:
-    """A number that no policy's expected loss is below, to about 0.2%.
+    """Return a lower bound on the expected loss of any policy in `env`, to about 0.2%.
 
     It is the optimum where `optimal` applies, and on a discounted bandit whose budget is many
     horizons long. With stopping it is close for many alternatives, and loose for few. Where none

@@ -22,6 +22,12 @@ _REACH = 5.0  # deviations that the grid, and each step's weights, extend to
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """A problem to solve: the prior, the noise, the budget and any prices.
+
+    The arrays of the prior and the noise are (M,). Models compare and hash by value, so that
+    `solve` can cache its results.
+    """
+
     mean: Array
     sd: Array
     noise: Array
@@ -41,6 +47,11 @@ class Model:
 
 @dataclass(frozen=True)
 class Solution:
+    """The optimal policy of a `Model` on a grid of gaps, and its value.
+
+    In `best`, bit i stands for sampling alternative i, and bit M for stopping.
+    """
+
     gain: float  # the optimal return, less the best prior mean
     spacing: float
     place: Array  # by counts, the index into `best`
@@ -49,7 +60,11 @@ class Solution:
 
 @kernel
 def _smooth(padded: Array, weights: Array, dx: int, dy: int, out: Array) -> None:
-    """The expectation of `padded` after a random move along (dx, dy), on the unpadded grid."""
+    """Overwrite `out` with the expectation of `padded` after a random move along (dx, dy).
+
+    `out` is the grid, and `padded` is that with a margin on each side. `weights` holds the chance
+    of each number of steps, with no move in the middle.
+    """
     half = weights.size // 2
     left, top = (padded.shape[0] - out.shape[0]) // 2, (padded.shape[1] - out.shape[1]) // 2
     for x in range(out.shape[0]):
@@ -63,7 +78,10 @@ def _smooth(padded: Array, weights: Array, dx: int, dy: int, out: Array) -> None
 
 
 def _weights(spread: float) -> Array:
-    """A normal move of `spread` grid steps. Below one step, three points match its variance."""
+    """Return the chance of each number of grid steps, in a normal move of deviation `spread`.
+
+    Below about one step, three points match its variance.
+    """
     if spread < 0.9:
         return np.array([spread**2 / 2, 1 - spread**2, spread**2 / 2])
     half = math.ceil((_REACH + 1) * spread)
@@ -72,7 +90,10 @@ def _weights(spread: float) -> Array:
 
 
 class _Grid:
-    """Gaps to the last mean, as (second gap, first gap); the first runs along rows."""
+    """An even grid of gaps to the last mean, indexed as (second gap, first gap).
+
+    With two alternatives there is no second gap, and the grid has one row.
+    """
 
     def __init__(self, model: Model, half: int) -> None:
         self.m = len(model.mean)
@@ -87,7 +108,7 @@ class _Grid:
         self.top = self.means(0, 0).max(axis=0)
 
     def means(self, pad_x: int, pad_y: int) -> Array:
-        """Each alternative's mean at each point, less the best prior mean."""
+        """Return each alternative's mean, less the best prior mean, on the grid and a margin."""
         x = self.spacing * np.arange(-self.half - pad_x, self.half + pad_x + 1)[:, None]
         y = self.spacing * np.arange(-self.half - pad_y, self.half + pad_y + 1)[None, :]
         moved = (y, x, 0.0) if self.m == 3 else (y, 0.0)
@@ -97,7 +118,7 @@ class _Grid:
 
 @functools.lru_cache(maxsize=2)  # long runs make the agent anew for each chunk
 def solve(model: Model, half: int) -> Solution:
-    """Solve on a grid with `half` points on each side of the prior's gaps."""
+    """Return the optimal policy, on a grid with `half` points on each side of the prior's gaps."""
     grid, m = _Grid(model, half), len(model.mean)
     tops: dict[tuple[int, int], Array] = {}
     useful = [i for i in range(m) if model.sd[i] > 0]
@@ -142,7 +163,7 @@ def solve(model: Model, half: int) -> Solution:
 
 @kernel
 def _pad(values: Array, pad_x: int, pad_y: int) -> Array:
-    """`values` with its edges repeated."""
+    """Return `values` with its edges repeated, for `pad_x` rows and `pad_y` columns each side."""
     rows, columns = values.shape
     out = np.empty((rows + 2 * pad_x, columns + 2 * pad_y))
     for x in range(len(out)):
@@ -155,5 +176,6 @@ def _pad(values: Array, pad_x: int, pad_y: int) -> Array:
 
 
 def _deviations(model: Model, counts: Counts) -> Array:
+    """Return the posterior deviations after `counts` samples of each alternative."""
     total = np.hypot(model.noise, model.sd * np.sqrt(counts))
     return np.where(counts, model.sd * (model.noise / np.where(total > 0, total, 1.0)), model.sd)

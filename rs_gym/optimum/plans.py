@@ -19,12 +19,17 @@ _MAX_CELLS = 2**30
 
 
 def _require(holds: bool, reason: str) -> None:
+    """Raise NotApplicable with this reason, unless the condition holds."""
     if not holds:
         raise checks.NotApplicable(f"optimal does not apply: {reason}")
 
 
 def first_observation(task: Task) -> Array:
-    """As a batch of one, once it is sure to be the same in every episode."""
+    """Return the observation that every episode starts with, as a batch of one.
+
+    Raises:
+        NotApplicable: if it may differ between episodes.
+    """
     hidden = ("truth", "true_noise_var")
     public = [setting for name, setting in task.problem.numbers.items() if name not in hidden]
     public += [task.budgets, *task.prices.settings]
@@ -35,7 +40,10 @@ def first_observation(task: Task) -> Array:
 
 
 class OnGrid:
-    """Selection and stopping with normal beliefs."""
+    """The optimal plan for selection or stopping with normal beliefs, solved on a grid of means.
+
+    `resolution` is the number of grid points on each side of the prior; None takes a default.
+    """
 
     def __init__(self, task: Task, resolution: int | None) -> None:
         m, prices = task.m, task.prices
@@ -65,11 +73,12 @@ class OnGrid:
         self.gain = self.solution.gain
 
     def error(self) -> float:
+        """Return how far the gain moves on a grid half as fine, as an estimate of its error."""
         return abs(solve(self.model, self.half // 2).gain - self.gain)
 
 
 class OnLattice:
-    """The bandit with two yes/no arms. It is exact, and so has no use for a resolution."""
+    """The exact optimal plan for the bandit with two yes/no arms. It ignores `resolution`."""
 
     def __init__(self, task: Task, resolution: int | None) -> None:
         only_pulls = task.online and not (task.can_stop or task.prices.blocks)
@@ -81,6 +90,7 @@ class OnLattice:
         self.gain = self.solution.value - task.potential(self.prior)[0]
 
     def error(self) -> float:
+        """Return 0, since the solution is exact."""
         return 0.0
 
 
@@ -89,13 +99,18 @@ _PLANS: dict[str, type[Plan]] = {"normal": OnGrid, "beta": OnLattice}
 
 
 def undeclared(task: Task) -> str | None:
-    """Return why the task may not be one of the problems that are solved here, if it may not."""
+    """Return why the task's rules may differ from those that are solved here, or else None."""
     if task.belief.moves:
         return "the means move"
     return None if task.declares("bound") else "the task or the belief does not declare its rules"
 
 
 def plan_for(task: Task, resolution: int | None = None) -> Plan:
+    """Solve the task by dynamic programming, and return the plan.
+
+    Raises:
+        NotApplicable: if the task is too large, or of a kind that is not solved here.
+    """
     _require(isinstance(task.choice, BestOne), "it is for choosing the best one")
     _require(task.belief.name in _PLANS, "it needs independent normal or beta beliefs")
     _require(not (reason := undeclared(task)), reason or "")

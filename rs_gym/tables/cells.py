@@ -19,6 +19,8 @@ Row = tuple[int, list[Cell]]  # its number in the file, and its cells up to the 
 
 @dataclass
 class Sheet:
+    """A table's rows of cells, with its delimiter if it has one, and notes on how it was read."""
+
     rows: list[Row]
     delimiter: str = ""
     notes: list[str] = field(default_factory=list)
@@ -26,21 +28,28 @@ class Sheet:
 
 
 def looks_numeric(cell: Cell) -> bool:
+    """Return whether a cell looks like a number or a percentage, with either decimal mark."""
     return isinstance(cell, float) or bool(_DIGITS.fullmatch(re.sub(r"[\s']", "", cell)))
 
 
 def is_missing(cell: Cell) -> bool:
+    """Return whether a cell is empty, or holds a word for a missing value, such as NA."""
     return isinstance(cell, str) and len(cell) < 5 and cell.casefold() in MISSING
 
 
 def as_name(cell: Cell) -> str:
+    """Return a cell as a name: a number to 15 digits, or text in NFC form with single spaces."""
     if isinstance(cell, float):
         return f"{cell:.15g}"
     return " ".join(unicodedata.normalize("NFC", cell).split())
 
 
 def tidy(numbered: Iterable[tuple[int, Iterable[Cell]]]) -> Iterator[Row]:
-    """Trim cells, drop empty rows, and hold to the limits."""
+    """Yield numbered rows with their cells trimmed, leaving out empty rows and Markdown fences.
+
+    Raises:
+        ValueError: if there are more than MAX_CELLS cells.
+    """
     total = 0
     for number, raw in numbered:
         cells = [cell.strip(_INVISIBLE) if isinstance(cell, str) else cell for cell in raw]

@@ -20,21 +20,31 @@ _SURELY_COUNTING = 5  # rows that go up by one, which no real results do
 
 @dataclass(eq=False)
 class Column:
+    """One column of a table: its place from 0, its heading and its cells.
+
+    Its properties are guesses at its role, from the heading and the cells. Columns compare by
+    identity.
+    """
+
     index: int
     name: str
     cells: list[Cell]  # one for each row; "" where it is empty
 
     @cached_property
     def words(self) -> list[str]:
+        """The words of its heading in lower case, without any unit in brackets at the end."""
         return words.words_of(re.sub(r"\s*[(\[].*[)\]]$", "", self.name) or self.name)
 
     def says(self, vocabulary: frozenset[str]) -> bool:
-        """Whether a word of its heading, or two run together, is one of these."""
+        """Return whether a word of its heading, or two run together, is in `vocabulary`."""
         pairs = map("".join, zip(self.words, self.words[1:], strict=False))
         return not vocabulary.isdisjoint([*self.words, *pairs])
 
     def is_called(self, vocabulary: frozenset[str]) -> bool:
-        """Whether its heading ends in one of these, as "random seed" does in "seed"."""
+        """Return whether its heading ends in a word of `vocabulary`: "random seed" ends in "seed".
+
+        The last two words, run together, count as well.
+        """
         return any("".join(self.words[-n:]) in vocabulary for n in (1, 2))
 
     @cached_property
@@ -44,15 +54,17 @@ class Column:
 
     @property
     def repeats(self) -> bool:
+        """Whether it has at least two different values, and some value occurs more than once."""
         return 1 < len(self.tally) < self.tally.total()
 
     @cached_property
     def _sample(self) -> list[Cell]:
+        """The first of its different values, which stand for all of them in a long table."""
         return list(self.tally)[:_SAMPLE]
 
     @cached_property
     def yes_no(self) -> dict[str, float] | None:
-        """The number for each of its two words, if it is such a column."""
+        """The number, 1 or 0, for each word of a yes/no column; None for any other column."""
         used = {as_name(cell).casefold() for cell in self._sample}
         return next((pair for pair in words.YES_NO if used and used <= pair.keys()), None)
 
@@ -60,19 +72,21 @@ class Column:
     def numeric(self) -> bool:
         """Whether it could hold results: most of its cells are numbers, or all are yes or no."""
         lean = sum(self.tally[cell] * (1 if looks_numeric(cell) else -1) for cell in self._sample)
-        return bool(self.yes_no) or (lean >= 0 and not self._dated)
+        return bool(self.yes_no) or (lean >= 0 and not self._holds_dates)
 
     @property
-    def _dated(self) -> bool:
+    def _holds_dates(self) -> bool:
+        """Whether its values are all dates or times of day."""
         return bool(self._sample) and all(_DATE.fullmatch(str(cell)) for cell in self._sample)
 
     @property
     def has_fractions(self) -> bool:
+        """Whether it has values other than whole numbers, or yes and no."""
         return not (self.yes_no or all(_WHOLE.fullmatch(as_name(cell)) for cell in self._sample))
 
     @cached_property
     def whole(self) -> list[int] | None:
-        """Its cells, if every row has a whole number."""
+        """Its cells as integers, if every row has a whole number; otherwise None."""
         if not self.cells or self.tally.total() < len(self.cells):
             return None
         if not all(_WHOLE.fullmatch(as_name(cell)) for cell in self.tally):
@@ -90,7 +104,8 @@ class Column:
         return self.whole == (levels * len(self.whole))[: len(self.whole)]
 
     @property
-    def _years(self) -> bool:
+    def _holds_years(self) -> bool:
+        """Whether it holds years from 1950 to 2050, in order and with few gaps."""
         years = self.whole or []
         ordered = years in (sorted(years), sorted(years, reverse=True)) and len(set(years)) > 2
         return ordered and min(years) >= 1950 and max(years) <= 2050 and np.ptp(years) <= len(years)
@@ -105,10 +120,12 @@ class Column:
 
     @property
     def is_parameter(self) -> bool:
+        """Whether its heading starts as a tuner's parameters do, as in "param_depth"."""
         return len(self.words) > 1 and self.words[0] in words.PARAMETER_PREFIXES
 
     @property
     def is_setting(self) -> bool:
+        """Whether its heading is that of a parameter, or of a usual setting such as "dropout"."""
         return self.is_parameter or self.is_called(words.SETTINGS)
 
     @cached_property
@@ -117,7 +134,7 @@ class Column:
         if self.is_name or not self.tally:
             return False
         if not self.numeric:
-            return self._dated or self.is_called(words.IDENTIFIERS | words.COUNTERS)
+            return self._holds_dates or self.is_called(words.IDENTIFIERS | words.COUNTERS)
         if self.is_called(words.IDENTIFIERS):
             return not self.has_fractions
         if self.name == "" or re.fullmatch(r"Unnamed: \d+|X|\.\.\.1", self.name):
@@ -135,8 +152,8 @@ class Column:
         return even or balanced or self.whole == sorted(self.whole)
 
     @cached_property
-    def keeps_books(self) -> bool:
-        """Whether it is an identifier, a counter or a block, by its heading or beyond doubt."""
+    def is_bookkeeping(self) -> bool:
+        """Whether its heading or its cells show it to be an identifier, a counter or a block."""
         if self.is_identifier:
             return True
         if self.is_name or self.is_setting or self.says(words.RESULTS):
@@ -150,10 +167,11 @@ class Column:
         if self.is_called(words.BLOCKS):
             return not self.numeric or self._orderly
         counting = self.counts_up and len(self.cells) >= _SURELY_COUNTING and not self.repeats
-        return self._years or (counting and np.ptp(self.whole or 0) == len(self.cells) - 1)
+        return self._holds_years or (counting and np.ptp(self.whole or 0) == len(self.cells) - 1)
 
     @property
     def is_remark(self) -> bool:
+        """Whether it is free text: headed as notes are, or with gaps and unlike labels."""
         sparse = self.tally.total() < len(self.cells) and not self.is_name
         wordy = all(" " in str(cell) for cell in self._sample)
         return not self.numeric and (
@@ -161,7 +179,7 @@ class Column:
         )
 
     def looks_like_labels(self, others: Sequence["Column"]) -> bool:
-        """Whether its numbers recur as the levels of an experiment do, unlike those of `others`."""
+        """Return whether its numbers recur as an experiment's levels do, unlike `others`."""
         n, levels = len(self.cells), list(self.tally)
         if self.tally.total() < n or not 1 < len(levels) <= n / 2 or self.yes_no:
             return False
@@ -174,7 +192,7 @@ class Column:
 
 
 def columns_of(header: list[Cell], rows: list[Row]) -> list[Column]:
-    """The columns that have a name or content."""
+    """Return the table's columns, leaving out those with neither a name nor any content."""
     found = [
         Column(k, as_name(name), [cells[k] if k < len(cells) else "" for _, cells in rows])
         for k, name in enumerate(header)
@@ -183,7 +201,13 @@ def columns_of(header: list[Cell], rows: list[Row]) -> list[Column]:
 
 
 def named(columns: list[Column], names: Sequence[str]) -> list[Column]:
-    """The columns of these names. One that no column has may be several, with commas between."""
+    """Return the columns with these names, ignoring letter case where there is no exact match.
+
+    A name that no column has may be several names, with commas between.
+
+    Raises:
+        ValueError: if a name fits no column, or more than one.
+    """
     found = []
     for name in names:
         exact = [c for c in columns if c.name == as_name(name)]
@@ -197,9 +221,10 @@ def named(columns: list[Column], names: Sequence[str]) -> list[Column]:
 
 
 def labels_of(columns: Sequence[Column]) -> list[tuple[Cell, ...]]:
+    """Return each row's cells in these columns, as a tuple."""
     return list(zip(*(column.cells for column in columns), strict=True))
 
 
 def determines(columns: Sequence[Column], other: Column) -> bool:
-    """Whether rows that agree in `columns` agree in `other`."""
+    """Return whether rows that agree in `columns` always agree in `other`."""
     return len(set(labels_of(columns))) == len(set(labels_of([*columns, other])))

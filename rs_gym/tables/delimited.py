@@ -15,6 +15,7 @@ _JSON = re.compile(r"""\s*(\[\s*)*(\{\s*("[^"\n]*"\s*:|\})|\[\s*\[)""")
 
 
 def _split(text: str, delimiter: str, first: int = 1) -> Iterator[Row]:
+    """Yield the rows of `text`, numbered from `first`. An unclosed quote is a ValueError."""
     # A quote left open would swallow the rows after it, and this last one with them.
     lines = itertools.chain(io.StringIO(text, newline=""), ["\n", _END])
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -30,7 +31,10 @@ def _split(text: str, delimiter: str, first: int = 1) -> Iterator[Row]:
 
 
 def _delimiter(text: str) -> str:
-    """The first that cuts numbers out of most rows. Commas come last: they may be decimal."""
+    """Guess the delimiter: the first candidate that splits numbers out of most rows.
+
+    Commas are tried last, since they may be decimal marks.
+    """
     found = {}
     for delimiter in "\t;|,":
         rows: list[Row] = []
@@ -44,6 +48,11 @@ def _delimiter(text: str) -> str:
 
 
 def read_delimited(data: bytes, encoding: str | None) -> Sheet:
+    """Return the rows of a text file's bytes. The delimiter is guessed, unless the file names it.
+
+    Raises:
+        ValueError: if the file is not text, is JSON, is too large, or has an unclosed quote.
+    """
     notes: list[str] = []
     text, first = decode(data, encoding, notes).replace("\r\r\n", "\n"), 1
     if "\0" in text:

@@ -16,7 +16,10 @@ _USUAL = 1.25  # times chardet's confidence in the Western code page, which is t
 
 
 def _code_page(data: bytes) -> str:
-    """Latin text has its accents here and there; other scripts have whole words of them."""
+    """Guess the code page of text that is not UTF-8.
+
+    Latin text has non-ASCII bytes here and there, while other scripts have whole words of them.
+    """
     import chardet
 
     head = data[: 2**20]
@@ -32,6 +35,15 @@ def _code_page(data: bytes) -> str:
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
+    """Return a file's bytes as text.
+
+    A byte order mark overrides `encoding`. With neither, the text is UTF-16 if it has many zero
+    bytes, and otherwise UTF-8. Failing that, a code page is guessed, and a sentence is added to
+    `notes`.
+
+    Raises:
+        ValueError: if the encoding is unknown, or the bytes are not valid in it.
+    """
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     head = data[:4096]
     if not (encoding := marked or encoding) and head.count(0) > len(head) / 8:

@@ -10,6 +10,7 @@ from rs_gym.tables.cells import MAX_CELLS, MAX_ROWS, Cell, Sheet, as_name
 
 
 def _cell(value: Any) -> Cell:
+    """Return a DataFrame's value as a cell: a float, text, or "" if it is missing."""
     if checks.is_missing(value):
         return ""
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
@@ -19,7 +20,10 @@ def _cell(value: Any) -> Cell:
 
 
 def read_frame(frame: Any) -> Sheet:
-    """Its index counts as columns, unless that only numbers the rows. Rows are counted from 1."""
+    """Return a DataFrame's header and its rows, which are numbered from 1.
+
+    Its index counts as columns, unless that only numbers the rows.
+    """
     checks.whole_number("the number of rows", len(frame), 0, MAX_ROWS)
     checks.whole_number("the number of cells", frame.size, 0, MAX_CELLS)
     headings = [name if isinstance(name, tuple) else (name,) for name in frame.columns]

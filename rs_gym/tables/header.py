@@ -20,11 +20,12 @@ def _filled(cells: list[Cell]) -> int:
 
 
 def _is_result(cell: Cell) -> bool:
+    """Return whether a cell could be a result: a number, yes or no, or a word such as NA."""
     return looks_numeric(cell) or (cell != "" and (is_missing(cell) or _key(cell) in _YES_NO))
 
 
 def _first_row(rows: list[Row], wanted: list[str]) -> int:
-    """The first row with the wanted columns, or else the first after any titles."""
+    """Return the index of the first row with the `wanted` headings, or else below any titles."""
     for k, (_, cells) in enumerate(rows[:50] if wanted else ()):
         if len(cells) > 1 and {_key(name) for name in wanted} <= set(map(_key, cells)):
             return k
@@ -40,7 +41,7 @@ def _first_row(rows: list[Row], wanted: list[str]) -> int:
 
 
 def _names_the_index(rows: list[Row], k: int) -> bool:
-    """Whether row k is the one that pandas puts under a header of several rows."""
+    """Return whether row k is the row of index names that pandas puts under a tall header."""
     if not (2 <= k < len(rows) - 1 and len(rows[k - 1][1]) > len(cells := rows[k][1])):
         return False
     above = rows[k - 2][1][0], rows[k - 1][1][0]
@@ -51,7 +52,7 @@ def _names_the_index(rows: list[Row], k: int) -> bool:
 
 
 def _is_lower_header(rows: list[Row], k: int) -> bool:
-    """Whether row k has words, and only words, over columns of numbers."""
+    """Return whether row k has words, and only words, over columns of numbers."""
     if k + 1 >= len(rows) or any(map(_is_result, rows[k][1])):
         return False
     below = [cells for _, cells in rows[k + 1 : k + 4]]
@@ -60,7 +61,10 @@ def _is_lower_header(rows: list[Row], k: int) -> bool:
 
 
 def _joined(upper: list[Cell], lower: list[Cell]) -> list[Cell]:
-    """An upper heading also stands over the empty cells to its right. Units are left out."""
+    """Join two rows of headings into one, leaving out a row that only gives units.
+
+    An upper heading also stands over the empty cells to its right.
+    """
     units = all(_UNIT.fullmatch(str(cell)) or lower.count(cell) > 1 for cell in lower)
     if units and len(set(upper) - {""}) == len(upper) >= len(lower):
         return upper
@@ -75,7 +79,14 @@ def _joined(upper: list[Cell], lower: list[Cell]) -> list[Cell]:
 
 
 def header_and_rows(sheet: Sheet, wanted: list[str]) -> tuple[int, list[Cell], list[Row]]:
-    """The header's row number, its cells, and the rows below it."""
+    """Return the header's row number, its cells, and the rows below it.
+
+    `wanted` holds headings that the user has named, which help to find the header. If it is not
+    just the first row, a sentence is added to the sheet's notes.
+
+    Raises:
+        ValueError: if there is no table, or a row is longer than the header.
+    """
     rows = sheet.rows
     if sheet.headed:
         return rows[0][0], rows[0][1], rows[1:]

@@ -1,4 +1,7 @@
-"""Noticing that a table's results come in blocks, which the user has not said."""
+"""Noticing that a table's results come in blocks, when the user has not said so.
+
+A block is a condition that several alternatives share, such as a seed, a site or a day.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -9,19 +12,21 @@ import numpy as np
 from rs_gym.checks import Array
 from rs_gym.tables.columns import Column, labels_of
 
-_CHANCE = 0.001  # of so much difference between blocks, if there is none
+_CHANCE = 0.001  # the significance level of the test for a difference between blocks
 _MOST_COLUMNS, _MOST_RESULTS = 6, 200_000  # that are looked at
 
 
 def numbered(labels: Sequence[Any]) -> Array:
+    """Return a number for each label, counting from 0 in the order of first appearance."""
     seen: dict[Any, int] = {}
     return np.array([seen.setdefault(label, len(seen)) for label in labels], np.int64)
 
 
 def noise_left(alternatives: Array, blocks: Array, values: Array) -> tuple[float, bool] | None:
-    """The variance that the blocks leave, and whether they take away more than chance would.
+    """Return the variance left after fitting alternatives and blocks, and whether blocks matter.
 
-    None if the blocks are not shared among alternatives.
+    They matter if an F test finds that they explain more than chance would. Each array has an entry
+    for each result. It returns None if the blocks are not shared among alternatives.
     """
     from scipy.special import fdtrc
 
@@ -45,14 +50,18 @@ def noise_left(alternatives: Array, blocks: Array, values: Array) -> tuple[float
 def block_columns(
     unused: Sequence[Column], alternatives: Array, rows: Array, values: Array
 ) -> Sequence[Column]:
-    """The column, or pair, that explains most; one with a usual heading need explain nothing."""
+    """Return the unused column, or pair, that best explains the results as blocks; or none.
+
+    A bookkeeping column, such as a seed, qualifies even if it explains no more than chance would.
+    Each array has an entry for each result.
+    """
     kept = slice(None, None, len(values) // _MOST_RESULTS + 1)
     candidates = [c for c in unused if c.repeats and (c.whole or not c.numeric) and not c.is_remark]
-    candidates = sorted(candidates, key=lambda column: not column.keeps_books)[:_MOST_COLUMNS]
+    candidates = sorted(candidates, key=lambda column: not column.is_bookkeeping)[:_MOST_COLUMNS]
     found = []
     for columns in (c for size in (1, 2) for c in itertools.combinations(candidates, size)):
         blocks = numbered(labels_of(columns))[rows[kept]]
         fit = noise_left(alternatives[kept], blocks, values[kept])
-        if fit and (fit[1] or (len(columns) == 1 and columns[0].keeps_books)):
+        if fit and (fit[1] or (len(columns) == 1 and columns[0].is_bookkeeping)):
             found.append((fit[0] * 1.02 ** len(columns), columns))
     return min(found, key=lambda pair: pair[0])[1] if found else ()

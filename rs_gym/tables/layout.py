@@ -1,6 +1,11 @@
 """Which columns name the alternatives, and which hold their results.
 
-Every reading that the headings and cells leave open is listed. One is taken only if it is alone.
+A table is long if each row has one result, wide if each column is an alternative, and by row if
+each row is an alternative with its results across.
+
+A reading is one way to understand the table. Every reading that the headings and cells leave open
+is listed, and one is taken only if it is alone. Below, `asked` is what the user has said, `free` is
+the columns with no role yet, and `numbers` is those of them that could hold results.
 """
 
 import itertools
@@ -19,7 +24,10 @@ _MOST_LISTED = 8  # readings that differ only in their column of results
 
 @dataclass(frozen=True)
 class Layout:
-    """A reading; or, with parts left out, what the user has said of one."""
+    """A reading of a table: its kind, and the columns that play each part.
+
+    With parts left out, it is what the user has said about the table.
+    """
 
     kind: str | None = None
     names: Columns = ()
@@ -30,6 +38,7 @@ class Layout:
     without: Columns = ()  # what --ignore must name, for a wide reading to be this one
 
     def flags(self) -> str:
+        """Return the command-line flags that ask for this reading."""
         parts = {WIDE: ["--wide"], BY_ROW: ["--by-row"]}.get(self.kind or "", [])
         listed = {
             "--alternative": self.names,
@@ -46,7 +55,7 @@ class Layout:
 
 
 class Ambiguous(ValueError):
-    """`ways` are the flags of each reading that remains."""
+    """The table has no single reading. `ways` holds the flags of each reading that remains."""
 
     def __init__(self, cause: str, ways: Sequence[str] = ()) -> None:
         super().__init__("\n  ".join([cause, *ways]))
@@ -54,12 +63,16 @@ class Ambiguous(ValueError):
 
 
 def _only(columns: Columns, vocabulary: frozenset[str]) -> Column | None:
+    """Return the column whose heading has a word of `vocabulary`, if there is exactly one."""
     found = [column for column in columns if column.says(vocabulary)]
     return found[0] if len(found) == 1 else None
 
 
 def _series(columns: Columns) -> tuple[list[Column], bool]:
-    """The columns whose headings differ only by a number; and whether that counts repeats."""
+    """Return the columns whose headings differ only by a number, and whether it counts repeats.
+
+    It does in "run 1" and "run 2", but not in "model 1" and "model 2".
+    """
     by_stem: dict[str, list[Column]] = {}
     for column in columns:
         if re.search(r"\d", column.name):
@@ -75,12 +88,17 @@ def _series(columns: Columns) -> tuple[list[Column], bool]:
 
 
 def _could_count(successes: Column, trials: Column) -> bool:
+    """Return whether both columns are whole numbers, with 0 <= successes <= trials in each row."""
     won, tried = successes.whole or [], trials.whole or []
     return bool(won and tried) and all(0 <= s <= n for s, n in zip(won, tried, strict=True))
 
 
 def _summarised(layout: Layout, free: Columns) -> Layout | None:
-    """The reading as successes and trials, or as counts, means and deviations, if it is one."""
+    """Return the reading as successes and trials, or as counts, means and deviations; or None.
+
+    Raises:
+        Ambiguous: if there are means and deviations, but no column of counts.
+    """
     value = layout.values[0] if layout.values else None
     spreads = (words.DEVIATIONS, words.STANDARD_ERRORS, words.VARIANCES)
     sd = layout.sd or next(filter(None, (_only(free, kind) for kind in spreads)), None)
@@ -114,7 +132,7 @@ def _summarised(layout: Layout, free: Columns) -> Layout | None:
 
 
 def _restarts(column: Column, names: Columns) -> bool:
-    """Whether it numbers each alternative's rows."""
+    """Return whether the column numbers each alternative's rows, starting afresh for each."""
     seen: dict[object, int] = {}
     if not column.whole or column.whole[0] not in (0, 1) or not column.repeats:
         return False
@@ -126,7 +144,7 @@ def _restarts(column: Column, names: Columns) -> bool:
 
 
 def _with_names(asked: Layout, names: Columns, numbers: Columns) -> Iterator[Layout]:
-    """The readings in which these columns name the alternatives."""
+    """Yield the readings in which the columns `names` name the alternatives."""
     layout, free = replace(asked, kind=LONG, names=names), [c for c in numbers if c not in names]
     series, counts_repeats = _series(free)
     if asked.kind == BY_ROW or len(asked.values) > 1:
@@ -160,11 +178,16 @@ def _with_names(asked: Layout, names: Columns, numbers: Columns) -> Iterator[Lay
 
 
 def _has_control(numbers: Columns) -> bool:
+    """Return whether a column is headed as a control is, which suggests a wide table."""
     return any(column.is_called(words.CONTROLS) for column in numbers)
 
 
 def _finest(columns: Columns) -> list[Columns]:
-    """The one that tells all the others, as a model does its family; or each, and all together."""
+    """Return the ways in which these columns could name the alternatives.
+
+    If one column determines all the others, as a model does its family, it is the only way.
+    Otherwise each column is a way, and so are all of them together.
+    """
     for column in sorted(columns, key=lambda c: c.numeric):
         if all(determines([column], other) for other in columns):
             return [[column]]
@@ -172,7 +195,8 @@ def _finest(columns: Columns) -> list[Columns]:
 
 
 def _name_choices(asked: Layout, free: Columns, numbers: Columns) -> list[Columns]:
-    free = [c for c in free if not (c.keeps_books or c.is_remark)]
+    """Return each set of columns that might name the alternatives."""
+    free = [c for c in free if not (c.is_bookkeeping or c.is_remark)]
     varied = [column for column in free if len(set(column.cells)) > 1]
     if parameters := [column for column in varied if column.is_parameter]:
         return [parameters]
@@ -202,7 +226,10 @@ def _name_choices(asked: Layout, free: Columns, numbers: Columns) -> list[Column
 
 
 def _wide(numbers: Columns, has_rivals: bool = True) -> Iterator[Layout]:
-    """The reading with a column for each alternative, and those that cast doubt on it."""
+    """Yield the reading with a column for each alternative, then any that cast doubt on it.
+
+    `has_rivals` says whether readings with a column of names have been found already.
+    """
     numbers = [c for c in numbers if "".join(c.words) not in words.SUMMARIES] or numbers
     yield (wide := Layout(WIDE, values=numbers))
     counters = [column for column in numbers if column.counts_up]
@@ -225,7 +252,8 @@ def _wide(numbers: Columns, has_rivals: bool = True) -> Iterator[Layout]:
 
 
 def _readings(asked: Layout, free: Columns) -> list[Layout]:
-    numbers = [column for column in free if column.numeric and not column.keeps_books]
+    """Return every reading of the `free` columns that agrees with what was `asked`."""
+    numbers = [column for column in free if column.numeric and not column.is_bookkeeping]
     if len(numbers) < (2 if asked.kind == WIDE else 1) and not asked.values:
         # Results may happen to count up, and there are no others.
         numbers = [column for column in free if column.numeric and not column.is_identifier]
@@ -248,6 +276,7 @@ def _readings(asked: Layout, free: Columns) -> list[Layout]:
 
 
 def _rules_out_wide(reading: Layout, numbers: Columns, results_are_clear: bool) -> bool:
+    """Return whether this reading is so likely that a wide one need not be offered."""
     text = [column for column in reading.names if not column.numeric]
     if any(column.is_name or column.is_setting for column in text):
         return True
@@ -258,6 +287,7 @@ def _rules_out_wide(reading: Layout, numbers: Columns, results_are_clear: bool) 
 
 
 def _ways(readings: list[Layout]) -> list[str]:
+    """Return the distinct flags of the readings. Among many, COLUMN stands for the results."""
     ways = [reading.flags() for reading in readings]
     if len(ways) > _MOST_LISTED:
         ways = [replace(reading, values=[Column(0, "COLUMN", [])]).flags() for reading in readings]
@@ -265,7 +295,12 @@ def _ways(readings: list[Layout]) -> list[str]:
 
 
 def decide(columns: Columns, asked: Layout, reserved: Columns) -> Layout:
-    """The one reading that fits what was `asked`, without the `reserved` columns."""
+    """Return the one reading that fits what was `asked`, without using the `reserved` columns.
+
+    Raises:
+        Ambiguous: if several readings fit, or none does.
+        ValueError: if a column is given twice, or the table has no rows.
+    """
     given = [*asked.names, *asked.values, *filter(None, [asked.trials, asked.sd]), *reserved]
     for column in given:
         if given.count(column) > 1:

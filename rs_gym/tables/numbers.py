@@ -10,6 +10,7 @@ from rs_gym.tables.cells import Cell
 
 
 def _pattern(mark: str, groups: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this decimal mark, and `groups` between thousands."""
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{groups} \xa0\u202f'’]\d{{3}})+|\d+)"
     return re.compile(rf"[-+−]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+−]?\d+)?", re.ASCII)
 
@@ -22,7 +23,10 @@ _PLAIN = {
 
 
 def _decimal_mark(texts: dict[int, str], delimiter: str, place: Callable[[int], str]) -> str:
-    """The mark that the first cell to show one has. 1,234 and 1.234 alone show none."""
+    """Return the decimal mark of the first cell that shows one, as 1,234 and 1.234 do not.
+
+    If none does, the delimiter may settle it. A mark that stays in doubt is a ValueError.
+    """
     unsure = None
     for k, text in texts.items():
         fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
@@ -45,7 +49,14 @@ def _decimal_mark(texts: dict[int, str], delimiter: str, place: Callable[[int], 
 def to_numbers(
     cells: Sequence[Cell], delimiter: str, decimal: str | None, place: Callable[[int], str]
 ) -> Array:
-    """Filled cells as floats, and percentages as shares. `place` says where cell k is."""
+    """Return filled cells as floats, with percentages as shares of 1.
+
+    The decimal mark is guessed if `decimal` is None. `place(k)` says where cell k is, for messages.
+
+    Raises:
+        ValueError: if a cell is not a number or is too large, only some are percentages, or the
+            decimal mark is in doubt.
+    """
     texts = {k: cell for k, cell in enumerate(cells) if isinstance(cell, str)}
     shares = [k for k, text in texts.items() if text.endswith("%")]
     if 0 < len(shares) < len(cells):

@@ -1,4 +1,4 @@
-"""From a table and its layout to each result, with the row and the alternative that it is of."""
+"""Extracting a table's results by its layout, each with its row and its alternative."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -17,7 +17,11 @@ from rs_gym.tables.numbers import to_numbers
 
 @dataclass
 class Found:
-    """An entry in each array for each result. `columns` index the layout's `values`."""
+    """The results of a table. Each array has an entry for each result.
+
+    `alternatives` indexes `names`, `rows` the rows below the header, and `columns` the layout's
+    `values`. `skipped` counts the cells of results that were empty or missing.
+    """
 
     names: list[str]
     alternatives: Array
@@ -28,15 +32,22 @@ class Found:
 
 
 class Extractor:
+    """A reader of numbers and labels from a sheet's columns, whose errors say which cell is wrong.
+
+    `header` and `rows` are the numbers, in the file, of the header and of each row below it. What
+    it assumes along the way is added to the sheet's notes.
+    """
+
     def __init__(self, sheet: Sheet, header: int, rows: list[int], decimal: str | None) -> None:
         self.sheet, self.header, self.rows, self.decimal = sheet, header, rows, decimal
 
     def place(self, row: int | None, column: Column) -> str:
+        """Return words for where a cell is in the file. A `row` of None means the header."""
         where = f"row {self.header if row is None else self.rows[row]}, column {column.index + 1}"
         return where + (f" ({column.name!r})" if column.name else "")
 
     def numbers(self, columns: Sequence[Column]) -> Array:
-        """(rows, columns), with NaN for what is missing."""
+        """Return the cells as floats (rows, columns): yes is 1, no is 0, and missing is NaN."""
         n, cells = len(self.rows), list[Cell]()
         for column in columns:
             meaning = column.yes_no
@@ -59,7 +70,10 @@ class Extractor:
         return found.reshape(len(columns), n).T
 
     def labels(self, columns: Sequence[Column], needed: Array, what: str) -> list[str]:
-        """Each row's label. Several columns make one such as "lr=0.1, depth=3"."""
+        """Return each row's label. Several columns make one such as "lr=0.1, depth=3".
+
+        A row in the mask `needed` that has no label is a ValueError, which calls the label `what`.
+        """
         rows, found = labels_of(columns), {}
         for cells in set(rows):
             parts = [(c.name, as_name(cell)) for c, cell in zip(columns, cells, strict=True)]
@@ -71,6 +85,7 @@ class Extractor:
         return labels
 
     def refuse_summary_row(self, column: Column) -> None:
+        """Raise ValueError if the column ends in a word such as "total", found nowhere above."""
         last = column.cells[-1] if column.cells else ""
         if "".join(words.words_of(as_name(last))) in words.SUMMARIES and column.tally[last] == 1:
             raise ValueError(
@@ -78,6 +93,7 @@ class Extractor:
             )
 
     def _wide_names(self, columns: Sequence[Column]) -> list[str]:
+        """Return the alternatives' names in a wide table: its headings, which must all differ."""
         counts = Counter(column.name for column in columns)
         for column in columns:
             if not column.name or counts[column.name] > 1:
@@ -90,6 +106,7 @@ class Extractor:
         return [column.name for column in columns]
 
     def _row_names(self, layout: Layout, filled: Array) -> list[str]:
+        """Return the name of each row's alternative. Rows in the mask `filled` must have one."""
         if not layout.names:
             return [f"row {number}" for number in self.rows]
         self.refuse_summary_row(layout.names[0])
@@ -102,7 +119,7 @@ class Extractor:
         return labels
 
     def _expanded(self, layout: Layout, rows: Array, values: Array) -> list[Array]:
-        """The results that each of these rows stands for."""
+        """Return the single results that each of these rows of counts or summaries stands for."""
         value, count = layout.values[0], layout.trials or layout.failures
         assert count
         counts = self.numbers([count])[rows, 0] + (values if layout.failures else 0.0)
@@ -133,6 +150,7 @@ class Extractor:
         return found
 
     def results(self, layout: Layout) -> Found:
+        """Return every result that the table holds under this layout."""
         grid = self.numbers(layout.values)
         rows, columns = np.nonzero(filled := ~np.isnan(grid))
         if layout.kind == WIDE:

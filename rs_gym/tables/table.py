@@ -43,6 +43,7 @@ class Measurements(dict[str, Array]):
 
 
 def _read_file(path: Path, sheet: str | None, encoding: str | None) -> Sheet:
+    """Return the rows of a workbook or a text file, which its first bytes tell apart."""
     with path.open("rb") as file:
         data = file.read(cells.MAX_BYTES + 1)
     if len(data) > cells.MAX_BYTES:
@@ -57,11 +58,13 @@ def _read_file(path: Path, sheet: str | None, encoding: str | None) -> Sheet:
 
 
 def _listed(columns: Sequence[Column]) -> str:
+    """Return the columns' names for a message, cut short if there are more than eight."""
     shown = [repr(c.name) if c.name else f"column {c.index + 1}" for c in columns]
     return ", ".join(shown if len(shown) <= 8 else [*shown[:3], f"... ({len(shown)} columns)"])
 
 
-def _account(layout: Layout, unused: Sequence[Column]) -> str:
+def _describe_reading(layout: Layout, unused: Sequence[Column]) -> str:
+    """Return a sentence that says how the table was read, and which columns were left out."""
     names, values = _listed(layout.names) or "their row numbers", _listed(layout.values)
     if layout.kind == WIDE:
         text = f"read as a wide table, with an alternative in each of the columns {values}"
@@ -78,8 +81,8 @@ def _account(layout: Layout, unused: Sequence[Column]) -> str:
     return text + (f"; left out: {_listed(unused)}" if unused else "")
 
 
-def _hint(layout: Layout, unused: Sequence[Column], found: Found) -> str | None:
-    """A sentence, if the results look blocked."""
+def _block_hint(layout: Layout, unused: Sequence[Column], found: Found) -> str | None:
+    """Return a sentence that suggests --block if the results look blocked, and otherwise None."""
     if not found.values.size or layout.trials or layout.failures:
         return None
     advice = "which makes comparisons sharper, and fair where some are missing"
@@ -88,7 +91,7 @@ def _hint(layout: Layout, unused: Sequence[Column], found: Found) -> str | None:
         flag = " ".join(shlex.quote(column.name) for column in columns)
         return f"the results look blocked: add --block {flag}, {advice}" if columns else None
     blocks, part = (found.rows, "row") if layout.kind == WIDE else (found.columns, "column")
-    labelled = layout.kind == WIDE and any(c.keeps_books and c.name for c in unused)
+    labelled = layout.kind == WIDE and any(c.is_bookkeeping and c.name for c in unused)
     if (fit := hints.noise_left(found.alternatives, blocks, found.values)) and (fit[1] or labelled):
         return f"the results look blocked, by {part}: add --block, {advice}"
     return None
@@ -97,7 +100,7 @@ def _hint(layout: Layout, unused: Sequence[Column], found: Found) -> str | None:
 def _blocks(
     extractor: Extractor, layout: Layout, found: Found, by: list[Column], unused: list[Column]
 ) -> Array:
-    """Each result's block."""
+    """Return the label of each result's block, from the columns `by` or else from the layout."""
     if layout.kind == BY_ROW and not by:
         return np.array([column.name for column in layout.values], object)[found.columns]
     if layout.kind == LONG and not by:
@@ -113,6 +116,7 @@ def _blocks(
 
 
 def _groups(extractor: Extractor, layout: Layout, by: list[Column]) -> dict[str, tuple[str, ...]]:
+    """Return each alternative's nested groups, from the columns `by`."""
     if not layout.names:
         raise ValueError(
             "--group needs a table with a column of names, to say whose group is which"
@@ -136,6 +140,7 @@ def _groups(extractor: Extractor, layout: Layout, by: list[Column]) -> dict[str,
 def _measurements(
     sheet: Sheet, kind: str | None, given: dict[str, list[str]], block: bool, decimal: str | None
 ) -> Measurements:
+    """Return the results in a sheet. `given` holds the headings that were named for each part."""
     number, header, rows = header_and_rows(sheet, given["alternative"] + given["value"])
     columns = columns_of(header, rows)
     if given["block"] in (["rows"], ["row"]) and not any(
@@ -162,12 +167,12 @@ def _measurements(
     order = np.argsort(found.alternatives, kind="stable")
     cuts = np.cumsum(np.bincount(found.alternatives, minlength=len(found.names)))[:-1]
     table = Measurements(zip(found.names, np.split(found.values[order], cuts), strict=True))
-    table.skipped, table.notes = found.skipped, [_account(layout, unused), *sheet.notes]
+    table.skipped, table.notes = found.skipped, [_describe_reading(layout, unused), *sheet.notes]
     free = [column for column in unused if column not in chosen["ignore"]]
     if block:
         labels = np.split(_blocks(extractor, layout, found, chosen["block"], free)[order], cuts)
         table.blocks = {name: own.tolist() for name, own in zip(table, labels, strict=True)}
-    elif hint := _hint(layout, free, found):
+    elif hint := _block_hint(layout, free, found):
         table.notes.append(hint)
     if chosen["group"]:
         table.groups = _groups(extractor, layout, chosen["group"])
@@ -185,6 +190,7 @@ def _measurements(
 
 
 def lower_is_usually_better(table: Measurements) -> bool:
+    """Return whether a long table's results are headed as a loss, a cost or a time would be."""
     headings = table.reading["value"] if table.reading["layout"] == LONG else []
     return any(Column(0, name, []).is_called(words.LOWER_IS_BETTER) for name in headings)
 
@@ -205,21 +211,30 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Measurements:
-    """Each alternative's results, from a CSV, TSV or xlsx file, or from a DataFrame.
+    """Return each alternative's results, from a CSV, TSV or xlsx file, or from a DataFrame.
 
     The layout is found from the headings and cells. Where more than one fits, the error lists the
     options for each.
 
     Args:
+        path: the file's path, or a pandas DataFrame.
         alternative: the column, or columns, that name the alternative in each row.
         value: the column of results; with `wide` or `by_row`, those to use.
         wide: each column is an alternative.
         by_row: each row is an alternative, with its results across.
-        trials: the column that counts results. `value` then counts successes, or with `sd`, the
-            column of deviations, is the mean.
+        trials: the column that counts results. `value` then counts successes, or with `sd` is
+            the mean.
+        sd: the column of deviations, in a table of counts, means and deviations.
         block: the columns that name each result's block; True for the rows of a wide table.
         group: the columns of each alternative's nested groups.
         ignore: columns to leave out.
+        sheet: the sheet of a workbook, if more than one holds results.
+        encoding: the encoding of a text file; by default it is guessed.
+        decimal: the decimal mark, "." or ","; by default it is guessed.
+
+    Raises:
+        FileNotFoundError: if there is no such file.
+        ValueError: if the table cannot be read, or its layout is ambiguous.
     """
     if wide and (by_row or not (alternative is None and trials is None and sd is None)):
         raise ValueError("a wide table has no column of names or counts: give one or the other")
@@ -250,7 +265,11 @@ def read_table(
 
 
 def results_in_frame(frame: Any) -> dict[Any, Any]:
-    """As `read_table`, where no options can be given. Numbers alone are wide, if they can be."""
+    """Return a DataFrame's results by alternative, where `read_table`'s options cannot be given.
+
+    A frame of numbers alone is read as wide if its layout is ambiguous. For such a frame, a warning
+    says how it was read, unless it is plainly wide.
+    """
     wide = {name: column.dropna() for name, column in frame.items()}
     numeric = all(dtype.kind in "biuf" for dtype in frame.dtypes)
     try:

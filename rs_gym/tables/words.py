@@ -12,9 +12,8 @@ NAMES = _set(
     "method variety genotype gen cultivar hybrid policy agent strategy prompt candidate config "
     "configuration classifier scenario"
 )
-CONTROLS = _set(
-    "control baseline placebo"
-)  # alternatives themselves, as is a "treatment" beside one
+# These are alternatives themselves, and so is a "treatment" beside one of them.
+CONTROLS = _set("control baseline placebo")
 SETTINGS = _set(
     "lr learningrate batchsize dropout momentum weightdecay wd optimizer optimiser activation "
     "layers depth maxdepth width hidden units kernel gamma alpha lambda epsilon nestimators "
@@ -32,7 +31,7 @@ LOWER_IS_BETTER = _set("loss error rmse mae mse cost latency time duration runti
 REMARKS = _set("note notes remark remarks comment comments description")
 SUMMARIES = _set("total sum mean average avg grandtotal median")
 
-# Any whole numbers under the first are bookkeeping; under the second, only those that count.
+# Under IDENTIFIERS any whole numbers are bookkeeping; under COUNTERS, only those that count.
 IDENTIFIERS = _set("id uid uuid seed index idx year timestamp date datetime randomstate")
 COUNTERS = _set(
     "# no nr num number row col column run trial rep repl replicate replication repeat repetition "
@@ -70,7 +69,7 @@ YES_NO = [
 
 
 def words_of(heading: str) -> list[str]:
-    """In lower case, cut at punctuation, capitals and digits.
+    """Return a heading's words in lower case, cut at punctuation, capitals and digits.
 
     >>> words_of("meanTest_score2"), words_of("F1 (%)")
     (['mean', 'test', 'score', '2'], ['f1'])

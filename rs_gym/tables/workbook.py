@@ -13,6 +13,7 @@ from rs_gym.tables.cells import MAX_BYTES, Cell, Row, Sheet, looks_numeric, tidy
 
 
 def _workbook_cell(value: Any, formula: Any) -> Cell:
+    """Return a saved value as a cell. A formula without one becomes text that says so."""
     if value is None:
         return (
             "" if formula is None or formula.data_type != "f" else "a formula with no saved result"
@@ -21,6 +22,7 @@ def _workbook_cell(value: Any, formula: Any) -> Cell:
 
 
 def _worksheet_rows(values: Any, formulas: Any) -> Iterator[Row]:
+    """Return the rows of the worksheet `values`. `formulas` is the same with formulas, or None."""
     for sheet in filter(None, (values, formulas)):
         getattr(sheet, "reset_dimensions", bool)()  # some programs record a wrong size
     sources = formulas.iter_rows() if formulas else itertools.repeat(())
@@ -37,12 +39,13 @@ def _worksheet_rows(values: Any, formulas: Any) -> Iterator[Row]:
 
 
 def _holds_results(sheet: Any) -> bool:
-    """Whether it has numbers in a table, as a sheet of notes has not."""
+    """Return whether a worksheet has numbers in a table, unlike a sheet of notes."""
     rows = itertools.islice(_worksheet_rows(sheet, None), 200)
     return any(cells[1:] and any(map(looks_numeric, cells)) for _, cells in rows)
 
 
-def _has(data: bytes, *elements: str) -> list[bool]:
+def _has_elements(data: bytes, *elements: str) -> list[bool]:
+    """Return whether each XML element occurs in any worksheet; refuse a huge workbook."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > 4 * MAX_BYTES:
             raise ValueError("unpacked, it is past the limit of 1 GiB")
@@ -52,7 +55,10 @@ def _has(data: bytes, *elements: str) -> list[bool]:
 
 
 def _fill_merged_labels(sheet: Any) -> None:
-    """A label that is merged downwards belongs to each of its rows. Labels stand on the left."""
+    """Copy each label that is merged downwards into all of its rows.
+
+    A merged cell is a label if it is text, or if every column to its left has merged cells too.
+    """
     tall = [r for r in sheet.merged_cells.ranges if r.min_col == r.max_col]
     merged = {span.min_col for span in tall}
     for span in tall:
@@ -66,7 +72,7 @@ def _fill_merged_labels(sheet: Any) -> None:
 def _read(data: bytes, name: str | None) -> Sheet:
     import openpyxl
 
-    has_formulas, has_merges = _has(data, "f", "mergeCell")
+    has_formulas, has_merges = _has_elements(data, "f", "mergeCell")
 
     def load(values: bool) -> Any:
         return openpyxl.load_workbook(io.BytesIO(data), read_only=not has_merges, data_only=values)
@@ -88,6 +94,14 @@ def _read(data: bytes, name: str | None) -> Sheet:
 
 
 def read_workbook(data: bytes, sheet: str | None) -> Sheet:
+    """Return the rows of the named sheet, or else of the one visible sheet that holds results.
+
+    If none seems to hold results, the first is read.
+
+    Raises:
+        ValueError: if the workbook is damaged or too large, the name is unknown, or several sheets
+            hold results and none is named.
+    """
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which we do not read

@@ -36,6 +36,8 @@ _WIDEST = 2.0  # log odds, where the density's curvature is changing
 
 
 class _Grid(NamedTuple):
+    """Gauss-Legendre panels over the log odds of the best mean."""
+
     start: float  # the best is almost surely above this
     alive: Array  # the alternatives that can be too
     halves: Array  # of the panels' widths
@@ -46,6 +48,7 @@ class _Grid(NamedTuple):
 
 @kernel
 def _lay_grid(a: Array, b: Array) -> _Grid:
+    """Return the grid for the beliefs Beta(a, b), with a and b each (M,)."""
     start, upper = -math.inf, np.empty(a.size)
     for i in range(a.size):
         start = max(start, beta.lower_reach(a[i], b[i], _DROP))
@@ -100,7 +103,7 @@ def _tabulate(grid: _Grid, a: float, b: float, table: Array) -> None:
 
 @kernel
 def _all_below(grid: _Grid, a: Array, b: Array, table: Array) -> Array:
-    """The product of all the F at each node, times its weight; `table` is scratch."""
+    """Return the product of all the F at each node, times its weight; `table` is scratch."""
     product = grid.w.copy()
     for i in grid.alive:
         _tabulate(grid, a[i], b[i], table)
@@ -111,12 +114,16 @@ def _all_below(grid: _Grid, a: Array, b: Array, table: Array) -> Array:
 
 @kernel
 def _shapes(row: Array, m: int) -> tuple[Array, Array]:
+    """Return the parameters a and b of one row's beta distributions, each (M,)."""
     return row[SUCCESSES * m : (SUCCESSES + 1) * m], row[FAILURES * m : (FAILURES + 1) * m]
 
 
 @kernel
 def fill_probabilities(obs: Array, out: Array) -> None:
-    """Write into zeroed out (episodes, M); a row sums to 1, up to the quadrature's error."""
+    """Write each alternative's probability of being best into out (episodes, M; zeroed).
+
+    A row sums to 1, up to the quadrature's error.
+    """
     for e in range(len(obs)):
         a, b = _shapes(obs[e], out.shape[1])
         grid = _lay_grid(a, b)
@@ -129,7 +136,10 @@ def fill_probabilities(obs: Array, out: Array) -> None:
 
 @kernel
 def fill_costs(obs: Array, m: int, out: Array) -> None:
-    """The integral over x of P(the leader is below x, and some other is above)."""
+    """Overwrite out (episodes,) with the expected opportunity costs.
+
+    Each is the integral over x of P(the leader is below x, and some other is above).
+    """
     for e in range(len(obs)):
         (a, b), first = _shapes(obs[e], m), leader(obs[e], m)
         grid = _lay_grid(a, b)
@@ -149,7 +159,11 @@ def fill_costs(obs: Array, m: int, out: Array) -> None:
 
 @kernel
 def fill_gains(obs: Array, only: Array, gains: Array, chances: Array) -> None:
-    """Write the gains (of only[e], or all if -1) and probabilities into zeroed (episodes, M)."""
+    """Write information gradients into `gains`, and probabilities of being best into `chances`.
+
+    Both are (episodes, M) and zeroed. Row e gets the gain of alternative only[e], or of all if that
+    is -1. The gains are not in logs.
+    """
     m = gains.shape[1]
     for e in range(len(obs)):
         a, b = _shapes(obs[e], m)
@@ -177,11 +191,12 @@ def fill_gains(obs: Array, only: Array, gains: Array, chances: Array) -> None:
 
 @kernel
 def fill_upsets(obs: Array, first: Array, log_chance: Array, push: Array) -> None:
-    """For rivals far behind `first`, to a few percent, write two (episodes, M) arrays.
+    """Overwrite `log_chance` and `push` (episodes, M), for rivals far behind `first` (episodes,).
 
-    They are the log chance of beating it, and n (E[theta | it does] - mean), which is as far up for
-    the rival as it is down for the first. With I the integral of f_first f_rival, the push is
-    I / chance; and the chance is I times the wider one's tail over its density, where the two meet.
+    They are, to a few percent, the log chance of beating it, and n (E[theta | it does] - mean),
+    which is as far up for the rival as it is down for the first. With I the integral of f_first
+    f_rival, the push is I / chance; and the chance is I times the wider one's tail over its
+    density, where the two meet.
     """
     m = push.shape[1]
     for e in range(len(obs)):

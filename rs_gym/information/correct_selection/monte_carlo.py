@@ -16,7 +16,7 @@ _AT_ONCE = 2**20  # means drawn
 
 
 class Prospects(NamedTuple):
-    """Of choosing now, with a row per episode."""
+    """How good the choice would be if it were made now, with a row per episode."""
 
     chances: Array  # of each alternative, that it belongs in the choice
     all_right: Array  # the chance that the choice is the best one
@@ -45,7 +45,11 @@ def mean_draws(belief: Belief, choice: Choice, obs: Array, keys: Array) -> Array
 def prospects(
     belief: Belief, choice: Choice, obs: Array, n: int, keys: Array | None = None
 ) -> Prospects:
-    """Count the prospects over n draws for each row, which follow from its key or its own bits."""
+    """Count the prospects over n draws of the means for each row.
+
+    The draws follow from the row's key or, without `keys`, from the bits of its means and
+    deviations. The cost is NaN if the belief cannot draw means on their own scale.
+    """
     m = belief.m
     if keys is None:
         keys = np.ascontiguousarray(obs[:, : 2 * m]).view(np.uint64).sum(axis=1)

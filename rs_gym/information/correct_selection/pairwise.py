@@ -17,7 +17,7 @@ _NEGLIGIBLE = 1e-3  # of the limit, for all the rivals that are left out
 
 @inline
 def _deviate(t: float, dof: float) -> float:
-    """The z with about the same tail as this t (Wallace, 1959)."""
+    """Return the normal z with about the same tail as this Student t (Wallace, 1959)."""
     squared = min(t * t, 1e100) / dof
     z = math.sqrt(dof * log(1.0 + squared)) * (8.0 * dof + 1.0) / (8.0 * dof + 3.0)
     return z if t > 0.0 else -z
@@ -25,12 +25,17 @@ def _deviate(t: float, dof: float) -> float:
 
 @inline
 def _tail(t: float, dof: float) -> float:
+    """Return roughly P(T > t), for Student's T."""
     return normal(_deviate(t, dof))[1]
 
 
 @kernel
 def fill_upsets(mean: Array, sd: Array, dof: Array, first: int, out: Array) -> None:
-    """Overwrite out (M,) with each one's chance of beating `first`, whose own is 0."""
+    """Overwrite out (M,) with each alternative's rough chance of beating `first`, whose own is 0.
+
+    The means are independent t variables, with centres `mean`, scales `sd` and degrees of freedom
+    `dof`.
+    """
     own, own_dof = sd[first] * sd[first], min(dof[first], _NORMAL)
     for j in range(out.size):
         var = sd[j] * sd[j] + 1e-300
@@ -41,7 +46,7 @@ def fill_upsets(mean: Array, sd: Array, dof: Array, first: int, out: Array) -> N
 
 @kernel
 def fill_all_upsets(obs: Array, first: Array, out: Array) -> None:
-    """`fill_upsets` for each row of pooled beliefs, into out (episodes, M)."""
+    """Overwrite out (episodes, M) as `fill_upsets` does, for each row of pooled beliefs."""
     m = out.shape[1]
     for b in range(len(obs)):
         row = obs[b]
@@ -50,7 +55,11 @@ def fill_all_upsets(obs: Array, first: Array, out: Array) -> None:
 
 @kernel
 def rough_doubt(mean: Array, sd: Array, dof: Array, first: int, limit: float) -> float:
-    """For independent scaled t's, each (M,). Far from `limit` it only keeps to its side."""
+    """Return roughly the chance that some rival beats `first`, for independent scaled t's.
+
+    `mean`, `sd` and `dof` are each (M,). If the largest of the rivals' chances or their sum already
+    shows which side of `limit` the answer is on, that bound is returned instead.
+    """
     m, own_dof, most, total = mean.size, min(dof[first], _NORMAL), 0.0, 0.0
     upsets = np.empty(m)
     fill_upsets(mean, sd, dof, first, upsets)

@@ -1,9 +1,12 @@
 """Which of independent normal or Student means is best, and what choosing now would cost.
 
-Both are integrals over the value of the best alternative.
-The best value is almost surely above the highest of the alternatives' lower reaches. From there
-up, Gauss-Legendre panels follow the narrowest alternative still in reach, so deviations may
-differ by any factor. Node 0 is that lower end, where a known alternative puts its atom.
+`probabilities` and `opportunity_costs` are both integrals over the value of the best alternative.
+The grid and the tables that they use also serve the information gradient, in `entropy.gain`.
+
+An alternative's reach is the range that its mean almost surely lies in, so the best value is almost
+surely above the highest of the reaches' lower ends. From there up, Gauss-Legendre panels follow the
+narrowest alternative still in reach, so deviations may differ by any factor. Node 0 is that lower
+end, where a known alternative puts all of its probability.
 """
 
 import math
@@ -21,9 +24,13 @@ BELOW, ABOVE, DENSITY = range(3)  # the rows of a table
 HAZARD = DENSITY  # what `to_hazards` puts in its place
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _CROWD = 50  # means above a point, which make the chance that all are below it negligible
+_REACH, _PANEL = 8.0, 3.0  # in deviations
+_FAR = 6.0  # deviations of a difference, past which the grid misses much of a normal tail
 
 
 class Grid(NamedTuple):
+    """The quadrature nodes for one belief, over the value of its best alternative."""
+
     mean: Array  # (M,), from the grid's origin, so that a large offset costs no digits
     alive: Array  # the alternatives that have a chance
     x: Array  # the nodes
@@ -31,9 +38,10 @@ class Grid(NamedTuple):
 
 
 def floors(mean: Array) -> Array:
-    """For each row of many means, a level that the best is almost surely above.
+    """Return a level that the best is almost surely above, for each row of `mean` (episodes, M).
 
-    Each mean above a level at least halves the chance that all are below it.
+    Each mean above a level at least halves the chance that all are below it. With too few
+    alternatives for that to tell, the level is minus infinity.
     """
     if mean.shape[1] <= _CROWD:
         return np.full(len(mean), -np.inf)
@@ -50,7 +58,12 @@ def lay_grid(
     reach: float,
     panel: float,
 ) -> Grid:
-    """`reach` is in normal deviations, and a panel is `panel` times the least `detail` wide."""
+    """Return the grid for the belief `row`, which starts no lower than `floor`.
+
+    It covers `reach` normal deviations of each mean. `detail` (M,) is the scale on which each must
+    be resolved, and a panel is at most `panel` times the least of those wide, or wider in Student
+    tails.
+    """
     radius, mean, origin = np.empty(m), np.empty(m), 0
     for i in range(m):
         radius[i] = row[SD * m + i] * student_node(reach, belief.dof_of(row, m, i))[0]
@@ -108,7 +121,7 @@ def tabulate(
 
 @inline
 def to_hazards(row: Array, m: int, i: int, grid: Grid, table: Array) -> None:
-    """Turn the densities in i's table into weight * density / distribution.
+    """Overwrite the densities in i's `table` (3, nodes) with weight * density / distribution.
 
     That times the product of all distributions is the chance that i is best, with that value.
     """
@@ -122,10 +135,6 @@ def to_hazards(row: Array, m: int, i: int, grid: Grid, table: Array) -> None:
         hazard[0] = 1.0 / ties
 
 
-_REACH, _PANEL = 8.0, 3.0  # in deviations
-_FAR = 6.0  # deviations of a difference, past which the grid misses much of a normal tail
-
-
 @kernel
 def _integrate(
     belief: LocationScale,
@@ -137,6 +146,8 @@ def _integrate(
     chances: Array,
 ) -> None:
     """Overwrite `costs` and `far` (episodes,), and `chances` (episodes, M; zeroed) if not empty.
+
+    `far` marks the rows in which every rival is at least `_FAR` deviations behind the leader.
 
     The cost is the integral over x of P(the leader is below x, and some other is above). The chance
     that i is best is the integral of its density times the others' distributions.
@@ -169,16 +180,21 @@ def _integrate(
 
 
 def _integrals(belief: LocationScale, obs: Array, chances: Array) -> tuple[Array, Array]:
+    """Return the `costs` and `far` of `_integrate`, which also fills `chances` if not empty."""
     costs, far = np.empty(len(obs)), np.empty(len(obs), bool)
     _integrate(belief, obs, floors(belief.mean(obs)), belief.m, costs, far, chances)
     return costs, far
 
 
 def probabilities(belief: LocationScale, obs: Array) -> Array:
+    """Return the probability that each alternative is best, as (episodes, M)."""
     _integrals(belief, obs, chances := np.zeros((len(obs), belief.m)))
     return chances / chances.sum(axis=1, keepdims=True)
 
 
 def opportunity_costs(belief: LocationScale, obs: Array) -> tuple[Array, Array]:
-    """The expected opportunity costs, and the rows in which every rival is far behind."""
+    """Return the expected opportunity costs, and a mask of rows whose rivals are all far behind.
+
+    In those rows the grid misses much of a normal tail, so the cost is too low.
+    """
     return _integrals(belief, obs, np.empty((0, 0)))

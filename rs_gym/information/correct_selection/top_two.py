@@ -1,7 +1,11 @@
 """Top-two sampling (Russo, 2016): a draw's best, or else the best given that it is not.
 
+The best in a first draw of the means is measured with probability beta. Otherwise a challenger is:
+the best in a draw that the first does not win.
+
 Drawing again until another one wins never ends on a sharp posterior. So that is tried a few times,
-and the rows that are still stuck get their challenger by other means.
+and the rows that are still stuck get their challenger by other means. The public functions differ
+in those means. Each takes a random key for each row, and returns an alternative for each.
 """
 
 import math
@@ -33,9 +37,10 @@ def _try_drawing(
     out: Array,
     stuck: Array,
 ) -> int:
-    """Write each row's choice into `out`; `draw` (M,) is scratch.
+    """Overwrite out (episodes,) with each row's choice, and return how many rows are stuck.
 
-    Rows that found no challenger keep the first draw's best; it lists them and counts them.
+    A row is stuck if `tries` more draws find no challenger. It keeps the first draw's best, and is
+    listed at the start of `stuck` (episodes,). `draw` (M,) is scratch.
     """
     m, n_stuck = draw.size, 0
     for b in range(len(obs)):
@@ -57,13 +62,14 @@ def _try_drawing(
 def _by_drawing(
     belief: Belief, obs: Array, keys: Array, beta: float, tries: int
 ) -> tuple[Array, Array]:
+    """Return each row's choice by `_try_drawing`, and the indices of the rows that are stuck."""
     choices, stuck = np.empty(len(obs), np.int64), np.empty(len(obs), np.int64)
     n_stuck = _try_drawing(belief, obs, keys, beta, tries, np.empty(belief.m), choices, stuck)
     return choices, stuck[:n_stuck]
 
 
 def _running_odds(log_odds: Array) -> Array:
-    """Cumulative sums of the odds along each row; all zero where no one has a chance."""
+    """Return cumulative sums of the odds along each row; all zero where no one has a chance."""
     top = log_odds.max(axis=1, keepdims=True, initial=-np.finfo(float).max)
     return np.exp(log_odds - top).cumsum(axis=1)
 
@@ -77,9 +83,10 @@ def by_chances(
     keys: Array,
     beta: float,
 ) -> Array:
-    """Stuck rows pick by the probabilities of being best, without the first.
+    """Choose by top-two sampling; stuck rows draw a rival by its probability of being best.
 
-    Where those sum to less than `resolved`, a rival's chance of beating the first stands in.
+    Where the rivals' probabilities sum to less than `resolved`, each one's chance of beating the
+    first stands in.
     """
     choices, stuck = _by_drawing(belief, obs, keys, beta, tries=64)
     if stuck.size:
@@ -95,7 +102,7 @@ def by_chances(
 
 
 def by_draws_alone(belief: Belief, obs: Array, keys: Array, beta: float) -> Array:
-    """Choose for any belief. Stuck rows take the best of a further draw, without the first."""
+    """Choose for any belief; stuck rows take the best of a further draw, without the first."""
     choices, stuck = _by_drawing(belief, obs, keys, beta, tries=64)
     if stuck.size:
         draws = belief.draws(obs[stuck], fork_each(fork_each(keys[stuck], _CHALLENGER), _PICK))
@@ -105,9 +112,10 @@ def by_draws_alone(belief: Belief, obs: Array, keys: Array, beta: float) -> Arra
 
 
 def by_upsets(belief: Belief, upsets: Upsets, obs: Array, keys: Array, beta: float) -> Array:
-    """Stuck rows pick a rival by its chance of beating the first, which needs no quadrature.
+    """Choose by top-two sampling; stuck rows draw a rival by its chance of beating the first.
 
-    A row is stuck where the first is very likely best, and then whoever beats it is seldom beaten.
+    That needs no quadrature, and is close: a row is stuck where the first is very likely best, and
+    then whoever beats it is seldom beaten.
     """
     choices, stuck = _by_drawing(belief, obs, keys, beta, tries=max(2, _DRAWN // belief.m))
     if stuck.size:
@@ -131,7 +139,7 @@ def _pick(running: Array, keys: Array, choices: Array) -> None:
 def of_normals(
     belief: LocationScale, upsets: Upsets, obs: Array, keys: Array, beta: float
 ) -> Array:
-    """Exact for jointly normal means, however unlikely a challenger is."""
+    """Choose exactly for jointly normal means, however unlikely a challenger is."""
     choices, stuck = _by_drawing(belief, obs, keys, beta, tries=3)
     if stuck.size:
         obs, keys, first = obs[stuck], keys[stuck], choices[stuck]

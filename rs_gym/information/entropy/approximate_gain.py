@@ -25,22 +25,23 @@ _RULE = np.array(np.polynomial.hermite_e.hermegauss(16))
 
 
 @inline
-def _score(gap: float, var: float) -> float:
-    """gap / sqrt(var), where a sure tie is even odds."""
+def _z_score(gap: float, var: float) -> float:
+    """Return gap / sqrt(var), or 0 for no gap, so that a sure tie has even odds."""
     return 0.0 if gap == 0.0 else gap / math.sqrt(max(var, 0.0))
 
 
 @inline
 def _inflation(dof: float) -> float:
-    """A Student variance over its squared scale, held finite at 2 degrees of freedom."""
+    """Return a Student variance over its squared scale, held finite at 2 degrees of freedom."""
     return 1.0 + 2.0 / max(dof - 2.0, 0.5)
 
 
 @kernel
 def _entropy(product: Array, least: Array, weights: Array, centred: bool) -> float:
-    """The mean entropy over outcomes (columns) of the normalised bounds. Overwrites them.
+    """Return the entropy of the normalised bounds, averaged over outcomes by `weights`.
 
-    If `centred`, it is less the entropy of their mean.
+    The two bounds, `product` and `least`, are (M, outcomes), and both are overwritten. If
+    `centred`, the entropy of their average is subtracted.
     """
     m, nodes = product.shape
     total, centre = np.zeros(nodes), 0.0
@@ -73,7 +74,7 @@ def _expected_entropy(
     weights: Array,
     centred: bool,
 ) -> float:
-    """The mean entropy after a sample of j. `var` and `beats` (M, M) are from `_pairs`."""
+    """Return the mean entropy after a sample of j. `var` and `beats` (M, M) are from `_pairs`."""
     total = math.hypot(row[SD * m + j], row[NOISE * m + j])
     slope = np.empty(m)  # how far each mean moves per deviation of the sample
     for i in range(m):
@@ -105,7 +106,7 @@ def _expected_entropy(
                 pull = 0.0
             rest = var[i, k] - pull * pull
             for q in range(nodes.size):
-                wins[q], losses[q], _ = normal(_score(gap + pull * nodes[q], rest + growth[q]))
+                wins[q], losses[q], _ = normal(_z_score(gap + pull * nodes[q], rest + growth[q]))
             for q in range(nodes.size):
                 product[i, q] *= wins[q]
                 least[i, q] = min(least[i, q], wins[q])
@@ -118,14 +119,18 @@ def _expected_entropy(
 def _pairs(
     belief: LocationScale, row: Array, m: int, var: Array, beats: Array
 ) -> tuple[Array, Array]:
-    """Fill in each difference's variance and chance of being positive; return the bounds."""
+    """Overwrite `var` and `beats` (M, M) with each difference's variance and chance of being > 0.
+
+    It returns the two bounds on the probabilities of being best, each (M, 1): the product of an
+    alternative's pairwise chances, and the least of them.
+    """
     product, least, extra = np.ones((m, 1)), np.ones((m, 1)), np.empty(m)
     for i in range(m):
         extra[i] = (_inflation(belief.dof_of(row, m, i)) - 1.0) * row[SD * m + i] ** 2
         var[i, i], beats[i, i] = 0.0, 1.0
         for k in range(i):
             var[i, k] = var[k, i] = difference(belief, row, m, i, k)[0] ** 2 + extra[i] + extra[k]
-            beats[i, k], beats[k, i], _ = normal(_score(row[i] - row[k], var[i, k]))
+            beats[i, k], beats[k, i], _ = normal(_z_score(row[i] - row[k], var[i, k]))
     for i in range(m):
         for k in range(m):
             product[i, 0] *= beats[i, k]
@@ -135,6 +140,7 @@ def _pairs(
 
 @kernel
 def approximate_probabilities(belief: LocationScale, state: Array, m: int) -> Array:
+    """Return the normalised bounds (episodes, M) that stand in for probabilities of being best."""
     out, var, beats = np.empty((len(state), m)), np.empty((m, m)), np.empty((m, m))
     for b in range(len(state)):
         product, least = _pairs(belief, state[b], m, var, beats)
@@ -146,9 +152,10 @@ def approximate_probabilities(belief: LocationScale, state: Array, m: int) -> Ar
 
 @kernel
 def approximate_gains(belief: LocationScale, state: Array, m: int, centred: bool) -> Array:
-    """The expected fall in approximate entropy; minus infinity for what is known.
+    """Return the expected fall in approximate entropy from a sample of each, as (episodes, M).
 
-    A row that is already sure of its leader holds log gains instead, from the tails.
+    A known alternative gets minus infinity. A row that is already sure of its leader holds log
+    gains instead, from `tail_gains`.
     """
     out, var, beats = np.empty((len(state), m)), np.empty((m, m)), np.empty((m, m))
     rule, dof = _RULE.copy(), math.inf

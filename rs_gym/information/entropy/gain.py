@@ -43,7 +43,10 @@ _FINEST = 16.0  # the grid follows a posterior up to this many times narrower th
 
 @kernel
 def outcomes(rule: Array, dof: float) -> tuple[Array, Array]:
-    """Nodes and weights for the standardised next sample, from a rule for the normal."""
+    """Return nodes and weights for the standardised next sample, a t with this `dof`.
+
+    `rule` (2, nodes) holds the nodes and weights of a quadrature rule for the normal.
+    """
     nodes, weights, total = np.empty(rule.shape[1]), np.empty(rule.shape[1]), 0.0
     for q in range(nodes.size):
         nodes[q], factor = student_node(rule[0, q], dof)
@@ -88,7 +91,7 @@ def _fill_tail_gains(belief: LocationScale, obs: Array, m: int, out: Array, doub
 
 
 def all_tail_gains(belief: LocationScale, obs: Array) -> tuple[Array, Array]:
-    """`tail_gains` for a batch: the log gains, and each row's log chance of a wrong selection."""
+    """Return `tail_gains` for a batch, and each row's log chance of a wrong selection."""
     out, doubt = np.empty((len(obs), belief.m)), np.empty(len(obs))
     _fill_tail_gains(belief, obs, belief.m, out, doubt)
     return out, doubt
@@ -96,7 +99,11 @@ def all_tail_gains(belief: LocationScale, obs: Array) -> tuple[Array, Array]:
 
 @kernel
 def mutual_information(wins: Array, weights: Array) -> float:
-    """The gain, from P(y) in `weights` and odds in `wins` (outcomes, winners), which it scales."""
+    """Return the mutual information between the next sample and the winner.
+
+    `weights` (outcomes,) holds P(y). `wins` (outcomes, winners) holds the odds of each winner after
+    each outcome, and its rows are scaled in place to sum to 1.
+    """
     n_outcomes, n = wins.shape
     average = np.zeros(n)
     for q in range(n_outcomes):
@@ -132,7 +139,7 @@ def _wins_after(
     dof: float,
     nodes: Array,
 ) -> Array:
-    """(outcomes, alive): the chances of being best after each standardised sample in `nodes`.
+    """Return the chances (outcomes, alive) of being best after each standard sample in `nodes`.
 
     `tables` (alive, 3, grid) has the hazards at x, and `all_below` the product of the
     distributions. The measured one, with this mean, sd, noise and dof, is at place `own`.
@@ -171,7 +178,10 @@ def _refine_gains(
     many: Array,
     out: Array,
 ) -> None:
-    """Overwrite `rows` of out (episodes, M) by quadrature: column only[b], or all if -1."""
+    """Overwrite `rows` of out (episodes, M) by quadrature: column only[b], or all if that is -1.
+
+    `few` and `many` are rules for the next sample. `floor` (episodes,) is from `floors`.
+    """
     m = out.shape[1]
     detail = np.empty(m)
     for b in rows:
@@ -200,7 +210,7 @@ def _refine_gains(
 
 
 def log_gains(belief: LocationScale, obs: Array, only: Array) -> Array:
-    """`Values.log_gains` for independent means."""
+    """Return `Values.log_gains` for independent means; -1 in `only` asks for a whole row."""
     out, doubt = all_tail_gains(belief, obs)
     floor, unsure = floors(belief.mean(obs)), np.flatnonzero(doubt > SURE)
     _refine_gains(belief, obs, floor, unsure, only, FEW_NODES, _MANY_NODES, out)

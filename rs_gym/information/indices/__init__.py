@@ -1,1 +1,1 @@
-"""Indices from one alternative's own problem against a sure value: Gittins's and Whittle's."""
+"""Gittins's and Whittle's indices, which come from playing one alternative against a sure value."""

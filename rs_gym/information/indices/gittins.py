@@ -13,7 +13,7 @@ _HORIZONS = np.unique(np.rint(1.4 ** np.arange(64))).astype(np.int64)
 
 
 def objection(values: Values[Any], discount: float, budget: int) -> str | None:
-    """Why `index` is not defined, if it is not."""
+    """Return the reason why `index` is not defined for these settings, or None if it is."""
     most = values.most_discount
     if discount == 1.0 and 1.0 - 1.0 / budget > most:
         return f"with this belief and no discount its limit is {1 / (1 - most):,.0f} pulls"
@@ -22,22 +22,26 @@ def objection(values: Values[Any], discount: float, budget: int) -> str | None:
     return values.missing("gittins")
 
 
-def _over(values: Values[Any], obs: Array, pulls: int) -> Array:
+def _index_over(values: Values[Any], obs: Array, pulls: int) -> Array:
+    """Return each arm's index over a horizon of this many undiscounted pulls."""
     if pulls <= 1:
         return values.belief.mean(obs)
     return values.gittins(obs, 1.0 - 1.0 / pulls, ends=True)
 
 
 def index(values: Values[Any], obs: Array, discount: float) -> Array:
-    """With a discount, over an endless horizon; without one, over the pulls left."""
+    """Return each arm's Gittins index, as (episodes, M).
+
+    With a discount below 1 the horizon is endless. Otherwise it is the pulls that are left.
+    """
     if discount < 1.0:
         return values.gittins(obs, discount)
     scores = np.empty((len(obs), values.m))
     for left in np.unique(obs[:, LEFT]):
         rows, k = obs[:, LEFT] == left, np.searchsorted(_HORIZONS, max(left, 1), "right") - 1
         fewer, more = _HORIZONS[k : k + 2].tolist()
-        scores[rows] = _over(values, obs[rows], fewer)
+        scores[rows] = _index_over(values, obs[rows], fewer)
         if left > fewer:
             share = np.log(left / fewer) / np.log(more / fewer)
-            scores[rows] += share * (_over(values, obs[rows], more) - scores[rows])
+            scores[rows] += share * (_index_over(values, obs[rows], more) - scores[rows])
     return scores

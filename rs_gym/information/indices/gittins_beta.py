@@ -27,7 +27,10 @@ _filling = threading.Lock()
 
 @inline
 def _settle(level: Array, low: int, high: int, a: float, n: float, r: float) -> None:
-    """Overwrite cells low to high - 1 with the gain and time of never changing one's mind."""
+    """Overwrite cells low to high - 1 of `level` with the gain and time of a final decision.
+
+    Such an arm is pulled for ever if its mean, (a + cell) / n, is above r, and otherwise never.
+    """
     for k in range(low, high):
         lead = (a + k) / n - r
         level[GAIN, k], level[TIME, k] = max(lead, 0.0), 1.0 if lead > 0.0 else 0.0
@@ -35,7 +38,11 @@ def _settle(level: Array, low: int, high: int, a: float, n: float, r: float) -> 
 
 @kernel
 def _newton_step(a: float, b: float, r: float, discounts: Array, levels: Array) -> float:
-    """`discounts` are by depth. `levels` (2, 2, depths + 1) is scratch, by successes."""
+    """Return Newton's step from the sure reward r towards the index of a Beta(a, b) arm.
+
+    `discounts` has an entry for each depth, that is, each number of further pulls. `levels` (2, 2,
+    depths + 1) is overwritten with the gain and time by successes, at even and at odd depths.
+    """
     known_low, known_high = 0, 0  # the cells of the deeper level that the sweep filled
     for depth in range(discounts.size - 1, -1, -1):
         discount = discounts[depth]
@@ -71,7 +78,11 @@ def _newton_step(a: float, b: float, r: float, discounts: Array, levels: Array) 
 def _look_up(
     a: Array, b: Array, discounts: Array, memory: Array, levels: Array, out: Array
 ) -> None:
-    """Fill `out`. `memory` (slots, 3) keeps (a, b, index) by hash; the latest wins a slot."""
+    """Overwrite `out` with the index of each Beta(a, b) arm. All three arrays are flat.
+
+    `memory` (slots, 3) is a hash table of (a, b, index), in which the latest entry wins a slot.
+    `levels` is scratch.
+    """
     a_bits, b_bits = a.view(np.uint64), b.view(np.int64)
     for n in range(out.size):
         slot = memory[fork(fork(a_bits[n], 0), b_bits[n]) % np.uint64(len(memory))]
@@ -86,17 +97,26 @@ def _look_up(
 
 @functools.lru_cache(maxsize=32)
 def _memory(discount: float, ends: bool) -> Array:
+    """Return the hash table of the indices found so far at these settings."""
     return np.zeros((_SLOTS // 8 if ends else _SLOTS, 3))  # an episode that ends meets many
 
 
 def _discounts(discount: float, ends: bool = False) -> Array:
-    """If it `ends`, there are 1 / (1 - discount) pulls, and each has its share of those left."""
+    """Return the discount at each depth of the dynamic program.
+
+    If `ends`, there are 1 / (1 - discount) undiscounted pulls. The same recursion holds if each is
+    weighted by its share of those left.
+    """
     if ends:
         return 1.0 - 1.0 / np.arange(round(1.0 / (1.0 - discount)), 0, -1)
     return np.full(math.ceil(math.log(_LAST_WEIGHT) / math.log(discount)) + 2, discount)
 
 
 def indices(a: Array, b: Array, discount: float, ends: bool = False) -> Array:
+    """Return the Gittins index of each Beta(a, b) arm, in the shape of `a`.
+
+    If `ends`, the index is instead for a horizon of 1 / (1 - discount) undiscounted pulls.
+    """
     discounts, out = _discounts(discount, ends), np.empty(a.shape)
     levels = np.empty((2, 2, discounts.size + 1))
     with _filling:
@@ -105,7 +125,10 @@ def indices(a: Array, b: Array, discount: float, ends: bool = False) -> Array:
 
 
 def retirement_law(a: float, b: float, discount: float) -> tuple[Array, Array]:
-    """Rising values of the least index that the arm will ever have, and the chance of each."""
+    """Return the distribution of the least index that a Beta(a, b) arm will ever have.
+
+    It is given as rising values, and the chance of each.
+    """
     index, discounts = indices(np.array([a]), np.array([b]), discount)[0], _discounts(discount)
     levels = np.empty((2, 2, discounts.size + 1))
     rewards = np.linspace(max(index - 20.0 / math.sqrt(a + b), 0.0), index, 400)

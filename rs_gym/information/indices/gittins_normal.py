@@ -23,13 +23,16 @@ _building = threading.Lock()  # so that threads do not each build the same table
 
 @inline
 def _reach(sd: float, noise: float, discount: float) -> float:
-    """How far the mean may move within the horizon: the scale of the index."""
+    """Return how far the mean may move within the horizon, which is the scale of the index."""
     return sd * revealed(sd, noise, 1.0 / (1.0 - discount))
 
 
 @kernel
 def expectation(x: float, start: float, step: float, bends: Array, spread: float) -> float:
-    """E V(x + spread Z), where V's slope rises by bends[k] at start + k step."""
+    """Return E V(x + spread Z), for a standard normal Z and a piecewise linear V.
+
+    V is zero up to `start`, and its slope rises by bends[k] at start + k step.
+    """
     place = (x - start) / step
     low = min(max(int(place - 7.0 * spread / step), 0), bends.size)
     high = min(max(int(place + 7.0 * spread / step) + 2, 0), bends.size)
@@ -46,9 +49,10 @@ def expectation(x: float, start: float, step: float, bends: Array, spread: float
 
 @kernel
 def _sweep(precision: float, discount: float, ends: bool) -> tuple[float, float, Array]:
-    """The index at one precision, in units of the noise; and the step and bends of the value.
+    """Return the index at one precision, in units of the noise, and the value's step and bends.
 
-    If it `ends`, there are 1 / (1 - discount) pulls in all, and none is discounted.
+    It is the index of an arm whose mean is 0. The step and bends are as `expectation` takes them.
+    If `ends`, there are 1 / (1 - discount) pulls in all, and none is discounted.
     """
     horizon = 1.0 / (1.0 - discount)
     # Distant pulls matter less, so they are taken in growing batches.
@@ -83,7 +87,10 @@ def _sweep(precision: float, discount: float, ends: bool) -> tuple[float, float,
 
 
 def retirement_law(mean: float, sd: float, noise: float, discount: float) -> tuple[Array, Array]:
-    """Rising values of the least index that the arm will ever have, and the chance of each."""
+    """Return the distribution of the least index that a normal arm will ever have.
+
+    It is given as rising values, and the chance of each.
+    """
     if sd == 0:
         return np.array([mean]), np.ones(1)
     index, step, bends = _sweep((noise / sd) ** 2, discount, False)
@@ -93,7 +100,7 @@ def retirement_law(mean: float, sd: float, noise: float, discount: float) -> tup
 
 @functools.lru_cache(maxsize=128)
 def _index_table(discount: float, ends: bool) -> Array:
-    """Log precisions at even steps, and the index at each in units of `_reach`."""
+    """Return two rows: log precisions at even steps, and the index at each in units of `_reach`."""
     from scipy.interpolate import CubicSpline  # slow to import
 
     horizon = 1.0 / (1.0 - discount)
@@ -106,7 +113,10 @@ def _index_table(discount: float, ends: bool) -> Array:
 
 @kernel
 def _look_up(sd: Array, noise: Array, discount: float, table: Array) -> Array:
-    """The index less the mean. Past either end of the table the scaled index is flat."""
+    """Return the index less the mean, for flat `sd` and `noise`, from an `_index_table`.
+
+    Past either end of the table, the scaled index is taken to be constant.
+    """
     out, last = np.zeros(sd.size), table.shape[1] - 1
     rate = last / (table[0, last] - table[0, 0])
     for n in range(sd.size):
@@ -120,14 +130,20 @@ def _look_up(sd: Array, noise: Array, discount: float, table: Array) -> Array:
 
 
 def exact_bonus(sd: Array, noise: Array, discount: float, ends: bool = False) -> Array:
-    """The index less the mean. `ends` is as in `_sweep`."""
+    """Return each arm's Gittins index less its mean, in the shape of `sd`.
+
+    If `ends`, the index is instead for a horizon of 1 / (1 - discount) undiscounted pulls.
+    """
     with _building:
         table = _index_table(discount, ends)
     return _look_up(sd.flatten(), noise.flatten(), discount, table).reshape(sd.shape)
 
 
 def chick_gans_bonus(sd: Array, noise: Array, discount: float) -> Array:
-    """The same by eqs. 7 and 8 of Powell (2010), with the last branch corrected."""
+    """Return Chick and Gans's closed-form approximation to the Gittins index less the mean.
+
+    It follows eqs. 7 and 8 of Powell (2010), with the last branch corrected.
+    """
     rate = -math.log(discount)
     noise = np.maximum(noise, 1e-8 * sd)  # the formula has no limit at zero noise
     with np.errstate(all="ignore"):

@@ -30,9 +30,10 @@ _building = threading.Lock()
 
 @kernel
 def sweep(precision: float, cost: float) -> tuple[Array, Array, Array]:
-    """Rising precisions from this one on; the boundary at each; and the bends of the first V.
+    """Solve the problem by backward induction, down to this precision; return three arrays.
 
-    Those are the rises in its slope, at even steps from minus the first boundary to plus it.
+    They are rising precisions from this one on, the boundary at each, and the bends of the first V.
+    The bends are the rises in its slope, at even steps from minus the first boundary to plus it.
     """
     ladder = [precision]
     while PEAK / ladder[-1] > cost:  # past this, not even a tie is worth a sample
@@ -64,8 +65,8 @@ def sweep(precision: float, cost: float) -> tuple[Array, Array, Array]:
 
 
 @functools.cache
-def _row(level: int) -> Array:
-    """The boundary over the deviation, at each of `_PRECISIONS`."""
+def _table_row(level: int) -> Array:
+    """Return the boundary over the deviation at each of `_PRECISIONS`, for one level of cost."""
     cost, parts = LEAST_COST * math.exp(_COST_STEP * level), []
     for k in range(_VAGUE + 1):
         precisions, boundaries, _ = sweep(2.0**-k, cost)
@@ -89,24 +90,24 @@ def _locate(sd: Array, noise: Array, cost: Array, rows: Array, columns: Array) -
 
 @kernel
 def _interpolate(table: Array, first: int, rows: Array, columns: Array, out: Array) -> None:
+    """Overwrite `out` by bilinear interpolation in `table`, which starts at row `first`."""
     for n in range(out.size):
         r, c = int(rows[n]), int(columns[n])
-        down, across, lower, upper = (
-            rows[n] - r,
-            columns[n] - c,
-            table[r - first],
-            table[r - first + 1],
-        )
+        down, across = rows[n] - r, columns[n] - c
+        lower, upper = table[r - first], table[r - first + 1]
         left = lower[c] + down * (upper[c] - lower[c])
         out[n] = left + across * (lower[c + 1] + down * (upper[c + 1] - lower[c + 1]) - left)
 
 
 def boundaries(sd: Array, noise: Array, cost: Array) -> Array:
-    """How far from a sure rival each mean may be, and still be worth sampling."""
+    """Return how far from a known rival each mean may be, and still be worth sampling.
+
+    `noise` and the result have the shape of `sd`, and the `cost` of a sample broadcasts to it.
+    """
     rows, columns, scaled = np.empty((3, sd.size))
     _locate(sd.flatten(), noise.flatten(), np.broadcast_to(cost, sd.shape).flatten(), rows, columns)
     first, last = int(rows.min()), int(rows.max()) + 1
     with _building:
-        table = np.array([_row(level) for level in range(first, last + 1)])
+        table = np.array([_table_row(level) for level in range(first, last + 1)])
     _interpolate(table, first, rows, columns, scaled)
     return np.asarray(scaled.reshape(sd.shape) * sd)

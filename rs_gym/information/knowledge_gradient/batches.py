@@ -12,6 +12,8 @@ _BELOW = 1 - 1e-12  # keeps a cost that only rounding makes lower from counting 
 
 
 class Costs(NamedTuple):
+    """What batches of samples cost in each episode, in a form that kernels can take."""
+
     price: Array  # (episodes, M), of each sample, unless there is a `total`
     total: Array  # the cost of 0, 1, 2 ... samples in all; or empty
     taken: Array  # (episodes,), samples so far
@@ -20,6 +22,10 @@ class Costs(NamedTuple):
 
 
 def costs_of(count: Array, left: Array, price: Array, total: Array, net: bool) -> Costs:
+    """Return the `Costs` for the arguments of `Values.best_batch`.
+
+    `count` (episodes, M) holds the samples taken so far of each alternative.
+    """
     taken, most = count.sum(axis=1).astype(np.int64), np.maximum(left, 1).astype(np.int64)
     most = np.minimum(most, total.size - 1 - taken) if total.size else most
     return Costs(price, total, taken, most, net)
@@ -27,7 +33,7 @@ def costs_of(count: Array, left: Array, price: Array, total: Array, net: bool) -
 
 @inline
 def cost(costs: Costs, b: int, j: int, size: int) -> float:
-    """Of `size` samples of alternative j, in episode b."""
+    """Return the cost, at least TINY, of `size` more samples of alternative j in episode b."""
     if costs.total.size:
         return max(costs.total[costs.taken[b] + size] - costs.total[costs.taken[b]], TINY)
     return max(costs.price[b, j] * size, TINY)
@@ -35,13 +41,16 @@ def cost(costs: Costs, b: int, j: int, size: int) -> float:
 
 @inline
 def score(log_value: float, log_cost: float, net: bool) -> float:
-    """log(value - cost) if `net`, else log(value / cost). Given a score, it returns the cost."""
+    """Return log(value - cost) if `net`, and otherwise log(value / cost).
+
+    It is its own inverse: given a score in place of `log_cost`, it returns the log of the cost.
+    """
     return log_subtract(log_value, log_cost) if net else log_value - log_cost
 
 
 @inline
 def largest_below(costs: Costs, b: int, j: int, size: int, limit: float) -> int:
-    """The largest batch under `size` that costs less than `limit`, by bisection; or 0."""
+    """Return the largest batch under `size` that costs less than `limit`, by bisection; or 0."""
     low, high = 0, size
     while high - low > 1:
         middle = (low + high) // 2

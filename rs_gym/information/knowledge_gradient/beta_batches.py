@@ -20,7 +20,10 @@ _SLACK = 1e-4  # of the density, which allows for rounding in the value of learn
 
 @kernel
 def _log_ceiling(a: float, b: float, r: float) -> float:
-    """log E (theta - r)+, which is density / (a + b) - (r - mean) P(theta > r); or a bit more."""
+    """Return a little more than log E (theta - r)+, the value of learning theta ~ Beta(a, b).
+
+    No batch is worth more. The expectation is density / (a + b) - (r - mean) P(theta > r).
+    """
     t = math.log(r / (1.0 - r))
     height = log_density(t, a, b)
     tail = math.exp(log_distribution(-t, b, a) - height)
@@ -31,6 +34,7 @@ def _log_ceiling(a: float, b: float, r: float) -> float:
 def _beats(
     value: float, cost: float, rival: float, rival_cost: float, unit: float, net: bool
 ) -> bool:
+    """Return whether one batch scores above a rival. Their values are multiples of `unit`."""
     if net:
         return (value - rival) * unit > cost - rival_cost
     return value * rival_cost > rival * cost
@@ -38,7 +42,10 @@ def _beats(
 
 @kernel
 def _best_score(a: float, b: float, r: float, costs: batches.Costs, e: int, j: int) -> float:
-    """The best `batches.score` for j in episode e, which is Beta(a, b) with its mean below r."""
+    """Return the best `batches.score` over all sizes, for alternative j in episode e.
+
+    Its belief is Beta(a, b), with a mean below the threshold r.
+    """
     most, net = costs.most[e], costs.net
     needed = ((r + ROUNDING) * (a + b) - a) / (1.0 - r)  # successes in a row, to reach r
     if not needed < most:
@@ -75,7 +82,7 @@ def _best_score(a: float, b: float, r: float, costs: batches.Costs, e: int, j: i
 
 @kernel
 def fill_best_batches(obs: Array, thresholds: Array, costs: batches.Costs, out: Array) -> None:
-    """Overwrite out (episodes, M) with `Values.best_batch`."""
+    """Overwrite out (episodes, M) with `Values.best_batch`; `thresholds` has the same shape."""
     m = out.shape[1]
     for e in range(len(obs)):
         for j in range(m):

@@ -11,11 +11,14 @@ from rs_gym.numerics.special import log_normal_loss
 
 @kernel
 def upper_envelope(a: Array, b: Array, gaps: Array, spreads: Array, work: Array) -> int:
-    """Write |change in a| and change in b at each corner of the envelope; count the corners.
+    """Find the corners of the upper envelope of the lines a + b z, and return their number.
 
-    E max(a + b Z) - max a is the sum of spread * Psi(gap / spread) over them (Frazier, Powell
-    and Dayanik, 2009). The lines that show are the upper hull of the points (b, a), which
-    quickhull finds without sorting. `work` holds 5 len(a) + 4 unsigned integers.
+    `gaps` and `spreads`, as long as `a` and `b`, are overwritten with |change in a| and change in b
+    at each corner.
+
+    E max(a + b Z) - max a is the sum of spread * Psi(gap / spread) over the corners (Frazier,
+    Powell and Dayanik, 2009). The lines that show are the upper hull of the points (b, a), which
+    quickhull finds without sorting. `work` is scratch for 5 len(a) + 4 unsigned integers.
     """
     m, zero = np.uintp(a.size), np.uintp(0)  # unsigned: no wrap-around checks
     low: Any = zero
@@ -67,7 +70,7 @@ def upper_envelope(a: Array, b: Array, gaps: Array, spreads: Array, work: Array)
 
 @kernel
 def expected_rise(a: Array, b: Array) -> float:
-    """E max(a + b Z) - max a."""
+    """Return E max(a + b Z) - max a, for vectors a and b and a standard normal Z."""
     gaps, spreads, total = np.empty(a.size), np.empty(a.size), 0.0
     for k in range(upper_envelope(a, b, gaps, spreads, np.empty(5 * a.size + 4, np.uintp))):
         total += math.exp(log_normal_loss(gaps[k], spreads[k]))

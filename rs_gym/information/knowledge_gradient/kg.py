@@ -2,6 +2,10 @@
 
 n samples of an alternative are worth s Psi(gap / s), with s = var / sqrt(var + noise_var / n)
 (Frazier, Powell and Dayanik, 2008). KG is that for n = 1, and KG* its maximum over n, per sample.
+The gap is the distance from the mean to its threshold, and Psi(z) = E[(Z - z)+].
+
+`log_factors` and `log_star_factors` score every alternative. `hopeful_gaps` gives optimistic gaps
+to score them with, and `kg_choices` finds the highest KG factor without scoring them all.
 """
 
 import math
@@ -20,7 +24,7 @@ _HOPE, _FADE = 2.0, 10.0  # saved policies depend on these, so the agent has def
 
 
 def _best_precision_ratio(gap: Array) -> Array:
-    """u / gap², where u = samples * var / noise_var maximises value per sample.
+    """Return u / gap², where u = samples * var / noise_var maximises the value per sample.
 
     The gap is in deviations. With h = Psi/phi, the slope of log(value / samples) vanishes
     where 2 (1 + u) h(z) = 1 and z² u / (1 + u) = gap², which bisection solves for z.
@@ -39,6 +43,7 @@ _best_precision_fit = fit_half_line(_best_precision_ratio, degree=39)
 
 @inline
 def log_batch(gap: float, sd: float, noise: float, samples: float) -> float:
+    """Return the log of the value of `samples` measurements of one alternative."""
     return log_normal_loss(gap, sd * revealed(sd, noise, samples))
 
 
@@ -57,13 +62,17 @@ def _gather(choice: BestOne, obs: Array, m: int, flat: Array) -> None:
 
 @kernel
 def _fill_factors(flat: Array, out: Array) -> None:
+    """Overwrite out (episodes * M,) with the log KG factor of each column of `flat`."""
     for n in range(out.size):
         out[n] = log_batch(flat[GAP, n], flat[SD, n], flat[NOISE, n], 1.0)
 
 
 @kernel
 def _fill_best_sizes(flat: Array, out: Array) -> None:
-    """The real number of samples that is worth most per sample, or 1 if that is more."""
+    """Overwrite out (episodes * M,) with the batch size that is worth most per sample.
+
+    The size is a real number, and at least 1.
+    """
     for n in range(out.size):
         z = flat[GAP, n] / flat[SD, n]
         ratio = _best_precision_fit(2 * KNEE / (KNEE + z) - 1.0)
@@ -72,13 +81,14 @@ def _fill_best_sizes(flat: Array, out: Array) -> None:
 
 
 @kernel
-def _per_sample(flat: Array, sizes: Array) -> None:
-    """Overwrite each size with the log of that batch's value per sample."""
+def _to_values_per_sample(flat: Array, sizes: Array) -> None:
+    """Overwrite each of `sizes` (episodes * M,) with the log of that batch's value per sample."""
     for n in range(sizes.size):
         sizes[n] = log_batch(flat[GAP, n], flat[SD, n], flat[NOISE, n], sizes[n]) - log(sizes[n])
 
 
-def _flat(choice: Choice, obs: Array, gaps: Array | None = None) -> Array:
+def _flat_inputs(choice: Choice, obs: Array, gaps: Array | None = None) -> Array:
+    """Return the gaps, deviations and noises of `obs`, as the rows of a (3, episodes * M) array."""
     flat, m = np.empty((3, len(obs) * choice.m)), choice.m
     if isinstance(choice, BestOne) and gaps is None:
         _gather(choice, obs, m, flat)
@@ -91,34 +101,46 @@ def _flat(choice: Choice, obs: Array, gaps: Array | None = None) -> Array:
 
 
 def log_factors(choice: Choice, obs: Array, gaps: Array | None = None) -> Array:
-    """`gaps`, if given, stand in for the choice's own."""
-    _fill_factors(_flat(choice, obs, gaps), (out := np.empty((len(obs), choice.m))).ravel())
+    """Return the log KG factors (episodes, M). `gaps`, if given, replace the choice's own."""
+    _fill_factors(_flat_inputs(choice, obs, gaps), (out := np.empty((len(obs), choice.m))).ravel())
     return out
 
 
 def log_star_factors(choice: Choice, obs: Array, left: Array) -> Array:
-    flat, best = _flat(choice, obs), np.empty((len(obs), choice.m))
+    """Return the log KG* factors (episodes, M), over batches of 1 to `left` (episodes,) samples."""
+    flat, best = _flat_inputs(choice, obs), np.empty((len(obs), choice.m))
     _fill_best_sizes(flat, best.ravel())
     # Value per sample is unimodal, so the best whole number is next to the best real one.
     fewer = np.minimum(np.floor(best), left[:, None])
     more = np.minimum(fewer + 1.0, left[:, None])
-    _per_sample(flat, fewer.ravel())
-    _per_sample(flat, more.ravel())
+    _to_values_per_sample(flat, fewer.ravel())
+    _to_values_per_sample(flat, more.ravel())
     return np.maximum(fewer, more)
 
 
+def hopeful_gaps(choice: Choice, obs: Array, z: float = _HOPE, fade: float = _FADE) -> Array:
+    """Return the gaps (episodes, M) that there would be if every mean were z deviations better.
+
+    That optimism falls to zero, in equal steps, over the last `fade` samples of the budget.
+    """
+    m, left = choice.m, obs[:, state.LEFT :]
+    hope = z * np.minimum((left - 1.0) / fade, 1.0) * obs[:, state.SD * m : (state.SD + 1) * m]
+    return choice.gaps(obs[:, :m] + choice.sign * hope)
+
+
 @kernel
-def kg_choices(state: Array, m: int) -> Array:
-    """The first alternative with the highest KG factor, for independent normal beliefs.
+def kg_choices(obs: Array, m: int) -> Array:
+    """Return the first alternative with the highest KG factor in each row, as (episodes,).
 
     One that is no better than another in mean, deviation or noise cannot have the higher factor
-    (Remark 4.2 of Frazier, Powell and Dayanik, 2008). Each is held against the least known.
+    (Remark 4.2 of Frazier, Powell and Dayanik, 2008). So each is compared with the least known, the
+    pivot, and only those that are better in some way are scored.
     """
-    out, kept, work = np.empty(len(state), np.int64), np.empty(m, np.uintp), np.ones((4, m))
+    out, kept, work = np.empty(len(obs), np.int64), np.empty(m, np.uintp), np.ones((4, m))
     gap, sd, noise, factor = work[0], work[1], work[2], work[3]
     width = np.uintp(m)  # unsigned indices need no wrap-around
-    for b in range(len(state)):
-        row = state[b]
+    for b in range(len(obs)):
+        row = obs[b]
         # Deviations are not negative, so their bits sort as they do, and integer maxima vectorise.
         bits, most = row[m : 2 * m].view(np.int64), 0
         for i in range(m):
@@ -147,14 +169,3 @@ def kg_choices(state: Array, m: int) -> Array:
             factor[k] = log_batch(gap[k], sd[k], noise[k], 1.0)
         out[b] = kept[factor[:n].argmax()] if most > 0 else 0
     return out
-
-
-def hopeful_gaps(choice: Choice, obs: Array, z: float = _HOPE, fade: float = _FADE) -> Array:
-    """The gaps if every mean were z deviations better; the hope fades over the last samples."""
-    m = choice.m
-    hope = (
-        z
-        * np.minimum((obs[:, state.LEFT :] - 1.0) / fade, 1.0)
-        * obs[:, state.SD * m : (state.SD + 1) * m]
-    )
-    return choice.gaps(obs[:, :m] + choice.sign * hope)
