@@ -26,7 +26,7 @@ _SHARPNESS, _RATE = 3.0, 0.02  # sharper odds make the choice itself count, and 
 
 
 def _lesson(teacher: Network, guide: Guide, seed: int) -> tuple[torch.Tensor, torch.Tensor]:
-    """The features of beliefs that the teacher meets, and its odds on each action there."""
+    """Return the features of beliefs that the teacher meets, and its action probabilities there."""
     task, seen = teacher.task, list[Array]()
     episodes = max(_LESSON // (task.m * task.budget), 2)
     player = Player(teacher, task, episodes)
@@ -39,7 +39,10 @@ def _lesson(teacher: Network, guide: Guide, seed: int) -> tuple[torch.Tensor, to
 def distil(
     task: Task, guide: Guide, teacher: Callable[[Task], Network], problems: int, updates: int
 ) -> Weights:
-    """Weights that choose as `teacher(problem)` does, on so many problems of the task's family."""
+    """Return weights for `guide` that choose as the network `teacher(problem)` does.
+
+    They are fitted by `updates` steps of Adam, on `problems` problems of the task's family.
+    """
     rng = np.random.default_rng(0)
     lessons = [
         _lesson(teacher(draw_task(task, rng)), guide, seed_apart("training", number))

@@ -24,11 +24,12 @@ def _log_uniform(rng: Generator, low: float, high: float) -> float:
 
 
 def _prices(rng: Generator, cost: float) -> float | Settings:
-    """Mostly the same for every alternative, and now and then uneven around it."""
+    """Return the setting `cost`: mostly the same for all, and now and then uneven around it."""
     return cost if rng.random() < 0.8 else {"log_uniform": [cost / 2, cost * 2]}
 
 
 def graph(task: Task, rng: Generator) -> Settings:
+    """Draw the settings of a shortest-path problem on a layered graph."""
     edges = layered(int(rng.choice([2, 3, 3, 5, 6])), int(rng.choice([2, 3, 4, 5])))
     budget, noise = round(len(edges) * _log_uniform(rng, 0.3, 3)) + 2, _log_uniform(rng, 0.3, 5)
     settings = {"edges": edges, "budget": min(budget, 120), "noise_var": noise}
@@ -41,6 +42,7 @@ def graph(task: Task, rng: Generator) -> Settings:
 
 
 def _horizon(rng: Generator, budget: int) -> Settings:
+    """Draw a bandit's discount, and a budget to go with it."""
     discount = float(rng.choice(_DISCOUNTS))
     if discount == 1 or rng.random() < 0.3:
         return {"discount": discount, "budget": min(budget, 200)}
@@ -48,7 +50,10 @@ def _horizon(rng: Generator, budget: int) -> Settings:
 
 
 def normal(task: Task, rng: Generator) -> Settings:
-    """The best of independent normal means; on the bandit, yes/no arms half of the time."""
+    """Draw settings for the best of independent normal means.
+
+    On the bandit, the arms are yes/no half of the time.
+    """
     m = int(rng.choice(_SIZES))
     budget = round(m * _log_uniform(rng, 1, 40 if m <= 10 else 20 if m <= 20 else 8))
     noise = _log_uniform(rng, 0.3, 10) if rng.random() < 0.7 else 1.0
@@ -78,6 +83,7 @@ def normal(task: Task, rng: Generator) -> Settings:
 
 
 def dear(task: Task, rng: Generator) -> Settings:
+    """Draw the settings of a stopping problem whose samples cost so much that few are taken."""
     settings, cost = normal(task, rng), _log_uniform(rng, 4e-3, 0.1)
     if rng.random() < 0.25:  # many alike, of which most are never sampled
         m = int(rng.choice([40, 64, 128]))
@@ -86,23 +92,26 @@ def dear(task: Task, rng: Generator) -> Settings:
 
 
 def _smaller(task: Task, rng: Generator, least: int = 2) -> Settings:
-    """`normal`, with sizes that slower beliefs can afford."""
+    """Draw as `normal` does, with `least` to 64 alternatives, which slower beliefs can afford."""
     while not least <= (settings := normal(task, rng))["n_alternatives"] <= 64:
         pass
     return settings
 
 
 def best_few(task: Task, rng: Generator) -> Settings:
+    """Draw settings for selecting several of the independent normal means."""
     settings = _smaller(task, rng, 3)
     most = min(settings["n_alternatives"] - 1, 20)
     return settings | {"select": round(_log_uniform(rng, 1.5, most + 0.49))}
 
 
 def _some_best(task: Task, rng: Generator) -> Settings:
+    """Draw settings that select several a quarter of the time, and otherwise one."""
     return best_few(task, rng) if rng.random() < 0.25 else _smaller(task, rng)
 
 
 def yes_no(task: Task, rng: Generator) -> Settings:
+    """Draw the settings of a problem with yes/no samples and a Beta prior."""
     drawn, (a, b) = _some_best(task, rng), rng.choice([0.5, 1, 1, 1, 2, 5, 20], 2).tolist()
     settings = {name: drawn[name] for name in drawn.keys() & {"n_alternatives", "select"}}
     settings |= {"belief": "beta", "prior_successes": a, "prior_failures": b}
@@ -112,15 +121,17 @@ def yes_no(task: Task, rng: Generator) -> Settings:
 
 
 def unknown_noise(task: Task, rng: Generator) -> Settings:
+    """Draw the settings of a problem whose noise is learned, under a normal-gamma prior."""
     return _some_best(task, rng) | {"belief": "normal_gamma", "noise_dof": _log_uniform(rng, 3, 30)}
 
 
 def other_stopping(task: Task, rng: Generator) -> Settings:
+    """Draw a stopping problem from `best_few`, `yes_no` or `unknown_noise`, with equal chances."""
     return (best_few, yes_no, unknown_noise)[rng.integers(3)](task, rng)
 
 
 def table(task: Task, rng: Generator) -> Settings:
-    """Results as real ones come: with no prior, uneven noise, and often skewed."""
+    """Draw a table of results like real ones: with no prior, uneven noise, and often skewed."""
     m, skew = int(rng.choice([3, 4, 6, 8, 10, 14, 20, 40])), rng.uniform(-0.5, 1.1)
     shape = np.expm1(skew * ndtri((np.arange(100) + 0.5) / 100)) / skew  # a shifted lognormal
     noise = _log_uniform(rng, 0.7, 5) * np.exp(rng.uniform(0, 0.8) * rng.normal(size=(m, 1)))
@@ -134,7 +145,7 @@ def table(task: Task, rng: Generator) -> Settings:
 
 
 def _linked_prior(rng: Generator) -> Settings:
-    """A smooth function, teams of members, mixtures of factors, or random features."""
+    """Draw a prior for a smooth function, teams of members, mixed factors, or random features."""
     m, kind = int(rng.choice([6, 10, 16, 24, 40])), rng.integers(4)
     if kind == 0:
         points = rng.uniform(size=(m, rng.integers(1, 4)))
@@ -155,5 +166,6 @@ def _linked_prior(rng: Generator) -> Settings:
 
 
 def correlated(task: Task, rng: Generator) -> Settings:
+    """Draw the settings of a problem with a correlated or linear belief."""
     budget, noise = round(_log_uniform(rng, 5, 60)), _log_uniform(rng, 0.2, 10)
     return _linked_prior(rng) | {"budget": budget, "noise_var": noise}

@@ -12,16 +12,16 @@ from rs_gym.learning import draws
 from rs_gym.learning.guides import GUIDES, Guide
 from rs_gym.numerics.jit import Array
 
-USUAL_TIMING = {
-    "round_size": (1, 1),
-    "delay": (0, 0),
-    "persistence": (1, 1),
-}  # unless it is recorded
+# The ranges that a saved policy is taken to have been trained on, unless it records others.
+USUAL_TIMING = {"round_size": (1, 1), "delay": (0, 0), "persistence": (1, 1)}
 _DEAR = 0.005  # a sample's cost, in prior deviations, from which few are taken
 
 
 class Pace(NamedTuple):
-    """Of evolution. Near ties in an index, small changes decide; a noisy loss needs large ones."""
+    """A pace sets the step sizes of evolution, and the work that each trial gets.
+
+    Near ties in an index, small changes decide; a noisy loss needs large ones.
+    """
 
     probe: float  # the deviation of a trial change of weights
     rate: float  # the most that an update changes them
@@ -29,18 +29,22 @@ class Pace(NamedTuple):
 
 
 class Family(NamedTuple):
+    """A family is the set of problems that one general policy serves, and how that is trained."""
+
     name: str  # of its shipped policy
     guide: Guide | None  # None for the inputs of format 1
-    draw: Callable[[Task, np.random.Generator], dict[str, Any]]  # the settings of a problem
+    draw: Callable[[Task, np.random.Generator], dict[str, Any]]  # draws a problem's settings
     pace: Pace
 
 
 def _is_dear(task: Task) -> bool:
+    """Return whether samples cost so much, against the prior's deviation, that few are taken."""
     deviation = np.sqrt(np.mean(_prior(task)[1]))
     return any(np.mean(cost.values) >= _DEAR * deviation for cost in task.prices.settings)
 
 
 def _name_of(task: Task) -> str | None:
+    """Return the name of the task's family in FAMILIES, or None if it has none there."""
     belief = task.belief.name
     if GUIDES["hopeful"].suits(task):
         return "path"
@@ -84,35 +88,42 @@ _FIRST_PACES = {
 
 
 def kind_of(task: Task) -> str:
-    """Tasks of one kind have the same actions, and read the network's output the same way."""
+    """Return the task's kind: "bandit", "stopping" or "selection".
+
+    Tasks of one kind have the same actions, and read the network's output the same way.
+    """
     return "bandit" if task.online else "stopping" if task.can_stop else "selection"
 
 
 def first_family_of(task: Task) -> Family:
-    """That of rs-gym 0.1, which has independent normal beliefs whatever the task's are."""
+    """Return the task's family in rs-gym 0.1, which has no guide.
+
+    It draws its problems by `draws.normal` or `draws.graph`, whatever the task's belief is.
+    """
     name = kind_of(task) if task.objective == "value" else "entropy"
     draw = draws.graph if "edges" in task.defaults else draws.normal
     return Family(name, None, draw, _FIRST_PACES[name])
 
 
 def family_of(task: Task) -> Family:
+    """Return the task's family; if none with a guide fits, it is `first_family_of` the task."""
     return FAMILIES[name] if (name := _name_of(task)) else first_family_of(task)
 
 
 def draw_task(task: Task, rng: np.random.Generator) -> Task:
-    """`task` itself a third of the time; otherwise another problem of its family."""
+    """Return `task` itself a third of the time, and otherwise another problem of its family."""
     return task if rng.random() < 1 / 3 else type(task)(**family_of(task).draw(task, rng))
 
 
 def _prior(task: Task) -> tuple[Array, Array, Array]:
-    """The means, variances above 0 and noise variances that the task's settings span."""
+    """Return the means, the variances above 0 and the noise variances that the settings span."""
     given = {name: setting.values for name, setting in task.problem.numbers.items()}
     mean, var, noise_var = task.belief.prior_moments(given)
     return mean, var[var > 0] if var.any() else np.ones(1), noise_var
 
 
 def ranges_of(task: Task) -> dict[str, list[float]]:
-    """The least and greatest, over the task's problems, of what sets problems apart."""
+    """Return [least, greatest] over the task's problems, for each figure that sets them apart."""
     mean, var, noise_var = _prior(task)
 
     def ratio(top: Any, bottom: Any) -> list[float]:
@@ -138,7 +149,10 @@ def ranges_of(task: Task) -> dict[str, list[float]]:
 
 
 def range_of_family(task: Task) -> dict[str, Any]:
-    """`ranges_of` over the family as `trained_on`, and its beliefs and choices; from many draws."""
+    """Return what the task's family covers, as a saved policy records it, from many draws.
+
+    "trained_on" holds `ranges_of` over the family, and "beliefs" and "choices" the names met.
+    """
     rng = np.random.default_rng(0)
     tasks = [draw_task(task, rng) for _ in range(2000)]
     drawn = [ranges_of(own) for own in tasks]

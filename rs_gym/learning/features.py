@@ -1,6 +1,6 @@
 """What a network of policy format 1 sees of each alternative: ratios only, so units drop out.
 
-Arrays here are (alternatives, episodes), and kernels write the columns of x that they name. Each
+Arrays here are (alternatives, episodes), and kernels write the rows of x that they name. Each
 input is shifted and scaled to lie around -1 to 1 in ordinary problems. Saved policies depend on
 every number in this file: a change needs a new policy format version.
 """
@@ -18,33 +18,40 @@ from rs_gym.numerics.jit import Array, inline, kernel, on_arrays
 from rs_gym.numerics.simd import TINY, exp, log
 from rs_gym.numerics.special import LEAST, PEAK, log_normal_loss, mills
 
-# An action's logit is skip * PRIOR + GAIN * (the network's output); WEIGHT is for pooling.
-PRIOR, GAIN, WEIGHT, STOP_PRIOR = range(4)
+# The first rows of x are not inputs, and format 2 has them too. An action's logit is
+# skip * PRIOR + GAIN * (the network's output), where skip is one of the network's weights.
 (
-    ONE,
-    IS_LEADER,
-    GAP,  # to the best other mean, over the deviation of the difference
+    PRIOR,  # the logit that an analytic rule gives to measuring the alternative
+    GAIN,  # scales the network's correction to that logit
+    WEIGHT,  # its weight in the mean that pools the alternatives
+    STOP_PRIOR,  # the logit that the rule gives to stopping
+) = range(4)
+# The inputs, in the order that the network reads them.
+(
+    ONE,  # always 1, which gives the first layer its bias
+    IS_LEADER,  # 1 if the alternative is in the current choice, and otherwise 0
+    GAP,  # the distance to the best other mean, over the deviation of the difference
     OWN_GAP,  # the same, over the alternative's own deviation
     VARIANCE_SHARE,  # its part of the difference's variance
     SIGNAL,  # deviation over noise
     REVEALABLE,  # the share of its deviation that the samples left could reveal
-    DEVIATION,  # over the largest
-    SAMPLES_LEFT,
+    DEVIATION,  # its deviation over the largest
+    SAMPLES_LEFT,  # the log of the number of samples left
     LAST_SAMPLES,  # one over the samples left
     TAIL_WEIGHT,  # two over the degrees of freedom
     CONTENDERS,  # roughly, how many alternatives are within a deviation of the lead
     # From here on the inputs are analytic indices, most of them as logs relative to the best.
-    KG_STAR_SHARE,
-    KG_STAR,
-    KG,
+    KG_STAR_SHARE,  # its KG* factor as a share of the best, with no log
+    KG_STAR,  # the KG* factor: the highest value per sample of any batch of its samples
+    KG,  # the knowledge gradient: the value of one sample
     LONG_RUN,  # the value of giving it half of the samples left
-    CHANCE,  # roughly, of being best
+    CHANCE,  # roughly, its chance of being best
     BAR_SHARE,  # its part of the density at the bar, which the best is expected to reach
     BAR_VALUE,  # the long run's value against the bar
     INFORMATION,  # roughly, the information gradient
     WORTH,  # the best KG* factor over the cost
     TOTAL_WORTH,  # all the long runs' values over the cost
-    COLUMNS,
+    COLUMNS,  # not a row, but the number of them
 ) = range(STOP_PRIOR + 1, STOP_PRIOR + 24)
 N_INPUTS = COLUMNS - ONE
 KNOWN = -1e4  # the prior of an alternative that there is no point in measuring
@@ -61,7 +68,7 @@ _MEAN, _SD, _NOISE, _GAP, _RIVAL_SD = range(5)
 
 @inline
 def _soft(x: float) -> float:
-    """log(1 + x), for x cut to [0, 1000]; NaN, from 0 / 0, counts as the largest."""
+    """Return log(1 + x), for x cut to at most 1000. NaN, from 0 / 0, counts as the largest."""
     return log(1.0 + (x if x < 1e3 else 1e3))
 
 
@@ -76,6 +83,7 @@ def _best(logs: Array) -> Array:
 
 @kernel
 def _read(obs: Array, b: Array, x: Array) -> None:
+    """Overwrite b (5, M, episodes) and the row IS_LEADER of x, from `obs` (episodes, width)."""
     m = b.shape[1]
     for e in range(len(obs)):
         row = obs[e]
@@ -91,7 +99,10 @@ def _read(obs: Array, b: Array, x: Array) -> None:
 
 
 def _read_other_choice(task: Task, obs: Array, b: Array, x: Array) -> None:
-    """As `_read`. There is no one leader to be behind, so the mean is minus a hopeful gap."""
+    """Do what `_read` does, for a choice other than the best one.
+
+    There is no one leader to be behind, so the mean is minus a hopeful gap.
+    """
     belief, choice = task.belief, task.choice
     sd, x[IS_LEADER] = belief.sd(obs), (picked := choice.picked(obs)).T
     b[_MEAN] = -hopeful_gaps(choice, obs).T
@@ -101,7 +112,7 @@ def _read_other_choice(task: Task, obs: Array, b: Array, x: Array) -> None:
 
 @kernel
 def _gap_inputs(b: Array, contenders: Array, x: Array) -> None:
-    """Also adds to `contenders` (episodes,)."""
+    """Overwrite the rows GAP, OWN_GAP and VARIANCE_SHARE, and add to `contenders` (episodes,)."""
     for i in range(b.shape[1]):
         gap, sd, rival_sd = b[_GAP, i], b[_SD, i], b[_RIVAL_SD, i]
         for e in range(sd.size):
@@ -116,7 +127,10 @@ def _gap_inputs(b: Array, contenders: Array, x: Array) -> None:
 
 @kernel
 def _noise_inputs(b: Array, left: Array, long_run: Array, x: Array) -> None:
-    """Also writes `long_run`: the deviation of a mean's change over half of the samples left."""
+    """Overwrite the rows SIGNAL and REVEALABLE of x, and `long_run` (M, episodes).
+
+    That is the deviation of a mean's change over half of the samples `left` (episodes,).
+    """
     for i in range(b.shape[1]):
         sd, noise = b[_SD, i], b[_NOISE, i]
         for e in range(sd.size):
@@ -127,7 +141,10 @@ def _noise_inputs(b: Array, left: Array, long_run: Array, x: Array) -> None:
 
 @kernel
 def _shortfall(logs: Array, best: Array, out: Array) -> None:
-    """1 for each episode's best log, and less the further one is below it."""
+    """Overwrite `out` with 1 for each episode's best log, and less the further one is below it.
+
+    `logs` and `out` are (M, episodes), and `best` is (episodes,).
+    """
     for i in range(len(logs)):
         for e in range(best.size):
             out[i, e] = 1.0 - _soft(best[e] - logs[i, e])
@@ -135,19 +152,23 @@ def _shortfall(logs: Array, best: Array, out: Array) -> None:
 
 @kernel
 def _fill_log_values(gap: Array, spread: Array, out: Array) -> None:
+    """Overwrite `out` with `_log_value` of each gap and spread. All have the shape (n,)."""
     for n in range(out.size):
         out[n] = log_normal_loss(abs(gap[n]), spread[n])
 
 
 def _log_value(gap: Array, spread: Array) -> Array:
-    """log of what a normal move of a mean by `spread` is worth, `gap` from where it matters."""
+    """Return the log worth of a mean's normal move by `spread`, `gap` from where it matters."""
     _fill_log_values(gap.ravel(), spread.ravel(), (out := np.empty(gap.shape)).ravel())
     return out
 
 
 @kernel
 def _narrow(b: Array, low: Array, high: Array, bar: Array, whole: Array, tails: Array) -> None:
-    """Halve [low, high] towards the bar where the P(mean_i > bar) sum to 1. The rest is scratch."""
+    """Halve [low, high] in place, towards the bar at which the P(mean_i > bar) sum to 1.
+
+    `bar`, `whole` and `tails` are overwritten as scratch. All but b are (episodes,).
+    """
     for e in range(bar.size):
         bar[e], whole[e], tails[e] = 0.5 * (low[e] + high[e]), 0.0, 0.0
     for i in range(b.shape[1]):
@@ -162,9 +183,10 @@ def _narrow(b: Array, low: Array, high: Array, bar: Array, whole: Array, tails: 
 
 
 def _bar(b: Array, widest: Array) -> Array:
-    """The level that one alternative is expected to exceed, by bisection from the second mean.
+    """Return the level that one alternative is expected to exceed.
 
-    Each is then best about as often as it exceeds this, which spares an integral over them all.
+    It is found by bisection from the second mean. Each is then best about as often as it exceeds
+    this level, which spares an integral over them all.
     """
     low, high, scratch = (
         -b[_GAP].min(axis=0),
@@ -178,7 +200,11 @@ def _bar(b: Array, widest: Array) -> Array:
 
 @kernel
 def _at_bar(b: Array, bar: Array, density: Array, fisher: Array, x: Array) -> None:
-    """Also writes the density at the bar, and what a sample tells of "it is above the bar"."""
+    """Overwrite the row CHANCE of x, and `density` and `fisher` (M, episodes).
+
+    They get each mean's density at the `bar` (episodes,), and what a sample tells of whether the
+    mean is above it.
+    """
     for i in range(b.shape[1]):
         mean, sd, noise = b[_MEAN, i], b[_SD, i], b[_NOISE, i]
         for e in range(bar.size):
@@ -191,7 +217,7 @@ def _at_bar(b: Array, bar: Array, density: Array, fisher: Array, x: Array) -> No
 
 
 def _bar_inputs(b: Array, bar: Array, x: Array) -> Array:
-    """Returns the log of the rough information gradient."""
+    """Overwrite the rows CHANCE and BAR_SHARE; return the log of the rough information gradient."""
     density, fisher = np.empty((2, *b[_SD].shape))
     _at_bar(b, bar, density, fisher, x)
     share = density / (density.sum(axis=0) + TINY)
@@ -201,11 +227,15 @@ def _bar_inputs(b: Array, bar: Array, x: Array) -> Array:
 
 
 def _shares(logs: Array) -> Array:
-    """Each over its episode's best; kept above the subnormal numbers, on which NumPy is slow."""
+    """Return exp(logs) as shares of each episode's best.
+
+    They are kept above the subnormal numbers, on which NumPy is slow.
+    """
     return np.exp(np.maximum(logs - _best(logs), -700.0))
 
 
 def _stopping_inputs(log_star: Array, log_long: Array, log_cost: Array, x: Array) -> None:
+    """Overwrite the rows STOP_PRIOR, WORTH and TOTAL_WORTH, which set values against the cost."""
     worth = np.clip(_best(log_star) - log_cost, -30.0, 30.0)
     log_total = _best(log_long) + np.log(_shares(log_long).sum(axis=0) + 1e-30)
     x[STOP_PRIOR], x[WORTH] = -worth, 0.3 * np.clip(worth, -6.0, 6.0)
@@ -213,13 +243,17 @@ def _stopping_inputs(log_star: Array, log_long: Array, log_cost: Array, x: Array
 
 
 def _follow_index(b: Array, index: Array, x: Array) -> None:
+    """Overwrite the rows PRIOR and GAIN, so that the logits start from the log `index`."""
     behind = _best(index) - np.maximum(index, LEAST)
     x[PRIOR], x[GAIN] = -_INDEX_SOFTNESS * np.log(1.0 + behind / _INDEX_SOFTNESS), 1.0
     x[PRIOR][b[_SD] == 0.0] = KNOWN
 
 
 def _follow_mean(b: Array, widest: Array, left: Array, x: Array) -> None:
-    """The network's output is then a bonus, in units of what the pulls to come could reveal."""
+    """Overwrite the rows PRIOR and GAIN, so that the logits start from the means.
+
+    The network's output is then a bonus, in units of what the pulls to come could reveal.
+    """
     unit = _MEAN_UNIT * np.maximum(widest, -1e-6 * b[_MEAN]) + TINY
     x[PRIOR], x[GAIN] = (
         b[_MEAN] / unit,
@@ -229,10 +263,13 @@ def _follow_mean(b: Array, widest: Array, left: Array, x: Array) -> None:
 
 @np.errstate(all="ignore")
 def features(task: Task, obs: Array) -> Array:
-    """float32 of shape (columns, alternatives, episodes)."""
+    """Return x, all that the network reads of `obs`, as float32 of (COLUMNS, M, episodes)."""
     x, left = np.empty((COLUMNS, task.m, len(obs)), np.float32), task.future(obs)
     b, best_one = np.empty((5, task.m, len(obs))), isinstance(task.choice, BestOne)
-    _read(obs, b, x) if best_one else _read_other_choice(task, obs, b, x)
+    if best_one:
+        _read(obs, b, x)
+    else:
+        _read_other_choice(task, obs, b, x)
     widest, contenders, long_run = b[_SD].max(axis=0), np.zeros(len(obs)), np.empty_like(b[_SD])
     _gap_inputs(b, contenders, x)
     _noise_inputs(b, left, long_run, x)

@@ -17,7 +17,7 @@ _EMPHASIS = 3.0  # on the last step, so that the LSTM's small first weights resp
 
 
 class ScaledHistory(BaseFeaturesExtractor):
-    """Puts a history in units near 1, and its sample in a place of the measured alternative's own.
+    """This scales a history to units near 1, and gives each alternative's sample its own input.
 
     A cell of the LSTM can then keep an alternative's total by adding up one input.
     """
@@ -40,7 +40,7 @@ class ScaledHistory(BaseFeaturesExtractor):
 
 
 def scales_of(task: Task) -> dict[str, Any]:
-    """The arguments of a `ScaledHistory`: where the task's samples lie, and how far they spread."""
+    """Return the arguments of a `ScaledHistory`, such as the centre and spread of the samples."""
     first, belief = Engine(task, episode_keys(seed_apart("scale", 0), 0, 64)).obs, task.belief
     mean = belief.mean(first)
     variance = mean.var() + np.mean(belief.sd(first) ** 2 + belief.noise(first) ** 2)
@@ -50,7 +50,7 @@ def scales_of(task: Task) -> dict[str, Any]:
 
 
 class MemoryPolicy(RecurrentActorCriticPolicy):
-    """sb3-contrib's MlpLstmPolicy on a `ScaledHistory`, with one LSTM for actor and critic."""
+    """This is sb3-contrib's MlpLstmPolicy on a `ScaledHistory`. Actor and critic share an LSTM."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         own = {
@@ -65,7 +65,7 @@ class MemoryPolicy(RecurrentActorCriticPolicy):
     def _process_sequence(
         features: Tensor, lstm_states: tuple[Tensor, Tensor], episode_starts: Tensor, lstm: nn.LSTM
     ) -> tuple[Tensor, Tensor]:
-        """The same result as sb3-contrib's, which loops in Python if any episode starts.
+        """Return what sb3-contrib's method does, without its Python loop where an episode starts.
 
         Its sequences are cut where episodes start, so clearing the memory first avoids that loop.
         """

@@ -28,7 +28,10 @@ _MARKS = {
 
 
 def load_model(path: PathLike) -> BaseAlgorithm:
-    """A model from `model.save`, of Stable-Baselines3 or sb3-contrib."""
+    """Return the model that `model.save` wrote, in Stable-Baselines3 or sb3-contrib.
+
+    Raises ValueError if the file cannot be read as one, or needs a module that is not installed.
+    """
     try:
         with zipfile.ZipFile(path) as archive:
             fields = json.loads(archive.read("data"))
@@ -42,7 +45,10 @@ def load_model(path: PathLike) -> BaseAlgorithm:
 
 
 def load_statistics(path: PathLike) -> VecNormalize:
-    """What `VecNormalize.save` wrote, ready to normalise observations."""
+    """Return what `VecNormalize.save` wrote, ready to normalise observations.
+
+    Raises ValueError if the file holds anything else.
+    """
     data = Path(path).read_bytes()
     try:
         found = pickle.loads(data)

@@ -35,6 +35,7 @@ np.empty(2**23, np.uint8)
 
 
 def shapes(hidden: int, guide: Guide | None = None) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each array of weights, by name. With no guide, they are for format 1."""
     n = guide.n_inputs if guide else N_INPUTS
     return {
         "first": (hidden, n),
@@ -50,12 +51,15 @@ def shapes(hidden: int, guide: Guide | None = None) -> dict[str, tuple[int, ...]
 def initial_weights(
     task: Task, hidden: int, rng: np.random.Generator, imitate: float, guide: Guide | None = None
 ) -> Weights:
-    """A policy that gives the task's analytic index the weight `imitate`: at 0, no preferences."""
+    """Return weights that give the task's analytic index the weight `imitate` in the logits.
+
+    At 0 the policy has no preferences. The hidden layers are random.
+    """
     weights = {name: np.zeros(shape) for name, shape in shapes(hidden, guide).items()}
     for name in ("first", "second", "context"):
         weights[name] = rng.normal(size=weights[name].shape) / math.sqrt(weights[name].shape[1])
     weights["skip"][0] = imitate
-    if imitate and task.online and not guide:  # IE, with a z that grows with the horizon
+    if imitate and task.online and not guide:  # interval estimation; z grows with the horizon
         weights["linear"][0, [0, SAMPLES_LEFT - ONE]] = 1.0, 0.7
     return {name: value.astype(np.float32) for name, value in weights.items()}
 
@@ -67,7 +71,10 @@ def _four(w: Array, h: int, f: int) -> tuple[Any, Any, Any, Any]:
 
 @fused
 def _add_blocks(w: Array, x: Array, out: Array) -> None:
-    """Each whole block of 4 × 4 weights stays in registers, which doubles the speed."""
+    """Add to `out` the part of w x that comes from whole blocks of 4 × 4 weights.
+
+    The shapes are those of `_add_product`. Each block stays in registers, which doubles the speed.
+    """
     for h in range(0, len(w) - 3, 4):
         for f in range(0, len(x) - 3, 4):
             a, b, c, d = _four(w, h, f), _four(w, h + 1, f), _four(w, h + 2, f), _four(w, h + 3, f)
@@ -81,7 +88,10 @@ def _add_blocks(w: Array, x: Array, out: Array) -> None:
 
 @fused
 def _add_product(w: Array, x: Array, out: Array) -> None:
-    """out += w x. Unlike BLAS, it sums in one order wherever a column stands in the batch."""
+    """Add the product of w (units, inputs) and x (inputs, n) to `out` (units, n).
+
+    Unlike BLAS, it sums in one order wherever a column stands in the batch.
+    """
     _add_blocks(w, x, out)
     for h in range(len(w)):
         in_block = h < len(w) - len(w) % 4
@@ -92,7 +102,7 @@ def _add_product(w: Array, x: Array, out: Array) -> None:
 
 
 def _dense(*layers: tuple[Array, Array]) -> Array:
-    """The sum of w x over the (w, x) given, each x being (inputs, ...)."""
+    """Return the sum of w x over the pairs (w, x) given, where each x is (inputs, ...)."""
     out = np.zeros((len(layers[0][0]), *layers[0][1].shape[1:]), np.float32)
     for w, x in layers:
         _add_product(w, x.reshape(len(x), -1), out.reshape(len(out), -1))
@@ -101,7 +111,7 @@ def _dense(*layers: tuple[Array, Array]) -> Array:
 
 @kernel
 def _rectify(x: Array, bias: Array) -> None:
-    """x (units, alternatives, episodes) becomes max(x + bias, 0); `bias` is (units, episodes)."""
+    """Overwrite x (units, M, episodes) with max(x + bias, 0), where `bias` is (units, episodes)."""
     for h in range(len(x)):
         for i in range(x.shape[1]):
             values, shift = x[h, i], bias[h]
@@ -111,6 +121,7 @@ def _rectify(x: Array, bias: Array) -> None:
 
 @kernel
 def _pool(x: Array, share: Array, out: Array) -> None:
+    """Pool x (units, M, episodes) into `out` (2 × units, episodes), which must start at 0."""
     for h in range(len(x)):
         for i in range(len(share)):
             values, weight, mean, top = x[h, i], share[i], out[h], out[len(x) + h]
@@ -120,13 +131,16 @@ def _pool(x: Array, share: Array, out: Array) -> None:
 
 
 def _pooled(x: Array, share: Array) -> Array:
-    """(2 units, episodes): over the alternatives, x's means by `share`, then its maxima with 0."""
+    """Return x's means over the alternatives, weighted by `share`, and then its maxima with 0.
+
+    x is (units, M, episodes), `share` is (M, episodes), and the result is (2 × units, episodes).
+    """
     _pool(x, share, out := np.zeros((2 * len(x), x.shape[2]), np.float32))
     return out
 
 
 def _logits(x: Array, w: Weights, can_stop: bool) -> Array:
-    """(actions, episodes), from the features."""
+    """Return the logits (actions, episodes) for the features x and the weights w."""
     inputs, share = x[ONE:], x[WEIGHT]
     own = _dense((w["first"], inputs))
     _rectify(own, np.zeros_like(own[:, 0]))
@@ -141,7 +155,10 @@ def _logits(x: Array, w: Weights, can_stop: bool) -> Array:
 
 
 class Network(Policy):
-    """The set network as an agent: it takes the action with the highest logit."""
+    """This agent takes the action to which the set network gives the highest logit.
+
+    `guide` is the one that the weights were trained with, or None for policy format 1.
+    """
 
     def __init__(
         self, env: Any, weights: Weights, seed: int | None = None, guide: Guide | None = None
@@ -151,6 +168,7 @@ class Network(Policy):
         self._weights = {name: np.array(weights[name], np.float32, order="C") for name in shapes(0)}
 
     def logits(self, obs: Array) -> Array:
+        """Return the logits (episodes, actions) for a batch of beliefs. Stopping comes last."""
         out, task = np.empty((len(obs), self.task.n_actions)), self.task
         rows = max(_BLOCK // task.m, min(32, 2**20 // task.width), 1)  # loops run along episodes
         for start in range(0, len(obs), rows):
@@ -159,7 +177,7 @@ class Network(Policy):
         return out
 
     def scores(self, observation: Any) -> Array:
-        """The logit of measuring each alternative."""
+        """Return the logit of measuring each alternative."""
         obs, _, shape = self._checked(observation)
         return self.logits(obs)[:, : self.task.m].reshape(*shape, self.task.m)
 

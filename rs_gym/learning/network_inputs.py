@@ -1,4 +1,4 @@
-"""What every network of policy format 2 sees: ratios only, so units and offsets drop out.
+"""The inputs that all networks of policy format 2 share. They are ratios, so units drop out.
 
 Arrays are float32 of (alternatives, episodes), and are squashed by division, which is quicker than
 logs. Saved policies depend on every number here and in `guides`: a change needs a new format.
@@ -14,12 +14,34 @@ from rs_gym.numerics.jit import Array, kernel, single
 from rs_gym.numerics.simd import log32
 
 _FAR, _NEAR = 1e3, 1e-5  # in the widest deviations; beyond these, lengths make no difference
-N_COMMON = 12
+
+# The rows of the inputs that every guide has in common, in the order that the network reads them.
+# An alternative's gap is how far its mean would have to move to change the choice.
+(
+    CONSTANT,  # always 1, which gives the first layer its bias
+    IS_PICKED,  # 1 if the alternative is in the current choice, and otherwise 0
+    GAP,  # its gap over the deviation of the difference from its rivals; 1 at a tie
+    OWN_GAP,  # its gap over its own deviation; 1 at a tie
+    VARIANCE_SHARE,  # its part of the variance of that difference
+    SIGNAL,  # rises with its deviation over that of its noise
+    DEVIATION,  # its deviation over the widest
+    SAMPLES_LEFT,  # the log of the number of samples left
+    LAST_SAMPLES,  # one over the samples left
+    CONTENDERS,  # the log of roughly how many alternatives could still change the choice
+    KG,  # the knowledge gradient (the value of one sample), relative to the best
+    LONG_RUN,  # the value of giving it half of the samples left, relative to the best
+    N_COMMON,  # not a row, but the number of them
+) = range(13)
 
 
 @kernel
-def _turn(values: Array, start: int, scale: Array, low: float, high: float, out: Array) -> None:
-    """Overwrite out (M, episodes) with M columns of `values`, each row scaled, then clipped."""
+def _transpose_scaled(
+    values: Array, start: int, scale: Array, low: float, high: float, out: Array
+) -> None:
+    """Overwrite `out` (M, episodes) with M columns of `values` (episodes, any), from `start` on.
+
+    Each episode's values are multiplied by its `scale` (episodes,), then clipped to [low, high].
+    """
     for i in range(len(out)):
         own, column = out[i], np.uintp(start + i)  # unsigned indices need no wrap-around
         for e in range(scale.size):
@@ -28,7 +50,10 @@ def _turn(values: Array, start: int, scale: Array, low: float, high: float, out:
 
 @kernel
 def _read_deviations(obs: Array, widest: Array, known: Array) -> None:
-    """Overwrite `widest` (episodes,) and `known` (M, episodes)."""
+    """Overwrite `widest` (episodes,) and `known` (M, episodes), from `obs` (episodes, width).
+
+    They get each episode's largest deviation, and whether each deviation is 0.
+    """
     widest[:] = 1e-300
     for i in range(len(known)):
         own, column = known[i], np.uintp(SD * len(known) + i)
@@ -37,22 +62,22 @@ def _read_deviations(obs: Array, widest: Array, known: Array) -> None:
 
 
 def falling(x: Array) -> Array:
-    """From 1 at x = 0, through 0 at x = 1, towards -1."""
+    """Return 2 / (1 + x) - 1, which falls from 1 at x = 0, through 0 at x = 1, towards -1."""
     return 2.0 / (1.0 + x) - 1.0
 
 
 def signed(x: Array) -> Array:
-    """x near 0, and towards -2 and 2 far from it."""
+    """Return x / (1 + |x| / 2), which is about x near 0 and tends to -2 and 2 far from it."""
     return np.asarray(x / (1.0 + 0.5 * np.abs(x)))
 
 
 def behind(values: Array) -> Array:
-    """How far each is below its episode's highest."""
+    """Return how far each of `values` (M, episodes) is below its episode's highest."""
     return np.asarray(values.max(axis=0) - values)
 
 
 def nearness(x: Array) -> Array:
-    """Much like exp(-x), for x of 0 or more."""
+    """Return 1 / (1 + x / 2)², which is much like exp(-x) for x of 0 or more."""
     root = 1.0 / (1.0 + 0.5 * x)
     return root * root
 
@@ -62,24 +87,34 @@ falling_at, nearness_at = single(falling), single(nearness)  # for one number, i
 
 @single
 def log_value_at(gap: Any, spread: Any) -> Any:
-    """Roughly log(spread Psi(gap / spread) / Psi(0)): the worth of a normal move of a mean."""
+    """Return roughly log(spread Psi(gap / spread) / Psi(0)), where Psi is the normal loss function.
+
+    This is the worth of a normal move of a mean, with the deviation `spread`, when the mean is
+    `gap` away from changing the choice.
+    """
     z = gap / spread
     return log32(spread) - z * (1.2 + 0.37 * z)
 
 
 @single
 def _fill_log_values(gap: Array, spread: Array, out: Array) -> None:
+    """Overwrite `out` with `log_value_at` of each gap and spread. All have the shape (n,)."""
     for n in range(out.size):
         out[n] = log_value_at(gap[n], spread[n])
 
 
 def log_value(gap: Array, spread: Array) -> Array:
+    """Return `log_value_at` for each entry of two float32 arrays of the same shape."""
     _fill_log_values(gap.ravel(), spread.ravel(), (out := np.empty_like(gap)).ravel())
     return out
 
 
 @single
 def _fill_steps(sd: Array, noise: Array, samples: Array, out: Array) -> None:
+    """Overwrite `out` with the deviation of each mean's change over `samples` (episodes,).
+
+    `sd`, `noise` and `out` are (M, episodes).
+    """
     for i in range(len(out)):
         for e in range(samples.size):
             var = sd[i, e] * sd[i, e]
@@ -88,7 +123,11 @@ def _fill_steps(sd: Array, noise: Array, samples: Array, out: Array) -> None:
 
 @single
 def _fill_rivals(gap: Array, sd: Array, picked: Array, out: Array) -> None:
-    """To out (4, episodes) add weights, and variances by them: inside the choice, then outside."""
+    """Add to `out` (4, episodes) the sums for a mean variance on each side of the choice.
+
+    Rows 0 and 1 get the weights and the weighted variances of those picked, and rows 2 and 3 get
+    those of the rest. A small gap weighs most. The other arrays are (M, episodes).
+    """
     for i in range(len(gap)):
         for e in range(gap.shape[1]):
             near, var = nearness_at(10.0 * gap[i, e]), sd[i, e] * sd[i, e]
@@ -101,39 +140,64 @@ def _fill_rivals(gap: Array, sd: Array, picked: Array, out: Array) -> None:
 
 @single
 def _gap_inputs(gap: Array, sd: Array, picked: Array, rivals: Array, x: Array, sums: Array) -> None:
-    """Also adds to `sums` (episodes,) roughly how many contend."""
+    """Overwrite the rows GAP, OWN_GAP and VARIANCE_SHARE of x (N_COMMON, M, episodes).
+
+    `gap`, `sd` and `picked` are (M, episodes), and `rivals` (2, episodes) has the mean variance
+    inside and outside the choice. Roughly how many contend is added to `sums` (episodes,).
+    """
     for i in range(len(gap)):
         for e in range(sums.size):
             var, inside, outside = sd[i, e] * sd[i, e], rivals[0, e], rivals[1, e]
             both = var + (outside if picked[i, e] else inside)
             z = gap[i, e] / np.sqrt(both)
-            x[0, i, e], x[1, i, e] = falling_at(z), falling_at(gap[i, e] / sd[i, e])
-            x[2, i, e] = 2.0 * var / both - 1.0  # its part of the variance of the gap
+            x[GAP, i, e], x[OWN_GAP, i, e] = falling_at(z), falling_at(gap[i, e] / sd[i, e])
+            x[VARIANCE_SHARE, i, e] = 2.0 * var / both - 1.0
             sums[e] += nearness_at(z * z)
 
 
 @single
 def _noise_inputs(sd: Array, noise: Array, x: Array) -> None:
+    """Overwrite the rows SIGNAL and DEVIATION of x, from `sd` and `noise` (M, episodes)."""
     for i in range(len(sd)):
         for e in range(sd.shape[1]):
-            x[0, i, e], x[1, i, e] = falling_at(noise[i, e] / sd[i, e]), 2.0 * sd[i, e] - 1.0
+            signal, deviation = falling_at(noise[i, e] / sd[i, e]), 2.0 * sd[i, e] - 1.0
+            x[SIGNAL, i, e], x[DEVIATION, i, e] = signal, deviation
 
 
 @single
 def _fill_standing(logs: Array, best: Array, out: Array) -> None:
+    """Overwrite `out` (M, episodes) with the `standing` of `logs` against `best` (episodes,)."""
     for i in range(len(out)):
         for e in range(best.size):
             out[i, e] = falling_at(0.5 * (best[e] - logs[i, e]))
 
 
 def standing(logs: Array, out: Array | None = None) -> Array:
-    """1 for each episode's highest, and towards -1 the further one is below it."""
+    """Return 1 for each episode's highest log, and towards -1 the further one is below it.
+
+    `logs` is (M, episodes). The result is written to `out`, if that is given.
+    """
     _fill_standing(logs, logs.max(axis=0), out := np.empty_like(logs) if out is None else out)
     return out
 
 
 class ScaledBeliefs:
-    """A batch of beliefs, with lengths in units of each episode's widest deviation."""
+    """This holds a batch of beliefs, with lengths in units of each episode's widest deviation.
+
+    Attributes:
+        unit: (episodes,), that deviation in the task's units.
+        left: (episodes,), the number of samples that a decision can still count on.
+        gaps: (episodes, M), how far each mean is from changing the choice, in the task's units.
+        gap: the same, scaled. This and all that follow have the shape (M, episodes).
+        sd: the deviation of each mean.
+        noise: the deviation of a sample's noise.
+        known: True where the deviation of the mean is 0.
+        picked: 1 for those in the current choice, and 0 for the rest.
+        step: the deviation of the change in each mean from one sample.
+        long_step: the same from half of the samples left.
+        log_step_value: the `log_value` of a `step`.
+        log_long_value: the `log_value` of a `long_step`.
+    """
 
     def __init__(self, task: Task, obs: Array) -> None:
         self.task, self.obs = task, obs
@@ -142,28 +206,31 @@ class ScaledBeliefs:
         self._scale, self.left = 1.0 / self.unit, task.future(obs).astype(np.float32)
         self.sd, self.noise = (self.lengths(obs, block, _NEAR) for block in (SD, NOISE))
         self.picked = np.array(task.choice.picked(obs).T, np.float32, order="C")
-        self.gaps = task.choice.gaps(obs)  # as the task has them
+        self.gaps = task.choice.gaps(obs)
         self.gap = self.lengths(self.gaps)
-        # For one sample, and for half of those left.
         self.step = self.revealed(np.ones_like(self.left))
         self.long_step = self.revealed(0.5 * self.left + 0.5)
         self.log_step_value = log_value(self.gap, self.step)
         self.log_long_value = log_value(self.gap, self.long_step)
 
     def lengths(self, values: Array, block: int = 0, least: float = -_FAR) -> Array:
-        """From (episodes, alternatives) in the task's units, or from a block of observations."""
+        """Return `values` (episodes, M), in the task's units, as scaled lengths (M, episodes).
+
+        If `values` are whole observations, `block` says which M columns to read, such as SD. No
+        length is returned below `least`.
+        """
         m, out = self.task.m, np.empty((self.task.m, len(values)), np.float32)
-        _turn(np.ascontiguousarray(values), block * m, self._scale, least, _FAR, out)
+        _transpose_scaled(np.ascontiguousarray(values), block * m, self._scale, least, _FAR, out)
         return out
 
-    def turned(self, values: Array) -> Array:
-        """The same for numbers that have no units."""
+    def transposed(self, values: Array) -> Array:
+        """Return numbers (episodes, M) that have no units as float32 of (M, episodes)."""
         out = np.empty((self.task.m, len(values)), np.float32)
-        _turn(np.ascontiguousarray(values), 0, np.ones(len(values)), -1e9, 1e9, out)
+        _transpose_scaled(np.ascontiguousarray(values), 0, np.ones(len(values)), -1e9, 1e9, out)
         return out
 
     def revealed(self, samples: Array) -> Array:
-        """The deviation of each mean's change over so many samples."""
+        """Return the deviation of each mean's change over `samples` (episodes,) measurements."""
         _fill_steps(self.sd, self.noise, samples, out := np.empty_like(self.sd))
         return out
 
@@ -172,11 +239,12 @@ class ScaledBeliefs:
         # An alternative's rivals are those on the other side of the choice, the nearest most.
         sums, left = np.zeros((5, len(self.obs)), np.float32), self.left
         _fill_rivals(self.gap, self.sd, self.picked, sums)
-        rivals = sums[1:4:2] / (sums[0:4:2] + 1e-30)
-        x[0], x[1] = 1.0, self.picked
-        _gap_inputs(self.gap, self.sd, self.picked, rivals, x[2:5], contenders := sums[4])
-        _noise_inputs(self.sd, self.noise, x[5:7])
-        x[7], x[8] = 0.5 * np.log(1.0 + np.minimum(left, 1e3)) - 1.5, 1.0 / np.maximum(left, 1.0)
-        x[9] = np.log(contenders + 1.0) - 1.5
-        standing(self.log_step_value, x[10])  # by KG
-        standing(self.log_long_value, x[11])
+        rivals = sums[1:4:2] / (sums[0:4:2] + 1e-30)  # mean variances: inside, then outside
+        x[CONSTANT], x[IS_PICKED] = 1.0, self.picked
+        _gap_inputs(self.gap, self.sd, self.picked, rivals, x, contenders := sums[4])
+        _noise_inputs(self.sd, self.noise, x)
+        x[SAMPLES_LEFT] = 0.5 * np.log(1.0 + np.minimum(left, 1e3)) - 1.5
+        x[LAST_SAMPLES] = 1.0 / np.maximum(left, 1.0)
+        x[CONTENDERS] = np.log(contenders + 1.0) - 1.5
+        standing(self.log_step_value, x[KG])
+        standing(self.log_long_value, x[LONG_RUN])

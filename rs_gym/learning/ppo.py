@@ -29,7 +29,7 @@ _STOP_SHIFTS = (1, 2, 3, 5, 8)  # of the logit of stopping, tried in each direct
 
 
 class Plan(NamedTuple):
-    """A recipe made ready for a task. Rewards are divided by `reward_unit`."""
+    """A plan is a recipe made ready for a task. Its rewards are divided by `reward_unit`."""
 
     task: Task  # with the rewards that are easiest to learn from
     reward_unit: float
@@ -44,7 +44,7 @@ class Plan(NamedTuple):
         return BatchedVecEnv(self.task, self.n_envs, None, *scaling, withhold=False)
 
     def network(self) -> tuple[type[Any], Any, dict[str, Any]]:
-        """The class of PPO that trains the recipe's network, that network, and its options."""
+        """Return the PPO class that trains the recipe's network, that network, and its options."""
         recipe = self.recipe
         if recipe.network == "set":
             options = {"reward_unit": self.reward_unit, "imitate": recipe.imitate}
@@ -105,7 +105,7 @@ def make_plan(task: Task, recipe: Recipe) -> Plan:
 
 
 class Resumable:
-    """An on-policy model of Stable-Baselines3, as a `Run` needs it."""
+    """This makes an on-policy model of Stable-Baselines3 a `Learner`, which a `Run` can resume."""
 
     guide: Guide | None = None
 
@@ -116,14 +116,17 @@ class Resumable:
             model.set_logger(Logger(None, []))  # or each `learn` makes a folder for its logs
 
     def begin(self, update: int) -> None:
+        """Seed the model from the update's number, and have its environments start afresh."""
         self.model.set_random_seed(int(np.random.default_rng([self.seed, update]).integers(2**32)))
         self.model.set_env(self.model.get_env())  # type: ignore[arg-type]  # so that it is reset
 
     def weights(self) -> Weights:
+        """Return the weights of a `SetPolicy` with its indices, or else an empty dict."""
         policy = self.model.policy
         return policy.weights() if isinstance(policy, SetPolicy) and policy.indices else {}
 
     def state(self) -> dict[str, Array]:
+        """Return the parameters of the policy and the state of its optimizer."""
         policy = self.model.policy
         state = {f"policy/{name}": value.numpy() for name, value in policy.state_dict().items()}
         for index, moments in policy.optimizer.state_dict()["state"].items():
@@ -131,6 +134,7 @@ class Resumable:
         return state
 
     def restore(self, state: dict[str, Array]) -> None:
+        """Load what `state` returned, and reset the environments."""
         policy, tensors = self.model.policy, {k: torch.as_tensor(v) for k, v in state.items()}
         policy.load_state_dict({name: tensors[f"policy/{name}"] for name in policy.state_dict()})
         adam = policy.optimizer.state_dict()
@@ -145,7 +149,7 @@ class Resumable:
 
 
 class Ppo(Resumable):
-    """PPO by a recipe, which is the task's default if None. `options` go to the network."""
+    """This trains by PPO with a recipe, by default the task's. `options` go to the network."""
 
     def __init__(self, task: Task, seed: int, recipe: Recipe | None = None, **options: Any) -> None:
         self.recipe = recipe = recipe or default_recipe(task)
@@ -167,6 +171,7 @@ class Ppo(Resumable):
         super().__init__(model, seed, recipe.steps)
 
     def update(self, progress: float) -> None:
+        """Learn from one rollout. `progress` (0 to 1) sets the learning rate and `ent_coef`."""
         self.model.lr_schedule = ConstantSchedule(self.recipe.learning_rate * (1 - progress))
         first, last = self.recipe.ent_coef
         self.model.ent_coef = first + (last - first) * progress

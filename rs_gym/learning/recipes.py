@@ -8,7 +8,7 @@ from rs_gym.envs.task import Task
 
 
 class Recipe(NamedTuple):
-    """The hyperparameters of one run. The values here are those of the set network on selection."""
+    """A recipe holds one run's hyperparameters. The defaults are the set network's on selection."""
 
     network: str = "set"  # or "mlp", or "lstm"
     steps: int = 400_000
@@ -85,7 +85,7 @@ _EARLIER_STOPPING = Recipe(
 
 
 def default_recipe(task: Task) -> Recipe:
-    """What works on the task with no tuning. Without sb3-contrib there is no "lstm"."""
+    """Return a recipe that works on the task with no tuning. An "lstm" needs sb3-contrib."""
     if task.observer.name == "belief":
         if task.online:
             return _BANDIT
@@ -119,18 +119,18 @@ def default_recipe(task: Task) -> Recipe:
 
 
 def earlier_recipe(task: Task) -> Recipe:
-    """The defaults of scripts and checkpoints that name no recipe."""
+    """Return the defaults of scripts and checkpoints that name no recipe."""
     return _EARLIER_STOPPING if task.can_stop else _BANDIT if task.online else Recipe()
 
 
 def with_flags(recipe: Recipe, flags: dict[str, Any]) -> Recipe:
-    """`recipe` with those of the flags that name a hyperparameter and have a value."""
+    """Return `recipe`, changed by those flags that name a hyperparameter and are not None."""
     given = {name: flags[name] for name in Recipe._fields if flags.get(name) is not None}
     return recipe._replace(**given)
 
 
 def recorded(recipe: Recipe) -> dict[str, Any]:
-    """The recipe as a checkpoint holds it. The steps are recorded apart, for any method."""
+    """Return the recipe as a checkpoint holds it: without the steps, which every method records."""
     values: dict[str, Any] = storage.plain(recipe._asdict())
     del values["steps"]
     return values

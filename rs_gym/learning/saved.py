@@ -29,6 +29,11 @@ def write_policy(
     made: dict[str, Any],
     guide: Guide | None = None,
 ) -> None:
+    """Write the weights, and a description of them and of the task, into `folder`.
+
+    `made` records how they were trained. If its "across" is true, the ranges that they were trained
+    on are those of the task's whole family.
+    """
     description = {
         "env": task.id,
         "kind": kind_of(task),
@@ -49,6 +54,7 @@ def write_policy(
 
 
 def guide_of(description: dict[str, Any]) -> Guide | None:
+    """Return the guide that a policy's description names, or None if it names none."""
     return (
         GUIDES[checks.one_of("guide", description["guide"], GUIDES)]
         if "guide" in description
@@ -57,6 +63,10 @@ def guide_of(description: dict[str, Any]) -> Guide | None:
 
 
 def read_policy(folder: storage.PathLike) -> tuple[Weights, dict[str, Any]]:
+    """Return the weights and the description of the policy in `folder`, or of a file in it.
+
+    Raises ValueError if the weights have the wrong shapes or checksum, or are not finite.
+    """
     folder = Path(folder).parent if Path(folder).is_file() else Path(folder)
     description = storage.read_json(folder / "policy.json", FORMAT, VERSION)
     _, weights = storage.read_arrays(folder / "weights.npz", FORMAT, VERSION)
@@ -80,7 +90,7 @@ def read_policy(folder: storage.PathLike) -> tuple[Weights, dict[str, Any]]:
 
 
 def departures(description: dict[str, Any], task: Task) -> list[str]:
-    """How `task` lies outside what the policy was trained on."""
+    """Return a phrase for each way in which `task` lies outside what the policy was trained on."""
     own = {"objective": task.objective, "belief": task.belief.name, "choice": task.choice.name}
     found = [
         f"{key} is {value}, not {description[key]}"

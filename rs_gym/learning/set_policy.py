@@ -26,7 +26,7 @@ _NEEDS_BELIEF = (
 
 
 class SetPolicy(ActorCriticPolicy):
-    """Treats alternatives alike. Use as `PPO(SetPolicy, env)`.
+    """This policy treats all alternatives alike. Use it as `PPO(SetPolicy, env)`.
 
     Args:
         env: the environment, read for its public settings; by default the model's.
@@ -77,11 +77,11 @@ class SetPolicy(ActorCriticPolicy):
         self.optimizer = self.optimizer_class(self.parameters(), **options)
 
     def weights(self) -> Weights:
-        """The actor's weights, for `Network`."""
+        """Return a copy of the actor's weights, as `Network` takes them."""
         return {name: w.detach().cpu().numpy().copy() for name, w in self.actor.items()}
 
     def _logits(self, obs: Any) -> tuple[Tensor, Tensor]:
-        """The logits, and the pooled summary that the critic reads."""
+        """Return the logits, and the pooled summary that the critic reads."""
         found = columns.features(self.task, self.task.problem.narrowed(_as_array(obs)))
         if not self.indices:
             found[columns.KG_STAR_SHARE :] = 0.0
@@ -92,7 +92,10 @@ class SetPolicy(ActorCriticPolicy):
         return _SHARPNESS * logits.T, pooled.T
 
     def _headroom(self, rows: Array) -> list[float]:
-        """The task's, remembered: every epoch asks again, and some beliefs take long to answer."""
+        """Return the task's headroom for each row, from a cache.
+
+        Every epoch asks again, and some beliefs take long to answer.
+        """
         if len(self._headrooms) > _MOST_REMEMBERED:
             self._headrooms.clear()
         keys = [hash(row.tobytes()) for row in rows]
@@ -102,7 +105,10 @@ class SetPolicy(ActorCriticPolicy):
         return [self._headrooms[key] for key in keys]
 
     def _value(self, obs: Any, pooled: Tensor) -> Tensor:
-        """What is left to gain is a share of the posterior's expected opportunity cost."""
+        """Return the critic's values: a share of the expected opportunity cost plus a correction.
+
+        With raw rewards, the potential that the last step pays is added.
+        """
         rows = self.task.problem.narrowed(_as_array(obs))
         known = np.zeros((len(rows), 2))
         known[:, 0] = self._headroom(rows)
@@ -136,7 +142,10 @@ class SetPolicy(ActorCriticPolicy):
 
 
 def _model_being_built() -> BaseAlgorithm | None:
-    """Stable-Baselines3 does not tell a policy its model, so it is looked for among the callers."""
+    """Return the model that is building this policy, or None.
+
+    Stable-Baselines3 does not tell a policy its model, so it is looked for among the callers.
+    """
     for frame, _ in traceback.walk_stack(inspect.currentframe()):
         caller = frame.f_locals.get("self") if frame.f_code.co_name == "_setup_model" else None
         if isinstance(caller, BaseAlgorithm):

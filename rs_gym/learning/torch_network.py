@@ -13,7 +13,10 @@ def _dense(weights: Tensor, x: Tensor) -> Tensor:
 
 
 def forward(x: Tensor, w: Any, can_stop: bool) -> tuple[Tensor, Tensor]:
-    """From features and weights by name: logits (actions, episodes), and a pooled summary."""
+    """Return the logits (actions, episodes) and a pooled summary, which a critic can read.
+
+    x holds the features (rows, M, episodes), and w the weights by name.
+    """
     inputs, share = x[ONE:], x[WEIGHT]
     own = _dense(w["first"], inputs).relu()
     pooled = torch.cat([(own * share).sum(1), own.amax(1), (inputs * share).sum(1)])

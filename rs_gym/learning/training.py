@@ -27,13 +27,13 @@ FORMAT, VERSION = "rs-gym checkpoint", 2
 METHODS = ("ppo", "evolution")
 INTERVALS = 10
 _CHECKPOINT = "checkpoint.npz"
-_KEPT = "kept/"
+_KEPT = "kept/"  # in a checkpoint, the prefix of the set network's weights
 _UNREADABLE = ("hyperparameters", "checksum")  # parts of a checkpoint that no message quotes
 _VALIDATION_EPISODES = 4000  # at most
 
 
 class Learner(Protocol):
-    """What a run needs of something that learns."""
+    """A learner offers what a `Run` needs to evaluate it, checkpoint it and resume it."""
 
     default_steps: int
     steps_per_update: int
@@ -44,21 +44,26 @@ class Learner(Protocol):
         """Seed what follows from the update's number, so that a resumed run repeats a whole one."""
 
     def weights(self) -> Weights:
-        """The set network's; empty for any other."""
+        """Return the set network's weights, or an empty dict for any other network."""
 
     def state(self) -> dict[str, Array]:
-        """All that `restore` needs to go on from here."""
+        """Return all that `restore` needs to go on from here."""
 
-    def restore(self, state: dict[str, Array]) -> None: ...
+    def restore(self, state: dict[str, Array]) -> None:
+        """Go back to the point at which `state` was taken."""
 
 
 class Trainer(Learner, Protocol):
+    """A trainer is a learner that makes its own updates, as `train` needs."""
+
     def update(self, progress: float) -> None:
         """Improve the policy once; `progress` runs from 0 towards 1."""
 
 
 def validation_loss(task: Task, agent: Given, effort: int = 1) -> Estimate:
-    """The loss as tables show it, on episodes kept for this; without a truth, minus the return.
+    """Return the agent's loss as tables show it, on episodes that are kept for validation.
+
+    Where the truth is not known, the loss is minus the return.
 
     `effort` multiplies the number of episodes.
     """
@@ -73,7 +78,7 @@ def validation_loss(task: Task, agent: Given, effort: int = 1) -> Estimate:
 
 
 def recipe_in(folder: storage.PathLike, task: Task, flags: dict[str, Any]) -> Recipe:
-    """PPO's hyperparameters for a run in `folder`: the defaults, with any that `flags` give.
+    """Return PPO's hyperparameters for a run in `folder`: the defaults, with any `flags` applied.
 
     A run that was begun with the earlier defaults keeps them to its end.
     """
@@ -109,10 +114,13 @@ def _other_run(folder: storage.PathLike, changes: list[str]) -> ValueError:
 
 
 class Run:
-    """Iterating gives the share done before each update that is still to make.
+    """A run paces a learner's updates, records its curve, and keeps a checkpoint in `folder`.
 
-    `made` says how it is trained, and must match any checkpoint in the folder; its "steps" may be
-    None, for that checkpoint's or else the learner's default.
+    Iterating yields the share done before each update that is still to make; the caller then makes
+    that update.
+
+    `made` says how it is trained, and must match any checkpoint in the folder, or ValueError is
+    raised. Its "steps" may be None, for that checkpoint's or else the learner's default.
     """
 
     def __init__(
@@ -141,6 +149,7 @@ class Run:
         self.made["steps"] = checks.whole_number("steps", steps, 1)
 
     def _resume(self) -> None:
+        """Restore the folder's checkpoint, or raise ValueError if its run had other settings."""
         header, state = storage.read_arrays(self._checkpoint, FORMAT, VERSION)
         with storage.reading(self._checkpoint, FORMAT):
             earlier = header["run"]
@@ -162,7 +171,7 @@ class Run:
 
     @property
     def agent(self) -> Agent:
-        """The policy at the last checkpoint."""
+        """Return the policy at the last checkpoint; for another network, the model as it is now."""
         return (
             Network(self.task, self._weights, guide=self.learner.guide)
             if self._weights
@@ -184,6 +193,7 @@ class Run:
                 bar.set_description(f"training, loss {self.curve[-1]['loss']:.4g}", refresh=False)
 
     def _record(self, steps: int) -> None:
+        """Add a point to the learning curve, and write the checkpoint."""
         self._weights = self.learner.weights()
         loss = validation_loss(self.task, self.agent)
         self.curve.append({"steps": steps, "loss": loss.mean, "half_width": loss.half_width})
@@ -192,6 +202,7 @@ class Run:
         storage.write_arrays(self._checkpoint, FORMAT, VERSION, content, state)
 
     def save(self) -> None:
+        """Save the policy: the set network as weights and JSON, and any other as model.zip."""
         if self._weights:
             made = self.made | {"command": self.command, "curve": self.curve}
             write_policy(self.folder, self.task, self._weights, made, self.learner.guide)

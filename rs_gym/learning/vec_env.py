@@ -17,7 +17,7 @@ from rs_gym.numerics.random import seed_apart
 
 
 class BatchedVecEnv(VecEnv):
-    """Resets within the step, and reports each episode as a `Monitor` would.
+    """This `VecEnv` resets within the step, and reports each episode as a `Monitor` would.
 
     Rewards are divided by `reward_unit`. With `compress` their inverse hyperbolic sine is then
     taken, which leaves small ones as they are and makes large ones grow as a logarithm.
@@ -48,13 +48,13 @@ class BatchedVecEnv(VecEnv):
         self.np_random_seed = seed
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
-        """An algorithm calls this with its own seed, so it picks episodes that no report has."""
+        """Pick training episodes, which no report uses. Algorithms call this with their seed."""
         if seed is not None:
             self.play_seed(seed_apart("training", seed))
         return [seed] * self.num_envs
 
     def set_options(self, options: list[dict[str, Any]] | dict[str, Any] | None = None) -> None:
-        """`{"episode": e}`, or one such for each environment, for the next reset."""
+        """Set the next reset's episodes by `{"episode": e}`, or by one such per environment."""
         if isinstance(options, list):
             if len({"episode" in own for own in options}) > 1:
                 raise ValueError("give an episode for every environment, or for none")
@@ -114,12 +114,15 @@ class BatchedVecEnv(VecEnv):
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        """Raise ValueError, since the environments share one engine."""
         raise ValueError("the environments share one engine: make a new one with other settings")
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kw: Any) -> list[Any]:
+        """Raise ValueError, since the environments share one engine."""
         raise ValueError(f"the environments share one engine, so none has its own {method_name}")
 
     def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
+        """Return True for `Monitor` alone, since episodes are reported as it would report them."""
         return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]
 
 
@@ -130,7 +133,7 @@ def make_vec_env(
     render_mode: str | None = None,
     **settings: Any,
 ) -> VecEnv:
-    """A batched environment for Stable-Baselines3, with the settings of `gym.make`.
+    """Return a batched environment for Stable-Baselines3, with the settings of `gym.make`.
 
     With `seed`, it plays that seed's episodes. An algorithm's own `seed` takes its place, and picks
     episodes that `evaluate` never reports on.

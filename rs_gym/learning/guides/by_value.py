@@ -1,13 +1,13 @@
-"""Guides that build on KG*, by a formula that is close and quick."""
+"""Guides that build on KG*, the highest value per sample of any batch, by a quick formula."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
 from rs_gym.envs.task import Task
-from rs_gym.learning.guides.base import Advice, Guide
+from rs_gym.learning.guides.base import Advice, Guide, Inputs
 from rs_gym.learning.network_inputs import (
-    N_COMMON,
     ScaledBeliefs,
     behind,
     falling,
@@ -22,6 +22,7 @@ from rs_gym.numerics.special import PEAK
 
 @single
 def _fill_kg_star(gap: Array, sd: Array, noise: Array, left: Array, out: Array) -> None:
+    """Overwrite `out` with `log_kg_star`. `left` is (episodes,), and the rest are (M, episodes)."""
     for i in range(len(out)):
         for e in range(left.size):
             rate = 1.0 / sd[i, e]
@@ -35,13 +36,22 @@ def _fill_kg_star(gap: Array, sd: Array, noise: Array, left: Array, out: Array) 
 
 
 def log_kg_star(gap: Array, sd: Array, noise: Array, left: Array) -> Array:
-    """`kg.log_star_factors` less log Psi(0), with its two fits cut to a few terms."""
+    """Return roughly the log of each KG* factor over Psi(0), as (M, episodes).
+
+    It is `kg.log_star_factors` less log Psi(0), with its two fits cut to a few terms. The arguments
+    are the attributes of `ScaledBeliefs` that have these names.
+    """
     _fill_kg_star(gap, sd, noise, left, out := np.empty_like(gap))
     return out
 
 
 @single
 def _fill_past_bar(gap: Array, picked: Array, spread: Array, rise: Array, out: Array) -> None:
+    """Overwrite `out` with the log value of each mean's move by `spread`, against a raised bar.
+
+    The bar is raised by `rise` (episodes,), which widens the gaps of those not picked and narrows
+    the others. The other arrays are (M, episodes).
+    """
     for i in range(len(out)):
         for e in range(rise.size):
             to_bar = gap[i, e] + rise[e] * (1.0 - 2.0 * picked[i, e])
@@ -49,22 +59,27 @@ def _fill_past_bar(gap: Array, picked: Array, spread: Array, rise: Array, out: A
 
 
 class ByKGStar(Guide):
-    """Selection and stopping: the agent `kg_star`, were the beliefs independent and normal."""
+    """This guide to selection and stopping is `kg_star`, as if beliefs were independent normals."""
 
-    name, n_inputs = "kg_star", N_COMMON + 4
+    name = "kg_star"
+    input_names: ClassVar[tuple[str, ...]] = (
+        "near_best",  # 1 for the highest index, and quickly towards 0 below it
+        "bar_value",  # the value of half of the samples left, against the bar; relative to the best
+        "worth",  # the log of the best index over a sample's cost, or over its usual gain if free
+    )
 
     def suits(self, task: Task) -> bool:
         return not task.online
 
     def index(self, scaled: ScaledBeliefs) -> Array:
-        """As `log_kg_star`."""
+        """Return the index (M, episodes) to rank by, on the scale of `log_kg_star`."""
         return log_kg_star(scaled.gap, scaled.sd, scaled.noise, scaled.left)
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
         task, obs, left = scaled.task, scaled.obs, scaled.left
         index = self.index(scaled)
         if task.prices.uneven:
-            index += scaled.turned(task.prices.for_money(np.zeros((len(obs), task.m)), obs))
+            index += scaled.transposed(task.prices.for_money(np.zeros((len(obs), task.m)), obs))
         lag = (best := index.max(axis=0)) - index
         # The samples left should raise the best mean by about this: the bar that rivals must clear.
         rise = PEAK * np.exp(np.maximum(scaled.log_long_value, -60.0)).sum(axis=0)
@@ -75,37 +90,56 @@ class ByKGStar(Guide):
         else:
             cost = np.log(rise / np.maximum(left, 1.0))
         worth = np.clip(best + math.log(PEAK) - cost, -30.0, 30.0)
-        inputs = [nearness(2.0 * lag), standing(bar), 0.3 * np.clip(worth, -6.0, 6.0)]
+        inputs: Inputs = {
+            "near_best": nearness(2.0 * lag),
+            "bar_value": standing(bar),
+            "worth": 0.3 * np.clip(worth, -6.0, 6.0),
+        }
         return Advice(lag, inputs, -worth)
 
 
 def _tail(scaled: ScaledBeliefs) -> Array:
-    """One over the degrees of freedom."""
+    """Return one over the degrees of freedom, as (M, episodes)."""
     dof = np.broadcast_to(scaled.task.belief.dof(scaled.obs), scaled.gaps.shape)
-    return scaled.turned(1.0 / np.maximum(dof, 1.0))
+    return scaled.transposed(1.0 / np.maximum(dof, 1.0))
 
 
 def _usual_noise(scaled: ScaledBeliefs) -> Array:
-    """The geometric mean over the unknown ones, which one outlier moves little; for each."""
+    """Return each episode's usual noise, repeated for every alternative as (M, episodes).
+
+    It is the geometric mean over the unknown alternatives, which one outlier moves little.
+    """
     unknown = (~scaled.known).astype(np.float32)
     logs = (np.log(scaled.noise) * unknown).sum(axis=0) / np.maximum(unknown.sum(axis=0), 1.0)
     return np.tile(np.exp(logs), (scaled.task.m, 1))
 
 
 def _counts(scaled: ScaledBeliefs) -> Array:
-    return scaled.turned(scaled.task.belief.count(scaled.obs))
+    """Return the belief's count of each alternative's samples, as (M, episodes)."""
+    return scaled.transposed(scaled.task.belief.count(scaled.obs))
 
 
 class ByMoments(ByKGStar):
-    """The same for Student's and Beta beliefs, with inputs that say how they are not normal."""
+    """This is KG* for Student's and Beta beliefs, with inputs that say how they are not normal."""
 
-    name, n_inputs = "moments", ByKGStar.n_inputs + 8
+    name = "moments"
+    input_names = (
+        *ByKGStar.input_names,
+        "shape",  # Student's tail weight, 4 / dof; with yes/no samples the skew's side, 1 - 2 mean
+        "relative_count",  # falls with its number of samples over the average number
+        "few_samples",  # 3 with no samples, and towards -1 with many
+        "relative_noise",  # falls with its noise variance over the usual one
+        "gap_by_counts",  # falls with its gap over the deviation that the usual noise would leave
+        "kg_star_by_counts",  # KG* under the usual noise, relative to the best
+        "normal_kg_star",  # KG* were the belief normal, relative to the best
+        "yes_no",  # 1 if samples are yes/no, and otherwise 0
+    )
 
     def index(self, scaled: ScaledBeliefs) -> Array:
         values = scaled.task.values
         if values.kg_vanishes:  # with yes/no samples, a normal stand-in loses 4% more
             logs = values.log_kg_star(scaled.obs, scaled.task.future(scaled.obs))
-            return scaled.turned(logs - np.log(PEAK * scaled.unit)[:, None])
+            return scaled.transposed(logs - np.log(PEAK * scaled.unit)[:, None])
         wider = scaled.sd * (1.0 + 1.5 * _tail(scaled))  # like the t's deviation, but always finite
         return log_kg_star(scaled.gap, wider, scaled.noise, scaled.left)
 
@@ -114,23 +148,29 @@ class ByMoments(ByKGStar):
         count, noise = _counts(scaled) + 1.0, _usual_noise(scaled)
         doubt = noise / np.sqrt(count)  # by counts alone, since a few samples misjudge their noise
         yes_no = task.values.kg_vanishes
-        inputs = [
-            scaled.turned(1.0 - 2.0 * task.belief.mean(scaled.obs))
+        inputs: Inputs = {
+            "shape": scaled.transposed(1.0 - 2.0 * task.belief.mean(scaled.obs))
             if yes_no
             else 4.0 * _tail(scaled),
-            falling(count / count.mean(axis=0)),
-            4.0 / count - 1.0,
-            falling(np.square(scaled.noise / noise)),
-            falling(scaled.gap / doubt),
-            standing(0.5 * log_kg_star(scaled.gap, 1.5 * doubt, noise, scaled.left)),
-            standing(log_kg_star(scaled.gap, scaled.sd, scaled.noise, scaled.left)),
-            np.float32(yes_no),
-        ]
-        return advice._replace(inputs=[*advice.inputs, *inputs])
+            "relative_count": falling(count / count.mean(axis=0)),
+            "few_samples": 4.0 / count - 1.0,
+            "relative_noise": falling(np.square(scaled.noise / noise)),
+            "gap_by_counts": falling(scaled.gap / doubt),
+            "kg_star_by_counts": standing(
+                0.5 * log_kg_star(scaled.gap, 1.5 * doubt, noise, scaled.left)
+            ),
+            "normal_kg_star": standing(
+                log_kg_star(scaled.gap, scaled.sd, scaled.noise, scaled.left)
+            ),
+            "yes_no": np.float32(yes_no),
+        }
+        return advice._replace(inputs=advice.inputs | inputs)
 
 
 class ByCounts(ByMoments):
-    """With no prior: the agent `boltzmann` without its chance, at a temperature set by the noise.
+    """This guide to beliefs with no prior is the agent `boltzmann`, without its randomness.
+
+    The noise sets its temperature.
 
     It keeps counts in proportion to exp(mean / temperature). KG* trusts each one's own noise, and
     so leaves an alternative whose first samples were low and close together.

@@ -7,9 +7,8 @@ from rs_gym.beliefs.state import LEFT
 from rs_gym.envs.task import Task
 from rs_gym.information.indices import gittins, retirement
 from rs_gym.information.normal import NormalValues
-from rs_gym.learning.guides.base import Advice, Guide
+from rs_gym.learning.guides.base import Advice, Guide, Inputs
 from rs_gym.learning.network_inputs import (
-    N_COMMON,
     ScaledBeliefs,
     behind,
     log_value,
@@ -18,9 +17,18 @@ from rs_gym.learning.network_inputs import (
 
 
 class ByWhittle(Guide):
-    """Stopping: the agent `whittle`, were the beliefs independent and normal."""
+    """This guide to stopping is the agent `whittle`, as if beliefs were independent and normal."""
 
-    name, n_inputs = "whittle", N_COMMON + 8
+    name = "whittle"
+    input_names = (
+        "reach",  # the widest gap at which it is worth sampling, over its deviation
+        "open_by",  # that reach less its gap, over its deviation: above 0 if it is worth sampling
+        "most_open",  # the largest such margin of any alternative
+        "rival",  # how far the best index outside the choice is above the leader's mean
+        "n_open",  # the log of the number that are worth sampling
+        "sample_worth",  # the log of the value of the best single sample over its cost
+        "total_worth",  # the log of the summed values of knowing each mean, over a sample's cost
+    )
 
     def suits(self, task: Task) -> bool:
         return task.can_stop
@@ -29,7 +37,7 @@ class ByWhittle(Guide):
         task, obs, picked = scaled.task, scaled.obs, scaled.picked
         sd, noise = task.belief.sd(obs), task.belief.noise(obs)
         reach = scaled.lengths(retirement.boundaries(sd, noise, task.prices.next(obs, task.m)))
-        open_by, worthless = reach - scaled.gap, reach == 0  # whether at any gap
+        open_by, worthless = reach - scaled.gap, reach == 0  # worthless at any gap
         index = open_by + picked * scaled.gap  # from the leader's mean
         lag = behind(index - np.float32(2.0) * worthless)
         unit = 0.25 * (scaled.sd * (lag == 0)).max(axis=0)
@@ -39,34 +47,39 @@ class ByWhittle(Guide):
         cost = np.exp(task.prices.log_mean(obs, task.m) - np.log(scaled.unit)).astype(np.float32)
         logs = scaled.log_step_value, log_value(scaled.gap, scaled.sd)
         one, whole = (np.exp(np.maximum(own, -60.0)) for own in logs)
-        return Advice(
-            lag / unit,
-            [
-                0.5 * reach / scaled.sd - 0.5,
-                signed(open_by / scaled.sd),
-                signed(most_open / unit),
-                signed(0.5 * rival / unit),
-                np.log(1.0 + (open_by > 0).sum(axis=0, dtype=np.float32)) - 1.0,
-                0.3 * np.clip(np.log(one.max(axis=0) / cost), -6.0, 6.0),  # of one sample
-                0.3 * np.clip(np.log(whole.sum(axis=0) / cost) - 4.0, -6.0, 6.0),  # of knowing all
-            ],
-            np.clip(-unsure / unit, -30.0, 30.0),
-        )
+        inputs: Inputs = {
+            "reach": 0.5 * reach / scaled.sd - 0.5,
+            "open_by": signed(open_by / scaled.sd),
+            "most_open": signed(most_open / unit),
+            "rival": signed(0.5 * rival / unit),
+            "n_open": np.log(1.0 + (open_by > 0).sum(axis=0, dtype=np.float32)) - 1.0,
+            "sample_worth": 0.3 * np.clip(np.log(one.max(axis=0) / cost), -6.0, 6.0),
+            "total_worth": 0.3 * np.clip(np.log(whole.sum(axis=0) / cost) - 4.0, -6.0, 6.0),
+        }
+        return Advice(lag / unit, inputs, np.clip(-unsure / unit, -30.0, 30.0))
 
 
 class ByFirmWhittle(ByWhittle):
-    """The same for dear samples, where among many alternatives the index is all but optimal."""
+    """This guide to dear samples is `whittle`, corrected less the more alternatives there are.
+
+    Among many alternatives with dear samples, the index is all but optimal.
+    """
 
     name = "firm_whittle"
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
-        return super().advise(scaled)._replace(say=min(12.0 / scaled.task.m, 1.0) ** 1.5)
+        return super().advise(scaled)._replace(gain=min(12.0 / scaled.task.m, 1.0) ** 1.5)
 
 
 class ByGittins(Guide):
-    """The bandit, with normal or yes/no arms: the agent `gittins`."""
+    """This guide to the bandit, with normal or yes/no arms, is the agent `gittins`."""
 
-    name, n_inputs = "gittins", N_COMMON + 4
+    name = "gittins"
+    input_names = (
+        "bonus",  # its index less its mean, over its deviation
+        "late_bonus",  # that bonus in logits, times `late`
+        "late",  # the share of the discounted horizon that lies past the budget
+    )
 
     def suits(self, task: Task) -> bool:
         return task.online
@@ -77,11 +90,14 @@ class ByGittins(Guide):
         if gittins.objection(values, task.discount, task.budget):
             values = NormalValues(Normal(task.m))  # a policy may be tried on any bandit
         index, mean = gittins.index(values, obs, task.discount), task.belief.mean(obs)
-        lag, bonus = (
-            behind(scaled.lengths(index - task.choice.value(obs)[:, None])),
-            scaled.lengths(index - mean),
-        )
+        lag = behind(scaled.lengths(index - task.choice.value(obs)[:, None]))
+        bonus = scaled.lengths(index - mean)
         unit = 0.05 * np.maximum((scaled.sd * (lag == 0)).max(axis=0), 0.05)
         # The index assumes an endless horizon, of which this share lies past the budget.
         late = (task.discount ** obs[:, LEFT] * (task.discount < 1)).astype(np.float32)
-        return Advice(lag / unit, [signed(bonus / scaled.sd) - 0.7, bonus / unit * late, late])
+        inputs: Inputs = {
+            "bonus": signed(bonus / scaled.sd) - 0.7,
+            "late_bonus": bonus / unit * late,
+            "late": late,
+        }
+        return Advice(lag / unit, inputs)
