@@ -19,7 +19,7 @@ _TRIES, _TRIES_ONCE_IT_WORKED = 10, 50  # failures in a row, after which an alte
 
 
 class Claim(NamedTuple):
-    """A suggestion whose result is awaited."""
+    """A claim is a suggestion whose result is awaited."""
 
     alternative: int
     run: int  # which of the alternative's random streams it has
@@ -29,6 +29,8 @@ class Claim(NamedTuple):
 
 
 class Failure(NamedTuple):
+    """A failure records a simulation that gave no usable result."""
+
     alternative: int
     run: int
     message: str
@@ -36,10 +38,16 @@ class Failure(NamedTuple):
 
 
 class Ledger:
+    """A ledger records a study's results, pending suggestions, failures and dropped alternatives.
+
+    Alternatives and blocks go by their numbers, which are their places in `names` and `blocks`. A
+    run is one measurement of an alternative, and its number picks the random stream.
+    """
+
     def __init__(self, names: Labels, options: Options) -> None:
         self.id = uuid.uuid4().hex
         self.names, self.options, self.blocks = names, options, Labels()
-        self.size = 0  # results
+        self.size = 0  # the number of results
         self._places, self._values = np.empty((2, 64), np.int32), np.empty(64)
         self.pending: list[Claim] = []
         self.failures: list[Failure] = []
@@ -47,25 +55,30 @@ class Ledger:
         self.runs = [0] * len(names)  # streams handed out
         self.spare: list[tuple[int, int]] = []  # (alternative, run) that were handed back
         self.streaks: dict[int, int] = {}  # failures since each one's last result
-        self.asked = 0
-        self.rests: dict[
-            int, tuple[int, int]
-        ] = {}  # (cancels in a row, `asked` when it may return)
+        self.asked = 0  # claims made so far
+        # For each one that was cancelled: (cancels in a row, `asked` when it may return).
+        self.rests: dict[int, tuple[int, int]] = {}
 
     @property
     def alternatives(self) -> Array:
+        """Return the number of each result's alternative, in the order told."""
         return self._places[0, : self.size]
 
     @property
     def block_numbers(self) -> Array:
+        """Return the number of each result's block, which is NO_BLOCK if it has none."""
         return self._places[1, : self.size]
 
     @property
     def values(self) -> Array:
+        """Return the results, in the order told and in the user's units."""
         return self._values[: self.size]
 
     def copy(self, size: int | None = None) -> "Ledger":
-        """With its first `size` results, or all. It shares them until it adds one of its own."""
+        """Return a copy with the first `size` results, or with all.
+
+        It shares their memory with this ledger until it adds a result of its own.
+        """
         other = copy.copy(self)
         other.size = self.size if size is None else size
         for name, value in vars(self).items():
@@ -75,13 +88,14 @@ class Ledger:
         return other
 
     def continues(self, earlier: "Ledger") -> bool:
-        """Whether this is the same study, with every result that `earlier` has."""
+        """Return whether this is the same study as `earlier`, with every result that it has."""
         n = earlier.size
         same = self.id == earlier.id or not earlier.id  # format 1 has no id
         told = zip((*self._places, self._values), (*earlier._places, earlier._values), strict=True)
         return same and self.size >= n and all(np.array_equal(a[:n], b[:n]) for a, b in told)
 
     def next_run(self, i: int) -> int:
+        """Hand out a run of alternative i: the lowest that was handed back, or else a new one."""
         if self.spare and (own := [pair for pair in self.spare if pair[0] == i]):
             self.spare.remove(first := min(own))
             return first[1]
@@ -89,6 +103,7 @@ class Ledger:
         return self.runs[i] - 1
 
     def claim(self, i: int, block: int, owner: str, running: int) -> Claim:
+        """Record and return a pending suggestion of i. In a paired study its run sets its block."""
         run = self.next_run(i)
         block = self.blocks.number(run) if self.options.paired else block
         self.pending.append(claim := Claim(i, run, block, owner, running))
@@ -102,7 +117,7 @@ class Ledger:
             self.spare.append((claim.alternative, claim.run))
 
     def cancel(self, claim: Claim) -> None:
-        """An alternative that is cancelled again and again sits out ever more suggestions."""
+        """Withdraw a claim. An alternative cancelled repeatedly sits out ever more turns."""
         self.release(claim)
         times = self.rests.get(claim.alternative, (0, 0))[0] + 1
         self.rests[claim.alternative] = times, self.asked + 2 ** min(times - 1, 20) - 1
@@ -110,6 +125,7 @@ class Ledger:
     def append(
         self, i: int | Array, values: float | Array, blocks: int | Array, n: int = 1
     ) -> None:
+        """Add one result, or an array of n, without touching the claims."""
         end = self.size + n
         if end > len(self._values):
             checks.whole_number("the number of results", end, 0, MAX_RESULTS)
@@ -125,18 +141,24 @@ class Ledger:
         self.rests.pop(i, None)
 
     def settle(self, claim: Claim, value: float) -> None:
+        """Record the result of a claim, which is then no longer pending."""
         self._close(claim)  # first, or an interrupt here could have its run counted twice
         self.append(claim.alternative, value, claim.block)
         self._worked(claim.alternative)
 
     def _close(self, claim: Claim) -> None:
+        """Forget a claim whose run is used up, so that the run is not handed out again."""
         if claim in self.pending:
             self.pending.remove(claim)
         elif (claim.alternative, claim.run) in self.spare:  # it was cancelled as it ran
             self.spare.remove((claim.alternative, claim.run))
 
     def tell(self, i: int, values: Array, blocks: Array, owner: str) -> None:
-        """Each result answers a waiting suggestion: that of its block, or the teller's oldest."""
+        """Record results of alternative i that the Study `owner` was told.
+
+        Each answers a waiting suggestion of i, if there is one: that of its block, or else the
+        oldest, with the teller's own first.
+        """
         waiting = [c for c in self.pending if c.alternative == i and not c.running]
         waiting.sort(key=lambda claim: claim.owner != owner)
         for k, block in enumerate(blocks):
@@ -157,29 +179,37 @@ class Ledger:
             self._worked(i)
 
     def fail(self, claim: Claim, message: str, skip: bool) -> None:
-        """A run that stopped the study is tried once more, since the cause may have been mended."""
+        """Record that a claim's simulation failed, and with `skip` give its run up.
+
+        Otherwise the failure stops the study, and the run is tried once more, since the cause may
+        have been mended.
+        """
         i = claim.alternative
         skip = skip or any(f[:2] == (i, claim.run) for f in self.failures)
         self.failures.append(Failure(i, claim.run, message[:500], skip))
-        if not skip:
+        if skip:
+            self._close(claim)
+            self.streaks[i] = self.streaks.get(i, 0) + 1
+        else:
             self.release(claim)
-            return
-        self._close(claim)
-        self.streaks[i] = self.streaks.get(i, 0) + 1
 
     def is_hopeless(self, i: int) -> bool:
+        """Return whether alternative i has failed so often in a row that it should be dropped."""
         streak = self.streaks.get(i, 0)
         return streak >= _TRIES and (streak >= _TRIES_ONCE_IT_WORKED or i not in self.alternatives)
 
     def can_spare(self, i: int) -> bool:
+        """Return whether enough alternatives would be left to select from, if i were dropped."""
         return len(self.names) - len(self.dropped.keys() | {i}) >= self.options.select
 
     def drop(self, i: int, failed: bool = False) -> None:
+        """Drop alternative i, and withdraw its suggestions unless they are being simulated."""
         self.dropped[i] = failed
         for claim in [c for c in self.pending if c.alternative == i and not c.running]:
             self.release(claim)
 
     def to_bytes(self, agent: dict[str, Any]) -> bytes:
+        """Return the study as JSON. `agent` holds the settings "agent" and "agent_options"."""
         content = {
             "id": self.id,
             "alternatives": self.names.to_json(),
@@ -204,6 +234,7 @@ _LISTS, _DICTS = ("pending", "failures", "runs", "spare"), ("dropped", "streaks"
 
 
 def _numbers(what: str, column: Any, low: int, high: float) -> Array:
+    """Return a stored column as integers, after checking that all are whole and in range."""
     found = checks.array(what, column, low, high)
     if (found != np.floor(found)).any():
         raise ValueError(f"{what} must be whole numbers")
@@ -211,7 +242,10 @@ def _numbers(what: str, column: Any, low: int, high: float) -> Array:
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
-    """It had one belief for results with no prior, and its runs were numbered by the results."""
+    """Return the content of a file of format 1 in the current layout.
+
+    That format had one belief for results with no prior, and numbered its runs by the results.
+    """
     settings, runs = dict(content["settings"]), [0] * len(content["alternatives"])
     if settings["noise_var"] is None:
         settings["belief"] = "normal_gamma"
@@ -226,7 +260,11 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, dict[str, Any]]:
-    """A stored study of any version, and the name and options of its agent."""
+    """Return the ledger in a stored study of any version, and its agent's name and options.
+
+    `path` is only for messages. Raises ValueError if the data are damaged, or if they name a belief
+    that is not registered.
+    """
     with storage.reading(path, FORMAT):
         content, version = storage.parse_json(data, path, FORMAT, VERSION)
         content = _from_version_1(content) if version == 1 else content

@@ -15,7 +15,10 @@ MAX_ALTERNATIVES, MAX_LINEAR = 10_000, 200_000
 
 
 class Labels(list[Any]):
-    """Distinct objects of any kind. 1 and 1.0 may both be there; else either finds the other."""
+    """This list holds distinct objects of any kind, even unhashable ones, and finds their places.
+
+    1 and 1.0 may both be in it. If only one of them is, either finds it.
+    """
 
     def __init__(self, given: Iterable[Any] = ()) -> None:
         self._exact: dict[Any, int] = {}
@@ -33,6 +36,7 @@ class Labels(list[Any]):
         return other
 
     def add(self, label: Any) -> int:
+        """Append a label and return its place. Raises ValueError if it is there already."""
         label = label.item() if isinstance(label, np.generic) else label
         if self._exact.setdefault(_key(label, True), len(self)) != len(self):
             raise ValueError(f"the alternative {label!r} is given twice")
@@ -41,14 +45,16 @@ class Labels(list[Any]):
         return len(self) - 1
 
     def find(self, label: Any, exactly: bool = False) -> int | None:
+        """Return the label's place, or None. With `exactly`, a number's type must match too."""
         place = self._exact.get(_key(label, True))
         return self._loose.get(_key(label, False)) if place is None and not exactly else place
 
     def number(self, label: Any) -> int:
-        """Its place, which is a new one if it is new."""
+        """Return the label's place, adding the label first if it is new."""
         return self.add(label) if (place := self.find(label)) is None else place
 
     def place(self, label: Any) -> int:
+        """Return the label's place. If it is unknown, raise ValueError with any that is like it."""
         if (place := self.find(label)) is not None:
             return place
         hint = ""
@@ -63,15 +69,20 @@ class Labels(list[Any]):
         raise checks.unknown("alternative", label, map(str, self))
 
     def to_json(self) -> list[Any]:
+        """Return the labels in a form that JSON can hold, which `from_json` reads back."""
         return [encode(label) for label in self]
 
 
 def limit_for(features: Any) -> int:
+    """Return the most alternatives that a study may have, which is more if it has `features`."""
     return MAX_ALTERNATIVES if features is None else MAX_LINEAR
 
 
 def alternatives_from(given: int | Iterable[Any], limit: int) -> Labels:
-    """A number n stands for 0 to n - 1, and a DataFrame for its rows, each as a dict."""
+    """Return the user's alternatives as labels. There must be from 2 to `limit`, all distinct.
+
+    A number n stands for 0 to n - 1, and a DataFrame for its rows, each as a dict.
+    """
     if isinstance(given, int | np.integer):
         given = range(checks.whole_number("alternatives", given, 2, limit))
     if isinstance(given, str | bytes | set | frozenset) or not isinstance(given, Iterable):
@@ -87,6 +98,7 @@ def alternatives_from(given: int | Iterable[Any], limit: int) -> Labels:
 
 
 def _key(label: Any, exact: bool) -> Any:
+    """Return a hashable stand-in for a label. With `exact`, it tells 1 from 1.0."""
     if type(label) is str:
         return label
     if isinstance(label, np.generic | np.ndarray):
@@ -110,7 +122,7 @@ def _key(label: Any, exact: bool) -> Any:
 
 
 def _literal(label: Any) -> Any:
-    """With Python's numbers and lists in place of NumPy's."""
+    """Return the label with Python's numbers and lists in place of NumPy's."""
     if isinstance(label, np.generic | np.ndarray):
         return label.tolist()
     if type(label) is dict:
@@ -119,7 +131,11 @@ def _literal(label: Any) -> Any:
 
 
 def encode(label: Any) -> Any:
-    """Text and whole numbers as they are; other literals, such as tuples, as Python writes them."""
+    """Return a label in a form that JSON can hold, or raise ValueError if it has none.
+
+    Text and whole numbers stay as they are, and dates go in ISO format. Other literals, such as
+    tuples, are stored as Python writes them.
+    """
     if type(label := _literal(label)) in (str, int):
         return label
     if isinstance(label, datetime.date):
@@ -144,4 +160,5 @@ def _decode(stored: Any) -> Any:
 
 
 def from_json(stored: list[Any]) -> list[Any]:
+    """Return the labels whose forms from `encode` are in `stored`."""
     return [_decode(label) for label in stored]

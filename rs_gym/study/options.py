@@ -16,18 +16,18 @@ from rs_gym.study.names import Labels, encode, from_json
 
 PRIOR = ("noise_var", "prior_mean", "prior_var", "prior_cov")
 PER_ALTERNATIVE = ("cost", "noise_var", "prior_mean", "prior_var")
-_POOLED = (
-    None,
-    "pooled",
-    "beta",
-)  # the beliefs that learn their prior, and so take blocks and groups
+# The beliefs that learn their prior, and so take blocks and groups.
+_POOLED = (None, "pooled", "beta")
 _MOST_STORED = 1_000_000  # entries of features
 PROCEDURES = ("anytime", "kn")
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """As `Study` describes them. Numbers per alternative are lists, and each group is a tuple."""
+    """These are a study's settings, as `Study` describes them.
+
+    Once they are `checked`, numbers per alternative are lists, and each group is a tuple.
+    """
 
     budget: int | None = None
     confidence: float | None = None
@@ -50,28 +50,31 @@ class Options:
 
     @property
     def sign(self) -> float:
+        """Return 1 when maximising and -1 when minimising: times this, higher is always better."""
         return 1.0 if self.maximize else -1.0
 
     @property
     def prior(self) -> dict[str, Any]:
+        """Return those of the prior's settings, with `noise_var`, that were given."""
         return {name: getattr(self, name) for name in PRIOR if getattr(self, name) is not None}
 
     @property
     def is_poolable(self) -> bool:
-        """Whether the prior is learned from the results, under the model that they call for."""
+        """Return whether the prior is learned from the results, under the model they call for."""
         return self.belief in _POOLED and not self.prior
 
     @property
     def is_stated(self) -> bool:
-        """Whether the user vouches for the noise, by giving it or a belief of their own."""
+        """Return whether the user vouches for the noise, by giving it or a belief of their own."""
         return not (self.is_poolable or self.belief == "normal_gamma")
 
     @property
     def has_goal(self) -> bool:
-        """Whether anything other than a budget can end the study."""
+        """Return whether anything other than a budget can end the study."""
         return not (self.confidence is None and self.cost is None and self.guarantee is None)
 
     def checked(self, names: Labels) -> "Options":
+        """Return a copy with plain values in the order of `names`, or raise ValueError."""
         found: dict[str, Any] = {"select": checks.whole_number("select", self.select, 1)}
         of_prior = names
         if self.features is not None:
@@ -128,8 +131,8 @@ class Options:
             checks.one_of("belief for features", self.belief, ["linear"])
         elif self.belief is not None:
             checks.one_of("belief", self.belief, BELIEFS)
-            for name in self.prior if self.belief in (*_POOLED, "normal_gamma") else ():
-                raise ValueError(f"give belief or {name}, not both")
+            if self.prior and self.belief in (*_POOLED, "normal_gamma"):
+                raise ValueError(f"give belief or {next(iter(self.prior))}, not both")
         own = settings_of(BELIEFS[self.belief]) if self.belief and self.is_stated else ()
         for name in self.belief_options or ():
             not_ours = {*PRIOR, "features", "truth", "true_noise_var"}
@@ -138,12 +141,16 @@ class Options:
             self.check_poolable("paired=True needs" if self.paired else "groups need")
 
     def check_poolable(self, what_needs: str) -> None:
+        """Raise ValueError unless the prior is learned. `what_needs` begins the message."""
         if not self.is_poolable:
             has = next(iter(self.prior), f'belief="{self.belief}"')
             raise ValueError(f"{what_needs} the pooled belief, and this study has {has}")
 
     def levels(self) -> list[Array]:
-        """Each level's group numbers, outermost first. A label counts within its parents."""
+        """Return the alternatives' group numbers at each level of nesting, outermost first.
+
+        The same label under two different parents makes two groups.
+        """
         found = []
         for depth in range(len(self.groups[0]) if self.groups else 0):
             seen = Labels()
@@ -151,7 +158,10 @@ class Options:
         return found
 
     def with_another(self, given: dict[str, Any]) -> "Options":
-        """With the entries of one more alternative; `checked` comes next."""
+        """Return a copy with the settings of one more alternative, which it pops from `given`.
+
+        The copy must still be `checked`. Raises ValueError if a setting is lacking or out of place.
+        """
         changes: dict[str, Any] = {}
         own: tuple[str, ...] = (*PER_ALTERNATIVE, "groups", "prior_cov")
         if self.features is not None:  # the prior is then the coefficients'
@@ -175,11 +185,14 @@ class Options:
                 raise ValueError(
                     "prior_cov must be its covariance with each, and then its variance"
                 )
-        for name in given:
-            raise checks.unknown("setting", name, (*PER_ALTERNATIVE, "group", "prior_cov"))
+        if given:
+            raise checks.unknown(
+                "setting", next(iter(given)), (*PER_ALTERNATIVE, "group", "prior_cov")
+            )
         return dataclasses.replace(self, **changes)
 
     def to_json(self) -> dict[str, Any]:
+        """Return the options in a form that JSON can hold. Huge `features` raise ValueError."""
         if self.features is not None:
             checks.whole_number(
                 "to be saved, the size of features", self.features.size, 0, _MOST_STORED
@@ -190,12 +203,13 @@ class Options:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Options":
+        """Return the options that `to_json` stored. They must still be `checked`."""
         groups = from_json(stored["groups"]) if stored.get("groups") else None
         return dataclasses.replace(cls(**stored), groups=groups)
 
 
 def _order(name: str, labels: Any, names: Labels) -> list[int]:
-    """Where each alternative stands among the labels of a dict or of a pandas index."""
+    """Return where each alternative stands among the labels of a dict or of a pandas index."""
     places, plain = [names.find(label) for label in labels], list(range(len(names)))
     if type(labels).__name__ == "RangeIndex" and list(labels) == plain != places:
         if None in places:
@@ -212,6 +226,7 @@ def _order(name: str, labels: Any, names: Labels) -> list[int]:
 
 
 def _in_order(name: str, value: Any, names: Labels) -> Any:
+    """Return a dict or a pandas object as a list in the order of `names`, and others unchanged."""
     if isinstance(value, Mapping):
         values = list(value.values())
         return [values[k] for k in _order(name, list(value), names)]

@@ -39,6 +39,12 @@ def _executor_and_slots(workers: Any, executor: Any) -> tuple[Any, int]:
 
 
 class Run:
+    """This is one call of `Study.run`: it claims measurements, simulates them and records them.
+
+    `plan` returns a planner that is up to date with a ledger. With `skip`, a failed simulation is
+    recorded and the study goes on.
+    """
+
     def __init__(
         self, store: Store, plan: Callable[[Ledger], Planner], simulate: Simulate, skip: bool
     ) -> None:
@@ -51,6 +57,7 @@ class Run:
         self.slowest = np.inf  # seconds, of the recent simulations in this thread
 
     def _settle(self, ledger: Ledger) -> None:
+        """Move the outcomes that have come in to the ledger, as results or as failures."""
         while self.outcomes:
             claim, outcome = self.outcomes.pop(0)
             del self.claims[claim]
@@ -72,10 +79,11 @@ class Run:
                     outcome.add_note("No alternative is left that works and could take its place.")
         self.bar.update(ledger.size - self.bar.n)
 
-    def _take_over(self, ledger: Ledger, by_hand: bool = False) -> None:
-        """What a Study that is gone was running goes back, and so is run here.
+    def _release_abandoned(self, ledger: Ledger, by_hand: bool = False) -> None:
+        """Release the claims that a Study which is gone was running, so that they are run here.
 
-        At the start, so does what was asked for `by_hand`, of this Study or of one that is gone.
+        With `by_hand`, as at the start, also release those that the user asked for, of this Study
+        or of one that is gone.
         """
         gone = set(filter(self.store.is_gone, {claim.owner for claim in ledger.pending}))
         for claim in list(ledger.pending):
@@ -86,11 +94,11 @@ class Run:
             if abandoned:
                 ledger.release(claim)
 
-    def _turn(self, slots: int, ledger: Ledger) -> list[Claim]:
+    def _record_and_claim(self, slots: int, ledger: Ledger) -> list[Claim]:
         """Record what has come in, and claim runs until `slots` are going."""
         self._settle(ledger)
         if len(ledger.pending) > len(self.claims):
-            self._take_over(ledger)
+            self._release_abandoned(ledger)
         planner, owner, new = self.plan(ledger), self.store.owner, list[Claim]()
         if slots == 1 and not (ledger.pending or self.error):
             several = batching.next_several(planner)
@@ -110,14 +118,16 @@ class Run:
         return new
 
     def _close(self, ledger: Ledger) -> None:
+        """Record what has come in, and release the rest of this call's claims."""
         self._settle(ledger)
         self.claims.clear()
         for claim in list(ledger.pending):  # an interrupt may have left one that `claims` lacks
             if (claim.owner, claim.running) == (self.store.owner, self.number):
                 ledger.release(claim)
 
-    def _in_turn(self) -> None:
-        store, turn = self.store, functools.partial(self._turn, 1)
+    def _run_serially(self) -> None:
+        """Simulate in this thread until the study is done, saving less often if that is quick."""
+        store, turn = self.store, functools.partial(self._record_and_claim, 1)
         while new := store.change(turn, hold=self.slowest < _QUICK, undo=False):
             for claim in new:
                 began = time.monotonic()
@@ -135,6 +145,7 @@ class Run:
                     store.change(self._settle, hold=True, undo=False)
 
     def _collect(self, pool: Pool[Claim], wait: bool) -> None:
+        """Move the pool's finished simulations to `outcomes`."""
         broken = None
         for claim, outcome in pool.take(wait):
             try:
@@ -146,8 +157,9 @@ class Run:
         if broken:
             raise broken
 
-    def _together(self, executor: Any, slots: int) -> None:
-        turn = functools.partial(self._turn, slots)
+    def _run_in_parallel(self, executor: Any, slots: int) -> None:
+        """Keep `slots` simulations going on the executor or threads, until the study is done."""
+        turn = functools.partial(self._record_and_claim, slots)
         with Pool[Claim](slots, executor, patient=False) as pool:
             try:
                 while (new := self.store.change(turn, undo=False)) or pool:
@@ -163,10 +175,11 @@ class Run:
         (executor, slots), ledger = _executor_and_slots(workers, executor), self.store.ledger
         with progress_bar(ledger.options.budget, "samples", None, ledger.size) as self.bar:
             try:
-                self.store.change(functools.partial(self._take_over, by_hand=True))
-                self._together(
-                    executor, slots
-                ) if executor is not None or slots > 1 else self._in_turn()
+                self.store.change(functools.partial(self._release_abandoned, by_hand=True))
+                if executor is not None or slots > 1:
+                    self._run_in_parallel(executor, slots)
+                else:
+                    self._run_serially()
             except KeyboardInterrupt as interrupt:
                 unfinished = [c for c in self.claims if c not in dict(self.outcomes)][:slots]
                 if names := [repr(self.claims[claim][0]) for claim in unfinished]:

@@ -9,12 +9,14 @@ from rs_gym.evaluation.console import for_console, table
 from rs_gym.study.inference.cautions import cautions
 from rs_gym.study.planning.planner import Planner
 
-_SHOWN = 50
+_SHOWN = 50  # the most rows that are printed
 
 
 @dataclass(frozen=True, repr=False)
 class Selection:
-    """The choice, in the units of the results: the best posterior mean, or the one guaranteed.
+    """A selection is a study's choice: the best posterior mean, or the one that is guaranteed.
+
+    Its figures are in the units of the results.
 
     Attributes:
         best: the alternative; a list, best first, if `select` is above 1.
@@ -42,11 +44,12 @@ class Selection:
 
     @property
     def samples(self) -> int:
+        """Return the number of results."""
         return len(self.history)
 
     @property
     def table(self) -> Any:
-        """`rows` as a DataFrame, best first.
+        """Return `rows` as a DataFrame, best first.
 
         `mean` is the estimate, from `low` to `high` with probability 0.95. `plain_mean` is the
         average of the alternative's own results. `prob_best` is its chance of being among the
@@ -103,12 +106,8 @@ class Selection:
 
 
 def summarise(planner: Planner, stopped_by: str | None, with_history: bool = True) -> Selection:
-    model, ledger, tally, ready = (
-        planner.model,
-        planner.ledger,
-        planner.tally,
-        planner.ready,
-    )
+    """Return the `Selection` for the results so far. `stopped_by` names any goal reached."""
+    model, ledger, tally, ready = planner.model, planner.ledger, planner.tally, planner.ready
     names, counts, sign = ledger.names, tally.counts, tally.sign
     score, chance = tally.means + model.offset, np.full(planner.m, np.nan)
     found, ends, select = None, np.full((2, planner.m), np.nan), planner.options.select

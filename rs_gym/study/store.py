@@ -35,13 +35,18 @@ def _lock(path: Path, timeout: float) -> "BaseFileLock":
 
 
 def _leave(presence: "BaseFileLock", pid: int) -> None:
+    """Release and delete the lock that shows a Study to exist, unless this is a forked child."""
     if os.getpid() == pid:
         presence.release()
         storage.discard(Path(presence.lock_file))
 
 
 class Store:
-    """`agent` is what the file says of this process's agent."""
+    """A store guards a study's ledger against other threads, and keeps it in step with any file.
+
+    `agent` is what the file says of this process's agent. `owner` identifies this object in the
+    claims that it hands out.
+    """
 
     def __init__(self, ledger: Ledger, agent: dict[str, Any]) -> None:
         self.ledger, self.agent = ledger, agent
@@ -51,7 +56,7 @@ class Store:
         self._start()
 
     def _start(self) -> None:
-        """What belongs to one object in one process."""
+        """Set up what belongs to one object in one process: copies and forks get their own."""
         self.owner, self._pid, self._mutex = uuid.uuid4().hex, os.getpid(), threading.RLock()
         self._held: BaseFileLock | None = None
         self._held_since, self._present, self._tidied = 0.0, False, False
@@ -64,7 +69,10 @@ class Store:
         self._start()
 
     def attach(self, path: storage.PathLike, content: bytes | None = None) -> None:
-        """Follow a file that has this `content`; or else make a new one."""
+        """Keep the ledger in step with the file at `path`, which was just read as `content`.
+
+        Without `content`, make a new file, or raise FileExistsError if there is one.
+        """
         self.path, self._seen = Path(path).resolve(), content or b""
         if content is None:
             self._acquire()
@@ -78,6 +86,7 @@ class Store:
                 self._release()
 
     def _beside(self, name: str) -> Path:
+        """Return the path of the lock called `name`, in a hidden folder beside the file."""
         assert self.path
         return self.path.with_name(f".{self.path.name}.locks") / name
 
@@ -95,11 +104,12 @@ class Store:
             self._held = None
 
     def _take_in(self) -> None:
-        if self._held or not (self.path and self.path.exists()):
-            return
-        self._read(self.path)
+        """Read what others have written, unless this store holds the lock or has no file."""
+        if not self._held and self.path and self.path.exists():
+            self._read(self.path)
 
     def _read(self, path: Path) -> None:
+        """Adopt the file's ledger if it changed. Raises RuntimeError if results would be lost."""
         if (content := storage.read_bytes(path, FORMAT)) != self._seen:
             ledger = parse(content, path)[0]
             if self._unsaved or not ledger.continues(self.ledger):
@@ -124,11 +134,14 @@ class Store:
 
     @property
     def is_overdue(self) -> bool:
-        """Whether it is time for a run to save, and to let others in."""
+        """Return whether it is time for a run to save, and to let others have the lock."""
         return self.path is not None and time.monotonic() - self._held_since >= _LONGEST_HOLD
 
     def is_gone(self, owner: str) -> bool:
-        """Whether the Study that handed out a suggestion no longer exists. Each holds a lock."""
+        """Return whether the Study that handed out a suggestion no longer exists.
+
+        Each one that has written a suggestion to the file holds a lock for as long as it lives.
+        """
         if owner == self.owner:
             return False
         if not (self.path and owner.isalnum() and self._beside(owner).exists()):
@@ -142,6 +155,7 @@ class Store:
         return True
 
     def read(self, look: Callable[[Ledger], T]) -> T:
+        """Return `look(ledger)` for the latest ledger, while other threads are kept out."""
         if os.getpid() != self._pid:  # forked
             self._start()
         with self._mutex:
@@ -149,7 +163,9 @@ class Store:
             return look(self.ledger)
 
     def change(self, edit: Callable[[Ledger], T], *, hold: bool = False, undo: bool = True) -> T:
-        """Edit the latest ledger, and save it. If that fails it is as it was, if `undo`.
+        """Apply `edit` to the latest ledger, save that to any file, and return what `edit` does.
+
+        With a file and `undo`, a failure leaves the ledger as it was.
 
         With `hold`, the lock is kept and saving is put off, for a change that will follow at once.
         """
@@ -181,13 +197,14 @@ class Store:
                     time.sleep(2 * _POLL if hold else 0)  # or those who wait would never get in
 
     def save_copy(self, path: storage.PathLike) -> None:
+        """Write the study to `path`. The store goes on following its own file, if it has one."""
         if self.path == Path(path).resolve():
             self.change(lambda ledger: None)
-            return
-        with self._mutex:
-            # If the file has gone wrong, this is the way to keep what is in memory.
-            with contextlib.suppress(RuntimeError, ValueError, OSError):
-                self._take_in()
-            content = self.ledger.to_bytes(self.agent)
-        with storage.replacing(path) as file:
-            file.write(content)
+        else:
+            with self._mutex:
+                # If the file has gone wrong, this is the way to keep what is in memory.
+                with contextlib.suppress(RuntimeError, ValueError, OSError):
+                    self._take_in()
+                content = self.ledger.to_bytes(self.agent)
+            with storage.replacing(path) as file:
+                file.write(content)

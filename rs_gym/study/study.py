@@ -1,4 +1,4 @@
-"""Ask and tell, and `select_best`, which is that loop run on a simulator."""
+"""`Study`, an experiment run by ask and tell, and `select_best`, which runs one on a simulator."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 
 class Study:
-    """An experiment in progress: `ask` what to measure, `tell` results, read the `result`.
+    """A study is an experiment in progress: `ask` what to measure, `tell` results, read `result`.
 
     Threads may share a study, and processes its file. What is given per alternative is a list in
     their order, or a dict or Series labelled with them.
@@ -97,11 +97,13 @@ class Study:
         self._planner = Planner(ledger, *self._agent)
 
     def _plan(self, ledger: Ledger) -> Planner:
+        """Return a planner that is up to date with `ledger`, making a new one if need be."""
         if not self._planner.follow(ledger):
             self._planner = Planner(ledger, *self._agent)
         return self._planner
 
     def _look(self, look: Callable[[Planner], T]) -> T:
+        """Return what `look` finds in a planner that has the latest results."""
         return self._store.read(lambda ledger: look(self._plan(ledger)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -113,25 +115,25 @@ class Study:
 
     @property
     def alternatives(self) -> list[Any]:
-        """Those that are not dropped."""
+        """Return the alternatives that are not dropped."""
         return self._store.read(
             lambda ledger: [x for i, x in enumerate(ledger.names) if i not in ledger.dropped]
         )
 
     @property
     def pending(self) -> list[Any]:
-        """What was asked for and has not been told yet."""
+        """Return the alternatives that were asked for, once for each result not yet told."""
         return self._store.read(
             lambda ledger: [ledger.names[c.alternative] for c in ledger.pending]
         )
 
     @property
     def done(self) -> bool:
-        """Whether a goal is reached."""
+        """Return whether a goal is reached."""
         return self._look(lambda planner: planner.stopped_by(planner.options.budget) is not None)
 
     def ask(self, n: int | None = None, *, with_block: bool = False) -> Any:
-        """The alternative to measure next, or None when done; with `n`, a list of up to n.
+        """Return the alternative to measure next, or None when done; with `n`, a list of up to n.
 
         Suggestions allow for those still pending, until they are told or cancelled. `with_block`
         makes each a pair (alternative, block): the block that it tells most in, or one called
@@ -206,13 +208,13 @@ class Study:
             if (i := ledger.names.find(alternative)) in ledger.dropped and not settings:
                 del ledger.dropped[i]
                 ledger.streaks.pop(i, None)
-                return
-            count = ledger.names.add(alternative) + 1
-            checks.whole_number(
-                "the number of alternatives", count, 2, limit_for(ledger.options.features)
-            )
-            ledger.options = ledger.options.with_another(dict(settings))
-            ledger.runs.append(0)
+            else:
+                count = ledger.names.add(alternative) + 1
+                checks.whole_number(
+                    "the number of alternatives", count, 2, limit_for(ledger.options.features)
+                )
+                ledger.options = ledger.options.with_another(dict(settings))
+                ledger.runs.append(0)
 
         self._revise(grow)
 
@@ -246,14 +248,17 @@ class Study:
         self._revise(move)
 
     def value_of_sampling(self) -> float | None:
-        """The most that a run of one alternative's samples is expected to gain, per sample.
+        """Return the most that a run of one alternative's samples is expected to gain, per sample.
 
-        Measuring on is worth any cost below this, the KG* factor. None before the first results.
+        This is the highest KG* factor, and measuring on is worth any cost below it. It is None
+        until the first results are in.
         """
         return self._look(Planner.value_of_sampling)
 
     def samples_needed(self) -> int | None:
-        """About how many more results the confidence, cost or guarantee needs, whatever the budget.
+        """Return about how many more results the confidence, cost or guarantee needs.
+
+        The budget does not limit the answer.
 
         It is the median over imagined futures, and real ones vary severalfold around it. It is None
         before the first results, or if most futures do not get there. With only a budget, it is
@@ -262,6 +267,7 @@ class Study:
         return self._look(forecast.samples_needed)
 
     def result(self) -> Selection:
+        """Return the choice so far, with how sure it is and each alternative's estimate."""
         return self._result()
 
     def _result(self, with_history: bool = True) -> Selection:
@@ -339,7 +345,8 @@ def select_best(
     """Find the best alternative by calling `simulate(alternative, rng)`, which returns a number.
 
     `options` are those of `Study`, such as `confidence` and `paired`, and of `Study.run`, such as
-    `workers`. With no goal given, the budget is 200 samples, or 10 per alternative if that is more.
+    `workers`. With no goal given, the budget is 200 samples, or 10 per alternative if that is more
+    and there are no `features`.
 
     Examples:
         >>> select_best(lambda x, rng: rng.normal(-abs(x - 2), 0.5), [0, 1, 2, 3], budget=60).best

@@ -14,7 +14,11 @@ from rs_gym.tables import words
 
 
 def results_and_blocks(alternative: Any, result: Any, block: Any) -> tuple[Array, list[Any] | None]:
-    """Flat results, without any that are masked, and a block label for each if there are any."""
+    """Return the results as a flat array without any masked ones, and a block label for each.
+
+    The labels are None if `block` is. Raises ValueError for anything that cannot be results, such
+    as a table, and for blocks that are missing or do not match the results in number.
+    """
     what = f"the result of {alternative!r}"
     if len(getattr(result, "columns", ())) > 1:
         raise ValueError(f"{what} must be numbers, not a table: pass its column of results")
@@ -44,14 +48,20 @@ def results_and_blocks(alternative: Any, result: Any, block: Any) -> tuple[Array
 
 
 def unfit(ledger: Ledger, belief: Belief, i: int, values: Any) -> str | None:
-    """Return words for the first of i's results that a belief which the user named cannot take."""
+    """Describe the first of i's results that the belief cannot take, or return None.
+
+    Only a belief that the user named can refuse a result.
+    """
     if ledger.options.belief is None:
         return None
     return belief.unfit(np.asarray(values), np.broadcast_to(repr(ledger.names[i]), len(values)))
 
 
 def admit(ledger: Ledger, belief: Belief, i: int, values: Array, labels: list[Any] | None) -> Array:
-    """The number of each result's block, once it is sure that the study can take them all."""
+    """Return the number of each result's block, adding any new blocks to the ledger.
+
+    If the study cannot take all of the results, it raises ValueError and changes nothing.
+    """
     checks.whole_number("the number of results", ledger.size + len(values), 0, MAX_RESULTS)
     if reason := unfit(ledger, belief, i, values):
         raise ValueError(f"the study cannot take {reason}")

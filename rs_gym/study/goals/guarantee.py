@@ -23,11 +23,18 @@ _UNEVEN = 5.0  # how far a ratio of deviations is followed
 
 
 class Verdict(NamedTuple):
+    """A verdict says which alternative a procedure would choose, and whether that is guaranteed."""
+
     choice: int  # so far
     rival: int | None  # one that stands in its way; None once it is guaranteed
 
 
 class Procedure(ABC):
+    """A procedure decides when the choice is guaranteed, and what to measure until then.
+
+    `error` is the chance of a mistake that each comparison of two alternatives is allowed.
+    """
+
     def __init__(self, ledger: Ledger, tally: Tally) -> None:
         self.tally, self.margin = tally, ledger.options.margin or 0.0
         self.active = np.setdiff1d(np.arange(len(ledger.names)), list(ledger.dropped))
@@ -36,22 +43,32 @@ class Procedure(ABC):
 
     @abstractmethod
     def verdict(self, ledger: Ledger) -> Verdict:
-        """On the results so far, of which each alternative has two."""
+        """Return the verdict on the results so far. The first results must be in."""
 
     @abstractmethod
     def next(self, ledger: Ledger, verdict: Verdict, promised: Array) -> int:
-        """What to measure, while there is a rival. `promised` counts pending results too."""
+        """Return the alternative to measure, while the verdict has a rival.
+
+        `promised` (M,) counts each alternative's results, including those that are pending.
+        """
 
 
 class Anytime(Procedure):
-    """The highest plain mean is guaranteed once every rival is cleared. The closest goes first."""
+    """This procedure guarantees the highest plain mean once a martingale test clears each rival.
+
+    The closest rival goes first.
+    """
 
     def __init__(self, ledger: Ledger, tally: Tally) -> None:
         super().__init__(ledger, tally)
         self._threshold = martingales.log_threshold_of_two(self.error)
 
     def _variances(self) -> Array:
-        """Only to share out samples. One result's worth of the usual keeps a tie in play."""
+        """Return rough noise variances, which only share out samples and order the rivals.
+
+        Each includes one result's worth of the usual variance, so that results which tie stay in
+        play.
+        """
         usual = self.tally.squares.sum() / self.tally.size or 1.0
         return np.asarray((self.tally.squares + usual) / np.maximum(self.tally.counts, 1.0))
 
@@ -83,7 +100,7 @@ class Anytime(Procedure):
 
 
 class PairedAnytime(Procedure):
-    """The same, on the differences within the blocks that two alternatives share."""
+    """This is the anytime procedure on the differences within the blocks that two rivals share."""
 
     def verdict(self, ledger: Ledger) -> Verdict:
         cells = self.tally.sign * cell_means(ledger)[:, self.active]
@@ -110,7 +127,9 @@ class PairedAnytime(Procedure):
 
 
 class KN(Procedure):
-    """Kim and Nelson (2001). A round is a result of each survivor: its k-th, or that of a block.
+    """This is the fully sequential procedure of Kim and Nelson (2001).
+
+    A round is one result of each survivor: its k-th, or that of a block.
 
     After r rounds, i is out if another's sum leads by more than max(0, h² S² / 2δ - δ r / 2), where
     δ is the margin, and S² the first stage's variance of the pair's differences.
@@ -130,6 +149,7 @@ class KN(Procedure):
         self._slack = np.zeros((m, m))  # h² S² / 2δ
 
     def _play(self, results: dict[int, float]) -> None:
+        """Add a whole round to the sums, and eliminate those that fall too far behind."""
         row, alive = np.zeros(len(self._sums)), np.array(self.alive)
         row[alive] = [results[i] for i in self.alive]
         row[alive] -= row[alive[0]]  # so that a large offset costs no digits
@@ -170,6 +190,7 @@ class KN(Procedure):
 
 
 def procedure_for(ledger: Ledger, tally: Tally, blocked: bool) -> Procedure:
+    """Return the procedure that the options ask for; on yes/no results it is never KN."""
     # On rare successes KN's first stage sees no variance, and it is wrong most of the time.
     if ledger.options.procedure == "kn" and not (tally.yes_no and tally.size):
         return KN(ledger, tally)

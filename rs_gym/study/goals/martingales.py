@@ -19,7 +19,9 @@ _POINTS, _ZOOMS = 12, 4  # of the search for the null that is hardest to reject
 
 @inline
 def log_t_martingale(n: float, squares: float, distance: float) -> float:
-    """For n normal results of unknown variance, whose mean is `distance` from the null's.
+    """Return log E for n normal results of unknown variance, with a mean `distance` off the null.
+
+    `squares` is the sum of their squared deviations from their own mean.
 
     Wang and Ramdas (2025), Theorem 4.9: the t statistic's likelihood ratio, mixed over effects.
     """
@@ -29,7 +31,7 @@ def log_t_martingale(n: float, squares: float, distance: float) -> float:
 
 @inline
 def log_rate_martingale(n: float, successes: float, rate: float) -> float:
-    """Robbins's (1970) beta-binomial mixture, against the null `rate`."""
+    """Return log E for Robbins's (1970) beta-binomial mixture, against the null `rate`."""
     scale, failures = _STRENGTH / min(rate, 1.0 - rate), n - successes
     a, b = scale * rate, scale * (1.0 - rate)
     mixed = math.lgamma(a + successes) - math.lgamma(a) + math.lgamma(b + failures) - math.lgamma(b)
@@ -39,7 +41,10 @@ def log_rate_martingale(n: float, successes: float, rate: float) -> float:
 
 @kernel
 def _one_sided(n: float, mean: float, squares: float, null: float, yes_no: bool) -> float:
-    """log of a bound below the one-sided martingale's highest value so far, which is at least 1."""
+    """Return the log of a lower bound on the one-sided martingale's highest value so far.
+
+    That value is at least 1, so the result is never below 0.
+    """
     if mean == null or n < 2.0:
         return 0.0
     if yes_no:
@@ -53,7 +58,11 @@ def _one_sided(n: float, mean: float, squares: float, null: float, yes_no: bool)
 def log_evidence(
     counts: Array, means: Array, squares: Array, i: int, j: int, margin: float, yes_no: bool
 ) -> float:
-    """Against mean j >= mean i + margin: the least, over x, of E_i(x) E_j(x + margin)."""
+    """Return the log of the evidence against the null that mean j >= mean i + margin.
+
+    The evidence is the least, over x, of E_i(x) E_j(x + margin). The arrays are (M,), and none is
+    overwritten.
+    """
     low, high = means[j] - margin, means[i]
     if yes_no:
         low, high = max(low, 0.0), min(high, 1.0 - margin)
@@ -73,7 +82,9 @@ def log_evidence(
 
 
 def log_threshold_of_two(error: float) -> float:
-    """For a product of two martingales, each stopped wherever it is highest.
+    """Return the log of a level that a product of two martingales reaches with chance <= `error`.
+
+    Each of the two may be stopped wherever it is highest.
 
     Their highest values are independent, so the product reaches x with chance (1 + log x) / x at
     most, however the samples were shared between the two.
@@ -82,7 +93,10 @@ def log_threshold_of_two(error: float) -> float:
 
 
 def log_paired_evidence(leads: Array, margin: float, yes_no: bool) -> float:
-    """Against E lead <= -margin, from the choice's lead over a rival in each shared block."""
+    """Return the log of the evidence against the null that the expected lead is <= -margin.
+
+    `leads` holds the choice's lead over a rival in each block that they share.
+    """
     if len(leads) < 2 or not leads.mean() + margin > 0.0:
         return 0.0
     if yes_no:  # Waudby-Smith and Ramdas (2024): stake a share of the capital on each lead

@@ -12,6 +12,8 @@ _TIES_BEFORE_EXACT = 5  # results of each, before no variation at all lets a cos
 
 
 class Standing(NamedTuple):
+    """A standing says whether a confidence or guarantee is reached, and what holds it back."""
+
     reached: str | None = None  # "confidence" or "guarantee"
     waiting: Array | None = None  # a mask of those whose few or skewed results hold it back
 
@@ -20,6 +22,7 @@ NOT_YET = Standing()
 
 
 def standing(known: Knowledge) -> Standing:
+    """Return the study's standing, which is NOT_YET if it has neither of these two goals."""
     if known.all_ready and known.options.confidence:
         return _confidence(known, known.options.confidence)
     return _guarantee(known) if known.all_ready and known.procedure else NOT_YET
@@ -49,7 +52,7 @@ def _confidence(known: Knowledge, wanted: float) -> Standing:
 
 
 def _only_ties(known: Knowledge) -> bool:
-    """Whether too little has varied for a stop to mean anything."""
+    """Return whether too little has varied for a stop to mean anything."""
     tally, options = known.tally, known.options
     if known.options.is_stated or tally.squares.any() or known.active.sum() == options.select:
         return False
@@ -59,7 +62,7 @@ def _only_ties(known: Knowledge) -> bool:
 
 
 def too_soon_to_stop(known: Knowledge) -> bool:
-    """Whether to overrule an agent that finds no sample worth its cost.
+    """Return whether to overrule an agent that finds no sample worth its cost.
 
     A run of zeros, or of ones, seems to settle things to a rule that looks at one alternative at a
     time. So the study goes on while there is one, and more is at stake than has been spent.

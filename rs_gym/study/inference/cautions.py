@@ -17,11 +17,12 @@ _SURPRISE = 1e-4  # the chance of so much noise, at which the noise that was giv
 
 
 def _listed(planner: Planner, mask: Array) -> str:
+    """Return the names of the first three alternatives in the mask, and how many more it has."""
     names = [repr(planner.ledger.names[i]) for i in np.flatnonzero(mask)]
     return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
 
 
-def _of_the_model(planner: Planner, found: Prospects | None) -> Iterator[str]:
+def _model_warnings(planner: Planner, found: Prospects | None) -> Iterator[str]:
     model, tally = planner.model, planner.tally
     if planner.options.is_stated:
         noise, dof = model.belief.noise(model.state())[0], np.maximum(tally.counts - 1, 0)
@@ -56,7 +57,7 @@ def _of_the_model(planner: Planner, found: Prospects | None) -> Iterator[str]:
         )
 
 
-def _of_the_blocks(planner: Planner) -> Iterator[str]:
+def _block_warnings(planner: Planner) -> Iterator[str]:
     if not (planner.blocked and planner.all_ready):
         return
     present = blocks.presence(planner.ledger) & (measured := planner.tally.counts > 0)
@@ -74,7 +75,7 @@ def _of_the_blocks(planner: Planner) -> Iterator[str]:
         yield "With blocks, yes/no results get a normal model, which is rough for so few successes."
 
 
-def _of_the_goal(planner: Planner, stopped_by: str | None) -> Iterator[str]:
+def _goal_warnings(planner: Planner, stopped_by: str | None) -> Iterator[str]:
     options, waiting = planner.options, planner.standing().waiting
     if options.guarantee and stopped_by != "guarantee":
         yield "Nothing is guaranteed" + (": the budget ended first." if stopped_by else " yet.")
@@ -87,7 +88,7 @@ def _of_the_goal(planner: Planner, stopped_by: str | None) -> Iterator[str]:
         )
 
 
-def _of_failures(planner: Planner) -> Iterator[str]:
+def _failure_warnings(planner: Planner) -> Iterator[str]:
     ledger = planner.ledger
     skipped = Counter(failure.alternative for failure in ledger.failures if failure.skipped)
     if skipped:
@@ -102,10 +103,14 @@ def _of_failures(planner: Planner) -> Iterator[str]:
 
 
 def cautions(planner: Planner, found: Prospects | None, stop: str | None) -> list[str]:
-    """`found` is of those with a posterior, if there are any."""
+    """Return the warnings on the study's goal, model, blocks and failures.
+
+    `found` holds the prospects of the alternatives that have a posterior, or is None if none has.
+    `stop` names any goal that is reached.
+    """
     return [
-        *_of_the_goal(planner, stop),
-        *_of_the_model(planner, found),
-        *_of_the_blocks(planner),
-        *_of_failures(planner),
+        *_goal_warnings(planner, stop),
+        *_model_warnings(planner, found),
+        *_block_warnings(planner),
+        *_failure_warnings(planner),
     ]

@@ -16,7 +16,7 @@ _ROUNDING = 1e-12  # of the whole variance; residuals so small have no shape
 
 
 def _skewness(known: Knowledge) -> Array:
-    """Return that of each alternative's results, less the effects of any blocks."""
+    """Return the skewness of each alternative's results, less the effects of any blocks."""
     belief = known.model.belief
     if not (isinstance(belief, Mixed) and belief.blocked):
         return known.tally.skewness
@@ -26,7 +26,10 @@ def _skewness(known: Knowledge) -> Array:
 
 
 def out_of_reach(known: Knowledge, chosen: Array) -> Array:
-    """A mask of those so far from the other side of the choice that no shape of noise matters."""
+    """Return a mask of those so far from changing the choice that no shape of noise matters.
+
+    `chosen` (M,) is a mask of the current choice.
+    """
     obs = known.model.state()
     mean, reach = known.model.belief.mean(obs)[0], _OUT_OF_REACH * known.model.belief.noise(obs)[0]
     rest = ~chosen & (known.tally.counts > 0)
@@ -40,7 +43,9 @@ def out_of_reach(known: Knowledge, chosen: Array) -> Array:
 
 
 def too_few(known: Knowledge, chosen: Array, few: bool = True) -> Array | None:
-    """A mask of those that need more results before `chosen` is believed best, or None.
+    """Return a mask of those that need more results before `chosen` is believed best, or None.
+
+    With `few` false, only skew can call for more results.
 
     Skew counts where it flatters the leader: a rival's rare high results, or its own rare low ones.
     """
@@ -54,7 +59,10 @@ def too_few(known: Knowledge, chosen: Array, few: bool = True) -> Array | None:
 
 
 def skewed(known: Knowledge) -> Array:
-    """A mask of those whose skew is beyond chance, alone or together, and too great to ignore."""
+    """Return a mask of those whose skew is too great to ignore, for their number of results.
+
+    The skew must also be beyond chance, alone or together with that of the others.
+    """
     n, skew = known.tally.counts, _skewness(known)
     if known.yes_no or not (tested := n >= 3).any():
         return np.zeros(len(n), bool)

@@ -13,7 +13,10 @@ from rs_gym.study.ledger import NO_BLOCK, Ledger
 
 
 class Knowledge:
-    """It depends on the ledger alone, which `follow` must be given after each change."""
+    """This keeps the tally, the model and any guarantee's procedure up to date with a ledger.
+
+    It depends on the ledger alone, which `follow` must be given after each change.
+    """
 
     def __init__(self, ledger: Ledger) -> None:
         options, self.m = ledger.options, len(ledger.names)
@@ -30,7 +33,10 @@ class Knowledge:
         self._take_in()
 
     def follow(self, ledger: Ledger) -> bool:
-        """Take in new results; or say that more has changed, and that it must be made anew."""
+        """Take in new results and return True; or return False if it must be made anew.
+
+        That is so when more has changed than new results, such as the options or the alternatives.
+        """
         if ledger.size < self._seen or len(ledger.names) != self.m:
             return False
         same = ledger.options is self.options or ledger.options == self.options
@@ -48,6 +54,7 @@ class Knowledge:
         return tuple(x[self.active[columns[0]]] for x in columns) if self.dropped else columns
 
     def _take_in(self) -> None:
+        """Add the results not yet seen, switching the model if they call for another."""
         ledger, tally, start = self.ledger, self.tally, self._seen
         new = self._results(start)
         self._seen = sys.maxsize  # until the end, so that `follow` refuses after an interrupt
@@ -69,12 +76,13 @@ class Knowledge:
         self._seen = ledger.size
 
     def lacking(self, counts: Array) -> Array:
-        """How many first results each alternative would still need, after these."""
+        """Return how many first results each alternative would still need, if it had `counts`."""
         counts = np.where(self.active, counts, -1.0)
         lacking = np.maximum(2.0 - counts, 0.0) if self.options.guarantee else 0.0
         return np.asarray(np.maximum(self.model.lacking(counts), lacking) * self.active)
 
     def _find_unready(self) -> Array | None:
+        """Return a mask of the alternatives that have no posterior yet, or None if all have one."""
         unready, enough = self.lacking(self.tally.counts) > 0, self.model.needed
         if not unready.any():
             return None
@@ -82,22 +90,29 @@ class Knowledge:
 
     @property
     def ready(self) -> Array:
-        """Those that have a posterior, and are not dropped."""
+        """Return a mask of the alternatives that have a posterior, and are not dropped."""
         return self.active if self._unready is None else self.active & ~self._unready
 
     @property
     def all_ready(self) -> bool:
+        """Return whether every alternative that is not dropped has a posterior."""
         return self._unready is None
 
     def state(self, settled: bool = False) -> Array:
-        """The belief about the ready alternatives, among which the others have no chance."""
+        """Return the belief as a batch of one, in which those that are not ready have no chance.
+
+        `settled` is as in `Model.state`.
+        """
         obs = self.model.state(settled)
         if self.dropped or not self.all_ready:
             self.model.belief.rule_out(obs, ~self.ready)
         return obs
 
     def observation(self, pending: list[int]) -> Array:
-        """The belief as it will be if the pending results bring no surprise."""
+        """Return the belief as it will be if the pending results bring no surprise.
+
+        It includes the samples taken and left, as an agent expects.
+        """
         obs, task, budget = self.model.state(), self.model.task, self.options.budget
         if pending:
             self.model.belief.narrow(obs, np.bincount(pending, minlength=self.m)[None])
@@ -108,6 +123,7 @@ class Knowledge:
         return obs
 
     def verdict(self) -> Verdict:
+        """Return the verdict of the guarantee's procedure. It is cached between results."""
         assert self.procedure
         self._verdict = self._verdict or self.procedure.verdict(self.ledger)
         return self._verdict

@@ -21,7 +21,9 @@ _LOOK_AHEAD = 20  # samples per alternative that agents plan for, without a budg
 
 
 class Model:
-    """One belief about a study's results. Higher is always better in it.
+    """A model holds one of the environments' beliefs about a study's results, and its state.
+
+    Higher is always better in it.
 
     Args:
         settings: the belief's, as an environment takes them.
@@ -40,13 +42,13 @@ class Model:
         self.task: Task = kind(**settings, **{} if options.cost is None else {"cost": options.cost})
         self.belief, self.values = self.task.belief, self.task.values
         self._least, self.needed = least, max(least, self.belief.samples_needed)
-        self._turn = np.asarray if options.maximize else self.belief.reverse
-        self.offset = float(self._turn(np.zeros(1))[0]) + 0.0
+        self._orient = np.asarray if options.maximize else self.belief.reverse
+        self.offset = float(self._orient(np.zeros(1))[0]) + 0.0
         self._state, self.hidden = self.task.prior()
 
     def observe(self, alternatives: Array, results: Array, blocks: Array) -> None:
         """Take in more results, in their own units."""
-        arguments = self._state, self.hidden, alternatives.astype(np.int64), self._turn(results)
+        arguments = self._state, self.hidden, alternatives.astype(np.int64), self._orient(results)
         if isinstance(self.belief, Mixed):
             self.belief.observe_in_blocks(*arguments, blocks)
         else:
@@ -64,7 +66,7 @@ class Model:
     def simulator(self, state: Array, rng: np.random.Generator) -> Simulator:
         """Draw a truth from `state`, and return a source of results in their own units."""
         samples = self.belief.simulator(state, self.hidden, rng)
-        return lambda i, blocks: self._turn(samples(i, blocks))
+        return lambda i, blocks: self._orient(samples(i, blocks))
 
 
 def _with_a_prior(options: Options) -> tuple[dict[str, Any], int]:

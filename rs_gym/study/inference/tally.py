@@ -10,7 +10,10 @@ _CUBES = 3
 
 @kernel
 def _add(sums: Array, alternatives: Array, values: Array, sign: float) -> bool:
-    """Update `sums` (4, M) by the rules of Welford and of Pébay (2008). Are all values 0 or 1?"""
+    """Update `sums` (4, M) in place, and return whether all the values are 0 or 1.
+
+    `alternatives` and `values` are (n,). The rules are those of Welford and of Pébay (2008).
+    """
     yes_no = True
     for k in range(values.size):
         i = alternatives[k]
@@ -25,38 +28,47 @@ def _add(sums: Array, alternatives: Array, values: Array, sign: float) -> bool:
 
 
 class Tally:
-    """Of the results times `sign`, so that higher is better."""
+    """A tally keeps running moments of the results times `sign`, so that higher is better.
+
+    `size` is the number of results, and `yes_no` says whether all so far are 0 or 1.
+    """
 
     def __init__(self, m: int, sign: float = 1.0) -> None:
         self.sums, self.sign, self.yes_no, self.size = np.zeros((4, m)), sign, True, 0
 
     def add(self, alternatives: Array, values: Array) -> None:
+        """Take in more results, given in their own units, with the alternative of each."""
         self.yes_no &= _add(self.sums, alternatives, values, self.sign)
         self.size += len(values)
 
     @property
     def counts(self) -> Array:
+        """Return each alternative's number of results."""
         return self.sums[COUNTS]
 
     @property
     def means(self) -> Array:
+        """Return each alternative's mean result times `sign`, or 0 if it has none."""
         return self.sums[MEANS]
 
     @property
     def squares(self) -> Array:
+        """Return each alternative's sum of squared deviations from its mean."""
         return self.sums[SQUARES]
 
     @property
     def successes(self) -> Array:
-        """Of yes/no results: the 1s, or when minimising the 0s."""
+        """Return each one's number of good yes/no results: the 1s, or when minimising the 0s."""
         return np.rint(self.counts * (self.means + (self.sign < 0)))
 
     @property
     def all_alike(self) -> bool:
+        """Return whether all the results so far, of all alternatives, are the same number."""
         return not self.squares.any() and np.unique(self.means[self.counts > 0]).size <= 1
 
     @property
     def skewness(self) -> Array:
+        """Return the skewness of each one's results times `sign`, or 0 if they have not varied."""
         with np.errstate(all="ignore"):
             found = self.sums[_CUBES] / self.squares / np.sqrt(self.squares / self.counts)
         return np.where(np.isfinite(found), found, 0.0)

@@ -16,7 +16,10 @@ def _power_of_two_below(n: int) -> int:
 
 
 def first_results(planner: Planner) -> Array:
-    """All that are lacking, in the order that they would be asked for one by one."""
+    """Return an alternative for each first result that is lacking, as far as the budget allows.
+
+    They are in the order in which they would be asked for one by one.
+    """
     counts, lacking = planner.tally.counts, planner.lacking(planner.tally.counts)
     levels = np.arange(planner.model.needed)[:, None]
     wanted = np.nonzero((counts <= levels) & (levels < counts + lacking))[1]
@@ -24,7 +27,7 @@ def first_results(planner: Planner) -> Array:
 
 
 def _from_one_belief(planner: Planner, n: int) -> Array:
-    """Return up to n alternatives: those with too few results to stop on, then the agent's."""
+    """Return up to n to measure: first those with too few results to stop on, then the agent's."""
     (reached, waiting), first = planner.standing(), _NONE
     if reached or not planner.all_ready:
         return _NONE
@@ -42,7 +45,9 @@ def _from_one_belief(planner: Planner, n: int) -> Array:
 
 
 def next_several(planner: Planner) -> Array:
-    """For an agent that draws its choices from the belief; none where one at a time is needed.
+    """Return a batch of alternatives to measure, which is empty where they must come one by one.
+
+    Only an agent that draws its choices from the belief gets batches.
 
     Each batch starts at a multiple of its size, so a run that is resumed repeats an unbroken one.
     """

@@ -22,7 +22,7 @@ _ROW = np.zeros(1, np.int64)
 
 
 class _KnownNoise(Observer):
-    """For a model trained with known noise: the same belief, without the parts it never saw."""
+    """This shows a model trained with known noise the belief, without the parts it never saw."""
 
     def space(self) -> spaces.Box:
         problem = self.problem
@@ -47,7 +47,7 @@ def as_seen_in(task: Task, model: Model, obs: Array) -> Array:
 
 
 class Chooser:
-    """To its agent, a study is one long episode of `task`.
+    """A chooser asks an agent what to measure, as if the study were one long episode of `task`.
 
     The results may call for another belief later. One of our agents then gets that belief, if it
     applies. Any other keeps its layout, filled with that belief's means and deviations.
@@ -76,9 +76,11 @@ class Chooser:
 
     @property
     def is_ours(self) -> bool:
+        """Return whether the agent is a `Policy` that is played directly, with no adapter."""
         return type(self.player) is Player
 
     def _player_for(self, task: Task) -> Player:
+        """Return a player for the task's belief, or the first player if none can be made for it."""
         if task.belief.name not in self._players:
             try:
                 own = Player(self.player.agent.remade_for(task), task, 1) if self.is_ours else None
@@ -89,12 +91,15 @@ class Chooser:
 
     @property
     def draws_from_belief(self) -> bool:
-        """Whether its choices are draws, so that several from one belief serve nearly as well."""
+        """Return whether its choices are draws, so that several can come from one belief."""
         agent = self.player.agent
         return type(agent) in (TTTS, Thompson) and self.is_ours and not agent.warmup
 
     def choose(self, model: Model, obs: Array, taken: int, out: Array | None, n: int = 1) -> Array:
-        """n actions, with those in `out` ruled out. `taken` and the seed fix their luck."""
+        """Return n actions for the observation `obs`, with those in the mask `out` ruled out.
+
+        `taken`, the number of samples so far, fixes their random numbers together with the seed.
+        """
         player = self._player_for(model.task)
         belief, obs = player.task.belief, as_seen_in(player.task, model, obs)
         if out is not None:

@@ -17,7 +17,7 @@ _HORIZON, _SLOW_HORIZON = 2_000_000, 20_000  # samples; the second with blocks, 
 
 
 def _blocks_for(ledger: Ledger, i: int, first: int, n: int) -> list[int]:
-    """Those of n more results of i, the first of which has its block already."""
+    """Return the blocks of n more results of alternative i, of which the first is `first`."""
     if ledger.options.paired:
         return [first, *(ledger.blocks.number(ledger.next_run(i)) for _ in range(n - 1))]
     if first == NO_BLOCK:
@@ -31,6 +31,7 @@ def _blocks_for(ledger: Ledger, i: int, first: int, n: int) -> list[int]:
 
 
 def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
+    """Return how many more results the goal takes in one imagined world; inf past `horizon`."""
     ledger, results = real.ledger.copy(), real.model.simulator(real.state(settled=True), rng)
     for claim in list(ledger.pending):
         ledger.release(claim)
@@ -51,7 +52,12 @@ def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
 
 
 def samples_needed(planner: Planner) -> int | None:
-    """The median over worlds; None if there is no posterior yet, or it is beyond the horizon."""
+    """Return the median, over imagined worlds, of the further results that the goal needs.
+
+    It is None if there is no posterior yet, or if the median is beyond the horizon. With only a
+    budget, it is what is left of that. Raises ValueError with no goal at all, and NotApplicable for
+    too many alternatives with blocks or groups.
+    """
     size, options = planner.ledger.size, planner.options
     if not options.has_goal:
         if options.budget is None:

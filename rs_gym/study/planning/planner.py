@@ -19,24 +19,28 @@ _RIVAL = 7  # a stream of the agent's key
 
 
 class Planner(Knowledge):
+    """A planner adds to a study's `Knowledge` what to measure next, and whether it is done."""
+
     def __init__(self, ledger: Ledger, agent: Any, agent_options: dict[str, Any]) -> None:
         super().__init__(ledger)
         self.episode = episode_keys(self.options.seed, 0, 1)
         self.chooser = Chooser(agent, agent_options, self.first_task, self.episode)
-        self._standing = -1, stopping.NOT_YET  # and the number of results that it is for
+        self._standing = -1, stopping.NOT_YET  # a cache: (number of results, standing at that)
 
     @property
     def most(self) -> int:
-        """The results at which a run ends, whatever its goal."""
+        """Return the number of results at which a run ends, whatever its goal."""
         each = _MOST_FOR_A_MARGIN if self.options.margin else _MOST
         return self.options.budget or self.m * each
 
     def standing(self) -> stopping.Standing:
+        """Return whether the confidence or guarantee is reached, and what it waits for if not."""
         if self._standing[0] != self.ledger.size:
             self._standing = self.ledger.size, stopping.standing(self)
         return self._standing[1]
 
     def stopped_by(self, budget: int | None) -> str | None:
+        """Return the goal that is reached: "confidence", "guarantee", "budget", "cost" or None."""
         if reached := self.standing().reached:
             return reached
         if budget is not None and self.ledger.size >= budget:
@@ -45,7 +49,11 @@ class Planner(Knowledge):
         return "cost" if can_stop and self._choose([], self.active) is None else None
 
     def value_of_sampling(self) -> float | None:
-        """The highest KG* factor; on the agent's own task, where the belief has none."""
+        """Return the highest KG* factor, or None until the first results are in.
+
+        If the current belief has no such factor, it is found on the task that the agent was made
+        for.
+        """
         if not self.all_ready:
             return None
         task, obs = self.model.task, self.observation([])
@@ -55,7 +63,10 @@ class Planner(Knowledge):
         return float(np.exp(task.values.log_kg_star(obs, obs[:, LEFT]).max()))
 
     def claim(self, budget: int | None, owner: str, running: int) -> Claim | None:
-        """Hand out the next measurement; None if a goal is reached, or the budget is promised."""
+        """Record and return the next measurement; None if a goal is reached or the budget promised.
+
+        `owner` and `running` are as in `Claim`.
+        """
         ledger = self.ledger
         pending = [claim.alternative for claim in ledger.pending]
         if (budget is not None and ledger.size + len(pending) >= budget) or self.standing().reached:
@@ -72,7 +83,7 @@ class Planner(Knowledge):
         return ledger.claim(i, self._block_for(i) if named else NO_BLOCK, owner, running)
 
     def _block_for(self, i: int) -> int:
-        """One that the leader is in; or for the leader, one that its closest rival is in."""
+        """Return a block for i: one with the leader, or for the leader, with its closest rival."""
         ranked: Any = ()
         if self.all_ready:
             ranked = self.verdict() if self.procedure else np.argsort(-self.state()[0, : self.m])
@@ -81,45 +92,55 @@ class Planner(Knowledge):
         return blocks.new_block(self.ledger) if found is None else found
 
     def _promised(self, pending: list[int]) -> Array:
+        """Return each alternative's number of results, counting those that are pending."""
         return self.tally.counts + (np.bincount(pending, minlength=self.m) if pending else 0)
 
-    def _fewest(self, pending: list[int], among: Array) -> int:
+    def _least_measured(self, pending: list[int], among: Array) -> int:
+        """Return the alternative in the mask `among` with the fewest results, told or pending."""
         return int(np.where(among, self._promised(pending), np.inf).argmin())
 
     def _choose(self, pending: list[int], allowed: Array) -> int | None:
-        """None if no sample is worth its cost."""
+        """Return which of the mask `allowed` to measure, or None if no sample is worth its cost."""
         if not self.all_ready:
             first = allowed & (self.lacking(self._promised(pending)) > 0)
             awaited, known = allowed & ~self.ready, allowed & self.ready
             if first.any() or self.procedure or known.sum() < max(awaited.sum(), 2):
-                return self._fewest(pending, first if first.any() else allowed)
+                return self._least_measured(pending, first if first.any() else allowed)
             action = self._ask_agent(pending, known)
-            return self._fewest(pending, awaited) if action is None and awaited.any() else action
+            return (
+                self._least_measured(pending, awaited)
+                if action is None and awaited.any()
+                else action
+            )
         if (waiting := self.standing().waiting) is not None:
             if (unasked := waiting & allowed & ~np.isin(np.arange(self.m), pending)).any():
-                return self._fewest(pending, unasked)
+                return self._least_measured(pending, unasked)
             if self.procedure:
-                return self._fewest(pending, allowed)
+                return self._least_measured(pending, allowed)
         if self.procedure:
             i = self.procedure.next(self.ledger, self.verdict(), self._promised(pending))
-            return i if allowed[i] else self._fewest(pending, allowed)
+            return i if allowed[i] else self._least_measured(pending, allowed)
         return self._ask_agent(pending, allowed)
 
     def _ask_agent(self, pending: list[int], allowed: Array) -> int | None:
+        """Return the agent's choice, or None if it stops. An unhelpful choice is overruled."""
         model, obs = self.model, self.observation(pending)
         taken = self.ledger.size + len(pending)
         out = None if allowed is self.active and not self.dropped else ~allowed
         action = int(self.chooser.choose(model, obs, taken, out)[0])
         if action == self.m:
-            return self._fewest(pending, allowed) if stopping.too_soon_to_stop(self) else None
+            return (
+                self._least_measured(pending, allowed) if stopping.too_soon_to_stop(self) else None
+            )
         if not (allowed[action] and obs[0, self.m : 2 * self.m].any()):
-            return self._fewest(pending, allowed)  # or nothing has varied, and agents would stick
+            # It chose one that is ruled out; or nothing has varied, and agents would stick.
+            return self._least_measured(pending, allowed)
         if self.blocked and blocks.runs_ahead(self.ledger, blocks.presence(self.ledger), action):
             return self._rival(obs, action, allowed, taken)
         return action
 
     def _rival(self, obs: Array, i: int, allowed: Array, taken: int) -> int:
-        """A draw of which is best, given that i is not."""
+        """Return a draw of which is best, given that i is not; or i if none comes up."""
         self.model.belief.rule_out(obs, ~allowed)
         keys = fork_each(self.chooser.key + np.uint64(taken), _RIVAL)
         for share_of_firsts in (1.0, 0.0):
