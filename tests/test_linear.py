@@ -126,3 +126,12 @@ def test_mistakes_are_named():
         with pytest.raises(ValueError, match=message):
             call()
     assert task_of(gym.make(SELECTION, features=np.eye(2, dtype=bool))).m == 2
+
+
+def test_aig_still_ranks_the_alternatives_once_the_best_is_all_but_sure():
+    features, mean = np.array([[1, 0], [0.6, 0.8], [-0.2, 1]]), np.array([30, 0])
+    linear = gym.make(SELECTION, features=features, prior_mean=mean)
+    same = gym.make(SELECTION, prior_cov=features @ features.T, prior_mean=features @ mean)
+    found, expected = (baselines.AIG(env).scores(env.reset(seed=0)[0]) for env in (linear, same))
+    assert found == pytest.approx(expected)
+    assert len(set(found)) == 3

@@ -114,7 +114,7 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
         return self.block(state, MEAN)
 
     def sd(self, state: Array) -> Array:
-        """Return a view of the posterior deviations; where the tails are Student's, of the scales."""
+        """Return a view of the posterior deviations; or under Student's tails, the scales."""
         return self.block(state, SD)
 
     def noise(self, state: Array) -> Array:
@@ -221,7 +221,7 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
         return self.quantile(state, z)
 
     def outcomes(self, state: Array, actions: Array) -> tuple[Array, Array]:
-        """Return what each row's next sample may show, and the chances: two (outcomes, episodes)."""
+        """Return what each row's next sample may show, and the chances: (outcomes, episodes)."""
         raise NotApplicable(f"the {self.name} belief does not say what a next sample may show")
 
     def interval(self, state: Array) -> tuple[Array, Array]:

@@ -111,7 +111,7 @@ class LocationScale(Belief):
     @staticmethod
     @inline
     def log_loss_slope(z_squared: float, dof: float) -> float:
-        """Return the log of the rate at which that loss grows with the spread, at gap / spread = z."""
+        """Return the log of that loss's rate of growth with the spread, at z = gap / spread."""
         return math.log(special.PEAK) - 0.5 * z_squared
 
     def mean_draws(self, state: Array, keys: Array) -> Array:

@@ -115,7 +115,7 @@ class Task(DeclaresShortcuts):
         return {setting.name: setting.length for setting in self.prices.settings}
 
     def choose(self, m: int) -> Choice:
-        """Return what is picked at the end: the best one, or as many as the setting `select` says."""
+        """Return what is picked at the end: the best one, or as many as `select` says."""
         size = checks.whole_number("select", self.given.get("select", 1), 1)
         if size >= m:
             raise ValueError(f"select must be below the number of alternatives, {m}, not {size}")

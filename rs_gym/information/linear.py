@@ -122,9 +122,7 @@ class LinearValues(Values[Linear]):
         return self._ask(obs, lambda own, *_: self._listed.log_gains(own))
 
     def approximate_gains(self, obs: Array, centred: bool = False) -> Array:
-        return np.maximum(
-            self._ask(obs, lambda own, *_: self._listed.approximate_gains(own, centred)), -1.0
-        )
+        return self._ask(obs, lambda own, *_: self._listed.approximate_gains(own, centred))
 
     def probabilities(self, obs: Array) -> Array:
         if self.m > self._size:

@@ -21,11 +21,16 @@ from rs_gym.testing.play import choices, near_zero, played, require, started
 _APPROXIMATE = 0.02  # the share by which quadrature, or counting over draws, may be off
 
 
+def _started(task: Task, episodes: int, seed: int) -> Engine:
+    """Return episodes with raw rewards, since the others can be slow and are not looked at."""
+    return started(task.shown_as("belief", "raw"), episodes, seed)
+
+
 def _moments(task: Task, episodes: int, seed: int) -> Iterator[tuple[Engine, Array, str]]:
     """Yield a batch at its start, at a few steps and at its end; with the truth, and words."""
     if not task.problem.calibrated:
         return
-    engine = started(task, episodes, seed)
+    engine = _started(task, episodes, seed)
     truth, steps = engine.episodes.world[:, : task.m], int(engine.obs[:, LEFT].max())
     for step, actions in enumerate(choices(engine, seed)):
         if step in (0, 1, steps // 2, steps - 1):
@@ -36,7 +41,7 @@ def _moments(task: Task, episodes: int, seed: int) -> Iterator[tuple[Engine, Arr
 
 def _unit(task: Task, seed: int) -> float:
     """Return the widest deviation at the start."""
-    return float(task.belief.sd(started(task, 100, seed).obs).max()) or 1.0
+    return float(task.belief.sd(_started(task, 100, seed).obs).max()) or 1.0
 
 
 def calibrated(task: Task, episodes: int, seed: int) -> Iterator[float]:
@@ -70,7 +75,7 @@ def samples_follow_the_truth(task: Task, episodes: int, seed: int) -> Iterator[f
     """A sample's mean is the true mean, and its variance is what the belief's noise says."""
     if not task.problem.calibrated:
         return
-    engine, belief, rows = started(task, episodes, seed), task.belief, np.arange(episodes)
+    engine, belief, rows = _started(task, episodes, seed), task.belief, np.arange(episodes)
     actions, before = rows % task.m, engine.episodes.obs.copy()
     truth = engine.episodes.world[rows, actions]
     engine.step(actions)
@@ -130,7 +135,7 @@ def knowledge_gradient_is_the_rise(task: Task, episodes: int, seed: int) -> Iter
     """The KG factor, and `outcomes`, give the mean rise in the choice's value from one sample."""
     if not task.problem.calibrated or task.belief.moves or task.values.missing("log_kg"):
         return
-    engine, choice, unit = started(task, episodes, seed), task.choice, _unit(task, seed)
+    engine, choice, unit = _started(task, episodes, seed), task.choice, _unit(task, seed)
     obs, rows, totals = engine.episodes.obs, np.arange(episodes), np.zeros((2, episodes))
     for actions in choices(engine, seed):
         measured = np.clip(actions, 0, task.m - 1)
@@ -202,7 +207,7 @@ def shortcuts_hold(task: Task, episodes: int, seed: int) -> Iterator[float]:
     if not task.problem.calibrated:
         return
     episodes = max(episodes // (task.values.effort * (1 if task.objective == "value" else 5)), 200)
-    engine, scale = started(task.with_settings(reward="raw"), episodes, seed), _scale(task, seed)
+    engine, scale = _started(task, episodes, seed), _scale(task, seed)
     steadies = task.expects_loss and ControlVariate.helps(task, Sharpness.UTMOST)
     control = ControlVariate(task, engine.episodes) if steadies else None
     for actions in choices(engine, seed):

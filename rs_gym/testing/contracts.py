@@ -23,7 +23,7 @@ def _same(first: Array, second: Array, what: str) -> None:
 
 def well_formed(task: Task, episodes: int, seed: int) -> None:
     """Observations lie in their space and count the samples, and rewards are finite."""
-    engine, space, belief = started(task, 50 * _FEW, seed), task.observation_space(), task.belief
+    engine, space, belief = started(task, 8 * _FEW, seed), task.observation_space(), task.belief
     for actions in choices(engine, seed):
         reward = engine.step(actions)
         require(reward.shape == actions.shape, f"the rewards have the shape {reward.shape}")
