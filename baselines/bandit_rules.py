@@ -88,7 +88,6 @@ class IDS(Baseline):
     """
 
     name = "ids"
-    narrows = False
     effort = 100
 
     def __init__(self, env: Any, *, draws: int = 256, **common: Any) -> None:

@@ -14,7 +14,6 @@ class Thompson(Baseline):
     """Measure the best of one draw from the belief; or the least known of what the draw picks."""
 
     name = "thompson"
-    narrows = False  # its draws spread a round already
     needs = ("draws",)
 
     def _scores(self, obs: Array, keys: Array) -> Array:
@@ -28,7 +27,6 @@ class TTTS(Baseline):
     """
 
     name = "ttts"
-    narrows = False
     grid: ClassVar[Grid] = {"beta": [k / 10 for k in range(1, 10)]}
     needs = ("top_two",)
 

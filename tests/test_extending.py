@@ -293,7 +293,7 @@ def test_a_faulty_task_is_told_which_promise_it_breaks(name, members, words):
 
 
 def test_a_task_keeps_its_state_through_resets_and_ended_rows():
-    envs = gym.make_vec("Switching-v0", 3, n_alternatives=2, budget=3, autoreset_mode="same_step")
+    envs = gym.make_vec("Switching-v0", 3, prior_var=[0, 0], budget=3, autoreset_mode="same_step")
     envs.reset(seed=0)
     plan = np.array([[0, 0, 1], [0, 1, 1], [0, 0, 0], [1, 0, 0], [1, 1, 0]])
     rewards = [envs.step(actions)[1] for actions in plan]
