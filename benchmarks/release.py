@@ -1,4 +1,4 @@
-"""This checkout beside the first release, each in processes of its own. It needs git's history."""
+"""This checkout beside a release, each in processes of its own. It needs git's history."""
 
 import contextlib
 import io
@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-RELEASE = "6da9e31"
+FIRST, LATEST = "6da9e31", "a489d3a"
 ROOT = Path(__file__).parents[1]
 _TABLE = "A,B,C,D\n1,4,2,3\n2,5,9,1\n3,6,1,2.5\n2,2,2,7\n"
 _STEP = "import gymnasium as g, rs_gym; e = g.make('RankingSelection-v0'); e.reset(); e.step(0)"
@@ -28,9 +28,9 @@ def first_jobs() -> dict[str, list[str]]:
 
 
 @contextlib.contextmanager
-def checkouts() -> Iterator[tuple[Path, Path]]:
+def checkouts(release: str) -> Iterator[tuple[Path, Path]]:
     """The folders of this code and of the release's."""
-    archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", release])
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
         yield ROOT, Path(folder)

@@ -4,7 +4,7 @@ import functools
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -184,26 +184,37 @@ def start() -> Iterator[Row]:
     )
 
 
-def first_run() -> Iterator[Row]:
-    with release.checkouts() as both:
+def _cold(commit: str, target: float) -> Iterator[Row]:
+    with release.checkouts(commit) as both:
         for name, job in release.first_jobs().items():
             runs = [(functools.partial(release.run_cold, code, job), 1) for code in both]
             timers: list[Callable[[], float]] = [functools.partial(seconds, run) for run in runs]
-            yield _turns(f"{name}, empty cache, against {release.RELEASE}", timers, 3, turns=2)
+            yield _turns(f"{name}, empty cache, against {commit}", timers, target, turns=2)
+
+
+def _warm(commit: str, names: Iterable[str], target: float) -> Iterator[Row]:
+    with (
+        release.checkouts(commit) as both,
+        release.timer(both[0]) as a,
+        release.timer(both[1]) as b,
+    ):
+        for name in names:
+            timers: list[Callable[[], float]] = [functools.partial(t, name) for t in (a, b)]
+            yield _turns(f"{name}, against {commit}", timers, target, turns=8)
+
+
+def first_run() -> Iterator[Row]:
+    yield from _cold(release.FIRST, 3)
 
 
 def since_release() -> Iterator[Row]:
-    with release.checkouts() as both, release.timer(both[0]) as ours, release.timer(both[1]) as old:
-        for name in WORK:
-            timers: list[Callable[[], float]] = [functools.partial(t, name) for t in (ours, old)]
-            yield _turns(f"{name}, against {release.RELEASE}", timers, 0.9, turns=10)
+    """No work may be slower than in the latest release, beyond noise."""
+    yield from _warm(release.LATEST, WORK | STUDIES, 0.9)
+    yield from _cold(release.LATEST, 0.9)
 
 
 def study() -> Iterator[Row]:
-    with release.checkouts() as both, release.timer(both[0]) as ours, release.timer(both[1]) as old:
-        for name in STUDIES:
-            timers: list[Callable[[], float]] = [functools.partial(t, name) for t in (ours, old)]
-            yield _turns(f"{name}, against {release.RELEASE}", timers, 3)
+    yield from _warm(release.FIRST, STUDIES, 3)
     for m in (10, 300, 1000):
         sure, plain = (studying(m, 1000 + 12 * m, 0.3, confidence=c) for c in (0.99, None))
         yield race(

@@ -115,6 +115,7 @@ WORK: dict[str, Callable[[], Work]] = {
     "ig decision": partial(_deciding, "ig", 200),
     "correlated kg decision": lambda: _deciding("kg", 20, **smooth()),
     "PPO step": _training,
+    "paired study sample": partial(studying, 10, 200, 0.3, paired=True),
 }
 
 if __name__ == "__main__":
