@@ -117,7 +117,7 @@ class IDS(Baseline):
 class Halving(Baseline):
     """Sequential halving (Karnin, Koren and Somekh, 2013), by posterior means.
 
-    The budget is shared among log2 M rounds. Each samples the better half of the last equally.
+    The budget is shared among log2 M stages. Each samples the better half of the last equally.
     """
 
     name = "halving"
@@ -128,21 +128,21 @@ class Halving(Baseline):
             return "each of its stages needs every result of the one before, and these come late"
         return "it needs a fixed budget to share out" if task.online or task.can_stop else None
 
-    def _round(self, obs: Array) -> tuple[Array, Array]:
+    def _stage(self, obs: Array) -> tuple[Array, Array]:
         """Return how many are in each row's stage, and the samples that each had before it."""
         first = self.task.problem.initial_samples
         size, before, found = self.m, np.full(len(obs), float(first)), np.zeros((2, len(obs)))
         spent, budget = before * self.m, obs[:, TAKEN] + obs[:, LEFT]
-        for rounds in range(math.ceil(math.log2(self.m)), 0, -1):
+        for stages in range(math.ceil(math.log2(self.m)), 0, -1):
             begun = obs[:, TAKEN] >= spent
             found[0, begun], found[1, begun] = size, before[begun]
-            each = np.maximum((budget - spent) // (size * rounds), 1.0)
+            each = np.maximum((budget - spent) // (size * stages), 1.0)
             size, before, spent = math.ceil(size / 2), before + each, spent + each * size
         return found[0, :, None], found[1, :, None]
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        # Those that the round has sampled are in it. It takes in the others best first.
-        count, (size, before) = self.task.belief.count(obs), self._round(obs)
+        # Those that the stage has sampled are in it. It takes in the others best first.
+        count, (size, before) = self.task.belief.count(obs), self._stage(obs)
         inside, waiting = count > before, count == before
         fills = (inside.sum(axis=1, keepdims=True) < size) & waiting.any(axis=1, keepdims=True)
         newcomers = np.where(waiting, self.task.belief.mean(obs), -np.inf)

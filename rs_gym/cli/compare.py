@@ -33,7 +33,7 @@ def run(args: Namespace) -> int:
     seed = checks.whole_number("seed", args.seed, 0)
     tuning = tuning_episodes(episodes) if args.tune_episodes is None else args.tune_episodes
     precision = None if args.precision is None else check_precision(args.precision, task)
-    if precision:  # the episodes are then only the first round
+    if precision:  # the episodes are then only the first stage
         episodes = max(args.episodes or 0, FEWEST)
     specs = agents.default_specs(task) if args.agents is None else agents.split_specs(args.agents)
     specs = [agents.with_tuning(spec) for spec in specs] if args.tune else specs

@@ -14,6 +14,7 @@ from rs_gym.experiments.agents import build, parse_spec
 from rs_gym.information.base import Values
 from rs_gym.information.registry import BELIEFS
 from rs_gym.study import Study
+from rs_gym.study.options import GOALS
 from rs_gym.tables.table import Measurements
 
 _PLOTTED = 40
@@ -81,7 +82,7 @@ def run(args: Namespace) -> int:
     asked = study.ask(checks.whole_number("--next", args.next, 1, 10_000), with_block=True)
     if cost is not None:
         study.extend(cost=cost)  # only now, so that it suggests something at any cost
-    has_goal = not (cost is None and args.confidence is None and args.guarantee is None)
+    has_goal = any(getattr(args, goal) is not None for goal in GOALS)
     try:
         needed = study.samples_needed() if has_goal else None
     except checks.NotApplicable as reason:

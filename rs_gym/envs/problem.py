@@ -102,38 +102,16 @@ class Problem:
             if first in given and second in given:
                 raise ValueError(f"give {first} or {second}, not both")
         self.source, self.prices, self.budget = source_for(given), prices, budget
-        ready = given.get("belief") if isinstance(given.get("belief"), Values) else None
-        settings = given if ready else _with_defaults(given, self.source)
-        _refuse_other_beliefs_settings(settings)
-        values = type(ready) if ready else BELIEFS[settings["belief"]]
-        self.numbers = {
-            name: Setting(name, settings.get(name, default), low, high)
-            for name, (default, low, high) in values.belief_type.numbers.items()
-            if settings.get(name, default) is not None
-        }
-        lengths = lengths | {name: setting.length for name, setting in self.numbers.items()}
-        lengths["data"] = None if self.source.means is None else len(self.source.means)
-
-        def count(**more: int) -> int:
-            usual = None if self.source.is_real else 10
-            return count_alternatives(given.get("n_alternatives"), lengths | more, usual)
-
-        belief = ready.belief if ready else values.belief_type.from_settings(settings, count)
-        timing = {n: given[n] for n in _OF_TIME if n in given and n not in settings_of(values)}
-        self.persistence = checks.number("persistence", timing.pop("persistence", 1), 0.0, 1.0)
-        self.belief: Belief = belief if self.persistence == 1 else belief.moving(self.persistence)
-        if self.belief.moves and self.source.is_real:
-            raise ValueError("the means of a table or a simulator stay: they have no persistence")
-        own, self.arrival, self.m = ready or values(self.belief), Arrival(**timing), belief.m
-        self.choice = choice = choose(self.m)
+        own = self._believe(given, lengths)
+        self.m, self.choice = self.belief.m, choose(self.belief.m)
+        self.values = values_for(own, self.choice)
         start = self.belief.width + self.arrival.is_late * self.m
         self.task_columns = slice(start, start + extra_columns(self.m))
         self.width = self.task_columns.stop + prices.blocks * self.m + 2
-        self.values = values_for(own, choice)
         self.source.check(self.belief, self.numbers.get("truth"))
         if self.source.means is not None:
             self.numbers["truth"] = Setting("truth", self.source.means, -np.inf, np.inf)
-        movable = self.belief.can_shuffle and choice.can_shuffle
+        movable = self.belief.can_shuffle and self.choice.can_shuffle
         self.shuffle = checks.flag("shuffle", given.get("shuffle", self.source.is_real and movable))
         if self.shuffle and not movable:
             raise ValueError("shuffle would part the alternatives from their links or features")
@@ -145,6 +123,33 @@ class Problem:
         self.calibrated = self.belief.knows_prior and not (
             least or self.source.is_real or given.keys() & {"truth", "true_noise_var"}
         )
+
+    def _believe(self, given: dict[str, Any], lengths: dict[str, int | None]) -> Values[Any]:
+        """Set the belief, its numeric settings and the timing; return the belief's own values."""
+        ready = given.get("belief") if isinstance(given.get("belief"), Values) else None
+        settings = given if ready else _with_defaults(given, self.source)
+        _refuse_other_beliefs_settings(settings)
+        kind = type(ready) if ready else BELIEFS[settings["belief"]]
+        self.numbers = {
+            name: Setting(name, settings.get(name, default), low, high)
+            for name, (default, low, high) in kind.belief_type.numbers.items()
+            if settings.get(name, default) is not None
+        }
+        lengths = lengths | {name: setting.length for name, setting in self.numbers.items()}
+        lengths["data"] = None if self.source.means is None else len(self.source.means)
+
+        def count(**more: int) -> int:
+            usual = None if self.source.is_real else 10
+            return count_alternatives(given.get("n_alternatives"), lengths | more, usual)
+
+        belief = ready.belief if ready else kind.belief_type.from_settings(settings, count)
+        timing = {n: given[n] for n in _OF_TIME if n in given and n not in settings_of(kind)}
+        self.persistence = checks.number("persistence", timing.pop("persistence", 1), 0.0, 1.0)
+        self.arrival = Arrival(**timing)
+        self.belief: Belief = belief if self.persistence == 1 else belief.moving(self.persistence)
+        if self.belief.moves and self.source.is_real:
+            raise ValueError("the means of a table or a simulator stay: they have no persistence")
+        return ready or kind(self.belief)
 
     def pending(self, obs: Array) -> Array:
         """Return how many results of each alternative are on their way, in these observations."""

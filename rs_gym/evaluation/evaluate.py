@@ -14,7 +14,7 @@ from rs_gym.evaluation.entrants import Given
 from rs_gym.evaluation.estimates import losses_of
 from rs_gym.evaluation.layers import plain_task
 from rs_gym.evaluation.players import player_for
-from rs_gym.evaluation.precision import FEWEST, MAX_EPISODES, check_precision, next_round, shortfall
+from rs_gym.evaluation.precision import FEWEST, MAX_EPISODES, check_precision, next_stage, shortfall
 from rs_gym.evaluation.results import Results, describe
 from rs_gym.numerics.jit import Array
 from rs_gym.parallel import count_workers
@@ -99,7 +99,7 @@ def evaluate(
         progress: whether to show a bar on standard error; by default only on a terminal.
         deterministic: passed on to agents that take it. False lets a policy sample its actions.
         precision: play on until every paired interval is within this share of the lowest loss.
-            `episodes`, or 1,000 if that is more, are then the first round.
+            `episodes`, or 1,000 if that is more, are then the first stage.
     """
     task = plain_task(env)
     episodes = checks.whole_number("episodes", episodes, 1, MAX_EPISODES)
@@ -121,7 +121,7 @@ def evaluate(
             while played < episodes:
                 field.play_to(played := episodes)
                 if precision is not None:
-                    episodes = next_round(precision, losses_of(field.metrics()))
+                    episodes = next_stage(precision, losses_of(field.metrics()))
         except BaseException as error:
             if field.metrics():
                 field.notes.append("the episodes: the run ended early, and these were finished")

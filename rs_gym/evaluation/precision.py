@@ -14,7 +14,7 @@ from rs_gym.numerics.jit import Array
 
 MAX_EPISODES = 100_000_000
 FEWEST = 1000  # losses are skewed, so fewer episodes may understate their spread
-_SPARE = 1.1  # so that one more round is usually the last
+_SPARE = 1.1  # so that one more stage is usually the last
 
 
 def check_precision(precision: float, task: Task | None = None) -> float:
@@ -50,8 +50,8 @@ def episodes_for(precision: float, width: float, played: int) -> float:
     return played if width <= precision else _SPARE * played * (width / precision) ** 2
 
 
-def next_round(precision: float, losses: Mapping[str, Array]) -> int:
-    """Return the total number of episodes to have played by the end of the next round.
+def next_stage(precision: float, losses: Mapping[str, Array]) -> int:
+    """Return the total number of episodes to have played by the end of the next stage.
 
     It is the number played so far if that suffices, or if even MAX_EPISODES would not.
     """

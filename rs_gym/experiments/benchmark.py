@@ -26,7 +26,7 @@ def _entry(
     entry = Entry(problem.name, problem.description, task, own | roster, episodes, tuning, seed)
     if precision and task.knows_loss:
         entry.precision, entry.cheapness, entry.asked_for = precision, problem.episodes, agents
-        # A first round places the agents. With the expected loss, a quarter of the episodes do.
+        # A first stage places the agents. With the expected loss, a quarter of the episodes do.
         first = problem.episodes * min(factor, 4)
         entry.episodes = max(first // 4, 200) if task.expects_loss else first
     return entry

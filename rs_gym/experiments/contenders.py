@@ -13,8 +13,8 @@ from baselines.registry import AGENTS
 from rs_gym.evaluation.report.leaderboard import Row, leaderboard, log_error
 
 _TOP = 3
-_GROWTH = 3  # at most, in a round, since the ranking may yet change
-_SPARE = 1.05  # so that one more round is usually the last
+_GROWTH = 3  # at most, in a stage, since the ranking may yet change
+_SPARE = 1.05  # so that one more stage is usually the last
 _MOST = 20_000_000  # episodes of an agent on a problem
 
 Wanted = dict[tuple[str, str], int]  # episodes, by problem and agent
@@ -41,7 +41,7 @@ def _neyman_allocation(rows: list[Row], half: float, cheapness: Mapping[str, int
 def wanted_episodes(
     rows: list[Row], precision: float, cheapness: Mapping[str, int], asked_for: Collection[str] = ()
 ) -> Wanted:
-    """Return the total episodes that each agent should have on each problem after the next round.
+    """Return the total episodes that each agent should have on each problem after the next stage.
 
     `rows` are the results so far on the problems that may get more. `cheapness` is how many
     episodes of each problem take about the same time. The agents `asked_for` are the user's.

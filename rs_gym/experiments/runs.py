@@ -1,4 +1,4 @@
-"""Running agents on a set of problems: checks, tuning, rounds of episodes, and the report."""
+"""Running agents on a set of problems: checks, tuning, stages of episodes, and the report."""
 
 import dataclasses
 import math
@@ -11,7 +11,7 @@ from rs_gym.envs.checksum import problem_checksum
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import estimates, trace
 from rs_gym.evaluation.control_variates import Sharpness, sharpness_for
-from rs_gym.evaluation.precision import next_round, shortfall
+from rs_gym.evaluation.precision import next_stage, shortfall
 from rs_gym.evaluation.report.comparison import Report, file_name
 from rs_gym.evaluation.report.leaderboard import Row, compare_on, leaderboard, opportunity_cost
 from rs_gym.evaluation.results import Results, describe, versions
@@ -167,7 +167,7 @@ class _Run:
         rows = compare_on(means, losses, metric, self.about["baselines"], pairs) if played else []
         return [{"problem": entry.name, "env": entry.task.id} | row for row in rows]
 
-    def _next_round(self) -> dict[Key, Trial]:
+    def _next_stage(self) -> dict[Key, Trial]:
         """Return the trials that need more episodes, each with its new target."""
         wanted: Wanted = {}
         if contested := [entry for entry in self.entries if entry.cheapness]:
@@ -179,7 +179,7 @@ class _Run:
         for entry in (entry for entry in self.entries if entry.precision and self._played(entry)):
             metrics = self._metrics(entry)
             metric, losses = estimates.sharpest(metrics) or "", estimates.losses_of(metrics)
-            for_all = 0 if entry.cheapness else next_round(entry.precision or 0.0, losses)
+            for_all = 0 if entry.cheapness else next_stage(entry.precision or 0.0, losses)
             for label, own in self._played(entry).items():
                 key, kept = (entry.name, label), metric if entry.cheapness else ""
                 if metric and (n := wanted.get(key, for_all)) > len(own.metrics[metric]):
@@ -199,7 +199,7 @@ class _Run:
         trials = self._trials()
         while trials:
             self._play(trials)
-            trials = self._next_round()
+            trials = self._next_stage()
         report = Report(self.runner.folder, self.about, [], [], [], [])
         for k, entry in enumerate(self.entries):
             self._add(report, k)

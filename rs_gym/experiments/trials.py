@@ -67,7 +67,7 @@ class Trial:
     sharp: Sharpness = Sharpness.USUAL
     at_least: int = 0
     kept: str = ""
-    more_to_come: bool = False  # whether a later round may raise `at_least`
+    more_to_come: bool = False  # whether a later stage may raise `at_least`
 
     @property
     def is_simulated(self) -> bool:

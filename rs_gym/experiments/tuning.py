@@ -104,8 +104,8 @@ class _Race:
         self, agent: str | Maker, task: Task, episodes: int, seed: int, workers: int
     ) -> None:
         self.agent, self.task, self.seed, self.workers = agent, task, seed, workers
-        self.rounds = sorted({episodes // part for part in (16, 4) if episodes >= 200 * part})
-        self.rounds.append(episodes)
+        self.stages = sorted({episodes // part for part in (16, 4) if episodes >= 200 * part})
+        self.stages.append(episodes)
         # The expected loss is worth some twenty times the episodes, except on the bandit.
         self.sharp = Sharpness.PLAIN if task.online else Sharpness.EXPECTED
         self._known: dict[tuple[str, int], Array] = {}
@@ -138,7 +138,7 @@ class _Race:
 
     def _ranked(self, grid: list[Parameters], places: list[int]) -> list[int]:
         """Race the candidates at these places in the grid; return the survivors, best first."""
-        for n in self.rounds:
+        for n in self.stages:
             found = {k: self.losses(grid[k], n) for k in places}
             places = sorted(found, key=lambda k: found[k].mean())
             gaps = {k: estimate(found[k] - found[places[0]], comparisons=5) for k in places}

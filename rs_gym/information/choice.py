@@ -12,8 +12,8 @@ from rs_gym.numerics.jit import Array, Formulas, inline, kernel
 class Choice(Formulas, ABC):
     """A rule that picks alternatives by their means, at the end of an episode.
 
-    Arrays have a row per episode and hold the M means first, so observations can be passed as they
-    are.
+    Arrays have a row per episode and hold the M means first. Read only those: the methods are
+    given observations, but also the truth, and draws of it.
 
     Attributes:
         name: what messages call the choice.

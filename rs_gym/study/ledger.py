@@ -14,7 +14,7 @@ from rs_gym.information.registry import BELIEFS
 from rs_gym.study.names import MAX_LINEAR, Labels, alternatives_from, from_json
 from rs_gym.study.options import Options
 
-FORMAT, VERSION = "rs-gym study", 3  # one without belief_options is still written as format 2
+FORMAT, VERSION = "rs-gym study", 3  # the latest; a study is written in the earliest that holds it
 _TRIES, _TRIES_ONCE_IT_WORKED = 10, 50  # failures in a row, after which an alternative is dropped
 
 
@@ -221,7 +221,7 @@ class Ledger:
         }
         columns = [self.alternatives, self.values, self.block_numbers][: 3 if self.blocks else 2]
         results = json.dumps(list(zip(*(column.tolist() for column in columns), strict=True)))
-        version = VERSION if self.options.belief_options else 2
+        version = self.options.format_version
         lines = [
             f"{json.dumps(key)}: {json.dumps(value, default=storage.plain, allow_nan=False)}"
             for key, value in ({"format": FORMAT, "format_version": version} | content).items()

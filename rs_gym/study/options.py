@@ -19,6 +19,9 @@ PER_ALTERNATIVE = ("cost", "noise_var", "prior_mean", "prior_var")
 # The beliefs that learn their prior, and so take blocks and groups.
 _POOLED = (None, "pooled", "beta")
 _MOST_STORED = 1_000_000  # entries of features
+GOALS = ("confidence", "cost", "guarantee")  # what can end a study, besides its budget
+# Options that came with a later format. Each is stored only if it is set, and then needs that one.
+_SINCE_FORMAT = {"belief_options": 3}
 PROCEDURES = ("anytime", "kn")
 
 
@@ -71,7 +74,7 @@ class Options:
     @property
     def has_goal(self) -> bool:
         """Return whether anything other than a budget can end the study."""
-        return not (self.confidence is None and self.cost is None and self.guarantee is None)
+        return any(getattr(self, goal) is not None for goal in GOALS)
 
     def checked(self, names: Labels) -> "Options":
         """Return a copy with plain values in the order of `names`, or raise ValueError."""
@@ -191,6 +194,13 @@ class Options:
             )
         return dataclasses.replace(self, **changes)
 
+    @property
+    def format_version(self) -> int:
+        """The earliest format of a study's file that can hold these options."""
+        return max(
+            [2, *(n for name, n in _SINCE_FORMAT.items() if getattr(self, name) is not None)]
+        )
+
     def to_json(self) -> dict[str, Any]:
         """Return the options in a form that JSON can hold. Huge `features` raise ValueError."""
         if self.features is not None:
@@ -199,7 +209,7 @@ class Options:
             )
         groups = self.groups and [encode(group) for group in self.groups]
         stored = dict(storage.plain(vars(self) | {"groups": groups}))
-        return {name: v for name, v in stored.items() if v or name != "belief_options"}
+        return {name: v for name, v in stored.items() if v is not None or name not in _SINCE_FORMAT}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Options":

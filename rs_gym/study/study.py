@@ -15,7 +15,7 @@ from rs_gym.evaluation.policy import Agent
 from rs_gym.study import validation
 from rs_gym.study.ledger import FORMAT, NO_BLOCK, Claim, Ledger, parse
 from rs_gym.study.names import alternatives_from, limit_for
-from rs_gym.study.options import Options
+from rs_gym.study.options import GOALS, Options
 from rs_gym.study.planning import forecast
 from rs_gym.study.planning.chooser import DEFAULT_AGENT
 from rs_gym.study.planning.planner import Planner
@@ -354,8 +354,6 @@ def select_best(
     """
     names = alternatives_from(alternatives, limit_for(features := options.get("features")))
     how = {key: options.pop(key) for key in ("workers", "executor", "on_error") if key in options}
-    if budget is None and all(
-        options.get(key) is None for key in ("confidence", "cost", "guarantee")
-    ):
+    if budget is None and all(options.get(key) is None for key in GOALS):
         budget = max(200, 10 * len(names) * (features is None))
     return Study(names, budget=budget, maximize=maximize, seed=seed, **options).run(simulate, **how)

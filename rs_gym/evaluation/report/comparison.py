@@ -194,8 +194,8 @@ class Report:
         if self.about["suite"] == "comparison":
             text = "Percentages are losses relative to the best of the baselines that played."
         method = _METHOD
-        first_round = {problem["name"]: problem["episodes"] for problem in self.problems}
-        if any(row["episodes"] > first_round[row["problem"]] for row in self.rows):
+        first_stage = {problem["name"]: problem["episodes"] for problem in self.problems}
+        if any(row["episodes"] > first_stage[row["problem"]] for row in self.rows):
             method += _SPENDING.format(100 * self.about["precision"])
         return [
             Section("Who won where", text, [], images[:1], self._headline()),

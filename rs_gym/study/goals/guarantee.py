@@ -129,9 +129,9 @@ class PairedAnytime(Procedure):
 class KN(Procedure):
     """This is the fully sequential procedure of Kim and Nelson (2001).
 
-    A round is one result of each survivor: its k-th, or that of a block.
+    A stage is one result of each survivor: its k-th, or that of a block.
 
-    After r rounds, i is out if another's sum leads by more than max(0, h² S² / 2δ - δ r / 2), where
+    After r stages, i is out if another's sum leads by more than max(0, h² S² / 2δ - δ r / 2), where
     δ is the margin, and S² the first stage's variance of the pair's differences.
     """
 
@@ -142,27 +142,27 @@ class KN(Procedure):
         )
         self.h_squared = (KN_FIRST - 1) * ((2.0 * self.error) ** (-2.0 / (KN_FIRST - 1)) - 1.0)
         self.alive: list[int] = self.active.tolist()
-        self._seen, self._rounds, self._sums = 0, 0, np.zeros(m)
+        self._seen, self._stages, self._sums = 0, 0, np.zeros(m)
         self._unblocked = [0] * m
         self._waiting: dict[tuple[bool, int], dict[int, float]] = {}
         self._first_stage: list[Array] = []
         self._slack = np.zeros((m, m))  # h² S² / 2δ
 
     def _play(self, results: dict[int, float]) -> None:
-        """Add a whole round to the sums, and eliminate those that fall too far behind."""
+        """Add a whole stage to the sums, and eliminate those that fall too far behind."""
         row, alive = np.zeros(len(self._sums)), np.array(self.alive)
         row[alive] = [results[i] for i in self.alive]
         row[alive] -= row[alive[0]]  # so that a large offset costs no digits
         self._sums += row
-        self._rounds += 1
-        if self._rounds <= KN_FIRST:
+        self._stages += 1
+        if self._stages <= KN_FIRST:
             self._first_stage.append(row)
-            if self._rounds < KN_FIRST:
+            if self._stages < KN_FIRST:
                 return
             cov = np.cov(self._first_stage, rowvar=False)
             variances = cov.diagonal() + cov.diagonal()[:, None] - 2.0 * cov
             self._slack = self.h_squared * variances / (2.0 * self.margin)
-        room = np.maximum(self._slack[np.ix_(alive, alive)] - 0.5 * self.margin * self._rounds, 0.0)
+        room = np.maximum(self._slack[np.ix_(alive, alive)] - 0.5 * self.margin * self._stages, 0.0)
         behind = self._sums[alive] - self._sums[alive, None]
         tied = (behind == 0.0) & (room == 0.0) & (alive < alive[:, None])
         self.alive = alive[~((behind > room) | tied).any(axis=1)].tolist()
@@ -178,7 +178,7 @@ class KN(Procedure):
                 results, before = self._waiting[key := keys.pop()], len(self.alive)
                 if len(results) >= before and all(j in results for j in self.alive):
                     self._play(self._waiting.pop(key))
-                    if len(self.alive) < before:  # rounds that only the losers lacked are whole
+                    if len(self.alive) < before:  # stages that only the losers lacked are whole
                         keys = list(reversed(self._waiting))
         self._seen = ledger.size
         ranked = sorted(self.alive, key=lambda i: -self._sums[i])

@@ -11,34 +11,34 @@ from rs_gym.study.inference.knowledge import Knowledge
 _TIES_BEFORE_EXACT = 5  # results of each, before no variation at all lets a cost stop the study
 
 
-class Standing(NamedTuple):
+class GoalStatus(NamedTuple):
     """A standing says whether a confidence or guarantee is reached, and what holds it back."""
 
     reached: str | None = None  # "confidence" or "guarantee"
     waiting: Array | None = None  # a mask of those whose few or skewed results hold it back
 
 
-NOT_YET = Standing()
+NOT_YET = GoalStatus()
 
 
-def standing(known: Knowledge) -> Standing:
+def goal_status(known: Knowledge) -> GoalStatus:
     """Return the study's standing, which is NOT_YET if it has neither of these two goals."""
     if known.all_ready and known.options.confidence:
         return _confidence(known, known.options.confidence)
     return _guarantee(known) if known.all_ready and known.procedure else NOT_YET
 
 
-def _guarantee(known: Knowledge) -> Standing:
+def _guarantee(known: Knowledge) -> GoalStatus:
     choice, rival = known.verdict()
     if rival is not None:
         return NOT_YET
     if known.tally.yes_no:
-        return Standing("guarantee")
+        return GoalStatus("guarantee")
     waiting = too_few(known, np.arange(known.m) == choice, few=False)
-    return Standing("guarantee" if waiting is None else None, waiting)
+    return GoalStatus("guarantee" if waiting is None else None, waiting)
 
 
-def _confidence(known: Knowledge, wanted: float) -> Standing:
+def _confidence(known: Knowledge, wanted: float) -> GoalStatus:
     # The exact chance is slow to find, and the more so the more alternatives there are. So a rough
     # one goes first, with less slack where the exact one costs more.
     model, obs, limit = known.model, known.state(), (1.0 - wanted) * (1.0 + 1.0 / known.m)
@@ -46,9 +46,9 @@ def _confidence(known: Knowledge, wanted: float) -> Standing:
         return NOT_YET
     chosen = model.task.choice.picked(obs)[0]
     if not known.options.is_stated and (waiting := too_few(known, chosen)) is not None:
-        return Standing(None, waiting)
+        return GoalStatus(None, waiting)
     right = model.values.prospects(known.state(settled=True), with_cost=False).all_right[0]
-    return Standing("confidence") if right >= wanted else NOT_YET
+    return GoalStatus("confidence") if right >= wanted else NOT_YET
 
 
 def _only_ties(known: Knowledge) -> bool:

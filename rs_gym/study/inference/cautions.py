@@ -76,7 +76,7 @@ def _block_warnings(planner: Planner) -> Iterator[str]:
 
 
 def _goal_warnings(planner: Planner, stopped_by: str | None) -> Iterator[str]:
-    options, waiting = planner.options, planner.standing().waiting
+    options, waiting = planner.options, planner.goal_status().waiting
     if options.guarantee and stopped_by != "guarantee":
         yield "Nothing is guaranteed" + (": the budget ended first." if stopped_by else " yet.")
     if options.procedure == "kn" and planner.tally.yes_no and planner.tally.size:

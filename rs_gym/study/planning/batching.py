@@ -28,7 +28,7 @@ def first_results(planner: Planner) -> Array:
 
 def _from_one_belief(planner: Planner, n: int) -> Array:
     """Return up to n to measure: first those with too few results to stop on, then the agent's."""
-    (reached, waiting), first = planner.standing(), _NONE
+    (reached, waiting), first = planner.goal_status(), _NONE
     if reached or not planner.all_ready:
         return _NONE
     if waiting is not None:
@@ -39,7 +39,7 @@ def _from_one_belief(planner: Planner, n: int) -> Array:
         return _NONE
     if len(first) < n:
         out, taken = ~planner.active if planner.ledger.dropped else None, planner.ledger.size
-        drawn = planner.chooser.choose(planner.model, obs, taken, out, n - len(first))
+        drawn = planner.chooser.next_samples(planner.model, obs, taken, out, n - len(first))
         first = np.concatenate([first, drawn])
     return first
 
@@ -59,7 +59,7 @@ def next_several(planner: Planner) -> Array:
         return _NONE
     start, source = size - size % n, planner
     if start < size:
-        if planner.standing().reached:
+        if planner.goal_status().reached:
             return _NONE
         source = Planner(planner.ledger.copy(start), planner.chooser.player.agent, {})
     return _from_one_belief(source, min(n, planner.most - start))[size - start :]

@@ -95,7 +95,9 @@ class Chooser:
         agent = self.player.agent
         return type(agent) in (TTTS, Thompson) and self.is_ours and not agent.warmup
 
-    def choose(self, model: Model, obs: Array, taken: int, out: Array | None, n: int = 1) -> Array:
+    def next_samples(
+        self, model: Model, obs: Array, taken: int, out: Array | None, n: int = 1
+    ) -> Array:
         """Return n actions for the observation `obs`, with those in the mask `out` ruled out.
 
         `taken`, the number of samples so far, fixes their random numbers together with the seed.

@@ -25,7 +25,7 @@ class Planner(Knowledge):
         super().__init__(ledger)
         self.episode = episode_keys(self.options.seed, 0, 1)
         self.chooser = Chooser(agent, agent_options, self.first_task, self.episode)
-        self._standing = -1, stopping.NOT_YET  # a cache: (number of results, standing at that)
+        self._goal_status = -1, stopping.NOT_YET  # a cache: (number of results, standing at that)
 
     @property
     def most(self) -> int:
@@ -33,20 +33,20 @@ class Planner(Knowledge):
         each = _MOST_FOR_A_MARGIN if self.options.margin else _MOST
         return self.options.budget or self.m * each
 
-    def standing(self) -> stopping.Standing:
+    def goal_status(self) -> stopping.GoalStatus:
         """Return whether the confidence or guarantee is reached, and what it waits for if not."""
-        if self._standing[0] != self.ledger.size:
-            self._standing = self.ledger.size, stopping.standing(self)
-        return self._standing[1]
+        if self._goal_status[0] != self.ledger.size:
+            self._goal_status = self.ledger.size, stopping.goal_status(self)
+        return self._goal_status[1]
 
     def stopped_by(self, budget: int | None) -> str | None:
         """Return the goal that is reached: "confidence", "guarantee", "budget", "cost" or None."""
-        if reached := self.standing().reached:
+        if reached := self.goal_status().reached:
             return reached
         if budget is not None and self.ledger.size >= budget:
             return "budget"
         can_stop = self.model.task.can_stop
-        return "cost" if can_stop and self._choose([], self.active) is None else None
+        return "cost" if can_stop and self._next_sample([], self.active) is None else None
 
     def value_of_sampling(self) -> float | None:
         """Return the highest KG* factor, or None until the first results are in.
@@ -69,14 +69,16 @@ class Planner(Knowledge):
         """
         ledger = self.ledger
         pending = [claim.alternative for claim in ledger.pending]
-        if (budget is not None and ledger.size + len(pending) >= budget) or self.standing().reached:
+        if (
+            budget is not None and ledger.size + len(pending) >= budget
+        ) or self.goal_status().reached:
             return None
         i = None
         if resting := [k for k, (_, until) in ledger.rests.items() if until > ledger.asked]:
             awake = self.active & ~np.isin(np.arange(self.m), resting)
-            i = self._choose(pending, awake) if awake.any() else None
+            i = self._next_sample(pending, awake) if awake.any() else None
         if i is None:
-            i = self._choose(pending, self.active)
+            i = self._next_sample(pending, self.active)
         if i is None:
             return None
         named = self.blocked and not (self.options.paired or running)
@@ -99,7 +101,7 @@ class Planner(Knowledge):
         """Return the alternative in the mask `among` with the fewest results, told or pending."""
         return int(np.where(among, self._promised(pending), np.inf).argmin())
 
-    def _choose(self, pending: list[int], allowed: Array) -> int | None:
+    def _next_sample(self, pending: list[int], allowed: Array) -> int | None:
         """Return which of the mask `allowed` to measure, or None if no sample is worth its cost."""
         if not self.all_ready:
             first = allowed & (self.lacking(self._promised(pending)) > 0)
@@ -112,7 +114,7 @@ class Planner(Knowledge):
                 if action is None and awaited.any()
                 else action
             )
-        if (waiting := self.standing().waiting) is not None:
+        if (waiting := self.goal_status().waiting) is not None:
             if (unasked := waiting & allowed & ~np.isin(np.arange(self.m), pending)).any():
                 return self._least_measured(pending, unasked)
             if self.procedure:
@@ -127,7 +129,7 @@ class Planner(Knowledge):
         model, obs = self.model, self.observation(pending)
         taken = self.ledger.size + len(pending)
         out = None if allowed is self.active and not self.dropped else ~allowed
-        action = int(self.chooser.choose(model, obs, taken, out)[0])
+        action = int(self.chooser.next_samples(model, obs, taken, out)[0])
         if action == self.m:
             return (
                 self._least_measured(pending, allowed) if stopping.too_soon_to_stop(self) else None
