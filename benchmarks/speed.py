@@ -226,7 +226,7 @@ def study() -> Iterator[Row]:
         return float(rng.normal(i / 9))
 
     runs = [(functools.partial(rs_gym.select_best, sleep, 10, 100, workers=n), 100) for n in (4, 1)]
-    timers = [functools.partial(seconds, run) for run in runs]
+    timers: list[Callable[[], float]] = [functools.partial(seconds, run) for run in runs]
     yield _turns("a simulator that sleeps 50 ms, four workers against one", timers, 3.5, turns=2)
 
 

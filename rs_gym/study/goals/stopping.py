@@ -12,7 +12,7 @@ _TIES_BEFORE_EXACT = 5  # results of each, before no variation at all lets a cos
 
 
 class GoalStatus(NamedTuple):
-    """A standing says whether a confidence or guarantee is reached, and what holds it back."""
+    """Says whether a confidence or guarantee is reached, and what holds it back."""
 
     reached: str | None = None  # "confidence" or "guarantee"
     waiting: Array | None = None  # a mask of those whose few or skewed results hold it back
@@ -22,7 +22,7 @@ NOT_YET = GoalStatus()
 
 
 def goal_status(known: Knowledge) -> GoalStatus:
-    """Return the study's standing, which is NOT_YET if it has neither of these two goals."""
+    """Return the study's status, which is NOT_YET if it has neither of these two goals."""
     if known.all_ready and known.options.confidence:
         return _confidence(known, known.options.confidence)
     return _guarantee(known) if known.all_ready and known.procedure else NOT_YET

@@ -25,7 +25,7 @@ class Planner(Knowledge):
         super().__init__(ledger)
         self.episode = episode_keys(self.options.seed, 0, 1)
         self.chooser = Chooser(agent, agent_options, self.first_task, self.episode)
-        self._goal_status = -1, stopping.NOT_YET  # a cache: (number of results, standing at that)
+        self._goal_status = -1, stopping.NOT_YET  # a cache: (number of results, status then)
 
     @property
     def most(self) -> int:
