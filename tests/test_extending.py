@@ -230,7 +230,7 @@ def test_another_action_space_is_refused():
 
 
 def test_the_examples_pass_their_checks():
-    check_belief("rate", prior_rate=[1, 2], budget=4)
+    check_belief("rate", budget=4)
     check_task("PaidSelection-v0", n_alternatives=3, budget=6)
     check_task("Switching-v0", n_alternatives=3, budget=6)
 
@@ -264,6 +264,11 @@ def remembering_on_itself(self, episodes, actions):
     return -0.001 * self.steps * (actions >= 0)
 
 
+def taxing_the_first(self, episodes, actions):
+    episodes.paid += 0.05 * (actions == 0)
+    return -0.05 * (actions == 0)
+
+
 def showing_the_sample(self, episodes, actions):
     episodes.obs[:, self.problem.task_columns] = episodes.samples[:, None]
     return np.zeros(len(actions))
@@ -280,6 +285,7 @@ def showing_the_sample(self, episodes, actions):
         ),
         ("Unpaid", {"pay": lambda _, episodes, a: -0.1 * (a == 0)}, "it earns less"),
         ("Generous", {"pay": lambda _, episodes, a: 0.0 * a + (a < 0), "can_stop": True}, "ended"),
+        ("Taxed", {"pay": taxing_the_first, "shortcuts": ("bound",)}, 'declares "bound"'),
         (
             "Hopeful",
             {"expected_loss": lambda _, e, rows: 0.0 * rows, "shortcuts": ("expected_loss",)},
@@ -359,3 +365,47 @@ def test_a_real_process_imports_the_module_first(toys, tmp_path):
     )
     run = command("compare", "--import", "no_such")
     assert (run.returncode, run.stderr.count("\n"), "no_such" in run.stderr) == (2, 1, True)
+
+
+def test_the_examples_expected_loss_has_the_losss_mean():
+    env = gym.make(SELECTION, belief="rate", n_alternatives=3, budget=1)
+    found = rs_gym.evaluate(env, baselines.Equal(env), 20_000)["agent"]["expected_loss"]
+    rng = np.random.default_rng(0)
+    rates = rng.gamma(2, size=(400_000, 3))
+    chosen = np.where(rng.poisson(rates[:, 0]) >= 2, rates[:, 0], rates[:, 1])
+    assert_mean(found, (rates.max(axis=1) - chosen).mean(), error=0.002)
+
+
+def test_a_study_drops_only_with_a_belief_that_can_and_reverses_no_lopsided_prior(
+    toys, monkeypatch
+):
+    def told(names):
+        study = rs_gym.Study(list(names), belief="rate")
+        for name in names:
+            study.tell(name, {"a": [9, 9], "b": [3, 2], "c": [1, 2]}[name])
+        return study
+
+    (study := told("abc")).drop("a")
+    assert study.result().prob_best == pytest.approx(told("bc").result().prob_best, abs=0.015)
+    assert set(study.ask(10)) == {"b", "c"}
+    monkeypatch.delattr(toys.Rate, "rule_out")
+    with pytest.raises(baselines.NotApplicable, match="needs `rule_out`"):
+        (study := told("abc")).drop("a")
+    assert study.alternatives == list("abc")
+    with pytest.raises(rs_gym.SimulationError, match="has no `rule_out`"):
+        rs_gym.select_best(lambda x, rng: 1 // x, 2, belief="rate", on_error="skip")
+    monkeypatch.setattr(toys.Rate, "reverse", classmethod(lambda cls, samples: -samples))
+    with pytest.raises(baselines.NotApplicable, match="not the same for reversed results"):
+        rs_gym.Study(2, belief="rate", maximize=False)
+    with pytest.raises(AssertionError, match="leaves the `sample_range`"):
+        check_belief("rate")
+
+
+def test_a_folder_is_not_resumed_once_a_tasks_helper_has_changed(cli, tmp_path):
+    helper = {"fee": 0.02}
+    env_id = task_like(RankingSelection, "Helped", pay=lambda _, e, a: -helper["fee"] * (a == 0))
+    flags = ["--set", "budget=3", "--agents", "equal", "--episodes", 5, "--out", tmp_path]
+    assert cli("compare", env_id, *flags)[0] == 0
+    helper["fee"] = 0.3
+    status, _, error = cli("compare", env_id, *flags)
+    assert (status, "the rules of Helped-v0" in error) == (2, True)

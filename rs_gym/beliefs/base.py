@@ -13,7 +13,6 @@ from rs_gym.checks import NotApplicable
 from rs_gym.numerics.jit import Array, Formulas, Key, inline, kernel
 
 SHORTCUTS: tuple[str, ...] = ("expected_loss", "steadied_loss", "bound")
-_FAR = 1e4  # deviations, beyond even the tails of a t
 Drawn = dict[str, Array]  # numeric settings by name; each broadcasts to (episodes, alternatives)
 Simulator = Callable[[int, Array], Array]  # an alternative and each sample's block, to the samples
 
@@ -166,7 +165,10 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
 
     @classmethod
     def reverse(cls, samples: Array) -> Array:
-        """Return the samples under which the lowest mean is the best."""
+        """Return the samples under which the lowest mean is the best: a constant less each.
+
+        The prior is not reversed, so it must be the same for the reversed samples.
+        """
         raise NotApplicable(f"the {cls.name} belief cannot look for the lowest mean")
 
     def lacking(self, counts: Array) -> Array:
@@ -326,11 +328,16 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
         raise NotApplicable(f"the {self.name} belief cannot stand in for another")
 
     def rule_out(self, state: Array, out: Array) -> None:
-        """In one row, make those in the mask `out` known, far behind and well sampled."""
-        mean, sd, count = self.mean(state)[0], self.sd(state)[0], self.count(state)[0]
-        span = np.ptp(mean[~out]) + sd[~out].max() + 1e-6 * np.abs(mean[~out]).max()
-        mean[out] = mean[~out].min() - _FAR * (span or 1.0)
-        sd[out], count[out] = 0.0, count.max() + 1.0
+        """Make those in the mask `out` known, far behind and well sampled, in a single row.
+
+        A study needs this to drop an alternative. No draw may then have one of them ahead.
+        """
+        raise NotApplicable(f"to leave an alternative out, the {self.name} belief needs `rule_out`")
+
+    @property
+    def can_rule_out(self) -> bool:
+        """Whether it has `rule_out`."""
+        return type(self).rule_out is not Belief.rule_out
 
 
 @inline

@@ -18,6 +18,7 @@ from rs_gym.numerics.random import standard_normal
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)  # of one panel
 _REACH = 5.5  # normal deviations that the next sample is followed to
+_FAR = 1e4  # deviations, beyond even the tails of a t
 _DUPLICATE = 1e-14  # a difference with this share of its terms' variance is rounding
 
 
@@ -62,6 +63,12 @@ class LocationScale(Belief):
     @classmethod
     def reverse(cls, samples: Array) -> Array:
         return -samples
+
+    def rule_out(self, state: Array, out: Array) -> None:
+        mean, sd, count = self.mean(state)[0], self.sd(state)[0], self.count(state)[0]
+        span = np.ptp(mean[~out]) + sd[~out].max() + 1e-6 * np.abs(mean[~out]).max()
+        mean[out] = mean[~out].min() - _FAR * (span or 1.0)
+        sd[out], count[out] = 0.0, count.max() + 1.0
 
     def prior_moments(self, numbers: Drawn) -> tuple[Array, Array, Array]:
         return numbers["prior_mean"], numbers["prior_var"], numbers["noise_var"]

@@ -10,7 +10,7 @@ import numpy as np
 from rs_gym import checks
 from rs_gym.beliefs.pooling import FEWEST_POOLED
 from rs_gym.envs.registry import make_task
-from rs_gym.envs.task import Task
+from rs_gym.envs.task import Task, refuse_lopsided_prior
 from rs_gym.evaluation import Results
 from rs_gym.experiments.agents import parse_value
 from rs_gym.experiments.imports import Named, import_first, import_object
@@ -108,7 +108,10 @@ def task_from(args: Namespace) -> Task:
         settings.setdefault("budget", max(5 * len(table), make_task(args.env).budget))
     elif given := [name for name in (*READING, "minimize") if getattr(args, name)]:
         raise ValueError(f"--{given[0].replace('_', '-')} needs --data")
-    return make_task(args.env, **settings)
+    task = make_task(args.env, **settings)
+    if args.minimize:
+        refuse_lopsided_prior(task)
+    return task
 
 
 def episodes_from(args: Namespace, task: Task) -> int:

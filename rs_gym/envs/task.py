@@ -298,3 +298,15 @@ def task_of(env: Any) -> Task:
     if not isinstance(task, Task):
         raise ValueError(f"expected an rs-gym environment, as from gym.make, not {env!r:.80}")
     return task
+
+
+def refuse_lopsided_prior(task: Task) -> None:
+    """Raise NotApplicable unless the prior and the range of samples suit reversed samples too."""
+    belief, (low, high) = task.belief, task.belief.sample_range
+    offset, mean = belief.reverse(np.zeros(1))[0], belief.mean(task.prior()[0])
+    has_prior = belief.knows_prior and not belief.samples_needed
+    if offset - high != low or (has_prior and not np.allclose(offset - mean, mean, atol=0)):
+        raise checks.NotApplicable(
+            f"the {belief.name} belief's prior or range is not the same for reversed results, so "
+            "it cannot look for the lowest mean: reverse the results and the prior yourself"
+        )

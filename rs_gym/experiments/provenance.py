@@ -8,13 +8,18 @@ import uuid
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import baselines
 import rs_gym
 from rs_gym.envs.checksum import file_checksum, source_file
+from rs_gym.envs.engine import Engine, episode_bytes
+from rs_gym.envs.episodes import SKIP
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.users_code import is_from_library
 from rs_gym.experiments.agents import parse_spec
 from rs_gym.experiments.imports import IMPORTED, module_file
+from rs_gym.numerics.random import episode_keys, seed_apart
 
 OUR_CODE = "rs-gym's code or weights"
 
@@ -51,17 +56,35 @@ def agent_checksum(spec: str) -> str:
     return " ".join(_as_loaded(path, parsed.head.split(":")[0]) for path in parsed.users_files())
 
 
+def _behaviour(task: Task) -> str:
+    """Return a checksum of random play. It changes with any module or file that the rules read."""
+    episodes = int(np.clip(2**21 // episode_bytes(task), 1, 100))
+    engine = Engine(
+        task.shown_as("belief", "raw"), episode_keys(seed_apart("probe", 0), 0, episodes)
+    )
+    rng, returns = np.random.default_rng(0), np.zeros(episodes)
+    for _ in range(min(task.budget, 200)):
+        returns += engine.step(np.where(engine.done, SKIP, rng.integers(task.m, size=episodes)))
+    sums = [x.sum() for x in (returns, engine.obs, *engine.metrics(slice(None)).values())]
+    # Few digits, since the last ones may differ between processors.
+    return hashlib.sha256(" ".join(f"{x:.7g}" for x in sums).encode()).hexdigest()[:16]
+
+
 def problem_files(task: Task) -> dict[str, str]:
     """Return a checksum for each of the user's files here that the problem may rest on.
 
     Those hold a simulator, a task, a belief or a base class of one, or were named with `--import`.
+    A task or a belief of the user's also gets a checksum of what it does.
     """
     classes = [kind for part in (task, task.belief, task.values) for kind in type(part).__mro__]
     code: list[Any] = [kind for kind in classes if not is_from_library(kind.__module__)]
     code += [task.given["simulator"]] if "simulator" in task.given else []
     files = {own.__module__: source_file(own) for own in code}
     files |= {module: module_file(module) for module in IMPORTED}
-    return {f"the module {name}": _as_loaded(path, name) for name, path in files.items() if path}
+    found = {f"the module {name}": _as_loaded(path, name) for name, path in files.items() if path}
+    if code and not task.problem.source.runs_users_code:
+        found[f"the rules of {task.id}, or of its belief"] = _behaviour(task)
+    return found
 
 
 def checksums(task: Task, spec: str) -> dict[str, str]:

@@ -33,6 +33,7 @@ class Values(Formulas, Generic[B]):
         effort: roughly how many times longer the methods take than the normal belief's. Default
             runs are sized by it.
         quick_costs: whether `unbiased_costs` is cheap enough to call several times an episode.
+        exact_costs: whether `opportunity_costs` is exact, and not counted over draws.
         exact_gains: whether `log_gains` is accurate enough to pay as a reward.
         kg_vanishes: whether the KG factor can be zero for an alternative that is not yet known.
         by_thresholds: whether KG needs nothing of the choice but its thresholds, and so holds for
@@ -47,6 +48,7 @@ class Values(Formulas, Generic[B]):
     belief_type: ClassVar[type[Belief]]
     effort = 1
     quick_costs = False
+    exact_costs = False
     exact_gains = False
     kg_vanishes = False
     by_thresholds = False
@@ -60,10 +62,14 @@ class Values(Formulas, Generic[B]):
     def missing(self, *methods: str) -> str | None:
         """Return a sentence that names the first of `methods` that this belief lacks, or None."""
         for name in methods:
-            if name in _QUANTITIES and getattr(type(self), name) is getattr(Values, name):
+            by_draws = name == "opportunity_costs" and self.belief.draws_means
+            if name in _QUANTITIES and not (self._has_own(name) or by_draws):
                 other = "" if isinstance(self.choice, BestOne) else f"for {self.choice.name}, "
                 return f"{other}the {self.belief.name} belief has no {_QUANTITIES[name]}"
         return None
+
+    def _has_own(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Values, method)
 
     def _refuse(self, method: str) -> Any:
         raise NotApplicable(self.missing(method))
@@ -111,8 +117,11 @@ class Values(Formulas, Generic[B]):
         """Return each episode's expected opportunity cost of choosing now.
 
         The opportunity cost is the true value of the best choice, less that of the one made.
+        The default is a rough count over draws, for a belief that has `mean_draws`.
         """
-        return self._refuse("opportunity_costs")
+        if not self.belief.draws_means:
+            self._refuse("opportunity_costs")
+        return monte_carlo.prospects(self.belief, self.choice, obs, monte_carlo.FEWEST_DRAWS).cost
 
     def log_bonferroni(self, obs: Array) -> Array:
         """Return the log of the Bonferroni bound on each episode's expected opportunity cost.
@@ -161,9 +170,11 @@ class Values(Formulas, Generic[B]):
     def unbiased_costs(self, obs: Array, keys: Array) -> Array:
         """Return expected opportunity costs whose errors cancel over many episodes' `keys`.
 
-        The default is `opportunity_costs`. A subclass in which that is rough should override this.
+        They are counted over fresh draws, unless `exact_costs` says that there is no need.
         """
-        return self.opportunity_costs(obs)
+        if self.exact_costs or not self.belief.draws_means:
+            return self.opportunity_costs(obs)
+        return monte_carlo.unbiased_costs(self.belief, self.choice, obs, keys)
 
     def kg_of(self, obs: Array, actions: Array) -> Array:
         """Return the KG factor, not in logs, of each row's alternative in `actions`."""
@@ -186,9 +197,8 @@ class Values(Formulas, Generic[B]):
 
         Without `with_cost`, the cost may be left as NaN to save time.
         """
-        if not isinstance(self.choice, BestOne) or self.missing(
-            "probabilities", "opportunity_costs"
-        ):
+        has_both = self._has_own("probabilities") and self._has_own("opportunity_costs")
+        if not (has_both and isinstance(self.choice, BestOne)):
             return self._counted_prospects(obs)
         chances, first = self.probabilities(obs), self.belief.mean(obs).argmax(axis=1)
         cost = self.opportunity_costs(obs) if with_cost else np.full(len(obs), np.nan)

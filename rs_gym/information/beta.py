@@ -19,7 +19,7 @@ class BetaValues(Values[Beta]):
 
     belief_type = Beta
     effort = 5
-    quick_costs = exact_gains = kg_vanishes = by_thresholds = True
+    quick_costs = exact_costs = exact_gains = kg_vanishes = by_thresholds = True
     most_discount = 0.999  # an index takes time in proportion to (1 - discount)^-1.5
     most_budget = 1_000_000  # the best batch is found by trying each size
 

@@ -14,7 +14,7 @@ from rs_gym.beliefs.correlated import Correlated, root_of
 from rs_gym.beliefs.location_scale import LocationScale, difference
 from rs_gym.beliefs.normal import Normal
 from rs_gym.beliefs.state import EXTRA, NOISE, SD, leader
-from rs_gym.information.correct_selection import monte_carlo, top_two
+from rs_gym.information.correct_selection import top_two
 from rs_gym.information.entropy import gain
 from rs_gym.information.knowledge_gradient.batches import Costs
 from rs_gym.information.knowledge_gradient.envelope import upper_envelope
@@ -81,9 +81,6 @@ class CorrelatedValues(LocationScaleValues[Correlated]):
     def opportunity_costs(self, obs: Array) -> Array:
         _fill_costs(obs, _sobol_normals(self.m, _FEWER_POINTS), out := np.empty(len(obs)))
         return out
-
-    def unbiased_costs(self, obs: Array, keys: Array) -> Array:
-        return monte_carlo.unbiased_costs(self.belief, self.choice, obs, keys)
 
     def log_gains(self, obs: Array, only: Array | None = None) -> Array:
         only, plain = np.full(len(obs), -1) if only is None else only, self.belief.is_diagonal(obs)

@@ -134,9 +134,6 @@ class LinearValues(Values[Linear]):
             return monte_carlo.prospects(self.belief, self.choice, obs, _DRAWS).cost
         return self._ask(obs, lambda own, *_: self._listed.opportunity_costs(own), wide=False)
 
-    def unbiased_costs(self, obs: Array, keys: Array) -> Array:
-        return monte_carlo.unbiased_costs(self.belief, self.choice, obs, keys)
-
     def prospects(self, obs: Array, with_cost: bool = True) -> monte_carlo.Prospects:
         return self._counted_prospects(obs)
 

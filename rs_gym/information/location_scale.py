@@ -100,7 +100,7 @@ class LocationScaleValues(Values[L]):
 class IndependentValues(LocationScaleValues[L]):
     """The values of independent means, for which the chance of being best is a single integral."""
 
-    exact_gains = by_thresholds = True
+    exact_costs = exact_gains = by_thresholds = True
 
     def probabilities(self, obs: Array) -> Array:
         return quadrature.probabilities(self.belief, obs)

@@ -39,12 +39,6 @@ class ByDraws(Values[Any]):
     def prospects(self, obs: Array, with_cost: bool = True) -> monte_carlo.Prospects:
         return self._own.prospects(obs, with_cost)
 
-    def opportunity_costs(self, obs: Array) -> Array:
-        return monte_carlo.prospects(self.belief, self.choice, obs, monte_carlo.FEWEST_DRAWS).cost
-
-    def unbiased_costs(self, obs: Array, keys: Array) -> Array:
-        return monte_carlo.unbiased_costs(self.belief, self.choice, obs, keys)
-
     def draws(self, obs: Array, keys: Array) -> Array:
         draws = monte_carlo.mean_draws(self.belief, self.choice, obs, keys[:, None])
         return self.choice.focus(draws[:, 0], self.belief.sd(obs))

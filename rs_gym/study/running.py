@@ -72,7 +72,10 @@ class Run:
             if not self.skip:
                 self.error = self.error or outcome
             elif ledger.is_hopeless(claim.alternative):
-                if ledger.can_spare(claim.alternative):
+                if not self.belief.can_rule_out:
+                    self.error = outcome
+                    outcome.add_note("It cannot be dropped, since the belief has no `rule_out`.")
+                elif ledger.can_spare(claim.alternative):
                     ledger.drop(claim.alternative, failed=True)
                 else:
                     self.error = outcome

@@ -1,16 +1,24 @@
 """Promises that hold exactly, in every episode. Each function's docstring begins with its own."""
 
+import contextlib
 import copy
 
 import numpy as np
 
 from rs_gym.beliefs.state import LEFT, TAKEN
+from rs_gym.checks import NotApplicable
+from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.engine import Engine
 from rs_gym.envs.episodes import SKIP
+from rs_gym.envs.problem import setting_names
+from rs_gym.envs.selection import RankingSelection
 from rs_gym.envs.sources import Prior
+from rs_gym.envs.stopping import CostStopping
 from rs_gym.envs.task import Task
+from rs_gym.evaluation.users_code import is_ours
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys
+from rs_gym.optimum.bounds import loss_bound_of
 from rs_gym.testing.play import choices, played, require, started
 
 _FEW = 8  # episodes
@@ -167,11 +175,49 @@ def lateness_changes_only_the_view(task: Task, episodes: int, seed: int) -> None
         _same(values, late.metrics(slice(None))[name], f"the values of {name}")
 
 
+def study_hooks_hold(task: Task, episodes: int, seed: int) -> None:
+    """No draw picks what `rule_out` has ruled out, and `reverse` mirrors the samples."""
+    belief, keys = task.belief, episode_keys(seed, 0, 200)[None]
+    with contextlib.suppress(NotApplicable):
+        samples = played(task, _FEW, seed)[0].episodes.samples
+        offset, (low, high) = belief.reverse(np.zeros(1))[0], belief.sample_range
+        _same(belief.reverse(samples), offset - samples, "`reverse`, and a constant less each,")
+        require(offset - high == low, "`reverse` leaves the `sample_range`")
+    if belief.can_rule_out:
+        obs, out = started(task, 1, seed).obs, np.arange(task.m) == 0
+        belief.rule_out(obs, out)
+        belief.check_state(obs)
+        require(
+            belief.mean(obs)[0, 0] < belief.mean(obs)[0, 1:].min(), "its mean is not the lowest"
+        )
+        require(belief.draws(obs, keys).argmax(axis=2).all(), "a draw picks what is ruled out")
+
+
+def rules_are_the_bounds(task: Task, episodes: int, seed: int) -> None:
+    """A task that declares "bound" pays and loses as the task that the bound is for does."""
+    if is_ours(task):
+        return
+    try:
+        loss_bound_of(task)
+    except NotApplicable:
+        return
+    ours = OnlineBandit if task.online else CostStopping if task.can_stop else RankingSelection
+    known = {*ours.defaults, *setting_names()}
+    twin = ours(**{name: v for name, v in (task.defaults | task.given).items() if name in known})
+    (own, returns), (other, others) = (
+        played(kind.shown_as("belief", "raw"), 8 * _FEW, seed) for kind in (task, twin)
+    )
+    _same(returns, others, f"its returns and those of {twin.id}")
+    losses = [engine.metrics(slice(None))["loss"] for engine in (own, other)]
+    _same(losses[0], losses[1], f"its losses and those of {twin.id}")
+
+
 OF_TASKS = (
     well_formed,
     alone_as_in_a_batch,
     shaped_rewards_add_up,
     nothing_given_away,
+    rules_are_the_bounds,
     lateness_changes_only_the_view,
 )
 OF_BELIEFS = (
@@ -180,5 +226,6 @@ OF_BELIEFS = (
     common_random_numbers,
     fused_as_apart,
     asking_changes_nothing,
+    study_hooks_hold,
     lateness_changes_only_the_view,
 )

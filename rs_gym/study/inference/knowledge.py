@@ -24,6 +24,10 @@ class Knowledge:
         self.active = ~np.isin(np.arange(self.m), list(ledger.dropped))
         self.tally, self.blocked = Tally(self.m, options.sign), options.paired
         self.model = first_model(options, self.m)
+        if (
+            self.dropped and not self.model.belief.can_rule_out
+        ):  # so that a belief which cannot leave them out is refused now
+            self.model.belief.rule_out(self.model.state(), ~self.active)
         self.first_task = self.model.task  # the one that agents are made for
         self.yes_no = False  # whether the model takes results to be 0 or 1
         self.procedure: Procedure | None = None
@@ -86,7 +90,8 @@ class Knowledge:
         unready, enough = self.lacking(self.tally.counts) > 0, self.model.needed
         if not unready.any():
             return None
-        return unready if np.count_nonzero(self.tally.counts >= enough) > 1 else self.active
+        some_ready = np.count_nonzero(self.tally.counts >= enough) > 1
+        return unready if some_ready and self.model.belief.can_rule_out else self.active
 
     @property
     def ready(self) -> Array:

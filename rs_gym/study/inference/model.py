@@ -11,7 +11,7 @@ from rs_gym.beliefs.mixed_model import distinct_levels
 from rs_gym.beliefs.pooled import FIRST_SAMPLES
 from rs_gym.envs.selection import RankingSelection
 from rs_gym.envs.stopping import CostStopping
-from rs_gym.envs.task import Task
+from rs_gym.envs.task import Task, refuse_lopsided_prior
 from rs_gym.information.mixed import MixedValues
 from rs_gym.information.registry import BELIEFS
 from rs_gym.numerics.jit import Array
@@ -93,7 +93,10 @@ def first_model(options: Options, m: int) -> Model:
         return Model(options, m, {"belief": name, "noninformative": True})
     takes_a_prior = options.prior or "prior_mean" in BELIEFS[name].belief_type.numbers
     settings, least = _with_a_prior(options) if takes_a_prior else ({}, 0)
-    return Model(options, m, {"belief": name} | settings | (options.belief_options or {}), least)
+    model = Model(options, m, {"belief": name} | settings | (options.belief_options or {}), least)
+    if not options.maximize and (options.belief_options or not takes_a_prior):
+        refuse_lopsided_prior(model.task)  # `prior_mean` is reversed here, and nothing else is
+    return model
 
 
 def _pooled(options: Options, m: int, yes_no: bool) -> Model:

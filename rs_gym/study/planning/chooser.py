@@ -104,7 +104,7 @@ class Chooser:
         """
         player = self._player_for(model.task)
         belief, obs = player.task.belief, as_seen_in(player.task, model, obs)
-        if out is not None:
+        if out is not None and belief.can_rule_out:  # otherwise the planner overrules such a choice
             belief.rule_out(obs := obs.copy(), out)
         keys = self.key + np.arange(taken, taken + n, dtype=np.uint64)
         return player.act(Seen(obs.repeat(n, axis=0)), keys, _ROW)

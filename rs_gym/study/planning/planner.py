@@ -59,7 +59,9 @@ class Planner(Knowledge):
         task, obs = self.model.task, self.observation([])
         if task.values.missing("log_kg_star"):
             task = self.first_task
-        task.belief.rule_out(obs := as_seen_in(task, self.model, obs), ~self.active)
+        obs = as_seen_in(task, self.model, obs)
+        if self.dropped:
+            task.belief.rule_out(obs, ~self.active)
         return float(np.exp(task.values.log_kg_star(obs, obs[:, LEFT]).max()))
 
     def claim(self, budget: int | None, owner: str, running: int) -> Claim | None:
