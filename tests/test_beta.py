@@ -259,8 +259,8 @@ def test_over_a_long_discounted_horizon_optimal_is_gittins():
     [
         (10, 5, 0.7, 6.6, 5.7, 0.1),
         (100, 10, 0.95, 82.8, 76.7, 1),
-        (500, 10, 0.99, 437.8, 429.5, 4),
-        (500, 50, 0.99, 463.7, 427.2, 4),
+        pytest.param(500, 10, 0.99, 437.8, 429.5, 4, marks=pytest.mark.long),
+        pytest.param(500, 50, 0.99, 463.7, 427.2, 4, marks=pytest.mark.long),
     ],
 )
 def test_the_published_bandit_table(pulls, arms, discount, gittins, thompson, error):
@@ -279,7 +279,10 @@ def test_the_published_bandit_table(pulls, arms, discount, gittins, thompson, er
     [
         {"prior_successes": 1e-3, "prior_failures": 1e-3},
         {"prior_successes": 1e9, "prior_failures": 1e9},
-        {"prior_successes": [1e-3, 1e9, 1], "prior_failures": [1e9, 1e-3, 1]},
+        pytest.param(
+            {"prior_successes": [1e-3, 1e9, 1], "prior_failures": [1e9, 1e-3, 1]},
+            marks=pytest.mark.long,
+        ),
         {
             "prior_successes": {"log_uniform": [1e-3, 1e9]},
             "prior_failures": {"log_uniform": [1e-3, 1e9]},

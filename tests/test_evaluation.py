@@ -91,6 +91,7 @@ def test_agents_of_every_shape_see_copies_and_rows_that_stay():
     assert after_the_trial == [200] * int(results["kg"]["samples"].max() + 1)
 
 
+@pytest.mark.long
 def test_memory_stays_bounded_at_a_million_episodes():
     env = gym.make(SELECTION, budget=2)
     agent = baselines.KG(env)

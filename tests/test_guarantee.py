@@ -67,8 +67,8 @@ def paired_yes_no(i, rng):
             lambda i, rng: rng.random() < 0.02 + 0.0801 * (i == 2),
             {"margin": 0.08, "procedure": "kn"},
         ),
-        (shared_and_own, {"paired": True}),
-        (shared_and_own, {"paired": True, "procedure": "kn"}),
+        pytest.param(shared_and_own, {"paired": True}, marks=pytest.mark.long),
+        pytest.param(shared_and_own, {"paired": True, "procedure": "kn"}, marks=pytest.mark.long),
         (paired_yes_no, {"paired": True, "margin": 0.15}),
     ],
 )

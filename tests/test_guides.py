@@ -207,6 +207,7 @@ def test_a_guided_policy_plays_other_beliefs_with_a_warning_where_its_guide_can(
         baselines.Learned(gym.make(SELECTION), path=SHIPPED / "path")
 
 
+@pytest.mark.long
 def test_a_distilled_network_chooses_as_its_teacher_more_often_than_its_guide_does(tmp_path):
     from examples import distil
 

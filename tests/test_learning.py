@@ -106,6 +106,7 @@ def test_the_compiled_network_is_the_torch_one(env_id, tmp_path):
     assert np.array_equal(loaded.predict(obs)[0], model.predict(obs, deterministic=True)[0])
 
 
+@pytest.mark.long
 def test_train_py_learns_to_match_kg_and_prints_one_table(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(
@@ -197,6 +198,7 @@ def test_an_interrupted_run_resumes_to_the_same_policy(
     assert first.description["weights_sha256"] == second.description["weights_sha256"]
 
 
+@pytest.mark.long
 def test_evolution_improves_on_its_starting_index(tmp_path):
     env = gym.make(STOPPING, n_alternatives=3, cost=0.003, budget=40)
     curve = train(env, tmp_path, method="evolution", steps=3_200_000)
@@ -215,7 +217,7 @@ def test_the_loss_that_evolution_follows_is_unbiased():
     ("env_id", "rival", "most", "episodes"),
     [
         (SELECTION, "kg", 0.98, 30_000),
-        (ENTROPY, "kg", 0.98, 6000),
+        pytest.param(ENTROPY, "kg", 0.98, 6000, marks=pytest.mark.long),
         (BANDIT, "gittins", 1.005, 6000),
         (STOPPING, "kg", 0.55, 10_000),
         (PATH, "kg", 0.92, 2000),

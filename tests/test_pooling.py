@@ -75,6 +75,7 @@ def test_pooling_follows_the_units_and_ignores_the_order(seed, scale, m):
 
 
 @pytest.mark.parametrize("kind", ["even", "uneven", "yes/no", "blocks", "groups"])
+@pytest.mark.long
 def test_claims_are_no_surer_than_they_should_be(kind):
     rng, covered, surplus, m = np.random.default_rng(1), [], [], 8
     for _ in range(150):

@@ -169,6 +169,7 @@ def test_a_precision_that_cannot_be_had_is_refused_or_noted():
 
 
 @pytest.mark.parametrize("precision", [None, 0.05])
+@pytest.mark.long
 def test_intervals_cover_the_exact_answer_95_times_in_100(precision):
     """Of two alternatives, the loss is (sqrt(2) - the deviation of the gap's move) / sqrt(2 pi)."""
     env, runs = gym.make(SELECTION, n_alternatives=2, budget=2), 400

@@ -73,7 +73,7 @@ class _Kernel:
         signature = tuple(declared or numba.typeof(value) for declared, value in pairs)
         with _compiling:
             if signature not in self._by_types:
-                classes = [type(value) for value in arguments if isinstance(value, Formulas)]
+                classes = [_FORMULAS[t.name] for t in signature if isinstance(t, _FormulasType)]
                 with compiling():
                     self._by_types[signature] = self._compile(signature, classes)
         return self._by_types[signature]
@@ -162,15 +162,23 @@ def partial(function: Callable[..., Any], *arguments: Any) -> Callable[[Any], An
     return functools.partial(kernel.latest[first], stand_in, *arguments[1:-1])
 
 
+def _kernels_of(kind: type) -> list[tuple[str, Any]]:
+    """Return a class's kernels by name, inherited ones too, and any that Numba alone compiles."""
+    return inspect.getmembers(kind, lambda x: isinstance(x, _Kernel) or hasattr(x, "py_func"))
+
+
 class Formulas:
     """An object that a kernel can take, to call the kernels that are its static methods.
 
-    The kernel is compiled once for each class that it meets, with that class's formulas alone.
+    The kernel is compiled once for each class whose kernels differ, with that class's alone.
     So `belief.update(...)` in a kernel is chosen once per batch, and costs nothing per row.
     """
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        parents = [base for base in cls.__mro__[1:] if "_numba_type_" in vars(base)]
+        if parents and _kernels_of(cls) == _kernels_of(parents[0]):
+            return  # it shares what has been compiled for that class
         name = f"{cls.__module__}.{cls.__qualname__}"
         while name in _FORMULAS:  # defined again, as in a notebook
             name += "'"

@@ -89,6 +89,7 @@ def samples_follow_the_truth(task: Task, episodes: int, seed: int) -> Iterator[f
 
 def draws_are_like_the_truth(task: Task, episodes: int, seed: int) -> Iterator[float]:
     """A draw from the belief agrees with the leader, and lies far off, as often as the truth."""
+    episodes = max(episodes // task.values.effort, 200)
     belief, unit, keys = task.belief, _unit(task, seed), episode_keys(seed + 1, 0, episodes)
     for engine, truth, when in _moments(task, episodes, seed):
         mean, sd = belief.mean(engine.obs), belief.sd(engine.obs)
