@@ -15,6 +15,7 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # each process of the tests has a core to itself
 os.environ["PYTHONUTF8"] = "1"
 os.environ["RS_GYM_CACHE"] = ""  # none, unless a test asks for one
 

@@ -77,10 +77,8 @@ def local(home):
     return losses("local")
 
 
-def losses(folder):
-    return np.array(
-        [metrics["loss"] for metrics in Report.load(folder).results(SELECTION).values()]
-    )
+def losses(folder, env_id=SELECTION):
+    return np.array([metrics["loss"] for metrics in Report.load(folder).results(env_id).values()])
 
 
 def wait_for(condition):
@@ -247,7 +245,8 @@ def test_a_cluster_runs_what_only_its_workers_can_import_and_what_is_registered(
     assert (
         start(*RS_GYM, "compare", *flags, tmp_path / "there", "--scheduler", address).wait(120) == 0
     )
-    assert np.array_equal(losses(tmp_path / "here"), losses(tmp_path / "there"))
+    here, there = (losses(tmp_path / name, "PaidSelection-v0") for name in ("here", "there"))
+    assert np.array_equal(here, there)
     monkeypatch.setitem(baselines.registry.AGENTS, "leader", Leader)
     with Client(address, set_as_default=False) as client:
         report = bench(

@@ -134,4 +134,4 @@ def test_aig_still_ranks_the_alternatives_once_the_best_is_all_but_sure():
     same = gym.make(SELECTION, prior_cov=features @ features.T, prior_mean=features @ mean)
     found, expected = (baselines.AIG(env).scores(env.reset(seed=0)[0]) for env in (linear, same))
     assert found == pytest.approx(expected)
-    assert len(set(found)) == 3
+    assert np.ptp(found) > 1

@@ -19,6 +19,9 @@ PINS = {
     for release in ("6da9e31", "a489d3a")
 }
 CASES = record_a489d3a.cases()
+# Wrong results that have been corrected. Once the best was all but sure, `aig` chose at random
+# under a linear belief; test_linear.py holds it to the correlated belief instead.
+CORRECTED = {f"aig, {task}, linear" for task in ("selection", "bandit", "stopping")}
 GROUPS = sorted({label.split(",")[0] for label in CASES})
 
 
@@ -46,7 +49,7 @@ def test_trajectories_and_decisions_are_the_releases(group):
         (release, label, expected)
         for release, pins in PINS.items()
         for label, expected in pins["cases"].items()
-        if label.split(",")[0] == group and expected is not None
+        if label.split(",")[0] == group and expected is not None and label not in CORRECTED
     ]
     assert pinned
     for release, label, expected in pinned:
