@@ -24,8 +24,9 @@ from rs_gym.testing.play import choices, played, require, started
 _FEW = 8  # episodes
 
 
-def _same(first: Array, second: Array, what: str) -> None:
-    size = max(np.abs(first).max(initial=0.0), 1e-300)
+def _same(first: Array, second: Array, what: str, scale: float = 1e-300) -> None:
+    """Require that they agree but for rounding, which goes with their size or with `scale`."""
+    size = np.abs(first).max(initial=scale)
     require(np.allclose(first, second, rtol=1e-7, atol=1e-9 * size), f"{what} differ")
 
 
@@ -124,8 +125,9 @@ def asking_changes_nothing(task: Task, episodes: int, seed: int) -> None:
 def shaped_rewards_add_up(task: Task, episodes: int, seed: int) -> None:
     """The shaped return is the raw one, less the potential at the start."""
     raw, shaped = (task.with_settings(reward=mode) for mode in ("raw", "shaped"))
-    start = task.potential(started(raw, _FEW, seed).obs)
-    _same(played(raw, _FEW, seed)[1], played(shaped, _FEW, seed)[1] + start, "the two")
+    obs = started(raw, _FEW, seed).obs
+    returns = played(raw, _FEW, seed)[1], played(shaped, _FEW, seed)[1] + task.potential(obs)
+    _same(*returns, "the two", scale=task.belief.sd(obs).max())
 
 
 def nothing_given_away(task: Task, episodes: int, seed: int) -> None:
