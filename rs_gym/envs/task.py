@@ -141,7 +141,7 @@ class Task(DeclaresShortcuts):
         """Return the space of one observation."""
         return self.observer.space()
 
-    def action_space(self) -> spaces.Discrete[Any]:
+    def action_space(self) -> "spaces.Discrete[Any]":  # older Gymnasiums take no type here
         """Return the space of one action. A subclass cannot have another."""
         return spaces.Discrete(self.n_actions)
 
