@@ -1,7 +1,7 @@
 """The field's analytic policies, as agents for the rs-gym environments."""
 
 from baselines.allocation import AOAP, LLS, OCBA, OCBALL, OCBARandom
-from baselines.bandit_rules import IDS, UCB, Halving
+from baselines.bandit_rules import IDS, UCB, Halving, Rejects
 from baselines.base import IndexAgent
 from baselines.gittins import Gittins, gittins_index
 from baselines.heuristics import IE, Boltzmann, EpsilonGreedy, Equal, Greedy, Random
@@ -44,6 +44,7 @@ __all__ = [
     "OCBARandom",
     "Optimal",
     "Random",
+    "Rejects",
     "Thompson",
     "Whittle",
     "gittins_index",

@@ -106,9 +106,20 @@ class Baseline(Policy):
             count = np.where(belief.sd(obs) > 0, belief.count(obs), np.inf)
             fewest = leaders(-count, self.m)
             actions = np.where(count[np.arange(len(obs)), fewest] < self.warmup, fewest, actions)
+        if self.task.problem.most_each < np.inf and not self.task.online:
+            self._pass_over_spent(obs, actions)
         if self.stopping:
             actions[self._stops(obs, scores)] = self.m
         return actions
+
+    def _pass_over_spent(self, obs: Array, actions: Array) -> None:
+        """Where `actions` choose one that has been through every block, choose another."""
+        problem, belief = self.task.problem, self.task.belief
+        has_more = belief.count(obs) + problem.pending(obs) < problem.most_each
+        if (spent := ~has_more[np.arange(len(obs)), actions]).any():
+            actions[spent] = self.task.choice.closest(
+                obs[spent], belief.sd(obs)[spent], has_more[spent]
+            )
 
     def _stops(self, obs: Array, scores: Array) -> Array:
         assert self.stopping

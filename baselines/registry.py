@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from baselines.allocation import AOAP, LLS, OCBA, OCBALL, OCBARandom
-from baselines.bandit_rules import IDS, UCB, Halving
+from baselines.bandit_rules import IDS, UCB, Halving, Rejects
 from baselines.base import Baseline
 from baselines.gittins import Gittins
 from baselines.heuristics import IE, Boltzmann, EpsilonGreedy, Equal, Greedy, Random
@@ -112,3 +112,4 @@ for _agent in (
     *(Hopeful, Whittle, UCB, IDS, Halving, Optimal, Learned),
 ):
     _ship(_agent, reserved=True)
+_ship(Rejects)

@@ -17,6 +17,7 @@ _TIED = 1e-12  # a variance this small beside the others' is a tie, which says n
 _USUAL_SCATTER = 0.5  # of log noise variances; it only weights the alternatives
 _CAUTION = 7.0  # how much more scatter is assumed while there are few variances to judge by
 _FAR_ABOVE = 2.0  # times the shared variance, past which one is pooled less
+_WILD = 1e5  # times the median variance, past which one says nothing of the others
 _TOLERANCE, _MOST_STEPS, _LONGEST_STEP = 1e-3, 40, 2.0  # of the search for the log spread
 
 
@@ -32,16 +33,38 @@ def _log_variance_errors(dof: float) -> tuple[float, float, float]:
 
 
 @kernel
+def _wild_above(dof: Array, squares: Array) -> float:
+    """Return a variance that only wild ones pass, such as those of a rare and huge penalty."""
+    top, told, far_below = 0.0, 0, 0
+    for i in range(dof.size):
+        top = max(top, squares[i] / max(dof[i], 1.0))
+    for i in range(dof.size):
+        if squares[i] > 0.0 and dof[i] > 0.0:
+            told, far_below = told + 1, far_below + (_WILD * squares[i] < top * dof[i])
+    if 2 * far_below < max(told, 1):
+        return math.inf
+    low, high = _TIED * _TIED * _TIED * _TIED * top, top
+    for _ in range(12):  # the median, by bisection in logs
+        middle, below = math.sqrt(low) * math.sqrt(high), 0
+        for i in range(dof.size):
+            below += 0.0 < squares[i] <= middle * dof[i]
+        low, high = (low, middle) if 2 * below >= told else (middle, high)
+    return _WILD * high
+
+
+@kernel
 def moderate(dof: Array, squares: Array, variances: Array) -> float:
     """Overwrite `variances` (M,) with (d0 s0² + squares) / (d0 + dof), add d0 to `dof`; return s0².
 
     This is limma's moderated variance (Smyth, 2004, sections 3 and 6.2). The more the logs of the
     variances scatter beyond chance, the smaller d0, the weight of the shared s0², becomes. A
-    variance far above the rest is pooled less still, after Phipson and others (2016).
+    variance far above the rest is pooled less still, after Phipson and others (2016), and a
+    wild one has no part in s0².
     """
-    m, scale, total = dof.size, 0.0, 0.0
+    m, scale, total, wild = dof.size, 0.0, 0.0, _wild_above(dof, squares)
     for i in range(m):
-        scale, total = scale + squares[i], total + dof[i]
+        if squares[i] <= wild * max(dof[i], 1e-3):
+            scale, total = scale + squares[i], total + dof[i]
     if not (scale > 0.0 and total > 0.0):
         variances[:] = 0.0
         return 0.0
@@ -52,7 +75,7 @@ def moderate(dof: Array, squares: Array, variances: Array) -> float:
         variances[i] = squares[i] / (own * scale)
         ratio, shift, chance[i] = _log_variance_errors(own)
         logs[i] = log(variances[i] / ratio) + shift
-        told = variances[i] > _TIED and dof[i] > 0.0
+        told = variances[i] > _TIED and dof[i] > 0.0 and squares[i] <= wild * own
         weights[i] = 1.0 / (chance[i] + _USUAL_SCATTER) if told else 0.0
     weight, centre = 1e-300, 0.0
     for i in range(m):
@@ -139,33 +162,47 @@ def reach_of(m: int) -> float:
 
 
 @kernel
-def pool_normal(summary: Array, mean: Array, sd: Array, noise: Array, dof: Array) -> None:
-    """Overwrite the four (M,) arrays with each mean's posterior, a scaled t, from `summary` (3, M).
+def shrink(
+    errors: Array, noise: Array, usual: float, mean: Array, var: Array, dof: Array, spreads: Array
+) -> None:
+    """Draw estimates towards their centre, by how noisy they are beside the spread of them all.
 
-    mean = centre + keep × (plain mean - centre), where keep = spread / (spread + noise² / count).
+    mean = centre + keep × (estimate - centre), where keep = spread / (spread + error).
+
+    All arrays are (M,). `errors` has each estimate's variance, which is infinite where there is
+    none, and `noise` that of one result, whose `usual` size is given too. `mean` and `dof` come in
+    as the estimates and their noise's degrees of freedom. They and `var` are overwritten with each
+    mean's posterior, a scaled t, and `spreads` with the variance of its prior.
     """
-    m, counts, plain = mean.size, summary[COUNTS], summary[MEANS]
+    centre, centre_var, spread, information = fit_spread(mean, errors)
+    reach = reach_of(mean.size)
+    for i in range(mean.size):
+        error, keep, spreads[i] = errors[i] if errors[i] < math.inf else noise[i], 1.0, math.inf
+        if spread < math.inf and 0.0 < errors[i] < math.inf:
+            departure = mean[i] - centre
+            own = own_spread(spread * widening(noise[i], usual), departure, error, reach)
+            keep, give, spreads[i] = own / (own + error), error / (own + error), own
+            mean[i] -= give * departure
+            # Its own error, then the centre's, then that of the share which is kept.
+            error = keep * error + give * give * centre_var
+            error += (keep * give * departure) ** 2 / (information + keep * give)
+        # Satterthwaite's rule: the less is kept, the less the noise's own doubt matters.
+        doubt = keep * keep / max(dof[i], 1.0) + (1.0 - keep) ** 2 / (2.0 * information)
+        var[i], dof[i] = error, min(max(1.0 / doubt, 2.0), 1e6)
+
+
+@kernel
+def pool_normal(summary: Array, mean: Array, sd: Array, noise: Array, dof: Array) -> None:
+    """Overwrite the four (M,) arrays with each mean's posterior, from `summary` (3, M)."""
+    m, counts = mean.size, summary[COUNTS]
     for i in range(m):
-        dof[i] = max(counts[i] - 1.0, 0.0)
+        mean[i], dof[i] = summary[MEANS, i], max(counts[i] - 1.0, 0.0)
     usual, errors = moderate(dof, summary[SQUARES], noise), np.empty(m)
     for i in range(m):
         errors[i] = noise[i] / counts[i] if counts[i] > 0.0 else math.inf
-    centre, centre_var, spread, information = fit_spread(plain, errors)
-    reach = reach_of(m)
+    shrink(errors, noise, usual, mean, sd, dof, np.empty(m))
     for i in range(m):
-        var, keep, mean[i] = errors[i] if counts[i] > 0.0 else noise[i], 1.0, plain[i]
-        if spread < math.inf and counts[i] > 0.0 and var > 0.0:
-            departure = plain[i] - centre
-            own = own_spread(spread * widening(noise[i], usual), departure, var, reach)
-            keep, give = own / (own + var), var / (own + var)
-            mean[i] -= give * departure
-            # Its own error, then the centre's, then that of the share which is kept.
-            var = keep * var + give * give * centre_var
-            var += (keep * give * departure) ** 2 / (information + keep * give)
-        sd[i], noise[i] = math.sqrt(var), math.sqrt(noise[i])
-        # Satterthwaite's rule: the less is kept, the less the noise's own doubt matters.
-        doubt = keep * keep / max(dof[i], 1.0) + (1.0 - keep) ** 2 / (2.0 * information)
-        dof[i] = min(max(1.0 / doubt, 2.0), 1e6)
+        sd[i], noise[i] = math.sqrt(sd[i]), math.sqrt(noise[i])
 
 
 @kernel

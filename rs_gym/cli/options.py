@@ -24,6 +24,7 @@ READING = (
     *("sheet", "encoding", "decimal"),
 )
 JSON_VERSION = 1
+_UNSET = (None, False)
 
 
 def note(text: str) -> None:
@@ -59,7 +60,7 @@ def _without_layout(typed: list[str]) -> str:
 
 
 def _better_setting(table: Measurements, settings: dict[str, Any]) -> str | None:
-    if settings.keys() & {"belief", "prior_mean", "prior_var", "prior_cov"}:
+    if table.blocks or settings.keys() & {"belief", "prior_mean", "prior_var", "prior_cov"}:
         return None
     if all(np.isin(values, (0, 1)).all() for values in table.values()):
         return "these results are yes/no, which --set belief=beta models exactly"
@@ -95,18 +96,19 @@ def task_from(args: Namespace) -> Task:
         find = Named if getattr(args, "scheduler", None) else import_object  # workers import it
         settings["simulator"] = find(args.simulator)
     if args.data:
-        table = table_from(args.data, args)
+        if args.block is not None and settings.setdefault("paired", True) is not True:
+            raise ValueError("--block means paired=True: leave out one or the other")
+        table = table_from(args.data, args, block=args.block or settings.get("paired") is True)
         args.reading = table.reading
         for text in filter(None, [*table.notes, _better_setting(table, settings)]):
-            note(
-                "the results look blocked, which resampling ignores" if "--block" in text else text
-            )
+            note(text)
         belief = BELIEFS[checks.one_of("belief", settings.get("belief", "normal"), BELIEFS)]
         turn = belief.belief_type.reverse if args.minimize else np.asarray
-        settings["data"] = {name: turn(values) for name, values in table.items()}
+        table.update({name: turn(values) for name, values in table.items()})
+        settings["data"] = table
         # The defaults would leave a long table nothing after its three first samples of each.
         settings.setdefault("budget", max(5 * len(table), make_task(args.env).budget))
-    elif given := [name for name in (*READING, "minimize") if getattr(args, name)]:
+    elif given := [n for n in (*READING, "minimize", "block") if getattr(args, n) not in _UNSET]:
         raise ValueError(f"--{given[0].replace('_', '-')} needs --data")
     task = make_task(args.env, **settings)
     if args.minimize:

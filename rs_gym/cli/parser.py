@@ -44,6 +44,13 @@ def _add_table_flags(parser: Parser) -> None:
     group.add_argument("--by-row", action="store_true", help="each row is, with its results across")
     group.add_argument("--trials", metavar="COLUMN", help="counts; --value is then the successes")
     group.add_argument("--sd", metavar="COLUMN", help="deviations; --value is then the mean")
+    group.add_argument(
+        "--block",
+        action="extend",
+        nargs="*",
+        metavar="COLUMN",
+        help="what results share, outermost first; alone, a wide table's rows",
+    )
     group.add_argument("--ignore", **several, help="leave it out")
     group.add_argument("--minimize", action="store_true", help="lower results are better")
     group.add_argument("--sheet", help="of a workbook")
@@ -157,12 +164,15 @@ def make_parser() -> Parser:
     suggest.add_argument("--guarantee", type=float, help="a goal: that chance, whatever the truth")
     suggest.add_argument("--margin", type=float, help="how far below the best the guarantee allows")
     suggest.add_argument("--procedure", choices=["anytime", "kn"], help="the guarantee's")
-    columns: dict[str, Any] = {"action": "extend", "metavar": "COLUMN"}
     suggest.add_argument(
-        "--block", nargs="*", **columns, help="what results share; alone, a wide table's rows"
+        "--finite", action="store_true", help="these are all the blocks: aim at the mean over them"
     )
     suggest.add_argument(
-        "--group", nargs="+", **columns, help="alike alternatives, outermost first"
+        "--group",
+        action="extend",
+        nargs="+",
+        metavar="COLUMN",
+        help="alike alternatives, outermost first",
     )
     suggest.add_argument(
         "--belief", help="pooled, normal_gamma, beta or one of yours; default by the results"

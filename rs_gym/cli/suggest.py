@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import shlex
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,23 @@ def _cost_sentence(value: float | None, cost: float) -> str:
     return f"{verdict} a cost of {cost:g}: the best run of measurements gains {value:.3g} for each."
 
 
+def _table(args: Namespace) -> Measurements:
+    """Read the file. Rows that repeat one unit, such as a user, are taken as one block."""
+    block = args.block or args.block == [] or args.finite
+    table = table_from(args.file, args, block=block, group=args.group)
+    if not (unit := table.repeated_unit):
+        return table
+    cause = f"rows with the same {unit!r} are alike"
+    if args.belief not in (None, "pooled", "beta") or args.guarantee:
+        raise ValueError(
+            f"{cause}, so they are not the independent results that this needs: give one row for "
+            f"each, or add --ignore {shlex.quote(unit)} if they are"
+        )
+    table = table_from(args.file, args, block=unit, group=args.group)
+    table.notes.append(f"{cause}, so each is taken as a block; --ignore would leave it out")
+    return table
+
+
 def _study(table: Measurements, args: Namespace) -> Study:
     if args.procedure == "kn" and table.blocks is None:
         steps = [np.diff(values) for values in table.values() if len(values) > 5]
@@ -47,6 +65,7 @@ def _study(table: Measurements, args: Namespace) -> Study:
         list(table),
         maximize=not args.minimize,
         groups=table.groups,
+        blocks=table.all_blocks if args.finite else None,
         **{name: getattr(args, name) for name in goals},
         **_agent(args.agent or usual),
     )
@@ -70,8 +89,7 @@ def run(args: Namespace) -> int:
     suffix = checks.one_of(
         "kind of plot", Path(args.plot or "x.png").suffix.lower()[1:], ("png", "svg", "pdf")
     )
-    block = True if args.block == [] else args.block
-    table = table_from(args.file, args, block=block, group=args.group)
+    table = _table(args)
     for text in table.notes[0 if args.json else 1 :]:
         note(text)
     study = _study(table, args)

@@ -78,6 +78,7 @@ def _command(program: list[str], task: Task, args: Namespace, *more: str) -> str
         if value is not None and value is not False:
             for one in value if isinstance(value, list) else [value]:
                 words += [flag] if one is True else [flag, str(one)]
+    words += [] if args.block is None else ["--block", *args.block]
     return shlex.join(words + ["--set", *args.set] * bool(args.set))
 
 

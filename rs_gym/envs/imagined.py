@@ -11,7 +11,6 @@ from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.checks import NotApplicable
 from rs_gym.envs.engine import Engine, Resumption, check_actions
 from rs_gym.envs.episodes import SKIP
-from rs_gym.envs.sources import Prior
 from rs_gym.envs.task import Task, task_of
 from rs_gym.envs.vector import BatchedEnv
 from rs_gym.envs.view import checked_beliefs
@@ -119,5 +118,5 @@ def imagine(env: Any, obs: ArrayLike, num_envs: int, seed: int | None = 0) -> Im
     real.state_of(belief[None])  # so that a task which cannot go on is refused now
     task = real.shown_as("belief", real.reward)
     task.problem = copy.copy(real.problem)
-    task.problem.source, task.problem.knows_truth = Prior(), True
+    task.problem.source, task.problem.knows_truth = real.problem.source.imagined(real.belief), True
     return ImaginedEnv(task, _resumption(env, real, belief), num_envs, seed)

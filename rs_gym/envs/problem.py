@@ -8,9 +8,10 @@ import numpy as np
 from rs_gym import checks
 from rs_gym.beliefs.base import Belief, Drawn
 from rs_gym.envs.arrival import Arrival
+from rs_gym.envs.data import PairedTable, Table
 from rs_gym.envs.prices import Free
 from rs_gym.envs.setting import Setting, count_alternatives
-from rs_gym.envs.sources import SOURCES, Source, source_for
+from rs_gym.envs.sources import Prior, Simulator, Source
 from rs_gym.information.base import Values
 from rs_gym.information.choice import Choice
 from rs_gym.information.other_choices import values_for
@@ -18,8 +19,10 @@ from rs_gym.information.registry import BELIEFS
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import ORDER, uniforms
 
+SOURCES: dict[str, Callable[[Any], Source]] = {"data": Table, "simulator": Simulator}  # by setting
 _COMMON = ("n_alternatives", "belief", "initial_samples", "shuffle", *SOURCES)
-_OF_TIME = ("round_size", "delay", "persistence")  # a user's belief may have one of these names
+_OF_TIME = ("round_size", "delay", "persistence")
+_LATER = (*_OF_TIME, "paired")  # than rs-gym 0.2, so a user's belief may have one of these names
 _CONFLICTS = (
     ("data", "simulator"),
     ("data", "truth"),
@@ -37,15 +40,28 @@ def setting_names() -> list[str]:
     """Return the settings of every task, under any belief."""
     return [
         *_COMMON,
-        *_OF_TIME,
+        *_LATER,
         *(name for values in BELIEFS.values() for name in settings_of(values)),
     ]
+
+
+def source_for(given: dict[str, Any]) -> Source:
+    """Return the source that the settings name, or else the belief's own model."""
+    belief = BELIEFS.get(str(given.get("belief")))
+    is_ours = not (belief and "paired" in settings_of(belief))
+    if is_ours and checks.flag("paired", given.get("paired", False)):
+        if "data" not in given:
+            raise ValueError("paired=True needs data, with results in blocks")
+        return PairedTable(given["data"])
+    named = [source(given[name]) for name, source in SOURCES.items() if name in given]
+    return named[0] if named else Prior()
 
 
 def _with_defaults(given: dict[str, Any], source: Source) -> dict[str, Any]:
     """Return the settings with their belief named. Real results get no prior unless given one."""
     no_prior = source.is_real and not given.keys() & {"prior_mean", "prior_var", "prior_cov"}
-    usual = "linear" if "features" in given else "normal_gamma" if no_prior else "normal"
+    learned = "pooled" if isinstance(source, PairedTable) else "normal_gamma"
+    usual = "linear" if "features" in given else learned if no_prior else "normal"
     settings = {"belief": usual} | given
     checks.one_of("belief", settings["belief"], BELIEFS)
     if no_prior and settings["belief"] == "normal_gamma":
@@ -67,7 +83,7 @@ def _refuse_other_beliefs_settings(settings: dict[str, Any]) -> None:
         owners = [belief for belief, values in BELIEFS.items() if name in settings_of(values)]
         if (
             owners
-            and name not in _OF_TIME
+            and name not in _LATER
             and settings["belief"] not in owners
             and not (value is False or value is np.False_)
         ):
@@ -87,6 +103,9 @@ class Problem:
         prices: what the task's samples cost.
         budget: the most samples that an episode can have.
         extra_columns: how many columns the task has of its own, for a number of alternatives.
+
+    Attributes:
+        most_each: how many samples of an alternative can tell anything; with blocks, their number.
     """
 
     def __init__(
@@ -102,6 +121,7 @@ class Problem:
             if first in given and second in given:
                 raise ValueError(f"give {first} or {second}, not both")
         self.source, self.prices, self.budget = source_for(given), prices, budget
+        self.most_each = self.source.most_each
         own = self._believe(given, lengths)
         self.m, self.choice = self.belief.m, choose(self.belief.m)
         self.values = values_for(own, self.choice)
@@ -143,6 +163,7 @@ class Problem:
             return count_alternatives(given.get("n_alternatives"), lengths | more, usual)
 
         belief = ready.belief if ready else kind.belief_type.from_settings(settings, count)
+        belief = self.source.model_of(belief, self.budget)
         timing = {n: given[n] for n in _OF_TIME if n in given and n not in settings_of(kind)}
         self.persistence = checks.number("persistence", timing.pop("persistence", 1), 0.0, 1.0)
         self.arrival = Arrival(**timing)

@@ -1,10 +1,10 @@
-"""Where samples come from: the prior's own model, a table to resample, or a user's simulator."""
+"""Where samples come from: the prior's own model or a user's simulator. Tables are in `data`."""
 
 import contextlib
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import numpy as np
@@ -12,9 +12,9 @@ import numpy as np
 from rs_gym import checks
 from rs_gym.beliefs.base import Belief
 from rs_gym.envs.episodes import Episodes
-from rs_gym.envs.setting import MAX_ALTERNATIVES, Setting
+from rs_gym.envs.setting import Setting
 from rs_gym.numerics.jit import Array, Key, inline, kernel
-from rs_gym.numerics.random import NOISE, fork, uniforms
+from rs_gym.numerics.random import NOISE, fork
 
 Simulate = Callable[[Any, np.random.Generator], float]
 
@@ -42,10 +42,14 @@ def _one_number(value: Any) -> float:
     return float(value.item() if hasattr(value, "item") else value)  # an array may hold just one
 
 
-def run_simulator(simulate: Simulate, alternative: Any, key: int) -> float:
-    """Return one checked sample, which is drawn with a generator of its own."""
+def run_simulator(simulate: Any, alternative: Any, key: int, more: Any = None) -> float:
+    """Return one checked sample, which is drawn with a generator of its own.
+
+    `more` holds any further arguments of the simulator, by name.
+    """
     try:
-        value = simulate(alternative, np.random.Generator(np.random.Philox(cast(Any, _Key(key)))))
+        rng = np.random.Generator(np.random.Philox(cast(Any, _Key(key))))
+        value = simulate(alternative, rng, **more or {})
     except Exception as error:
         raise SimulationError(
             f"the simulator failed on alternative {alternative!r}: {type(error).__name__}: {error}"
@@ -86,10 +90,19 @@ class Source(ABC):
     is_real = True  # whether samples owe nothing to the belief's model
     runs_users_code = False  # which may be slow, and unsafe on threads
     means: Array | None = None  # the true ones, if the source knows them
+    most_each = math.inf  # samples of an alternative, after which it has nothing new to show
 
     def check(self, belief: Belief, truth: Setting | None) -> None:
         """Refuse a belief, or a given truth, that cannot go with this source."""
         return
+
+    def model_of(self, belief: Belief, budget: int) -> Belief:
+        """Return the belief to hold about its samples, given the one that the settings name."""
+        return belief
+
+    def imagined(self, belief: Belief) -> "Source":
+        """Return the source of an imagined future, which must know nothing of the real one."""
+        return Prior()
 
     def settings(self) -> dict[str, Any]:
         """Return what it read from its setting, if that is not the setting as it was given."""
@@ -118,7 +131,7 @@ class Prior(Source):
         return belief.samples(episodes.world, rows, places, keys)
 
 
-def _alternatives_at(episodes: Episodes, rows: Array, places: Array) -> Array:
+def alternatives_at(episodes: Episodes, rows: Array, places: Array) -> Array:
     """Return the user's own numbers for the alternatives at these places."""
     return episodes.order[rows, places] if episodes.order.size else places
 
@@ -149,7 +162,7 @@ class Simulator(Source):
     def sample(
         self, belief: Belief, episodes: Episodes, rows: Array, places: Array, keys: Array
     ) -> Array:
-        alternatives = _alternatives_at(episodes, rows, places)
+        alternatives = alternatives_at(episodes, rows, places)
         pairs = zip(alternatives.tolist(), keys.tolist(), strict=True)
         samples = np.array([self._run(i, key) for i, key in pairs])
         if reason := belief.unfit(samples, alternatives):
@@ -157,63 +170,3 @@ class Simulator(Source):
         return samples
 
 
-def _in_pandas(frame: Any) -> Any:
-    """Return a table of pyarrow's or polars's as one of pandas's."""
-    import pandas as pd
-
-    if isinstance(frame, pd.DataFrame):
-        return frame
-    by_name = frame.to_pydict() if hasattr(frame, "to_pydict") else frame.to_dict(as_series=False)
-    return pd.DataFrame(by_name)
-
-
-class Table(Source):
-    """Draws each alternative's recorded results with replacement, so their mean is its truth."""
-
-    def __init__(self, data: Any) -> None:
-        if hasattr(data, "columns"):
-            from rs_gym.tables.table import results_in_frame
-
-            named = list(results_in_frame(_in_pandas(data)).items())
-        elif isinstance(data, Mapping):
-            named = list(data.items())
-        elif isinstance(data, list | tuple):  # not an array, whose rows might be the samples
-            named = list(enumerate(data))
-        else:
-            raise ValueError(
-                "data must be a dict or list with the results of each alternative; "
-                "rs_gym.read_table(path) reads a file into one"
-            )
-        checks.whole_number("the number of alternatives in data", len(named), 2, MAX_ALTERNATIVES)
-        columns = [checks.results(f"data[{name!r}]", values) for name, values in named]
-        for (name, _), column in zip(named, columns, strict=True):
-            if column.ndim != 1 or column.size == 0:
-                raise ValueError(f"data[{name!r}] must be a list of at least one result")
-        self.names = np.array([str(name) for name, _ in named], object)
-        self.sizes = np.array([column.size for column in columns])
-        self.starts = np.cumsum(self.sizes) - self.sizes
-        self.values = np.concatenate(columns)
-        self.means = np.array([math.fsum(column) / column.size for column in columns])
-
-    def check(self, belief: Belief, truth: Setting | None) -> None:
-        if reason := belief.unfit(self.values, np.repeat(self.names, self.sizes)):
-            raise ValueError(f"data has {reason}")
-
-    def settings(self) -> dict[str, Any]:
-        return {"data": {"sizes": self.sizes, "values": self.values}}
-
-    def sample(
-        self, belief: Belief, episodes: Episodes, rows: Array, places: Array, keys: Array
-    ) -> Array:
-        alternatives = _alternatives_at(episodes, rows, places)
-        place = (uniforms(keys, 0, 1)[:, 0] * self.sizes[alternatives]).astype(np.int64)
-        return np.asarray(self.values[self.starts[alternatives] + place])
-
-
-SOURCES: dict[str, Callable[[Any], Source]] = {"data": Table, "simulator": Simulator}  # by setting
-
-
-def source_for(given: dict[str, Any]) -> Source:
-    """Return the source that the settings name, or else the belief's own model."""
-    named = [source(given[name]) for name, source in SOURCES.items() if name in given]
-    return named[0] if named else Prior()

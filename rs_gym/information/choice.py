@@ -43,6 +43,15 @@ class Choice(Formulas, ABC):
         """Return each mean's distance from its threshold, as (episodes, M)."""
         return np.asarray(np.abs(means[:, : self.m] - self.thresholds(means)))
 
+    def closest(self, means: Array, sd: Array, among: Array) -> Array:
+        """Return each row's alternative in the mask `among` that is nearest to changing the choice.
+
+        That is in its own deviations `sd`.
+        """
+        with np.errstate(all="ignore"):
+            distance = np.fmin(self.gaps(means) / sd, np.finfo(float).max)
+        return np.asarray(np.where(among, distance, np.inf).argmin(axis=1))
+
     def value(self, means: Array) -> Array:
         """Return what each row's choice is worth by the same means that it is made on."""
         return self.outcome(means, means)

@@ -21,6 +21,7 @@ ORDER = 4
 AGENT = 5
 POSTERIOR = 14  # draws from a belief, by which its expected loss is found
 MOVES = 15  # of true means that move
+BLOCKS = 16  # the order of a table's blocks
 _SETTINGS = {
     "prior_mean": 6,
     "prior_var": 7,
@@ -32,6 +33,7 @@ _SETTINGS = {
     "budget": 13,
 }
 
+_SWAPS = 48  # rounds of a shuffle; each moves a thing with probability one half
 _LAYERS = 256
 _EDGE = 3.6541528853610088  # where the tail starts in a ziggurat of 256 layers
 
@@ -152,6 +154,20 @@ def _log_gamma_variate(key: Key, shape: float) -> float:
 def beta_log_odds(key: Key, a: float, b: float) -> float:
     """Draw log(p / (1 - p)) for p ~ Beta(a, b). Such draws differ even where p rounds to 1."""
     return _log_gamma_variate(fork(key, 0), a) - _log_gamma_variate(fork(key, 1), b)
+
+
+@kernel
+def shuffled(key: Key, place: int, n: int) -> int:
+    """Return which of n things stands at `place`, in the random order that the key stands for.
+
+    This is the swap-or-not shuffle (Hoang, Morris and Rogaway, 2012), which needs no memory.
+    """
+    for turn in range(_SWAPS):
+        own = fork(key, turn)
+        partner = (int(uniform(fork(own, n)) * n) - place) % n
+        if uniform(fork(own, max(place, partner))) < 0.5:
+            place = partner
+    return place
 
 
 @kernel

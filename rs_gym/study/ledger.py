@@ -1,6 +1,7 @@
 """All that has happened in a study, and its stored form. Nothing here is statistics."""
 
 import copy
+import functools
 import json
 import uuid
 from typing import Any, NamedTuple
@@ -8,14 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rs_gym import checks, storage
-from rs_gym.beliefs.mixed import NO_BLOCK
+from rs_gym.beliefs.blocks.cells import NO_BLOCK
 from rs_gym.checks import MAX_RESULTS, Array
 from rs_gym.information.registry import BELIEFS
+from rs_gym.numerics.random import seed_apart
 from rs_gym.study.names import MAX_LINEAR, Labels, alternatives_from, from_json
 from rs_gym.study.options import Options
 
 FORMAT, VERSION = "rs-gym study", 3  # the latest; a study is written in the earliest that holds it
-_TRIES, _TRIES_ONCE_IT_WORKED = 10, 50  # failures in a row, after which an alternative is dropped
+_TRIES, _TRIES_ONCE_IT_WORKED = 10, 50  # failures in a row, after which one is given up
+
+
+@functools.lru_cache(maxsize=4)
+def _shuffled(seed: int, n: int) -> Array:
+    return np.random.default_rng(seed_apart("blocks", seed)).permutation(n)
 
 
 class Claim(NamedTuple):
@@ -41,7 +48,8 @@ class Ledger:
     """A ledger records a study's results, pending suggestions, failures and dropped alternatives.
 
     Alternatives and blocks go by their numbers, which are their places in `names` and `blocks`. A
-    run is one measurement of an alternative, and its number picks the random stream.
+    run is one measurement of an alternative, and its number picks the random stream. If the options
+    list all the blocks, a run's number is its block's, and they are numbered as they are first used.
     """
 
     def __init__(self, names: Labels, options: Options) -> None:
@@ -54,6 +62,8 @@ class Ledger:
         self.dropped: dict[int, bool] = {}  # True where its failures were the reason
         self.runs = [0] * len(names)  # streams handed out
         self.spare: list[tuple[int, int]] = []  # (alternative, run) that were handed back
+        self.ahead: set[tuple[int, int]] = set()  # that were told before they were handed out
+        self._unused = 0  # no block before this place in `block_order` is still without a number
         self.streaks: dict[int, int] = {}  # failures since each one's last result
         self.asked = 0  # claims made so far
         # For each one that was cancelled: (cancels in a row, `asked` when it may return).
@@ -82,7 +92,7 @@ class Ledger:
         other = copy.copy(self)
         other.size = self.size if size is None else size
         for name, value in vars(self).items():
-            if isinstance(value, list | dict):
+            if isinstance(value, list | dict | set):
                 setattr(other, name, copy.copy(value))
         other._places, other._values = self._places[:, : other.size], other.values
         return other
@@ -99,13 +109,42 @@ class Ledger:
         if self.spare and (own := [pair for pair in self.spare if pair[0] == i]):
             self.spare.remove(first := min(own))
             return first[1]
-        self.runs[i] += 1
-        return self.runs[i] - 1
+        run = self.runs[i]
+        self._use(i, run)
+        return run
+
+    def _use(self, i: int, run: int) -> None:
+        """Note that a run of i which was never handed out is taken, so that it never will be."""
+        self.ahead.add((i, run))
+        while (i, self.runs[i]) in self.ahead:
+            self.ahead.remove((i, self.runs[i]))
+            self.runs[i] += 1
+
+    @property
+    def block_order(self) -> Array:
+        """Return the places of the options' blocks, in the random order in which they are begun."""
+        return _shuffled(self.options.seed, len(self.options.blocks))
+
+    def block_of(self, run: int) -> int:
+        """Return the number of the block that a run of a paired study is in, adding it if new."""
+        if self.options.blocks is None:
+            return self.blocks.number(run)
+        while len(self.blocks) <= run:
+            label = self.options.blocks[self.block_order[self._unused]]
+            if self.blocks.find(label, exactly=True) is None:
+                self.blocks.add(label)
+            self._unused += 1
+        return run
+
+    def has_runs_left(self, i: int) -> bool:
+        """Return whether i can still be asked for: it lacks a block, and has not been given up."""
+        lacks_one = self.runs[i] < self.options.most_each or any(j == i for j, _ in self.spare)
+        return lacks_one and self.streaks.get(i, 0) < _TRIES_ONCE_IT_WORKED
 
     def claim(self, i: int, block: int, owner: str, running: int) -> Claim:
         """Record and return a pending suggestion of i. In a paired study its run sets its block."""
         run = self.next_run(i)
-        block = self.blocks.number(run) if self.options.paired else block
+        block = self.block_of(run) if self.options.paired else block
         self.pending.append(claim := Claim(i, run, block, owner, running))
         self.asked += 1
         return claim
@@ -178,6 +217,18 @@ class Ledger:
         if len(values):
             self._worked(i)
 
+    def tell_cells(self, i: int, values: Array, blocks: Array) -> None:
+        """Do as `tell` in a study of given blocks, where i must have no result in these yet."""
+        told = set(blocks.tolist())
+        self.pending = [c for c in self.pending if c.alternative != i or c.block not in told]
+        self.spare = [(j, run) for j, run in self.spare if j != i or run not in told]
+        for run in sorted(told):
+            if run >= self.runs[i]:
+                self._use(i, run)
+        self.append(i, values, blocks, len(values))
+        if len(values):
+            self._worked(i)
+
     def fail(self, claim: Claim, message: str, skip: bool) -> None:
         """Record that a claim's simulation failed, and with `skip` give its run up.
 
@@ -193,10 +244,26 @@ class Ledger:
         else:
             self.release(claim)
 
-    def is_hopeless(self, i: int) -> bool:
-        """Return whether alternative i has failed so often in a row that it should be dropped."""
-        streak = self.streaks.get(i, 0)
-        return streak >= _TRIES and (streak >= _TRIES_ONCE_IT_WORKED or i not in self.alternatives)
+    def is_hopeless(self, i: int, needed: int) -> bool:
+        """Return whether alternative i has failed so often in a row that it should be dropped.
+
+        One that has the `needed` first results is never dropped, though it may be asked for no more.
+        """
+        if (streak := self.streaks.get(i, 0)) < _TRIES and self.has_runs_left(i):
+            return False
+        results = np.count_nonzero(self.alternatives == i)
+        running = any(claim.alternative == i for claim in self.pending)
+        given_up = streak >= _TRIES_ONCE_IT_WORKED or not (self.has_runs_left(i) or running)
+        return (results == 0 and streak >= _TRIES) or (given_up and results < needed)
+
+    def given_up(self) -> list[int]:
+        """Return those that have failed so often in a row that they are asked for no more."""
+        return [i for i, streak in self.streaks.items() if streak >= _TRIES_ONCE_IT_WORKED]
+
+    def try_again(self) -> None:
+        """Give another chance to those that were given up."""
+        for i in self.given_up():
+            del self.streaks[i]
 
     def can_spare(self, i: int) -> bool:
         """Return whether enough alternatives would be left to select from, if i were dropped."""
@@ -293,6 +360,10 @@ def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, dict[str, Any]]:
         ledger.spare = [(i, run) for i, run in content["spare"]]
         ledger.dropped, ledger.streaks = dict(content["dropped"]), dict(content["streaks"])
         ledger.rests = {i: (times, until) for i, (times, until) in content["rests"]}
+        if ledger.options.blocks is not None:
+            early = ledger.block_numbers >= np.array(ledger.runs)[ledger.alternatives]
+            told = ledger.alternatives[early].tolist(), ledger.block_numbers[early].tolist()
+            ledger.ahead = set(zip(*told, strict=True))
         named = [entry[0] for entry in (*ledger.pending, *ledger.failures, *ledger.spare)]
         for i in (*named, *ledger.dropped, *ledger.rests):
             checks.whole_number("an alternative", i, 0, last)

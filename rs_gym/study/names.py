@@ -11,7 +11,7 @@ import numpy as np
 
 from rs_gym import checks
 
-MAX_ALTERNATIVES, MAX_LINEAR = 10_000, 200_000
+MAX_ALTERNATIVES, MAX_LINEAR, MAX_BLOCKS = 10_000, 200_000, 1_000_000
 
 
 class Labels(list[Any]):
@@ -95,6 +95,19 @@ def alternatives_from(given: int | Iterable[Any], limit: int) -> Labels:
         checks.whole_number("the number of alternatives", names.add(name) + 1, 0, limit)
     checks.whole_number("the number of alternatives", len(names), 2)
     return names
+
+
+def blocks_from(given: int | Iterable[Any]) -> Labels:
+    """Return all of a study's blocks as labels. They are given as alternatives are."""
+    if isinstance(given, Labels):
+        return given
+    try:
+        labels = alternatives_from(given, MAX_BLOCKS)
+    except ValueError as error:
+        raise ValueError(str(error).replace("alternative", "block", 1)) from None
+    if any(map(checks.is_missing, labels)):
+        raise ValueError("one of the blocks is missing")
+    return labels
 
 
 def _key(label: Any, exact: bool) -> Any:

@@ -1,6 +1,7 @@
 """A study's goals and model, checked, with what is per alternative put in their order."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ from rs_gym.checks import Array
 from rs_gym.envs.problem import settings_of
 from rs_gym.envs.task import MAX_BUDGET
 from rs_gym.information.registry import BELIEFS
-from rs_gym.study.names import Labels, encode, from_json
+from rs_gym.study.names import Labels, blocks_from, encode, from_json
 
 PRIOR = ("noise_var", "prior_mean", "prior_var", "prior_cov")
 PER_ALTERNATIVE = ("cost", "noise_var", "prior_mean", "prior_var")
@@ -21,7 +22,7 @@ _POOLED = (None, "pooled", "beta")
 _MOST_STORED = 1_000_000  # entries of features
 GOALS = ("confidence", "cost", "guarantee")  # what can end a study, besides its budget
 # Options that came with a later format. Each is stored only if it is set, and then needs that one.
-_SINCE_FORMAT = {"belief_options": 3}
+_SINCE_FORMAT = {"belief_options": 3, "blocks": 3}
 PROCEDURES = ("anytime", "kn")
 
 
@@ -50,11 +51,17 @@ class Options:
     features: Any = dataclasses.field(default=None, compare=False)  # an array
     seed: int = 0
     belief_options: dict[str, Any] | None = None
+    blocks: Any = None  # `Labels`
 
     @property
     def sign(self) -> float:
         """Return 1 when maximising and -1 when minimising: times this, higher is always better."""
         return 1.0 if self.maximize else -1.0
+
+    @property
+    def most_each(self) -> float:
+        """Return how many results an alternative can have: one in each of `blocks`, if given."""
+        return math.inf if self.blocks is None else len(self.blocks)
 
     @property
     def prior(self) -> dict[str, Any]:
@@ -99,6 +106,8 @@ class Options:
         found["seed"] = checks.whole_number("seed", self.seed, 0)
         for name in ("maximize", "paired"):
             found[name] = checks.flag(name, getattr(self, name))
+        if self.blocks is not None:
+            found["blocks"], found["paired"] = blocks_from(self.blocks), True
         if self.budget is not None:
             found["budget"] = checks.whole_number("budget", self.budget, 1, MAX_BUDGET)
         for name in ("confidence", "guarantee"):
@@ -125,6 +134,8 @@ class Options:
             raise ValueError("guarantee must be above 0.5")
         elif checks.one_of("procedure", self.procedure or "anytime", PROCEDURES) == "kn":
             checks.positive("with KN, margin", self.margin or 0.0)
+            if self.blocks is not None:
+                raise ValueError("KN needs blocks without end: with given ones, leave procedure out")
 
     def _check_belief(self) -> None:
         if self.belief == "linear" or self.features is not None:
@@ -140,6 +151,8 @@ class Options:
         for name in self.belief_options or ():
             not_ours = {*PRIOR, "features", "truth", "true_noise_var"}
             checks.one_of("key of belief_options", name, (x for x in own if x not in not_ours))
+        if self.blocks is not None:
+            self.check_poolable("blocks need")
         if self.paired or self.groups:
             self.check_poolable("paired=True needs" if self.paired else "groups need")
 
@@ -208,14 +221,15 @@ class Options:
                 "to be saved, the size of features", self.features.size, 0, _MOST_STORED
             )
         groups = self.groups and [encode(group) for group in self.groups]
-        stored = dict(storage.plain(vars(self) | {"groups": groups}))
+        labels = {"groups": groups, "blocks": self.blocks and self.blocks.to_json()}
+        stored = dict(storage.plain(vars(self) | labels))
         return {name: v for name, v in stored.items() if v is not None or name not in _SINCE_FORMAT}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Options":
         """Return the options that `to_json` stored. They must still be `checked`."""
-        groups = from_json(stored["groups"]) if stored.get("groups") else None
-        return dataclasses.replace(cls(**stored), groups=groups)
+        labels = {name: from_json(stored[name]) for name in ("groups", "blocks") if stored.get(name)}
+        return cls(**stored | labels)
 
 
 def _order(name: str, labels: Any, names: Labels) -> list[int]:

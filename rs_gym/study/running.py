@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import itertools
 import time
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from rs_gym.envs.sources import Simulate, SimulationError, run_simulator, sample
 from rs_gym.evaluation.console import progress_bar
 from rs_gym.parallel import Pool, capacity
 from rs_gym.study.ledger import NO_BLOCK, Claim, Ledger
+from rs_gym.study.options import Options
 from rs_gym.study.planning import batching
 from rs_gym.study.planning.planner import Planner
 from rs_gym.study.store import Store
@@ -38,6 +40,27 @@ def _executor_and_slots(workers: Any, executor: Any) -> tuple[Any, int]:
     return executor, checks.whole_number("workers", workers, 1, MAX_WORKERS)
 
 
+def _takes_block(simulate: Simulate, options: Options) -> bool:
+    """Return whether to tell the simulator its block. Raises ValueError if it cannot be told.
+
+    Without `blocks`, a parameter `block` that has a value of its own keeps that.
+    """
+    try:
+        parameters = list(inspect.signature(simulate).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    first_two = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][:2]
+    block = next((p for p in parameters if p.name == "block"), None)
+    if block in first_two and options.blocks is not None:
+        raise ValueError("the simulator's second argument is the rng: write (x, rng, block)")
+    if block is None or block in first_two or block.kind == block.VAR_KEYWORD:
+        return False
+    if block.default is block.empty and not options.paired:
+        raise ValueError("the simulator takes a block, which needs paired=True or blocks=")
+    is_unset = block.default is block.empty or block.default is None
+    return options.blocks is not None or (options.paired and is_unset)
+
+
 class Run:
     """This is one call of `Study.run`: it claims measurements, simulates them and records them.
 
@@ -49,8 +72,10 @@ class Run:
         self, store: Store, plan: Callable[[Ledger], Planner], simulate: Simulate, skip: bool
     ) -> None:
         self.store, self.plan, self.simulate, self.skip = store, plan, simulate, skip
-        self.belief = store.read(plan).first_task.belief
-        self.claims: dict[Claim, tuple[Any, int]] = {}  # each one's alternative and random key
+        planner = store.read(plan)
+        self.belief, self.needed = planner.first_task.belief, planner.model.needed
+        self.takes_block = _takes_block(simulate, store.ledger.options)
+        self.claims: dict[Claim, tuple[Any, int, Any]] = {}  # what `run_simulator` takes for each
         self.outcomes: list[Outcome] = []  # that the ledger does not have yet
         self.error: SimulationError | None = None
         self.number, self.bar = next(_NUMBERS), cast(Any, None)
@@ -71,7 +96,7 @@ class Run:
             ledger.fail(claim, str(outcome), self.skip)
             if not self.skip:
                 self.error = self.error or outcome
-            elif ledger.is_hopeless(claim.alternative):
+            elif ledger.is_hopeless(claim.alternative, self.needed):
                 if not self.belief.can_rule_out:
                     self.error = outcome
                     outcome.add_note("It cannot be dropped, since the belief has no `rule_out`.")
@@ -97,6 +122,10 @@ class Run:
             if abandoned:
                 ledger.release(claim)
 
+    def _begin(self, ledger: Ledger) -> None:
+        ledger.try_again()
+        self._release_abandoned(ledger, by_hand=True)
+
     def _record_and_claim(self, slots: int, ledger: Ledger) -> list[Claim]:
         """Record what has come in, and claim runs until `slots` are going."""
         self._settle(ledger)
@@ -117,7 +146,8 @@ class Run:
         runs = np.array([claim.run for claim in new], np.int64)
         keys = sample_keys(planner.episode.repeat(len(new)), streams, runs).tolist()
         for claim, key in zip(new, keys, strict=True):
-            self.claims[claim] = ledger.names[claim.alternative], key
+            more = {"block": ledger.blocks[claim.block]} if self.takes_block else None
+            self.claims[claim] = ledger.names[claim.alternative], key, more
         return new
 
     def _close(self, ledger: Ledger) -> None:
@@ -178,7 +208,7 @@ class Run:
         (executor, slots), ledger = _executor_and_slots(workers, executor), self.store.ledger
         with progress_bar(ledger.options.budget, "samples", None, ledger.size) as self.bar:
             try:
-                self.store.change(functools.partial(self._release_abandoned, by_hand=True))
+                self.store.change(self._begin)
                 if executor is not None or slots > 1:
                     self._run_in_parallel(executor, slots)
                 else:

@@ -25,7 +25,8 @@ class Selection:
         expected_opportunity_cost: likewise, and None for a belief that cannot draw its means.
         rows: for each alternative that is not dropped, what `table` shows.
         history: (alternative, result) in the order told.
-        stopped_by: "budget", "confidence", "cost" or "guarantee", once that goal is reached.
+        stopped_by: "budget", "confidence", "cost" or "guarantee", once that goal is reached;
+            "complete" once every given block is measured; or "failures", if they left nothing to do.
         warnings: sentences on why these figures may not hold.
         belief: the model that they come from.
         failures: (alternative, message) for each simulation that failed.
@@ -95,7 +96,9 @@ class Selection:
             )
         if self.stopped_by == "guarantee":
             lines.append("The guarantee is reached.")
-        if "blocks" in self.belief:
+        if self.stopped_by == "complete":
+            lines.append("Every cell is measured, so nothing could change the choice.")
+        elif "blocks" in self.belief:
             lines.append(
                 "Intervals include the doubt that all share; P(best) does not depend on it."
             )
@@ -112,10 +115,10 @@ def summarise(planner: Planner, stopped_by: str | None, with_history: bool = Tru
     score, chance = tally.means + model.offset, np.full(planner.m, np.nan)
     found, ends, select = None, np.full((2, planner.m), np.nan), planner.options.select
     if ready.any():
-        found = model.values.prospects(planner.state(settled=True))
-        score = model.belief.mean(state := model.state(settled=True))[0]
+        found = planner.prospects()
+        score = model.belief.mean(model.state(settled=True))[0]
         chance[ready] = found.chances[0, ready]
-        ends[:, ready] = np.array(model.belief.interval(state))[:, 0, ready]
+        ends[:, ready] = model.interval()[:, ready]
     score = np.where(ready | (counts > 0), score, np.nan)
     order = [i for i in np.argsort(-score, kind="stable").tolist() if planner.active[i]]
     right, cost = None, None

@@ -47,6 +47,8 @@ class Study:
             do, such as one of your own, with its settings in `belief_options`.
         paired: whether the k-th results of all alternatives share a block, and in `run` their
             random numbers.
+        blocks: all the blocks that there are, such as a benchmark's questions, or their number. The
+            study is then paired, measures no cell twice, and aims at the mean over these.
         groups: a label per alternative, or a tuple of nested labels, outermost first.
         noise_var: if known. With `prior_mean`, and `prior_var` or `prior_cov`, it makes a prior.
         features: for `belief="linear"`, a row per alternative. The prior is then the coefficients'.
@@ -78,6 +80,7 @@ class Study:
         seed: int = 0,
         path: storage.PathLike | None = None,
         belief_options: Mapping[str, Any] | None = None,
+        blocks: int | Iterable[Any] | None = None,
     ) -> None:
         given, names = locals(), alternatives_from(alternatives, limit_for(features))
         options = Options(
@@ -170,7 +173,10 @@ class Study:
         def record(ledger: Ledger) -> None:
             i = ledger.names.place(alternative)
             blocks = validation.admit(ledger, self._planner.first_task.belief, i, values, labels)
-            ledger.tell(i, values, blocks, self._store.owner)
+            if ledger.options.blocks is None:
+                ledger.tell(i, values, blocks, self._store.owner)
+            else:
+                ledger.tell_cells(i, values, blocks)
 
         self._store.change(record)
 
@@ -283,6 +289,8 @@ class Study:
     ) -> Selection:
         """Measure with `simulate(alternative, rng)` until done.
 
+        In a paired study, a simulator with a further parameter `block` is told which one it is in.
+
         Args:
             workers: how many simulations to keep going, on threads unless there is an `executor`;
                 or the executor itself.
@@ -296,7 +304,7 @@ class Study:
             )
         skip = checks.one_of("value of on_error", on_error, ("raise", "skip")) == "skip"
         options = self._store.read(lambda ledger: ledger.options)
-        if options.budget is None and not options.has_goal:
+        if options.budget is None and not options.has_goal and options.blocks is None:
             raise ValueError("the study needs a budget, a confidence, a cost or a guarantee")
         try:
             Run(self._store, self._plan, simulate, skip).finish(workers, executor)

@@ -6,10 +6,8 @@ import numpy as np
 
 from rs_gym import checks
 from rs_gym.beliefs.base import Belief
-from rs_gym.beliefs.mixed import check_size
 from rs_gym.checks import Array
 from rs_gym.study.ledger import MAX_RESULTS, NO_BLOCK, Ledger
-from rs_gym.study.names import Labels
 from rs_gym.tables import words
 
 
@@ -57,6 +55,33 @@ def unfit(ledger: Ledger, belief: Belief, i: int, values: Any) -> str | None:
     return belief.unfit(np.asarray(values), np.broadcast_to(repr(ledger.names[i]), len(values)))
 
 
+def _new_cells(ledger: Ledger, i: int, n: int, labels: list[Any] | None) -> list[Any]:
+    """Return the study's own labels for the blocks of n results of i, which must all be new to i."""
+    given, name = ledger.options.blocks, ledger.names[i]
+    claims = [claim for claim in ledger.pending if claim.alternative == i]
+    if labels is None:
+        if n and not (n == len(claims) == 1 and not claims[0].running):
+            raise ValueError(f"this study has given blocks: say which, with block=, for {name!r}")
+        labels = [ledger.blocks[claim.block] for claim in claims[:n]]
+    places = [given.find(label) for label in labels]
+    if None in places:
+        raise ValueError(f"{labels[places.index(None)]!r:.60} is not one of the study's blocks")
+    had = set(ledger.block_numbers[ledger.alternatives == i].tolist())
+    running, seen = {claim.block for claim in claims if claim.running}, set[int]()
+    for place in places:
+        number = ledger.blocks.find(given[place], exactly=True)
+        if place in seen or number in had or number in running:
+            raise ValueError(
+                f"{name!r} has more than one result in the block {given[place]!r:.60}, and a study "
+                "of given blocks takes one: average them, or make each repeat a block of its own"
+            )
+        seen.add(place)
+    for place in places:
+        if ledger.blocks.find(given[place], exactly=True) is None:
+            ledger.blocks.add(given[place])
+    return [given[place] for place in places]
+
+
 def admit(ledger: Ledger, belief: Belief, i: int, values: Array, labels: list[Any] | None) -> Array:
     """Return the number of each result's block, adding any new blocks to the ledger.
 
@@ -67,13 +92,8 @@ def admit(ledger: Ledger, belief: Belief, i: int, values: Array, labels: list[An
         raise ValueError(f"the study cannot take {reason}")
     if labels is not None:
         ledger.options.check_poolable("blocks need")
-    if labels is not None or ledger.blocks:
-        new = Labels()
-        for label in labels or ():
-            if ledger.blocks.find(label) is None:
-                new.number(label)
-        alone = np.count_nonzero(ledger.block_numbers == NO_BLOCK) + len(values) * (labels is None)
-        check_size(len(ledger.names), len(ledger.blocks) + len(new) + int(alone))
+    if ledger.options.blocks is not None:
+        labels = _new_cells(ledger, i, len(values), labels)
     if labels is None:
         return np.full(len(values), NO_BLOCK)
     return np.array([ledger.blocks.number(label) for label in labels], np.int64)

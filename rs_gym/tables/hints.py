@@ -11,6 +11,7 @@ import numpy as np
 
 from rs_gym.checks import Array
 from rs_gym.tables.columns import Column, labels_of
+from rs_gym.tables.words import IDENTIFIERS
 
 _CHANCE = 0.001  # the significance level of the test for a difference between blocks
 _MOST_COLUMNS, _MOST_RESULTS = 6, 200_000  # that are looked at
@@ -65,3 +66,33 @@ def block_columns(
         if fit and (fit[1] or (len(columns) == 1 and columns[0].is_bookkeeping)):
             found.append((fit[0] * 1.02 ** len(columns), columns))
     return min(found, key=lambda pair: pair[0])[1] if found else ()
+
+
+def repeated_unit(
+    unused: Sequence[Column], alternatives: Array, rows: Array, values: Array
+) -> Column | None:
+    """Return an unused column whose labels each have alike results of one alternative; or None.
+
+    Each alternative must have several such labels. Each array has an entry for each result. Alike
+    is by an F test, which a column of identifiers, such as users, passes more easily.
+    """
+    from scipy.special import fdtrc
+
+    def squares(by: Array) -> float:
+        left = values - (np.bincount(by, values) / np.maximum(np.bincount(by), 1))[by]
+        return float(left @ left)
+
+    found, m = [], alternatives.max(initial=0) + 1
+    candidates = [c for c in unused if c.name and c.repeats and (c.whole or not c.numeric)]
+    for column in [c for c in candidates if c.tally.total() == len(c.cells)][:_MOST_COLUMNS]:
+        units = numbered(column.cells)[rows]
+        cells, cell = np.unique(units * m + alternatives, return_inverse=True)
+        between, within = len(cells) - m, len(values) - len(cells)
+        is_nested = len(cells) < 1.5 * len(np.unique(units))
+        if column.is_remark or not is_nested or between < m or within < 1 or not values.std():
+            continue
+        noise = max(squares(cell), 1e-300) / within
+        ratio = (squares(alternatives) - squares(cell)) / between / noise
+        if fdtrc(between, within, ratio) < (0.2 if column.is_called(IDENTIFIERS) else _CHANCE):
+            found.append((ratio, column))
+    return max(found, key=lambda pair: pair[0])[1] if found else None

@@ -32,14 +32,19 @@ class Measurements(dict[str, Array]):
         notes: sentences on how the table was read; the first says what `reading` does.
         skipped: how many cells of results were empty or missing.
         blocks: by alternative, each result's block; None unless `block` was given.
+        all_blocks: every block in the table once, also those whose cells are all empty.
         groups: by alternative, its nested labels; None unless `group` was given.
+        repeated_unit: a column that was left out, though it names something like a user, whose
+            several results are of one alternative and are alike; or None.
     """
 
     reading: dict[str, Any]
     notes: list[str]
     skipped: int
     blocks: dict[str, list[str]] | None = None
+    all_blocks: list[str] | None = None
     groups: dict[str, tuple[str, ...]] | None = None
+    repeated_unit: str | None = None
 
 
 def _read_file(path: Path, sheet: str | None, encoding: str | None) -> Sheet:
@@ -99,10 +104,13 @@ def _block_hint(layout: Layout, unused: Sequence[Column], found: Found) -> str |
 
 def _blocks(
     extractor: Extractor, layout: Layout, found: Found, by: list[Column], unused: list[Column]
-) -> Array:
-    """Return the label of each result's block, from the columns `by` or else from the layout."""
+) -> tuple[list[str], Array]:
+    """Return block labels, from the columns `by` or else the layout, and each result's place there.
+
+    There is a label for each row or column that could hold results, so they may repeat.
+    """
     if layout.kind == BY_ROW and not by:
-        return np.array([column.name for column in layout.values], object)[found.columns]
+        return [column.name for column in layout.values], found.columns
     if layout.kind == LONG and not by:
         usual = hints.block_columns(unused, found.alternatives, found.rows, found.values)
         example = f", such as {' '.join(shlex.quote(c.name) for c in usual)}" if usual else ""
@@ -110,9 +118,8 @@ def _blocks(
     n = len(extractor.rows)
     by = by or [c for c in unused if c.name and not c.is_remark and len(c.tally) == n][:1]
     if not by:
-        return np.array([f"row {number}" for number in extractor.rows], object)[found.rows]
-    needed = np.bincount(found.rows, minlength=n) > 0
-    return np.array(extractor.labels(by, needed, "block"), object)[found.rows]
+        return [f"row {number}" for number in extractor.rows], found.rows
+    return extractor.labels(by, np.bincount(found.rows, minlength=n) > 0, "block"), found.rows
 
 
 def _groups(extractor: Extractor, layout: Layout, by: list[Column]) -> dict[str, tuple[str, ...]]:
@@ -170,10 +177,16 @@ def _measurements(
     table.skipped, table.notes = found.skipped, [_describe_reading(layout, unused), *sheet.notes]
     free = [column for column in unused if column not in chosen["ignore"]]
     if block:
-        labels = np.split(_blocks(extractor, layout, found, chosen["block"], free)[order], cuts)
-        table.blocks = {name: own.tolist() for name, own in zip(table, labels, strict=True)}
+        labels, places = _blocks(extractor, layout, found, chosen["block"], free)
+        each = np.split(np.array(labels, object)[places][order], cuts)
+        table.blocks = {name: own.tolist() for name, own in zip(table, each, strict=True)}
+        table.all_blocks = list(filter(None, dict.fromkeys(labels)))
     elif hint := _block_hint(layout, free, found):
         table.notes.append(hint)
+    elif layout.kind == LONG and not (layout.trials or layout.failures):
+        if unit := hints.repeated_unit(free, found.alternatives, found.rows, found.values):
+            table.repeated_unit = unit.name
+            table.notes.append(f"rows with the same {unit.name!r} are alike, and not independent")
     if chosen["group"]:
         table.groups = _groups(extractor, layout, chosen["group"])
     if table.skipped:
@@ -264,13 +277,14 @@ def read_table(
         raise ValueError(f"{source}: {error}") from None
 
 
-def results_in_frame(frame: Any) -> dict[Any, Any]:
+def results_in_frame(frame: Any, in_blocks: bool = False) -> dict[Any, Any]:
     """Return a DataFrame's results by alternative, where `read_table`'s options cannot be given.
 
     A frame of numbers alone is read as wide if its layout is ambiguous. For such a frame, a warning
-    says how it was read, unless it is plainly wide.
+    says how it was read, unless it is plainly wide. With `in_blocks`, a wide table's rows are its
+    blocks: the results then have them as `blocks`, or as each one's index.
     """
-    wide = {name: column.dropna() for name, column in frame.items()}
+    wide = {name: column.reset_index(drop=True).dropna() for name, column in frame.items()}
     numeric = all(dtype.kind in "biuf" for dtype in frame.dtypes)
     try:
         table = read_table(frame)
@@ -282,7 +296,7 @@ def results_in_frame(frame: Any) -> dict[Any, Any]:
     else:
         if numeric and table.reading["layout"] == WIDE and len(table) == len(wide):
             return wide
-        found, how = table, table.notes[0]
+        found, how = read_table(frame, block=True) if in_blocks else table, table.notes[0]
     if numeric:
         warnings.warn(f"the DataFrame was {how}; rs_gym.read_table takes options", stacklevel=2)
     return found

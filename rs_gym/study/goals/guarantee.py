@@ -5,21 +5,25 @@ They read the results themselves, and no belief.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from rs_gym import checks
+from rs_gym.beliefs.blocks.cells import has_parts
 from rs_gym.numerics.jit import Array
 from rs_gym.study.goals import martingales
 from rs_gym.study.inference.tally import Tally
 from rs_gym.study.ledger import NO_BLOCK, Ledger
-from rs_gym.study.planning.blocks import cell_means
 
 KN_FIRST = 10  # results of each in KN's first stage
 _MOST_FOR_KN = 2_000  # alternatives
 _SETTLED = 20  # results; with fewer, the t martingale cannot grow large whatever they are
 _UNEVEN = 5.0  # how far a ratio of deviations is followed
+
+
+InBlocks = Callable[[], tuple[Array, ...]]  # each result's alternative, value and block
 
 
 class Verdict(NamedTuple):
@@ -102,23 +106,44 @@ class Anytime(Procedure):
 class PairedAnytime(Procedure):
     """This is the anytime procedure on the differences within the blocks that two rivals share."""
 
+    def __init__(self, ledger: Ledger, tally: Tally, results: InBlocks) -> None:
+        super().__init__(ledger, tally)
+        self._results = results
+        self._turns = None if ledger.options.blocks is None else np.argsort(ledger.block_order)
+        self._turn_of: list[int] = []  # each numbered block's place in the study's random order
+
+    def _cells(self, ledger: Ledger) -> tuple[Array, Array, Array]:
+        """Return each cell's alternative, block and mean, in the order of the blocks."""
+        (alternatives, values, blocks), m = self._results(), len(ledger.names)
+        if self._turns is not None:
+            new = ledger.blocks[len(self._turn_of) :]
+            self._turn_of += [self._turns[ledger.options.blocks.find(label)] for label in new]
+            blocks = np.array(self._turn_of)[blocks]
+        kept = blocks != NO_BLOCK
+        keys = blocks[kept].astype(np.int64) * m + alternatives[kept]
+        keys, cell, counts = np.unique(keys, return_inverse=True, return_counts=True)
+        return keys % m, keys // m, self.tally.sign * np.bincount(cell, values[kept]) / counts
+
     def verdict(self, ledger: Ledger) -> Verdict:
-        cells = self.tally.sign * cell_means(ledger)[:, self.active]
-        first, tried = int(self.tally.counts[self.active].argmax()), set[int]()
+        (owners, blocks, values), m = self._cells(ledger), len(ledger.names)
+        first, tried = int(self.active[self.tally.counts[self.active].argmax()]), set[int]()
         while first not in tried:  # move to whoever leads it most, on the blocks they share
             tried.add(choice := first)
-            leads = cells[:, [choice]] - cells
-            shared = np.maximum((~np.isnan(leads)).sum(axis=0), 1)
-            mean = np.nansum(leads, axis=0) / shared
+            own = np.full(blocks.max(initial=0) + 1, np.nan)
+            own[blocks[owners == choice]] = values[owners == choice]
+            leads = own[blocks] - values
+            rivals, leads = owners[~np.isnan(leads)], leads[~np.isnan(leads)]
+            shared = np.maximum(np.bincount(rivals, minlength=m), 1)
+            mean = np.bincount(rivals, leads, m) / shared
             first = int(mean.argmin()) if mean.min() < 0.0 else choice
-        errors = (np.nansum((leads - mean) ** 2, axis=0) + self.margin**2 + 1e-300) / shared**2
-        for j in np.argsort((mean + self.margin) / np.sqrt(errors)).tolist():
+        squares = np.bincount(rivals, (leads - mean[rivals]) ** 2, m)
+        z = (mean + self.margin) * shared / np.sqrt(squares + self.margin**2 + 1e-300)
+        for j in self.active[np.argsort(z[self.active])].tolist():
             if j != choice:
-                own = leads[~np.isnan(leads[:, j]), j]
-                found = martingales.log_paired_evidence(own, self.margin, self.tally.yes_no)
-                if found < -math.log(self.error):
-                    return Verdict(int(self.active[choice]), int(self.active[j]))
-        return Verdict(int(self.active[choice]), None)
+                test = self.margin, self.tally.yes_no, ledger.options.most_each
+                if martingales.log_paired_evidence(leads[rivals == j], *test) < -math.log(self.error):
+                    return Verdict(choice, j)
+        return Verdict(choice, None)
 
     def next(self, ledger: Ledger, verdict: Verdict, promised: Array) -> int:
         first, rival = verdict
@@ -189,9 +214,13 @@ class KN(Procedure):
         return int(min(self.alive, key=lambda i: runs[i]))
 
 
-def procedure_for(ledger: Ledger, tally: Tally, blocked: bool) -> Procedure:
-    """Return the procedure that the options ask for; on yes/no results it is never KN."""
+def procedure_for(ledger: Ledger, tally: Tally, in_blocks: InBlocks | None) -> Procedure:
+    """Return the procedure that the options ask for, or the anytime one where KN would not hold.
+
+    `in_blocks` gives the results, if they have blocks.
+    """
     # On rare successes KN's first stage sees no variance, and it is wrong most of the time.
-    if ledger.options.procedure == "kn" and not (tally.yes_no and tally.size):
+    is_yes_no = tally.yes_no and tally.size
+    if ledger.options.procedure == "kn" and not (is_yes_no or has_parts(ledger.blocks)):
         return KN(ledger, tally)
-    return (PairedAnytime if blocked else Anytime)(ledger, tally)
+    return PairedAnytime(ledger, tally, in_blocks) if in_blocks else Anytime(ledger, tally)

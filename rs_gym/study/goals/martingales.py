@@ -14,6 +14,7 @@ from rs_gym.numerics.jit import Array, inline, kernel
 _EFFECT = 4.0  # the t martingale bets on effects of about 1 / sqrt of this many deviations
 _STRENGTH = 2.0  # the yes/no one on rates within about 1 / sqrt of this of the null, relatively
 _STAKES = np.array([0.9, 0.6, 0.3, 0.15, 0.07, 0.03, 0.01])  # shares of the most that can be bet
+_ROUNDING = 1e-13  # of the largest lead
 _POINTS, _ZOOMS = 12, 4  # of the search for the null that is hardest to reject
 
 
@@ -92,16 +93,21 @@ def log_threshold_of_two(error: float) -> float:
     return float(-lambertw(-error / math.e, -1).real - 1.0)
 
 
-def log_paired_evidence(leads: Array, margin: float, yes_no: bool) -> float:
-    """Return the log of the evidence against the null that the expected lead is <= -margin.
+def log_paired_evidence(leads: Array, margin: float, yes_no: bool, blocks: float = math.inf) -> float:
+    """Return the log of the evidence against the null that the mean lead is <= -margin.
 
-    `leads` holds the choice's lead over a rival in each block that they share.
+    `leads` holds the choice's lead over a rival in each block that they share, in random order. The
+    mean is over so many `blocks`. The t test ignores that number, and so errs on the safe side.
     """
+    if len(leads) >= blocks:
+        return math.inf if math.fsum(leads) / blocks + margin >= -_ROUNDING * abs(leads).max() else 0.0
     if len(leads) < 2 or not leads.mean() + margin > 0.0:
         return 0.0
     if yes_no:  # Waudby-Smith and Ramdas (2024): stake a share of the capital on each lead
-        values, counts = np.unique(leads, return_counts=True)
-        gains = np.log1p(np.outer(_STAKES, values + margin) / max(1.0 - margin, 1e-9)) @ counts
+        # What the null leaves for the mean of the blocks that have not been seen.
+        earlier = np.cumsum(leads + margin) - (leads + margin)
+        null = np.clip(-margin - earlier / (blocks - np.arange(len(leads))), 1e-9 - 1.0, 1.0)
+        gains = np.log1p(np.outer(_STAKES, (leads - null) / (1.0 + null))).sum(axis=1)
         return float(logsumexp(gains) - math.log(len(_STAKES)))
     n, mean = float(len(leads)), float(leads.mean())
     return _one_sided(n, mean, float(((leads - mean) ** 2).sum()), -margin, False)

@@ -47,7 +47,7 @@ def _confidence(known: Knowledge, wanted: float) -> GoalStatus:
     chosen = model.task.choice.picked(obs)[0]
     if not known.options.is_stated and (waiting := too_few(known, chosen)) is not None:
         return GoalStatus(None, waiting)
-    right = model.values.prospects(known.state(settled=True), with_cost=False).all_right[0]
+    right = known.prospects(with_cost=False).all_right[0]
     return GoalStatus("confidence") if right >= wanted else NOT_YET
 
 
@@ -72,4 +72,4 @@ def too_soon_to_stop(known: Knowledge) -> bool:
     if not (known.yes_no and known.all_ready) or known.tally.squares[known.active].all():
         return False
     spent = float(np.mean(known.options.cost)) * known.ledger.size
-    return bool(known.model.values.prospects(known.state()).cost[0] > spent)
+    return bool(known.prospects().cost[0] > spent)

@@ -4,12 +4,15 @@ from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.special import chdtrc, fdtrc
 
+from rs_gym.beliefs.blocks import additive
+from rs_gym.beliefs.blocks.cells import Fit, parts_of
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.numerics.jit import Array
 from rs_gym.study.inference import diagnostics
-from rs_gym.study.planning import blocks
 from rs_gym.study.planning.planner import Planner
 
 _BOLD, _FEW = 0.9, 5  # a claimed probability that is not to be trusted on fewer results
@@ -33,7 +36,7 @@ def _model_warnings(planner: Planner, found: Prospects | None) -> Iterator[str]:
             yield f"The results vary more than {what} allows, so these figures are too sure."
     elif tally.all_alike and planner.yes_no and tally.size:
         yield f"Every result is {abs(tally.means).max():g}, so nothing tells them apart yet."
-    elif planner.ready.any() and not (tally.squares.any() or planner.yes_no):
+    elif planner.ready.any() and not (tally.squares.any() or planner.yes_no or planner.blocked):
         yield "No alternative's results have varied, so they are taken as exact."
     if found is None:
         return
@@ -44,7 +47,7 @@ def _model_warnings(planner: Planner, found: Prospects | None) -> Iterator[str]:
         )
     chances, chosen = found.chances[0], model.task.choice.picked(planner.state(settled=True))[0]
     edge = np.where(chosen, chances, 2.0).argmin(), np.where(chosen, -1.0, chances).argmax()
-    few = np.isin(np.arange(planner.m), edge) & planner.ready & (tally.counts < _FEW)
+    few = np.isin(np.arange(planner.m), edge) & planner.ready & (diagnostics.independent_counts(planner) < _FEW)
     few &= ~diagnostics.out_of_reach(planner, chosen)
     if (
         few.any()
@@ -57,28 +60,57 @@ def _model_warnings(planner: Planner, found: Prospects | None) -> Iterator[str]:
         )
 
 
+def _unlinked(planner: Planner, fit: Fit) -> Array:
+    """Return a mask of those that no chain of shared blocks links to the most measured one."""
+    m, size, counts = planner.m, planner.m + fit.shared.shape[1], planner.tally.counts
+    links = coo_array((np.ones(len(fit.blocks)), (fit.alternatives, m + fit.blocks)), (size, size))
+    part = connected_components(links, directed=False)[1][:m]
+    return np.asarray((counts > 0) & (part != part[counts.argmax()]))
+
+
+def _overwhelming(planner: Planner, fit: Fit) -> str | None:
+    """Return the name of a block whose differences outweigh the others' beyond chance, if any."""
+    blocks, values = fit.blocks, fit.cells[additive.VALUE]
+    sizes = np.bincount(blocks)
+    means, dof = np.bincount(blocks, values) / np.maximum(sizes, 1), np.maximum(sizes - 1, 0)
+    squares = np.bincount(blocks, (values - means[blocks]) ** 2)
+    top = int(squares.argmax())
+    rest, rest_dof = np.delete(squares, top).sum(), dof.sum() - dof[top]
+    if not (squares[top] > rest > 0.0) or planner.yes_no:
+        return None
+    if fdtrc(dof[top], rest_dof, squares[top] / dof[top] * rest_dof / rest) > _SURPRISE / len(dof):
+        return None
+    label = planner.ledger.blocks[top]
+    return repr(label if fit.outer is None else parts_of(label)[: fit.outer + 1][-1])
+
+
 def _block_warnings(planner: Planner) -> Iterator[str]:
-    if not (planner.blocked and planner.all_ready):
+    if not planner.all_ready or (fit := planner.model.fit) is None:
         return
-    present = blocks.presence(planner.ledger) & (measured := planner.tally.counts > 0)
-    linked = np.arange(planner.m) == planner.tally.counts.argmax()
-    while (
-        wider := linked | present[present[:, linked].any(axis=1)].any(axis=0)
-    ).sum() > linked.sum():
-        linked = wider
-    if (apart := measured & ~linked).any():
+    is_finite = planner.options.blocks is not None
+    if fit.is_one_block:
+        yield "Each alternative's results are all in one block, so these figures are of that alone."
+    elif (apart := _unlinked(planner, fit)).any() and (fit.between or len(fit.blocks) == len(fit.place)):
         yield (
             f"No shared blocks link {_listed(planner, apart)} to the others, so their differences "
             "may be those of their blocks."
         )
-    if planner.yes_no and planner.tally.successes.sum() < diagnostics.ENOUGH:
+    if block := _overwhelming(planner, fit):
+        yield (
+            f"The differences in the block {block} outweigh those in all the others together, so "
+            "it decides the ranking. If blocks are on unlike scales, put them on one first."
+        )
+    if planner.yes_no and planner.tally.successes.sum() < diagnostics.ENOUGH and not is_finite:
         yield "With blocks, yes/no results get a normal model, which is rough for so few successes."
 
 
 def _goal_warnings(planner: Planner, stopped_by: str | None) -> Iterator[str]:
     options, waiting = planner.options, planner.goal_status().waiting
-    if options.guarantee and stopped_by != "guarantee":
-        yield "Nothing is guaranteed" + (": the budget ended first." if stopped_by else " yet.")
+    if options.guarantee and stopped_by not in ("guarantee", "complete"):
+        ending = {None: " yet.", "budget": ": the budget ended first."}
+        yield "Nothing is guaranteed" + ending.get(stopped_by, ".")
+    if options.procedure == "kn" and planner.is_nested:
+        yield "KN needs independent blocks, so these nested ones get the anytime procedure."
     if options.procedure == "kn" and planner.tally.yes_no and planner.tally.size:
         yield "KN is for normal results, so these yes/no ones get the anytime procedure."
     if waiting is not None:
@@ -94,9 +126,12 @@ def _failure_warnings(planner: Planner) -> Iterator[str]:
     if skipped:
         last = next(failure.message for failure in reversed(ledger.failures) if failure.skipped)
         yield (
-            f"{skipped.total():,} simulation(s) failed and were skipped, so means are of the runs "
-            f"that worked. The last: {last}"
+            f"{skipped.total():,} simulation(s) failed and were skipped, so the means rest on the "
+            f"runs that worked. The last: {last}"
         )
+    if given_up := [i for i in ledger.given_up() if planner.active[i]]:
+        names = _listed(planner, np.isin(np.arange(planner.m), given_up))
+        yield f"Measured no more after failing again and again, but still in the running: {names}."
     if failed := [i for i, by_failing in ledger.dropped.items() if by_failing]:
         names = _listed(planner, np.isin(np.arange(planner.m), failed))
         yield f"Dropped after failing again and again: {names}."

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from rs_gym.beliefs.mixed import Mixed
+from rs_gym.beliefs.blocks import additive
 from rs_gym.numerics.jit import Array
 from rs_gym.study.inference.knowledge import Knowledge
 from rs_gym.study.inference.tally import Tally
@@ -12,17 +12,23 @@ ENOUGH = 10  # results of each alternative, before a confidence is believed
 _PER_SQUARED_SKEW = 25.0  # Cochran's (1977) rule for a mean to be near normal
 _OUT_OF_REACH, _ENOUGH_THERE = 10.0, 3  # deviations of the noise behind, and the results for that
 _FALSE_ALARMS = 0.005  # the share of normal results that each of the two tests of skew flags
-_ROUNDING = 1e-12  # of the whole variance; residuals so small have no shape
+_ROUNDING = 1e-12  # of the blocks' variance; residuals so small have no shape
 
 
-def _skewness(known: Knowledge) -> Array:
-    """Return the skewness of each alternative's results, less the effects of any blocks."""
-    belief = known.model.belief
-    if not (isinstance(belief, Mixed) and belief.blocked):
-        return known.tally.skewness
-    (left := Tally(known.m)).add(*belief.residuals(known.model.hidden))
-    whole = known.model.hidden[0].samples.var()
-    return np.where(left.squares > _ROUNDING * left.counts * whole, left.skewness, 0.0)
+def _independent(known: Knowledge) -> Tally:
+    """Return the tally of the results; or with blocks, of the cells less their blocks' effects."""
+    if (fit := known.model.fit) is None:
+        return known.tally
+    values, left = fit.cells[additive.VALUE], Tally(known.m)
+    left.add(fit.alternatives, values - fit.shared[additive.EFFECT, fit.blocks])
+    left.squares[left.squares <= _ROUNDING * left.counts * fit.between] = 0.0
+    return left
+
+
+def independent_counts(known: Knowledge) -> Array:
+    """Return how many independent results each has. One that has all its blocks has enough."""
+    counts = _independent(known).counts
+    return np.where(counts < known.options.most_each, counts, np.inf)
 
 
 def out_of_reach(known: Knowledge, chosen: Array) -> Array:
@@ -51,10 +57,11 @@ def too_few(known: Knowledge, chosen: Array, few: bool = True) -> Array | None:
     """
     needed = np.full(known.m, ENOUGH * few, float)
     if not known.yes_no:
-        skew = _skewness(known) * np.where(chosen, -1.0, 1.0)
+        skew = _independent(known).skewness * np.where(chosen, -1.0, 1.0)
         needed = np.maximum(needed, _PER_SQUARED_SKEW * np.maximum(skew, 0.0) ** 2)
         needed[out_of_reach(known, chosen)] = _ENOUGH_THERE * few
-    short = known.active & (known.tally.counts < needed)
+    short = known.active & (independent_counts(known) < needed)
+    short &= known.can_measure() | np.isin(np.arange(known.m), [c[0] for c in known.ledger.pending])
     return short if short.any() else None
 
 
@@ -63,7 +70,7 @@ def skewed(known: Knowledge) -> Array:
 
     The skew must also be beyond chance, alone or together with that of the others.
     """
-    n, skew = known.tally.counts, _skewness(known)
+    n, skew = (tally := _independent(known)).counts, tally.skewness
     if known.yes_no or not (tested := n >= 3).any():
         return np.zeros(len(n), bool)
     z = np.zeros(len(n))
@@ -72,4 +79,4 @@ def skewed(known: Knowledge) -> Array:
     together = z @ np.sqrt(n) / np.sqrt(k.sum())
     alone = np.abs(z) > 0.3 - ndtri(_FALSE_ALARMS / len(k))  # the tails of z are a little heavy
     shared = (abs(together) > -ndtri(_FALSE_ALARMS)) & (z * together > 0)
-    return np.asarray((alone | shared) & (n < _PER_SQUARED_SKEW * skew**2))
+    return np.asarray((alone | shared) & (independent_counts(known) < _PER_SQUARED_SKEW * skew**2))

@@ -4,7 +4,9 @@ import sys
 
 import numpy as np
 
+from rs_gym.beliefs.blocks.cells import has_parts
 from rs_gym.beliefs.state import LEFT, TAKEN
+from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.numerics.jit import Array
 from rs_gym.study.goals.guarantee import Procedure, Verdict, procedure_for
 from rs_gym.study.inference.model import first_model, pooled_model
@@ -57,6 +59,18 @@ class Knowledge:
         columns = ledger.alternatives[start:], ledger.values[start:], ledger.block_numbers[start:]
         return tuple(x[self.active[columns[0]]] for x in columns) if self.dropped else columns
 
+    def _in_blocks(self) -> tuple[Array, ...]:
+        """Return all the results as `_results` does, in blocks that are independent."""
+        alternatives, values, blocks = self._results(0)
+        if self.is_nested and (fit := self.model.fit):
+            blocks = np.where(fit.is_one_block, NO_BLOCK, fit.place)
+        return alternatives, values, blocks
+
+    @property
+    def is_nested(self) -> bool:
+        """Return whether blocks have several labels, of which the outer one may count alone."""
+        return self.options.blocks is None and has_parts(self.ledger.blocks)
+
     def _take_in(self) -> None:
         """Add the results not yet seen, switching the model if they call for another."""
         ledger, tally, start = self.ledger, self.tally, self._seen
@@ -68,12 +82,12 @@ class Knowledge:
         if (kind := (tally.yes_no and tally.size > 0, self.blocked)) != self._kind:
             self._kind, options = kind, self.options
             if options.guarantee:
-                self.procedure = procedure_for(ledger, tally, self.blocked)
+                self.procedure = procedure_for(ledger, tally, self._in_blocks if self.blocked else None)
             if options.is_poolable:
                 self.yes_no = kind[0] if options.belief is None else options.belief == "beta"
                 self.model = pooled_model(options, self.active, self.yes_no, self.blocked)
                 self._unready, new = self.active, self._results(0)
-        self.model.observe(*new)
+        self.model.observe(new[0], new[1], new[2], ledger.blocks)
         if self._unready is not None:
             self._unready = self._find_unready()
         self._verdict: Verdict | None = None
@@ -112,6 +126,16 @@ class Knowledge:
         if self.dropped or not self.all_ready:
             self.model.belief.rule_out(obs, ~self.ready)
         return obs
+
+    def prospects(self, with_cost: bool = True) -> Prospects:
+        """Return how good the choice among those that are ready would be, if it were made now."""
+        return self.model.prospects(self.state(settled=True), ~self.ready, with_cost)
+
+    def can_measure(self) -> Array:
+        """Return a mask of those that are not dropped, have not been given up and lack a block."""
+        if self.options.blocks is None and not self.ledger.streaks:
+            return self.active
+        return self.active & np.array([self.ledger.has_runs_left(i) for i in range(self.m)])
 
     def observation(self, pending: list[int]) -> Array:
         """Return the belief as it will be if the pending results bring no surprise.

@@ -1,18 +1,23 @@
 """Which of the environments' beliefs a study's results call for, and that belief's state."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 
 from rs_gym import checks
 from rs_gym.beliefs.base import Simulator
-from rs_gym.beliefs.mixed import Mixed
-from rs_gym.beliefs.mixed_model import distinct_levels
+from rs_gym.beliefs.blocks.cells import Fit
+from rs_gym.beliefs.blocks.groups import distinct_levels
+from rs_gym.beliefs.blocks.recorded import Blocked, Grouped, Recorded
 from rs_gym.beliefs.pooled import FIRST_SAMPLES
 from rs_gym.envs.selection import RankingSelection
 from rs_gym.envs.stopping import CostStopping
 from rs_gym.envs.task import Task, refuse_lopsided_prior
-from rs_gym.information.mixed import MixedValues
+from rs_gym.information.correct_selection import in_blocks
+from rs_gym.information.correct_selection.monte_carlo import Prospects
+from rs_gym.information.correlated import CorrelatedValues
+from rs_gym.information.normal_gamma import PooledValues
 from rs_gym.information.registry import BELIEFS
 from rs_gym.numerics.jit import Array
 from rs_gym.study.options import Options
@@ -40,19 +45,42 @@ class Model:
         settings = settings | {"n_alternatives": m, "budget": budget, "select": options.select}
         kind = RankingSelection if options.cost is None else CostStopping
         self.task: Task = kind(**settings, **{} if options.cost is None else {"cost": options.cost})
+        self.task.problem.most_each = options.most_each
         self.belief, self.values = self.task.belief, self.task.values
         self._least, self.needed = least, max(least, self.belief.samples_needed)
         self._orient = np.asarray if options.maximize else self.belief.reverse
         self.offset = float(self._orient(np.zeros(1))[0]) + 0.0
         self._state, self.hidden = self.task.prior()
 
-    def observe(self, alternatives: Array, results: Array, blocks: Array) -> None:
-        """Take in more results, in their own units."""
-        arguments = self._state, self.hidden, alternatives.astype(np.int64), self._orient(results)
-        if isinstance(self.belief, Mixed):
-            self.belief.observe_in_blocks(*arguments, blocks)
+    def observe(
+        self, alternatives: Array, results: Array, blocks: Array, labels: Sequence[Any]
+    ) -> None:
+        """Take in more results, in their own units. `blocks` are places in `labels`."""
+        new = alternatives.astype(np.int64), self._orient(results)
+        if isinstance(self.belief, Recorded):
+            self.belief.observe_in_blocks(self._state, self.hidden, (*new, blocks), labels)
         else:
-            self.belief.observe(*arguments)
+            self.belief.observe(self._state, self.hidden, *new)
+
+    @property
+    def fit(self) -> Fit | None:
+        """The additive model of the results, if they have blocks."""
+        is_blocked = isinstance(self.belief, Recorded) and self.belief.blocked
+        return cast(Recorded, self.belief).fit(self.hidden) if is_blocked else None
+
+    def prospects(self, obs: Array, out: Array, with_cost: bool = True) -> Prospects:
+        """Return those of a settled observation, in which the mask `out` has been ruled out."""
+        if isinstance(self.belief, Recorded):
+            return in_blocks.prospects(self.belief, self.task.choice, obs, self.hidden, out)
+        return self.values.prospects(obs, with_cost)
+
+    def interval(self) -> Array:
+        """Return the ends of each mean's 95% interval, as (2, M)."""
+        state = self.state(settled=True)
+        if isinstance(self.belief, Recorded):
+            half_widths = self.belief.half_widths(state, self.hidden)
+            return np.asarray(self.belief.mean(state) + np.outer([-1, 1], half_widths))
+        return np.array(self.belief.interval(state))[:, 0]
 
     def state(self, settled: bool = False) -> Array:
         """Return an observation, as a batch of one. Unless `settled`, it may be a little stale."""
@@ -108,7 +136,10 @@ def _pooled(options: Options, m: int, yes_no: bool) -> Model:
 
 def pooled_model(options: Options, active: Array, yes_no: bool, blocked: bool) -> Model:
     """Return the model that learns its prior, for results of this kind."""
-    levels = distinct_levels(options.levels(), len(active))
-    if (blocked or len(levels) > 1) and active.sum() > 1:
-        return Model(options, len(active), {"belief": MixedValues(Mixed(levels, blocked, yes_no))})
-    return _pooled(options, len(active), yes_no)
+    m, blocks = len(active), options.most_each
+    levels = distinct_levels(options.levels(), m)
+    if len(levels) > 1 and active.sum() > 1:
+        return Model(options, m, {"belief": CorrelatedValues(Grouped(levels, blocked, yes_no, blocks))})
+    if blocked and (active.sum() > 1 or options.blocks is not None):
+        return Model(options, m, {"belief": PooledValues(Blocked(m, yes_no, blocks))})
+    return _pooled(options, m, yes_no)

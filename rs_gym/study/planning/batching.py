@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rs_gym.beliefs.mixed import Mixed
+from rs_gym.beliefs.blocks.recorded import Recorded
 from rs_gym.numerics.jit import Array
 from rs_gym.study.planning.planner import Planner
 
@@ -53,7 +53,7 @@ def next_several(planner: Planner) -> Array:
     """
     size, options = planner.ledger.size, planner.options
     n = _power_of_two_below(min(size // _RESULTS_PER_CHOICE, _MAX_CELLS // planner.m))
-    pooled = options.is_poolable and not isinstance(planner.model.belief, Mixed)
+    pooled = options.is_poolable and not isinstance(planner.model.belief, Recorded)
     plain = pooled and planner.chooser.draws_from_belief
     if n == 1 or size >= planner.most or not plain or options.guarantee or options.cost is not None:
         return _NONE

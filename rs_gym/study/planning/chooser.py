@@ -72,7 +72,7 @@ class Chooser:
             )
         self.player.begin()
         self.key = agent_keys(self.player.agent, episode)
-        self._players = {task.belief.name: self.player}
+        self._players = {task.belief.description: self.player}
 
     @property
     def is_ours(self) -> bool:
@@ -81,13 +81,13 @@ class Chooser:
 
     def _player_for(self, task: Task) -> Player:
         """Return a player for the task's belief, or the first player if none can be made for it."""
-        if task.belief.name not in self._players:
+        if task.belief.description not in self._players:
             try:
                 own = Player(self.player.agent.remade_for(task), task, 1) if self.is_ours else None
             except NotApplicable:
                 own = None
-            self._players[task.belief.name] = own or self.player
-        return self._players[task.belief.name]
+            self._players[task.belief.description] = own or self.player
+        return self._players[task.belief.description]
 
     @property
     def draws_from_belief(self) -> bool:

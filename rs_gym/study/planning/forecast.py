@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rs_gym.beliefs.mixed import Mixed
+from rs_gym.beliefs.blocks.recorded import Recorded
 from rs_gym.checks import NotApplicable
 from rs_gym.study.ledger import MAX_RESULTS, NO_BLOCK, Ledger
 from rs_gym.study.planning import blocks
@@ -12,22 +12,22 @@ from rs_gym.study.planning.chooser import DEFAULT_AGENT
 from rs_gym.study.planning.planner import Planner
 
 _WORLDS = 15
-_MOST_MIXED = 100  # alternatives, whose every imagined result takes milliseconds
+_MOST_RECORDED = 100  # alternatives, whose every imagined result takes milliseconds
 _HORIZON, _SLOW_HORIZON = 2_000_000, 20_000  # samples; the second with blocks, or with KN
 
 
 def _blocks_for(ledger: Ledger, i: int, first: int, n: int) -> list[int]:
-    """Return the blocks of n more results of alternative i, of which the first is `first`."""
+    """Return the blocks of up to n more results of alternative i, of which the first is `first`."""
+    found = [first]
     if ledger.options.paired:
-        return [first, *(ledger.blocks.number(ledger.next_run(i)) for _ in range(n - 1))]
+        while len(found) < n and ledger.has_runs_left(i):
+            found.append(ledger.block_of(ledger.next_run(i)))
+        return found
     if first == NO_BLOCK:
-        return [first] * n
-    present = blocks.presence(ledger)
-    open_to = np.flatnonzero(present.any(axis=1) & ~present[:, i]).tolist()
-    found = [first, *(block for block in open_to if block != first)][:n]
-    return found + [
-        ledger.blocks.add(("imagined", len(ledger.blocks))) for _ in range(len(found), n)
-    ]
+        return found * n
+    others, has_own = blocks.company(ledger, i)
+    found += [b for b in np.flatnonzero((others > 0) & ~has_own).tolist() if b != first][: n - 1]
+    return found + [ledger.blocks.add(object()) for _ in range(len(found), n)]
 
 
 def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
@@ -36,6 +36,7 @@ def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
     for claim in list(ledger.pending):
         ledger.release(claim)
     ledger.rests.clear()
+    ledger.try_again()
     # A user's agent may keep state, which imagined results must not reach.
     agent = real.chooser.player.agent if real.chooser.is_ours else DEFAULT_AGENT
     planner = Planner(ledger, agent, {})
@@ -47,7 +48,7 @@ def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
         n = max(added // (3 * planner.m), real.ledger.size // (50 * planner.m), 1)
         i, own = next_one.alternative, _blocks_for(ledger, next_one.alternative, next_one.block, n)
         ledger.pending.clear()
-        ledger.append(i, results(i, np.array(own)), np.array(own), n)
+        ledger.append(i, results(i, np.array(own)), np.array(own), len(own))
     return math.inf
 
 
@@ -60,14 +61,15 @@ def samples_needed(planner: Planner) -> int | None:
     """
     size, options = planner.ledger.size, planner.options
     if not options.has_goal:
-        if options.budget is None:
+        if options.budget is None and options.blocks is None:
             raise ValueError("the study has no goal: give it one with extend")
-        return max(options.budget - size, 0)
+        cells = (options.most_each - planner.tally.counts[planner.active]).sum()
+        return int(max(min(planner.most - size, cells), 0))
     if not planner.all_ready:
         return None
-    if isinstance(planner.model.belief, Mixed) and planner.m > _MOST_MIXED:
+    if isinstance(planner.model.belief, Recorded) and planner.m > _MOST_RECORDED:
         raise NotApplicable(
-            f"with blocks or groups, further samples are estimated for up to {_MOST_MIXED} "
+            f"with blocks or groups, further samples are estimated for up to {_MOST_RECORDED} "
             "alternatives"
         )
     slow = planner.blocked or options.procedure == "kn"

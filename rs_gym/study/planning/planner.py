@@ -31,7 +31,8 @@ class Planner(Knowledge):
     def most(self) -> int:
         """Return the number of results at which a run ends, whatever its goal."""
         each = _MOST_FOR_A_MARGIN if self.options.margin else _MOST
-        return self.options.budget or self.m * each
+        is_finite = self.options.blocks is not None
+        return self.options.budget or self.m * (len(self.options.blocks) if is_finite else each)
 
     def goal_status(self) -> stopping.GoalStatus:
         """Return whether the confidence or guarantee is reached, and what it waits for if not."""
@@ -40,11 +41,15 @@ class Planner(Knowledge):
         return self._goal_status[1]
 
     def stopped_by(self, budget: int | None) -> str | None:
-        """Return the goal that is reached: "confidence", "guarantee", "budget", "cost" or None."""
+        """Return why the study is done, as `Selection.stopped_by` names it; or None."""
+        if (self.tally.counts[self.active] >= self.options.most_each).all():
+            return "complete"
         if reached := self.goal_status().reached:
             return reached
         if budget is not None and self.ledger.size >= budget:
             return "budget"
+        if not (self.ledger.pending or self.can_measure().any()):
+            return "failures"
         can_stop = self.model.task.can_stop
         return "cost" if can_stop and self._next_sample([], self.active) is None else None
 
@@ -81,10 +86,23 @@ class Planner(Knowledge):
             i = self._next_sample(pending, awake) if awake.any() else None
         if i is None:
             i = self._next_sample(pending, self.active)
+        if i is not None and not ledger.has_runs_left(i):
+            i = self._stand_in(pending)
         if i is None:
             return None
         named = self.blocked and not (self.options.paired or running)
         return ledger.claim(i, self._block_for(i) if named else NO_BLOCK, owner, running)
+
+    def _stand_in(self, pending: list[int]) -> int | None:
+        """Return which to measure in the place of one that cannot be; None if none can."""
+        if not (among := self.can_measure()).any():
+            return None
+        if not self.all_ready:
+            return self._least_measured(pending, among)
+        obs = self.observation(pending)
+        if self.dropped:
+            self.model.belief.rule_out(obs, ~self.active)
+        return int(self.model.task.choice.closest(obs, self.model.belief.sd(obs), among[None])[0])
 
     def _block_for(self, i: int) -> int:
         """Return a block for i: one with the leader, or for the leader, with its closest rival."""
@@ -92,8 +110,7 @@ class Planner(Knowledge):
         if self.all_ready:
             ranked = self.verdict() if self.procedure else np.argsort(-self.state()[0, : self.m])
         partner = next((int(k) for k in ranked if k is not None and k != i), i)
-        found = blocks.best_block(blocks.presence(self.ledger), i, partner)
-        return blocks.new_block(self.ledger) if found is None else found
+        return blocks.best_block(self.ledger, i, partner)
 
     def _promised(self, pending: list[int]) -> Array:
         """Return each alternative's number of results, counting those that are pending."""
@@ -139,7 +156,7 @@ class Planner(Knowledge):
         if not (allowed[action] and obs[0, self.m : 2 * self.m].any()):
             # It chose one that is ruled out; or nothing has varied, and agents would stick.
             return self._least_measured(pending, allowed)
-        if self.blocked and blocks.runs_ahead(self.ledger, blocks.presence(self.ledger), action):
+        if self.blocked and blocks.runs_ahead(self.ledger, action):
             return self._rival(obs, action, allowed, taken)
         return action
 

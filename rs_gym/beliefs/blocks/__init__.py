@@ -1,0 +1,1 @@
+"""Beliefs about results that share blocks, or that come from groups of alternatives."""

@@ -1,0 +1,116 @@
+"""The joint posterior of the means under the additive model, for the figures that are reported.
+
+Decisions treat the means as independent, which is quick. A claim cannot: two alternatives that
+share few blocks are less surely apart than each one's own deviation says.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from rs_gym.beliefs.blocks import additive
+from rs_gym.beliefs.blocks.additive import SHARE
+from rs_gym.beliefs.blocks.cells import Fit, leads_over_others
+from rs_gym.beliefs.location_scale import welch
+from rs_gym.numerics.jit import Array, on_arrays
+
+_DENSE = 4_000_000  # entries of a matrix
+_BORROWED = 2.0  # degrees of freedom that a pair's variance takes from the model's
+_LEAST_DOF = 1.5  # with 1, the expected opportunity cost would be infinite
+
+
+class Differences(NamedTuple):
+    """The posterior of each mean less the leader's, which is a t with a scale and dof of its own.
+
+    Attributes:
+        among: the numbers of the alternatives whose correlations are known.
+        correlation: of their differences. Taking the others' as independent errs on the safe side.
+    """
+
+    scale: Array
+    dof: Array
+    among: Array
+    correlation: Array
+
+
+def by_block(fit: Fit, values: Array, among: Array) -> Any:
+    """Return a matrix (among, blocks) of a value for each cell. It is sparse if it is large."""
+    shape = fit.own.shape[1], fit.shared.shape[1]
+    matrix = scipy.sparse.csr_array((values, (fit.alternatives, fit.blocks)), shape)[among]
+    is_small = len(among) * shape[1] <= max(_DENSE, 10 * matrix.nnz)
+    return matrix.toarray() if is_small else matrix
+
+
+def through_blocks(fit: Fit, left: Any, right: Any) -> Array:
+    """Return left × diag(each effect's doubt) × right', for two matrices from `by_block`."""
+    product = (left * fit.shared[additive.DOUBT]) @ right.T
+    return np.asarray(product.toarray() if scipy.sparse.issparse(product) else product)
+
+
+def inverse(precision: Array) -> Array:
+    """Return the inverse of a precision matrix whose rows may be on very different scales."""
+    scale = np.outer(root := np.sqrt(precision.diagonal()), root)
+    cov = np.linalg.inv(precision / scale + 1e-15 * np.eye(len(root))) / scale
+    return np.asarray(0.5 * (cov + cov.T))
+
+
+def of_levels(fit: Fit, among: Array) -> Array:
+    """Return the covariance of the levels of `among`, if those of the others were known."""
+    w, own = by_block(fit, fit.weights, among), fit.own[:, among]
+    prior, information = own[additive.PRIOR], np.asarray(w.sum(axis=1))
+    precision = np.diag(information + prior) - through_blocks(fit, w, w)
+    if prior.any():  # its centre is not known
+        precision -= np.outer(prior, prior / fit.own[additive.PRIOR].sum())
+    return inverse(precision)
+
+
+def over_blocks(fit: Fit, among: Array, cov: Array, blocks: float) -> Array:
+    """Return the covariance of the means over so many `blocks`, from that of their levels.
+
+    A mean is made of its seen cells, and for each unseen one the level, the block's effect and
+    noise. What the blocks that none has seen would add to every mean alike is left out.
+    """
+    if blocks == np.inf:
+        return cov
+    w, own = by_block(fit, fit.weights, among), fit.own[:, among]
+    seen = by_block(fit, np.ones(fit.cells.shape[1]), among)
+    doubt = fit.shared[additive.DOUBT] * (fit.shared[additive.WEIGHT] > 0)
+    unseen, of_seen = blocks - own[additive.CELLS], seen @ doubt
+    slopes = np.diag(unseen) - w @ doubt + through_blocks(fit, seen, w)
+    effects = doubt.sum() - of_seen - of_seen[:, None] + through_blocks(fit, seen, seen)
+    total = slopes @ cov @ slopes.T + effects + np.diag(unseen * own[additive.NOISE])
+    return np.asarray(total * np.outer(unseen > 0, unseen > 0) / blocks**2)
+
+
+def _widening(fit: Fit, first: int) -> Array:
+    """Return how much more each one's differences from `first` vary than the model says, or 1.
+
+    The model's variance for a pair is the sum of their own, and a pair may differ by more.
+    """
+    others, partners, leads = leads_over_others(fit, first)
+    m, j = fit.own.shape[1], fit.alternatives[others]
+    noise, share = fit.own[additive.NOISE], fit.cells[SHARE]
+    w = 1.0 / (noise[j] * share[others] + noise[first] * share[partners])
+    mean = np.bincount(j, w * leads, m) / np.maximum(np.bincount(j, w, m), 1e-300)
+    squares, dof = np.bincount(j, w * (leads - mean[j]) ** 2, m), np.bincount(j, minlength=m) - 1
+    return np.asarray(np.maximum((_BORROWED + squares) / (_BORROWED + np.maximum(dof, 0)), 1.0))
+
+
+def differences(fit: Fit, first: int, var: Array, among: Array, cov: Array) -> Differences:
+    """Return the posterior of the means less `first`'s.
+
+    `cov` is the covariance of the means of `among`. The others have the variances in `var` (M,).
+    No difference has more degrees of freedom than the blocks have.
+    """
+    is_first, dof = among == first, fit.own[additive.DOF]
+    own = cov @ is_first
+    cov = cov - own - own[:, None] + (own @ is_first if is_first.any() else var[first])
+    scale = np.sqrt(var + var[first])
+    scale[among] = np.sqrt(np.maximum(cov.diagonal(), 0.0))
+    scale[first] = 0.0
+    root = np.where(scale[among] > 0, scale[among], np.inf)
+    dof = on_arrays(welch)(var + 1e-300, var[first] + 1e-300, dof, dof[first])
+    dof = np.maximum(np.minimum(dof, fit.n_blocks - 1.0), _LEAST_DOF)
+    wider = np.sqrt(_widening(fit, first)) if fit.between else 1.0
+    return Differences(scale * wider, dof, among, cov / root / root[:, None])
