@@ -1,7 +1,7 @@
 """The field's analytic policies, as agents for the rs-gym environments."""
 
 from baselines.allocation import AOAP, LLS, OCBA, OCBALL, OCBARandom
-from baselines.bandit_rules import IDS, UCB, Halving, Rejects
+from baselines.bandit_rules import IDS, UCB, Halving
 from baselines.base import IndexAgent
 from baselines.gittins import Gittins, gittins_index
 from baselines.heuristics import IE, Boltzmann, EpsilonGreedy, Equal, Greedy, Random
@@ -10,6 +10,7 @@ from baselines.knowledge_gradient import KG, LL1, OLKG, Blinkered, Hopeful, KGSt
 from baselines.learned import Learned
 from baselines.optimal import Optimal
 from baselines.registry import make, names, register
+from baselines.rejects import Rejects, RejectsKG
 from baselines.thompson import TTTS, Thompson
 from baselines.whittle import Whittle
 from rs_gym.checks import NotApplicable
@@ -45,6 +46,7 @@ __all__ = [
     "Optimal",
     "Random",
     "Rejects",
+    "RejectsKG",
     "Thompson",
     "Whittle",
     "gittins_index",

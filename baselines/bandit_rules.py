@@ -1,7 +1,5 @@
-"""Rules from the bandit literature: UCB, information-directed sampling, halving and rejects."""
+"""Rules from the bandit literature: UCB, information-directed sampling, and sequential halving."""
 
-import bisect
-import functools
 import math
 from typing import Any, ClassVar
 
@@ -149,49 +147,3 @@ class Halving(Baseline):
         fills = (inside.sum(axis=1, keepdims=True) < size) & waiting.any(axis=1, keepdims=True)
         newcomers = np.where(waiting, self.task.belief.mean(obs), -np.inf)
         return np.where(fills, newcomers, np.where(inside, -count, -np.inf))
-
-
-@functools.lru_cache(maxsize=256)
-def _quotas(m: int, budget: int, first: int, most: float) -> Array:
-    """Return how many alternatives are to have more than 0, 1, 2 ... samples; the last is 0.
-
-    With k left each has min(most, a / k) samples, so a / n of them have n. All have the `first`.
-    """
-    n = np.arange(1, int(min(most, budget)) + 1)
-
-    def quotas(a: int) -> Array:
-        return np.where(n <= max(first, 1), m, np.minimum(a // n, m) * (a >= 2 * n))
-
-    a = bisect.bisect_left(range(m * len(n)), budget, key=lambda a: quotas(a).sum())
-    return np.r_[np.trim_zeros(quotas(a)), 0]
-
-
-class Rejects(Baseline):
-    """Successive rejects (Audibert, Bubeck and Munos, 2010), by posterior means.
-
-    While k alternatives are left, each is brought up to a / k samples, or to all the blocks of a
-    paired table, and then the lowest mean goes. The constant a is such that this spends the budget.
-    """
-
-    name = "rejects"
-    only_best_one = True
-
-    def objection(self, task: Task) -> str | None:
-        return "it needs a fixed budget to share out" if task.online or task.can_stop else None
-
-    def _scores(self, obs: Array, keys: Array) -> Array:
-        # The counts alone say how far it has got. The next sample goes to the lowest count that
-        # too few have passed, and there to the highest mean.
-        problem, count = self.task.problem, self.task.belief.count(obs).astype(np.int64)
-        budgets, is_due = obs[:, TAKEN] + obs[:, LEFT], np.empty(count.shape, bool)
-        for budget in np.unique(budgets):
-            rows = np.flatnonzero(budgets == budget)
-            quotas = _quotas(self.m, int(budget), problem.initial_samples, problem.most_each)
-            own = np.minimum(count[rows], len(quotas) - 1)
-            places = own + len(quotas) * np.arange(len(rows))[:, None]
-            at_most = np.bincount(places.ravel(), minlength=len(rows) * len(quotas)).cumsum()
-            passed = self.m * np.arange(1, len(rows) + 1)[:, None] - at_most[places]
-            is_due[rows] = passed < quotas[own]
-        turn = np.where(is_due, count, np.inf)
-        is_next = turn == turn.min(axis=1, keepdims=True)
-        return np.where(is_next, self.task.belief.mean(obs), -np.inf)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from baselines.stopping import StoppingRule
 from rs_gym import checks
+from rs_gym.beliefs.blocks.paired import worth_a_sample
 from rs_gym.beliefs.state import leaders
 from rs_gym.envs.task import Task
 from rs_gym.envs.view import View, view_of
@@ -106,20 +107,20 @@ class Baseline(Policy):
             count = np.where(belief.sd(obs) > 0, belief.count(obs), np.inf)
             fewest = leaders(-count, self.m)
             actions = np.where(count[np.arange(len(obs)), fewest] < self.warmup, fewest, actions)
-        if self.task.problem.most_each < np.inf and not self.task.online:
-            self._pass_over_spent(obs, actions)
+        if self.task.problem.source.most_each < np.inf and not self.task.online:
+            self._pass_over_idle(obs, actions)
         if self.stopping:
             actions[self._stops(obs, scores)] = self.m
         return actions
 
-    def _pass_over_spent(self, obs: Array, actions: Array) -> None:
-        """Where `actions` choose one that has been through every block, choose another."""
+    def _pass_over_idle(self, obs: Array, actions: Array) -> None:
+        """In a paired table, replace any of `actions` that could tell little or nothing."""
         problem, belief = self.task.problem, self.task.belief
-        has_more = belief.count(obs) + problem.pending(obs) < problem.most_each
-        if (spent := ~has_more[np.arange(len(obs)), actions]).any():
-            actions[spent] = self.task.choice.closest(
-                obs[spent], belief.sd(obs)[spent], has_more[spent]
-            )
+        counts = belief.count(obs) + problem.pending(obs)
+        telling = worth_a_sample(counts, problem.most_each)
+        if (idle := ~telling[np.arange(len(obs)), actions]).any():
+            distances = self.task.choice.distances(obs[idle], belief.sd(obs)[idle])
+            actions[idle] = np.where(telling[idle], distances, np.inf).argmin(axis=1)
 
     def _stops(self, obs: Array, scores: Array) -> Array:
         assert self.stopping

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from baselines.allocation import AOAP, LLS, OCBA, OCBALL, OCBARandom
-from baselines.bandit_rules import IDS, UCB, Halving, Rejects
+from baselines.bandit_rules import IDS, UCB, Halving
 from baselines.base import Baseline
 from baselines.gittins import Gittins
 from baselines.heuristics import IE, Boltzmann, EpsilonGreedy, Equal, Greedy, Random
@@ -13,6 +13,7 @@ from baselines.information_gradient import AIG, IG
 from baselines.knowledge_gradient import KG, LL1, OLKG, Blinkered, Hopeful, KGStar
 from baselines.learned import Learned
 from baselines.optimal import Optimal
+from baselines.rejects import Rejects, RejectsKG
 from baselines.thompson import TTTS, Thompson
 from baselines.whittle import Whittle
 from rs_gym import checks
@@ -113,3 +114,4 @@ for _agent in (
 ):
     _ship(_agent, reserved=True)
 _ship(Rejects)
+_ship(RejectsKG)

@@ -1,7 +1,8 @@
 """Sweeps, which test a promise on cases drawn at random from all that the docs allow.
 
 `python -m benchmarks.sweep PART --seed N` runs one. A part is a module of this package with a
-number of `CASES` and a function `check(rng)`, which draws one case and returns its `Finding`.
+number of `CASES` and a function `check(rng)`, which draws one case and returns its `Finding`. If it
+has a list of `KINDS`, the cases take those in turn, and `check` is given one too.
 """
 
 import importlib
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-PARTS = ("agents", "engine", "training")
+PARTS = ("agents", "claims", "engine", "training")
 
 
 class Finding(NamedTuple):
@@ -26,7 +27,8 @@ def check_case(part: str, seed: int, number: int) -> Finding:
     """Check one case, which depends on the seed and its number alone. A crash counts as a fault."""
     module = importlib.import_module(f"benchmarks.sweep.{part}")
     try:
-        finding: Finding = module.check(np.random.default_rng([seed, number]))
+        kind = [module.KINDS[number % len(module.KINDS)]] if hasattr(module, "KINDS") else []
+        finding: Finding = module.check(np.random.default_rng([seed, number]), *kind)
     except Exception:
         return Finding("the check crashed", traceback.format_exc(), False, np.inf)
     return finding

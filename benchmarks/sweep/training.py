@@ -106,6 +106,11 @@ def draw_flags(rng: np.random.Generator) -> list[str]:
     return ["--env", env, "--seed", str(rng.integers(1000)), "--set", *pairs]
 
 
+def _above(loss: float, other: float) -> float:
+    """Return the share by which `loss` is above `other`, which may be 0 on an easy table."""
+    return loss / other - 1 if other else math.inf if loss else 0.0
+
+
 def judge(case: str, table: dict[str, Any], errors: str) -> Finding:
     """Hold a run's table, as JSON, and its standard error to the promise."""
     metric, rows = table["metric"], {row["agent"]: row for row in table["agents"]}
@@ -113,7 +118,7 @@ def judge(case: str, table: dict[str, Any], errors: str) -> Finding:
         return Finding(case, "a loss is not finite", False, math.inf)
     policy, equal = rows.pop("ppo"), rows["equal"]
     best = min(rows.values(), key=lambda row: row[metric])
-    gap, to_equal = (policy[metric] / row[metric] - 1 for row in (best, equal))
+    gap, to_equal = (_above(policy[metric], row[metric]) for row in (best, equal))
     result = f"{gap:+.1%} against {best['agent']}, {to_equal:+.1%} against equal"
     warned = "worse than equal" in errors
     if warned != (to_equal > 0):

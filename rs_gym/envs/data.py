@@ -16,7 +16,15 @@ from rs_gym.envs.episodes import Episodes
 from rs_gym.envs.setting import MAX_ALTERNATIVES, Setting
 from rs_gym.envs.sources import Prior, Source, alternatives_at
 from rs_gym.numerics.jit import Array, kernel
-from rs_gym.numerics.random import BLOCKS, fork, fork_each, normals, numbered_keys, shuffled, uniforms
+from rs_gym.numerics.random import (
+    BLOCKS,
+    fork,
+    fork_each,
+    normals,
+    numbered_keys,
+    shuffled,
+    uniforms,
+)
 
 
 def _in_pandas(frame: Any) -> Any:
@@ -149,7 +157,10 @@ class PairedTable(Table):
         self, belief: Belief, episodes: Episodes, rows: Array, places: Array, keys: Array
     ) -> Array:
         assert self.means is not None
-        i, counts = alternatives_at(episodes, rows, places), belief.count(episodes.obs)[rows, places]
+        i, counts = (
+            alternatives_at(episodes, rows, places),
+            belief.count(episodes.obs)[rows, places],
+        )
         blocks = np.empty(len(rows), np.int64)
         _fill_blocks(episodes.keys[rows], counts, int(self.most_each), blocks)
         found = self.values[self.starts[i] + blocks]

@@ -168,5 +168,3 @@ class Simulator(Source):
         if reason := belief.unfit(samples, alternatives):
             raise SimulationError(f"the simulator returned {reason}")
         return samples
-
-

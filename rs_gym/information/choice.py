@@ -43,14 +43,10 @@ class Choice(Formulas, ABC):
         """Return each mean's distance from its threshold, as (episodes, M)."""
         return np.asarray(np.abs(means[:, : self.m] - self.thresholds(means)))
 
-    def closest(self, means: Array, sd: Array, among: Array) -> Array:
-        """Return each row's alternative in the mask `among` that is nearest to changing the choice.
-
-        That is in its own deviations `sd`.
-        """
+    def distances(self, means: Array, sd: Array) -> Array:
+        """Return the `gaps` in each mean's own deviations `sd`. They are finite, if huge."""
         with np.errstate(all="ignore"):
-            distance = np.fmin(self.gaps(means) / sd, np.finfo(float).max)
-        return np.asarray(np.where(among, distance, np.inf).argmin(axis=1))
+            return np.asarray(np.fmin(self.gaps(means) / sd, np.finfo(float).max))
 
     def value(self, means: Array) -> Array:
         """Return what each row's choice is worth by the same means that it is made on."""

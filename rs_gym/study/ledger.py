@@ -49,7 +49,7 @@ class Ledger:
 
     Alternatives and blocks go by their numbers, which are their places in `names` and `blocks`. A
     run is one measurement of an alternative, and its number picks the random stream. If the options
-    list all the blocks, a run's number is its block's, and they are numbered as they are first used.
+    list all the blocks, a run's number is its block's, and they are numbered as they are begun.
     """
 
     def __init__(self, names: Labels, options: Options) -> None:
@@ -247,7 +247,7 @@ class Ledger:
     def is_hopeless(self, i: int, needed: int) -> bool:
         """Return whether alternative i has failed so often in a row that it should be dropped.
 
-        One that has the `needed` first results is never dropped, though it may be asked for no more.
+        One that has the `needed` first results is never dropped, though it may be given up.
         """
         if (streak := self.streaks.get(i, 0)) < _TRIES and self.has_runs_left(i):
             return False

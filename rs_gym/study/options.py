@@ -135,7 +135,9 @@ class Options:
         elif checks.one_of("procedure", self.procedure or "anytime", PROCEDURES) == "kn":
             checks.positive("with KN, margin", self.margin or 0.0)
             if self.blocks is not None:
-                raise ValueError("KN needs blocks without end: with given ones, leave procedure out")
+                raise ValueError(
+                    "KN needs blocks without end: with given ones, leave procedure out"
+                )
 
     def _check_belief(self) -> None:
         if self.belief == "linear" or self.features is not None:
@@ -228,7 +230,9 @@ class Options:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Options":
         """Return the options that `to_json` stored. They must still be `checked`."""
-        labels = {name: from_json(stored[name]) for name in ("groups", "blocks") if stored.get(name)}
+        labels = {
+            name: from_json(stored[name]) for name in ("groups", "blocks") if stored.get(name)
+        }
         return cls(**stored | labels)
 
 

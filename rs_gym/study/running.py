@@ -49,7 +49,9 @@ def _takes_block(simulate: Simulate, options: Options) -> bool:
         parameters = list(inspect.signature(simulate).parameters.values())
     except (TypeError, ValueError):
         return False
-    first_two = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][:2]
+    first_two = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][
+        :2
+    ]
     block = next((p for p in parameters if p.name == "block"), None)
     if block in first_two and options.blocks is not None:
         raise ValueError("the simulator's second argument is the rng: write (x, rng, block)")
@@ -136,7 +138,8 @@ class Run:
             several = batching.next_several(planner)
             if not planner.all_ready and self.slowest < _QUICK and not ledger.rests:
                 several = batching.first_results(planner)
-            new = [ledger.claim(i, NO_BLOCK, owner, self.number) for i in several.tolist()]
+            possible = filter(ledger.has_runs_left, several.tolist())
+            new = [ledger.claim(i, NO_BLOCK, owner, self.number) for i in possible]
         while len(self.claims) + len(new) < slots and not self.error:
             if (claim := planner.claim(planner.most, owner, self.number)) is None:
                 break

@@ -17,7 +17,7 @@ from rs_gym.study.ledger import FORMAT, NO_BLOCK, Claim, Ledger, parse
 from rs_gym.study.names import alternatives_from, limit_for
 from rs_gym.study.options import GOALS, Options
 from rs_gym.study.planning import forecast
-from rs_gym.study.planning.chooser import DEFAULT_AGENT
+from rs_gym.study.planning.chooser import DEFAULT_AGENT, default_agent
 from rs_gym.study.planning.planner import Planner
 from rs_gym.study.running import Run
 from rs_gym.study.selection import Selection, summarise
@@ -41,7 +41,8 @@ class Study:
         guarantee: the least probability, whatever the truth, that the choice is within `margin`
             of the best. The `procedure`, "anytime" or "kn", then chooses in place of the agent.
         select: how many to pick. With more than one, the result's `best` is a list.
-        agent: a name from `baselines.names()` with `agent_options`, or an agent object.
+        agent: a name from `baselines.names()` with `agent_options`, or an agent object. By default
+            "ttts"; or "rejects_kg" in a paired study that picks one, with only a budget for a goal.
         belief: by default "beta" while all results are 0 or 1, and otherwise "pooled".
             "normal_gamma" keeps the alternatives apart. Any other that the environments take will
             do, such as one of your own, with its settings in `belief_options`.
@@ -67,7 +68,7 @@ class Study:
         procedure: str | None = None,
         maximize: bool = True,
         select: int = 1,
-        agent: Agent | str = DEFAULT_AGENT,
+        agent: Agent | str | None = None,
         agent_options: Mapping[str, Any] | None = None,
         belief: str | None = None,
         paired: bool = False,
@@ -86,7 +87,10 @@ class Study:
         options = Options(
             **{field.name: given[field.name] for field in dataclasses.fields(Options)}
         )
-        self._open(Ledger(names, options.checked(names)), agent, agent_options)
+        ledger = Ledger(names, options.checked(names))
+        if agent is None:  # options with no name are those of the usual agent
+            agent = DEFAULT_AGENT if agent_options else default_agent(ledger.options)
+        self._open(ledger, agent, agent_options)
         first = int(self._planner.lacking(np.zeros(len(names))).sum())
         if budget is not None and budget < first:
             raise ValueError(f"budget must be at least {first}, for the first results")

@@ -56,7 +56,7 @@ def unfit(ledger: Ledger, belief: Belief, i: int, values: Any) -> str | None:
 
 
 def _new_cells(ledger: Ledger, i: int, n: int, labels: list[Any] | None) -> list[Any]:
-    """Return the study's own labels for the blocks of n results of i, which must all be new to i."""
+    """Return the study's own labels for the blocks of n results of i, which must be new to i."""
     given, name = ledger.options.blocks, ledger.names[i]
     claims = [claim for claim in ledger.pending if claim.alternative == i]
     if labels is None:

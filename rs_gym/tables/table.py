@@ -183,10 +183,11 @@ def _measurements(
         table.all_blocks = list(filter(None, dict.fromkeys(labels)))
     elif hint := _block_hint(layout, free, found):
         table.notes.append(hint)
-    elif layout.kind == LONG and not (layout.trials or layout.failures):
-        if unit := hints.repeated_unit(free, found.alternatives, found.rows, found.values):
-            table.repeated_unit = unit.name
-            table.notes.append(f"rows with the same {unit.name!r} are alike, and not independent")
+    is_one_per_row = layout.kind == LONG and not (layout.trials or layout.failures)
+    results = found.alternatives, found.rows, found.values
+    if is_one_per_row and not block and (unit := hints.repeated_unit(free, *results)):
+        table.repeated_unit = unit.name
+        table.notes.append(f"rows with the same {unit.name!r} are alike, and not independent")
     if chosen["group"]:
         table.groups = _groups(extractor, layout, chosen["group"])
     if table.skipped:

@@ -119,19 +119,21 @@ def _usual_gap(own: Array) -> float:
 
 @kernel
 def _set_noise(squares: Array, between: float, own: Array) -> float:
-    """Moderate the noise in `own`, from `squares` and the dof there; return its usual variance.
+    """Moderate the noise in `own`, from `squares` and the dof there; return its median variance.
 
     A few blocks can be additive by chance, and the next one reverse every difference. So with n
     cells the noise is no less than the usual gap between levels over n^1.5, which keeps the t
     statistic of such a gap below about n².
     """
-    usual = moderate(own[DOF], squares, own[NOISE])
+    moderate(own[DOF], squares, own[NOISE])
     gap = _usual_gap(own) if between > 0.0 else 0.0
     for j in range(squares.size):
         unseen = gap * gap / max(own[CELLS, j], 1.0) ** 3
         rounding = max(_CONDITION * between, (_DIGITS * own[LEVEL, j]) ** 2, _TINY)
         own[NOISE, j] = max(own[NOISE, j], own[LEAST, j], unseen, rounding)
-    return max(usual, _TINY)
+    ordered = own[NOISE].copy()
+    ordered.sort()
+    return float(ordered[(ordered.size - 1) // 2])
 
 
 @kernel

@@ -64,6 +64,11 @@ class Fit:
         return int(np.count_nonzero(self.shared[additive.WEIGHT]))
 
     @property
+    def has_own_blocks(self) -> bool:
+        """Whether the blocks only gather repeated results, and no two alternatives share one."""
+        return not self.between and self.cells.shape[1] < len(self.place)
+
+    @property
     def error(self) -> float:
         """The usual variance of an alternative's mean."""
         information = np.bincount(self.alternatives, self.weights)
@@ -102,7 +107,7 @@ def _fit_cells(cells: Array, least: Array, place: Array) -> Fit:
 
 
 def _fit_means(alternatives: Array, blocks: Array, values: Array, least: Array) -> Fit:
-    """Fit the mean of each cell, whose variance is interaction + repeats' variance / their count."""
+    """Fit the mean of each cell, whose variance is interaction + that of its repeats' mean."""
     m = len(least)
     keys, cell, counts = np.unique(blocks * m + alternatives, False, True, True)
     own, means = keys % m, np.bincount(cell, values) / counts
@@ -160,7 +165,8 @@ def leads_over_others(fit: Fit, first: int) -> tuple[Array, Array, Array]:
         The numbers of those cells, the numbers of `first`'s that go with them, and the leads.
     """
     partner = np.full(fit.shared.shape[1], -1)
-    partner[fit.blocks[own := np.flatnonzero(fit.alternatives == first)]] = own
+    own = np.flatnonzero(fit.alternatives == first)
+    partner[fit.blocks[own]] = own
     others = np.flatnonzero((partner[fit.blocks] >= 0) & (fit.alternatives != first))
     partners = partner[fit.blocks[others]]
     return others, partners, fit.cells[VALUE, partners] - fit.cells[VALUE, others]

@@ -46,7 +46,7 @@ class GroupModel:
         self.flat = np.diff(seen) < FEWEST_POOLED - 1
 
     def _solve(self, spreads: Array, wider: Array | float = 0.0) -> tuple[Array, Array, Array]:
-        """Return the posterior's mean and covariance at these spreads, and the prior's precision."""
+        """Return the posterior mean and covariance at these spreads, and the prior's precision."""
         prior = np.diag(np.zeros(len(self.noise)) + spreads[-1] + wider)
         for level, spread in zip(self.levels[:-1], spreads, strict=False):
             prior += spread * (level[:, None] == level)

@@ -84,9 +84,9 @@ def over_blocks(fit: Fit, among: Array, cov: Array, blocks: float) -> Array:
 
 
 def _widening(fit: Fit, first: int) -> Array:
-    """Return how much more each one's differences from `first` vary than the model says, or 1.
+    """Return a factor of at least 1 on the variance of each one's difference from `first`.
 
-    The model's variance for a pair is the sum of their own, and a pair may differ by more.
+    The model's variance for a pair is the sum of their own, and their results may show more.
     """
     others, partners, leads = leads_over_others(fit, first)
     m, j = fit.own.shape[1], fit.alternatives[others]
@@ -94,7 +94,9 @@ def _widening(fit: Fit, first: int) -> Array:
     w = 1.0 / (noise[j] * share[others] + noise[first] * share[partners])
     mean = np.bincount(j, w * leads, m) / np.maximum(np.bincount(j, w, m), 1e-300)
     squares, dof = np.bincount(j, w * (leads - mean[j]) ** 2, m), np.bincount(j, minlength=m) - 1
-    return np.asarray(np.maximum((_BORROWED + squares) / (_BORROWED + np.maximum(dof, 0)), 1.0))
+    ratio = np.maximum((_BORROWED + squares) / (_BORROWED + np.maximum(dof, 0)), 1.0)
+    of_prior = np.minimum(fit.own[additive.VARIANCE] * fit.own[additive.PRIOR], 1.0)
+    return np.asarray(1.0 / ((1.0 - of_prior) / ratio + of_prior))  # the prior's part stays
 
 
 def differences(fit: Fit, first: int, var: Array, among: Array, cov: Array) -> Differences:

@@ -18,6 +18,16 @@ SIZE, BLOCKS, YES_NO, BETWEEN, FITTED = range(5)  # FITTED is how many blocks ha
 _RESULTS_PER_FIT = 32  # the model is fitted anew before the results grow by a sixteenth
 
 
+def worth_a_sample(counts: Array, blocks: float) -> Array:
+    """Return a mask (episodes, M) of those whose next sample can tell something, given `counts`.
+
+    One that has been through all the blocks has nothing to show. And a result tells little until a
+    rival shares its block, so one that is already alone in a block waits.
+    """
+    second = np.partition(counts, -2, axis=1)[:, -2, None]
+    return np.asarray((counts < blocks) & (counts <= second))
+
+
 @kernel
 def _refit(row: Array, kept: Array, m: int) -> None:
     """Overwrite one episode's belief `row`, and its hidden state `kept`, from a new fit."""

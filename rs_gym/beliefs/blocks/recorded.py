@@ -216,7 +216,9 @@ class Grouped(Recorded, Correlated):
         """Return what `_means` does, and the means' covariance, in the light of the groups."""
         if settled not in (record := hidden[0]).known:
             model = GroupModel(fit := self.fit(hidden), self.levels)
-            mean, cov = model.posterior(model.estimate() if settled else self._rough_spreads(record))
+            mean, cov = model.posterior(
+                model.estimate() if settled else self._rough_spreads(record)
+            )
             fit = replace(fit, own=fit.own.copy(), shared=fit.shared.copy())
             left = fit.weights * (fit.cells[additive.VALUE] - mean[fit.alternatives])
             fit.own[additive.LEVEL] = mean

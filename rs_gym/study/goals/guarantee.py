@@ -141,7 +141,9 @@ class PairedAnytime(Procedure):
         for j in self.active[np.argsort(z[self.active])].tolist():
             if j != choice:
                 test = self.margin, self.tally.yes_no, ledger.options.most_each
-                if martingales.log_paired_evidence(leads[rivals == j], *test) < -math.log(self.error):
+                if martingales.log_paired_evidence(leads[rivals == j], *test) < -math.log(
+                    self.error
+                ):
                     return Verdict(choice, j)
         return Verdict(choice, None)
 

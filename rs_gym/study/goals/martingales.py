@@ -93,14 +93,18 @@ def log_threshold_of_two(error: float) -> float:
     return float(-lambertw(-error / math.e, -1).real - 1.0)
 
 
-def log_paired_evidence(leads: Array, margin: float, yes_no: bool, blocks: float = math.inf) -> float:
+def log_paired_evidence(
+    leads: Array, margin: float, yes_no: bool, blocks: float = math.inf
+) -> float:
     """Return the log of the evidence against the null that the mean lead is <= -margin.
 
     `leads` holds the choice's lead over a rival in each block that they share, in random order. The
     mean is over so many `blocks`. The t test ignores that number, and so errs on the safe side.
     """
     if len(leads) >= blocks:
-        return math.inf if math.fsum(leads) / blocks + margin >= -_ROUNDING * abs(leads).max() else 0.0
+        return (
+            math.inf if math.fsum(leads) / blocks + margin >= -_ROUNDING * abs(leads).max() else 0.0
+        )
     if len(leads) < 2 or not leads.mean() + margin > 0.0:
         return 0.0
     if yes_no:  # Waudby-Smith and Ramdas (2024): stake a share of the capital on each lead

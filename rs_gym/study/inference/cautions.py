@@ -47,7 +47,11 @@ def _model_warnings(planner: Planner, found: Prospects | None) -> Iterator[str]:
         )
     chances, chosen = found.chances[0], model.task.choice.picked(planner.state(settled=True))[0]
     edge = np.where(chosen, chances, 2.0).argmin(), np.where(chosen, -1.0, chances).argmax()
-    few = np.isin(np.arange(planner.m), edge) & planner.ready & (diagnostics.independent_counts(planner) < _FEW)
+    few = (
+        np.isin(np.arange(planner.m), edge)
+        & planner.ready
+        & (diagnostics.independent_counts(planner) < _FEW)
+    )
     few &= ~diagnostics.out_of_reach(planner, chosen)
     if (
         few.any()
@@ -90,7 +94,7 @@ def _block_warnings(planner: Planner) -> Iterator[str]:
     is_finite = planner.options.blocks is not None
     if fit.is_one_block:
         yield "Each alternative's results are all in one block, so these figures are of that alone."
-    elif (apart := _unlinked(planner, fit)).any() and (fit.between or len(fit.blocks) == len(fit.place)):
+    elif not fit.has_own_blocks and (apart := _unlinked(planner, fit)).any():
         yield (
             f"No shared blocks link {_listed(planner, apart)} to the others, so their differences "
             "may be those of their blocks."

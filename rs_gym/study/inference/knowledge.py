@@ -82,7 +82,9 @@ class Knowledge:
         if (kind := (tally.yes_no and tally.size > 0, self.blocked)) != self._kind:
             self._kind, options = kind, self.options
             if options.guarantee:
-                self.procedure = procedure_for(ledger, tally, self._in_blocks if self.blocked else None)
+                self.procedure = procedure_for(
+                    ledger, tally, self._in_blocks if self.blocked else None
+                )
             if options.is_poolable:
                 self.yes_no = kind[0] if options.belief is None else options.belief == "beta"
                 self.model = pooled_model(options, self.active, self.yes_no, self.blocked)

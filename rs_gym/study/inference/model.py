@@ -139,7 +139,9 @@ def pooled_model(options: Options, active: Array, yes_no: bool, blocked: bool) -
     m, blocks = len(active), options.most_each
     levels = distinct_levels(options.levels(), m)
     if len(levels) > 1 and active.sum() > 1:
-        return Model(options, m, {"belief": CorrelatedValues(Grouped(levels, blocked, yes_no, blocks))})
+        return Model(
+            options, m, {"belief": CorrelatedValues(Grouped(levels, blocked, yes_no, blocks))}
+        )
     if blocked and (active.sum() > 1 or options.blocks is not None):
         return Model(options, m, {"belief": PooledValues(Blocked(m, yes_no, blocks))})
     return _pooled(options, m, yes_no)

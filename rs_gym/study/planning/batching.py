@@ -1,13 +1,17 @@
 """Choosing several of a run's measurements at once, which saves most of the time spent choosing."""
 
+import itertools
+
 import numpy as np
 
-from rs_gym.beliefs.blocks.recorded import Recorded
+from rs_gym.beliefs.blocks.recorded import Blocked, Recorded
+from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.numerics.jit import Array
 from rs_gym.study.planning.planner import Planner
 
 _RESULTS_PER_CHOICE = 20  # a belief gives no more choices than a twentieth of its results
 _MAX_CELLS = 2**16  # choices times alternatives
+_CHOICES = 4  # that a large batch takes of an agent that is asked for one at a time
 _NONE = np.empty(0, np.int64)
 
 
@@ -26,6 +30,61 @@ def first_results(planner: Planner) -> Array:
     return wanted[: planner.most - planner.ledger.size]
 
 
+class _Turns:
+    """This keeps a paired study's batch to the samples that `paired.worth_a_sample` allows.
+
+    In the place of any other, it takes the one that is nearest to changing the choice.
+    """
+
+    def __init__(self, planner: Planner, obs: Array) -> None:
+        distances = planner.model.task.choice.distances(obs, planner.model.belief.sd(obs))[0]
+        self.order = [i for i in np.argsort(distances, kind="stable").tolist() if planner.active[i]]
+        self.counts, self.most = planner.tally.counts.tolist(), planner.options.most_each
+        self.second, self.top = sorted([0.0, *self.counts])[-2:]
+        self.taken: list[int] = []
+
+    def take(self, wanted: int) -> None:
+        """Add a sample of `wanted` or of its stand-in, if there is one."""
+        limit = min(self.most - 1.0, self.second)
+        candidates = itertools.chain([wanted], self.order)
+        if (i := next((i for i in candidates if self.counts[i] <= limit), None)) is not None:
+            self.counts[i] += 1.0
+            if self.counts[i] > self.top:
+                self.top = self.counts[i]
+            else:
+                self.second = max(self.second, self.counts[i])
+            self.taken.append(i)
+
+
+def _in_blocks(planner: Planner, obs: Array, first: Array, n: int) -> Array:
+    """Return up to n to measure in a paired study, starting with `first`.
+
+    An agent that does not draw its choices makes each as if those before it brought no surprise.
+    In a large batch each stands for several samples, though it never more than doubles a count.
+    """
+    model, chooser = planner.model, planner.chooser
+    if planner.dropped:
+        model.belief.rule_out(obs, ~planner.active)
+    turns, size = _Turns(planner, obs), planner.ledger.size
+    if chooser.draws_from_belief:
+        quick = chooser.next_samples(model, obs, size, None, n)
+    else:
+        quick = _NONE if planner.dropped else chooser.scheduled(model, obs, size, n)
+    for i in np.r_[first, quick][:n].tolist():
+        turns.take(i)
+    new, repeats = turns.taken, n // _CHOICES if n >= _CHOICES**2 else 1
+    while len(turns.taken) < n:
+        model.belief.narrow(obs, np.bincount(np.array(new, int), minlength=planner.m)[None])
+        obs[0, TAKEN], obs[0, LEFT] = obs[0, TAKEN] + len(new), max(obs[0, LEFT] - len(new), 1)
+        wanted = int(chooser.next_samples(model, obs, size + len(turns.taken), None)[0])
+        wanted, before = wanted if planner.active[wanted] else turns.order[0], len(turns.taken)
+        for _ in range(int(min(repeats, turns.counts[wanted], n - before))):
+            turns.take(wanted)
+        if not (new := turns.taken[before:]):
+            break
+    return np.array(turns.taken, np.int64)
+
+
 def _from_one_belief(planner: Planner, n: int) -> Array:
     """Return up to n to measure: first those with too few results to stop on, then the agent's."""
     (reached, waiting), first = planner.goal_status(), _NONE
@@ -37,6 +96,8 @@ def _from_one_belief(planner: Planner, n: int) -> Array:
     obs = planner.observation([])
     if not planner.model.belief.sd(obs).any():
         return _NONE
+    if planner.options.paired:
+        return _in_blocks(planner, obs, first, n)
     if len(first) < n:
         out, taken = ~planner.active if planner.ledger.dropped else None, planner.ledger.size
         drawn = planner.chooser.next_samples(planner.model, obs, taken, out, n - len(first))
@@ -47,14 +108,17 @@ def _from_one_belief(planner: Planner, n: int) -> Array:
 def next_several(planner: Planner) -> Array:
     """Return a batch of alternatives to measure, which is empty where they must come one by one.
 
-    Only an agent that draws its choices from the belief gets batches.
+    An agent that draws its choices from the belief gets batches, and in a paired study any of ours.
 
     Each batch starts at a multiple of its size, so a run that is resumed repeats an unbroken one.
     """
     size, options = planner.ledger.size, planner.options
     n = _power_of_two_below(min(size // _RESULTS_PER_CHOICE, _MAX_CELLS // planner.m))
     pooled = options.is_poolable and not isinstance(planner.model.belief, Recorded)
-    plain = pooled and planner.chooser.draws_from_belief
+    paired = (
+        options.paired and isinstance(planner.model.belief, Blocked) and planner.chooser.is_ours
+    )
+    plain = paired or (pooled and planner.chooser.draws_from_belief)
     if n == 1 or size >= planner.most or not plain or options.guarantee or options.cost is not None:
         return _NONE
     start, source = size - size % n, planner

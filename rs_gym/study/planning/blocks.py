@@ -16,21 +16,21 @@ def _cells(ledger: Ledger) -> tuple[Array, Array]:
 
 
 def company(ledger: Ledger, i: int) -> tuple[Array, Array]:
-    """Return for each block how many results and claims the others have there, and whether i has."""
+    """Return how many results and claims the others have in each block, and whether i has one."""
     (alternatives, blocks), n = _cells(ledger), len(ledger.blocks)
     own = alternatives == i
     return np.bincount(blocks[~own], minlength=n), np.bincount(blocks[own], minlength=n) > 0
 
 
-def best_block(ledger: Ledger, i: int, partner: int) -> int:
+def best_block(ledger: Ledger, i: int, partner: int | None) -> int:
     """Return the fullest block that lacks i, preferring those that have `partner`.
 
-    If there is none, it is the first unused one called "new block k", which is added if need be.
+    With no such block or no partner, it is the first unused "new block k", added if need be.
     That is named here because the user's own name for it is not known.
     """
     others, has_own = company(ledger, i)
-    appeal = (others + others.max(initial=0) * company(ledger, partner)[1]) * ~has_own
-    if appeal.any():
+    if partner is not None and others[~has_own].any():
+        appeal = (others + others.max() * company(ledger, partner)[1]) * ~has_own
         return int(appeal.argmax())
     used, k = (others > 0) | has_own, 1
     while (found := ledger.blocks.find(f"new block {k}")) is not None and used[found]:

@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from baselines import registry
+from baselines.rejects import Rejects, RejectsKG
 from baselines.thompson import TTTS, Thompson
 from rs_gym.beliefs.state import EXTRA
 from rs_gym.checks import NotApplicable
@@ -16,9 +17,18 @@ from rs_gym.evaluation.players import Player, player_for
 from rs_gym.evaluation.policy import Policy, agent_keys, instantiate, takes_env
 from rs_gym.numerics.jit import Array
 from rs_gym.study.inference.model import Model
+from rs_gym.study.options import Options
 
 DEFAULT_AGENT = "ttts"  # chosen by benchmarks/savings.py
+_PAIRED_AGENT = "rejects_kg"  # chosen by benchmarks/paired.py
 _ROW = np.zeros(1, np.int64)
+
+
+def default_agent(options: Options) -> str:
+    """Return the name of the agent of a study that was given none."""
+    is_race = options.paired and options.budget and options.select == 1
+    is_plain = not (options.has_goal or options.groups)
+    return registry.ours(_PAIRED_AGENT) if is_race and is_plain else DEFAULT_AGENT
 
 
 class _KnownNoise(Observer):
@@ -94,6 +104,14 @@ class Chooser:
         """Return whether its choices are draws, so that several can come from one belief."""
         agent = self.player.agent
         return type(agent) in (TTTS, Thompson) and self.is_ours and not agent.warmup
+
+    def scheduled(self, model: Model, obs: Array, taken: int, n: int) -> Array:
+        """Return the next samples, up to n, that the agent takes by a schedule; most have none."""
+        agent = self._player_for(model.task).agent
+        if type(agent) not in (Rejects, RejectsKG) or agent.warmup or agent.task is not model.task:
+            return np.empty(0, np.int64)
+        due = agent.due(obs, self.key + np.uint64(taken), n)[0]
+        return np.asarray(due[due >= 0])
 
     def next_samples(
         self, model: Model, obs: Array, taken: int, out: Array | None, n: int = 1

@@ -102,7 +102,8 @@ class Planner(Knowledge):
         obs = self.observation(pending)
         if self.dropped:
             self.model.belief.rule_out(obs, ~self.active)
-        return int(self.model.task.choice.closest(obs, self.model.belief.sd(obs), among[None])[0])
+        distances = self.model.task.choice.distances(obs, self.model.belief.sd(obs))[0]
+        return int(np.where(among, distances, np.inf).argmin())
 
     def _block_for(self, i: int) -> int:
         """Return a block for i: one with the leader, or for the leader, with its closest rival."""
@@ -110,7 +111,9 @@ class Planner(Knowledge):
         if self.all_ready:
             ranked = self.verdict() if self.procedure else np.argsort(-self.state()[0, : self.m])
         partner = next((int(k) for k in ranked if k is not None and k != i), i)
-        return blocks.best_block(self.ledger, i, partner)
+        fit = self.model.fit if self.all_ready else None
+        is_own = fit is not None and fit.has_own_blocks  # as users are, who each see one variant
+        return blocks.best_block(self.ledger, i, None if is_own else partner)
 
     def _promised(self, pending: list[int]) -> Array:
         """Return each alternative's number of results, counting those that are pending."""

@@ -1,0 +1,137 @@
+"""Successive rejects, alone and with the knowledge gradient for its last samples."""
+
+import functools
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.optimize import brentq
+
+from baselines.base import Baseline, Grid
+from rs_gym import checks
+from rs_gym.beliefs.state import COUNT, LEFT, TAKEN
+from rs_gym.envs.task import Task
+from rs_gym.numerics.jit import Array, kernel
+from rs_gym.numerics.random import fork, uniform
+
+_NONE_DUE = -1
+_LONGEST = 2**20  # samples of one alternative that a schedule covers
+
+
+@functools.lru_cache(maxsize=64)
+def _quotas(m: int, budget: int, first: int, most: float, power: float) -> Array:
+    """Return how many alternatives are to have more than 0, 1, 2 ... samples.
+
+    a / n^power of them have n samples, where a is the least that spends the budget. All have the
+    `first`, none has more than the `most`, and one that is left alone has no more.
+    """
+    n = np.arange(1, int(min(most, budget, _LONGEST)) + 1)
+    falls = n**-power
+
+    def quotas(a: float) -> Array:
+        own = np.minimum(np.floor(a * falls), m)
+        return np.where(n <= max(first, 1), m, own * (own >= 2))
+
+    a = (m + 1) / falls[-1]
+    if quotas(0).sum() < budget < quotas(a).sum():
+        a = brentq(lambda a: quotas(a).sum() - budget + 0.5, 0, a, rtol=1e-12, maxiter=500)
+    return np.trim_zeros(quotas(a * (1 + 1e-9) * (quotas(0).sum() < budget)))
+
+
+@kernel
+def _fill_due(obs: Array, keys: Array, m: int, quotas: Array, out: Array) -> None:
+    """Overwrite `out` (episodes, n) with each row's next n samples, or -1 once none is due.
+
+    The counts alone say how far the schedule has got. The next sample goes to the lowest count
+    that too few have passed, and there to the highest mean. Ties are broken by lot.
+    """
+    counts, lots = np.empty(m, np.int64), np.empty(m)
+    for b in range(len(obs)):
+        top = 0
+        for i in range(m):
+            counts[i] = min(obs[b, COUNT * m + i], quotas.size)
+            top, lots[i] = max(top, counts[i]), uniform(fork(keys[b], i))
+        passed = np.zeros(top + out.shape[1] + 1)
+        for i in range(m):
+            if counts[i] > 0:
+                passed[counts[i] - 1] += 1.0
+        for level in range(top - 1, 0, -1):
+            passed[level - 1] += passed[level]
+        for k in range(out.shape[1]):
+            best = _NONE_DUE
+            for i in range(m):
+                if counts[i] < quotas.size and passed[counts[i]] < quotas[counts[i]]:
+                    if best < 0 or (-counts[i], obs[b, i], lots[i]) > (
+                        -counts[best],
+                        obs[b, best],
+                        lots[best],
+                    ):
+                        best = i
+            out[b, k] = best
+            if best >= 0:
+                passed[counts[best]] += 1.0
+                counts[best] += 1
+
+
+class Rejects(Baseline):
+    """Successive rejects (Audibert, Bubeck and Munos, 2010), by posterior means.
+
+    While k alternatives are left, each is brought up to a / k samples, or to all the blocks of a
+    paired table, and then the lowest mean goes. The constant a is such that this spends the budget.
+    With a `power`, that is (a / k)^(1 / power) samples: below 1, the last few get more.
+    """
+
+    name = "rejects"
+    grid: ClassVar[Grid] = {"power": [0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.5, 2.0]}
+    only_best_one = True
+    share = 1.0  # of the budget, that the schedule spends
+
+    def __init__(self, env: Any, *, power: float = 1.0, **common: Any) -> None:
+        super().__init__(env, **common)
+        self.power = checks.number("power", power, 0.1, 10.0)
+
+    def objection(self, task: Task) -> str | None:
+        return "it needs a fixed budget to share out" if task.online or task.can_stop else None
+
+    def due(self, obs: Array, keys: Array, n: int = 1) -> Array:
+        """Return each row's next n samples by the schedule, with -1 for any after its end."""
+        problem, budgets = self.task.problem, obs[:, TAKEN] + obs[:, LEFT]
+        found = np.empty((len(obs), n), np.int64)
+        for budget in set(budgets.tolist()):
+            rows, limits = budgets == budget, (problem.initial_samples, problem.most_each)
+            quotas = _quotas(self.m, int(self.share * budget), *limits, self.power)
+            _fill_due(obs[rows], keys[rows], self.m, quotas, own := found[rows])
+            found[rows] = own
+        return found
+
+    def _afterwards(self, obs: Array) -> Array:
+        """Return the scores once the schedule has ended, as it can where a study has no budget."""
+        return -self.task.belief.count(obs)
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        due = self.due(obs, keys)
+        scores = (due == np.arange(self.m)).astype(float)
+        if (ended := due[:, 0] == _NONE_DUE).any():
+            scores[ended] = self._afterwards(obs[ended])
+        return scores
+
+
+class RejectsKG(Rejects):
+    """Successive rejects for a `share` of the budget, and then KG*: a paired study's default.
+
+    The share is 0.7, or all of it on yes/no results. There the means have a ceiling that a normal
+    belief does not know of, so KG* spends too much on alternatives that are far behind.
+    """
+
+    name = "rejects_kg"
+    grid: ClassVar[Grid] = {"power": [0.7, 0.8, 1.0, 1.5], "share": [0.3, 0.5, 0.7, 0.85, 1.0]}
+    needs = ("log_kg_star",)
+
+    def __init__(
+        self, env: Any, *, power: float = 0.8, share: float | None = None, **common: Any
+    ) -> None:
+        super().__init__(env, power=power, **common)
+        usual = 1.0 if getattr(self.task.belief, "yes_no", False) else 0.7
+        self.share = checks.positive("share", usual if share is None else share, 1.0)
+
+    def _afterwards(self, obs: Array) -> Array:
+        return self.task.values.log_kg_star(obs, obs[:, LEFT].copy())

@@ -1,0 +1,208 @@
+"""Studies of simulators that the model does not describe, and how sure they claim to be.
+
+A case is one family of simulators, paired or not. Each of its runs draws a problem, from 2 to 300
+alternatives, a budget of 2 to 100 samples for each, and perhaps a confidence to stop at. Paired
+runs may have given blocks. The promise has two parts, and warned runs count too:
+
+- Claims of 95% or more are wrong at most one time in ten.
+- The expected opportunity cost is at least half of the real one, summed over the runs.
+
+A rare event that an alternative has not shown yet is left out of its true mean.
+A case's badness is the larger of its two figures, each as a share of its limit.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import rs_gym
+from benchmarks.sweep import Finding
+from rs_gym.numerics.jit import Array
+
+RUNS = 400
+BOLD, MOST_WRONG, LEAST_COST = 0.95, 0.1, 0.5
+_BLOCKS = 2000  # rows of a problem's table, which its simulator draws from
+Rng = np.random.Generator
+
+
+def _between(rng: Rng, low: float, high: float, size: int | None = None) -> Any:
+    return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+
+def _means(rng: Rng, m: int) -> Array:
+    """Draw true means, which are a tenth to three deviations of the usual noise apart."""
+    return np.asarray(rng.normal(size=m) * _between(rng, 0.1, 3))
+
+
+def _noise(rng: Rng, m: int) -> Array:
+    """Draw standard normals (blocks, m), of which a block shares a random part."""
+    shared = rng.choice([0.0, 0.5, 0.9, 0.99])
+    own, common = rng.normal(size=(_BLOCKS, m)), rng.normal(size=(_BLOCKS, 1))
+    return np.asarray(np.sqrt(shared) * common + np.sqrt(1 - shared) * own)
+
+
+def kinks(rng: Rng, m: int) -> Array:
+    """A newsvendor, whose stocks all sell out in some blocks and are all left over in others."""
+    u, price = rng.random((_BLOCKS, 1)), rng.uniform(1.2, 5)
+    demand = [np.sqrt((1 - u) ** (-1 / 20) - 1), u, -np.log(1 - u), 2 + u**3][rng.integers(4)]
+    ends = np.quantile(demand, [rng.uniform(0, 0.3), rng.uniform(0.7, 1)])
+    stock = np.linspace(ends[0], ends[1], m)
+    profit = price * np.minimum(demand, stock) - stock
+    return np.asarray(profit / profit.std())
+
+
+def skew(rng: Rng, m: int) -> Array:
+    """Lognormal results, skewed either way, and in half of the problems more for some."""
+    shape = rng.uniform(0.3, 1.3, m if rng.random() < 0.5 else 1)
+    results = np.exp(shape * _noise(rng, m))
+    results = rng.choice([-1, 1]) * (results - results.mean(axis=0)) / results.std(axis=0).mean()
+    return np.asarray(_means(rng, m) + results)
+
+
+def rare_events(rng: Rng, m: int) -> Array:
+    """Jackpots or disasters, on top of normal noise; or else rare successes.
+
+    An imaginary part marks the cells that have a jackpot or a disaster.
+    """
+    rates = _between(rng, 0.005, 0.1) * rng.uniform(0.3, 1.7, m)
+    events = rng.random((_BLOCKS, rng.choice([1, m]))) < rates
+    if rng.random() < 0.3:
+        return events.astype(float)
+    size = rng.choice([-1, 1]) * _between(rng, 5, 50)
+    return np.asarray(_means(rng, m) + _noise(rng, m) + events * (size + 1j))
+
+
+def uneven_noise(rng: Rng, m: int) -> Array:
+    """Deviations that differ up to a hundredfold: at random, or rising or falling with the mean."""
+    means, reach = np.sort(_means(rng, m)), _between(rng, 1.5, 10)
+    sd = _between(rng, 1 / reach, reach, m)
+    return np.asarray(
+        means + [sd, np.sort(sd), np.sort(sd)[::-1]][rng.integers(3)] * _noise(rng, m)
+    )
+
+
+def interactions(rng: Rng, m: int) -> Array:
+    """Blocks that suit some alternatives: by a few traits, by scaling all, or as hard questions."""
+    means, kind = _means(rng, m), rng.integers(3)
+    if kind == 0:
+        traits = rng.normal(size=(_BLOCKS, 2)) @ rng.normal(size=(2, m))
+        return np.asarray(means + 0.7 * traits + 0.2 * _noise(rng, m))
+    if kind == 1:
+        return np.asarray(np.exp(rng.normal(size=(_BLOCKS, 1))) * (means + _noise(rng, m)) / 2)
+    odds = np.exp(means + rng.uniform(-2, 2) + 2 * rng.normal(size=(_BLOCKS, 1)))
+    return np.asarray(rng.random((_BLOCKS, m)) < odds / (1 + odds), float)
+
+
+def ties(rng: Rng, m: int) -> Array:
+    """Results that are rounded to a few values, and alternatives that are copies of others."""
+    step = _between(rng, 0.5, 3)
+    results = np.round((_means(rng, m) + _noise(rng, m)) / step) * step
+    return np.asarray(results[:, rng.integers(m, size=m) if rng.random() < 0.5 else slice(None)])
+
+
+def crashes(rng: Rng, m: int) -> Array:
+    """Normal results. It is the simulator that fails: at random, or for good after some runs."""
+    return _means(rng, m) + _noise(rng, m)
+
+
+class Run(NamedTuple):
+    """What one study claimed, and what its choice really cost."""
+
+    claim: float
+    expected_cost: float
+    cost: float
+    m: int
+    each: int
+
+
+def _size(rng: Rng) -> tuple[int, int]:
+    """Draw the number of alternatives, most often small, and the samples for each."""
+    return round(2 * 150 ** rng.random() ** 2), round(_between(rng, 2, 100))
+
+
+def _judged(result: Any, truth: Array, each: int) -> Run:
+    kept = [row["alternative"] for row in result.rows]  # all, unless crashes had some dropped
+    cost = float(truth[kept].max() - truth[result.best])
+    return Run(
+        result.prob_best or 0.0, result.expected_opportunity_cost or 0.0, cost, len(truth), each
+    )
+
+
+def _simulated(family: Callable[[Rng, int], Array], paired: bool, rng: Rng) -> Run:
+    """Run `select_best` on a simulator that draws its rows from one of the family's tables."""
+    m, each = _size(rng)
+    table, options = family(rng, m)[:, rng.permutation(m)], dict[str, Any](paired=paired)
+    if paired and rng.random() < 0.25:
+        table = table[: round(each * _between(rng, 1, 20))]
+        options["blocks"] = len(table)
+    if rng.random() < 0.3:
+        options["confidence"] = BOLD
+    values, is_rare, seen, calls = table.real, table.imag > 0, np.zeros(m, bool), np.zeros(m)
+    rates = rng.uniform(0, 0.4, m) * (family is crashes)
+    lasts = _between(rng, 10, 100) if family is crashes and rng.random() < 0.5 else np.inf
+
+    def simulate(i: int, own: Rng, block: int | None = None) -> float:
+        row = block if "blocks" in options else own.integers(len(table))
+        calls[i] += 1
+        if rates[i] and (calls[i] > lasts or rng.random() < rates[i]):
+            raise RuntimeError("it crashed")
+        seen[i] |= is_rare[row, i]
+        return float(values[row, i])
+
+    seed, budget = int(rng.integers(2**31)), m * each
+    result = rs_gym.select_best(simulate, m, budget, seed=seed, on_error="skip", **options)
+    counted = seen | ~is_rare
+    return _judged(result, (values * counted).sum(axis=0) / counted.sum(axis=0), each)
+
+
+def _clusters(paired: bool, rng: Rng) -> Run:
+    """Tell a study the folds of several data sets; or unpaired, several rows of each user."""
+    (m, each), inner = _size(rng), int(rng.integers(2, 11))
+    outer, share = max(each // inner, 2), rng.uniform(0, 0.95)
+    truth, study = _means(rng, m), rs_gym.Study(m)
+    shared = paired * (3 * rng.normal(size=(outer, 1)) + rng.normal(size=(outer, inner)))
+    for i in range(m):
+        own = rng.normal(size=(outer, 1)) * share**0.5
+        results = truth[i] + shared + own + rng.normal(size=(outer, inner)) * (1 - share) ** 0.5
+        cells = list(itertools.product(range(outer), range(inner)))
+        blocks = cells if paired else [f"user {k} of {i}" for k, _ in cells]
+        kept = [k for k, cell in enumerate(cells) if cell[1] == 0 or rng.random() < 0.9]
+        study.tell(i, results.ravel()[kept], block=[blocks[k] for k in kept])
+    return _judged(study.result(), truth, each)
+
+
+FAMILIES = {
+    family.__name__.replace("_", " "): family
+    for family in (kinks, skew, rare_events, uneven_noise, interactions, ties, crashes)
+}
+KINDS = list(itertools.product([*FAMILIES, "clusters"], (True, False)))
+CASES = len(KINDS)
+
+
+def play(rng: Rng, name: str, paired: bool) -> Run:
+    """Draw one problem of the family called `name`, and run a study on it."""
+    if name == "clusters":
+        return _clusters(paired, rng)
+    return _simulated(FAMILIES[name], paired, rng)
+
+
+def judge(case: str, runs: list[Run]) -> Finding:
+    """Hold a family's runs to the promise."""
+    bold = [run.cost > 1e-9 for run in runs if run.claim >= BOLD]
+    wrong = sum(bold) / max(len(bold), 1)
+    expected, real = sum(run.expected_cost for run in runs), sum(run.cost for run in runs)
+    badness = max(wrong / MOST_WRONG, LEAST_COST * real / max(expected, 1e-300))
+    result = (
+        f"{sum(bold)} of {len(bold)} bold claims are wrong, and the expected cost is "
+        f"{expected / max(real, 1e-300):.2f} of the real one"
+    )
+    return Finding(case, result, badness <= 1, badness)
+
+
+def check(rng: Rng, kind: tuple[str, bool]) -> Finding:
+    """Play the runs of one family, paired or not."""
+    name, paired = kind
+    runs = [play(own, name, paired) for own in rng.spawn(RUNS)]
+    return judge(f"{name}, {'paired' if paired else 'unpaired'}", runs)
