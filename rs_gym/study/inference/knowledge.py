@@ -135,8 +135,8 @@ class Knowledge:
 
     def can_measure(self) -> Array:
         """Return a mask of those that are not dropped, have not been given up and lack a block."""
-        if self.options.blocks is None and not self.ledger.streaks:
-            return self.active
+        if self.options.blocks is None:
+            return self.active & ~np.isin(np.arange(self.m), self.ledger.given_up())
         return self.active & np.array([self.ledger.has_runs_left(i) for i in range(self.m)])
 
     def observation(self, pending: list[int]) -> Array:

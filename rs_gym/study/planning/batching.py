@@ -121,9 +121,14 @@ def next_several(planner: Planner) -> Array:
     plain = paired or (pooled and planner.chooser.draws_from_belief)
     if n == 1 or size >= planner.most or not plain or options.guarantee or options.cost is not None:
         return _NONE
-    start, source = size - size % n, planner
-    if start < size:
-        if planner.goal_status().reached:
-            return _NONE
-        source = Planner(planner.ledger.copy(start), planner.chooser.player.agent, {})
-    return _from_one_belief(source, min(n, planner.most - start))[size - start :]
+    if (start := size - size % n) < size and planner.goal_status().reached:
+        return _NONE
+    if planner.batch[0] != start:  # otherwise a failure has cut it short
+        agent, ledger = planner.chooser.player.agent, planner.ledger
+        source = planner if start == size else Planner(ledger.copy(start), agent, {})
+        planner.batch = start, _from_one_belief(source, min(n, planner.most - start))
+    # A failure hands the rest of a batch back, so where they are common it is given out in parts.
+    batch = planner.batch[1][size - start :][: 4 + size // max(len(planner.ledger.failures), 1)]
+    if planner.ledger.given_up() and (other := planner.stand_in([])) is not None:
+        return np.where(planner.can_measure()[batch], batch, other)
+    return batch

@@ -26,6 +26,7 @@ class Planner(Knowledge):
         self.episode = episode_keys(self.options.seed, 0, 1)
         self.chooser = Chooser(agent, agent_options, self.first_task, self.episode)
         self._goal_status = -1, stopping.NOT_YET  # a cache: (number of results, status then)
+        self.batch = -1, np.empty(0, np.int64)  # and one that `batching` keeps: (start, batch)
 
     @property
     def most(self) -> int:
@@ -87,13 +88,13 @@ class Planner(Knowledge):
         if i is None:
             i = self._next_sample(pending, self.active)
         if i is not None and not ledger.has_runs_left(i):
-            i = self._stand_in(pending)
+            i = self.stand_in(pending)
         if i is None:
             return None
         named = self.blocked and not (self.options.paired or running)
         return ledger.claim(i, self._block_for(i) if named else NO_BLOCK, owner, running)
 
-    def _stand_in(self, pending: list[int]) -> int | None:
+    def stand_in(self, pending: list[int]) -> int | None:
         """Return which to measure in the place of one that cannot be; None if none can."""
         if not (among := self.can_measure()).any():
             return None
