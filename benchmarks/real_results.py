@@ -1,9 +1,10 @@
 """What pooling, pairing and each guarantee are worth: `python -m benchmarks.real_results PART`.
 
-PART is `tables FOLDER`, `uneven`, `skew`, `guarantee` or `workers`.
+PART is `tables FOLDER`, `finite FOLDER`, `work`, `uneven`, `skew`, `guarantee` or `workers`.
 No constant was chosen on these seeds.
 """
 
+import itertools
 import sys
 import time
 from collections.abc import Callable
@@ -18,6 +19,7 @@ import pandas as pd
 
 import baselines
 import rs_gym
+from benchmarks import paired_rules
 from rs_gym.evaluation.statistics import estimate, relative
 from rs_gym.numerics.jit import Array
 
@@ -28,6 +30,17 @@ TABLES: list[tuple[str, Any, int, int]] = [
     ("classifier-accuracy.csv", True, 200, 1500),
     ("model-by-question.csv", True, 1500, 400),
 ]
+# For `finite`: the budget, as cells or as a share of them, and the runs.
+FINITE: list[tuple[str, Any, float, int]] = [
+    ("kang.peanut.txt", ["env", "rep"], 100, 3000),
+    ("classifier-accuracy.csv", True, 200, 2000),
+    *(
+        (f"matrices/{name}.csv", True, share, runs // (5 if name == "ifeval" else 1))
+        for name in ("commonsense", "math", "narrative_qa", "gsm", "mmlu", "ifeval")
+        for share, runs in ((0.03, 1000), (0.08, 500))
+    ),
+]
+_RULE_RUNS = 5000
 _LADDER = [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 1.5]
 UNEVEN: dict[str, dict[str, Any]] = {
     "variances of 0.1 and 10": {"true_noise_var": [0.1, 10] * 5},
@@ -70,11 +83,57 @@ def play(simulate: Any, m: int, runs: int, **options: Any) -> pd.DataFrame:
         return pd.DataFrame(found, columns=["best", "samples", "warned", "stopped_by"])
 
 
+def _grid(path: Path, block: Any) -> Array:
+    """Return a table's results as (blocks, M)."""
+    table = rs_gym.read_table(path, block=block, wide=path.parent.name == "matrices")
+    assert table.blocks
+    return pd.DataFrame({k: pd.Series(v, table.blocks[k]) for k, v in table.items()}).to_numpy()
+
+
+def _cost_of(rule: Callable[[Array, int], int], grid: Array, budget: int, seed: int) -> float:
+    rng, means = np.random.default_rng(seed), grid.mean(axis=0)
+    rows, columns = (rng.permutation(n) for n in grid.shape)
+    return float(means.max() - means[columns[rule(grid[rows][:, columns], budget)]])
+
+
+def _ours(table: Array, budget: int) -> int:
+    blocks, m = table.shape
+    return int(
+        rs_gym.select_best(lambda i, rng, block: table[block, i], m, budget, blocks=blocks).best
+    )
+
+
+def finite(folder: str, *only: str) -> None:
+    """The opportunity cost against the mean over all of a table's blocks, using no cell twice."""
+    for name, block, size, runs in (row for row in FINITE if not only or row[0] in only):
+        grid, found = _grid(Path(folder, name), block), []
+        budget = int(size if size > 1 else size * grid.size)
+        for rule in (_ours, paired_rules.rejects, paired_rules.halving, paired_rules.equal):
+            seeds = range(SEED, SEED + (runs if rule is _ours else _RULE_RUNS))
+            with ProcessPoolExecutor() as pool:
+                costs = list(pool.map(partial(_cost_of, rule, grid, budget), seeds, chunksize=25))
+            found.append(f"{rule.__name__.strip('_')} {estimate(np.array(costs))}")
+        print(f"{name}, {budget}: {', '.join(found)}", flush=True)
+
+
+def work() -> None:
+    """A paired study's own time for each sample, with a simulator that only looks up a table."""
+    rng = np.random.default_rng(SEED)
+    for m, yes_no in itertools.product((80, 300, 1000, 10_000), (True, False)):
+        table = rng.normal(size=(500, 1)) + 0.5 * rng.normal(size=m) + rng.normal(size=(500, m))
+        table = (table > 0) * 1.0 if yes_no else table
+        _ours(table[:, :5], 100)  # which compiles
+        began = time.perf_counter()
+        _ours(table, 15 * m)
+        each = (time.perf_counter() - began) / (15 * m)
+        print(
+            f"{m} alternatives, {'yes/no' if yes_no else 'normal'}: {1e3 * each:.3f} ms", flush=True
+        )
+
+
 def tables(folder: str) -> None:
     for name, block, budget, runs in TABLES:
-        table = rs_gym.read_table(Path(folder, name), block=block)
-        assert table.blocks
-        grid = pd.DataFrame({k: pd.Series(v, table.blocks[k]) for k, v in table.items()}).to_numpy()
+        grid = _grid(Path(folder, name), block)
         costs = grid.mean(axis=0).max() - grid.mean(axis=0)
         ways: list[dict[str, Any]] = [{"belief": "normal_gamma"}, {}, {"paired": True}]
         for options in ways:
@@ -145,5 +204,5 @@ def workers() -> None:
 
 
 if __name__ == "__main__":
-    parts: list[Callable[..., None]] = [tables, uneven, skew, guarantee, workers]
+    parts: list[Callable[..., None]] = [tables, finite, work, uneven, skew, guarantee, workers]
     {part.__name__: part for part in parts}[sys.argv[1]](*sys.argv[2:])

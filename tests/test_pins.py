@@ -22,6 +22,9 @@ CASES = record_a489d3a.cases()
 # Wrong results that have been corrected. Once the best was all but sure, `aig` chose at random
 # under a linear belief; test_linear.py holds it to the correlated belief instead.
 CORRECTED = {f"aig, {task}, linear" for task in ("selection", "bandit", "stopping")}
+# The mixed model was too sure on few blocks, and one wild alternative spoiled it. test_pooling.py
+# and test_paired.py hold the one in its place to statsmodels, the paired t test and Bayes' rule.
+CORRECTED |= {"study, paired", "study, groups"}
 GROUPS = sorted({label.split(",")[0] for label in CASES})
 
 
@@ -69,12 +72,11 @@ def test_the_released_extensions_do_what_they_did():
 @pytest.mark.parametrize("release", PINS)
 def test_every_released_call_still_binds(release):
     today, names = record.public_names(), PINS[release]["names"]
-    # The default suite is the latest one, which has every problem of those before it.
-    now, then = (
-        next(p for p in found["rs_gym.experiments.bench"] if p[0] == "suite")
-        for found in (today, names)
-    )
-    now[2] = then[2]
+    # The default suite is the latest one, which has every problem of those before it. A study's
+    # default agent depends on its options, and the pins hold it to "ttts" where it is not paired.
+    for name, parameter in (("rs_gym.experiments.bench", "suite"), ("rs_gym.Study", "agent")):
+        now, then = (next(p for p in found[name] if p[0] == parameter) for found in (today, names))
+        now[2] = then[2]
     for name, released in names.items():
         parameters = today[name]
         by_place = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]

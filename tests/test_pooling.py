@@ -13,7 +13,8 @@ from scipy import optimize, special, stats
 import baselines
 import rs_gym
 from rs_gym import Study, select_best
-from rs_gym.beliefs import mixed_model, pooling
+from rs_gym.beliefs import pooling
+from rs_gym.beliefs.blocks import additive, cells, groups
 from rs_gym.beliefs.pooled import Pooled
 from rs_gym.information.correct_selection.pairwise import rough_doubt
 from rs_gym.information.normal_gamma import PooledValues
@@ -237,18 +238,23 @@ def statsmodels_fit():
 def test_the_mixed_model_is_statsmodels_reml_once_its_cautions_are_off(
     statsmodels_fit, monkeypatch
 ):
-    def pool_fully(dof, squares, variances):
-        variances[:] = squares.sum() / dof.sum()
-
     frame, expected, reference, effects = statsmodels_fit
-    monkeypatch.setattr(mixed_model, "_BONUS", 0.0)
-    monkeypatch.setattr(mixed_model, "moderate", pool_fully)
     columns = (frame[name].to_numpy() for name in ("i", "block", "y"))
-    model = mixed_model.MixedModel(*columns, [np.arange(24) // 4, np.arange(24)], np.zeros(24))
-    v = model.estimate(1e-7)
-    found = [v.block, v.interaction, *v.spreads, v.noise[0]]
-    assert found == pytest.approx([*expected.values(), reference.scale], rel=0.01)
-    assert model.posterior(v).mean == pytest.approx(reference.fe_params.iloc[0] + effects, abs=2e-3)
+    fit, noise = cells.fit_results(*columns, (), 24, False), expected["cell"] + reference.scale
+    assert fit.between == pytest.approx(expected["block"], rel=0.02)
+    assert fit.own[additive.NOISE].mean() == pytest.approx(noise, rel=0.1)
+
+    # Each alternative has its own noise here, so the rest is compared at statsmodels' one noise.
+    counts = frame.groupby(["block", "i"]).size().to_numpy()
+    fit.own[additive.NOISE] = noise
+    fit.cells[additive.SHARE] = (expected["cell"] + reference.scale / counts) / noise
+    fit.shared[additive.DOUBT] = 1 / (1 / expected["block"] + np.bincount(fit.blocks, fit.weights))
+    monkeypatch.setattr(groups, "_BONUS", 0.0)
+    model = groups.GroupModel(fit, [np.arange(24) // 4, np.arange(24)])
+    spreads = model.estimate(1e-7)
+    assert spreads == pytest.approx([expected["group"], expected["i"]], rel=0.01)
+    found = model.posterior(spreads)[0]
+    assert found == pytest.approx(reference.fe_params.iloc[0] + effects, abs=2e-3)
 
 
 def test_a_study_agrees_with_statsmodels_as_it_is(statsmodels_fit):
@@ -283,7 +289,7 @@ def test_pairing_shares_random_numbers_and_removes_what_is_shared():
         own == draws[4][: len(own)] or draws[4] == own[: len(draws[4])] for own in draws.values()
     )
     exact = select_best(lambda x, rng: 1e3 * rng.normal() + x, 3, 12, paired=True)
-    assert (exact.best, exact.prob_best) == (2, 1)
+    assert (exact.best, 0.99 < exact.prob_best < 1) == (2, True)  # the next block may differ
 
 
 def test_a_suggestion_names_its_block():
@@ -321,7 +327,7 @@ def test_mistakes_with_blocks_and_groups_lose_nothing():
         (lambda: Study(2).tell(0, 1, block=np.nan), "is missing"),
         (lambda: Study(3, groups="ab"), "a label for each"),
         (lambda: Study(2, groups=[("a", 1), "b"]), "same number of labels"),
-        (lambda: Study(1001, paired=True), "limit is 1,000"),
+        (lambda: Study(1001, groups=np.arange(1001) // 2), "limit is 1,000"),
         (lambda: Study(2, belief="pooled", noise_var=1), "not both"),
         (lambda: gym.make(SELECTION, data=[[1], [2]], belief="pooled", noise_var=1), "learns"),
     ):

@@ -21,7 +21,7 @@ import rs_gym
 from benchmarks.sweep import Finding
 from rs_gym.numerics.jit import Array
 
-RUNS = 400
+RUNS = 600
 BOLD, MOST_WRONG, LEAST_COST = 0.95, 0.1, 0.5
 _BLOCKS = 2000  # rows of a problem's table, which its simulator draws from
 Rng = np.random.Generator

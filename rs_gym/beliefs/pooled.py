@@ -9,7 +9,7 @@ import numpy as np
 from rs_gym.beliefs.base import Drawn, Number
 from rs_gym.beliefs.location_scale import LocationScale, narrow_independent
 from rs_gym.beliefs.normal_gamma import NormalGamma
-from rs_gym.beliefs.pooling import COUNTS, MEANS, SQUARES, pool_normal
+from rs_gym.beliefs.pooling import COUNTS, MEANS, SQUARES, pool_normal, unseen_noise
 from rs_gym.beliefs.state import COUNT, EXTRA, NOISE, SD, leader
 from rs_gym.numerics.jit import Array, Key, inline, kernel
 from rs_gym.numerics.random import TRUTH, fork, normals, standard_normal
@@ -97,5 +97,12 @@ class Pooled(NormalGamma):
         narrow_independent(self, state, pending)
 
     def posterior(self, state: Array, hidden: Array, settled: bool) -> Array:
-        """Return a plain copy: results that tie need no more doubt, since noise is pooled."""
-        return state.copy()
+        """Doubt a small noise if some results tie where others vary, as they do at a kink."""
+        state, (counts, means, squares) = state.copy(), hidden[0]
+        if squares.any() and not squares[counts >= FIRST_SAMPLES].all():
+            noise = np.sqrt(unseen_noise(means, counts))
+            low = (noise > self.noise(state)[0]) & (counts >= FIRST_SAMPLES)
+            self.noise(state)[0, low], self.dof(state)[0, low] = noise[low], 2.0
+            sd = self.sd(state)[0]
+            sd[low] = np.maximum(sd[low], noise[low] / np.sqrt(counts[low]))
+        return state

@@ -101,6 +101,30 @@ def moderate(dof: Array, squares: Array, variances: Array) -> float:
 
 
 @kernel
+def unseen_noise(means: Array, counts: Array) -> Array:
+    """Return a floor (M,) on noise variances, for results that may be quiet only by chance.
+
+    With n results it is gap² / n³, which keeps the t statistic of that gap below about n². The gap
+    is the length of the shortest range that holds half of the distinct means, or two of them.
+    """
+    ordered, n, floor = np.empty(means.size), 0, np.zeros(means.size)
+    for i in range(means.size):
+        ordered[i] = means[i] if counts[i] > 0.0 else math.inf
+    ordered.sort()
+    for i in range(means.size):
+        is_new = n == 0 or ordered[i] - ordered[n - 1] > _TIED * abs(ordered[i])
+        if is_new and ordered[i] < math.inf:
+            ordered[n] = ordered[i]
+            n += 1
+    span, gap = max((n - 1) // 2, 1), math.inf if n > 1 else 0.0
+    for i in range(span, n):
+        gap = min(gap, ordered[i] - ordered[i - span])
+    for i in range(means.size):
+        floor[i] = gap * gap / max(counts[i], 1.0) ** 3
+    return floor
+
+
+@kernel
 def fit_spread(means: Array, errors: Array) -> tuple[float, float, float, float]:
     """Fit means ~ N(centre, spread + errors); an infinite error marks one that is not measured.
 

@@ -148,7 +148,8 @@ class PairedTable(Table):
     def model_of(self, belief: Belief, budget: int) -> Belief:
         if type(belief) is not Pooled:
             return belief
-        return Paired(belief.m, int(self.most_each), budget, np.isin(self.values, (0, 1)).all())
+        yes_no = bool(np.isin(self.values, (0, 1)).all())
+        return Paired(belief.m, int(self.most_each), budget, yes_no)
 
     def imagined(self, belief: Belief) -> Source:
         return _ImaginedBlocks(self.most_each) if isinstance(belief, Paired) else Prior()

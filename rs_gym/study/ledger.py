@@ -251,7 +251,7 @@ class Ledger:
         """
         if (streak := self.streaks.get(i, 0)) < _TRIES and self.has_runs_left(i):
             return False
-        results = np.count_nonzero(self.alternatives == i)
+        results = int(np.count_nonzero(self.alternatives == i))
         running = any(claim.alternative == i for claim in self.pending)
         given_up = streak >= _TRIES_ONCE_IT_WORKED or not (self.has_runs_left(i) or running)
         return (results == 0 and streak >= _TRIES) or (given_up and results < needed)

@@ -230,7 +230,7 @@ class Options:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Options":
         """Return the options that `to_json` stored. They must still be `checked`."""
-        labels = {
+        labels: dict[str, Any] = {
             name: from_json(stored[name]) for name in ("groups", "blocks") if stored.get(name)
         }
         return cls(**stored | labels)

@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from rs_gym.beliefs.pooling import moderate, shrink
+from rs_gym.beliefs.pooling import moderate, shrink, unseen_noise
 from rs_gym.numerics.jit import Array, inline, kernel
 
 # A cell's variance is its alternative's noise times its SHARE, which is below 1 for a mean.
@@ -101,36 +101,17 @@ def _solve(
 
 
 @kernel
-def _usual_gap(own: Array) -> float:
-    """Return the length of the shortest range that holds half of the distinct levels, or two."""
-    levels, n = np.empty(own.shape[1]), 0
-    for j in range(levels.size):
-        levels[j] = own[LEVEL, j] if own[CELLS, j] > 0.0 else math.inf
-    levels.sort()
-    for j in range(levels.size):
-        if levels[j] < math.inf and (n == 0 or levels[j] - levels[n - 1] > 1e-9 * abs(levels[j])):
-            levels[n] = levels[j]
-            n += 1
-    span, shortest = max((n - 1) // 2, 1), math.inf
-    for j in range(span, n):
-        shortest = min(shortest, levels[j] - levels[j - span])
-    return shortest if n > 1 else 0.0
-
-
-@kernel
 def _set_noise(squares: Array, between: float, own: Array) -> float:
     """Moderate the noise in `own`, from `squares` and the dof there; return its median variance.
 
-    A few blocks can be additive by chance, and the next one reverse every difference. So with n
-    cells the noise is no less than the usual gap between levels over n^1.5, which keeps the t
-    statistic of such a gap below about n².
+    A few blocks can be additive by chance, and the next one reverse every difference. So where
+    blocks are shared, the noise is no less than `unseen_noise`.
     """
     moderate(own[DOF], squares, own[NOISE])
-    gap = _usual_gap(own) if between > 0.0 else 0.0
+    unseen = unseen_noise(own[LEVEL], own[CELLS])
     for j in range(squares.size):
-        unseen = gap * gap / max(own[CELLS, j], 1.0) ** 3
         rounding = max(_CONDITION * between, (_DIGITS * own[LEVEL, j]) ** 2, _TINY)
-        own[NOISE, j] = max(own[NOISE, j], own[LEAST, j], unseen, rounding)
+        own[NOISE, j] = max(own[NOISE, j], own[LEAST, j], unseen[j] * (between > 0.0), rounding)
     ordered = own[NOISE].copy()
     ordered.sort()
     return float(ordered[(ordered.size - 1) // 2])

@@ -35,8 +35,9 @@ class Record:
     """
 
     def __init__(self) -> None:
-        self.alternatives, self.blocks = np.zeros((2, 0), np.int64)
-        self.samples = np.zeros(0)
+        self.alternatives: Array = np.zeros(0, np.int64)
+        self.blocks: Array = np.zeros(0, np.int64)
+        self.samples: Array = np.zeros(0)
         self.labels: Sequence[Any] = ()
         self.known: dict[Any, Any] = {}
         self.spreads: tuple[int, Array] | None = None

@@ -20,7 +20,7 @@ from rs_gym.study.inference.model import Model
 from rs_gym.study.options import Options
 
 DEFAULT_AGENT = "ttts"  # chosen by benchmarks/savings.py
-_PAIRED_AGENT = "rejects_kg"  # chosen by benchmarks/paired.py
+_PAIRED_AGENT = "rejects_kg"  # chosen by benchmarks/real_results.py
 _ROW = np.zeros(1, np.int64)
 
 
