@@ -59,13 +59,11 @@ def _fill_due(obs: Array, keys: Array, m: int, quotas: Array, out: Array) -> Non
         for k in range(out.shape[1]):
             best = _NONE_DUE
             for i in range(m):
-                if counts[i] < quotas.size and passed[counts[i]] < quotas[counts[i]]:
-                    if best < 0 or (-counts[i], obs[b, i], lots[i]) > (
-                        -counts[best],
-                        obs[b, best],
-                        lots[best],
-                    ):
-                        best = i
+                if counts[i] >= quotas.size or passed[counts[i]] >= quotas[counts[i]]:
+                    continue
+                rank = -counts[i], obs[b, i], lots[i]
+                if best < 0 or rank > (-counts[best], obs[b, best], lots[best]):
+                    best = i
             out[b, k] = best
             if best >= 0:
                 passed[counts[best]] += 1.0

@@ -45,6 +45,8 @@ def _belief(rng: np.random.Generator, m: int) -> Settings:
         {"prior_mean": 1e3, "prior_var": 1e-4, "noise_var": 1e-4, "initial_samples": 1},
         {"truth": rng.normal(size=m).round(2), "shuffle": pick(rng, False, True)},
         {"data": [rng.normal(size=6).round(2) for _ in range(m)]},
+        {"data": list(rng.normal(size=(m, 5)).round(2) + rng.normal(size=5)), "paired": True},
+        {"data": list((rng.random((m, 9)) < 0.5) * 1.0), "paired": True},
         {"simulator": simulate, "truth": np.arange(m) / m, "prior_var": 1},
     )
 

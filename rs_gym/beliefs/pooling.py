@@ -33,6 +33,19 @@ def _log_variance_errors(dof: float) -> tuple[float, float, float]:
 
 
 @kernel
+def sort(values: Array) -> None:
+    """Sort in place by Shell's method, which compiles seconds sooner than Numba's own."""
+    step = values.size
+    while step > 1:
+        step = step // 3 + 1
+        for i in range(step, values.size):
+            value, k = values[i], i
+            while k >= step and values[k - step] > value:
+                values[k], k = values[k - step], k - step
+            values[k] = value
+
+
+@kernel
 def _wild_above(dof: Array, squares: Array) -> float:
     """Return a variance that only wild ones pass, such as those of a rare and huge penalty."""
     top, told, far_below = 0.0, 0, 0
@@ -43,13 +56,11 @@ def _wild_above(dof: Array, squares: Array) -> float:
             told, far_below = told + 1, far_below + (_WILD * squares[i] < top * dof[i])
     if 2 * far_below < max(told, 1):
         return math.inf
-    low, high = _TIED * _TIED * _TIED * _TIED * top, top
-    for _ in range(12):  # the median, by bisection in logs
-        middle, below = math.sqrt(low) * math.sqrt(high), 0
-        for i in range(dof.size):
-            below += 0.0 < squares[i] <= middle * dof[i]
-        low, high = (low, middle) if 2 * below >= told else (middle, high)
-    return _WILD * high
+    ordered = np.empty(dof.size)
+    for i in range(dof.size):
+        ordered[i] = squares[i] / dof[i] if squares[i] > 0.0 and dof[i] > 0.0 else math.inf
+    sort(ordered)
+    return float(_WILD * ordered[(told - 1) // 2])
 
 
 @kernel
@@ -110,7 +121,7 @@ def unseen_noise(means: Array, counts: Array) -> Array:
     ordered, n, floor = np.empty(means.size), 0, np.zeros(means.size)
     for i in range(means.size):
         ordered[i] = means[i] if counts[i] > 0.0 else math.inf
-    ordered.sort()
+    sort(ordered)
     for i in range(means.size):
         is_new = n == 0 or ordered[i] - ordered[n - 1] > _TIED * abs(ordered[i])
         if is_new and ordered[i] < math.inf:

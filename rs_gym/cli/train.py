@@ -13,6 +13,7 @@ from rs_gym import checks, storage
 from rs_gym.cli import options, plain_errors
 from rs_gym.cli.options import READING, episodes_from, note, task_from, tuning_episodes
 from rs_gym.cli.parser import Parser, add_training_arguments
+from rs_gym.envs.registry import task_type
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import Results, evaluate
 from rs_gym.evaluation.entrants import Given
@@ -95,7 +96,7 @@ def train_as_asked(task: Task, args: Namespace) -> tuple[Path, list[dict[str, fl
 
 def _own_flags(args: Namespace) -> dict[str, Any]:
     """Return the flags that a script has added to those of `rs-gym train`."""
-    usual = vars(make_parser().parse_args([]))
+    usual = [*vars(make_parser().parse_args([])), "reading"]  # which `task_from` adds
     return {name: value for name, value in vars(args).items() if name not in usual}
 
 
@@ -174,8 +175,14 @@ def print_results(results: Results, args: Namespace) -> None:
     policy = args.method if args.method in results else next(iter(results))
     if results.metric:
         gap, measure = results.difference(policy, "equal", results.metric), "loss is higher"
-    else:
+    elif task_type(results.about["env"]).online:
         gap, measure = results.difference("equal", policy, "return"), "return is lower"
+    else:  # the return is a posterior mean, which noisy estimates inflate
+        _warn(
+            "the simulator's truth is not known, so neither this table nor the learning curve says "
+            "whether the policy is any good: give --set truth=[...], or its results as --data"
+        )
+        return
     if gap.mean > 0:
         doubt = "" if gap.significant else ", which may be chance"
         sys.stdout.flush()  # so that the warning follows the table in a log of both
@@ -190,9 +197,9 @@ def draw_curve(
 ) -> None:
     """Write learning-curve.png in the folder `out`, with the rivals' losses drawn across."""
     levels = {name: validation_loss(task, agent).mean for name, agent in rivals.items()}
-    metric = (
-        "expected loss" if task.expects_loss else "loss" if task.knows_loss else "minus the return"
-    )
+    metric = "expected loss" if task.expects_loss else "loss"
+    if not task.knows_loss:
+        metric = "minus the return" + ("" if task.online else ", which ranks nothing,")
     styles = style.line_styles(["trained policy", *levels])
     with storage.replacing(out / "learning-curve.png") as file:
         file.write(figures.learning_curve(curve, levels, task.id, styles, metric))
@@ -202,6 +209,9 @@ def draw_curve(
 def run(args: Namespace) -> int:
     """Train a policy, draw its learning curve, compare it with the baselines, and return 0."""
     task = task_from(args)
+    flags = {name for name, value in _own_flags(args).items() if value is not None}
+    if unused := sorted(flags & set(Recipe._fields)):
+        _warn(f"--{unused[0].replace('_', '-')} is for PPO, and this run does not use it")
     out, curve = train_as_asked(task, args)
     rivals = usual_baselines(task, args)
     draw_curve(task, out, curve, rivals)

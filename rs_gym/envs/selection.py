@@ -35,6 +35,9 @@ class RankingSelection(Task):
         self.objective = checks.one_of("objective", settings["objective"], objectives)
         if self.given.get("select", 1) != 1:
             self.field = (*self.field, "hopeful")
+        elif self.given.get("paired") and "data" in self.given:
+            self.rivals = (*self.rivals, "rejects", "rejects_kg")
+            self.field = (*self.field, "rejects", "rejects_kg")
         if self.objective != "value":
             if self.given.get("select", 1) != 1:
                 raise ValueError(f'select needs objective="value", not "{self.objective}"')

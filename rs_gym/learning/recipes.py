@@ -3,7 +3,7 @@
 import importlib.util
 from typing import Any, NamedTuple
 
-from rs_gym import storage
+from rs_gym import checks, storage
 from rs_gym.envs.task import Task
 
 
@@ -126,6 +126,8 @@ def earlier_recipe(task: Task) -> Recipe:
 def with_flags(recipe: Recipe, flags: dict[str, Any]) -> Recipe:
     """Return `recipe`, changed by those flags that name a hyperparameter and are not None."""
     given = {name: flags[name] for name in Recipe._fields if flags.get(name) is not None}
+    for name in given.keys() & {"gamma", "gae_lambda"}:
+        checks.number(name, given[name], 0.0, 1.0)
     return recipe._replace(**given)
 
 

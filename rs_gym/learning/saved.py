@@ -68,6 +68,8 @@ def read_policy(folder: storage.PathLike) -> tuple[Weights, dict[str, Any]]:
     Raises ValueError if the weights have the wrong shapes or checksum, or are not finite.
     """
     folder = Path(folder).parent if Path(folder).is_file() else Path(folder)
+    if (folder / "model.zip").exists() and not (folder / "policy.json").exists():
+        raise ValueError(f"{folder} holds a stock network: name its file, {folder / 'model.zip'}")
     description = storage.read_json(folder / "policy.json", FORMAT, VERSION)
     _, weights = storage.read_arrays(folder / "weights.npz", FORMAT, VERSION)
     with storage.reading(folder, FORMAT):

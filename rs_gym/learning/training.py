@@ -1,12 +1,18 @@
 """A training run: intervals, each ending in a point of the learning curve and a checkpoint."""
 
 import math
+import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Protocol
 
+import gymnasium
+import numpy as np
+
 from rs_gym import checks, storage
 from rs_gym.envs.checksum import problem_checksum
+from rs_gym.envs.sources import run_simulator
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import evaluate
 from rs_gym.evaluation.console import progress_bar
@@ -28,7 +34,13 @@ METHODS = ("ppo", "evolution")
 INTERVALS = 10
 _CHECKPOINT = "checkpoint.npz"
 _KEPT = "kept/"  # in a checkpoint, the prefix of the set network's weights
-_UNREADABLE = ("hyperparameters", "checksum")  # parts of a checkpoint that no message quotes
+_UNREADABLE = (
+    "hyperparameters",
+    "checksum",
+    "settings",
+    "simulator",
+)  # parts of a checkpoint that no message quotes
+_PROBED = 20  # alternatives of a simulator, at most
 _VALIDATION_EPISODES = 4000  # at most
 
 
@@ -113,6 +125,29 @@ def _other_run(folder: storage.PathLike, changes: list[str]) -> ValueError:
     )
 
 
+def _probe(task: Task) -> list[str] | None:
+    """Return a few samples of the task's simulator, which change with whatever that reads.
+
+    It is None if there is no simulator, or if its samples do not repeat.
+    """
+    if not (simulate := task.given.get("simulator")):
+        return None
+    some = np.unique(np.linspace(0, task.m - 1, _PROBED).astype(int)).tolist()
+    first, again = ([f"{run_simulator(simulate, i, i):.7g}" for i in some] for _ in range(2))
+    return first if first == again else None
+
+
+def _warn_of_wrappers(env: Any) -> None:
+    """Warn if `env` has a wrapper that `gymnasium.make` did not add, since training ignores it."""
+    while isinstance(env, gymnasium.Wrapper | gymnasium.vector.VectorWrapper):
+        if not isinstance(
+            env, gymnasium.wrappers.OrderEnforcing | gymnasium.wrappers.PassiveEnvChecker
+        ):
+            name = type(env).__name__
+            warnings.warn(f"train plays the task itself, without the wrapper {name}", stacklevel=3)
+        env = env.env
+
+
 class Run:
     """A run paces a learner's updates, records its curve, and keeps a checkpoint in `folder`.
 
@@ -141,8 +176,13 @@ class Run:
         self.made, self._checkpoint = dict(made), self.folder / _CHECKPOINT
         self._about = {"env": task.id, "settings": recorded_settings(task)}
         self._about["checksum"] = problem_checksum(task)  # settings do not hold all of a table
+        if samples := _probe(task):
+            self._about["simulator"] = samples
         if self._checkpoint.exists():
             self._resume()
+            if progress:
+                steps = self.curve[-1]["steps"]
+                print(f"note: {folder} has {steps:,} steps of this run already", file=sys.stderr)
         elif any((self.folder / name).exists() for name in ("policy.json", "model.zip")):
             raise ValueError(f"{folder} already holds a policy; choose another folder")
         steps = learner.default_steps if self.made["steps"] is None else self.made["steps"]
@@ -162,7 +202,15 @@ class Run:
                 self._weights = {name: state[_KEPT + name] for name in self.learner.weights()}
                 return
         was = [f"{key} was {earlier[key]}" for key in changed if key not in _UNREADABLE]
-        if not was and "checksum" in changed:
+        then, now = earlier.get("settings", {}), self._about["settings"]
+        was += [
+            f"{name} was {then.get(name)}"
+            for name in then | now
+            if "settings" in changed and name != "data" and then.get(name) != now.get(name)
+        ]
+        if not was and "simulator" in changed:
+            was = ["its simulator gave other samples"]
+        elif not was and {"checksum", "settings"} & set(changed):
             was = ["its data were other numbers"]
         elif not was:
             recipes = earlier["hyperparameters"], self.made["hyperparameters"]
@@ -232,6 +280,7 @@ def train(
     The set network reads the belief, whatever the environment's `observation` is.
     """
     task, seed = one_task(env), checks.whole_number("seed", seed, 0, 2**63)
+    _warn_of_wrappers(env)
     made: dict[str, Any] = {"method": method, "across": across, "steps": steps, "seed": seed}
     trainer: Trainer
     if checks.one_of("method", method, METHODS) == "evolution":

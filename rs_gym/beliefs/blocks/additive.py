@@ -14,8 +14,8 @@ import math
 
 import numpy as np
 
-from rs_gym.beliefs.pooling import moderate, shrink, unseen_noise
-from rs_gym.numerics.jit import Array, inline, kernel
+from rs_gym.beliefs.pooling import moderate, shrink, sort, unseen_noise
+from rs_gym.numerics.jit import Array, kernel
 
 # A cell's variance is its alternative's noise times its SHARE, which is below 1 for a mean.
 ALTERNATIVE, BLOCK, VALUE, SHARE = range(4)
@@ -108,13 +108,13 @@ def _set_noise(squares: Array, between: float, own: Array) -> float:
     blocks are shared, the noise is no less than `unseen_noise`.
     """
     moderate(own[DOF], squares, own[NOISE])
-    unseen = unseen_noise(own[LEVEL], own[CELLS])
+    floors = unseen_noise(own[LEVEL], own[CELLS])
     for j in range(squares.size):
         rounding = max(_CONDITION * between, (_DIGITS * own[LEVEL, j]) ** 2, _TINY)
-        own[NOISE, j] = max(own[NOISE, j], own[LEAST, j], unseen[j] * (between > 0.0), rounding)
-    ordered = own[NOISE].copy()
-    ordered.sort()
-    return float(ordered[(ordered.size - 1) // 2])
+        own[NOISE, j] = max(own[NOISE, j], own[LEAST, j], floors[j] * (between > 0.0), rounding)
+        floors[j] = own[NOISE, j]  # its room serves to find the median
+    sort(floors)
+    return float(floors[(floors.size - 1) // 2])
 
 
 @kernel
@@ -224,7 +224,6 @@ def write_posterior(cells: Array, own: Array, shared: Array, blocks: float, out:
         out[2, j] = unseen * math.sqrt(own[NOISE, j])
 
 
-@inline
 def yes_no_floor(counts: Array) -> Array:
     """Return what so many zeros in a row leave of a result's variance, under the uniform prior."""
     return (counts + 1.0) / ((counts + 2.0) * (counts + 3.0))

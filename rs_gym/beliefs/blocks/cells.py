@@ -16,7 +16,7 @@ from scipy.special import fdtrc
 from rs_gym.beliefs.blocks import additive
 from rs_gym.beliefs.blocks.additive import ALTERNATIVE, BLOCK, SHARE, VALUE
 from rs_gym.beliefs.pooling import moderate
-from rs_gym.numerics.jit import Array, on_arrays
+from rs_gym.numerics.jit import Array
 
 NO_BLOCK = -1  # a result with no block is in one of its own
 _NAMED_PART = re.compile(r", (?=[^,=]*=)")  # as a table's columns are joined: "env=E1, rep=2"
@@ -136,7 +136,7 @@ def fit_results(
     """
     alone = blocks == NO_BLOCK
     blocks = np.where(alone, max(blocks.max() + 1, len(labels)) + alone.cumsum() - 1, blocks)
-    least = yes_no * on_arrays(additive.yes_no_floor)(np.bincount(alternatives, minlength=m))
+    least = yes_no * additive.yes_no_floor(np.bincount(alternatives, minlength=m))
     whole, fits = _fit_means(alternatives, blocks, values, least), []
     effects = whole.shared[additive.EFFECT, blocks]
     for k, outer in enumerate(_numbers_by_part(labels, blocks)):

@@ -8,13 +8,13 @@ from rs_gym.beliefs.base import Drawn
 from rs_gym.beliefs.blocks import additive
 from rs_gym.beliefs.blocks.additive import ALTERNATIVE, BLOCK, SHARE, VALUE
 from rs_gym.beliefs.pooled import FIRST_SAMPLES, Pooled
-from rs_gym.beliefs.state import COUNT, EXTRA, LEFT, NOISE, SD
+from rs_gym.beliefs.state import COUNT, LEFT, NOISE, SD
 from rs_gym.numerics.jit import Array, kernel
 
 # The rows of `hidden`, after those of the cells. OF_EACH has M levels, M noise variances and M
 # totals of the results. NUMBERS has the entries that are named next.
 EFFECTS, OF_EACH, NUMBERS = range(4, 7)
-SIZE, BLOCKS, YES_NO, BETWEEN, FITTED = range(5)  # FITTED is how many blocks have an effect
+SIZE, BLOCKS, IS_DUE, BETWEEN, FITTED = range(5)  # FITTED is how many blocks have an effect
 _RESULTS_PER_FIT = 32  # the model is fitted anew before the results grow by a sixteenth
 
 
@@ -26,29 +26,6 @@ def worth_a_sample(counts: Array, blocks: float) -> Array:
     """
     second = np.partition(counts, -2, axis=1)[:, -2, None]
     return np.asarray((counts < blocks) & (counts <= second))
-
-
-@kernel
-def _refit(row: Array, kept: Array, m: int) -> None:
-    """Overwrite one episode's belief `row`, and its hidden state `kept`, from a new fit."""
-    numbers, size = kept[NUMBERS], int(kept[NUMBERS, SIZE])
-    cells, own, used = np.empty((4, size)), np.zeros((7, m)), 0
-    for c in range(size):
-        for part in range(4):
-            cells[part, c] = kept[part, c]
-        own[additive.CELLS, int(kept[ALTERNATIVE, c])] += 1.0
-        used = max(used, int(kept[BLOCK, c]) + 1)
-    for i in range(m):
-        own[additive.LEAST, i] = numbers[YES_NO] * additive.yes_no_floor(own[additive.CELLS, i])
-    shared, out = np.empty((3, used)), np.empty((3, m))
-    numbers[BETWEEN], numbers[FITTED] = additive.fit(cells, own, shared), used
-    additive.write_posterior(cells, own, shared, numbers[BLOCKS], out)
-    for i in range(m):
-        row[i], row[SD * m + i], row[NOISE * m + i] = out[0, i], out[1, i], out[2, i]
-        row[EXTRA * m + i] = own[additive.DOF, i]
-        kept[OF_EACH, i], kept[OF_EACH, m + i] = own[additive.LEVEL, i], own[additive.NOISE, i]
-    for k in range(used):
-        kept[EFFECTS, k] = shared[additive.EFFECT, k]
 
 
 class Paired(Pooled):
@@ -71,13 +48,13 @@ class Paired(Pooled):
 
     def start(self, state: Array, drawn: Drawn, order: Array | None) -> Array:
         hidden = np.zeros((len(state), *self._shape))
-        hidden[:, NUMBERS, BLOCKS], hidden[:, NUMBERS, YES_NO] = self.blocks, self.yes_no
+        hidden[:, NUMBERS, BLOCKS] = self.blocks
         return hidden
 
     @staticmethod
     @kernel
     def update(state: Array, hidden: Array, b: int, m: int, i: int, sample: float) -> None:
-        """Keep the sample as a cell; then fit the model if that is due, or else move i's mean."""
+        """Keep the sample as a cell; then ask `settle` for a fit, or else move i's mean."""
         row, kept, numbers = state[b], hidden[b], hidden[b, NUMBERS]
         count, size, is_last = row[COUNT * m + i], int(numbers[SIZE]), row[LEFT] == 1.0
         if count < numbers[BLOCKS]:
@@ -93,7 +70,7 @@ class Paired(Pooled):
         if size < FIRST_SAMPLES * m:  # first samples go in turn, and are not shown
             return
         if size % period == 0 or is_last or count + 1.0 >= numbers[BLOCKS] or not numbers[FITTED]:
-            _refit(row, kept, m)
+            numbers[IS_DUE] = 1.0
             return
         var, unseen = row[SD * m + i] ** 2, 1.0 - count / numbers[BLOCKS]
         noise = row[NOISE * m + i] ** 2
@@ -104,6 +81,21 @@ class Paired(Pooled):
         row[i] += step
         kept[OF_EACH, i] += step
         row[SD * m + i] *= math.sqrt(1.0 - gain)
+
+    def settle(self, state: Array, hidden: Array) -> None:
+        """Fit the model anew in the rows where that is due."""
+        m, out = self.m, np.empty((3, self.m))
+        for b in np.flatnonzero(hidden[:, NUMBERS, IS_DUE]):
+            row, kept, numbers = state[b], hidden[b], hidden[b, NUMBERS]
+            cells, own = kept[:EFFECTS, : int(numbers[SIZE])].copy(), np.zeros((7, m))
+            counts = np.minimum(self.count(row), self.blocks)
+            own[additive.LEAST] = additive.yes_no_floor(counts) if self.yes_no else 0.0
+            shared = np.empty((3, used := int(counts.max())))
+            numbers[[IS_DUE, BETWEEN, FITTED]] = 0.0, additive.fit(cells, own, shared), used
+            additive.write_posterior(cells, own, shared, self.blocks, out)
+            row[: COUNT * m], self.dof(row)[:] = out.ravel(), own[additive.DOF]
+            kept[OF_EACH, :m], kept[OF_EACH, m : 2 * m] = own[additive.LEVEL], own[additive.NOISE]
+            kept[EFFECTS, :used] = shared[additive.EFFECT]
 
     def observe(self, state: Array, hidden: Array, actions: Array, samples: Array) -> None:
         super(Pooled, self).observe(state, hidden, actions, samples)

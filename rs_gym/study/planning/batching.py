@@ -11,6 +11,7 @@ from rs_gym.study.planning.planner import Planner
 
 _RESULTS_PER_CHOICE = 20  # a belief gives no more choices than a twentieth of its results
 _MAX_CELLS = 2**16  # choices times alternatives
+_MOST_PAIRED = 1024  # choices, in a study whose every fit goes through all its results
 _CHOICES = 4  # that a large batch takes of an agent that is asked for one at a time
 _NONE = np.empty(0, np.int64)
 
@@ -67,7 +68,9 @@ def _in_blocks(planner: Planner, obs: Array, first: Array, n: int) -> Array:
         model.belief.rule_out(obs, ~planner.active)
     turns, size = _Turns(planner, obs), planner.ledger.size
     if chooser.draws_from_belief:
-        quick = chooser.next_samples(model, obs, size, None, n)
+        most = _power_of_two_below(_MAX_CELLS // planner.m)
+        starts = range(size, size + n, most)
+        quick = np.hstack([chooser.next_samples(model, obs, k, None, min(most, n)) for k in starts])
     else:
         quick = _NONE if planner.dropped else chooser.scheduled(model, obs, size, n)
     for i in np.r_[first, quick][:n].tolist():
@@ -76,10 +79,11 @@ def _in_blocks(planner: Planner, obs: Array, first: Array, n: int) -> Array:
     while len(turns.taken) < n:
         model.belief.narrow(obs, np.bincount(np.array(new, int), minlength=planner.m)[None])
         obs[0, TAKEN], obs[0, LEFT] = obs[0, TAKEN] + len(new), max(obs[0, LEFT] - len(new), 1)
-        wanted = int(chooser.next_samples(model, obs, size + len(turns.taken), None)[0])
-        wanted, before = wanted if planner.active[wanted] else turns.order[0], len(turns.taken)
-        for _ in range(int(min(repeats, turns.counts[wanted], n - before))):
-            turns.take(wanted)
+        before = len(turns.taken)
+        for i in chooser.favourites(model, obs, size + before)[:repeats].tolist():
+            room = min(before + repeats, n) - len(turns.taken)
+            for _ in range(int(min(room, max(turns.counts[i], 1)))):
+                turns.take(i if planner.active[i] else turns.order[0])
         if not (new := turns.taken[before:]):
             break
     return np.array(turns.taken, np.int64)
@@ -113,7 +117,8 @@ def next_several(planner: Planner) -> Array:
     Each batch starts at a multiple of its size, so a run that is resumed repeats an unbroken one.
     """
     size, options = planner.ledger.size, planner.options
-    n = _power_of_two_below(min(size // _RESULTS_PER_CHOICE, _MAX_CELLS // planner.m))
+    most = _MOST_PAIRED if options.paired else _MAX_CELLS // planner.m
+    n = _power_of_two_below(min(size // _RESULTS_PER_CHOICE, most))
     pooled = options.is_poolable and not isinstance(planner.model.belief, Recorded)
     paired = (
         options.paired and isinstance(planner.model.belief, Blocked) and planner.chooser.is_ours

@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from baselines import registry
+from baselines.knowledge_gradient import KGStar
 from baselines.rejects import Rejects, RejectsKG
 from baselines.thompson import TTTS, Thompson
 from rs_gym.beliefs.state import EXTRA
@@ -112,6 +113,13 @@ class Chooser:
             return np.empty(0, np.int64)
         due = agent.due(obs, self.key + np.uint64(taken), n)[0]
         return np.asarray(due[due >= 0])
+
+    def favourites(self, model: Model, obs: Array, taken: int) -> Array:
+        """Return the agent's choice, and after it any others that it ranks, best first."""
+        agent = self._player_for(model.task).agent
+        if type(agent) in (RejectsKG, KGStar) and not agent.warmup and agent.task is model.task:
+            return np.argsort(-agent.scores(obs[0]), kind="stable")
+        return self.next_samples(model, obs, taken, None)
 
     def next_samples(
         self, model: Model, obs: Array, taken: int, out: Array | None, n: int = 1
