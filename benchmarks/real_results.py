@@ -98,9 +98,10 @@ def _cost_of(rule: Callable[[Array, int], int], grid: Array, budget: int, seed: 
 
 def _ours(table: Array, budget: int) -> int:
     blocks, m = table.shape
-    return int(
-        rs_gym.select_best(lambda i, rng, block: table[block, i], m, budget, blocks=blocks).best
+    chosen = rs_gym.select_best(
+        lambda i, rng, block: float(table[block, i]), m, budget, blocks=blocks
     )
+    return int(chosen.best)
 
 
 def finite(folder: str, *only: str) -> None:
@@ -121,7 +122,7 @@ def work() -> None:
     rng = np.random.default_rng(SEED)
     for m, yes_no in itertools.product((80, 300, 1000, 10_000), (True, False)):
         table = rng.normal(size=(500, 1)) + 0.5 * rng.normal(size=m) + rng.normal(size=(500, m))
-        table = (table > 0) * 1.0 if yes_no else table
+        table = (table > 0).astype(float) if yes_no else table
         _ours(table[:, :5], 100)  # which compiles
         began = time.perf_counter()
         _ours(table, 15 * m)

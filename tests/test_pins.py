@@ -74,7 +74,8 @@ def test_every_released_call_still_binds(release):
     today, names = record.public_names(), PINS[release]["names"]
     # The default suite is the latest one, which has every problem of those before it. A study's
     # default agent depends on its options, and the pins hold it to "ttts" where it is not paired.
-    for name, parameter in (("rs_gym.experiments.bench", "suite"), ("rs_gym.Study", "agent")):
+    studies = [(name, "agent") for name in ("rs_gym.Study", "rs_gym.study.Study")]
+    for name, parameter in [("rs_gym.experiments.bench", "suite"), *studies]:
         now, then = (next(p for p in found[name] if p[0] == parameter) for found in (today, names))
         now[2] = then[2]
     for name, released in names.items():

@@ -56,11 +56,12 @@ def _wild_above(dof: Array, squares: Array) -> float:
             told, far_below = told + 1, far_below + (_WILD * squares[i] < top * dof[i])
     if 2 * far_below < max(told, 1):
         return math.inf
-    ordered = np.empty(dof.size)
+    bounds = np.empty(dof.size)
     for i in range(dof.size):
-        ordered[i] = squares[i] / dof[i] if squares[i] > 0.0 and dof[i] > 0.0 else math.inf
-    sort(ordered)
-    return float(_WILD * ordered[(told - 1) // 2])
+        ratio = _WILD ** (1.0 + 0.5 / max(dof[i], 1.0))  # few results can be close by chance
+        bounds[i] = ratio * squares[i] / dof[i] if squares[i] > 0.0 and dof[i] > 0.0 else math.inf
+    sort(bounds)
+    return float(bounds[(told - 1) // 2])
 
 
 @kernel

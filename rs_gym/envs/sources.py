@@ -16,7 +16,7 @@ from rs_gym.envs.setting import Setting
 from rs_gym.numerics.jit import Array, Key, inline, kernel
 from rs_gym.numerics.random import NOISE, fork
 
-Simulate = Callable[[Any, np.random.Generator], float]
+Simulate = Callable[..., float]  # of an alternative, a NumPy Generator and perhaps a block
 
 
 class SimulationError(RuntimeError):

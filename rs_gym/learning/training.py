@@ -34,12 +34,8 @@ METHODS = ("ppo", "evolution")
 INTERVALS = 10
 _CHECKPOINT = "checkpoint.npz"
 _KEPT = "kept/"  # in a checkpoint, the prefix of the set network's weights
-_UNREADABLE = (
-    "hyperparameters",
-    "checksum",
-    "settings",
-    "simulator",
-)  # parts of a checkpoint that no message quotes
+# Parts of a checkpoint that no message quotes whole.
+_UNREADABLE = ("hyperparameters", "checksum", "settings", "simulator")
 _PROBED = 20  # alternatives of a simulator, at most
 _VALIDATION_EPISODES = 4000  # at most
 
@@ -174,7 +170,7 @@ class Run:
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"{folder} is a file, and the policy needs a folder")
         self.made, self._checkpoint = dict(made), self.folder / _CHECKPOINT
-        self._about = {"env": task.id, "settings": recorded_settings(task)}
+        self._about: dict[str, Any] = {"env": task.id, "settings": recorded_settings(task)}
         self._about["checksum"] = problem_checksum(task)  # settings do not hold all of a table
         if samples := _probe(task):
             self._about["simulator"] = samples
