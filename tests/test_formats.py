@@ -120,6 +120,14 @@ def test_study_2():
     assert (result.best, len(result.failures), len(study.ask(99))) == ((1, 2), 10, 6)
 
 
+def test_study_3_with_given_blocks():
+    study = rs_gym.Study.load(SAMPLES / "study-3-blocks.json", autosave=False)
+    assert (study.result().history, study.pending) == ([("a", 1), ("a", 0.5), ("b", 0.25)], ["b"])
+    study.cancel("b")
+    left = {("a", ("law", 2)), ("b", ("art", 1)), ("b", ("law", 2))}
+    assert set(study.ask(9, with_block=True)) == left
+
+
 def test_the_second_releases_study():
     study = rs_gym.Study.load(SECOND / "study.json", autosave=False)
     found = {"pending": study.pending, "alternatives": study.alternatives}

@@ -193,6 +193,46 @@ def test_only_a_policy_worse_than_equal_is_warned_of(settings, capsys):
         assert ("worse than equal" in error, "more --steps" in error) == (warned, warned)
 
 
+def test_a_selection_of_unknown_truth_is_not_called_good_or_bad(capsys):
+    task = make_task(SELECTION, n_alternatives=3, budget=15, simulator=lambda i, rng: rng.normal(i))
+    args = train.make_parser().parse_args(["--episodes", "20"])
+    agents = {"ppo": lambda obs: obs[:, :3].argmin(axis=1)} | train.usual_baselines(task, args)
+    train.print_results(rs_gym.evaluate(task, agents, 20), args)
+    error = capsys.readouterr().err
+    assert ("truth is not known" in error, "worse than equal" in error) == (True, False)
+
+
+def test_a_run_does_not_resume_on_another_problem(tmp_path):
+    means = [0.0, 1.0, 2.0]
+
+    def run(budget=12, wrap=lambda env: env):
+        settings = {"n_alternatives": 3, "simulator": lambda i, rng: rng.normal(means[i])}
+        env = wrap(gym.make(SELECTION, budget=budget, **settings))
+        training.train(env, tmp_path, steps=1, progress=False)
+
+    with pytest.warns(UserWarning, match="without the wrapper ClipReward"):
+        run(wrap=lambda env: gym.wrappers.ClipReward(env, 0, 1))
+    with pytest.raises(ValueError, match="budget was 12"):
+        run(budget=13)
+    means.reverse()
+    with pytest.raises(ValueError, match="its simulator gave other samples"):
+        run()
+
+
+def test_a_discount_above_one_is_refused(tmp_path, script):
+    status, _, error = script(TODAY, *SMALL, "--gamma", 2, "--out", tmp_path)
+    assert (status, "gamma must be" in error) == (2, True)
+
+
+def test_a_policy_trains_on_a_table_in_blocks(tmp_path, script):
+    rng = np.random.default_rng(0)
+    table = rng.normal(size=(12, 1)) * 5 + rng.normal(size=(12, 3))
+    np.savetxt(tmp_path / "t.csv", table, delimiter=",", header="a,b,c", comments="")
+    flags = ["--data", tmp_path / "t.csv", "--block", "--set", "budget=12", "--episodes", 20]
+    assert script(TODAY, *flags, "--steps", 1, "--out", tmp_path / "run")[0] == 0
+    assert "--block" in json.dumps(policy(tmp_path / "run"))
+
+
 def test_a_stock_network_on_ranked_soon_nears_kg(monkeypatch):
     monkeypatch.setattr(ppo, "_ROLLOUT", 3200)
     env = gym.make(SELECTION, n_alternatives=5, budget=20, observation="ranked")
