@@ -396,3 +396,60 @@ def test_an_interrupted_paired_run_resumes_as_if_it_had_not_been(options):
         select_best(score, 8, 350, **options)
     resumed = copy.deepcopy(caught.value.study).run(score)
     assert resumed.history == select_best(score, 8, 350, **options).history
+
+
+@pytest.mark.parametrize("options", [{"blocks": 20}, {"paired": True}])
+def test_hard_blocks_that_only_one_has_met_are_not_held_against_it(options):
+    study, noise = Study(["a", "b"], **options), np.random.default_rng(0).normal(0, 0.01, (2, 20))
+    study.tell("a", 10 + noise[0, 5:], block=range(5, 20))
+    study.tell("b", 1 + 10 * (np.arange(20) >= 5) + noise[1], block=range(20))
+    result = study.result()
+    assert result.best == "b"
+    assert "in blocks that no rival has" in " ".join(result.warnings)
+    assert np.ptp(result.table["mean"]) == pytest.approx(1, abs=0.02)
+
+
+def test_alternatives_that_never_vary_leave_the_fit_finite():
+    study = Study(5, paired=True)
+    for i, n in enumerate([3, 3, 2, 6, 6]):
+        study.tell(i, (i > 2) * np.array([2.5, 0, 0, -2.5, 0, 0])[:n], block=range(n))
+    assert 0 < study.result().prob_best < 0.9
+
+
+@pytest.mark.parametrize("scores", [(0, 100), (1, 5)])
+def test_a_run_of_tied_pairs_is_no_guarantee(scores):
+    def score(i, rng):
+        return scores[int(rng.random() < 0.5 + 0.1 * i)]
+
+    goal = {"guarantee": 0.95, "margin": np.ptp(scores) / 50, "paired": True}
+    assert all(select_best(score, 2, seed=seed, **goal).best == 1 for seed in range(12))
+
+
+def test_differences_that_never_varied_are_named():
+    result = select_best(lambda i, rng: rng.normal() + 0.1 * i, 2, 30, paired=True)
+    assert "differ by the same amount" in " ".join(result.warnings)
+
+
+def test_a_confidence_holds_between_rivals_that_are_alike_in_general():
+    def is_wrong(seed):
+        table = grid(seed, 100, 2, spread=0)
+        found = select_best(lambda i, rng, block: table[block, i], 2, blocks=100, confidence=0.95)
+        return found.best != table.mean(axis=0).argmax()
+
+    assert sum(map(is_wrong, range(60))) <= 6  # one in ten, as the sweep of claims allows
+
+
+def test_empty_rows_without_labels_are_mentioned(capsys, tmp_path):
+    frame = pd.DataFrame(np.r_[grid(m=3), np.full((4, 3), np.nan)], columns=list("abc"))
+    notes = suggest(capsys, tmp_path, frame, "--wide", "--finite")["notes"]
+    assert any(note.startswith("4 empty row(s)") for note in notes)
+    assert rs_gym.read_table(frame, wide=True, block=True).notes[1:] == notes[1:]
+
+
+def test_a_block_that_is_a_list_or_an_array(tmp_path):
+    study = Study(["a", "b"], blocks=[[1, 2], [3, 4]])
+    name, block = study.ask(with_block=True)
+    study.tell(name, 1.5, block=block)
+    assert study.result().history == [(name, 1.5)]
+    with pytest.raises(ValueError, match="row numbers"):
+        Study(2, blocks=np.eye(3), path=tmp_path / "study.json")

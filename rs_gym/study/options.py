@@ -222,6 +222,8 @@ class Options:
             checks.whole_number(
                 "to be saved, the size of features", self.features.size, 0, _MOST_STORED
             )
+        if any(isinstance(block, np.ndarray) for block in self.blocks or ()):
+            raise ValueError("blocks that are arrays cannot be saved: give their row numbers")
         groups = self.groups and [encode(group) for group in self.groups]
         labels = {"groups": groups, "blocks": self.blocks and self.blocks.to_json()}
         stored = dict(storage.plain(vars(self) | labels))

@@ -172,7 +172,8 @@ class Study:
         `block` labels what they share with other alternatives' results, such as a seed or a site.
         A list gives each result its own.
         """
-        values, labels = validation.results_and_blocks(alternative, result, block)
+        given = self._planner.options.blocks
+        values, labels = validation.results_and_blocks(alternative, result, block, given)
 
         def record(ledger: Ledger) -> None:
             i = ledger.names.place(alternative)

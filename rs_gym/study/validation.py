@@ -8,14 +8,18 @@ from rs_gym import checks
 from rs_gym.beliefs.base import Belief
 from rs_gym.checks import Array
 from rs_gym.study.ledger import MAX_RESULTS, NO_BLOCK, Ledger
+from rs_gym.study.names import Labels
 from rs_gym.tables import words
 
 
-def results_and_blocks(alternative: Any, result: Any, block: Any) -> tuple[Array, list[Any] | None]:
+def results_and_blocks(
+    alternative: Any, result: Any, block: Any, given: Labels | None
+) -> tuple[Array, list[Any] | None]:
     """Return the results as a flat array without any masked ones, and a block label for each.
 
     The labels are None if `block` is. Raises ValueError for anything that cannot be results, such
-    as a table, and for blocks that are missing or do not match the results in number.
+    as a table, and for blocks that are missing or do not match the results in number. A list
+    that is one of the study's `given` blocks is one label.
     """
     what = f"the result of {alternative!r}"
     if len(getattr(result, "columns", ())) > 1:
@@ -34,6 +38,7 @@ def results_and_blocks(alternative: Any, result: Any, block: Any) -> tuple[Array
     if block is None:
         return values[kept], None
     several = isinstance(block, list | range) or (np.ndim(block) and not isinstance(block, tuple))
+    several = several and (given is None or given.find(block) is None)
     labels = list(block) if several else [block] * len(values)
     if len(labels) != len(values):
         raise ValueError(

@@ -25,6 +25,7 @@ class Sheet:
     delimiter: str = ""
     notes: list[str] = field(default_factory=list)
     headed: bool = False  # whether the first row is surely the header
+    blank: int = 0  # how many rows were left out because all their cells are empty
 
 
 def looks_numeric(cell: Cell) -> bool:

@@ -64,4 +64,5 @@ def read_delimited(data: bytes, encoding: str | None) -> Sheet:
     if hint := re.match(r'"?sep=([^\r\n"])"?(\r\n|\r|\n)', text):  # Excel's own marker
         text, first = text[hint.end() :], 2
     delimiter = hint[1] if hint else _delimiter(text)
-    return Sheet(list(_split(text, delimiter, first)), delimiter, notes)
+    blank = re.findall(rf'(?<=[\r\n])[" ]*(?:{re.escape(delimiter)}[" ]*)+(?![^\r\n])', text)
+    return Sheet(list(_split(text, delimiter, first)), delimiter, notes, blank=len(blank))

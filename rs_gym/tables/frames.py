@@ -42,4 +42,4 @@ def read_frame(frame: Any) -> Sheet:
         columns = [frame.index.get_level_values(k).tolist() for k in levels] + columns
     rows = enumerate(zip(*(map(_cell, column) for column in columns), strict=True), 1)
     filled = [(n, list(cells)) for n, cells in rows if any(cell != "" for cell in cells)]
-    return Sheet([(0, header), *filled], headed=True)
+    return Sheet([(0, header), *filled], headed=True, blank=len(frame) - len(filled))

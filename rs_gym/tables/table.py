@@ -181,6 +181,11 @@ def _measurements(
         each = np.split(np.array(labels, object)[places][order], cuts)
         table.blocks = {name: own.tolist() for name, own in zip(table, each, strict=True)}
         table.all_blocks = list(filter(None, dict.fromkeys(labels)))
+        if sheet.blank and layout.kind == WIDE:
+            table.notes.append(
+                f"{sheet.blank:,} empty row(s) are not taken as blocks; if their results are still "
+                "to come, name each row in a column of labels"
+            )
     elif hint := _block_hint(layout, free, found):
         table.notes.append(hint)
     is_one_per_row = layout.kind == LONG and not (layout.trials or layout.failures)

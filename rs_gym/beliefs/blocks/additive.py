@@ -28,6 +28,8 @@ _SOLVED, _MOST_SOLVING = 1e-12, 300  # a step's square in standard errors, and t
 _SETTLED, _MOST_SETTLING = 0.005, 40  # the same for the variances, whose steps are relative
 _CONDITION = 1e-10  # the least noise beside the blocks' variance that rounding leaves alone
 _DIGITS, _TINY = 1e-14, 1e-280
+_USUAL = 9.0  # the square of the largest residual, in deviations, that is plainly noise
+_FEWEST_SHARED = 3  # cells of an alternative, for its noise to rest on those
 
 
 @kernel
@@ -119,11 +121,12 @@ def _set_noise(squares: Array, between: float, own: Array) -> float:
 
 @kernel
 def _residuals(
-    i: Array, b: Array, y: Array, w: Array, own: Array, shared: Array, squares: Array
+    i: Array, b: Array, y: Array, w: Array, alone: Array, own: Array, shared: Array, squares: Array
 ) -> None:
     """Overwrite `squares` and the dof in `own` with those of each alternative's residuals.
 
     A cell's leverage is exact in a full table, where the dof come to (M - 1)(blocks - 1) in all.
+    One that is `alone` in its block counts for no more than _USUAL: the rest is the block's doing.
     """
     information = np.zeros(squares.size)
     squares[:], own[DOF] = 0.0, 0.0
@@ -132,7 +135,8 @@ def _residuals(
     for c in range(w.size):
         j, free = i[c], max(1.0 - w[c] * shared[DOUBT, b[c]], 1e-12)
         left = y[c] - own[LEVEL, j] - shared[EFFECT, b[c]]
-        squares[j] += left * left * (w[c] * own[NOISE, j])
+        most = _USUAL * free if alone[c] else math.inf
+        squares[j] += min(left * left * w[c], most) * own[NOISE, j]
         own[DOF, j] += free * max(1.0 - w[c] * free / information[j], 0.0)
 
 
@@ -145,26 +149,35 @@ def fit(cells: Array, own: Array, shared: Array) -> float:
     """
     n, m = cells.shape[1], own.shape[1]
     i, b, y, w = np.empty(n, np.uintp), np.empty(n, np.uintp), np.empty(n), np.empty(n)
-    members, squares, is_shared = np.zeros(shared.shape[1]), np.zeros(m), False
-    own[LEVEL], own[CELLS], own[PRIOR] = 0.0, 0.0, 0.0
+    members, in_company = np.zeros(shared.shape[1]), np.zeros(m)
     for c in range(n):
         i[c], b[c], y[c] = cells[ALTERNATIVE, c], cells[BLOCK, c], cells[VALUE, c]
-        j, error = i[c], y[c] - own[LEVEL, i[c]]
         members[b[c]] += 1.0
-        own[CELLS, j] += 1.0
-        own[LEVEL, j] += error / own[CELLS, j]
-        squares[j] += error * (y[c] - own[LEVEL, j]) / cells[SHARE, c]
+    for c in range(n):
+        in_company[i[c]] += members[b[c]] > 1.0
+    alone, squares, is_shared = np.empty(n, np.bool_), np.zeros(m), False
+    own[LEVEL], own[CELLS], own[DOF], own[PRIOR] = 0.0, 0.0, 0.0, 0.0
+    for c in range(n):
+        j, error = i[c], y[c] - own[LEVEL, i[c]]
+        alone[c] = members[b[c]] == 1.0 and in_company[j] >= _FEWEST_SHARED
         is_shared = is_shared or members[b[c]] > 1.0
+        own[CELLS, j] += 1.0
+        if not alone[c]:
+            own[DOF, j] += 1.0
+            own[LEVEL, j] += error / own[DOF, j]
+            squares[j] += error * (y[c] - own[LEVEL, j]) / cells[SHARE, c]
     # Start from the plain variances, so that a wild alternative never gets a say in the effects.
     for j in range(m):
-        own[DOF, j] = max(own[CELLS, j] - 1.0, 0.0)
+        own[DOF, j] = max(own[DOF, j] - 1.0, 0.0)
     usual = _set_noise(squares, 0.0, own)
+    for j in range(m):  # or alternatives that never vary would take both variances to zero
+        own[LEAST, j] = max(own[LEAST, j], _CONDITION * usual * is_shared)
     between, before = usual * is_shared, np.empty(m)
     for _ in range(_MOST_SETTLING):
         for c in range(n):
             w[c] = 1.0 / (own[NOISE, i[c]] * cells[SHARE, c])
         _solve(i, b, y, w, between, own, shared)
-        _residuals(i, b, y, w, own, shared, squares)
+        _residuals(i, b, y, w, alone, own, shared, squares)
         total, kept, used, earlier = 0.0, 0.0, 0.0, between
         for k in range(members.size):
             total += shared[EFFECT, k] ** 2

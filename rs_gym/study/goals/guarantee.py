@@ -82,7 +82,9 @@ class Anytime(Procedure):
         first = int(active[means[active].argmax()])
         errors = self._variances() / np.maximum(tally.counts, 1.0)
         z = (means[first] - means + self.margin) / np.sqrt(errors + errors[first])
-        sums = tally.counts, means, tally.squares
+        # Results that tie, where others vary, may be a run of luck and not a constant.
+        squares = np.where(tally.squares > 0, tally.squares, tally.squares.sum() / tally.size)
+        sums = tally.counts, means, squares
         for j in active[np.lexsort((tally.counts[active], z[active]))].tolist():
             if j != first:
                 found = martingales.log_evidence(*sums, first, j, self.margin, tally.yes_no)
@@ -138,13 +140,12 @@ class PairedAnytime(Procedure):
             first = int(mean.argmin()) if mean.min() < 0.0 else choice
         squares = np.bincount(rivals, (leads - mean[rivals]) ** 2, m)
         z = (mean + self.margin) * shared / np.sqrt(squares + self.margin**2 + 1e-300)
+        span, threshold = float(np.ptp(values)) if values.size else 0.0, -math.log(self.error)
+        test = self.margin, self.tally.yes_no, ledger.options.most_each, span
         for j in self.active[np.argsort(z[self.active])].tolist():
-            if j != choice:
-                test = self.margin, self.tally.yes_no, ledger.options.most_each
-                if martingales.log_paired_evidence(leads[rivals == j], *test) < -math.log(
-                    self.error
-                ):
-                    return Verdict(choice, j)
+            own = leads[rivals == j]
+            if j != choice and martingales.log_paired_evidence(own, *test) < threshold:
+                return Verdict(choice, j)
         return Verdict(choice, None)
 
     def next(self, ledger: Ledger, verdict: Verdict, promised: Array) -> int:

@@ -14,7 +14,8 @@ from rs_gym.numerics.jit import Array, inline, kernel
 _EFFECT = 4.0  # the t martingale bets on effects of about 1 / sqrt of this many deviations
 _STRENGTH = 2.0  # the yes/no one on rates within about 1 / sqrt of this of the null, relatively
 _STAKES = np.array([0.9, 0.6, 0.3, 0.15, 0.07, 0.03, 0.01])  # shares of the most that can be bet
-_ROUNDING = 1e-13  # of the largest lead
+_ROUNDING, _TIED = 1e-13, 1e-6  # of the largest lead
+_RARE = 50.0  # so about 200 tied leads always suffice
 _POINTS, _ZOOMS = 12, 4  # of the search for the null that is hardest to reject
 
 
@@ -93,13 +94,24 @@ def log_threshold_of_two(error: float) -> float:
     return float(-lambertw(-error / math.e, -1).real - 1.0)
 
 
+def tied_share(leads: Array) -> float:
+    """Return the share of `leads` that equal their median, but for rounding; 0 if no two do."""
+    middle = np.sort(leads)[len(leads) // 2]
+    tied = np.count_nonzero(np.abs(leads - middle) <= _TIED * np.abs(leads).max())
+    return tied / len(leads) if tied > 1 else 0.0
+
+
 def log_paired_evidence(
-    leads: Array, margin: float, yes_no: bool, blocks: float = math.inf
+    leads: Array, margin: float, yes_no: bool, blocks: float = math.inf, span: float = 1.0
 ) -> float:
     """Return the log of the evidence against the null that the mean lead is <= -margin.
 
     `leads` holds the choice's lead over a rival in each block that they share, in random order. The
     mean is over so many `blocks`. The t test ignores that number, and so errs on the safe side.
+
+    Leads that mostly tie are not normal: the blocks that tell the two apart may not have come yet.
+    So the t test then counts one more departure, as large as the `span` of the results if they have
+    varied, and at most _RARE times the distance from the null.
     """
     if len(leads) >= blocks:
         return (
@@ -107,11 +119,15 @@ def log_paired_evidence(
         )
     if len(leads) < 2 or not leads.mean() + margin > 0.0:
         return 0.0
-    if yes_no:  # Waudby-Smith and Ramdas (2024): stake a share of the capital on each lead
-        # What the null leaves for the mean of the blocks that have not been seen.
-        earlier = np.cumsum(leads + margin) - (leads + margin)
-        null = np.clip(-margin - earlier / (blocks - np.arange(len(leads))), 1e-9 - 1.0, 1.0)
-        gains = np.log1p(np.outer(_STAKES, (leads - null) / (1.0 + null))).sum(axis=1)
-        return float(logsumexp(gains) - math.log(len(_STAKES)))
     n, mean = float(len(leads)), float(leads.mean())
-    return _one_sided(n, mean, float(((leads - mean) ** 2).sum()), -margin, False)
+    unseen = min(span or math.inf, _RARE * (mean + margin)) * (tied_share(leads) > 0.5)
+    normal = _one_sided(n, mean, float(((leads - mean) ** 2).sum() + unseen**2), -margin, False)
+    if not yes_no:
+        return normal
+    # Waudby-Smith and Ramdas (2024) stake a share of the capital on each lead. `null` is what the
+    # null leaves for the mean of the blocks that have not been seen.
+    earlier = np.cumsum(leads + margin) - (leads + margin)
+    null = np.clip(-margin - earlier / (blocks - np.arange(len(leads))), 1e-9 - 1.0, 1.0)
+    gains = np.log1p(np.outer(_STAKES, (leads - null) / (1.0 + null))).sum(axis=1)
+    betting = float(logsumexp(gains) - math.log(len(_STAKES)))
+    return betting if span else min(betting, normal)  # a run of zeros may not be yes/no at all

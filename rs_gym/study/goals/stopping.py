@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rs_gym.numerics.jit import Array
-from rs_gym.study.inference.diagnostics import too_few
+from rs_gym.study.inference.diagnostics import could_be_alike, too_few
 from rs_gym.study.inference.knowledge import Knowledge
 
 _TIES_BEFORE_EXACT = 5  # results of each, before no variation at all lets a cost stop the study
@@ -46,6 +46,8 @@ def _confidence(known: Knowledge, wanted: float) -> GoalStatus:
         return NOT_YET
     chosen = model.task.choice.picked(obs)[0]
     if not known.options.is_stated and (waiting := too_few(known, chosen)) is not None:
+        return GoalStatus(None, waiting)
+    if (waiting := could_be_alike(known, chosen, 1.0 - wanted)) is not None:
         return GoalStatus(None, waiting)
     right = known.prospects(with_cost=False).all_right[0]
     return GoalStatus("confidence") if right >= wanted else NOT_YET

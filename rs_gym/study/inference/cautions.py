@@ -9,14 +9,16 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtrc, fdtrc
 
 from rs_gym.beliefs.blocks import additive
-from rs_gym.beliefs.blocks.cells import Fit, parts_of
+from rs_gym.beliefs.blocks.cells import Fit, leads_over_others, parts_of
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.numerics.jit import Array
+from rs_gym.study.goals.martingales import tied_share
 from rs_gym.study.inference import diagnostics
 from rs_gym.study.planning.planner import Planner
 
 _BOLD, _FEW = 0.9, 5  # a claimed probability that is not to be trusted on fewer results
 _SURPRISE = 1e-4  # the chance of so much noise, at which the noise that was given is doubted
+_FAR = 6.0  # deviations of the blocks' effects
 
 
 def _listed(planner: Planner, mask: Array) -> str:
@@ -88,6 +90,26 @@ def _overwhelming(planner: Planner, fit: Fit) -> str | None:
     return repr(label if fit.outer is None else parts_of(label)[: fit.outer + 1][-1])
 
 
+def _lone_outliers(fit: Fit) -> Array:
+    """Return the cells that are alone in a block whose effect is far beyond the shared ones'."""
+    members, effects = np.bincount(fit.blocks), fit.shared[additive.EFFECT]
+    if len(usual := effects[members > 1]) < _FEW:
+        return np.zeros(0, np.int64)
+    z_squared = (effects[fit.blocks] - usual.mean()) ** 2 / (usual.var() + 1.0 / fit.weights)
+    return np.flatnonzero((members[fit.blocks] == 1) & (z_squared > _FAR**2))
+
+
+def _never_varied(planner: Planner, fit: Fit) -> bool:
+    """Return whether the two on the edge of the choice differ alike in all their shared blocks."""
+    select, means = planner.options.select, planner.state(settled=True)[0, : planner.m]
+    if planner.yes_no or select >= planner.active.sum():
+        return False
+    first, second = np.argsort(-means, kind="stable")[select - 1 : select + 1]
+    others, _, leads = leads_over_others(fit, first)
+    leads = leads[fit.alternatives[others] == second]
+    return 1 < len(leads) < planner.options.most_each and tied_share(leads) == 1.0
+
+
 def _block_warnings(planner: Planner) -> Iterator[str]:
     if not planner.all_ready or (fit := planner.model.fit) is None:
         return
@@ -103,6 +125,17 @@ def _block_warnings(planner: Planner) -> Iterator[str]:
         yield (
             f"The differences in the block {block} outweigh those in all the others together, so "
             "it decides the ranking. If blocks are on unlike scales, put them on one first."
+        )
+    if (lone := _lone_outliers(fit)).size:
+        names = _listed(planner, np.isin(np.arange(planner.m), fit.alternatives[lone]))
+        yield (
+            f"Some results of {names} are far from the rest, in blocks that no rival has. That is "
+            "put down to those blocks. Measure a rival there, since the ranking could change."
+        )
+    if _never_varied(planner, fit):
+        yield (
+            "The leader and its nearest rival differ by the same amount in every block that they "
+            "share. These figures do not allow for a rare block in which that is not so."
         )
     if planner.yes_no and planner.tally.successes.sum() < diagnostics.ENOUGH and not is_finite:
         yield "With blocks, yes/no results get a normal model, which is rough for so few successes."

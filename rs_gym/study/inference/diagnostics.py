@@ -1,7 +1,7 @@
 """When results are too few, or too skewed, for the figures of a normal model to hold."""
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from rs_gym.beliefs.blocks import additive
 from rs_gym.numerics.jit import Array
@@ -12,6 +12,7 @@ ENOUGH = 10  # results of each alternative, before a confidence is believed
 _PER_SQUARED_SKEW = 25.0  # Cochran's (1977) rule for a mean to be near normal
 _OUT_OF_REACH, _ENOUGH_THERE = 10.0, 3  # deviations of the noise behind, and the results for that
 _FALSE_ALARMS = 0.005  # the share of normal results that each of the two tests of skew flags
+_ALIKE = 0.5  # the prior odds that two close rivals are alike in general
 _ROUNDING = 1e-12  # of the blocks' variance; residuals so small have no shape
 
 
@@ -60,7 +61,33 @@ def too_few(known: Knowledge, chosen: Array, few: bool = True) -> Array | None:
         skew = _independent(known).skewness * np.where(chosen, -1.0, 1.0)
         needed = np.maximum(needed, _PER_SQUARED_SKEW * np.maximum(skew, 0.0) ** 2)
         needed[out_of_reach(known, chosen)] = _ENOUGH_THERE * few
-    short = known.active & (independent_counts(known) < needed)
+    return _to_wait_for(known, known.active & (independent_counts(known) < needed))
+
+
+def could_be_alike(known: Knowledge, chosen: Array, limit: float) -> Array | None:
+    """Return a mask of the two on the edge of the choice, if the doubt between them passes `limit`.
+
+    Close rivals are often alike in general, and differ only by the luck of the given blocks. Their
+    results then say nothing of the unseen ones, and a study that looks after each result soon finds
+    a lead. With a share f seen and a lead of z deviations, the chance that it is wrong is then
+    Φ(-z √f). This weighs that case by its Bayes factor against a unit-information prior (Kass and
+    Wasserman, 1995).
+    """
+    if known.options.blocks is None or chosen.all():
+        return None
+    obs, belief = known.state(), known.model.belief
+    mean, sd = belief.mean(obs)[0], belief.sd(obs)[0]
+    last = np.where(chosen, mean, np.inf).argmin()
+    leads = np.where(chosen, np.inf, (mean[last] - mean) / (np.hypot(sd, sd[last]) + 1e-150))
+    edge, z = [last, leads.argmin()], min(leads.min(), 1e3)
+    seen = (n := known.tally.counts[edge].min()) / known.options.most_each
+    odds = _ALIKE * np.sqrt(1.0 + n) * np.exp(-0.5 * z * z * (1.0 - seen) * n / (1.0 + n))
+    doubt = (ndtr(-z) + odds * ndtr(-z * np.sqrt(seen))) / (1.0 + odds)
+    return _to_wait_for(known, np.isin(np.arange(known.m), edge) & (doubt > limit))
+
+
+def _to_wait_for(known: Knowledge, short: Array) -> Array | None:
+    """Return those in the mask `short` that can still get a result, or None if there are none."""
     short &= known.can_measure() | np.isin(np.arange(known.m), [c[0] for c in known.ledger.pending])
     return short if short.any() else None
 
