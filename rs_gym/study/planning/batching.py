@@ -114,7 +114,8 @@ def next_several(planner: Planner) -> Array:
 
     An agent that draws its choices from the belief gets batches, and in a paired study any of ours.
 
-    Each batch starts at a multiple of its size, so a run that is resumed repeats an unbroken one.
+    Each batch starts at a multiple of its size, or where a paired study's first results end. So a
+    run that is resumed repeats an unbroken one.
     """
     size, options = planner.ledger.size, planner.options
     most = _MOST_PAIRED if options.paired else _MAX_CELLS // planner.m
@@ -126,12 +127,15 @@ def next_several(planner: Planner) -> Array:
     plain = paired or (pooled and planner.chooser.draws_from_belief)
     if n == 1 or size >= planner.most or not plain or options.guarantee or options.cost is not None:
         return _NONE
-    if (start := size - size % n) < size and planner.goal_status().reached:
+    start, end = size - size % n, min(size - size % n + n, planner.most)
+    if paired and start < (first := planner.model.needed * planner.m) <= size:
+        start = first
+    if start < size and planner.goal_status().reached:
         return _NONE
     if planner.batch[0] != start:  # otherwise a failure has cut it short
         agent, ledger = planner.chooser.player.agent, planner.ledger
         source = planner if start == size else Planner(ledger.copy(start), agent, {})
-        planner.batch = start, _from_one_belief(source, min(n, planner.most - start))
+        planner.batch = start, _from_one_belief(source, end - start)
     # A failure hands the rest of a batch back, so where they are common it is given out in parts.
     batch = planner.batch[1][size - start :][: 4 + size // max(len(planner.ledger.failures), 1)]
     if planner.ledger.given_up() and (other := planner.stand_in([])) is not None:
