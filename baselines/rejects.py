@@ -118,6 +118,9 @@ class RejectsKG(Rejects):
 
     The share is 0.7, or all of it on yes/no results. There the means have a ceiling that a normal
     belief does not know of, so KG* spends too much on alternatives that are far behind.
+
+    The power is 0.8 up to 100 alternatives, and rises to 1 at 300. In a larger crowd the best is
+    more often lost in the first rounds than in the last.
     """
 
     name = "rejects_kg"
@@ -125,9 +128,11 @@ class RejectsKG(Rejects):
     needs = ("log_kg_star",)
 
     def __init__(
-        self, env: Any, *, power: float = 0.8, share: float | None = None, **common: Any
+        self, env: Any, *, power: float | None = None, share: float | None = None, **common: Any
     ) -> None:
-        super().__init__(env, power=power, **common)
+        super().__init__(env, power=1.0 if power is None else power, **common)
+        if power is None:
+            self.power = float(np.interp(self.m, [100, 300], [0.8, 1.0]))
         usual = 1.0 if getattr(self.task.belief, "yes_no", False) else 0.7
         self.share = checks.positive("share", usual if share is None else share, 1.0)
 

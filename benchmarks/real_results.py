@@ -35,7 +35,7 @@ FINITE: list[tuple[str, Any, float, int]] = [
     ("kang.peanut.txt", ["env", "rep"], 100, 3000),
     ("classifier-accuracy.csv", True, 200, 2000),
     *(
-        (f"matrices/{name}.csv", True, share, runs // (5 if name == "ifeval" else 1))
+        (f"matrices/{name}.csv", True, share, runs)
         for name in ("commonsense", "math", "narrative_qa", "gsm", "mmlu", "ifeval")
         for share, runs in ((0.03, 1000), (0.08, 500))
     ),

@@ -367,6 +367,23 @@ def test_blocks_come_from_every_kind_of_table(capsys, tmp_path):
     assert (found["settings"]["paired"], found["agents"][0]["loss"]) == (True, 0)
 
 
+@pytest.mark.parametrize(("m", "is_cut_harder"), [(80, True), (400, False)])
+def test_the_default_cuts_a_large_crowd_no_harder_than_successive_rejects(m, is_cut_harder):
+    table = np.random.default_rng(0).random((300, m)) < np.linspace(0.2, 0.8, m)
+
+    def given_four(**options):
+        counts = np.zeros(m)
+
+        def score(i, rng, block):
+            counts[i] += 1
+            return float(table[block, i])
+
+        rs_gym.select_best(score, m, 10 * m, blocks=300, seed=0, **options)
+        return (counts >= 4).sum()
+
+    assert (given_four() < given_four(agent="rejects")) == is_cut_harder
+
+
 def test_rejects_is_the_published_rule():
     env = gym.make(SELECTION, n_alternatives=6, budget=600, truth=np.arange(6.0), prior_var=1e4)
     obs, agent = env.reset(seed=0)[0], baselines.make("rejects", env)
