@@ -16,7 +16,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from rs_gym import storage
-from rs_gym.study.ledger import FORMAT, Ledger, parse
+from rs_gym.study.file_format import FORMAT, parse, to_bytes
+from rs_gym.study.ledger import Ledger
 
 if TYPE_CHECKING:
     from filelock import BaseFileLock
@@ -126,7 +127,7 @@ class Store:
             (presence := _lock(self._beside(self.owner), 0)).acquire()
             weakref.finalize(self, _leave, presence, self._pid)
             self._present = True
-        content = self.ledger.to_bytes(self.agent)
+        content = to_bytes(self.ledger, self.agent)
         if content != self._seen or not self.path.exists():
             with storage.replacing(self.path) as file:
                 file.write(content)
@@ -205,6 +206,6 @@ class Store:
                 # If the file has gone wrong, this is the way to keep what is in memory.
                 with contextlib.suppress(RuntimeError, ValueError, OSError):
                     self._take_in()
-                content = self.ledger.to_bytes(self.agent)
+                content = to_bytes(self.ledger, self.agent)
             with storage.replacing(path) as file:
                 file.write(content)

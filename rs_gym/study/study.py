@@ -13,7 +13,8 @@ from rs_gym import checks, storage
 from rs_gym.envs.sources import Simulate, SimulationError
 from rs_gym.evaluation.policy import Agent
 from rs_gym.study import validation
-from rs_gym.study.ledger import FORMAT, NO_BLOCK, Claim, Ledger, parse
+from rs_gym.study.file_format import FORMAT, parse
+from rs_gym.study.ledger import NO_BLOCK, Claim, Ledger
 from rs_gym.study.names import alternatives_from, limit_for
 from rs_gym.study.options import GOALS, Options
 from rs_gym.study.planning import forecast
