@@ -47,7 +47,7 @@ def _confidence(known: Knowledge, wanted: float) -> GoalStatus:
     chosen = model.task.choice.picked(obs)[0]
     if not known.options.is_stated and (waiting := too_few(known, chosen)) is not None:
         return GoalStatus(None, waiting)
-    if (waiting := could_be_alike(known, chosen, 1.0 - wanted)) is not None:
+    if (waiting := could_be_alike(known, obs, chosen, 1.0 - wanted)) is not None:
         return GoalStatus(None, waiting)
     right = known.prospects(with_cost=False).all_right[0]
     return GoalStatus("confidence") if right >= wanted else NOT_YET

@@ -64,7 +64,7 @@ def too_few(known: Knowledge, chosen: Array, few: bool = True) -> Array | None:
     return _to_wait_for(known, known.active & (independent_counts(known) < needed))
 
 
-def could_be_alike(known: Knowledge, chosen: Array, limit: float) -> Array | None:
+def could_be_alike(known: Knowledge, obs: Array, chosen: Array, limit: float) -> Array | None:
     """Return a mask of the two on the edge of the choice, if the doubt between them passes `limit`.
 
     Close rivals are often alike in general, and differ only by the luck of the given blocks. Their
@@ -75,8 +75,7 @@ def could_be_alike(known: Knowledge, chosen: Array, limit: float) -> Array | Non
     """
     if known.options.blocks is None or chosen.all():
         return None
-    obs, belief = known.state(), known.model.belief
-    mean, sd = belief.mean(obs)[0], belief.sd(obs)[0]
+    mean, sd = known.model.belief.mean(obs)[0], known.model.belief.sd(obs)[0]
     last = np.where(chosen, mean, np.inf).argmin()
     leads = np.where(chosen, np.inf, (mean[last] - mean) / (np.hypot(sd, sd[last]) + 1e-150))
     edge, z = [last, leads.argmin()], min(leads.min(), 1e3)
