@@ -7,12 +7,16 @@ runs may have given blocks. The promise has two parts, and warned runs count too
 - Claims of 95% or more are wrong at most one time in ten.
 - The expected opportunity cost is at least half of the real one, summed over the runs.
 
+The smooth belief has the same families, with the means laid out along one to three columns of
+settings, and three more: smooth means, means with no smoothness, and a cliff. Its budgets are from
+its first few samples up to 600.
+
 A rare event that an alternative has not shown yet is left out of its true mean.
 A case's badness is the larger of its two figures, each as a share of its limit.
 """
 
 import itertools
-from collections.abc import Callable
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +25,7 @@ import rs_gym
 from benchmarks.sweep import Finding
 from rs_gym.numerics.jit import Array
 
-RUNS = 600
+RUNS, SMOOTH_RUNS = 600, 300
 BOLD, MOST_WRONG, LEAST_COST = 0.95, 0.1, 0.5
 _BLOCKS = 2000  # rows of a problem's table, which its simulator draws from
 Rng = np.random.Generator
@@ -107,6 +111,50 @@ def crashes(rng: Rng, m: int) -> Array:
     return _means(rng, m) + _noise(rng, m)
 
 
+def _wavy(rng: Rng, points: Array) -> Array:
+    """Draw a smooth function of `points` (m, d): a bowl, or a sum of a few waves."""
+    if rng.random() < 0.3:
+        found = -((points - rng.random(points.shape[1])) ** 2) @ _between(rng, 0.1, 1, points.shape[1])
+    else:
+        turns = points @ rng.normal(size=(points.shape[1], 5)) * _between(rng, 1, 10)
+        found = np.cos(turns + rng.uniform(0, 7, 5)).sum(axis=1)
+    return np.asarray((found - found.mean()) / found.std())
+
+
+def smooth_means(rng: Rng, points: Array) -> Array:
+    """Smooth means, where each block also has a smooth function of its own."""
+    shapes = np.array([_wavy(rng, points) for _ in range(3)])
+    own = rng.normal(size=(_BLOCKS, 3)) @ shapes * rng.choice([0, 0.5, 2])
+    return np.asarray(_wavy(rng, points) * _between(rng, 0.1, 10) + own + _noise(rng, len(points)))
+
+
+def rough_means(rng: Rng, points: Array) -> Array:
+    """Means that are independent, wholly or in part."""
+    smooth = rng.choice([0, 1, 3]) * _wavy(rng, points)
+    return np.asarray(smooth + _means(rng, len(points)) + _noise(rng, len(points)))
+
+
+def cliffs(rng: Rng, points: Array) -> Array:
+    """Means that rise along a direction and then drop, by up to a thousand times the rise."""
+    along = points @ rng.random(points.shape[1])
+    along = (along - along.min()) / np.ptp(along)
+    means = along - (along > rng.uniform(0.3, 0.9)) * _between(rng, 0.3, 1000)
+    return np.asarray(means * _between(rng, 0.5, 20) + _noise(rng, len(points)))
+
+
+def _laid_out(name: str, rng: Rng, m: int) -> tuple[Array, Array]:
+    """Return m points of a grid, and a table of the family in which they have their columns."""
+    d = 1 if name == "kinks" else int(rng.integers(1, 4))
+    side = np.linspace(0, 1, math.ceil(m ** (1 / d)))
+    grid = np.array(list(itertools.product(side, repeat=d)))
+    points = grid[np.sort(rng.permutation(len(grid))[:m])]
+    if name in SHAPES:
+        return points, SHAPES[name](rng, points)
+    table = FAMILIES[name](rng, m)
+    by_mean, rank = np.argsort(table.real.mean(axis=0)), np.argsort(np.argsort(_wavy(rng, points)))
+    return points, table if name == "kinks" else table[:, by_mean[rank]]
+
+
 class Run(NamedTuple):
     """What one study claimed, and what its choice really cost."""
 
@@ -130,18 +178,22 @@ def _judged(result: Any, truth: Array, each: int) -> Run:
     )
 
 
-def _simulated(family: Callable[[Rng, int], Array], paired: bool, rng: Rng) -> Run:
+def _simulated(name: str, paired: bool, smooth: bool, rng: Rng) -> Run:
     """Run `select_best` on a simulator that draws its rows from one of the family's tables."""
-    m, each = _size(rng)
-    table, options = family(rng, m)[:, rng.permutation(m)], dict[str, Any](paired=paired)
+    (m, each), options = _size(rng), dict[str, Any](paired=paired)
+    if smooth:
+        (options["positions"], table), budget = _laid_out(name, rng, m), round(_between(rng, 12, 600))
+        each = max(budget // m, 2)
+    else:
+        table, budget = FAMILIES[name](rng, m)[:, rng.permutation(m)], m * each
     if paired and rng.random() < 0.25:
         table = table[: round(each * _between(rng, 1, 20))]
         options["blocks"] = len(table)
     if rng.random() < 0.3:
         options["confidence"] = BOLD
     values, is_rare, seen, calls = table.real, table.imag > 0, np.zeros(m, bool), np.zeros(m)
-    rates = rng.uniform(0, 0.4, m) * (family is crashes)
-    lasts = _between(rng, 10, 100) if family is crashes and rng.random() < 0.5 else np.inf
+    rates = rng.uniform(0, 0.4, m) * (name == "crashes")
+    lasts = _between(rng, 10, 100) if name == "crashes" and rng.random() < 0.5 else np.inf
 
     def simulate(i: int, own: Rng, block: int | None = None) -> float:
         row = block if "blocks" in options else own.integers(len(table))
@@ -151,7 +203,7 @@ def _simulated(family: Callable[[Rng, int], Array], paired: bool, rng: Rng) -> R
         seen[i] |= is_rare[row, i]
         return float(values[row, i])
 
-    seed, budget = int(rng.integers(2**31)), m * each
+    seed = int(rng.integers(2**31))
     result = rs_gym.select_best(simulate, m, budget, seed=seed, on_error="skip", **options)
     counted = seen | ~is_rare
     return _judged(result, (values * counted).sum(axis=0) / counted.sum(axis=0), each)
@@ -177,15 +229,19 @@ FAMILIES = {
     family.__name__.replace("_", " "): family
     for family in (kinks, skew, rare_events, uneven_noise, interactions, ties, crashes)
 }
-KINDS = list(itertools.product([*FAMILIES, "clusters"], (True, False)))
+SHAPES = {shape.__name__.replace("_", " "): shape for shape in (smooth_means, rough_means, cliffs)}
+KINDS = [
+    *itertools.product([*FAMILIES, "clusters"], (True, False), [False]),
+    *itertools.product([*SHAPES, *FAMILIES], (True, False), [True]),
+]
 CASES = len(KINDS)
 
 
-def play(rng: Rng, name: str, paired: bool) -> Run:
+def play(rng: Rng, name: str, paired: bool, smooth: bool = False) -> Run:
     """Draw one problem of the family called `name`, and run a study on it."""
     if name == "clusters":
         return _clusters(paired, rng)
-    return _simulated(FAMILIES[name], paired, rng)
+    return _simulated(name, paired, smooth, rng)
 
 
 def judge(case: str, runs: list[Run]) -> Finding:
@@ -201,8 +257,8 @@ def judge(case: str, runs: list[Run]) -> Finding:
     return Finding(case, result, badness <= 1, badness)
 
 
-def check(rng: Rng, kind: tuple[str, bool]) -> Finding:
+def check(rng: Rng, kind: tuple[str, bool, bool]) -> Finding:
     """Play the runs of one family, paired or not."""
-    name, paired = kind
-    runs = [play(own, name, paired) for own in rng.spawn(RUNS)]
-    return judge(f"{name}, {'paired' if paired else 'unpaired'}", runs)
+    name, paired, smooth = kind
+    runs = [play(own, *kind) for own in rng.spawn(SMOOTH_RUNS if smooth else RUNS)]
+    return judge(f"{name}, {'paired' if paired else 'unpaired'}" + ", smooth" * smooth, runs)

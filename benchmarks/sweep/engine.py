@@ -74,13 +74,13 @@ def imagined_as_real(task: Task, episodes: int, seed: int) -> Iterator[float]:
     )
     plan = rng.integers(task.m, size=task.budget)
     before = int(
-        rng.integers(max(task.budgets.values.min() - task.m * task.problem.initial_samples, 1))
+        rng.integers(max(task.budgets.values.min() - task.problem.n_first, 1))
     )
     for episode in range(
         episodes // 20 if task.problem.calibrated and task.objective == "value" else 1
     ):
         obs, done = env.reset(seed=seed, options={"episode": episode})[0], False
-        for action in plan[: max(before, bool(task.problem.initial_samples))]:
+        for action in plan[: max(before, bool(task.problem.n_first))]:
             if not done:
                 obs, _, done, _, _ = env.step(action)
         if done:

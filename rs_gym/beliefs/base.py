@@ -65,6 +65,7 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
         hidden_size: how many numbers an episode's `hidden` has.
         can_shuffle: whether it can follow the alternatives into another order.
         samples_needed: how many samples of each alternative it needs, before there is a posterior.
+        opening: the alternatives of any other samples that it needs first, in order.
         knows_prior: whether it is told the prior that the truth is drawn from.
         moves: whether each step moves the truth, by `move_truth`, and the belief, by `predict`.
     """
@@ -78,6 +79,7 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
     hidden_size = 0
     can_shuffle = True
     samples_needed = 0
+    opening: tuple[int, ...] = ()
     knows_prior = True
     moves = False
 
@@ -98,6 +100,10 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
     def from_settings(cls, given: dict[str, Any], count: Callable[..., int]) -> "Belief":
         """Check `other_settings`. `count(name=length)` gives the number of alternatives."""
         return cls(count())
+
+    def with_room_for(self, budget: int) -> "Belief":
+        """Return the belief for episodes of up to so many samples, if its `hidden` keeps each."""
+        return self
 
     @property
     def width(self) -> int:
@@ -174,6 +180,10 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
     def lacking(self, counts: Array) -> Array:
         """Return how many more samples each alternative needs, before there is a posterior."""
         return np.maximum(self.samples_needed - counts, 0.0)
+
+    def least_known(self, counts: Array, among: Array) -> int:
+        """Return which of the mask `among` to measure, where only the `counts` can decide."""
+        return int(np.where(among, counts, np.inf).argmin())
 
     def prior_moments(self, numbers: Drawn) -> tuple[Array, Array, Array]:
         """Return the means, variances and noise variances that the values of the settings span."""

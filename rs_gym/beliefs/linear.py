@@ -154,6 +154,12 @@ class Linear(LocationScale):
         own = state[..., EXTRA * self.m + self.d : self.width]
         return own.reshape(*state.shape[:-1], self.d, self.d)
 
+    def cov_among(self, state: Array, lists: Array) -> Array:
+        """Return the covariances of the alternatives in each row's list (episodes, n)."""
+        unknown = np.take_along_axis(self.sd(state), lists, axis=1) > 0
+        features = self.features[lists] * unknown[..., None]
+        return np.asarray(features @ self.cov(state) @ features.transpose(0, 2, 1))
+
     def cov_times(self, state: Array, weights: Array) -> Array:
         return np.asarray(
             (weights[:, None] @ self.features @ self.cov(state) @ self.features.T)[:, 0]

@@ -68,7 +68,7 @@ class OnlineBandit(Task):
 
     def __init__(self, **given: Any) -> None:
         super().__init__(**given)
-        if self.ends_at_random and self.problem.initial_samples:
+        if self.ends_at_random and self.problem.n_first:
             raise ValueError("random_end could end an episode within its initial samples")
 
     def configure(self, settings: dict[str, Any]) -> None:
@@ -134,4 +134,4 @@ class OnlineBandit(Task):
         return paid if self.problem.knows_truth else None
 
     def for_training(self) -> dict[str, Any]:
-        return super().for_training() | {"random_end": not self.problem.initial_samples}
+        return super().for_training() | {"random_end": not self.problem.n_first}

@@ -12,6 +12,7 @@ from rs_gym import checks
 from rs_gym.beliefs.base import Belief
 from rs_gym.beliefs.blocks.paired import Paired
 from rs_gym.beliefs.pooled import Pooled
+from rs_gym.beliefs.smooth.belief import Smooth
 from rs_gym.envs.episodes import Episodes
 from rs_gym.envs.setting import MAX_ALTERNATIVES, Setting
 from rs_gym.envs.sources import Prior, Source, alternatives_at
@@ -68,6 +69,7 @@ class Table(Source):
 
     def __init__(self, data: Any) -> None:
         columns = _columns(data := _by_alternative(data))
+        self.labels = list(data)
         self.names = np.array([str(name) for name in data], object)
         self.sizes = np.array([column.size for column in columns])
         self.starts = np.cumsum(self.sizes) - self.sizes
@@ -146,12 +148,16 @@ class PairedTable(Table):
         self.most_each = int(self.sizes[0])
 
     def model_of(self, belief: Belief, budget: int) -> Belief:
+        if isinstance(belief, Smooth):
+            return Smooth(belief.positions, budget, self.most_each)
         if type(belief) is not Pooled:
             return belief
         yes_no = bool(np.isin(self.values, (0, 1)).all())
         return Paired(belief.m, int(self.most_each), budget, yes_no)
 
     def imagined(self, belief: Belief) -> Source:
+        if isinstance(belief, Smooth):
+            raise checks.NotApplicable("the smooth belief cannot imagine a table's unseen blocks")
         return _ImaginedBlocks(self.most_each) if isinstance(belief, Paired) else Prior()
 
     def sample(

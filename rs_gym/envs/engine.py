@@ -46,7 +46,7 @@ def episode_bytes(task: Task) -> int:
     """Return roughly the memory that one episode takes."""
     belief = task.width + task.belief.hidden_size
     late = task.problem.arrival.is_late * (2 * belief + 3 * _queue_size(task))
-    return 8 * (belief + late + (3 + task.problem.initial_samples) * task.m)
+    return 8 * (belief + late + 3 * task.m + task.problem.n_first)
 
 
 def _queue_size(task: Task) -> int:
@@ -158,10 +158,10 @@ class Engine(Seen):
         arrays["order"] = np.zeros((size, 0), np.int64) if order is None else order
         arrays |= dict(zip(("samples", "paid", "owed"), np.zeros((3, size)), strict=True))
         arrays |= {"done": np.zeros(size, bool), "last": np.full(size, SKIP)}
-        arrays["first"] = np.zeros((size, 0 if start else task.m * problem.initial_samples))
+        arrays["first"] = np.zeros((size, 0 if start else problem.n_first))
         self._use(arrays := arrays | {_STATE + name: own for name, own in (state or {}).items()})
         for k in range(self.first_samples.shape[1]):
-            self._owed += self._sample(np.full(size, k % task.m))
+            self._owed += self._sample(np.full(size, problem.first_sample(k)))
             self.first_samples[:, k] = self.episodes.samples
         if problem.arrival.is_late:
             pending = Pending.none_yet(self.episodes, task.m, _queue_size(task))
@@ -253,7 +253,7 @@ class Engine(Seen):
     def _deliver(self, actions: Array, rewards: Array, over: Array) -> Array:
         """Hand over the results that are due, which in rows that are `over` is all of them."""
         problem, taken = self.task.problem, self.episodes.obs[:, TAKEN]
-        first = problem.m * problem.initial_samples
+        first = problem.n_first
         due = np.where(over, taken, first + problem.arrival.arrived(taken - first))
         return self._pending.deliver(problem.belief, self.episodes, actions, rewards, due)
 
@@ -275,7 +275,7 @@ class Engine(Seen):
         if cost is not None:
             delivered = self._deliver(actions, reward + cost, self.done)
             reward = delivered - cost if withhold else reward
-        if task.problem.initial_samples:
+        if task.problem.n_first:
             reward += np.where(actions == SKIP, 0.0, self._owed)
             self._owed[actions != SKIP] = 0.0
         if self.ended and task.reward == "raw":

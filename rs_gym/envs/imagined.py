@@ -56,7 +56,7 @@ def _resumption(env: Any, task: Task, obs: Array) -> Resumption:
     """Return where to go on from: by `obs` alone if that tells all, or else by the environment."""
     problem, belief = task.problem, obs.copy()
     counts = problem.pending(obs).astype(np.int64)
-    steps = obs[TAKEN] - task.m * problem.initial_samples
+    steps = obs[TAKEN] - problem.n_first
     if problem.arrival.is_late and counts.sum() != steps - problem.arrival.arrived(steps):
         raise ValueError("no episode of this environment has these pending results at this step")
     order_matters = counts.any() and (

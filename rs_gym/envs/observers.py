@@ -123,7 +123,7 @@ class History(_Bounded):
         low, high = np.clip(problem.belief.sample_range, -_LARGEST_SAMPLE, _LARGEST_SAMPLE)
         m, most = problem.m, problem.arrival.most_pending
         counts = [(m, 0, most + 1)] if most else []
-        samples = (m if most else 1) + m * problem.initial_samples
+        samples = (m if most else 1) + problem.n_first
         return [(m, 0, 1), *counts, (samples, min(low, 0), max(high, 0)), (1, 0, problem.budget)]
 
     def show(self, seen: Seen) -> Array:

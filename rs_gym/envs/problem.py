@@ -14,6 +14,8 @@ from rs_gym.envs.setting import Setting, count_alternatives
 from rs_gym.envs.sources import Prior, Simulator, Source
 from rs_gym.information.base import Values
 from rs_gym.information.choice import Choice
+from rs_gym.information.factored import SmoothValues
+from rs_gym.information.normal_gamma import PooledValues
 from rs_gym.information.other_choices import values_for
 from rs_gym.information.registry import BELIEFS
 from rs_gym.numerics.jit import Array
@@ -62,6 +64,7 @@ def _with_defaults(given: dict[str, Any], source: Source) -> dict[str, Any]:
     no_prior = source.is_real and not given.keys() & {"prior_mean", "prior_var", "prior_cov"}
     learned = "pooled" if isinstance(source, PairedTable) else "normal_gamma"
     usual = "linear" if "features" in given else learned if no_prior else "normal"
+    usual = "smooth" if "positions" in given else usual
     settings = {"belief": usual} | given
     checks.one_of("belief", settings["belief"], BELIEFS)
     if no_prior and settings["belief"] == "normal_gamma":
@@ -70,9 +73,11 @@ def _with_defaults(given: dict[str, Any], source: Source) -> dict[str, Any]:
         settings.setdefault("noninformative", True)
     if source.is_real and settings["belief"] == "linear" and (no_prior or "noise_var" not in given):
         raise ValueError("with real measurements, a linear belief needs prior_var and noise_var")
-    if source.is_real and settings["belief"] == "pooled":
+    if source.is_real and BELIEFS[belief := settings["belief"]] in (PooledValues, SmoothValues):
         for name in given.keys() & {"prior_mean", "prior_var", "noise_var"}:
-            raise ValueError(f'belief="pooled" learns what {name} would say: give one or the other')
+            raise ValueError(f'belief="{belief}" learns what {name} would say: give one or the other')
+    if BELIEFS[settings["belief"]] is SmoothValues and source.labels is not None:
+        settings.setdefault("positions", source.labels)
     if settings["belief"] == "normal" and "prior_cov" in given:
         settings["belief"] = "correlated"
     return settings
@@ -105,6 +110,7 @@ class Problem:
         extra_columns: how many columns the task has of its own, for a number of alternatives.
 
     Attributes:
+        n_first: how many samples are taken at reset: each one's in turn, or the belief's `opening`.
         most_each: how many samples of an alternative can tell anything; with blocks, their number.
     """
 
@@ -134,10 +140,11 @@ class Problem:
         movable = self.belief.can_shuffle and self.choice.can_shuffle
         self.shuffle = checks.flag("shuffle", given.get("shuffle", self.source.is_real and movable))
         if self.shuffle and not movable:
-            raise ValueError("shuffle would part the alternatives from their links or features")
+            raise ValueError("shuffle would part the alternatives from their links, features or positions")
         least = self.belief.samples_needed
         initial = given.get("initial_samples", least)
         self.initial_samples = checks.whole_number("initial_samples", initial, least)
+        self.n_first = max(self.initial_samples * self.m, len(self.belief.opening))
         self.knows_truth = "truth" in self.numbers or not self.source.is_real
         # Only then are expectations under the belief also the true ones.
         self.calibrated = self.belief.knows_prior and not (
@@ -163,7 +170,7 @@ class Problem:
             return count_alternatives(given.get("n_alternatives"), lengths | more, usual)
 
         belief = ready.belief if ready else kind.belief_type.from_settings(settings, count)
-        belief = self.source.model_of(belief, self.budget)
+        belief = self.source.model_of(belief.with_room_for(self.budget), self.budget)
         timing = {n: given[n] for n in _OF_TIME if n in given and n not in settings_of(kind)}
         self.persistence = checks.number("persistence", timing.pop("persistence", 1), 0.0, 1.0)
         self.arrival = Arrival(**timing)
@@ -171,6 +178,10 @@ class Problem:
         if self.belief.moves and self.source.is_real:
             raise ValueError("the means of a table or a simulator stay: they have no persistence")
         return ready or kind(self.belief)
+
+    def first_sample(self, k: int) -> int:
+        """Return the alternative of the k-th sample that is taken at reset."""
+        return k % self.m if self.initial_samples else self.belief.opening[k]
 
     def pending(self, obs: Array) -> Array:
         """Return how many results of each alternative are on their way, in these observations."""

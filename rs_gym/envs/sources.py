@@ -90,6 +90,7 @@ class Source(ABC):
     is_real = True  # whether samples owe nothing to the belief's model
     runs_users_code = False  # which may be slow, and unsafe on threads
     means: Array | None = None  # the true ones, if the source knows them
+    labels: list[Any] | None = None  # of the alternatives, if it has them
     most_each = math.inf  # samples of an alternative, after which it has nothing new to show
 
     def check(self, belief: Belief, truth: Setting | None) -> None:

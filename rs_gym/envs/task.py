@@ -21,7 +21,7 @@ from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys
 
 MAX_BUDGET = 10**9
-_PARTS = 3  # raise it whenever a task or its parts come to hold other attributes
+_PARTS = 4  # raise it whenever a task or its parts come to hold other attributes
 
 
 class _NoSuchArgument(TypeError, ValueError):
@@ -100,12 +100,10 @@ class Task(DeclaresShortcuts):
                 f'{self.id} has its own rewards, so reward="expected" needs its `expected_reward`'
             )
         checks.whole_number("with this belief, budget", self.budget, 1, self.values.most_budget)
-        initial = self.problem.initial_samples
-        if round(self.budgets.values.min()) <= initial * self.m:
-            raise ValueError(
-                f"budget must be above {initial * self.m}: it includes the first "
-                f"{initial} samples of each of {self.m} alternatives"
-            )
+        if round(self.budgets.values.min()) <= (first := self.problem.n_first):
+            each = f"{self.problem.initial_samples} samples of each of {self.m} alternatives"
+            which = each if self.problem.initial_samples else "samples, which are taken at reset"
+            raise ValueError(f"budget must be above {first}: it includes the first {which}")
 
     def configure(self, settings: dict[str, Any]) -> None:
         """Check and keep the task's own settings."""

@@ -26,7 +26,7 @@ Sums = dict[str, Array]
 
 def _points(task: Task) -> Array:
     """Return the sample counts, evenly spaced up to the budget, at which curves are recorded."""
-    first = task.m * task.problem.initial_samples
+    first = task.problem.n_first
     return np.unique(np.linspace(first, task.budget, _POINTS + 1).round())
 
 

@@ -90,7 +90,7 @@ def make_plan(task: Task, recipe: Recipe) -> Plan:
         unit = max(unit, _UNCOMPRESSED_COSTS * float(task.prices.next(first, task.m).mean()))
     n_envs, n_steps, batch_size = recipe.n_envs, recipe.n_steps, recipe.batch_size
     if n_steps is None:
-        whole = min(task.budget - task.m * task.problem.initial_samples, 3200)
+        whole = min(task.budget - task.problem.n_first, 3200)
         n_steps = 50 if task.can_stop or task.ends_at_random else whole
     n_steps = checks.whole_number("n_steps", n_steps, 1)
     if n_envs is None:

@@ -8,7 +8,7 @@ import numpy as np
 from rs_gym import checks, storage
 from rs_gym.beliefs.blocks.cells import NO_BLOCK
 from rs_gym.checks import Array
-from rs_gym.information.registry import BELIEFS
+from rs_gym.information.registry import BELIEFS, LATER
 from rs_gym.study.ledger import Claim, Failure, Ledger
 from rs_gym.study.names import MAX_LINEAR, Labels, alternatives_from, from_json
 from rs_gym.study.options import Options
@@ -79,6 +79,7 @@ def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, dict[str, Any]]:
         settings = dict(content["settings"])
         agent = {name: settings.pop(name) for name in ("agent", "agent_options")}
         is_known = (belief := settings.get("belief")) in (None, *BELIEFS)
+        is_known &= version > 2 or BELIEFS.get(belief) not in LATER  # the name was a user's then
     if not is_known:
         raise ValueError(f"{path} has the belief {belief!r}: import the module that registers it")
     with storage.reading(path, FORMAT):
@@ -101,13 +102,14 @@ def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, dict[str, Any]]:
         ledger.spare = [(i, run) for i, run in content["spare"]]
         ledger.dropped, ledger.streaks = dict(content["dropped"]), dict(content["streaks"])
         ledger.rests = {i: (times, until) for i, (times, until) in content["rests"]}
+        handed_out = [entry[:2] for entry in (*ledger.pending, *ledger.failures, *ledger.spare)]
+        for i in (*(i for i, _ in handed_out), *ledger.dropped, *ledger.rests):
+            checks.whole_number("an alternative", i, 0, last)
         if ledger.options.blocks is not None:
             early = ledger.block_numbers >= np.array(ledger.runs)[ledger.alternatives]
             told = ledger.alternatives[early].tolist(), ledger.block_numbers[early].tolist()
             ledger.ahead = set(zip(*told, strict=True))
-        named = [entry[0] for entry in (*ledger.pending, *ledger.failures, *ledger.spare)]
-        for i in (*named, *ledger.dropped, *ledger.rests):
-            checks.whole_number("an alternative", i, 0, last)
+            ledger.ahead |= {(i, run) for i, run in handed_out if run >= ledger.runs[i]}
         for claim in ledger.pending:
             checks.whole_number("a block", claim.block, NO_BLOCK, len(ledger.blocks) - 1)
     return ledger, agent

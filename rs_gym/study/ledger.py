@@ -138,9 +138,21 @@ class Ledger:
         lacks_one = self.runs[i] < self.options.most_each or any(j == i for j, _ in self.spare)
         return lacks_one and self.streaks.get(i, 0) < _TRIES_ONCE_IT_WORKED
 
-    def claim(self, i: int, block: int, owner: str, running: int) -> Claim:
-        """Record and return a pending suggestion of i. In a paired study its run sets its block."""
-        run = self.next_run(i)
+    def is_open(self, i: int, run: int) -> bool:
+        """Return whether this run of i has yet to be handed out."""
+        return run >= self.runs[i] and (i, run) not in self.ahead
+
+    def claim(self, i: int, block: int, owner: str, running: int, run: int | None = None) -> Claim:
+        """Record and return a pending suggestion of i. In a paired study its run sets its block.
+
+        That is its next run, unless `run` names another that `is_open`.
+        """
+        if run is None:
+            run = self.next_run(i)
+        elif self.options.blocks is None:
+            self.runs[i] = run + 1  # blocks never run out, so those passed over are not missed
+        else:
+            self._use(i, run)
         block = self.block_of(run) if self.options.paired else block
         self.pending.append(claim := Claim(i, run, block, owner, running))
         self.asked += 1

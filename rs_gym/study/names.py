@@ -78,6 +78,11 @@ def limit_for(features: Any) -> int:
     return MAX_ALTERNATIVES if features is None else MAX_LINEAR
 
 
+def records_of(frame: Any) -> list[dict[Any, Any]]:
+    """Return a DataFrame's rows as dicts, with None for what is missing."""
+    return list(frame.astype(object).where(frame.notna(), None).to_dict("records"))
+
+
 def alternatives_from(given: int | Iterable[Any], limit: int) -> Labels:
     """Return the user's alternatives as labels. There must be from 2 to `limit`, all distinct.
 
@@ -88,8 +93,7 @@ def alternatives_from(given: int | Iterable[Any], limit: int) -> Labels:
     if isinstance(given, str | bytes | set | frozenset) or not isinstance(given, Iterable):
         raise ValueError(f"alternatives must be a list, or their number, not {given!r:.60}")
     if hasattr(given, "columns"):
-        frame: Any = given
-        given = frame.astype(object).where(frame.notna(), None).to_dict("records")
+        given = records_of(given)
     names = Labels()
     for name in given:
         checks.whole_number("the number of alternatives", names.add(name) + 1, 0, limit)

@@ -1,5 +1,6 @@
 """A study's goals and model, checked, with what is per alternative put in their order."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Mapping
@@ -9,11 +10,13 @@ import numpy as np
 
 from rs_gym import checks, storage
 from rs_gym.beliefs.linear import check_features
+from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.checks import Array
 from rs_gym.envs.problem import settings_of
 from rs_gym.envs.task import MAX_BUDGET
+from rs_gym.information.factored import SmoothValues
 from rs_gym.information.registry import BELIEFS
-from rs_gym.study.names import Labels, blocks_from, encode, from_json
+from rs_gym.study.names import Labels, blocks_from, encode, from_json, records_of
 
 PRIOR = ("noise_var", "prior_mean", "prior_var", "prior_cov")
 PER_ALTERNATIVE = ("cost", "noise_var", "prior_mean", "prior_var")
@@ -22,8 +25,13 @@ _POOLED = (None, "pooled", "beta")
 _MOST_STORED = 1_000_000  # entries of features
 GOALS = ("confidence", "cost", "guarantee")  # what can end a study, besides its budget
 # Options that came with a later format. Each is stored only if it is set, and then needs that one.
-_SINCE_FORMAT = {"belief_options": 3, "blocks": 3}
+_SINCE_FORMAT = {"belief_options": 3, "blocks": 3, "positions": 3}
 PROCEDURES = ("anytime", "kn")
+
+
+def is_our_smooth(belief: Any) -> bool:
+    """Return whether `belief` names the smooth belief, and not a user's that has taken its name."""
+    return isinstance(belief, str) and BELIEFS.get(belief) is SmoothValues
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +60,9 @@ class Options:
     seed: int = 0
     belief_options: dict[str, Any] | None = None
     blocks: Any = None  # `Labels`
+    positions: Any = dataclasses.field(default=None, compare=False)  # a list; None if the names are
+    # The positions as they were read, if the belief is our smooth one. `checked` sets it.
+    located: Positions | None = dataclasses.field(default=None, compare=False)
 
     @property
     def sign(self) -> float:
@@ -76,7 +87,7 @@ class Options:
     @property
     def is_stated(self) -> bool:
         """Return whether the user vouches for the noise, by giving it or a belief of their own."""
-        return not (self.is_poolable or self.belief == "normal_gamma")
+        return not (self.is_poolable or self.located or self.belief == "normal_gamma")
 
     @property
     def has_goal(self) -> bool:
@@ -99,6 +110,10 @@ class Options:
             found[name] = _numbers(name, getattr(self, name), labels)
         found["prior_cov"] = _covariance(self.prior_cov, of_prior)
         found["groups"] = _groups(self.groups, names)
+        if self.positions is not None:
+            found["positions"], found["belief"] = _positions(self.positions, names), self.belief or "smooth"
+        if is_our_smooth(found.get("belief", self.belief)):
+            found["located"] = Positions(found.get("positions", names))
         if not isinstance(given := self.belief_options or {}, Mapping):
             raise ValueError(f"belief_options must be a dict of its settings, not {given!r:.60}")
         in_order = {name: _in_order(name, value, names) for name, value in given.items()}
@@ -126,6 +141,11 @@ class Options:
         if self.guarantee is None:
             if self.margin is not None or self.procedure is not None:
                 raise ValueError("margin and procedure go with guarantee, such as guarantee=0.95")
+        elif self.located:
+            raise ValueError(
+                "a guarantee holds whatever the truth, so it cannot rest on smoothness: give a "
+                "confidence, or leave the smooth belief out"
+            )
         elif self.confidence is not None or self.cost is not None:
             raise ValueError("a confidence or a cost could stop short of the guarantee: give one")
         elif self.select > 1:
@@ -140,6 +160,10 @@ class Options:
                 )
 
     def _check_belief(self) -> None:
+        if self.positions is not None and not self.located:
+            raise ValueError(f'positions need rs-gym\'s belief="smooth", not "{self.belief}"')
+        if self.located and self.groups:
+            raise ValueError("a smooth study has no groups: make them a column of its positions")
         if self.belief == "linear" or self.features is not None:
             has_spread = self.prior.keys() & {"prior_var", "prior_cov"}
             if self.features is None or self.noise_var is None or not has_spread:
@@ -147,7 +171,7 @@ class Options:
             checks.one_of("belief for features", self.belief, ["linear"])
         elif self.belief is not None:
             checks.one_of("belief", self.belief, BELIEFS)
-            if self.prior and self.belief in (*_POOLED, "normal_gamma"):
+            if self.prior and (self.located or self.belief in (*_POOLED, "normal_gamma")):
                 raise ValueError(f"give belief or {next(iter(self.prior))}, not both")
         own = settings_of(BELIEFS[self.belief]) if self.belief and self.is_stated else ()
         for name in self.belief_options or ():
@@ -160,7 +184,7 @@ class Options:
 
     def check_poolable(self, what_needs: str) -> None:
         """Raise ValueError unless the prior is learned. `what_needs` begins the message."""
-        if not self.is_poolable:
+        if not (self.is_poolable or self.located):
             has = next(iter(self.prior), f'belief="{self.belief}"')
             raise ValueError(f"{what_needs} the pooled belief, and this study has {has}")
 
@@ -187,6 +211,12 @@ class Options:
             if row.shape != self.features.shape[1:]:
                 raise ValueError(f"give the new one's {self.features.shape[1]} features")
             changes["features"] = np.vstack([self.features, row])
+        if (position := given.pop("position", None)) is not None or self.positions is not None:
+            if self.positions is None:
+                raise ValueError("this study was given no positions, so the new one takes none")
+            if position is None:
+                raise ValueError("each alternative of this study has a position: give the new one's")
+            changes["positions"] = [*self.positions, position]
         for name in own:
             key, known = name.replace("groups", "group"), getattr(self, name)
             value = given.pop(key, None)
@@ -205,16 +235,15 @@ class Options:
                 )
         if given:
             raise checks.unknown(
-                "setting", next(iter(given)), (*PER_ALTERNATIVE, "group", "prior_cov")
+                "setting", next(iter(given)), (*PER_ALTERNATIVE, "group", "prior_cov", "position")
             )
         return dataclasses.replace(self, **changes)
 
     @property
     def format_version(self) -> int:
         """The earliest format of a study's file that can hold these options."""
-        return max(
-            [2, *(n for name, n in _SINCE_FORMAT.items() if getattr(self, name) is not None)]
-        )
+        later = [n for name, n in _SINCE_FORMAT.items() if getattr(self, name) is not None]
+        return max([_SINCE_FORMAT["positions"] if self.located else 2, *later])
 
     def to_json(self) -> dict[str, Any]:
         """Return the options in a form that JSON can hold. Huge `features` raise ValueError."""
@@ -226,14 +255,16 @@ class Options:
             raise ValueError("blocks that are arrays cannot be saved: give their row numbers")
         groups = self.groups and [encode(group) for group in self.groups]
         labels = {"groups": groups, "blocks": self.blocks and self.blocks.to_json()}
-        stored = dict(storage.plain(vars(self) | labels))
+        labels["positions"] = self.positions and [encode(position) for position in self.positions]
+        stored = dict(storage.plain(vars(self) | labels | {"located": None}))
+        del stored["located"]
         return {name: v for name, v in stored.items() if v is not None or name not in _SINCE_FORMAT}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Options":
         """Return the options that `to_json` stored. They must still be `checked`."""
         labels: dict[str, Any] = {
-            name: from_json(stored[name]) for name in ("groups", "blocks") if stored.get(name)
+            name: from_json(stored[name]) for name in ("groups", "blocks", "positions") if stored.get(name)
         }
         return cls(**stored | labels)
 
@@ -277,6 +308,15 @@ def _covariance(value: Any, names: Labels) -> Any:
     if hasattr(value, "columns"):
         value = value.iloc[:, _order("prior_cov", value.columns, names)]
     return _numbers("prior_cov", value, names)
+
+
+def _positions(value: Any, names: Labels) -> list[Any]:
+    if hasattr(value, "columns"):
+        value = records_of(value.iloc[_order("positions", value.index, names)])
+    value = _in_order("positions", value, names)
+    if isinstance(value, str | set) or not hasattr(value, "__len__") or len(value) != len(names):
+        raise ValueError(f"positions must have one for each of the {len(names)} alternatives")
+    return copy.deepcopy(list(value))
 
 
 def _groups(value: Any, names: Labels) -> list[tuple[Any, ...]] | None:

@@ -150,7 +150,7 @@ def summarise(planner: Planner, stopped_by: str | None, with_history: bool = Tru
         history=[(names[i], value) for i, value in zip(*told, strict=True)],
         stopped_by=stopped_by,
         warnings=cautions(planner, found, stopped_by),
-        belief=model.belief.description,
+        belief=model.description,
         failures=[(names[failure.alternative], failure.message) for failure in ledger.failures],
         select=select,
     )

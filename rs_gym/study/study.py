@@ -16,7 +16,7 @@ from rs_gym.study import validation
 from rs_gym.study.file_format import FORMAT, parse
 from rs_gym.study.ledger import NO_BLOCK, Claim, Ledger
 from rs_gym.study.names import alternatives_from, limit_for
-from rs_gym.study.options import GOALS, Options
+from rs_gym.study.options import GOALS, Options, is_our_smooth
 from rs_gym.study.planning import forecast
 from rs_gym.study.planning.chooser import DEFAULT_AGENT, default_agent
 from rs_gym.study.planning.planner import Planner
@@ -45,6 +45,7 @@ class Study:
         agent: a name from `baselines.names()` with `agent_options`, or an agent object. By default
             "ttts"; or "rejects_kg" in a paired study that picks one, with only a budget for a goal.
         belief: by default "beta" while all results are 0 or 1, and otherwise "pooled".
+            "smooth" learns that alike settings have alike means.
             "normal_gamma" keeps the alternatives apart. Any other that the environments take will
             do, such as one of your own, with its settings in `belief_options`.
         paired: whether the k-th results of all alternatives share a block, and in `run` their
@@ -54,6 +55,8 @@ class Study:
         groups: a label per alternative, or a tuple of nested labels, outermost first.
         noise_var: if known. With `prior_mean`, and `prior_var` or `prior_cov`, it makes a prior.
         features: for `belief="linear"`, a row per alternative. The prior is then the coefficients'.
+        positions: for `belief="smooth"`, where each lies, if the alternatives do not say so
+            themselves: a number, tuple or dict for each, or a DataFrame.
         path: a new JSON file to save to after every change; `Study.load` reopens it.
     """
 
@@ -83,11 +86,10 @@ class Study:
         path: storage.PathLike | None = None,
         belief_options: Mapping[str, Any] | None = None,
         blocks: int | Iterable[Any] | None = None,
+        positions: Any = None,
     ) -> None:
         given, names = locals(), alternatives_from(alternatives, limit_for(features))
-        options = Options(
-            **{field.name: given[field.name] for field in dataclasses.fields(Options)}
-        )
+        options = Options(**{part.name: given.get(part.name) for part in dataclasses.fields(Options)})
         ledger = Ledger(names, options.checked(names))
         if agent is None:  # options with no name are those of the usual agent
             agent = DEFAULT_AGENT if agent_options else default_agent(ledger.options)
@@ -153,7 +155,8 @@ class Study:
             planner, claims = self._plan(ledger), list[Claim]()
             try:
                 while len(claims) < wanted:
-                    if not (claim := planner.claim(ledger.options.budget, self._store.owner, 0)):
+                    budget, owner = ledger.options.budget, self._store.owner
+                    if not (claim := planner.claim(budget, owner, 0, with_block)):
                         break
                     claims.append(claim)
             except BaseException:
@@ -213,7 +216,7 @@ class Study:
         """Take in a new alternative, or bring back a dropped one with its results.
 
         `settings` are its own of whatever the others each have: `group`, `cost`, `noise_var`,
-        `prior_mean`, `prior_var`, or its row of `prior_cov` or `features`.
+        `prior_mean`, `prior_var`, `position`, or its row of `prior_cov` or `features`.
         """
 
         def grow(ledger: Ledger) -> None:
@@ -360,7 +363,7 @@ def select_best(
 
     `options` are those of `Study`, such as `confidence` and `paired`, and of `Study.run`, such as
     `workers`. With no goal given, the budget is 200 samples, or 10 per alternative if that is more
-    and there are no `features`.
+    and the belief is neither linear nor smooth.
 
     Examples:
         >>> select_best(lambda x, rng: rng.normal(-abs(x - 2), 0.5), [0, 1, 2, 3], budget=60).best
@@ -369,5 +372,6 @@ def select_best(
     names = alternatives_from(alternatives, limit_for(features := options.get("features")))
     how = {key: options.pop(key) for key in ("workers", "executor", "on_error") if key in options}
     if budget is None and all(options.get(key) is None for key in GOALS):
-        budget = max(200, 10 * len(names) * (features is None))
+        is_smooth = options.get("positions") is not None or is_our_smooth(options.get("belief"))
+        budget = max(200, 10 * len(names) * (features is None and not is_smooth))
     return Study(names, budget=budget, maximize=maximize, seed=seed, **options).run(simulate, **how)

@@ -58,7 +58,7 @@ def _only_ties(known: Knowledge) -> bool:
     tally, options = known.tally, known.options
     if known.options.is_stated or tally.squares.any() or known.active.sum() == options.select:
         return False
-    if known.yes_no:
+    if known.yes_no or known.smooth:
         return tally.all_alike
     return options.cost is not None and bool(tally.counts[known.active].min() < _TIES_BEFORE_EXACT)
 

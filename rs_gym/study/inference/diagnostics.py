@@ -61,6 +61,10 @@ def too_few(known: Knowledge, chosen: Array, few: bool = True) -> Array | None:
         skew = _independent(known).skewness * np.where(chosen, -1.0, 1.0)
         needed = np.maximum(needed, _PER_SQUARED_SKEW * np.maximum(skew, 0.0) ** 2)
         needed[out_of_reach(known, chosen)] = _ENOUGH_THERE * few
+    if known.smooth:  # the others are known through their neighbours
+        obs = known.state()
+        distances = known.model.task.choice.distances(obs, known.model.belief.sd(obs))[0]
+        needed *= chosen | (np.arange(known.m) == np.where(chosen, np.inf, distances).argmin())
     return _to_wait_for(known, known.active & (independent_counts(known) < needed))
 
 

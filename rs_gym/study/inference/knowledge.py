@@ -9,7 +9,8 @@ from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.numerics.jit import Array
 from rs_gym.study.goals.guarantee import Procedure, Verdict, procedure_for
-from rs_gym.study.inference.model import first_model, pooled_model
+from rs_gym.study.inference.model import Model, first_model, pooled_model
+from rs_gym.study.inference.smooth import SmoothModel
 from rs_gym.study.inference.tally import Tally
 from rs_gym.study.ledger import NO_BLOCK, Ledger
 
@@ -25,12 +26,16 @@ class Knowledge:
         self.ledger, self.options, self.dropped = ledger, options, dict(ledger.dropped)
         self.active = ~np.isin(np.arange(self.m), list(ledger.dropped))
         self.tally, self.blocked = Tally(self.m, options.sign), options.paired
-        self.model = first_model(options, self.m)
+        self.smooth = SmoothModel(options, options.located) if options.located else None
+        # For several, the smooth belief has no KG. Agents then get what they would without it.
+        is_first = self.smooth and options.select == 1
+        self.model: Model = self.smooth if self.smooth and is_first else first_model(options, self.m)
         if (
             self.dropped and not self.model.belief.can_rule_out
         ):  # so that a belief which cannot leave them out is refused now
             self.model.belief.rule_out(self.model.state(), ~self.active)
         self.first_task = self.model.task  # the one that agents are made for
+        self.model = self.smooth or self.model
         self.yes_no = False  # whether the model takes results to be 0 or 1
         self.procedure: Procedure | None = None
         self._seen = 0
@@ -85,7 +90,9 @@ class Knowledge:
                 self.procedure = procedure_for(
                     ledger, tally, self._in_blocks if self.blocked else None
                 )
-            if options.is_poolable:
+            if self.smooth:
+                self.yes_no = kind[0]
+            elif options.is_poolable:
                 self.yes_no = kind[0] if options.belief is None else options.belief == "beta"
                 self.model = pooled_model(options, self.active, self.yes_no, self.blocked)
                 self._unready, new = self.active, self._results(0)
@@ -106,7 +113,7 @@ class Knowledge:
         unready, enough = self.lacking(self.tally.counts) > 0, self.model.needed
         if not unready.any():
             return None
-        some_ready = np.count_nonzero(self.tally.counts >= enough) > 1
+        some_ready = np.count_nonzero(self.tally.counts >= enough) > 1 and not self.smooth
         return unready if some_ready and self.model.belief.can_rule_out else self.active
 
     @property
@@ -144,9 +151,7 @@ class Knowledge:
 
         It includes the samples taken and left, as an agent expects.
         """
-        obs, task, budget = self.model.state(), self.model.task, self.options.budget
-        if pending:
-            self.model.belief.narrow(obs, np.bincount(pending, minlength=self.m)[None])
+        obs, task, budget = self.model.narrowed(pending), self.model.task, self.options.budget
         obs[0, TAKEN] = taken = self.ledger.size + len(pending)
         # Without a budget, plan as if the study could be doubled.
         left = max(task.budget, taken) if budget is None else max(budget - taken, 1)

@@ -63,6 +63,11 @@ class Model:
             self.belief.observe(self._state, self.hidden, *new)
 
     @property
+    def description(self) -> str:
+        """What a study's result calls it."""
+        return self.belief.description
+
+    @property
     def fit(self) -> Fit | None:
         """The additive model of the results, if they have blocks."""
         is_blocked = isinstance(self.belief, Recorded) and self.belief.blocked
@@ -85,6 +90,13 @@ class Model:
     def state(self, settled: bool = False) -> Array:
         """Return an observation, as a batch of one. Unless `settled`, it may be a little stale."""
         return self.belief.posterior(self._state, self.hidden, settled)
+
+    def narrowed(self, pending: list[int]) -> Array:
+        """Return `state` as it will be if results of these alternatives bring no surprise."""
+        state = self.state()
+        if pending:
+            self.belief.narrow(state, np.bincount(pending, minlength=self.belief.m)[None])
+        return state
 
     def lacking(self, counts: Array) -> Array:
         """Return how many first results each alternative still needs."""
@@ -115,7 +127,7 @@ def _with_a_prior(options: Options) -> tuple[dict[str, Any], int]:
 def first_model(options: Options, m: int) -> Model:
     """Return the model that the options name; if they leave it to the results, the pooled one."""
     name = options.belief or "normal"
-    if options.is_poolable:
+    if options.is_poolable or options.located:
         return _pooled(options, m, name == "beta")
     if name == "normal_gamma":
         return Model(options, m, {"belief": name, "noninformative": True})

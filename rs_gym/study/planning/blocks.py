@@ -5,6 +5,9 @@ import numpy as np
 from rs_gym.checks import Array
 from rs_gym.study.ledger import NO_BLOCK, Ledger
 
+from rs_gym.beliefs.smooth.chain import _P
+ROOM = _P.get('room', 4)  # results in a block, under a smooth belief
+
 
 def _cells(ledger: Ledger) -> tuple[Array, Array]:
     """Return the alternative and block of each result or claim that has a block, unless dropped."""
@@ -22,20 +25,44 @@ def company(ledger: Ledger, i: int) -> tuple[Array, Array]:
     return np.bincount(blocks[~own], minlength=n), np.bincount(blocks[own], minlength=n) > 0
 
 
-def best_block(ledger: Ledger, i: int, partner: int | None) -> int:
+def best_block(ledger: Ledger, i: int, partner: int | None, room: float = np.inf) -> int:
     """Return the fullest block that lacks i, preferring those that have `partner`.
 
-    With no such block or no partner, it is the first unused "new block k", added if need be.
+    A block that has `room` results already is passed over. With no such block or no partner, it is the first unused "new block k", added if need be.
     That is named here because the user's own name for it is not known.
     """
     others, has_own = company(ledger, i)
-    if partner is not None and others[~has_own].any():
-        appeal = (others + others.max() * company(ledger, partner)[1]) * ~has_own
+    if partner is not None and others[is_open := ~has_own & (others < room)].any():
+        appeal = (others + others.max() * company(ledger, partner)[1]) * is_open
         return int(appeal.argmax())
     used, k = (others > 0) | has_own, 1
     while (found := ledger.blocks.find(f"new block {k}")) is not None and used[found]:
         k += 1
     return ledger.blocks.number(f"new block {k}")
+
+
+def roomy_run(ledger: Ledger, i: int) -> int | None:
+    """Return a run for i in a paired study that fills its blocks in turn; None for its next one.
+
+    A smooth belief measures few alternatives twice. If each began at the first block, it would
+    learn the curve of that block alone. So a block takes `ROOM` results, and then the next begins.
+    """
+    if any(j == i for j, _ in ledger.spare):
+        return None
+    others = company(ledger, i)[0]
+    is_finite = ledger.options.blocks is not None
+    begun = len(others) if is_finite else max(ledger.runs)
+
+    def members(run: int) -> int:
+        block = run if is_finite else ledger.blocks.find(run)
+        return 0 if block is None else int(others[block])
+
+    latest = (run for run in range(max(begun - ROOM, 0), begun) if ledger.is_open(i, run))
+    if (found := next((run for run in latest if members(run) < ROOM), None)) is not None:
+        return found
+    if begun < ledger.options.most_each:
+        return begun
+    return next((run for run in np.argsort(others).tolist() if ledger.is_open(i, run)), None)
 
 
 def runs_ahead(ledger: Ledger, i: int) -> bool:

@@ -22,11 +22,14 @@ from rs_gym.study.options import Options
 
 DEFAULT_AGENT = "ttts"  # chosen by benchmarks/savings.py
 _PAIRED_AGENT = "rejects_kg"  # chosen by benchmarks/real_results.py
+_SMOOTH_AGENT = "kg_star"  # chosen by benchmarks/smooth.py
 _ROW = np.zeros(1, np.int64)
 
 
 def default_agent(options: Options) -> str:
     """Return the name of the agent of a study that was given none."""
+    if options.located:
+        return _SMOOTH_AGENT if options.select == 1 else DEFAULT_AGENT
     is_race = options.paired and options.budget and options.select == 1
     is_plain = not (options.has_goal or options.groups)
     return registry.ours(_PAIRED_AGENT) if is_race and is_plain else DEFAULT_AGENT

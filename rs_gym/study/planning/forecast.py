@@ -13,6 +13,7 @@ from rs_gym.study.planning.planner import Planner
 
 _WORLDS = 15
 _MOST_RECORDED = 100  # alternatives, whose every imagined result takes milliseconds
+_SMOOTH_RIVALS = 5  # about how many share the samples at a time, under a smooth belief
 _HORIZON, _SLOW_HORIZON = 2_000_000, 20_000  # samples; the second with blocks, or with KN
 
 
@@ -40,12 +41,15 @@ def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
     # A user's agent may keep state, which imagined results must not reach.
     agent = real.chooser.player.agent if real.chooser.is_ours else DEFAULT_AGENT
     planner = Planner(ledger, agent, {})
+    if real.smooth:
+        planner.model = planner.smooth = real.smooth.imagined()
     while (added := ledger.size - real.ledger.size) < horizon:
         planner.follow(ledger)
         if (next_one := planner.claim(None, "", 0)) is None:
             return added
         # Each choice stands for more samples as the study goes on, so that long ones are quick.
-        n = max(added // (3 * planner.m), real.ledger.size // (50 * planner.m), 1)
+        rivals = min(planner.m, _SMOOTH_RIVALS) if real.smooth else planner.m
+        n = max(added // (3 * rivals), real.ledger.size // (50 * rivals), 1)
         i, own = next_one.alternative, _blocks_for(ledger, next_one.alternative, next_one.block, n)
         ledger.pending.clear()
         ledger.append(i, results(i, np.array(own)), np.array(own), len(own))

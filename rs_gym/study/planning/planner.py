@@ -70,10 +70,11 @@ class Planner(Knowledge):
             task.belief.rule_out(obs, ~self.active)
         return float(np.exp(task.values.log_kg_star(obs, obs[:, LEFT]).max()))
 
-    def claim(self, budget: int | None, owner: str, running: int) -> Claim | None:
+    def claim(self, budget: int | None, owner: str, running: int, any_block: bool = True) -> Claim | None:
         """Record and return the next measurement; None if a goal is reached or the budget promised.
 
-        `owner` and `running` are as in `Claim`.
+        `owner` and `running` are as in `Claim`. Without `any_block` the user will not be told the
+        block, so in a paired study it must be the alternative's next.
         """
         ledger = self.ledger
         pending = [claim.alternative for claim in ledger.pending]
@@ -92,7 +93,9 @@ class Planner(Knowledge):
         if i is None:
             return None
         named = self.blocked and not (self.options.paired or running)
-        return ledger.claim(i, self._block_for(i) if named else NO_BLOCK, owner, running)
+        is_free = self.smooth and self.options.paired and any_block
+        run = blocks.roomy_run(ledger, i) if is_free else None
+        return ledger.claim(i, self._block_for(i) if named else NO_BLOCK, owner, running, run)
 
     def stand_in(self, pending: list[int]) -> int | None:
         """Return which to measure in the place of one that cannot be; None if none can."""
@@ -112,6 +115,9 @@ class Planner(Knowledge):
         if self.all_ready:
             ranked = self.verdict() if self.procedure else np.argsort(-self.state()[0, : self.m])
         partner = next((int(k) for k in ranked if k is not None and k != i), i)
+        if self.smooth:
+            is_shared = self.smooth.shares_blocks
+            return blocks.best_block(self.ledger, i, partner if is_shared else None, blocks.ROOM)
         fit = self.model.fit if self.all_ready else None
         is_own = fit is not None and fit.has_own_blocks  # as users are, who each see one variant
         return blocks.best_block(self.ledger, i, None if is_own else partner)
@@ -122,7 +128,7 @@ class Planner(Knowledge):
 
     def _least_measured(self, pending: list[int], among: Array) -> int:
         """Return the alternative in the mask `among` with the fewest results, told or pending."""
-        return int(np.where(among, self._promised(pending), np.inf).argmin())
+        return self.model.belief.least_known(self._promised(pending), among)
 
     def _next_sample(self, pending: list[int], allowed: Array) -> int | None:
         """Return which of the mask `allowed` to measure, or None if no sample is worth its cost."""
@@ -160,7 +166,7 @@ class Planner(Knowledge):
         if not (allowed[action] and obs[0, self.m : 2 * self.m].any()):
             # It chose one that is ruled out; or nothing has varied, and agents would stick.
             return self._least_measured(pending, allowed)
-        if self.blocked and blocks.runs_ahead(self.ledger, action):
+        if self.blocked and not self.smooth and blocks.runs_ahead(self.ledger, action):
             return self._rival(obs, action, allowed, taken)
         return action
 

@@ -1,16 +1,19 @@
-"""The values of information of linear beliefs: those of the correlated belief that they imply.
+"""The values of information of linear and smooth beliefs, by the correlated one that they imply.
 
-That belief's size is quadratic in the number of alternatives. So among more than `SHORTLIST`, it
+That belief's size is quadratic in the number of alternatives. So among many, it
 covers a shortlist: those that are best in draws from the belief, or have the highest means. The
 others get no value.
 """
 
 from collections.abc import Callable
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
 from rs_gym.beliefs.correlated import Correlated
 from rs_gym.beliefs.linear import Linear
+from rs_gym.beliefs.smooth.belief import Smooth
+from rs_gym.beliefs.smooth.chain import _P
 from rs_gym.beliefs.state import COUNT, EXTRA, leaders
 from rs_gym.information.base import Values
 from rs_gym.information.correct_selection import monte_carlo
@@ -19,8 +22,8 @@ from rs_gym.information.knowledge_gradient.envelope import expected_rise
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, fork_many, uniforms
 
-SHORTLIST = 400
-_SHORTLIST_DRAWS, _BEST_PER_DRAW = 32, 8  # the best few of each draw are shortlisted
+F = TypeVar("F", Linear, Smooth)
+_SHORTLIST_DRAWS = 32
 _DRAWS = 1024  # for chances and costs, which a shortlist would understate
 _AT_ONCE = 2**21  # entries of covariances
 _TRIES = 8  # further draws, to find one with another winner
@@ -31,16 +34,26 @@ def _highest(values: Array, n: int) -> Array:
     return np.argpartition(values, -n, axis=-1)[..., -n:]
 
 
-class LinearValues(Values[Linear]):
-    """The values of information of a belief in which the means are linear in known features."""
+class FactoredValues(Values[F]):
+    """The values of a joint normal belief that keeps its covariance as a product of factors.
 
-    belief_type = Linear
+    Attributes:
+        shortlist: the most alternatives that are given a value.
+        best_per_draw: how many of the best in each draw are among them.
+    """
 
-    def __init__(self, belief: Linear) -> None:
+    shortlist: ClassVar[int]
+    best_per_draw: ClassVar[int]
+
+    def __init__(self, belief: F, rank: int) -> None:
         super().__init__(belief)
-        self._size = min(self.m, SHORTLIST)
+        self._size, self._rank = min(self.m, self.shortlist), rank
         self._listed = CorrelatedValues(Correlated(self._size))
         self.effort = self._listed.effort
+
+    def _priority(self, row: Array) -> Array:
+        """Return a fresh array, whose highest entries fill what the draws leave of a shortlist."""
+        return self.belief.mean(row).copy()
 
     def _shortlists(self, obs: Array) -> Array:
         """Return each row's shortlisted alternatives in rising order, as (episodes, size)."""
@@ -48,10 +61,8 @@ class LinearValues(Values[Linear]):
             return np.tile(np.arange(self.m), (len(obs), 1))
         found, keys = [], episode_keys(0, 0, _SHORTLIST_DRAWS)[None]
         for row in obs[:, None]:
-            priority = self.belief.mean(row)[0].copy()
-            priority[_highest(self.belief.draws(row, keys)[0], _BEST_PER_DRAW)] = np.finfo(
-                float
-            ).max
+            priority, draws = self._priority(row[0]), self.belief.draws(row, keys)[0]
+            priority[_highest(draws, self.best_per_draw)] = np.finfo(float).max
             priority[self.belief.mean(row).argmax()] = np.inf
             found.append(np.sort(_highest(priority, self._size)))
         return np.array(found, np.int64).reshape(len(obs), self._size)
@@ -62,9 +73,7 @@ class LinearValues(Values[Linear]):
         blocks = np.take_along_axis(blocks, lists[:, None], axis=2)
         # The samples taken in all still say what the next one costs.
         blocks[:, COUNT, 0] += self.belief.count(obs).sum(axis=1) - blocks[:, COUNT].sum(axis=1)
-        unknown = np.take_along_axis(self.belief.sd(obs), lists, axis=1) > 0
-        features = self.belief.features[lists] * unknown[..., None]
-        cov = features @ self.belief.cov(obs) @ features.transpose(0, 2, 1)
+        cov = self.belief.cov_among(obs, lists)
         return np.hstack([blocks.reshape(len(obs), -1), cov.reshape(len(obs), -1)])
 
     def _ask(
@@ -77,7 +86,7 @@ class LinearValues(Values[Linear]):
         Otherwise it returns one number a row.
         """
         out = np.full((len(obs), self.m), -np.inf) if wide else np.empty(len(obs))
-        step = max(_AT_ONCE // (self._size * (self._size + self.belief.d)), 1)
+        step = max(_AT_ONCE // (self._size * (self._size + self._rank)), 1)
         for rows in (slice(start, start + step) for start in range(0, len(obs), step)):
             lists = self._shortlists(obs[rows])
             found = ask(self._correlated(obs[rows], lists), rows, lists)
@@ -108,10 +117,10 @@ class LinearValues(Values[Linear]):
         One alternative's factor needs only its own covariance with each of the others.
         """
         out, belief = np.zeros(len(obs)), self.belief
+        columns = belief.cov_times(obs, 1.0 * (actions[:, None] == np.arange(self.m)))
         for b, (row, j) in enumerate(zip(obs, actions, strict=True)):
             if (sd := belief.sd(row)[j]) > 0:
-                total = np.hypot(sd, belief.noise(row)[j])
-                slopes = belief.features @ (belief.cov(row) @ belief.features[j]) / total
+                slopes = columns[b] / np.hypot(sd, belief.noise(row)[j])
                 out[b] = expected_rise(np.ascontiguousarray(belief.mean(row)), slopes)
         return out
 
@@ -153,3 +162,36 @@ class LinearValues(Values[Linear]):
                 own = self._correlated(row, lists)
                 out[b] = lists[0, self._listed.top_two(own, keys[b : b + 1], 0.0)[0]]
         return out
+
+
+class LinearValues(FactoredValues[Linear]):
+    """The values of information of a belief in which the means are linear in known features."""
+
+    belief_type = Linear
+    shortlist, best_per_draw = 400, 8
+
+    def __init__(self, belief: Linear) -> None:
+        super().__init__(belief, belief.d)
+
+
+class SmoothValues(FactoredValues[Smooth]):
+    """The values of information of a smooth belief, which treat its last fit as settled."""
+
+    belief_type = Smooth
+    shortlist, best_per_draw = _P.get("sl", 96), 1
+    most_budget = 10**6
+
+    def __init__(self, belief: Smooth) -> None:
+        super().__init__(belief, belief.rank)
+        self.effort = 2000  # it is the fits that take the time
+
+    def _priority(self, row: Array) -> Array:
+        """Favour the hopeful, but spread them out: a sample away from the peak can place it."""
+        mean, sd = self.belief.mean(row), self.belief.sd(row)
+        with np.errstate(all="ignore"):
+            behind = np.fmin((mean.max() - mean) / sd, 1e100)
+        return np.asarray(-np.log1p(behind**2) * _P.get("pw", 2) - np.log(-np.log(self.belief.positions.lots)))
+
+    def _counted_prospects(self, obs: Array) -> monte_carlo.Prospects:
+        draws = int(np.clip(2**20 // self.m, _DRAWS, 2**13))
+        return monte_carlo.prospects(self.belief, self.choice, obs, draws)

@@ -1,0 +1,239 @@
+"""Where the alternatives lie, read from their own numbers, and how alike that makes them."""
+
+import contextlib
+import dataclasses
+import datetime
+import decimal
+import functools
+import math
+import numbers
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rs_gym import checks
+from rs_gym.beliefs.blocks.cells import parts_of
+from rs_gym.numerics.jit import Array, inline, kernel
+from rs_gym.numerics.random import episode_keys, uniforms
+from rs_gym.numerics.simd import exp
+from rs_gym.tables.numbers import to_numbers
+
+MAX_POSITIONS, MAX_COLUMNS = 10_000, 20
+EVEN, RATIO, ODDS, CATEGORIES = "evenly", "by ratio", "by odds", "as categories"
+_CLEARLY = 0.7  # of an even scale's unevenness, below which another scale is taken
+_WITH_UNIT = re.compile(r"(\D*?)([-+−]?[.,]?\d[\d.,]*(?:[eE][-+−]?\d+)?)(\D*)")
+_COMPARED = 256  # alternatives that stand for all, in spreading samples out
+
+
+class Column(NamedTuple):
+    """One direction in which the alternatives differ.
+
+    Attributes:
+        values: each alternative's, as it was given; text with a number in it is that number.
+        places: each one's from 0 to 1 on the column's `scale`, or the number of its category.
+    """
+
+    name: str
+    scale: str
+    values: Sequence[Any]
+    places: Array
+
+    def __str__(self) -> str:
+        if self.scale == CATEGORIES:
+            return f"{self.name} as {int(self.places.max()) + 1} categories"
+        known = [k for k, value in enumerate(self.values) if value is not None]
+        ends = (self.values[pick(known, key=self.places.__getitem__)] for pick in (min, max))
+        low, high = (f"{end:.10g}" if isinstance(end, float) else str(end) for end in ends)
+        return f"{self.name} from {low} to {high}" + f" {self.scale}" * (self.scale != EVEN)
+
+
+def _cells(position: Any) -> dict[Any, Any]:
+    """Return the parts of one position, by name or by number."""
+    if isinstance(position, np.generic | np.ndarray):
+        is_date = position.dtype.kind == "M"
+        position = (position.astype("datetime64[us]") if is_date else position).tolist()
+    if dataclasses.is_dataclass(position) and not isinstance(position, type):
+        position = {part.name: getattr(position, part.name) for part in dataclasses.fields(position)}
+    elif hasattr(position, "_asdict"):
+        position = position._asdict()
+    elif isinstance(position, str) and all("=" in part for part in parts_of(position)):
+        return dict(part.split("=", 1) for part in parts_of(position))
+    if hasattr(position, "items"):
+        parts = dict(position.items())
+    elif isinstance(position, list | tuple):
+        parts = dict(enumerate(position, 1))
+    else:
+        return {"": position}
+    return {
+        f"{name}.{inner}" if inner != "" else name: cell
+        for name, part in parts.items()
+        for inner, cell in ({"": part} if isinstance(part, str) else _cells(part)).items()
+    }
+
+
+def _in_texts(texts: list[str]) -> dict[str, float]:
+    """Return the number in each text that has one, if all those have the same words around it."""
+    matches = {text: found for text in texts if (found := _WITH_UNIT.fullmatch(text.strip()))}
+    if len({(found[1].strip(), found[3].strip()) for found in matches.values()}) == 1:
+        for mark in (None, "."):
+            with contextlib.suppress(ValueError):
+                values = to_numbers([found[2] for found in matches.values()], "", mark, str)
+                return dict(zip(matches, values.tolist(), strict=True))
+    return {}
+
+
+def _number(cell: Any) -> float:
+    """Return a cell as a number, or NaN if it is none."""
+    if isinstance(cell, bool) or checks.is_missing(cell):
+        return math.nan
+    if isinstance(cell, datetime.datetime):
+        return (cell - datetime.datetime(2000, 1, 1, tzinfo=cell.tzinfo)).total_seconds()
+    if isinstance(cell, datetime.date):
+        return _number(datetime.datetime.combine(cell, datetime.time()))
+    if isinstance(cell, datetime.timedelta):
+        return cell.total_seconds()
+    is_real = isinstance(cell, numbers.Real | decimal.Decimal) and abs(cell) <= checks.MAX_MEAN
+    return float(cell) if is_real else math.nan
+
+
+def _scales(x: Array) -> Iterator[tuple[str, Array]]:
+    """Yield each scale other than the even one that could be meant, with `x` on it."""
+    if x.min() > 0 or x.max() < 0:
+        yield RATIO, np.sign(x) * np.log(np.abs(x))
+    else:  # a zero stands a step below the least of the others
+        yield RATIO, np.arcsinh(3.0 * x / max(np.abs(x[x != 0]).min(), 1e-100))
+    if x.min() >= 0 and x.max() <= 1 and (inner := x[(x > 0) & (x < 1)]).size:
+        share = np.clip(x, inner.min() / 5, 1 - max((1 - inner.max()) / 5, 1e-16))
+        yield ODDS, np.log(share / (1 - share))
+
+
+def _spaced(x: Array) -> tuple[str, Array]:
+    """Return the scale on which the distinct values are most evenly spread, and `x` from 0 to 1."""
+
+    def unevenness(places: Array) -> float:
+        distinct = np.unique(places)
+        even = np.linspace(distinct[0], distinct[-1], len(distinct))
+        return float(np.abs(distinct - even).mean() / np.ptp(even)) if len(even) > 1 else math.inf
+
+    scale, best, least = EVEN, x, _CLEARLY * unevenness(x) - 0.02
+    for other, places in _scales(x):
+        if unevenness(places) < least:
+            scale, best, least = other, places, _CLEARLY * unevenness(places)
+    return scale, (best - best.min()) / np.ptp(best)
+
+
+def _columns(name: str, cells: list[Any]) -> Iterator[Column]:
+    """Yield a column for the cells' numbers, and one for whatever else tells them apart."""
+    read = _in_texts([cell for cell in cells if isinstance(cell, str)])
+    cells = [read.get(cell, cell) if isinstance(cell, str) else cell for cell in cells]
+    x = np.array([_number(cell) for cell in cells])
+    if len(np.unique(x[known := np.isfinite(x)])) > 1:
+        (scale, own), places = _spaced(x[known]), np.full(len(x), 0.5)
+        places[known] = own
+        yield Column(name, scale, [c if k else None for c, k in zip(cells, known, strict=True)], places)
+        cells = ["a number" if k else cell for cell, k in zip(cells, known, strict=True)]
+        name = f"the kind of {name}"
+    seen: dict[str, int] = {}
+    labels = ["None" if checks.is_missing(cell) else str(cell) for cell in cells]
+    codes = [seen.setdefault(label, len(seen)) for label in labels]
+    if 1 < len(seen) < len(cells):  # a name that no two share makes none alike
+        yield Column(name, CATEGORIES, labels, np.array(codes, float))
+
+
+@inline
+def matern(squared: float) -> float:
+    """Return Matérn's 5/2 correlation at this squared distance, in length scales."""
+    r = math.sqrt(5.0 * squared)
+    return (1.0 + r + r * r * (1.0 / 3.0)) * exp(-r)
+
+
+@inline
+def write_correlations(places: Array, weights: Array, at: Array, out: Array) -> None:
+    """Overwrite `out` with the correlations of the point `at` (d,) with the first of `places` (d, n).
+
+    `weights` (d,) are the inverse squared length scales. Any two categories are 1 apart.
+    """
+    out[:] = 0.0
+    for k in range(at.size):
+        column, own, weight = places[k], at[k], weights[k]
+        for j in range(out.size):
+            out[j] += weight * min((column[j] - own) ** 2, 1.0)
+    for j in range(out.size):
+        out[j] = matern(out[j])
+
+
+@kernel
+def _fill_correlations(places: Array, weights: Array, points: Array, out: Array) -> None:
+    for i in range(len(points)):
+        write_correlations(places, weights, points[i], out[i])
+
+
+class Positions:
+    """The alternatives' positions: numbers, tuples, dicts, rows or names such as "lr=0.1, depth=3".
+
+    Attributes:
+        columns: those in which the alternatives differ.
+        places: each column's, as (d, M).
+        usual_lengths: the length scales (d,) that are expected before any result.
+    """
+
+    def __init__(self, given: Any) -> None:
+        if isinstance(given, str | bytes | Mapping | set) or not hasattr(given, "__len__"):
+            raise ValueError(f"positions must be a list with one for each, not {given!r:.60}")
+        self.m = checks.whole_number("the number of positions", len(given), 2, MAX_POSITIONS)
+        rows, names = [], dict[Any, None]()
+        for position in given.to_dict("records") if hasattr(given, "columns") else given:
+            rows.append(_cells(position))
+            names |= dict.fromkeys(rows[-1])
+            checks.whole_number("the number of columns of positions", len(names), 0, 10 * MAX_COLUMNS)
+        self.columns = [
+            column
+            for name in names
+            for column in _columns(
+                f"column {name}" if isinstance(name, int) else str(name) or "the position",
+                [row.get(name) for row in rows],
+            )
+        ]
+        if not self.columns:
+            raise ValueError(
+                f"a smooth belief needs numbers or shared categories, and finds none in positions "
+                f"such as {next(iter(rows[0].values()), None)!r:.60}: give each a position"
+            )
+        checks.whole_number("the number of columns of positions", len(self.columns), 1, MAX_COLUMNS)
+        self.places = np.array([column.places for column in self.columns])
+        is_category = np.array([column.scale == CATEGORIES for column in self.columns])
+        self.usual_lengths = np.where(is_category, 1.0, 0.4) * math.sqrt(len(self.columns))
+
+    def __str__(self) -> str:
+        return "; ".join(map(str, self.columns))
+
+    def correlations(self, rows: Array, columns: Array | None, lengths: Array) -> Array:
+        """Return those of the alternatives numbered `rows` with `columns`, or with all."""
+        places = self.places if columns is None else np.ascontiguousarray(self.places[:, columns])
+        out = np.empty((len(rows), places.shape[1]))
+        _fill_correlations(places, lengths**-2.0, np.ascontiguousarray(self.places[:, rows].T), out)
+        return out
+
+    @functools.cached_property
+    def lots(self) -> Array:
+        """A fixed random number for each alternative, to pick some without regard to results."""
+        return uniforms(episode_keys(0, 0, 1), 0, self.m)[0]
+
+    @functools.cached_property
+    def _crowds(self) -> Array:
+        some = np.argsort(self.lots)[:_COMPARED]
+        return np.asarray(self.correlations(some, None, 0.5 * self.usual_lengths).mean(axis=0))
+
+    def spread_out(self, counts: Array, among: Array) -> int:
+        """Return the one in the mask `among` that best fills the gaps between those with `counts`.
+
+        It is among the least measured, and is chosen by kernel herding (Chen, Welling and Smola,
+        2010): most like the alternatives as a whole, and least like the samples so far.
+        """
+        taken = np.flatnonzero(counts > 0)
+        taken = taken[np.argsort(self.lots[taken])[:_COMPARED]]
+        near = self.correlations(taken, None, 0.5 * self.usual_lengths).sum(axis=0)
+        score = self._crowds - near / (len(taken) + 1) + 1e-9 * self.lots
+        return int(np.where(among & (counts == counts[among].min()), score, -np.inf).argmax())

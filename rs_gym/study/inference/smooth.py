@@ -1,0 +1,123 @@
+"""A study's smooth model: the belief that the environments have, over any blocks and results."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from rs_gym.beliefs.blocks.cells import NO_BLOCK, has_parts, parts_of
+from rs_gym.beliefs.smooth import fitting
+from rs_gym.beliefs.smooth.belief import Smooth
+from rs_gym.beliefs.smooth.estimates import Results
+from rs_gym.beliefs.smooth.positions import Positions
+from rs_gym.information.correct_selection.monte_carlo import Prospects
+from rs_gym.information.factored import SmoothValues
+from rs_gym.numerics.jit import Array
+from rs_gym.study.inference.model import Model
+from rs_gym.study.options import Options
+
+
+def _outermost(labels: Sequence[Any]) -> Array:
+    """Return a number for each block, which is that of its first label that is not always alike."""
+    parts = [tuple(map(repr, parts_of(label))) for label in labels]
+    depth = next((k for k in range(1, len(parts[0])) if len({own[:k] for own in parts}) > 1), None)
+    seen: dict[Any, int] = {}
+    return np.array([seen.setdefault(own[:depth], len(seen)) for own in parts])
+
+
+class SmoothModel(Model):
+    """This keeps every result, since the smooth belief is fitted anew to them all.
+
+    Decisions rest on a quick fit and the results since. What is reported rests on a thorough fit.
+
+    Attributes:
+        results: all so far, in blocks that are independent.
+    """
+
+    belief: Smooth
+
+    def __init__(self, options: Options, positions: Positions) -> None:
+        super().__init__(options, positions.m, {"belief": SmoothValues(Smooth(positions))})
+        self._most, self._is_imagined = options.most_each, False
+        self._told = Results(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64))
+        self.results = self._told._replace(blocks=None)
+        self._seen, self._between = 0, 0.0  # results that `_state` has; and as in `Fitted`
+        self._fitted: fitting.Fitted | None = None
+        self._narrowed: tuple[list[int], Array] | None = None
+
+    def observe(
+        self, alternatives: Array, results: Array, blocks: Array, labels: Sequence[Any]
+    ) -> None:
+        self.belief.count(self._state)[:] += np.bincount(alternatives, minlength=self.belief.m)
+        self._fitted = self._narrowed = None
+        if self._is_imagined:
+            return self.belief.take_in(self._state[0], alternatives, self._orient(results))
+        new = alternatives, self._orient(results), blocks
+        self._told = Results(*map(np.concatenate, zip(self._told, new, strict=True)))
+        numbers = self._told.blocks
+        assert numbers is not None
+        if (alone := numbers == NO_BLOCK).all():
+            numbers = None
+        else:
+            is_nested = self._most == np.inf and has_parts(labels)
+            numbers = _outermost(labels)[numbers] if is_nested else numbers
+            numbers = np.where(alone, len(labels) + alone.cumsum(), numbers)
+        self.results = self._told._replace(blocks=numbers)
+
+    @property
+    def description(self) -> str:
+        return "smooth" if self.results.blocks is None else "smooth, with blocks"
+
+    @property
+    def shares_blocks(self) -> bool:
+        """Whether blocks may be shared: they do more than gather one alternative's repeats."""
+        if self.results.blocks is None:
+            return True
+        cells = self.results.as_cells()
+        return len(cells.values) == len(self.results.values) or cells.shares_blocks
+
+    @property
+    def fitted(self) -> fitting.Fitted:
+        """The thorough fit to all the results."""
+        positions = self.belief.positions
+        self._fitted = self._fitted or fitting.fit(positions, self.results, self._most, fitting.SETTLED)
+        return self._fitted
+
+    def state(self, settled: bool = False) -> Array:
+        size = len(self.results.values)
+        if settled and size and not self._is_imagined:
+            self.belief.write((state := self._state.copy())[0], self.fitted)
+            return state
+        if self._seen < size:
+            row = self._state[0].copy()  # so that an interrupt leaves no half of an update
+            between = self.belief.follow(row, self.results, self._seen, self._between, self._most)
+            self._state, self._seen, self._between = row[None], size, between
+        return self._state.copy()
+
+    def narrowed(self, pending: list[int]) -> Array:
+        """Go on from the last answer where that is possible, since each step takes long."""
+        done, state = self._narrowed or ([], self.state())
+        done, state = (done, state.copy()) if pending[: len(done)] == done else ([], self.state())
+        for i in pending[len(done) :]:
+            self.belief.narrow(state, (np.arange(self.belief.m) == i)[None])
+        self._narrowed = list(pending), state
+        return state.copy()
+
+    def imagined(self) -> "SmoothModel":
+        """Keep today's fit for good, which saves most of the time."""
+        other = copy.copy(self)
+        other._state, other._seen = self.state(settled=True), len(self.results.values)
+        other._is_imagined = True
+        return other
+
+    def prospects(self, obs: Array, out: Array, with_cost: bool = True) -> Prospects:
+        found = self.values.prospects(obs, with_cost)
+        if np.ptp(self.results.values) or self.belief.count(obs)[0, ~out].min() >= self._most:
+            return found
+        chances = ~out[None] * found.chances.sum() / np.count_nonzero(~out)
+        return Prospects(chances, chances.max(axis=1), np.full(1, np.nan))
+
+    def interval(self) -> Array:
+        return np.asarray(self.fitted.mean + np.outer([-1, 1], ndtri(0.975) * self.fitted.whole**0.5))
