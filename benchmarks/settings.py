@@ -141,6 +141,13 @@ def cliff(rng: Rng) -> Problem:
     return _given(rng.uniform(2, 8) * load * (load < rng.uniform(0.3, 0.9)))
 
 
+def curved_cliff(rng: Rng) -> Problem:
+    """The same with two loads on a grid of 10 by 10, where it is their product that breaks it."""
+    a, b = np.meshgrid(*[np.linspace(0.1, 1, 10)] * 2)
+    rise = rng.uniform(1, 4, 2)
+    return _given((rise[0] * a**0.5 + rise[1] * b**0.5) * (a * b < rng.uniform(0.1, 0.6)))
+
+
 def _even(low: float, high: float, n: int) -> list[float]:
     return list(np.linspace(low, high, n).round(6).tolist())
 
@@ -165,5 +172,6 @@ APART = {
     "queue": Problem(queue, (_even(0.3, 2.4, 8), _by_ratio(0.25, 16, 7), _even(2, 20, 7))),
     "assembly": Problem(assembly, (range(5, 35, 6), range(5, 35, 6), range(2, 22, 4), range(5, 35, 6))),
 }
-NOT_SMOOTH = {"no smoothness": rough, "a cliff": cliff}  # each run draws a problem
+# Each run draws one of these anew.
+NOT_SMOOTH = {"no smoothness": rough, "a cliff": cliff, "a curved cliff": curved_cliff}
 PROBLEMS = TUNED | APART

@@ -1,39 +1,185 @@
-"""The smooth belief beside its rivals, on the simulators of `benchmarks.settings`."""
+"""The smooth belief beside its rivals: `python -m benchmarks.smooth PART [PROBLEM ...]`.
 
+PART is `losses`, `optuna`, `samples`, `not_smooth` or `work`. The problems are those of
+`benchmarks.settings`. `optuna` and `work` need `pip install optuna`, which nothing else uses.
+No constant was chosen on these seeds, or on the problems in `APART`.
+"""
+
+import itertools
+import math
+import sys
+import time
 import warnings
+from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from benchmarks.settings import PROBLEMS
+import rs_gym
+from benchmarks.settings import NOT_SMOOTH, PROBLEMS, Problem, hartmann
+from rs_gym.beliefs import covariance_from_positions
+from rs_gym.beliefs.correlated import Correlated
+from rs_gym.beliefs.smooth.positions import CATEGORIES, Positions
+from rs_gym.evaluation.statistics import estimate, relative
+from rs_gym.information.correlated import CorrelatedValues
+from rs_gym.numerics.jit import Array
 
-BUDGET = 100
+SEED, BUDGET = 5000, 100
+_RUNS, _TRIAL_RUNS, _OPTUNA_RUNS = 100, 20, 30
+_HAND_SET = list(itertools.product((0.05, 0.1, 0.2, 0.3, 0.5, 1.0), ("gaussian", "matern")))
+_STEP = 2**0.5  # between the budgets that are tried
 
 
-def _optuna_study(columns: Any, sampler: str, seed: int) -> tuple[Any, Any]:
-    """Return a study of Optuna's, and the grid as its distributions: places, or categories."""
+def _over_seeds(play: Callable[[int], Any], runs: int, first: int = SEED) -> Array:
+    with ProcessPoolExecutor() as pool:
+        return np.array(list(pool.map(play, range(first, first + runs))))
+
+
+def _loss(problem: Problem, budget: int, options: dict[str, Any], seed: int) -> float:
+    found = rs_gym.select_best(problem.simulate, problem.grid, budget, seed=seed, **options)
+    return problem.loss(found.best)
+
+
+def _losses(problem: Problem, budget: int, runs: int = _RUNS, **options: Any) -> Array:
+    return _over_seeds(partial(_loss, problem, budget, options), runs)
+
+
+def _hand_set(problem: Problem, length: float, kernel: str, seed: int) -> float:
+    """Return the loss of KG with a given prior, which has the true level, spread and noises."""
+    columns = [
+        np.eye(int(own.places.max()) + 1)[own.places.astype(int)] * 0.5**0.5
+        if own.scale == CATEGORIES
+        else own.places
+        for own in Positions(problem.grid).columns
+    ]
+    (truth, noise), rng = problem.moments, np.random.default_rng(seed)
+    cov = covariance_from_positions(np.column_stack(columns), length, truth.var(), kernel)
+    values, mean = CorrelatedValues(Correlated(len(cov))), np.full(len(cov), truth.mean())
+    for _ in range(BUDGET):
+        sd = np.sqrt(np.maximum(cov.diagonal(), 0.0))
+        obs = values.belief.pack(mean[None], sd, np.sqrt(noise), cov)
+        j = int(values.log_kg(obs).argmax())
+        gain = cov[j] / (cov[j, j] + noise[j] + 1e-9 * truth.var())
+        mean = mean + gain * (problem.simulate(problem.grid[j], rng) - mean[j])
+        cov -= np.outer(gain, cov[j])
+    return problem.loss(problem.grid[mean.argmax()])
+
+
+def losses(name: str, problem: Problem) -> None:
+    """Print the loss at 100 samples, beside that of the best hand-set prior on other seeds."""
+    tried = [_over_seeds(partial(_hand_set, problem, *own), _TRIAL_RUNS, 0) for own in _HAND_SET]
+    best = _HAND_SET[int(np.mean(tried, axis=1).argmin())]
+    hand_set = _over_seeds(partial(_hand_set, problem, *best), _RUNS)
+    plain, paired = (_losses(problem, BUDGET, belief="smooth", paired=x) for x in (False, True))
+    print(f"{name}: smooth {estimate(plain)}, paired {estimate(paired)},", end=" ")
+    print(f"hand-set {estimate(hand_set)} at {best}", flush=True)
+
+
+def samples(name: str, problem: Problem) -> None:
+    """Print the budget at which the loss falls to the default's at 4 samples per alternative."""
+    full = 4 * len(problem.grid)
+    wanted, last = _losses(problem, full, 5 * _RUNS), math.inf
+    print(f"{name}: the default loses {estimate(wanted)} with {full};", end=" ")
+    for budget in (full / _STEP**k for k in range(12, -1, -1) if full / _STEP**k >= 12):
+        found = _losses(problem, round(budget), min(_RUNS, 60_000 // round(budget)), belief="smooth")
+        if found.mean() <= wanted.mean():
+            back = (wanted.mean() - found.mean()) / (last - found.mean())
+            print(f"smooth needs {budget / _STEP**back:.0f}, {budget / _STEP**back / full:.0%}")
+            return
+        last = found.mean()
+    print(f"smooth loses {estimate(found)} with as many")
+
+
+def _drawn_loss(draw: Callable[..., Problem], each: int, belief: str, seed: int) -> float:
+    problem = draw(np.random.default_rng(seed))
+    return _loss(problem, each * len(problem.grid), {"belief": belief}, seed)
+
+
+def not_smooth() -> None:
+    for (name, draw), each in itertools.product(NOT_SMOOTH.items(), (2, 4, 10)):
+        smooth, pooled = (
+            _over_seeds(partial(_drawn_loss, draw, each, belief), 4000 // each)
+            for belief in ("smooth", "pooled")
+        )
+        gap = relative(smooth, pooled)
+        print(f"{name}, {each} each: smooth {estimate(smooth)}, pooled {estimate(pooled)},", end=" ")
+        print(f"{gap.mean:+.0%} ± {gap.half_width:.0%}", flush=True)
+
+
+def _optuna_steps(problem: Problem, sampler: str, seed: int) -> Callable[[], tuple[Any, float]]:
+    """Return a function that has one of Optuna's samplers take its next sample.
+
+    It sees a setting's place in its column, which puts those that go by ratio on a log scale.
+    """
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
-    kinds = optuna.distributions
+    kinds, rng = optuna.distributions, np.random.default_rng(seed)
     space = {
         str(k): kinds.CategoricalDistribution(range(len(column)))
         if isinstance(column[0], str)
         else kinds.IntDistribution(0, len(column) - 1)
-        for k, column in enumerate(columns)
+        for k, column in enumerate(problem.columns)
     }
     made = getattr(optuna.samplers, f"{sampler}Sampler")(seed=seed)
-    return optuna.create_study(direction="maximize", sampler=made), space
+    study = optuna.create_study(direction="maximize", sampler=made)
 
-
-def optuna_history(name: str, sampler: str, seed: int) -> list[tuple[Any, float]]:
-    """Return the settings that one of Optuna's samplers tries, each with its result."""
-    problem, rng, history = PROBLEMS[name], np.random.default_rng(seed), []
-    study, space = _optuna_study(problem.columns, sampler, seed)
-    for _ in range(BUDGET):
+    def step() -> tuple[Any, float]:
         trial = study.ask(space)
-        setting = tuple(column[trial.params[str(k)]] for k, column in enumerate(problem.columns))
-        history.append((setting, problem.simulate(setting, rng)))
-        study.tell(trial, history[-1][1])
-    return history
+        setting = tuple(own[trial.params[str(k)]] for k, own in enumerate(problem.columns))
+        study.tell(trial, result := problem.simulate(setting, rng))
+        return setting, result
+
+    return step
+
+
+def _optuna_losses(problem: Problem, sampler: str, seed: int) -> list[float]:
+    """Return the losses of three choices: the best trial, the most tried, and a shrunken mean."""
+    step, results = _optuna_steps(problem, sampler, seed), defaultdict(list)
+    for setting, result in (step() for _ in range(BUDGET)):
+        results[setting].append(result)
+    usual = np.median(np.concatenate(list(results.values())))
+    rules = max, lambda x: (len(x), sum(x)), lambda x: (sum(x) + 2 * usual) / (len(x) + 2)
+    return [problem.loss(max(results, key=lambda x: rule(results[x]))) for rule in rules]
+
+
+def optuna(name: str, problem: Problem) -> None:
+    """Print each sampler's loss at 100 samples, with whichever final choice does best for it."""
+    for sampler, runs in (("TPE", _RUNS), ("GP", _OPTUNA_RUNS)):
+        found = _over_seeds(partial(_optuna_losses, problem, sampler), runs)
+        print(f"{name}, {sampler}: {estimate(found[:, found.mean(axis=0).argmin()])}", flush=True)
+
+
+def work() -> None:
+    """Print the time per sample from 192 to 224 results, which is once round the belief's fits."""
+    problem, rng = Problem(hartmann, (np.linspace(0, 1, 10).tolist(),) * 3), np.random.default_rng(0)
+    seconds = np.zeros(2)
+    for seed in range(SEED, SEED + 4):
+        study = rs_gym.Study(problem.grid, belief="smooth", seed=seed)
+
+        def ours(study: rs_gym.Study = study) -> None:
+            study.tell(setting := study.ask(), problem.simulate(setting, rng))
+
+        for k, step in enumerate([ours, _optuna_steps(problem, "GP", seed)]):
+            for n in range(224):
+                began = time.perf_counter()
+                step()
+                seconds[k] += (n >= 192) * (time.perf_counter() - began) / (4 * 32)
+    print(f"smooth {1e3 * seconds[0]:.1f} ms, Optuna's GP {1e3 * seconds[1]:.1f} ms:", end=" ")
+    print(f"a ratio of {seconds[0] / seconds[1]:.3f}")
+
+
+def main(part: str, *names: str) -> None:
+    if part in ("not_smooth", "work"):
+        return {"not_smooth": not_smooth, "work": work}[part]()
+    for name in names or PROBLEMS:
+        _ = PROBLEMS[name].moments  # once, before the workers get their copies
+        {"losses": losses, "samples": samples, "optuna": optuna}[part](name, PROBLEMS[name])
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -15,7 +15,9 @@ from rs_gym.experiments.agents import build, parse_spec
 from rs_gym.information.base import Values
 from rs_gym.information.registry import BELIEFS
 from rs_gym.study import Study
-from rs_gym.study.options import GOALS
+from rs_gym.study.options import GOALS, is_our_smooth
+from rs_gym.study.planning.planner import Planner
+from rs_gym.study.selection import Selection
 from rs_gym.tables.table import Measurements
 
 _PLOTTED = 40
@@ -43,7 +45,7 @@ def _table(args: Namespace) -> Measurements:
     if not (unit := table.repeated_unit):
         return table
     cause = f"rows with the same {unit!r} are alike"
-    if args.belief not in (None, "pooled", "beta") or args.guarantee:
+    if not (args.belief in (None, "pooled", "beta") or is_our_smooth(args.belief)) or args.guarantee:
         raise ValueError(
             f"{cause}, so they are not the independent results that this needs: give one row for "
             f"each, or add --ignore {shlex.quote(unit)} if they are"
@@ -61,8 +63,11 @@ def _study(table: Measurements, args: Namespace) -> Study:
     goals = ("select", "confidence", "guarantee", "margin", "procedure", "belief", "seed")
     values = BELIEFS[checks.one_of("belief", args.belief or "pooled", BELIEFS)]
     usual = "ttts" if values.log_kg_star is Values.log_kg_star else "kg_star"
+    headings = table.reading["alternative"]
+    is_headed = is_our_smooth(args.belief) and len(headings) == 1
     study = Study(
         list(table),
+        positions=[{headings[0]: name} for name in table] if is_headed else None,
         maximize=not args.minimize,
         groups=table.groups,
         blocks=table.all_blocks if args.finite else None,
@@ -72,6 +77,20 @@ def _study(table: Measurements, args: Namespace) -> Study:
     for name, results in table.items():
         study.tell(name, results, block=table.blocks and table.blocks[name])
     return study
+
+
+def _picture(planner: Planner, result: Selection, suffix: str) -> bytes:
+    """Draw the ranking; or under the smooth belief, once it has a fit, its curve or surface."""
+    from rs_gym.evaluation.report import figures, surfaces
+
+    if not (planner.smooth and planner.all_ready):
+        return figures.ranking(result.rows[:_PLOTTED], suffix, result.select)
+    ledger, fitted = planner.ledger, planner.smooth.fitted
+    rank = np.argsort([ledger.names.place(row["alternative"]) for row in result.rows])
+    mean, low, high = (np.array([row[key] for row in result.rows])[rank] for key in ("mean", "low", "high"))
+    in_view = ~fitted.hopeless & (fitted.ends[0] > fitted.knee) | (rank == 0)
+    drawn = surfaces.Surface(mean, low, high, rank, in_view, ledger.alternatives, ledger.values)
+    return surfaces.surface(planner.smooth.belief.positions.columns, drawn, suffix)
 
 
 def _goal_sentence(needed: int | None, ready: bool) -> str:
@@ -89,11 +108,14 @@ def run(args: Namespace) -> int:
     suffix = checks.one_of(
         "kind of plot", Path(args.plot or "x.png").suffix.lower()[1:], ("png", "svg", "pdf")
     )
+    if args.smooth:
+        args.belief = checks.one_of("belief with --smooth:", args.belief or "smooth", ["smooth"])
     table = _table(args)
     for text in table.notes[0 if args.json else 1 :]:
         note(text)
     study = _study(table, args)
     result, value = study._result(with_history=False), None
+    result.notes[:] = [text.replace('belief="smooth"', "--smooth") for text in result.notes]
     # A user's belief may not give this value, which is an error only if --cost needs it.
     with contextlib.suppress(checks.NotApplicable) if cost is None else contextlib.nullcontext():
         value = study.value_of_sampling()
@@ -107,10 +129,8 @@ def run(args: Namespace) -> int:
         needed, has_goal = None, False
         note(str(reason))
     if args.plot:
-        from rs_gym.evaluation.report.figures import ranking
-
         with storage.replacing(args.plot) as file:
-            file.write(ranking(result.rows[:_PLOTTED], suffix, args.select))
+            file.write(study._look(lambda planner: _picture(planner, result, suffix)))
     if args.json:
         print_json(
             {
@@ -127,7 +147,7 @@ def run(args: Namespace) -> int:
                 "belief": result.belief,
                 "warnings": result.warnings,
                 "reading": table.reading,
-                "notes": table.notes,
+                "notes": table.notes + result.notes,
                 "skipped": table.skipped,
                 "ranking": result.rows,
             }

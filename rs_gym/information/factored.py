@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import ClassVar, TypeVar
 
 import numpy as np
+from scipy.special import ndtr
 
 from rs_gym.beliefs.correlated import Correlated
 from rs_gym.beliefs.linear import Linear
@@ -16,6 +17,7 @@ from rs_gym.beliefs.smooth.belief import Smooth
 from rs_gym.beliefs.smooth.chain import _P
 from rs_gym.beliefs.state import COUNT, EXTRA, leaders
 from rs_gym.information.base import Values
+from rs_gym.information.choice import BestOne
 from rs_gym.information.correct_selection import monte_carlo
 from rs_gym.information.correlated import CorrelatedValues
 from rs_gym.information.knowledge_gradient.envelope import expected_rise
@@ -191,6 +193,15 @@ class SmoothValues(FactoredValues[Smooth]):
         with np.errstate(all="ignore"):
             behind = np.fmin((mean.max() - mean) / sd, 1e100)
         return np.asarray(-np.log1p(behind**2) * _P.get("pw", 2) - np.log(-np.log(self.belief.positions.lots)))
+
+    def rough_doubt(self, obs: Array, limit: float) -> float:
+        """Count over draws only if no one rival's chance of beating the leader is enough."""
+        mean, var, first = self.belief.mean(obs)[0], self.belief.sd(obs)[0] ** 2, leaders(obs, self.m)
+        shared = self.belief.cov_times(obs, 1.0 * (first[:, None] == np.arange(self.m)))[0]
+        apart = np.sqrt(np.maximum(var + var[first] - 2.0 * shared, 0.0))
+        rivals = (apart > 0) & (np.arange(self.m) != first)
+        upset = float(ndtr((mean - mean[first])[rivals] / apart[rivals]).max(initial=0.0))
+        return upset if upset > limit and isinstance(self.choice, BestOne) else super().rough_doubt(obs, limit)
 
     def _counted_prospects(self, obs: Array) -> monte_carlo.Prospects:
         draws = int(np.clip(2**20 // self.m, _DRAWS, 2**13))

@@ -84,6 +84,7 @@ def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, dict[str, Any]]:
         raise ValueError(f"{path} has the belief {belief!r}: import the module that registers it")
     with storage.reading(path, FORMAT):
         names = alternatives_from(from_json(content["alternatives"]), MAX_LINEAR)
+        names.are_counted = content["alternatives"] == list(range(len(names)))
         ledger = Ledger(names, Options.from_json(settings).checked(names))
         ledger.id, ledger.asked = str(content["id"]), int(content["asked"])
         ledger.blocks, last = Labels(from_json(content["blocks"])), len(names) - 1

@@ -18,7 +18,12 @@ class Labels(list[Any]):
     """This list holds distinct objects of any kind, even unhashable ones, and finds their places.
 
     1 and 1.0 may both be in it. If only one of them is, either finds it.
+
+    Attributes:
+        are_counted: whether the user gave only their number, so that they mean nothing as numbers.
     """
+
+    are_counted = False
 
     def __init__(self, given: Iterable[Any] = ()) -> None:
         self._exact: dict[Any, int] = {}
@@ -27,11 +32,12 @@ class Labels(list[Any]):
             self.add(label)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (list(self),)
+        return type(self), (list(self),), {"are_counted": self.are_counted}
 
     def __copy__(self) -> "Labels":
         other = Labels()
         other.extend(self)
+        other.are_counted = self.are_counted
         other._exact, other._loose = self._exact.copy(), self._loose.copy()
         return other
 
@@ -88,13 +94,15 @@ def alternatives_from(given: int | Iterable[Any], limit: int) -> Labels:
 
     A number n stands for 0 to n - 1, and a DataFrame for its rows, each as a dict.
     """
+    if isinstance(given, Labels):
+        return given
+    names = Labels()
     if isinstance(given, int | np.integer):
-        given = range(checks.whole_number("alternatives", given, 2, limit))
+        given, names.are_counted = range(checks.whole_number("alternatives", given, 2, limit)), True
     if isinstance(given, str | bytes | set | frozenset) or not isinstance(given, Iterable):
         raise ValueError(f"alternatives must be a list, or their number, not {given!r:.60}")
     if hasattr(given, "columns"):
         given = records_of(given)
-    names = Labels()
     for name in given:
         checks.whole_number("the number of alternatives", names.add(name) + 1, 0, limit)
     checks.whole_number("the number of alternatives", len(names), 2)
@@ -103,8 +111,6 @@ def alternatives_from(given: int | Iterable[Any], limit: int) -> Labels:
 
 def blocks_from(given: int | Iterable[Any]) -> Labels:
     """Return all of a study's blocks as labels. They are given as alternatives are."""
-    if isinstance(given, Labels):
-        return given
     try:
         labels = alternatives_from(given, MAX_BLOCKS)
     except ValueError as error:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rs_gym.evaluation.console import for_console, table
-from rs_gym.study.inference.cautions import cautions
+from rs_gym.study.inference.cautions import cautions, notes
 from rs_gym.study.planning.planner import Planner
 
 _SHOWN = 50  # the most rows that are printed
@@ -30,6 +30,7 @@ class Selection:
         warnings: sentences on why these figures may not hold.
         belief: the model that they come from.
         failures: (alternative, message) for each simulation that failed.
+        notes: sentences on how the alternatives' positions were read, or could be used.
     """
 
     best: Any
@@ -42,6 +43,7 @@ class Selection:
     belief: str = ""
     failures: list[tuple[Any, str]] = field(default_factory=list)
     select: int = 1
+    notes: list[str] = field(default_factory=list)
 
     @property
     def samples(self) -> int:
@@ -102,6 +104,7 @@ class Selection:
             lines.append(
                 "Intervals include the doubt that all share; P(best) does not depend on it."
             )
+        lines += self.notes
         lines += [f"Warning: {warning}" for warning in self.warnings]
         return for_console("\n".join(lines))
 
@@ -153,4 +156,5 @@ def summarise(planner: Planner, stopped_by: str | None, with_history: bool = Tru
         belief=model.description,
         failures=[(names[failure.alternative], failure.message) for failure in ledger.failures],
         select=select,
+        notes=notes(planner),
     )

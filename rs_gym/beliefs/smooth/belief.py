@@ -189,7 +189,7 @@ class Smooth(LocationScale):
             head[_SEEN] = head[_SIZE]
 
     def follow(
-        self, row: Array, results: Results, seen: int, between: float, most: float, refit: bool = False
+        self, row: Array, results: Results, seen: int, between: float, most: float, is_last: bool = False
     ) -> float:
         """Bring a row that has taken in the first `seen` of the results up to date with them all.
 
@@ -198,14 +198,14 @@ class Smooth(LocationScale):
         Args:
             between: the variance of the blocks' effects, which is also what is returned.
             most: how many blocks the means are over.
-            refit: whether to fit the model now, even if that is not due.
+            is_last: whether the choice is now to be made, which calls for a new fit.
         """
         size = len(results.values)
-        due = size if refit else max(_last_fit(size), min(len(self.opening), size))
+        due = size if is_last else max(_last_fit(size), min(len(self.opening), size))
         for n in range(due if seen < due else seen + 1, size + 1):
             if n == due or not self.sd(row).any():
                 fitted = fitting.fit(self.positions, results.those(slice(n)), most, fitting.QUICK)
-                between = self.write(row, fitted)
+                between = self.write(row, fitted, is_last)
                 continue
             j, new = results.alternatives[n - 1], results.those(slice(n - 1, n))
             if between and results.blocks is not None:
@@ -220,9 +220,9 @@ class Smooth(LocationScale):
             own = values[alternatives == j]
             _condition(row, self.m, j, own.mean() - row[j], self.noise(row)[j] ** 2 / len(own))
 
-    def write(self, row: Array, fitted: Fitted) -> float:
+    def write(self, row: Array, fitted: Fitted, to_choose: bool) -> float:
         """Overwrite a row's belief with a fit, apart from its counts; return its `between`."""
-        self.mean(row)[:], self.noise(row)[:] = fitted.mean, np.sqrt(fitted.noise)
+        self.mean(row)[:], self.noise(row)[:] = fitted.mean - to_choose * fitted.risk, np.sqrt(fitted.noise)
         self.own(row)[:], self.loadings(row)[:] = np.sqrt(fitted.own), fitted.loadings
         self.sd(row)[:] = np.sqrt(fitted.own + np.square(fitted.loadings).sum(axis=1))
         return fitted.between

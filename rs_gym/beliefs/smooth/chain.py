@@ -1,93 +1,67 @@
-"""Draws of the length scales and variances of a Gaussian process, given some values of it.
+"""Draws of a process's settings from their posterior, by a Markov chain.
 
-    values ~ N(level, spread × correlations + own × same alternative + Σ noise_k × errors_k)
-
-The level has a flat prior, and is integrated out. The logs of the others have wide Student priors,
-and are drawn by slice sampling (Neal, 2003), which needs no tuning and leaves a poor start quickly.
+The logs of the length scales and variances have wide Student priors. They are drawn by slice
+sampling (Neal, 2003), which needs no tuning and leaves a poor start quickly. Between its sweeps,
+a Gibbs step draws whether the means have a cliff, and where.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from rs_gym.beliefs.smooth.positions import Positions, write_correlations
+from rs_gym.beliefs.smooth.positions import CATEGORIES, Positions, write_correlations
+from rs_gym.beliefs.smooth.process import JITTER, STEP, Draw, Rows, contrasts
 from rs_gym.numerics.jit import Array, Key, kernel
-from rs_gym.numerics.random import fork, seed_key, uniform
+from rs_gym.numerics.random import episode_keys, fork, normals, uniform, uniforms
 from rs_gym.numerics.simd import dot
 
-JITTER = 1e-10  # of the spread, which is added to each one's own variance so that rounding is safe
-# The centre and scale of each log's prior. Variances are in units of the values' own.
 import os
 _P = eval(os.environ.get("SM", "{}"))
+# The centre and scale of each log's prior. Variances are in units of the values' own.
 _LENGTH_SCALE = _P.get("ls", 0.8)
-_SPREAD, _OWN, _NOISE = _P.get("spread", (0.5, 1.5)), _P.get("own", (-5.0, 2.5)), _P.get("noise", (-1.5, 2.0))
+_SPREAD, _OWN, _NOISE = _P.get("spread", (0.5, 1.5)), _P.get("own", (-1.0, 2.5)), _P.get("noise", (-1.5, 2.0))
+_ROUGH = _P.get('rough', (-4.0, 2.5))
 _TAILS, _REACH = 6.0, 30.0  # the priors' degrees of freedom, and how far from the centre they end
 _WIDTH = 2.5  # of a slice's first bracket, in scales of the prior
-
-
-class Rows(NamedTuple):
-    """The values that a process is fitted to, in units in which they vary by about 1.
-
-    Attributes:
-        alternatives: whose each value is.
-        errors: the covariance of their errors, as parts (k, n, n) whose sizes are to be learned.
-        dof, squares: what repeated results show of the last part's size: about squares / dof.
-        extra: a variance that each value's alternative has of its own, beside the usual one.
-    """
-
-    alternatives: Array
-    values: Array
-    errors: Array
-    dof: float
-    squares: float
-    extra: Array
-
-
-class Draw(NamedTuple):
-    """One draw of a process's settings. `noises` has the size of each part of the errors."""
-
-    lengths: Array
-    spread: float
-    own: float
-    noises: Array
+_CLIFF = _P.get("cliff", 0.3)  # the prior odds that there is one
+_SLANTS = 16  # directions in which one is looked for at each step, beside the columns' own
 
 
 @kernel
 def _log_likelihood(
-    logs: Array, places: Array, points: Array, rows: Rows, root: Array, solved: Array
+    logs: Array, places: Array, points: Array, beyond: Array, rows: Rows, work: Array
 ) -> float:
-    """Return the restricted log likelihood of `logs`: the lengths, spread, own variance and noises.
+    """Return the restricted log likelihood of `logs`, which are in the order of a `Draw`.
 
-    `places` (d, n) and `points` (n, d) are the rows' positions. It overwrites `root` (n, n) with
-    the covariance's Cholesky factor, and `solved` (2, n) with its inverse times 1 and the values.
+    `places` (d, n) and `points` (n, d) are the rows' positions. It overwrites `work` (n + 2, n) with
+    the covariance's Cholesky factor, and then that factor's inverse times 1 and times the values.
     """
     d, n = places.shape
-    sizes = np.empty(logs.size)
+    sizes, ones, values = np.empty(logs.size), work[n], work[n + 1]
     for k in range(logs.size):
         sizes[k] = math.exp(-2.0 * logs[k] if k < d else logs[k])
     total = rows.dof * logs[-1] + rows.squares / sizes[-1]
     for i in range(n):
-        row = root[i, : i + 1]
-        write_correlations(places, sizes, points[i], row)
-        own = sizes[d + 1] + JITTER * sizes[d] + rows.extra[i]
+        row, step = work[i, : i + 1], STEP * beyond[i]
+        write_correlations(places, sizes, sizes[d + 2], points[i], row)
+        own = sizes[d + 1] + JITTER * (sizes[d] + STEP) + rows.extra[i]
         for j in range(i + 1):
-            row[j] = sizes[d] * row[j] + own * (rows.alternatives[i] == rows.alternatives[j])
+            is_same = rows.alternatives[i] == rows.alternatives[j]
+            row[j] = sizes[d] * row[j] + step * beyond[j] + own * is_same
         for k in range(len(rows.errors)):
-            part, size = rows.errors[k, i], sizes[d + 2 + k]
+            part, size = rows.errors[k, i], sizes[d + 3 + k]
             for j in range(i + 1):
                 row[j] += size * part[j]
         for j in range(i):
-            row[j] = (row[j] - dot(row[:j], root[j, :j])) * root[j, j]
+            row[j] = (row[j] - dot(row[:j], work[j, :j])) * work[j, j]
         rest = row[i] - dot(row[:i], row[:i])
         if not rest > 0.01 * JITTER * row[i]:
             return -math.inf
         row[i] = 1.0 / math.sqrt(rest)  # the diagonal is kept inverted
-        solved[0, i] = (1.0 - dot(row[:i], solved[0, :i])) * row[i]
-        solved[1, i] = (rows.values[i] - dot(row[:i], solved[1, :i])) * row[i]
-        total += math.log(rest) + solved[1, i] ** 2
-    ones = dot(solved[0], solved[0])
-    return -0.5 * (total + math.log(ones) - dot(solved[0], solved[1]) ** 2 / ones)
+        ones[i] = (1.0 - dot(row[:i], ones[:i])) * row[i]
+        values[i] = (rows.values[i] - dot(row[:i], values[:i])) * row[i]
+        total += math.log(rest) + values[i] ** 2
+    return -0.5 * (total + math.log(dot(ones, ones)) - dot(ones, values) ** 2 / dot(ones, ones))
 
 
 @kernel
@@ -100,54 +74,105 @@ def _log_prior(logs: Array, prior: Array) -> float:
 
 
 @kernel
-def _slice_sample(
-    rows: Rows, places: Array, points: Array, prior: Array, steps: Array, key: Key, out: Array
+def _sweep(
+    logs: Array, places: Array, points: Array, beyond: Array, rows: Rows, prior: Array, steps: Array, key: Key
 ) -> None:
-    """Fill each row of `out` after the first from the one before, by a move along each of `steps`.
+    """Move `logs` in place along each of `steps`, which is as long as its slice's first bracket.
 
-    `prior` has the logs' centres and scales. A step is as long as its slice's first bracket.
+    `prior` has the logs' centres and scales.
     """
-    n, used = rows.values.size, 0
-    root, solved, trial = np.empty((n, n)), np.empty((2, n)), np.empty(out.shape[1])
-    height = _log_prior(out[0], prior) + _log_likelihood(out[0], places, points, rows, root, solved)
-    for sweep in range(1, len(out)):
-        logs = out[sweep]
-        for k in range(logs.size):
-            logs[k] = out[sweep - 1, k]
-        for step in steps:
-            floor, high = height + math.log(uniform(fork(key, used))), uniform(fork(key, used + 1))
-            low, used = high - 1.0, used + 2
-            while high - low > 1e-6:
-                move, used = low + (high - low) * uniform(fork(key, used)), used + 1
+    work, trial, used = np.empty((beyond.size + 2, beyond.size)), np.empty(logs.size), 0
+    height = _log_prior(logs, prior) + _log_likelihood(logs, places, points, beyond, rows, work)
+    for step in steps:
+        floor, high = height + math.log(uniform(fork(key, used))), uniform(fork(key, used + 1))
+        low, used = high - 1.0, used + 2
+        while high - low > 1e-6:
+            move, used = low + (high - low) * uniform(fork(key, used)), used + 1
+            for k in range(logs.size):
+                trial[k] = logs[k] + move * step[k]
+            found = _log_likelihood(trial, places, points, beyond, rows, work)
+            if (found := found + _log_prior(trial, prior)) > floor:
+                height = found
                 for k in range(logs.size):
-                    trial[k] = logs[k] + move * step[k]
-                found = _log_prior(trial, prior)
-                found += _log_likelihood(trial, places, points, rows, root, solved)
-                if found > floor:
-                    height = found
-                    for k in range(logs.size):
-                        logs[k] = trial[k]
-                    break
-                low, high = (move, high) if move < 0.0 else (low, move)
+                    logs[k] = trial[k]
+                break
+            low, high = (move, high) if move < 0.0 else (low, move)
 
 
-def draws(
-    positions: Positions, rows: Rows, sweeps: int, start: Draw | None = None, stream: int = 0
-) -> list[Draw]:
-    """Return the draw after each of so many sweeps, from `start` or the priors' centres.
+@kernel
+def _weigh_cuts(columns: Array, values: Array, orders: Array, out: Array) -> None:
+    """Overwrite out (directions, n - 1) with the log Bayes factor of a step after each row.
 
-    The random numbers are fixed, and differ by `stream`.
+    `orders` has the rows' order in each direction, `columns` is `contrasts` transposed, and `values`
+    are those contrasts of the values. With u those of the step, the factor is
+    exp((u'values)² / 2 (u'u + 1 / STEP)) / √(1 + STEP u'u).
     """
-    d, parts = len(positions.columns), len(rows.errors)
-    lengths = [(math.log(length * _P.get("len", 1)), _LENGTH_SCALE) for length in positions.usual_lengths]
-    prior = np.ascontiguousarray(np.array([*lengths, _SPREAD, _OWN, *[_NOISE] * parts]).T)
-    # A longer and taller function fits almost as well, so one step goes along that ridge.
-    ridge = np.r_[np.full(d, _LENGTH_SCALE), 3.0 * _LENGTH_SCALE, np.zeros(1 + parts)]
-    out = np.empty((sweeps + 1, prior.shape[1]))
-    out[0] = np.log(np.hstack(start)) if start else prior[0]
-    if rows.squares and not start:
-        out[0, -1] = np.clip(math.log(rows.squares / rows.dof), -_REACH / 1.5, _REACH / 1.5)
-    places = np.ascontiguousarray(positions.places[:, rows.alternatives])
-    steps, key = _WIDTH * np.vstack([np.diag(prior[1]), ridge]), seed_key(stream)
-    _slice_sample(rows, places, np.ascontiguousarray(places.T), prior, steps, key, out)
-    return [Draw(x[:d], x[d], x[d + 1], x[d + 2 :]) for x in np.exp(out[1:])]
+    u = np.empty(values.size)
+    for k in range(len(out)):
+        u[:] = 0.0
+        for cut in range(out.shape[1]):
+            column = columns[orders[k, cut]]
+            for i in range(u.size):
+                u[i] += column[i]
+            doubt = 1.0 + STEP * dot(u, u)
+            out[k, cut] = 0.5 * (STEP * dot(u, values) ** 2 / doubt - math.log(doubt))
+
+
+class Chain:
+    """A chain of draws, which starts at the priors' centres. Its random numbers go by `stream`."""
+
+    def __init__(self, positions: Positions, rows: Rows, stream: int = 0) -> None:
+        self.positions, self._stream, self._sweeps = positions, stream, 0
+        d, parts = len(positions.columns), len(rows.errors)
+        lengths = [(math.log(own * _P.get("len", 1)), _LENGTH_SCALE) for own in positions.usual_lengths]
+        own = _OWN[0] + math.log(positions.coarseness), _OWN[1]  # more hides between far neighbours
+        self._prior = np.array([*lengths, _SPREAD, own, _ROUGH, *[_NOISE] * parts]).T.copy()
+        # A longer and taller function fits almost as well, so one step goes along that ridge.
+        ridge = _LENGTH_SCALE * np.r_[np.ones(d), 3.0, 0.0, -2.0, np.zeros(parts)]
+        self._steps, self._logs = _WIDTH * np.vstack([np.diag(self._prior[1]), ridge]), self._prior[0].copy()
+        if rows.squares:
+            self._logs[-1] = np.clip(math.log(rows.squares / rows.dof), -_REACH / 1.5, _REACH / 1.5)
+        self._numeric = positions.places[[own.scale != CATEGORIES for own in positions.columns]]
+        self._slant = np.ones(len(self._numeric))
+
+    def _draw(self, beyond: Array) -> Draw:
+        sizes, d = np.exp(self._logs), len(self.positions.columns)
+        return Draw(sizes[:d], sizes[d], sizes[d + 1], sizes[d + 2], sizes[d + 3 :], beyond)
+
+    def _cliff(self, rows: Rows, key: Array) -> Array:
+        """Draw which alternatives are beyond a cliff, which is flat and lies between two rows.
+
+        Half of the prior is on cliffs along a column. For the slanting ones the last is weighed
+        against fresh ones, which is iterated importance resampling (Andrieu and others, 2010).
+        """
+        d, none = len(self._numeric), np.zeros(self.positions.m)
+        if not d or len(rows.values) < 2:
+            return none
+        slants = np.vstack([self._slant, normals(key, 0, _SLANTS * d).reshape(-1, d)])[: _SLANTS * (d > 1)]
+        directions = np.vstack([np.eye(d), slants])
+        along = directions @ self._numeric[:, rows.alternatives]
+        orders, root = np.argsort(along, kind="stable"), contrasts(self.positions, rows, self._draw(none))
+        _weigh_cuts(root.T.copy(), root @ rows.values, orders, logs := np.empty((len(along), len(root) - 1)))
+        along = np.take_along_axis(along, orders, axis=1)
+        shares = np.where(np.arange(len(along)) < d, 1.0 / d, 1.0 / _SLANTS) / np.abs(directions).sum(axis=1)
+        logs += np.log(_CLIFF / (1 + (d > 1)) * shares[:, None] * np.diff(along) + 1e-300)
+        logs[np.diff(along) < 1e-9] = -np.inf
+        totals = np.exp(np.append(logs, 0.0) - max(logs.max(), 0.0)).cumsum()
+        lot, place = uniforms(key, 1, 2)[0]
+        k, cut = divmod(int(np.searchsorted(totals, lot * totals[-1])), logs.shape[1])
+        if k == len(along):
+            return none
+        self._slant = directions[k] if k >= d else self._slant
+        edge = along[k, cut] + place * (along[k, cut + 1] - along[k, cut])
+        return np.asarray(directions[k] @ self._numeric > edge, float)
+
+    def draws(self, rows: Rows, sweeps: int) -> list[Draw]:
+        """Go on, and return the draw after each sweep. `rows` may be revised between calls."""
+        places, found = np.ascontiguousarray(self.positions.places[:, rows.alternatives]), []
+        points, start = places.T.copy(), self._sweeps
+        self._sweeps += sweeps
+        for keys in episode_keys(self._stream, 2 * start, 2 * self._sweeps).reshape(-1, 2):
+            beyond = self._cliff(rows, keys[:1])
+            _sweep(self._logs, places, points, beyond[rows.alternatives], rows, self._prior, self._steps, keys[1])
+            found.append(self._draw(beyond))
+        return found

@@ -18,12 +18,13 @@ from rs_gym.beliefs.blocks.additive import yes_no_floor
 from rs_gym.beliefs.pooling import moderate
 from rs_gym.beliefs.smooth import chain
 from rs_gym.beliefs.smooth.positions import Positions
+from rs_gym.beliefs.smooth.process import Rows
 from rs_gym.numerics.jit import Array
 from scipy.special import digamma, polygamma
 
 _MOST_CELLS, _LEAST_PER_BLOCK = 160, 12  # that the sizes of the blocks' terms are learned from
 _TIED = 1e-24  # a variance this small beside the square of the mean is rounding
-_TREND, _SCATTER = 2.0, 0.3  # variances of the log noise: along the positions, and of each alone
+_TREND, _SCATTER = chain._P.get('trend',(2.0, 0.3))  # variances of the log noise: along the positions, and of each alone
 
 
 class Results(NamedTuple):
@@ -102,8 +103,8 @@ def learn_sharing(positions: Positions, cells: Results, sweeps: int) -> Sharing:
     effect = max(whole / unit - 1.0, 1.0)
     alike = positions.correlations(among, among, positions.usual_lengths)
     parts = np.array([effect * same, same * alike, np.eye(len(kept))])
-    rows = chain.Rows(among, (values - values.mean()) / unit**0.5, parts, 0.0, 0.0, 0.0 * values)
-    logs = np.log([draw.noises for draw in chain.draws(positions, rows, sweeps)[sweeps // 2 :]])
+    rows = Rows(among, (values - values.mean()) / unit**0.5, parts, 0.0, 0.0, 0.0 * values)
+    logs = np.log([draw.noises for draw in chain.Chain(positions, rows).draws(rows, sweeps)[sweeps // 2 :]])
     sizes = np.minimum(np.exp(logs.mean(axis=0) - logs[:, 2].mean()) * [effect, 1, 1], [1e10, 1e6, 1])
     return Sharing(sizes[0], sizes[1])
 
@@ -158,14 +159,14 @@ def noise_trend(positions: Positions, among: Array, dof: Array, squares: Array, 
     logs = np.log(squares[told] / dof[told]) - digamma(half) + np.log(half)
     errors = polygamma(1, half) / np.minimum(dof[told], 1.0) + _SCATTER
     size = max(_TREND, np.average((logs - np.median(logs)) ** 2 - errors, weights=1 / errors))
-    cov = size * positions.correlations(among, among, positions.usual_lengths) + np.diag(errors)
+    cov = size * positions.correlations(among, among, positions.usual_lengths*chain._P.get('nl',1)) + np.diag(errors)
     ones, pulls = np.linalg.solve(cov, np.c_[0 * logs + 1, logs]).T
     pulls -= ones * pulls.sum() / ones.sum()
-    trend = size * pulls @ positions.correlations(among, at, positions.usual_lengths)
+    trend = size * pulls @ positions.correlations(among, at, positions.usual_lengths*chain._P.get('nl',1))
     return np.asarray(np.exp(np.clip(trend, -20, 20)))
 
 
 def above_trend(dof: Array, squares: Array, trend: Array) -> Array:
     """Return how many times the `trend` each one's noise variance is, where it is plainly more."""
     usual = moderate(np.where(squares > 0, dof, 0.0), squares / trend, found := np.empty(len(dof)))
-    return np.maximum(found / usual, 1.0) if usual else np.ones(len(dof))
+    return np.where(found > chain._P.get('thr',4) * usual, found / usual, 1.0) if usual else np.ones(len(dof))

@@ -4,19 +4,21 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from rs_gym.beliefs.pooling import reach_of
-from rs_gym.beliefs.smooth import chain, estimates, posterior
-from rs_gym.beliefs.smooth.chain import _P, Draw, Rows
+from rs_gym.beliefs.smooth import chain, estimates, posterior, process
+from rs_gym.beliefs.smooth.chain import _P
 from rs_gym.beliefs.smooth.estimates import Estimates, Results, Sharing
 from rs_gym.beliefs.smooth.positions import Positions
+from rs_gym.beliefs.smooth.process import Draw, Rows
 from rs_gym.numerics.jit import Array
 
 MOST_ROWS = 400  # alternatives whose results are fitted together
 RANK = 64  # factors of the covariance
 _CANDIDATES, _ANCHORS = 128, 8  # for those factors; and the most measured, which are among them
 _HOPELESS = _P.get("hope", 15.0)  # times as far behind as the best third of the positions are
-_ENOUGH_TIES = 8  # repeats that all tie, before the results are taken as exact
+ENOUGH_TIES = 8  # repeats that all tie, before the results are taken as exact
 
 
 class Effort(NamedTuple):
@@ -38,9 +40,11 @@ class Fitted(NamedTuple):
     Attributes:
         noise: each one's variance of a result, apart from its block's effect.
         between: the variance of that effect.
-        whole: each mean's variance, with the doubt that all share.
+        ends: those (2, M) of each mean's 95% interval, with the doubt that all share.
+        risk: what each is expected to lose by being hopeless too. A choice must allow for that,
+            though a sample need not fear it.
         hopeless: a mask of those too far behind for the process to follow.
-        draws: of the process's settings, with variances in units of their own.
+        knee: the mean below which that is so; minus infinity if none is.
     """
 
     mean: Array
@@ -48,9 +52,10 @@ class Fitted(NamedTuple):
     loadings: Array
     noise: Array
     between: float
-    whole: Array
+    ends: Array
+    risk: Array
     hopeless: Array
-    draws: list[Draw]
+    knee: float
 
 
 def less_effects(results: Results, mean: Array, noise: Array, between: float) -> tuple[Array, Array]:
@@ -115,7 +120,7 @@ class _Fitter:
         matter. So beyond a knee only the log of its distance counts.
         """
         among, told = self.among, found.squares > 0
-        if not told.any() and found.dof.sum() >= _ENOUGH_TIES:
+        if not told.any() and found.dof.sum() >= ENOUGH_TIES:
             told = ~told
         dof, squares = found.dof[told].sum(), (found.squares / self.profile[among])[told].sum()
         depth, order = found.values.max() - found.values, np.argsort(-found.values, kind="stable")
@@ -124,7 +129,7 @@ class _Fitter:
         third = order[: max(np.searchsorted(room, room[-1] / 3), 2) + 1]
         noise = squares / max(dof, 1.0) * np.median(self.profile[among[third]])
         knee = _HOPELESS * math.hypot(depth[third].max(), noise**0.5) or math.inf
-        self.hopeless = depth > knee
+        self.hopeless, self.knee = depth > knee, found.values.max() - knee
         depth[self.hopeless] = knee * (1.0 + np.log1p(np.log(depth[self.hopeless] / knee)))
         slopes = np.where(self.hopeless, depth / (found.values.max() - found.values + 1e-300), 1.0)
         self.unit = math.sqrt(depth.var() + noise / self.counts[among].mean()) or 1.0
@@ -142,9 +147,9 @@ class _Fitter:
         found = self._estimates()
         self._learn_noise(found.dof, found.squares)
         rows = self._rows(found := self._estimates())
-        start = chain.draws(positions, rows, warm_up)[-1]
+        start = (first := chain.Chain(positions, rows)).draws(rows, warm_up)[-1]
         # Where results are not repeated, it is their distances from the curve that show the noise.
-        gaps, var = posterior.surprises(positions, rows, start)
+        gaps, var = process.surprises(positions, rows, start)
         noise = start.noises[0] * self.profile[self.among]
         share = np.minimum(noise / self.counts[self.among] / var, 1.0) * ~self.hopeless
         shown = share * noise * gaps**2 / var * self.unit**2
@@ -153,11 +158,10 @@ class _Fitter:
         self.found = found
         # One that is too far from the curve to be one of the crowd keeps more of its own.
         odd = np.maximum(gaps**2 / reach_of(len(gaps)) - var, 0.0)
-        rows = rows._replace(extra=rows.extra + odd)
-        drawn = []
-        for k in range(chains):
-            skipped = warm_up if k else warm_up // 2
-            drawn += chain.draws(positions, rows, skipped + n, None if k else start, k + 1)[skipped:]
+        rows = rows._replace(extra=rows.extra + odd * _P.get('odd',1))
+        drawn = first.draws(rows, warm_up // 2 + n)[-n:]
+        for k in range(1, chains):
+            drawn += chain.Chain(positions, rows, k).draws(rows, warm_up + n)[-n:]
         return rows, drawn
 
     def candidates(self, rows: Rows, drawn: list[Draw]) -> Array:
@@ -172,7 +176,7 @@ class _Fitter:
         return np.r_[anchors, others[~np.isin(others, anchors)]][:_CANDIDATES]
 
 
-def _log_weights(found: posterior.Moments) -> Array:
+def _log_weights(found: process.Moments) -> Array:
     """Return how much each mean matters: the less, the more deviations it is behind."""
     var = found.var + found.var[found.mean.argmax()] + 1e-300
     return np.asarray(-3.0 * np.log1p((found.mean.max() - found.mean) ** 2 / (4.0 * var)))
@@ -222,9 +226,10 @@ def fit(positions: Positions, results: Results, most: float, effort: Effort) -> 
         loadings=unit * loadings,
         noise=size * (fitter.profile + _P.get("fn", 0.5) * fitter.sharing.function),
         between=size * fitter.sharing.effect,
-        whole=np.empty(m),
+        ends=np.empty((2, m)),
+        risk=np.zeros(m),
         hopeless=np.isin(np.arange(m), among[fitter.hopeless]),
-        draws=drawn,
+        knee=fitter.knee if fitter.hopeless.any() else -math.inf,
     )
     if (left_out := ~np.isin(fitter.cells.alternatives, among)).any():
         values, errors = less_effects(fitter.cells, fitted.mean, fitted.noise, fitted.between)
@@ -239,9 +244,19 @@ def fit(positions: Positions, results: Results, most: float, effort: Effort) -> 
     fitted.own[among[far]], fitted.own[full] = lone[far], 0.0
     fitted.loadings[fitted.hopeless | full] = 0.0
     var = fitted.own + np.square(fitted.loadings).sum(axis=1)
-    fitted.whole[:] = np.where(full, 0.0, np.maximum(var + common, 0.0))
+    whole = np.where(full, 0.0, np.maximum(var + common, 0.0))
+    fitted.ends[:] = fitted.mean + np.outer([-1, 1], ndtri(0.975) * np.sqrt(whole))
+    if far.any():
+        unseen = np.flatnonzero(fitter.counts == 0)
+        nearest = positions.correlations(unseen, among[far], positions.usual_lengths).argmax(axis=1)
+        drop = np.maximum(fitted.mean[unseen] - fitted.mean[among[far][nearest]], 0.0)
+        chance = ndtr((fitter.knee - fitted.mean[unseen]) / np.sqrt(var[unseen] + 1e-300))
+        fitted.risk[unseen] = chance * drop
+        deepest = np.where(chance > 0.025, fitted.mean[among].min(), np.inf)
+        fitted.ends[0, unseen] = np.minimum(fitted.ends[0, unseen], np.minimum(deepest, fitted.mean[unseen] - chance * drop))
     if not np.ptp(results.values):  # nothing says how large any doubt is
-        for part in (fitted.own, fitted.loadings, fitted.noise, fitted.whole):
+        for part in (fitted.own, fitted.loadings, fitted.noise):
             part[:] = 0.0
+        fitted.mean[:] = fitted.ends[:] = results.values[0]
         return fitted._replace(between=0.0)
     return fitted

@@ -18,12 +18,15 @@ from rs_gym.beliefs.blocks.cells import parts_of
 from rs_gym.numerics.jit import Array, inline, kernel
 from rs_gym.numerics.random import episode_keys, uniforms
 from rs_gym.numerics.simd import exp
+from rs_gym.tables.cells import looks_numeric
 from rs_gym.tables.numbers import to_numbers
 
 MAX_POSITIONS, MAX_COLUMNS = 10_000, 20
 EVEN, RATIO, ODDS, CATEGORIES = "evenly", "by ratio", "by odds", "as categories"
 _CLEARLY = 0.7  # of an even scale's unevenness, below which another scale is taken
 _WITH_UNIT = re.compile(r"(\D*?)([-+−]?[.,]?\d[\d.,]*(?:[eE][-+−]?\d+)?)(\D*)")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d\d0")
+_FEWEST = 5  # alternatives, for which it is worth suggesting their positions
 _COMPARED = 256  # alternatives that stand for all, in spreading samples out
 
 
@@ -76,11 +79,14 @@ def _cells(position: Any) -> dict[Any, Any]:
 def _in_texts(texts: list[str]) -> dict[str, float]:
     """Return the number in each text that has one, if all those have the same words around it."""
     matches = {text: found for text in texts if (found := _WITH_UNIT.fullmatch(text.strip()))}
-    if len({(found[1].strip(), found[3].strip()) for found in matches.values()}) == 1:
-        for mark in (None, "."):
-            with contextlib.suppress(ValueError):
-                values = to_numbers([found[2] for found in matches.values()], "", mark, str)
-                return dict(zip(matches, values.tolist(), strict=True))
+    if len({(found[1].strip(), found[3].strip()) for found in matches.values()}) != 1:
+        return {}
+    digits = [found[2] for found in matches.values()]
+    # Beside 500, the point of 1.000 groups thousands.
+    is_grouped = any(map(str.isdigit, digits)) and any(map(_THOUSANDS.fullmatch, digits))
+    for mark in ",." if is_grouped else ".,":
+        with contextlib.suppress(ValueError):
+            return dict(zip(matches, to_numbers(digits, "", mark, str).tolist(), strict=True))
     return {}
 
 
@@ -142,32 +148,39 @@ def _columns(name: str, cells: list[Any]) -> Iterator[Column]:
         yield Column(name, CATEGORIES, labels, np.array(codes, float))
 
 
-@inline
-def matern(squared: float) -> float:
-    """Return Matérn's 5/2 correlation at this squared distance, in length scales."""
-    r = math.sqrt(5.0 * squared)
-    return (1.0 + r + r * r * (1.0 / 3.0)) * exp(-r)
+def are_settings(alternatives: Sequence[Any]) -> bool:
+    """Return whether the alternatives are plainly numbers, or rows with a column of numbers."""
+    rows = [_cells(alternative) for alternative in alternatives[:_COMPARED]]
+    for name in rows[0] if _FEWEST <= len(alternatives) <= MAX_POSITIONS else ():
+        cells = [row.get(name) for row in rows]
+        is_plain = all(looks_numeric(x) if isinstance(x, str) else _number(x) > -math.inf for x in cells)
+        if is_plain and len(set(cells)) > 2:
+            return True
+    return False
 
 
 @inline
-def write_correlations(places: Array, weights: Array, at: Array, out: Array) -> None:
+def write_correlations(places: Array, weights: Array, rough: float, at: Array, out: Array) -> None:
     """Overwrite `out` with the correlations of the point `at` (d,) with the first of `places` (d, n).
 
-    `weights` (d,) are the inverse squared length scales. Any two categories are 1 apart.
+    `weights` (d,) are the inverse squared length scales. Any two categories are 1 apart. The
+    kernel is Matérn's 5/2, mixed with the exponential one at the odds `rough`.
     """
     out[:] = 0.0
     for k in range(at.size):
         column, own, weight = places[k], at[k], weights[k]
         for j in range(out.size):
             out[j] += weight * min((column[j] - own) ** 2, 1.0)
+    smooth = 1.0 / (1.0 + rough)
     for j in range(out.size):
-        out[j] = matern(out[j])
+        r = math.sqrt(5.0 * out[j])
+        out[j] = (1.0 + smooth * r * (1.0 + r * (1.0 / 3.0))) * exp(-r)
 
 
 @kernel
-def _fill_correlations(places: Array, weights: Array, points: Array, out: Array) -> None:
+def _fill_correlations(places: Array, weights: Array, rough: float, points: Array, out: Array) -> None:
     for i in range(len(points)):
-        write_correlations(places, weights, points[i], out[i])
+        write_correlations(places, weights, rough, points[i], out[i])
 
 
 class Positions:
@@ -209,11 +222,11 @@ class Positions:
     def __str__(self) -> str:
         return "; ".join(map(str, self.columns))
 
-    def correlations(self, rows: Array, columns: Array | None, lengths: Array) -> Array:
+    def correlations(self, rows: Array, columns: Array | None, lengths: Array, rough: float = 0.0) -> Array:
         """Return those of the alternatives numbered `rows` with `columns`, or with all."""
         places = self.places if columns is None else np.ascontiguousarray(self.places[:, columns])
         out = np.empty((len(rows), places.shape[1]))
-        _fill_correlations(places, lengths**-2.0, np.ascontiguousarray(self.places[:, rows].T), out)
+        _fill_correlations(places, lengths**-2.0, rough, np.ascontiguousarray(self.places[:, rows].T), out)
         return out
 
     @functools.cached_property
@@ -225,6 +238,12 @@ class Positions:
     def _crowds(self) -> Array:
         some = np.argsort(self.lots)[:_COMPARED]
         return np.asarray(self.correlations(some, None, 0.5 * self.usual_lengths).mean(axis=0))
+
+    @functools.cached_property
+    def coarseness(self) -> float:
+        """One less the usual correlation of nearest neighbours, at the usual length scales."""
+        alike = self.correlations(np.argsort(self.lots)[:_COMPARED], None, self.usual_lengths)
+        return max(1.0 - float(np.median(np.where(alike < 1.0, alike, 0.0).max(axis=1))), 1e-3)
 
     def spread_out(self, counts: Array, among: Array) -> int:
         """Return the one in the mask `among` that best fills the gaps between those with `counts`.

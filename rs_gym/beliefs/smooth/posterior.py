@@ -1,71 +1,23 @@
-"""The means' posterior, averaged over draws of the process's settings, and kept as a few factors.
-
-The equations are 2.25, 2.26 and, for the level, 2.42 of Rasmussen and Williams (2006).
-"""
+"""The means' posterior, averaged over draws of the process's settings, and kept as a few factors."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
 
-from rs_gym.beliefs.smooth.chain import JITTER, Draw, Rows
+from rs_gym.beliefs.smooth import process
 from rs_gym.beliefs.smooth.positions import Positions
+from rs_gym.beliefs.smooth.process import Draw, Moments, Rows
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.simd import dot
 
 _ROUNDING = 1e-9  # a share of a variance this small is rounding, not uncertainty
 
 
-class Moments(NamedTuple):
-    """Each mean's expectation and variance, and its covariance with some of them: (some, M)."""
-
-    mean: Array
-    var: Array
-    cov: Array
-
-
-def _inverse_root(positions: Positions, rows: Rows, draw: Draw) -> Array:
-    """Return the lower triangular R for which R'R is the inverse of the values' covariance."""
-    among, own = rows.alternatives, draw.own + JITTER * draw.spread + rows.extra
-    cov = draw.spread * positions.correlations(among, among, draw.lengths)
-    cov += own * (among[:, None] == among) + np.tensordot(draw.noises, rows.errors, 1)
-    root = cholesky(cov, lower=True, check_finite=False)
-    return np.asarray(solve_triangular(root, np.eye(len(cov)), lower=True, check_finite=False))
-
-
-def surprises(positions: Positions, rows: Rows, draw: Draw) -> tuple[Array, Array]:
-    """Return how far each value is from what the others predict, and the variance of that."""
-    root = _inverse_root(positions, rows, draw)
-    ones = root.sum(axis=1)
-    root -= np.outer(ones, ones @ root) / (ones @ ones)
-    precisions = np.square(root).sum(axis=0) + 1e-100
-    return root.T @ (root @ rows.values) / precisions, 1.0 / precisions
-
-
-def _moments(positions: Positions, rows: Rows, draw: Draw, some: Array) -> Moments:
-    own = np.full(positions.m, draw.own + JITTER * draw.spread)
-    own[rows.alternatives] += rows.extra
-
-    def prior(among: Array) -> Array:
-        cov = positions.correlations(among, None, draw.lengths)
-        cov *= draw.spread
-        cov[np.arange(len(among)), among] += own[among]
-        return cov
-
-    root = _inverse_root(positions, rows, draw)
-    ones, values, told = root.sum(axis=1), root @ rows.values, root @ prior(rows.alternatives)
-    level, doubt = ones @ values / (ones @ ones), (1.0 - ones @ told) / np.linalg.norm(ones)
-    var = draw.spread + own - np.einsum("nm,nm->m", told, told) + doubt**2
-    cov = prior(some) - told[:, some].T @ told + np.outer(doubt[some], doubt)
-    return Moments(level + (values - level * ones) @ told, var, cov)
-
-
 def moments(positions: Positions, rows: Rows, draws: Sequence[Draw], some: Array) -> Moments:
     """Return the moments of the mixture of the draws' posteriors. `some` are alternatives."""
     means, var, cov = np.empty((len(draws), positions.m)), 0.0, 0.0
     for k, draw in enumerate(draws):
-        means[k], own_var, own_cov = _moments(positions, rows, draw, some)
+        means[k], own_var, own_cov = process.moments(positions, rows, draw, some)
         var, cov = var + own_var, cov + own_cov
     mean = means.mean(axis=0)
     means -= mean

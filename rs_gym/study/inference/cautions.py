@@ -1,4 +1,4 @@
-"""The sentences of `Selection.warnings`."""
+"""The sentences of `Selection.warnings` and `Selection.notes`."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -10,10 +10,14 @@ from scipy.special import chdtrc, fdtrc
 
 from rs_gym.beliefs.blocks import additive
 from rs_gym.beliefs.blocks.cells import Fit, leads_over_others, parts_of
+from rs_gym.beliefs.smooth.fitting import ENOUGH_TIES
+from rs_gym.beliefs.smooth.positions import are_settings
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.numerics.jit import Array
 from rs_gym.study.goals.martingales import tied_share
 from rs_gym.study.inference import diagnostics
+from rs_gym.study.inference.smooth import SmoothModel
+from rs_gym.study.options import is_our_smooth
 from rs_gym.study.planning.planner import Planner
 
 _BOLD, _FEW = 0.9, 5  # a claimed probability that is not to be trusted on fewer results
@@ -27,6 +31,29 @@ def _listed(planner: Planner, mask: Array) -> str:
     return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
 
 
+def _smooth_warnings(planner: Planner, model: SmoothModel) -> Iterator[str]:
+    if not planner.all_ready:
+        return
+    tally, blocks = planner.tally, model.results.blocks
+    if tally.all_alike:
+        yield "Every result is the same, so nothing tells them apart yet."
+    elif tally.size - np.count_nonzero(tally.counts) >= ENOUGH_TIES and not (tally.squares.any() or planner.yes_no):
+        yield "No alternative's results have varied, so they are taken as exact."
+    chosen = model.task.choice.picked(planner.state(settled=True))[0]
+    if (unseen := chosen & (tally.counts == 0)).any():
+        yield f"The choice of {_listed(planner, unseen)} rests on its neighbours alone: measure it."
+    if model.fitted.hopeless.any():
+        yield (
+            f"The results of {_listed(planner, model.fitted.hopeless)} are too far behind for the "
+            "curve to follow, so the estimates of their unmeasured neighbours are rough."
+        )
+    if blocks is not None and (n := len(np.unique(blocks))) < min(_FEW, planner.options.most_each):
+        yield (
+            f"The results are in only {n} block(s), so the curve may be that of their luck. "
+            "`ask(with_block=True)` spreads them over more."
+        )
+
+
 def _model_warnings(planner: Planner, found: Prospects | None) -> Iterator[str]:
     model, tally = planner.model, planner.tally
     if planner.options.is_stated:
@@ -38,6 +65,8 @@ def _model_warnings(planner: Planner, found: Prospects | None) -> Iterator[str]:
             yield f"The results vary more than {what} allows, so these figures are too sure."
     elif tally.all_alike and planner.yes_no and tally.size:
         yield f"Every result is {abs(tally.means).max():g}, so nothing tells them apart yet."
+    elif planner.smooth:
+        yield from _smooth_warnings(planner, planner.smooth)
     elif planner.ready.any() and not (tally.squares.any() or planner.yes_no or planner.blocked):
         yield "No alternative's results have varied, so they are taken as exact."
     if found is None:
@@ -186,3 +215,19 @@ def cautions(planner: Planner, found: Prospects | None, stop: str | None) -> lis
         *_block_warnings(planner),
         *_failure_warnings(planner),
     ]
+
+
+def notes(planner: Planner) -> list[str]:
+    """Return how a smooth study read its positions; or for another, that it could be smooth."""
+    options, names = planner.options, planner.ledger.names
+    if options.located:
+        unseen = np.count_nonzero(planner.active & (planner.tally.counts == 0))
+        judged = f" {unseen:,} with no results are judged by their neighbours." * bool(unseen)
+        return [f"Positions: {options.located}.{judged}"]
+    is_plain = options.is_poolable and not (options.belief or options.groups or options.guarantee)
+    if is_plain and not names.are_counted and is_our_smooth("smooth") and are_settings(names):
+        return [
+            'These look like settings. If neighbours are alike, belief="smooth" needs fewer '
+            "samples."
+        ]
+    return []

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from rs_gym.beliefs.blocks.cells import NO_BLOCK, has_parts, parts_of
 from rs_gym.beliefs.smooth import fitting
@@ -88,7 +87,7 @@ class SmoothModel(Model):
     def state(self, settled: bool = False) -> Array:
         size = len(self.results.values)
         if settled and size and not self._is_imagined:
-            self.belief.write((state := self._state.copy())[0], self.fitted)
+            self.belief.write((state := self._state.copy())[0], self.fitted, to_choose=True)
             return state
         if self._seen < size:
             row = self._state[0].copy()  # so that an interrupt leaves no half of an update
@@ -120,4 +119,4 @@ class SmoothModel(Model):
         return Prospects(chances, chances.max(axis=1), np.full(1, np.nan))
 
     def interval(self) -> Array:
-        return np.asarray(self.fitted.mean + np.outer([-1, 1], ndtri(0.975) * self.fitted.whole**0.5))
+        return self.fitted.ends
