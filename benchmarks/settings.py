@@ -60,7 +60,9 @@ def descent(rng: Rng, n: int, rate: float, batch: int, schedule: str) -> Array:
     """Stochastic gradient descent on a quadratic, which diverges if the rate is too high."""
     curvature, steps = np.array([1.0, 0.3, 0.1, 0.03]), 256 // batch
     share = np.arange(steps) / steps
-    rates = rate * {"flat": 1 + 0 * share, "linear": 1 - share, "halved": 0.5 ** (4 * share)}[schedule]
+    rates = (
+        rate * {"flat": 1 + 0 * share, "linear": 1 - share, "halved": 0.5 ** (4 * share)}[schedule]
+    )
     mean, var = np.full(4, 3.0), np.zeros(4)
     for step in rates:
         kept = 1 - step * curvature
@@ -170,7 +172,9 @@ APART = {
     "pricing": Problem(pricing, (_even(5, 44.5, 80),)),
     "doses": Problem(doses, (_by_ratio(1, 512, 10), _by_ratio(0.125, 64, 10))),
     "queue": Problem(queue, (_even(0.3, 2.4, 8), _by_ratio(0.25, 16, 7), _even(2, 20, 7))),
-    "assembly": Problem(assembly, (range(5, 35, 6), range(5, 35, 6), range(2, 22, 4), range(5, 35, 6))),
+    "assembly": Problem(
+        assembly, (range(5, 35, 6), range(5, 35, 6), range(2, 22, 4), range(5, 35, 6))
+    ),
 }
 # Each run draws one of these anew.
 NOT_SMOOTH = {"no smoothness": rough, "a cliff": cliff, "a curved cliff": curved_cliff}

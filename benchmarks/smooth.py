@@ -1,8 +1,8 @@
 """The smooth belief beside its rivals: `python -m benchmarks.smooth PART [PROBLEM ...]`.
 
-PART is `losses`, `optuna`, `samples`, `not_smooth` or `work`. The problems are those of
-`benchmarks.settings`. `optuna` and `work` need `pip install optuna`, which nothing else uses.
-No constant was chosen on these seeds, or on the problems in `APART`.
+PART is `losses`, `optuna`, `samples`, `not_smooth` or `work`. The problems are by default those
+in `benchmarks.settings.APART`. `optuna` and `work` need `pip install optuna`, which nothing else uses.
+No constant was chosen on these seeds, or on those problems.
 """
 
 import itertools
@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 import rs_gym
-from benchmarks.settings import NOT_SMOOTH, PROBLEMS, Problem, hartmann
+from benchmarks.settings import APART, NOT_SMOOTH, PROBLEMS, Problem, hartmann
 from rs_gym.beliefs import covariance_from_positions
 from rs_gym.beliefs.correlated import Correlated
 from rs_gym.beliefs.smooth.positions import CATEGORIES, Positions
@@ -27,8 +27,8 @@ from rs_gym.evaluation.statistics import estimate, relative
 from rs_gym.information.correlated import CorrelatedValues
 from rs_gym.numerics.jit import Array
 
-SEED, BUDGET = 5000, 100
-_RUNS, _TRIAL_RUNS, _OPTUNA_RUNS = 100, 20, 30
+SEED, BUDGET = 100_000, 100
+_RUNS, _TRIAL_RUNS, _OPTUNA_RUNS = 200, 30, 30
 _HAND_SET = list(itertools.product((0.05, 0.1, 0.2, 0.3, 0.5, 1.0), ("gaussian", "matern")))
 _STEP = 2**0.5  # between the budgets that are tried
 
@@ -84,7 +84,9 @@ def samples(name: str, problem: Problem) -> None:
     wanted, last = _losses(problem, full, 5 * _RUNS), math.inf
     print(f"{name}: the default loses {estimate(wanted)} with {full};", end=" ")
     for budget in (full / _STEP**k for k in range(12, -1, -1) if full / _STEP**k >= 12):
-        found = _losses(problem, round(budget), min(_RUNS, 60_000 // round(budget)), belief="smooth")
+        found = _losses(
+            problem, round(budget), min(_RUNS, 60_000 // round(budget)), belief="smooth"
+        )
         if found.mean() <= wanted.mean():
             back = (wanted.mean() - found.mean()) / (last - found.mean())
             print(f"smooth needs {budget / _STEP**back:.0f}, {budget / _STEP**back / full:.0%}")
@@ -105,7 +107,9 @@ def not_smooth() -> None:
             for belief in ("smooth", "pooled")
         )
         gap = relative(smooth, pooled)
-        print(f"{name}, {each} each: smooth {estimate(smooth)}, pooled {estimate(pooled)},", end=" ")
+        print(
+            f"{name}, {each} each: smooth {estimate(smooth)}, pooled {estimate(pooled)},", end=" "
+        )
         print(f"{gap.mean:+.0%} ± {gap.half_width:.0%}", flush=True)
 
 
@@ -119,7 +123,7 @@ def _optuna_steps(problem: Problem, sampler: str, seed: int) -> Callable[[], tup
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
     kinds, rng = optuna.distributions, np.random.default_rng(seed)
-    space = {
+    space: dict[str, Any] = {
         str(k): kinds.CategoricalDistribution(range(len(column)))
         if isinstance(column[0], str)
         else kinds.IntDistribution(0, len(column) - 1)
@@ -156,7 +160,10 @@ def optuna(name: str, problem: Problem) -> None:
 
 def work() -> None:
     """Print the time per sample from 192 to 224 results, which is once round the belief's fits."""
-    problem, rng = Problem(hartmann, (np.linspace(0, 1, 10).tolist(),) * 3), np.random.default_rng(0)
+    problem, rng = (
+        Problem(hartmann, (np.linspace(0, 1, 10).tolist(),) * 3),
+        np.random.default_rng(0),
+    )
     seconds = np.zeros(2)
     for seed in range(SEED, SEED + 4):
         study = rs_gym.Study(problem.grid, belief="smooth", seed=seed)
@@ -173,13 +180,10 @@ def work() -> None:
     print(f"a ratio of {seconds[0] / seconds[1]:.3f}")
 
 
-def main(part: str, *names: str) -> None:
+if __name__ == "__main__":
+    part, *names = sys.argv[1:]
     if part in ("not_smooth", "work"):
-        return {"not_smooth": not_smooth, "work": work}[part]()
-    for name in names or PROBLEMS:
+        (work if part == "work" else not_smooth)()
+    for name in (names or APART) if part in ("losses", "samples", "optuna") else ():
         _ = PROBLEMS[name].moments  # once, before the workers get their copies
         {"losses": losses, "samples": samples, "optuna": optuna}[part](name, PROBLEMS[name])
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])

@@ -114,7 +114,9 @@ def crashes(rng: Rng, m: int) -> Array:
 def _wavy(rng: Rng, points: Array) -> Array:
     """Draw a smooth function of `points` (m, d): a bowl, or a sum of a few waves."""
     if rng.random() < 0.3:
-        found = -((points - rng.random(points.shape[1])) ** 2) @ _between(rng, 0.1, 1, points.shape[1])
+        found = -((points - rng.random(points.shape[1])) ** 2) @ _between(
+            rng, 0.1, 1, points.shape[1]
+        )
     else:
         turns = points @ rng.normal(size=(points.shape[1], 5)) * _between(rng, 1, 10)
         found = np.cos(turns + rng.uniform(0, 7, 5)).sum(axis=1)
@@ -182,7 +184,10 @@ def _simulated(name: str, paired: bool, smooth: bool, rng: Rng) -> Run:
     """Run `select_best` on a simulator that draws its rows from one of the family's tables."""
     (m, each), options = _size(rng), dict[str, Any](paired=paired)
     if smooth:
-        (options["positions"], table), budget = _laid_out(name, rng, m), round(_between(rng, 12, 600))
+        (options["positions"], table), budget = (
+            _laid_out(name, rng, m),
+            round(_between(rng, 12, 600)),
+        )
         each = max(budget // m, 2)
     else:
         table, budget = FAMILIES[name](rng, m)[:, rng.permutation(m)], m * each

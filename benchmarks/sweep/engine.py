@@ -73,9 +73,7 @@ def imagined_as_real(task: Task, episodes: int, seed: int) -> Iterator[float]:
         [],
     )
     plan = rng.integers(task.m, size=task.budget)
-    before = int(
-        rng.integers(max(task.budgets.values.min() - task.problem.n_first, 1))
-    )
+    before = int(rng.integers(max(task.budgets.values.min() - task.problem.n_first, 1)))
     for episode in range(
         episodes // 20 if task.problem.calibrated and task.objective == "value" else 1
     ):

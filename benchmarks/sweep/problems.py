@@ -40,6 +40,7 @@ def _belief(rng: np.random.Generator, m: int) -> Settings:
         {"features": rng.normal(size=(m, 2)).round(2)},
         {"belief": "normal_gamma", "noninformative": pick(rng, False, True)},
         {"belief": "pooled"},
+        {"positions": pick(rng, 2.0 ** np.arange(m), [(k % 2, "ab"[k < 2]) for k in range(m)])},
         {"belief": "beta", "learn_prior": pick(rng, False, False, True)},
         {"prior_var": rng.choice([0, 0.5, 3], m), "noise_var": rng.choice([0, 1, 9], m)},
         {"prior_mean": 1e3, "prior_var": 1e-4, "noise_var": 1e-4, "initial_samples": 1},

@@ -168,7 +168,9 @@ def make_parser() -> Parser:
         "--finite", action="store_true", help="these are all the blocks: aim at the mean over them"
     )
     suggest.add_argument(
-        "--smooth", action="store_true", help="the names are settings: learn that neighbours are alike"
+        "--smooth",
+        action="store_true",
+        help="the names are settings: learn that neighbours are alike",
     )
     suggest.add_argument(
         "--group",

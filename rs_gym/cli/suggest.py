@@ -45,7 +45,10 @@ def _table(args: Namespace) -> Measurements:
     if not (unit := table.repeated_unit):
         return table
     cause = f"rows with the same {unit!r} are alike"
-    if not (args.belief in (None, "pooled", "beta") or is_our_smooth(args.belief)) or args.guarantee:
+    if (
+        not (args.belief in (None, "pooled", "beta") or is_our_smooth(args.belief))
+        or args.guarantee
+    ):
         raise ValueError(
             f"{cause}, so they are not the independent results that this needs: give one row for "
             f"each, or add --ignore {shlex.quote(unit)} if they are"
@@ -87,7 +90,9 @@ def _picture(planner: Planner, result: Selection, suffix: str) -> bytes:
         return figures.ranking(result.rows[:_PLOTTED], suffix, result.select)
     ledger, fitted = planner.ledger, planner.smooth.fitted
     rank = np.argsort([ledger.names.place(row["alternative"]) for row in result.rows])
-    mean, low, high = (np.array([row[key] for row in result.rows])[rank] for key in ("mean", "low", "high"))
+    mean, low, high = (
+        np.array([row[key] for row in result.rows])[rank] for key in ("mean", "low", "high")
+    )
     in_view = ~fitted.hopeless & (fitted.ends[0] > fitted.knee) | (rank == 0)
     drawn = surfaces.Surface(mean, low, high, rank, in_view, ledger.alternatives, ledger.values)
     return surfaces.surface(planner.smooth.belief.positions.columns, drawn, suffix)

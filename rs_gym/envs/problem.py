@@ -75,7 +75,9 @@ def _with_defaults(given: dict[str, Any], source: Source) -> dict[str, Any]:
         raise ValueError("with real measurements, a linear belief needs prior_var and noise_var")
     if source.is_real and BELIEFS[belief := settings["belief"]] in (PooledValues, SmoothValues):
         for name in given.keys() & {"prior_mean", "prior_var", "noise_var"}:
-            raise ValueError(f'belief="{belief}" learns what {name} would say: give one or the other')
+            raise ValueError(
+                f'belief="{belief}" learns what {name} would say: give one or the other'
+            )
     if BELIEFS[settings["belief"]] is SmoothValues and source.labels is not None:
         settings.setdefault("positions", source.labels)
     if settings["belief"] == "normal" and "prior_cov" in given:
@@ -140,7 +142,9 @@ class Problem:
         movable = self.belief.can_shuffle and self.choice.can_shuffle
         self.shuffle = checks.flag("shuffle", given.get("shuffle", self.source.is_real and movable))
         if self.shuffle and not movable:
-            raise ValueError("shuffle would part the alternatives from their links, features or positions")
+            raise ValueError(
+                "shuffle would part the alternatives from their links, features or positions"
+            )
         least = self.belief.samples_needed
         initial = given.get("initial_samples", least)
         self.initial_samples = checks.whole_number("initial_samples", initial, least)

@@ -14,7 +14,6 @@ from scipy.special import ndtr
 from rs_gym.beliefs.correlated import Correlated
 from rs_gym.beliefs.linear import Linear
 from rs_gym.beliefs.smooth.belief import Smooth
-from rs_gym.beliefs.smooth.chain import _P
 from rs_gym.beliefs.state import COUNT, EXTRA, leaders
 from rs_gym.information.base import Values
 from rs_gym.information.choice import BestOne
@@ -24,7 +23,7 @@ from rs_gym.information.knowledge_gradient.envelope import expected_rise
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, fork_many, uniforms
 
-F = TypeVar("F", Linear, Smooth)
+F = TypeVar("F", bound=Linear | Smooth)
 _SHORTLIST_DRAWS = 32
 _DRAWS = 1024  # for chances and costs, which a shortlist would understate
 _AT_ONCE = 2**21  # entries of covariances
@@ -180,7 +179,7 @@ class SmoothValues(FactoredValues[Smooth]):
     """The values of information of a smooth belief, which treat its last fit as settled."""
 
     belief_type = Smooth
-    shortlist, best_per_draw = _P.get("sl", 96), 1
+    shortlist, best_per_draw = 96, 1
     most_budget = 10**6
 
     def __init__(self, belief: Smooth) -> None:
@@ -192,16 +191,24 @@ class SmoothValues(FactoredValues[Smooth]):
         mean, sd = self.belief.mean(row), self.belief.sd(row)
         with np.errstate(all="ignore"):
             behind = np.fmin((mean.max() - mean) / sd, 1e100)
-        return np.asarray(-np.log1p(behind**2) * _P.get("pw", 2) - np.log(-np.log(self.belief.positions.lots)))
+        return np.asarray(-2.0 * np.log1p(behind**2) - np.log(-np.log(self.belief.positions.lots)))
 
     def rough_doubt(self, obs: Array, limit: float) -> float:
         """Count over draws only if no one rival's chance of beating the leader is enough."""
-        mean, var, first = self.belief.mean(obs)[0], self.belief.sd(obs)[0] ** 2, leaders(obs, self.m)
+        mean, var, first = (
+            self.belief.mean(obs)[0],
+            self.belief.sd(obs)[0] ** 2,
+            leaders(obs, self.m),
+        )
         shared = self.belief.cov_times(obs, 1.0 * (first[:, None] == np.arange(self.m)))[0]
         apart = np.sqrt(np.maximum(var + var[first] - 2.0 * shared, 0.0))
         rivals = (apart > 0) & (np.arange(self.m) != first)
         upset = float(ndtr((mean - mean[first])[rivals] / apart[rivals]).max(initial=0.0))
-        return upset if upset > limit and isinstance(self.choice, BestOne) else super().rough_doubt(obs, limit)
+        return (
+            upset
+            if upset > limit and isinstance(self.choice, BestOne)
+            else super().rough_doubt(obs, limit)
+        )
 
     def _counted_prospects(self, obs: Array) -> monte_carlo.Prospects:
         draws = int(np.clip(2**20 // self.m, _DRAWS, 2**13))

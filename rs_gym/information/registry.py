@@ -10,7 +10,7 @@ from rs_gym.information.normal import NormalValues
 from rs_gym.information.normal_gamma import NormalGammaValues, PooledValues
 
 BELIEFS: dict[str, type[Values[Any]]] = {}
-LATER = (SmoothValues,)  # than rs-gym 0.2
+LATER: tuple[Any, ...] = (SmoothValues,)  # than rs-gym 0.2
 
 
 def register_belief(values: type[Values[Any]]) -> None:

@@ -79,7 +79,9 @@ def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, dict[str, Any]]:
         settings = dict(content["settings"])
         agent = {name: settings.pop(name) for name in ("agent", "agent_options")}
         is_known = (belief := settings.get("belief")) in (None, *BELIEFS)
-        is_known &= version > 2 or BELIEFS.get(belief) not in LATER  # the name was a user's then
+        is_known &= (
+            version > 2 or BELIEFS.get(str(belief)) not in LATER
+        )  # the name was a user's then
     if not is_known:
         raise ValueError(f"{path} has the belief {belief!r}: import the module that registers it")
     with storage.reading(path, FORMAT):
@@ -103,7 +105,9 @@ def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, dict[str, Any]]:
         ledger.spare = [(i, run) for i, run in content["spare"]]
         ledger.dropped, ledger.streaks = dict(content["dropped"]), dict(content["streaks"])
         ledger.rests = {i: (times, until) for i, (times, until) in content["rests"]}
-        handed_out = [entry[:2] for entry in (*ledger.pending, *ledger.failures, *ledger.spare)]
+        handed_out = [
+            (entry[0], entry[1]) for entry in (*ledger.pending, *ledger.failures, *ledger.spare)
+        ]
         for i in (*(i for i, _ in handed_out), *ledger.dropped, *ledger.rests):
             checks.whole_number("an alternative", i, 0, last)
         if ledger.options.blocks is not None:

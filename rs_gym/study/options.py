@@ -111,7 +111,10 @@ class Options:
         found["prior_cov"] = _covariance(self.prior_cov, of_prior)
         found["groups"] = _groups(self.groups, names)
         if self.positions is not None:
-            found["positions"], found["belief"] = _positions(self.positions, names), self.belief or "smooth"
+            found["positions"], found["belief"] = (
+                _positions(self.positions, names),
+                self.belief or "smooth",
+            )
         if is_our_smooth(found.get("belief", self.belief)):
             found["located"] = Positions(found.get("positions", names))
         if not isinstance(given := self.belief_options or {}, Mapping):
@@ -215,7 +218,9 @@ class Options:
             if self.positions is None:
                 raise ValueError("this study was given no positions, so the new one takes none")
             if position is None:
-                raise ValueError("each alternative of this study has a position: give the new one's")
+                raise ValueError(
+                    "each alternative of this study has a position: give the new one's"
+                )
             changes["positions"] = [*self.positions, position]
         for name in own:
             key, known = name.replace("groups", "group"), getattr(self, name)
@@ -264,7 +269,9 @@ class Options:
     def from_json(cls, stored: dict[str, Any]) -> "Options":
         """Return the options that `to_json` stored. They must still be `checked`."""
         labels: dict[str, Any] = {
-            name: from_json(stored[name]) for name in ("groups", "blocks", "positions") if stored.get(name)
+            name: from_json(stored[name])
+            for name in ("groups", "blocks", "positions")
+            if stored.get(name)
         }
         return cls(**stored | labels)
 

@@ -89,7 +89,8 @@ class Study:
         positions: Any = None,
     ) -> None:
         given, names = locals(), alternatives_from(alternatives, limit_for(features))
-        options = Options(**{part.name: given.get(part.name) for part in dataclasses.fields(Options)})
+        known = {part.name for part in dataclasses.fields(Options)}
+        options = Options(**{name: value for name, value in given.items() if name in known})
         ledger = Ledger(names, options.checked(names))
         if agent is None:  # options with no name are those of the usual agent
             agent = DEFAULT_AGENT if agent_options else default_agent(ledger.options)

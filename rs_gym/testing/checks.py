@@ -75,9 +75,7 @@ def check_belief(name: str, **settings: Any) -> None:
     if task.m > 3 and "n_alternatives" not in settings:
         with contextlib.suppress(ValueError):  # unless its other settings say how many there are
             task = task.with_settings(n_alternatives=3)
-    task = task.with_settings(
-        budget=settings.get("budget", task.problem.n_first + 8)
-    )
+    task = task.with_settings(budget=settings.get("budget", task.problem.n_first + 8))
     for variant in _variants(task, {"delay": 2}):
         check_problem(variant, (*contracts.OF_BELIEFS, *calibration.OF_BELIEFS), EPISODES, 0)
 

@@ -9,8 +9,7 @@ import numpy as np
 from rs_gym.beliefs.base import Drawn
 from rs_gym.beliefs.location_scale import LocationScale
 from rs_gym.beliefs.smooth import fitting
-from rs_gym.beliefs.smooth.chain import _P
-from rs_gym.beliefs.smooth.estimates import Results
+from rs_gym.beliefs.smooth.estimates import Results, less_effects
 from rs_gym.beliefs.smooth.fitting import Fitted
 from rs_gym.beliefs.smooth.positions import CATEGORIES, Positions
 from rs_gym.beliefs.state import COUNT, EXTRA, LEFT, NOISE, SD, leader
@@ -26,7 +25,7 @@ from rs_gym.numerics.random import (
 )
 from rs_gym.numerics.simd import dot
 
-_RESULTS_PER_FIT = _P.get("rpf", 6)  # it is fitted anew before the results grow by a sixth
+_RESULTS_PER_FIT = 6  # it is fitted anew before the results grow by a sixth
 _FAR = 16.0  # a squared surprise beyond this is put down to the alternative's own effect
 _WAVES = 256  # whose sum is a truth that is drawn from the prior
 _HEAD, (_SIZE, _SEEN, _BETWEEN) = 0, range(3)  # the first row of `hidden`, and what it holds
@@ -108,9 +107,9 @@ class Smooth(LocationScale):
         return np.flatnonzero(more), more[more > 0]
 
     def lacking(self, counts: Array) -> Array:
-        """A few results are enough, of different alternatives that are spread out."""
+        """Ask for a few results in all, of different alternatives that are spread out."""
         usable, after = counts >= 0, np.maximum(counts, 0.0)
-        wanted = _P.get("n0", 4) + 2 * len(self.positions.columns)
+        wanted = 4 + 2 * len(self.positions.columns)
         while after.sum() < wanted or np.count_nonzero(after) < min(wanted, usable.sum()):
             after[self.least_known(after, usable)] += 1.0
         return np.asarray(after - np.maximum(counts, 0.0))
@@ -152,7 +151,9 @@ class Smooth(LocationScale):
     def _departures(self, keys: Array, drawn: Drawn, hidden: Array) -> tuple[Array, Array]:
         """Sum random waves (Rahimi and Recht, 2007), with length scales about the usual ones."""
         positions, out = self.positions, np.empty((len(keys), self.m))
-        lengths = positions.usual_lengths * 3 ** (1.5 * uniforms(keys, TRUTH, len(positions.places)) - 1)
+        lengths = positions.usual_lengths * 3 ** (
+            1.5 * uniforms(keys, TRUTH, len(positions.places)) - 1
+        )
         for b, key in enumerate(fork_each(fork_each(keys, TRUTH), self.m + 64)[:, None]):
             stretch = chi_square_ratios(key, 0, np.full((1, _WAVES), 5.0)) ** -0.5
             phases = 2 * np.pi * uniforms(key, 1, _WAVES)
@@ -182,14 +183,23 @@ class Smooth(LocationScale):
             results, seen = Results(places.astype(np.int64), samples), int(head[_SEEN])
             if self.blocks:  # after its last block, an alternative has nothing new to show
                 new = blocks < self.blocks
-                results, seen = results._replace(blocks=blocks.astype(np.int64)).those(new), new[:seen].sum()
+                results, seen = (
+                    results._replace(blocks=blocks.astype(np.int64)).those(new),
+                    new[:seen].sum(),
+                )
             if len(results.values) >= len(self.opening):
                 most, is_last = self.blocks or math.inf, row[LEFT] == 0.0
                 head[_BETWEEN] = self.follow(row, results, seen, head[_BETWEEN], most, is_last)
             head[_SEEN] = head[_SIZE]
 
     def follow(
-        self, row: Array, results: Results, seen: int, between: float, most: float, is_last: bool = False
+        self,
+        row: Array,
+        results: Results,
+        seen: int,
+        between: float,
+        most: float,
+        is_last: bool = False,
     ) -> float:
         """Bring a row that has taken in the first `seen` of the results up to date with them all.
 
@@ -210,7 +220,7 @@ class Smooth(LocationScale):
             j, new = results.alternatives[n - 1], results.those(slice(n - 1, n))
             if between and results.blocks is not None:
                 new = results.those(np.flatnonzero(results.blocks[:n] == results.blocks[n - 1]))
-            values, errors = fitting.less_effects(new, row, self.noise(row) ** 2, between)
+            values, errors = less_effects(new, row, self.noise(row) ** 2, between)
             _condition(row, self.m, j, values[-1] - row[j], errors[-1])
         return between
 
@@ -222,7 +232,10 @@ class Smooth(LocationScale):
 
     def write(self, row: Array, fitted: Fitted, to_choose: bool) -> float:
         """Overwrite a row's belief with a fit, apart from its counts; return its `between`."""
-        self.mean(row)[:], self.noise(row)[:] = fitted.mean - to_choose * fitted.risk, np.sqrt(fitted.noise)
+        self.mean(row)[:], self.noise(row)[:] = (
+            fitted.mean - to_choose * fitted.risk,
+            np.sqrt(fitted.noise),
+        )
         self.own(row)[:], self.loadings(row)[:] = np.sqrt(fitted.own), fitted.loadings
         self.sd(row)[:] = np.sqrt(fitted.own + np.square(fitted.loadings).sum(axis=1))
         return fitted.between

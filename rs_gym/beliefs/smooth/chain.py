@@ -15,15 +15,13 @@ from rs_gym.numerics.jit import Array, Key, kernel
 from rs_gym.numerics.random import episode_keys, fork, normals, uniform, uniforms
 from rs_gym.numerics.simd import dot
 
-import os
-_P = eval(os.environ.get("SM", "{}"))
 # The centre and scale of each log's prior. Variances are in units of the values' own.
-_LENGTH_SCALE = _P.get("ls", 0.8)
-_SPREAD, _OWN, _NOISE = _P.get("spread", (0.5, 1.5)), _P.get("own", (-1.0, 2.5)), _P.get("noise", (-1.5, 2.0))
-_ROUGH = _P.get('rough', (-4.0, 2.5))
+_LENGTH, _LENGTH_SCALE = 0.8, 0.8  # the centre is this times the usual length
+_SPREAD, _OWN, _NOISE = (0.5, 1.5), (-1.0, 2.5), (-1.5, 2.0)
+_ROUGH = (-4.0, 2.5)
 _TAILS, _REACH = 6.0, 30.0  # the priors' degrees of freedom, and how far from the centre they end
 _WIDTH = 2.5  # of a slice's first bracket, in scales of the prior
-_CLIFF = _P.get("cliff", 0.3)  # the prior odds that there is one
+_CLIFF = 0.3  # the prior odds that there is one
 _SLANTS = 16  # directions in which one is looked for at each step, beside the columns' own
 
 
@@ -33,8 +31,8 @@ def _log_likelihood(
 ) -> float:
     """Return the restricted log likelihood of `logs`, which are in the order of a `Draw`.
 
-    `places` (d, n) and `points` (n, d) are the rows' positions. It overwrites `work` (n + 2, n) with
-    the covariance's Cholesky factor, and then that factor's inverse times 1 and times the values.
+    `places` (d, n) and `points` (n, d) are the rows' positions. It overwrites `work` (n + 2, n)
+    with the covariance's Cholesky factor, and then its inverse times 1 and times the values.
     """
     d, n = places.shape
     sizes, ones, values = np.empty(logs.size), work[n], work[n + 1]
@@ -75,7 +73,14 @@ def _log_prior(logs: Array, prior: Array) -> float:
 
 @kernel
 def _sweep(
-    logs: Array, places: Array, points: Array, beyond: Array, rows: Rows, prior: Array, steps: Array, key: Key
+    logs: Array,
+    places: Array,
+    points: Array,
+    beyond: Array,
+    rows: Rows,
+    prior: Array,
+    steps: Array,
+    key: Key,
 ) -> None:
     """Move `logs` in place along each of `steps`, which is as long as its slice's first bracket.
 
@@ -103,8 +108,8 @@ def _sweep(
 def _weigh_cuts(columns: Array, values: Array, orders: Array, out: Array) -> None:
     """Overwrite out (directions, n - 1) with the log Bayes factor of a step after each row.
 
-    `orders` has the rows' order in each direction, `columns` is `contrasts` transposed, and `values`
-    are those contrasts of the values. With u those of the step, the factor is
+    `orders` has the rows' order in each direction. `columns` is `contrasts` transposed, and
+    `values` are those contrasts of the values. With u those of the step, the factor is
     exp((u'values)² / 2 (u'u + 1 / STEP)) / √(1 + STEP u'u).
     """
     u = np.empty(values.size)
@@ -124,12 +129,15 @@ class Chain:
     def __init__(self, positions: Positions, rows: Rows, stream: int = 0) -> None:
         self.positions, self._stream, self._sweeps = positions, stream, 0
         d, parts = len(positions.columns), len(rows.errors)
-        lengths = [(math.log(own * _P.get("len", 1)), _LENGTH_SCALE) for own in positions.usual_lengths]
+        lengths = [(math.log(own * _LENGTH), _LENGTH_SCALE) for own in positions.usual_lengths]
         own = _OWN[0] + math.log(positions.coarseness), _OWN[1]  # more hides between far neighbours
         self._prior = np.array([*lengths, _SPREAD, own, _ROUGH, *[_NOISE] * parts]).T.copy()
         # A longer and taller function fits almost as well, so one step goes along that ridge.
         ridge = _LENGTH_SCALE * np.r_[np.ones(d), 3.0, 0.0, -2.0, np.zeros(parts)]
-        self._steps, self._logs = _WIDTH * np.vstack([np.diag(self._prior[1]), ridge]), self._prior[0].copy()
+        self._steps, self._logs = (
+            _WIDTH * np.vstack([np.diag(self._prior[1]), ridge]),
+            self._prior[0].copy(),
+        )
         if rows.squares:
             self._logs[-1] = np.clip(math.log(rows.squares / rows.dof), -_REACH / 1.5, _REACH / 1.5)
         self._numeric = positions.places[[own.scale != CATEGORIES for own in positions.columns]]
@@ -148,13 +156,22 @@ class Chain:
         d, none = len(self._numeric), np.zeros(self.positions.m)
         if not d or len(rows.values) < 2:
             return none
-        slants = np.vstack([self._slant, normals(key, 0, _SLANTS * d).reshape(-1, d)])[: _SLANTS * (d > 1)]
+        slants = np.vstack([self._slant, normals(key, 0, _SLANTS * d).reshape(-1, d)])[
+            : _SLANTS * (d > 1)
+        ]
         directions = np.vstack([np.eye(d), slants])
         along = directions @ self._numeric[:, rows.alternatives]
-        orders, root = np.argsort(along, kind="stable"), contrasts(self.positions, rows, self._draw(none))
-        _weigh_cuts(root.T.copy(), root @ rows.values, orders, logs := np.empty((len(along), len(root) - 1)))
+        orders, root = (
+            np.argsort(along, kind="stable"),
+            contrasts(self.positions, rows, self._draw(none)),
+        )
+        _weigh_cuts(
+            root.T.copy(), root @ rows.values, orders, logs := np.empty((len(along), len(root) - 1))
+        )
         along = np.take_along_axis(along, orders, axis=1)
-        shares = np.where(np.arange(len(along)) < d, 1.0 / d, 1.0 / _SLANTS) / np.abs(directions).sum(axis=1)
+        shares = np.where(np.arange(len(along)) < d, 1.0 / d, 1.0 / _SLANTS) / np.abs(
+            directions
+        ).sum(axis=1)
         logs += np.log(_CLIFF / (1 + (d > 1)) * shares[:, None] * np.diff(along) + 1e-300)
         logs[np.diff(along) < 1e-9] = -np.inf
         totals = np.exp(np.append(logs, 0.0) - max(logs.max(), 0.0)).cumsum()
@@ -173,6 +190,15 @@ class Chain:
         self._sweeps += sweeps
         for keys in episode_keys(self._stream, 2 * start, 2 * self._sweeps).reshape(-1, 2):
             beyond = self._cliff(rows, keys[:1])
-            _sweep(self._logs, places, points, beyond[rows.alternatives], rows, self._prior, self._steps, keys[1])
+            _sweep(
+                self._logs,
+                places,
+                points,
+                beyond[rows.alternatives],
+                rows,
+                self._prior,
+                self._steps,
+                keys[1],
+            )
             found.append(self._draw(beyond))
         return found

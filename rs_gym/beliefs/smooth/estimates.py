@@ -15,16 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rs_gym.beliefs.blocks.additive import yes_no_floor
-from rs_gym.beliefs.pooling import moderate
-from rs_gym.beliefs.smooth import chain
+from rs_gym.beliefs.smooth.chain import Chain
 from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.beliefs.smooth.process import Rows
 from rs_gym.numerics.jit import Array
-from scipy.special import digamma, polygamma
 
 _MOST_CELLS, _LEAST_PER_BLOCK = 160, 12  # that the sizes of the blocks' terms are learned from
 _TIED = 1e-24  # a variance this small beside the square of the mean is rounding
-_TREND, _SCATTER = chain._P.get('trend',(2.0, 0.3))  # variances of the log noise: along the positions, and of each alone
 
 
 class Results(NamedTuple):
@@ -82,9 +79,9 @@ def summed_up(results: Results, m: int) -> tuple[Array, Array, Array]:
     return counts, means, np.where(squares > _TIED * counts * means**2, squares, 0.0)
 
 
-def yes_no_squares(counts: Array) -> Array:
-    """Return the least sum of squares that is believed of so many results that are 0 or 1."""
-    return np.asarray(np.maximum(counts - 1, 0) * yes_no_floor(counts))
+def least_noise(values: Array, counts: Array) -> Array:
+    """Return a floor on each one's noise variance, which is zero unless results are yes or no."""
+    return np.asarray(np.isin(np.abs(values), (0, 1)).all() * yes_no_floor(counts))
 
 
 def learn_sharing(positions: Positions, cells: Results, sweeps: int) -> Sharing:
@@ -95,7 +92,7 @@ def learn_sharing(positions: Positions, cells: Results, sweeps: int) -> Sharing:
     first = -(counts + positions.lots)[cells.alternatives]
     order = np.lexsort((first, -block, -sizes[block]))
     rank = np.arange(len(order)) - np.unique(block[order], True)[1][block[order]]
-    most = max(_LEAST_PER_BLOCK, _MOST_CELLS // max(np.count_nonzero(sizes > 1), 1))
+    most = max(_LEAST_PER_BLOCK, _MOST_CELLS // int(np.count_nonzero(sizes > 1)))
     among, values, _ = cells.those(kept := order[rank < most][:_MOST_CELLS])
     same = 1.0 * (block[kept, None] == block[kept])
     within, whole = np.var(values - same @ values / same.sum(axis=1)), np.var(values)
@@ -104,13 +101,22 @@ def learn_sharing(positions: Positions, cells: Results, sweeps: int) -> Sharing:
     alike = positions.correlations(among, among, positions.usual_lengths)
     parts = np.array([effect * same, same * alike, np.eye(len(kept))])
     rows = Rows(among, (values - values.mean()) / unit**0.5, parts, 0.0, 0.0, 0.0 * values)
-    logs = np.log([draw.noises for draw in chain.Chain(positions, rows).draws(rows, sweeps)[sweeps // 2 :]])
-    sizes = np.minimum(np.exp(logs.mean(axis=0) - logs[:, 2].mean()) * [effect, 1, 1], [1e10, 1e6, 1])
+    logs = np.log(
+        [draw.noises for draw in Chain(positions, rows).draws(rows, sweeps)[sweeps // 2 :]]
+    )
+    sizes = np.minimum(
+        np.exp(logs.mean(axis=0) - logs[:, 2].mean()) * [effect, 1, 1], [1e10, 1e6, 1]
+    )
     return Sharing(sizes[0], sizes[1])
 
 
 def in_blocks(
-    positions: Positions, cells: Results, among: Array, profile: Array, sharing: Sharing, most: float
+    positions: Positions,
+    cells: Results,
+    among: Array,
+    profile: Array,
+    sharing: Sharing,
+    most: float,
 ) -> Estimates:
     """Return the generalised least squares estimates of `among`, whose cells these must all be.
 
@@ -123,7 +129,9 @@ def in_blocks(
     cov = sharing.effect + sharing.function * alike + np.diag(profile)
     plain = np.bincount(own, cells.values) / np.bincount(own)
     cuts, by_members = np.flatnonzero(np.diff(cells.blocks)) + 1, defaultdict(list)
-    for members, values in zip(np.split(own, cuts), np.split(cells.values - plain[own], cuts), strict=True):
+    for members, values in zip(
+        np.split(own, cuts), np.split(cells.values - plain[own], cuts), strict=True
+    ):
         by_members[members.tobytes()].append(values)
     groups, precision, pulls = [], np.zeros((n, n)), np.zeros(n)
     for key, blocks in by_members.items():
@@ -147,26 +155,14 @@ def in_blocks(
     return Estimates(plain + shifts, errors, np.where(dof > 1e-6, dof, 0.0), squares * (dof > 1e-6))
 
 
-def noise_trend(positions: Positions, among: Array, dof: Array, squares: Array, at: Array) -> Array:
-    """Return the noise variances of the alternatives `at`, up to a factor, from those of `among`.
-
-    The log variances are smoothed along the positions, as limma's are along a trend (Law and
-    others, 2014). Results that tie say nothing here.
-    """
-    if np.count_nonzero(told := (dof > 0.05) & (squares > 0)) < 2:
-        return np.ones(len(at))
-    among, half = among[told], 0.5 * np.maximum(dof[told], 1.0)
-    logs = np.log(squares[told] / dof[told]) - digamma(half) + np.log(half)
-    errors = polygamma(1, half) / np.minimum(dof[told], 1.0) + _SCATTER
-    size = max(_TREND, np.average((logs - np.median(logs)) ** 2 - errors, weights=1 / errors))
-    cov = size * positions.correlations(among, among, positions.usual_lengths*chain._P.get('nl',1)) + np.diag(errors)
-    ones, pulls = np.linalg.solve(cov, np.c_[0 * logs + 1, logs]).T
-    pulls -= ones * pulls.sum() / ones.sum()
-    trend = size * pulls @ positions.correlations(among, at, positions.usual_lengths*chain._P.get('nl',1))
-    return np.asarray(np.exp(np.clip(trend, -20, 20)))
-
-
-def above_trend(dof: Array, squares: Array, trend: Array) -> Array:
-    """Return how many times the `trend` each one's noise variance is, where it is plainly more."""
-    usual = moderate(np.where(squares > 0, dof, 0.0), squares / trend, found := np.empty(len(dof)))
-    return np.where(found > chain._P.get('thr',4) * usual, found / usual, 1.0) if usual else np.ones(len(dof))
+def less_effects(
+    results: Results, mean: Array, noise: Array, between: float
+) -> tuple[Array, Array]:
+    """Return the results less the effects that the rest of their blocks show, and the errors."""
+    values, own = results.values, noise[results.alternatives]
+    if results.blocks is None or not between:
+        return values, own
+    weights, block = 1.0 / own, np.unique(results.blocks, return_inverse=True)[1]
+    pulls = weights * (values - mean[results.alternatives])
+    doubt = 1.0 / (1.0 / between + np.maximum(np.bincount(block, weights)[block] - weights, 0.0))
+    return values - doubt * (np.bincount(block, pulls)[block] - pulls), own + doubt

@@ -58,7 +58,9 @@ def _cells(position: Any) -> dict[Any, Any]:
         is_date = position.dtype.kind == "M"
         position = (position.astype("datetime64[us]") if is_date else position).tolist()
     if dataclasses.is_dataclass(position) and not isinstance(position, type):
-        position = {part.name: getattr(position, part.name) for part in dataclasses.fields(position)}
+        position = {
+            part.name: getattr(position, part.name) for part in dataclasses.fields(position)
+        }
     elif hasattr(position, "_asdict"):
         position = position._asdict()
     elif isinstance(position, str) and all("=" in part for part in parts_of(position)):
@@ -100,8 +102,10 @@ def _number(cell: Any) -> float:
         return _number(datetime.datetime.combine(cell, datetime.time()))
     if isinstance(cell, datetime.timedelta):
         return cell.total_seconds()
-    is_real = isinstance(cell, numbers.Real | decimal.Decimal) and abs(cell) <= checks.MAX_MEAN
-    return float(cell) if is_real else math.nan
+    with contextlib.suppress(OverflowError):
+        if isinstance(cell, numbers.Real | decimal.Decimal) and abs(float(cell)) <= checks.MAX_MEAN:
+            return float(cell)
+    return math.nan
 
 
 def _scales(x: Array) -> Iterator[tuple[str, Array]]:
@@ -138,7 +142,9 @@ def _columns(name: str, cells: list[Any]) -> Iterator[Column]:
     if len(np.unique(x[known := np.isfinite(x)])) > 1:
         (scale, own), places = _spaced(x[known]), np.full(len(x), 0.5)
         places[known] = own
-        yield Column(name, scale, [c if k else None for c, k in zip(cells, known, strict=True)], places)
+        yield Column(
+            name, scale, [c if k else None for c, k in zip(cells, known, strict=True)], places
+        )
         cells = ["a number" if k else cell for cell, k in zip(cells, known, strict=True)]
         name = f"the kind of {name}"
     seen: dict[str, int] = {}
@@ -153,7 +159,9 @@ def are_settings(alternatives: Sequence[Any]) -> bool:
     rows = [_cells(alternative) for alternative in alternatives[:_COMPARED]]
     for name in rows[0] if _FEWEST <= len(alternatives) <= MAX_POSITIONS else ():
         cells = [row.get(name) for row in rows]
-        is_plain = all(looks_numeric(x) if isinstance(x, str) else _number(x) > -math.inf for x in cells)
+        is_plain = all(
+            looks_numeric(x) if isinstance(x, str) else _number(x) > -math.inf for x in cells
+        )
         if is_plain and len(set(cells)) > 2:
             return True
     return False
@@ -161,7 +169,7 @@ def are_settings(alternatives: Sequence[Any]) -> bool:
 
 @inline
 def write_correlations(places: Array, weights: Array, rough: float, at: Array, out: Array) -> None:
-    """Overwrite `out` with the correlations of the point `at` (d,) with the first of `places` (d, n).
+    """Overwrite `out` with the correlations of `at` (d,) with the first of `places` (d, n).
 
     `weights` (d,) are the inverse squared length scales. Any two categories are 1 apart. The
     kernel is Matérn's 5/2, mixed with the exponential one at the odds `rough`.
@@ -178,7 +186,9 @@ def write_correlations(places: Array, weights: Array, rough: float, at: Array, o
 
 
 @kernel
-def _fill_correlations(places: Array, weights: Array, rough: float, points: Array, out: Array) -> None:
+def _fill_correlations(
+    places: Array, weights: Array, rough: float, points: Array, out: Array
+) -> None:
     for i in range(len(points)):
         write_correlations(places, weights, rough, points[i], out[i])
 
@@ -200,7 +210,9 @@ class Positions:
         for position in given.to_dict("records") if hasattr(given, "columns") else given:
             rows.append(_cells(position))
             names |= dict.fromkeys(rows[-1])
-            checks.whole_number("the number of columns of positions", len(names), 0, 10 * MAX_COLUMNS)
+            checks.whole_number(
+                "the number of columns of positions", len(names), 0, 10 * MAX_COLUMNS
+            )
         self.columns = [
             column
             for name in names
@@ -222,11 +234,15 @@ class Positions:
     def __str__(self) -> str:
         return "; ".join(map(str, self.columns))
 
-    def correlations(self, rows: Array, columns: Array | None, lengths: Array, rough: float = 0.0) -> Array:
+    def correlations(
+        self, rows: Array, columns: Array | None, lengths: Array, rough: float = 0.0
+    ) -> Array:
         """Return those of the alternatives numbered `rows` with `columns`, or with all."""
         places = self.places if columns is None else np.ascontiguousarray(self.places[:, columns])
         out = np.empty((len(rows), places.shape[1]))
-        _fill_correlations(places, lengths**-2.0, rough, np.ascontiguousarray(self.places[:, rows].T), out)
+        _fill_correlations(
+            places, lengths**-2.0, rough, np.ascontiguousarray(self.places[:, rows].T), out
+        )
         return out
 
     @functools.cached_property

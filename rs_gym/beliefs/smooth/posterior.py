@@ -1,4 +1,4 @@
-"""The means' posterior, averaged over draws of the process's settings, and kept as a few factors."""
+"""The means' posterior, averaged over draws of the process's settings, as a few factors."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,8 @@ _ROUNDING = 1e-9  # a share of a variance this small is rounding, not uncertaint
 
 def moments(positions: Positions, rows: Rows, draws: Sequence[Draw], some: Array) -> Moments:
     """Return the moments of the mixture of the draws' posteriors. `some` are alternatives."""
-    means, var, cov = np.empty((len(draws), positions.m)), 0.0, 0.0
+    means, var = np.empty((len(draws), positions.m)), np.zeros(positions.m)
+    cov = np.zeros((len(some), positions.m))
     for k, draw in enumerate(draws):
         means[k], own_var, own_cov = process.moments(positions, rows, draw, some)
         var, cov = var + own_var, cov + own_cov
@@ -51,11 +52,18 @@ def _factorise(cov: Array, some: Array, weights: Array, rest: Array, loadings: A
         rest[some[pivot]] = 0.0
 
 
-def factors(found: Moments, some: Array, weights: Array, rank: int) -> tuple[Array, Array]:
+def log_weights(found: Moments) -> Array:
+    """Return how much each mean matters: the less, the more deviations it is behind."""
+    var = found.var + found.var[found.mean.argmax()] + 1e-150
+    return np.asarray(-3.0 * np.log1p((found.mean.max() - found.mean) ** 2 / (4.0 * var)))
+
+
+def factors(found: Moments, some: Array, rank: int) -> tuple[Array, Array]:
     """Return `own` (M,) and `loadings` (M, rank), with covariance ≈ diag(own) + loadings loadings'.
 
     Variances are exact, and so are the covariances of the `rank` of `some` that matter most.
     """
     own, loadings = found.var.copy(), np.zeros((len(found.var), rank))
+    weights = np.exp(log_weights(found)[some])
     _factorise(np.ascontiguousarray(found.cov), some, weights, own, loadings)
     return own, loadings

@@ -39,7 +39,7 @@ def _label(axis: Any, column: Column) -> None:
     wanted = np.linspace(places[0], places[-1], 12 if column.scale == CATEGORIES else _TICKS)
     shown = np.unique(np.abs(places[:, None] - wanted).argmin(axis=0))
     values = [column.values[k] for k in known[first[shown]]]
-    labels = [f"{x:.4g}" if isinstance(x, float) else short(str(x), 12) for x in values]
+    labels = [f"{x:.3g}" if isinstance(x, float) else short(str(x), 12) for x in values]
     axis.set_ticks(places[shown], labels)
     axis.set_label_text(short(column.name))
 
@@ -80,7 +80,10 @@ def _maps(axes: Sequence[Any], across: Column, up: Column, drawn: Surface) -> No
     pixels = np.stack(np.meshgrid(x, y), axis=-1)
     nearest = best[KDTree(points[best] / sides).query(pixels / sides)[1]]
     counts = np.bincount(drawn.alternatives, minlength=len(points))
-    panels = ("estimate", drawn.mean, "viridis"), ("width of its 95% interval", drawn.high - drawn.low, "Purples")
+    panels = (
+        ("estimate", drawn.mean, "viridis"),
+        ("width of its 95% interval", drawn.high - drawn.low, "Purples"),
+    )
     for ax, (title, values, colours) in zip(axes, panels, strict=False):
         ends = {"vmin": values[drawn.in_view].min(), "vmax": values[drawn.in_view].max()}
         mesh = ax.pcolormesh(x, y, values[nearest], cmap=colours, rasterized=True, **ends)

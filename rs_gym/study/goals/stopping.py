@@ -9,6 +9,7 @@ from rs_gym.study.inference.diagnostics import could_be_alike, too_few
 from rs_gym.study.inference.knowledge import Knowledge
 
 _TIES_BEFORE_EXACT = 5  # results of each, before no variation at all lets a cost stop the study
+_NEARLY_SURE = 0.1  # the chance of being wrong
 
 
 class GoalStatus(NamedTuple):
@@ -22,10 +23,23 @@ NOT_YET = GoalStatus()
 
 
 def goal_status(known: Knowledge) -> GoalStatus:
-    """Return the study's status, which is NOT_YET if it has neither of these two goals."""
+    """Return the study's status, which is never reached if it has neither of these two goals."""
     if known.all_ready and known.options.confidence:
         return _confidence(known, known.options.confidence)
+    if known.all_ready and known.smooth and not known.options.has_goal:
+        return _checking(known)
     return _guarantee(known) if known.all_ready and known.procedure else NOT_YET
+
+
+def _checking(known: Knowledge) -> GoalStatus:
+    """Have a smooth study that is nearly sure wait for the results that a confidence would.
+
+    Its agent would not go back to a rival that a few lucky results have put far behind.
+    """
+    obs = known.state()
+    if known.model.values.rough_doubt(obs, _NEARLY_SURE) > _NEARLY_SURE or _only_ties(known):
+        return NOT_YET
+    return GoalStatus(None, too_few(known, known.model.task.choice.picked(obs)[0]))
 
 
 def _guarantee(known: Knowledge) -> GoalStatus:

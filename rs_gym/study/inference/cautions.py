@@ -37,7 +37,9 @@ def _smooth_warnings(planner: Planner, model: SmoothModel) -> Iterator[str]:
     tally, blocks = planner.tally, model.results.blocks
     if tally.all_alike:
         yield "Every result is the same, so nothing tells them apart yet."
-    elif tally.size - np.count_nonzero(tally.counts) >= ENOUGH_TIES and not (tally.squares.any() or planner.yes_no):
+    elif tally.size - np.count_nonzero(tally.counts) >= ENOUGH_TIES and not (
+        tally.squares.any() or planner.yes_no
+    ):
         yield "No alternative's results have varied, so they are taken as exact."
     chosen = model.task.choice.picked(planner.state(settled=True))[0]
     if (unseen := chosen & (tally.counts == 0)).any():
@@ -179,7 +181,7 @@ def _goal_warnings(planner: Planner, stopped_by: str | None) -> Iterator[str]:
         yield "KN needs independent blocks, so these nested ones get the anytime procedure."
     if options.procedure == "kn" and planner.tally.yes_no and planner.tally.size:
         yield "KN is for normal results, so these yes/no ones get the anytime procedure."
-    if waiting is not None:
+    if waiting is not None and options.has_goal:
         yield (
             f"The goal is not taken as reached: the results of {_listed(planner, waiting)} are too "
             "few, or too skewed, to be sure of these figures."

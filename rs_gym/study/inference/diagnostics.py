@@ -64,6 +64,7 @@ def too_few(known: Knowledge, chosen: Array, few: bool = True) -> Array | None:
     if known.smooth:  # the others are known through their neighbours
         obs = known.state()
         distances = known.model.task.choice.distances(obs, known.model.belief.sd(obs))[0]
+        needed = np.maximum(needed, ENOUGH * known.tally.squares.any())
         needed *= chosen | (np.arange(known.m) == np.where(chosen, np.inf, distances).argmin())
     return _to_wait_for(known, known.active & (independent_counts(known) < needed))
 

@@ -29,7 +29,9 @@ class Knowledge:
         self.smooth = SmoothModel(options, options.located) if options.located else None
         # For several, the smooth belief has no KG. Agents then get what they would without it.
         is_first = self.smooth and options.select == 1
-        self.model: Model = self.smooth if self.smooth and is_first else first_model(options, self.m)
+        self.model: Model = (
+            self.smooth if self.smooth and is_first else first_model(options, self.m)
+        )
         if (
             self.dropped and not self.model.belief.can_rule_out
         ):  # so that a belief which cannot leave them out is refused now

@@ -40,8 +40,8 @@ class SmoothModel(Model):
     def __init__(self, options: Options, positions: Positions) -> None:
         super().__init__(options, positions.m, {"belief": SmoothValues(Smooth(positions))})
         self._most, self._is_imagined = options.most_each, False
-        self._told = Results(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64))
-        self.results = self._told._replace(blocks=None)
+        self._told: list[Array] = [np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64)]
+        self.results = Results(*self._told[:2])
         self._seen, self._between = 0, 0.0  # results that `_state` has; and as in `Fitted`
         self._fitted: fitting.Fitted | None = None
         self._narrowed: tuple[list[int], Array] | None = None
@@ -54,16 +54,13 @@ class SmoothModel(Model):
         if self._is_imagined:
             return self.belief.take_in(self._state[0], alternatives, self._orient(results))
         new = alternatives, self._orient(results), blocks
-        self._told = Results(*map(np.concatenate, zip(self._told, new, strict=True)))
-        numbers = self._told.blocks
-        assert numbers is not None
-        if (alone := numbers == NO_BLOCK).all():
-            numbers = None
-        else:
+        self._told = [np.concatenate(both) for both in zip(self._told, new, strict=True)]
+        self.results, numbers = Results(*self._told[:2]), self._told[2]
+        if not (alone := numbers == NO_BLOCK).all():
             is_nested = self._most == np.inf and has_parts(labels)
             numbers = _outermost(labels)[numbers] if is_nested else numbers
             numbers = np.where(alone, len(labels) + alone.cumsum(), numbers)
-        self.results = self._told._replace(blocks=numbers)
+            self.results = self.results._replace(blocks=numbers)
 
     @property
     def description(self) -> str:
@@ -81,7 +78,9 @@ class SmoothModel(Model):
     def fitted(self) -> fitting.Fitted:
         """The thorough fit to all the results."""
         positions = self.belief.positions
-        self._fitted = self._fitted or fitting.fit(positions, self.results, self._most, fitting.SETTLED)
+        self._fitted = self._fitted or fitting.fit(
+            positions, self.results, self._most, fitting.THOROUGH
+        )
         return self._fitted
 
     def state(self, settled: bool = False) -> Array:

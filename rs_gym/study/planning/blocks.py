@@ -5,8 +5,7 @@ import numpy as np
 from rs_gym.checks import Array
 from rs_gym.study.ledger import NO_BLOCK, Ledger
 
-from rs_gym.beliefs.smooth.chain import _P
-ROOM = _P.get('room', 4)  # results in a block, under a smooth belief
+ROOM = 4  # results in a block, under a smooth belief
 
 
 def _cells(ledger: Ledger) -> tuple[Array, Array]:
@@ -28,8 +27,8 @@ def company(ledger: Ledger, i: int) -> tuple[Array, Array]:
 def best_block(ledger: Ledger, i: int, partner: int | None, room: float = np.inf) -> int:
     """Return the fullest block that lacks i, preferring those that have `partner`.
 
-    A block that has `room` results already is passed over. With no such block or no partner, it is the first unused "new block k", added if need be.
-    That is named here because the user's own name for it is not known.
+    One that has `room` results already is passed over. With no such block or no partner, it is the
+    first unused "new block k", added if need be, since the user's own name for it is not known.
     """
     others, has_own = company(ledger, i)
     if partner is not None and others[is_open := ~has_own & (others < room)].any():

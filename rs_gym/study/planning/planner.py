@@ -70,7 +70,9 @@ class Planner(Knowledge):
             task.belief.rule_out(obs, ~self.active)
         return float(np.exp(task.values.log_kg_star(obs, obs[:, LEFT]).max()))
 
-    def claim(self, budget: int | None, owner: str, running: int, any_block: bool = True) -> Claim | None:
+    def claim(
+        self, budget: int | None, owner: str, running: int, any_block: bool = True
+    ) -> Claim | None:
         """Record and return the next measurement; None if a goal is reached or the budget promised.
 
         `owner` and `running` are as in `Claim`. Without `any_block` the user will not be told the

@@ -1,0 +1,53 @@
+"""How the noise differs between alternatives: smoothly, apart from a few that are far noisier."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import digamma, polygamma
+
+from rs_gym.beliefs.pooling import moderate
+from rs_gym.beliefs.smooth.positions import Positions
+from rs_gym.numerics.jit import Array
+
+_TREND, _SCATTER = 2.0, 0.3  # variances of the log noise: along the positions, and of each alone
+_FAR_ABOVE = 4.0  # times the trend, past which an alternative keeps its own variance
+_CAUTION = 2.0  # results' worth of the usual noise that a quiet place is taken to have had too
+
+
+class Profile(NamedTuple):
+    """Each alternative's noise variance up to a common factor, and the smooth part of that."""
+
+    whole: Array
+    trend: Array
+
+
+def _trend(positions: Positions, among: Array, dof: Array, squares: Array) -> Array:
+    """Smooth the log variances along the positions, as limma-trend does (Law and others, 2014)."""
+    if len(among) < 2:
+        return np.ones(positions.m)
+    half, lengths = 0.5 * np.maximum(dof, 1.0), positions.usual_lengths
+    logs = np.log(squares / dof) - digamma(half) + np.log(half)
+    errors = polygamma(1, half) / np.minimum(dof, 1.0) + _SCATTER
+    size = max(_TREND, np.average((logs - np.median(logs)) ** 2 - errors, weights=1 / errors))
+    alike = positions.correlations(among, None, lengths)
+    ones, pulls = np.linalg.solve(
+        size * alike[:, among] + np.diag(errors), np.c_[0 * logs + 1, logs]
+    ).T
+    trend = np.exp(np.clip(size * (pulls - ones * pulls.sum() / ones.sum()) @ alike, -20, 20))
+    # A few results can be close by chance, so it takes more of them to show that a place is quiet.
+    usual = np.exp(np.average(np.log(trend[among]), weights=dof))
+    nearby = dof @ positions.correlations(among, None, 0.5 * lengths)
+    return np.asarray(trend / usual + _CAUTION / (_CAUTION + nearby))
+
+
+def profile_of(positions: Positions, among: Array, dof: Array, squares: Array) -> Profile:
+    """Return the profile, given that each of `among` shows a variance of about squares / dof.
+
+    Results that tie say nothing here, since they may be rounded or beyond a kink.
+    """
+    told = (dof > 0.05) & (squares > 0)
+    among, dof, squares = among[told], dof[told], squares[told]
+    whole = (trend := _trend(positions, among, dof, squares)).copy()
+    if usual := moderate(dof, squares / trend[among], own := np.empty(len(among))):
+        whole[among] *= np.where(own > _FAR_ABOVE * usual, own / usual, 1.0)
+    return Profile(whole, trend)
