@@ -13,6 +13,7 @@ nav:
   - Training: training.md
   - Learned policies: learned-policies.md
   - Your own problem: your-own-problem.md
+  - Alternatives that are settings: settings.md
   - Tables: tables.md
   - Real results: real-results.md
   - Benchmark: benchmark.md

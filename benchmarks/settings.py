@@ -133,8 +133,8 @@ def _given(means: Array) -> Problem:
 
 
 def rough(rng: Rng) -> Problem:
-    """Independent means on a grid of 10 by 10."""
-    return _given(rng.normal(size=(10, 10)))
+    """Independent means in a row of 64, or on a grid of 8 by 8."""
+    return _given(rng.normal(size=(64,) if rng.random() < 0.5 else (8, 8)))
 
 
 def cliff(rng: Rng) -> Problem:

@@ -1,8 +1,8 @@
 """The smooth belief beside its rivals: `python -m benchmarks.smooth PART [PROBLEM ...]`.
 
-PART is `losses`, `optuna`, `samples`, `not_smooth` or `work`. The problems are by default those
-in `benchmarks.settings.APART`. `optuna` and `work` need `pip install optuna`, which nothing else uses.
-No constant was chosen on these seeds, or on those problems.
+PART is `losses`, `optuna`, `samples`, `not_smooth` or `work`. `optuna` and `work` need
+`pip install optuna`, which nothing else uses. The problems are by default those in
+`benchmarks.settings.APART`. No constant was chosen on them, or on these seeds.
 """
 
 import itertools
@@ -182,8 +182,11 @@ def work() -> None:
 
 if __name__ == "__main__":
     part, *names = sys.argv[1:]
-    if part in ("not_smooth", "work"):
-        (work if part == "work" else not_smooth)()
-    for name in (names or APART) if part in ("losses", "samples", "optuna") else ():
-        _ = PROBLEMS[name].moments  # once, before the workers get their copies
-        {"losses": losses, "samples": samples, "optuna": optuna}[part](name, PROBLEMS[name])
+    parts: list[Callable[..., None]] = [losses, optuna, samples, not_smooth, work]
+    run = {own.__name__: own for own in parts}[part]
+    if run in (not_smooth, work):
+        run()
+    else:
+        for name in names or APART:
+            _ = PROBLEMS[name].moments  # once, before the workers get their copies
+            run(name, PROBLEMS[name])

@@ -105,8 +105,8 @@ def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, dict[str, Any]]:
         ledger.spare = [(i, run) for i, run in content["spare"]]
         ledger.dropped, ledger.streaks = dict(content["dropped"]), dict(content["streaks"])
         ledger.rests = {i: (times, until) for i, (times, until) in content["rests"]}
-        handed_out = [
-            (entry[0], entry[1]) for entry in (*ledger.pending, *ledger.failures, *ledger.spare)
+        handed_out: list[Any] = [
+            entry[:2] for entry in (*ledger.pending, *ledger.failures, *ledger.spare)
         ]
         for i in (*(i for i, _ in handed_out), *ledger.dropped, *ledger.rests):
             checks.whole_number("an alternative", i, 0, last)

@@ -18,7 +18,8 @@ MOST_ROWS = 400  # alternatives whose results are fitted together
 RANK = 64  # factors of the covariance
 ENOUGH_TIES = 8  # repeats that all tie, before the results are taken as exact
 _CANDIDATES, _ANCHORS = 128, 8  # for those factors; and the most measured, which are among them
-_HOPELESS = 15.0  # times as far behind as the best third of the positions are
+_HOPELESS = 30.0  # times as far behind as the best third of the positions are
+_BEYOND = 6.0  # added to the squared z-score that the furthest of a crowd seldom passes
 _Z = ndtri(0.975)
 
 
@@ -57,6 +58,11 @@ class Fitted(NamedTuple):
     hopeless: Array
     knee: float
     risk: Array
+
+
+def _widening(gaps: Array, var: Array) -> Array:
+    """Return a variance of its own for each that is further from the curve than chance allows."""
+    return np.asarray(np.maximum(gaps**2 / (reach_of(len(gaps)) + _BEYOND) - var, 0.0))
 
 
 class _Scaled(NamedTuple):
@@ -144,8 +150,7 @@ class _Fitter:
         squares = dof * own * gaps**2 / var * unit**2
         self.profile = noise.profile_of(positions, among, found.dof + dof, found.squares + squares)
         scaled = self._scaled()
-        # One that is too far from the curve to be one of the crowd keeps more of its own.
-        scaled.rows.extra[:] += np.maximum(gaps**2 / reach_of(len(gaps)) - var, 0.0)
+        scaled.rows.extra[:] += _widening(gaps, var)
         drawn = chain.draws(scaled.rows, warm_up // 2 + n)[-n:]
         for k in range(1, chains):
             drawn += Chain(positions, scaled.rows, k).draws(scaled.rows, warm_up + n)[-n:]
@@ -182,7 +187,7 @@ def _take_in_the_rest(fitted: Fitted, cells: Results, left_out: Array) -> None:
     errors = 1.0 / np.bincount(place, weights)
     values = errors * np.bincount(place, weights * values[left_out])
     gaps, var = values - mean[among], own[among] + np.square(loadings[among]).sum(axis=1)
-    own[among] += np.maximum(gaps**2 / reach_of(len(mean)) - var - errors, 0.0)
+    own[among] += _widening(gaps, var + errors)
     if not fitted.between:
         weighted = loadings[among].T / (own[among] + errors)
         sizes, axes = np.linalg.eigh(weighted @ loadings[among])

@@ -18,6 +18,9 @@ _ROUNDING = 1e-12  # of the blocks' variance; residuals so small have no shape
 
 def _independent(known: Knowledge) -> Tally:
     """Return the tally of the results; or with blocks, of the cells less their blocks' effects."""
+    if known.smooth and known.blocked and not known.smooth.is_imagined:
+        (left := Tally(known.m)).add(*known.smooth.independent()[:2])
+        return left
     if (fit := known.model.fit) is None:
         return known.tally
     values, left = fit.cells[additive.VALUE], Tally(known.m)

@@ -9,7 +9,7 @@ import numpy as np
 from rs_gym.beliefs.blocks.cells import NO_BLOCK, has_parts, parts_of
 from rs_gym.beliefs.smooth import fitting
 from rs_gym.beliefs.smooth.belief import Smooth
-from rs_gym.beliefs.smooth.estimates import Results
+from rs_gym.beliefs.smooth.estimates import Results, less_effects
 from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.information.factored import SmoothValues
@@ -33,13 +33,14 @@ class SmoothModel(Model):
 
     Attributes:
         results: all so far, in blocks that are independent.
+        is_imagined: whether it is `imagined`, and so keeps no more of them.
     """
 
     belief: Smooth
 
     def __init__(self, options: Options, positions: Positions) -> None:
         super().__init__(options, positions.m, {"belief": SmoothValues(Smooth(positions))})
-        self._most, self._is_imagined = options.most_each, False
+        self._most, self.is_imagined = options.most_each, False
         self._told: list[Array] = [np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64)]
         self.results = Results(*self._told[:2])
         self._seen, self._between = 0, 0.0  # results that `_state` has; and as in `Fitted`
@@ -51,7 +52,7 @@ class SmoothModel(Model):
     ) -> None:
         self.belief.count(self._state)[:] += np.bincount(alternatives, minlength=self.belief.m)
         self._fitted = self._narrowed = None
-        if self._is_imagined:
+        if self.is_imagined:
             return self.belief.take_in(self._state[0], alternatives, self._orient(results))
         new = alternatives, self._orient(results), blocks
         self._told = [np.concatenate(both) for both in zip(self._told, new, strict=True)]
@@ -85,7 +86,7 @@ class SmoothModel(Model):
 
     def state(self, settled: bool = False) -> Array:
         size = len(self.results.values)
-        if settled and size and not self._is_imagined:
+        if settled and size and not self.is_imagined:
             self.belief.write((state := self._state.copy())[0], self.fitted, to_choose=True)
             return state
         if self._seen < size:
@@ -93,6 +94,14 @@ class SmoothModel(Model):
             between = self.belief.follow(row, self.results, self._seen, self._between, self._most)
             self._state, self._seen, self._between = row[None], size, between
         return self._state.copy()
+
+    def independent(self) -> Results:
+        """Return the results; or with blocks, the cells less their blocks' effects."""
+        if self.results.blocks is None:
+            return self.results
+        row, cells = self.state()[0], self.results.as_cells()
+        values = less_effects(cells, row, self.belief.noise(row) ** 2, self._between)[0]
+        return Results(cells.alternatives, values)
 
     def narrowed(self, pending: list[int]) -> Array:
         """Go on from the last answer where that is possible, since each step takes long."""
@@ -107,7 +116,7 @@ class SmoothModel(Model):
         """Keep today's fit for good, which saves most of the time."""
         other = copy.copy(self)
         other._state, other._seen = self.state(settled=True), len(self.results.values)
-        other._is_imagined = True
+        other.is_imagined = True
         return other
 
     def prospects(self, obs: Array, out: Array, with_cost: bool = True) -> Prospects:
