@@ -183,8 +183,8 @@ def work() -> None:
 if __name__ == "__main__":
     part, *names = sys.argv[1:]
     parts: list[Callable[..., None]] = [losses, optuna, samples, not_smooth, work]
-    run = {own.__name__: own for own in parts}[part]
-    if run in (not_smooth, work):
+    run: Any = {own.__name__: own for own in parts}[part]
+    if part in ("not_smooth", "work"):
         run()
     else:
         for name in names or APART:

@@ -128,6 +128,13 @@ def test_study_3_with_given_blocks():
     assert set(study.ask(9, with_block=True)) == left
 
 
+def test_study_3_with_positions():
+    study = rs_gym.Study.load(SAMPLES / "study-3-smooth.json", autosave=False)
+    result = study.result()
+    assert (result.best, result.samples, len(study.pending)) == ("usual", 8, 1)
+    assert "column 1 from 5 to 80 by ratio; column 2 as 2 categories" in result.notes[0]
+
+
 def test_the_second_releases_study():
     study = rs_gym.Study.load(SECOND / "study.json", autosave=False)
     found = {"pending": study.pending, "alternatives": study.alternatives}

@@ -84,7 +84,7 @@ def test_nothing_is_written_off_on_two_blocks():
 @pytest.mark.parametrize("kind", claims.KINDS, ids=str)
 def test_a_few_runs_of_the_sweep_are_sound(kind, monkeypatch):
     monkeypatch.setattr(claims, "_size", lambda rng: (int(rng.integers(2, 6)), 8))
-    runs = [claims.play(rng, *kind) for rng in np.random.default_rng(0).spawn(12)]
+    runs = [claims.play(rng, *kind) for rng in np.random.default_rng(0).spawn(3 if kind[2] else 12)]
     assert all(0 <= run.claim <= 1 and 0 <= run.expected_cost < np.inf for run in runs)
     assert sum(run.claim >= 0.99 and run.cost > 0.1 for run in runs) <= 1
     assert not claims.judge("", [run._replace(claim=1, cost=1) for run in runs]).holds

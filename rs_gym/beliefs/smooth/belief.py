@@ -27,6 +27,7 @@ from rs_gym.numerics.simd import dot
 
 _RESULTS_PER_FIT = 6  # it is fitted anew before the results grow by a sixth
 _FAR = 16.0  # a squared surprise beyond this is put down to the alternative's own effect
+_FEWEST_PLACES = 3  # with results, before there is a posterior
 _WAVES = 256  # whose sum is a truth that is drawn from the prior
 _HEAD, (_SIZE, _SEEN, _BETWEEN) = 0, range(3)  # the first row of `hidden`, and what it holds
 _ALTERNATIVE, _SAMPLE, _BLOCK = range(3)  # what each later row holds
@@ -110,7 +111,7 @@ class Smooth(LocationScale):
         """Ask for a few results in all, of different alternatives that are spread out."""
         usable, after = counts >= 0, np.maximum(counts, 0.0)
         wanted = 4 + 2 * len(self.positions.columns)
-        while after.sum() < wanted or np.count_nonzero(after) < min(wanted, usable.sum()):
+        while after.sum() < wanted or np.count_nonzero(after) < min(_FEWEST_PLACES, usable.sum()):
             after[self.least_known(after, usable)] += 1.0
         return np.asarray(after - np.maximum(counts, 0.0))
 
