@@ -28,9 +28,8 @@ from rs_gym.information.correlated import CorrelatedValues
 from rs_gym.numerics.jit import Array
 
 SEED, BUDGET = 100_000, 100
-_RUNS, _TRIAL_RUNS, _OPTUNA_RUNS = 200, 30, 30
-_HAND_SET = list(itertools.product((0.05, 0.1, 0.2, 0.3, 0.5, 1.0), ("gaussian", "matern")))
-_STEP = 2**0.5  # between the budgets that are tried
+_RUNS, _TRIAL_RUNS, _OPTUNA_RUNS = 150, 20, 24
+_HAND_SET = list(itertools.product((0.1, 0.2, 0.3, 0.5, 1.0), ("gaussian", "matern")))
 
 
 def _over_seeds(play: Callable[[int], Any], runs: int, first: int = SEED) -> Array:
@@ -79,20 +78,21 @@ def losses(name: str, problem: Problem) -> None:
 
 
 def samples(name: str, problem: Problem) -> None:
-    """Print the budget at which the loss falls to the default's at 4 samples per alternative."""
+    """Print the budget at which the loss falls to the default's at 4 samples per alternative.
+
+    The budget doubles from a thirty-second of the default's, and the last two are interpolated.
+    """
     full = 4 * len(problem.grid)
-    wanted, last = _losses(problem, full, 5 * _RUNS), math.inf
+    wanted, last = _losses(problem, full, 4 * _RUNS), math.inf
     print(f"{name}: the default loses {estimate(wanted)} with {full};", end=" ")
-    for budget in (full / _STEP**k for k in range(12, -1, -1) if full / _STEP**k >= 12):
-        found = _losses(
-            problem, round(budget), min(_RUNS, 60_000 // round(budget)), belief="smooth"
-        )
+    for budget in (round(full / 2**k) for k in range(5, -1, -1) if full / 2**k >= 12):
+        found = _losses(problem, budget, int(np.clip(30_000 // budget, 30, _RUNS)), belief="smooth")
         if found.mean() <= wanted.mean():
-            back = (wanted.mean() - found.mean()) / (last - found.mean())
-            print(f"smooth needs {budget / _STEP**back:.0f}, {budget / _STEP**back / full:.0%}")
+            needed = budget / 2 ** ((wanted.mean() - found.mean()) / (last - found.mean()))
+            print(f"smooth needs {needed:.0f}, or {needed / full:.0%}", flush=True)
             return
         last = found.mean()
-    print(f"smooth loses {estimate(found)} with as many")
+    print(f"smooth loses {estimate(found)} with as many", flush=True)
 
 
 def _drawn_loss(draw: Callable[..., Problem], each: int, belief: str, seed: int) -> float:
@@ -103,7 +103,7 @@ def _drawn_loss(draw: Callable[..., Problem], each: int, belief: str, seed: int)
 def not_smooth() -> None:
     for (name, draw), each in itertools.product(NOT_SMOOTH.items(), (2, 4, 10)):
         smooth, pooled = (
-            _over_seeds(partial(_drawn_loss, draw, each, belief), 4000 // each)
+            _over_seeds(partial(_drawn_loss, draw, each, belief), 600 // each)
             for belief in ("smooth", "pooled")
         )
         gap = relative(smooth, pooled)

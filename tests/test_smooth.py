@@ -136,6 +136,40 @@ def test_a_diverged_run_does_not_swamp_the_rest():
     assert all(row["mean"] < -1e8 for row in result.rows if row["alternative"] > 0.9)
 
 
+@pytest.mark.parametrize("worth", [1.0, 17.5])
+def test_one_sale_among_none_is_no_certainty(worth):
+    study = Study(range(40), belief="smooth")
+    for k in range(0, 40, 3):
+        study.tell(k, worth * (k == 0))
+    result = study.result()
+    assert result.prob_best < 0.6
+    assert result.rows[0]["high"] - result.rows[0]["low"] > 0.3 * worth
+
+
+def test_a_region_that_fails_is_neither_tried_all_over_nor_chosen():
+    def rises_then_fails(x, rng):
+        return rng.normal(x, 0.05) if x < 0.6 else np.nan
+
+    result = select_best(
+        rises_then_fails, np.linspace(0, 1, 500), 40, belief="smooth", on_error="skip"
+    )
+    assert 0.5 < result.best < 0.61
+    assert len(result.failures) < 200
+    assert "nearest neighbours fail" in result.warnings[-1]
+
+
+def test_positions_with_a_column_of_names_go_by_it():
+    frame, data = pd.DataFrame({"name": [*"cab"], "dose": [3, 1, 2]}), dict.fromkeys("abc", (0, 1))
+    assert Study([*"abc"], positions=frame)._planner.options.located.places.tolist() == [
+        [0, 0.5, 1]
+    ]
+    for given in (frame, frame.set_index("name"), {"c": 3, "a": 1, "b": 2}):
+        task = gym.make("RankingSelection-v0", data=data, positions=given).unwrapped.task
+        assert task.belief.positions.places.tolist() == [[0, 0.5, 1]]
+    with pytest.raises(ValueError, match="not like the others"):
+        Study([*"abc"], positions=frame).add("d", position={"doze": 4})
+
+
 def test_results_that_never_vary_give_no_winner():
     result = select_best(lambda x, rng: 3.0, LINE, 20, confidence=0.5, belief="smooth")
     assert (result.stopped_by, result.prob_best) == ("budget", 1 / 41)

@@ -32,6 +32,7 @@ ROWS = process.Rows(
     0.0,
     0.0,
     np.zeros(6),
+    np.zeros(6),
 )
 
 
@@ -79,7 +80,7 @@ def test_a_cliffs_bayes_factor_is_a_ratio_of_densities():
 
 
 def test_the_chain_draws_the_prior_where_the_results_say_nothing():
-    one = process.Rows(AMONG[:1], np.zeros(1), np.ones((1, 1, 1)), 0.0, 0.0, np.zeros(1))
+    one = process.Rows(AMONG[:1], np.zeros(1), np.ones((1, 1, 1)), 0.0, 0.0, *np.zeros((2, 1)))
     logs = np.log([draw.noises[0] for draw in chain.Chain(GRID, one).draws(one, 8000)[::8]])
     assert stats.kstest(logs, stats.t(chain._TAILS, *chain._NOISE).cdf).pvalue > 0.001
 
@@ -90,7 +91,7 @@ def test_the_chain_finds_which_column_matters_and_the_noise():
         np.random.default_rng(0),
     )
     values = 1.4 * np.sin(12 * positions.places[0]) + 0.3 * rng.normal(size=150)
-    rows = process.Rows(np.arange(150), values, np.eye(150)[None], 0.0, 0.0, np.zeros(150))
+    rows = process.Rows(np.arange(150), values, np.eye(150)[None], 0.0, 0.0, *np.zeros((2, 150)))
     draws = chain.Chain(positions, rows).draws(rows, 30)[10:]
     assert all(draw.lengths[1] > 5 * draw.lengths[0] for draw in draws)
     noise = np.mean([draw.noises[0] + draw.own for draw in draws])
@@ -191,12 +192,19 @@ DAYS = [datetime.date(2020, 1, day) for day in (1, 2, 3)]
         (["0,5", "1", "1,5"], "the position from 0.5 to 1.5"),
         (["500", "1,000", "1,500"], "the position from 500 to 1500"),
         (["500", "1.000", "1.500"], "the position from 500 to 1500"),
+        (["1", "1,125", "3"], "the position from 1 to 3"),
+        (["lr-1", "lr-2", "lr-3"], "the position from 1 to 3"),
+        (["0.1", "0.10", "0.2"], "the position from 0.1 to 0.2; 1 repeat another's"),
+        (list(map(str, DAYS)), "the position from 2020-01-01 to 2020-01-03"),
         (DAYS, "the position from 2020-01-01 to 2020-01-03"),
         ([Point(1, 9), Point(2, 9)], "s from 1 to 2"),
         (np.array([[1, 5], [2, 3]]), "column 1 from 1 to 2; column 2 from 3 to 5"),
         (["n=1, way=a", "n=2, way=a", "n=3, way=b"], "n from 1 to 3; way as 2 categories"),
         ([2, 4, None], "the position from 2 to 4; the kind of the position as 2 categories"),
-        (pd.DataFrame({"name": [*"abc"], "on": [True, False, True]}), "on as 2 categories"),
+        (
+            pd.DataFrame({"name": [*"abc"], "on": [True, False, True]}),
+            "on as 2 categories; 1 repeat another's",
+        ),
     ],
     ids=str,
 )

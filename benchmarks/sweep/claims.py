@@ -8,8 +8,8 @@ runs may have given blocks. The promise has two parts, and warned runs count too
 - The expected opportunity cost is at least half of the real one, summed over the runs.
 
 The smooth belief has the same families, with the means laid out along one to three columns of
-settings, and three more: smooth means, means with no smoothness, and a cliff. Its budgets are from
-its first few samples up to 600.
+settings, and four more: smooth means, means with no smoothness, a cliff, and sales. Its budgets are
+from 12 to 600, and a cost may stop it too.
 
 A rare event that an alternative has not shown yet is left out of its true mean.
 A case's badness is the larger of its two figures, each as a share of its limit.
@@ -144,6 +144,14 @@ def cliffs(rng: Rng, points: Array) -> Array:
     return np.asarray(means * _between(rng, 0.5, 20) + _noise(rng, len(points)))
 
 
+def sales(rng: Rng, points: Array) -> Array:
+    """A visitor pays the price, which rises along a column, or more often pays nothing."""
+    chance = _between(rng, 0.05, 0.6) / (1 + np.exp(2 * points[:, 0] - _wavy(rng, points)))
+    return np.asarray(
+        (1 + 5 * points[:, 0]) * (rng.random((_BLOCKS, rng.choice([1, len(points)]))) < chance)
+    )
+
+
 def _laid_out(name: str, rng: Rng, m: int) -> tuple[Array, Array]:
     """Return m points of a grid, and a table of the family in which they have their columns."""
     d = 1 if name == "kinks" else int(rng.integers(1, 4))
@@ -196,6 +204,8 @@ def _simulated(name: str, paired: bool, smooth: bool, rng: Rng) -> Run:
         options["blocks"] = len(table)
     if rng.random() < 0.3:
         options["confidence"] = BOLD
+    elif smooth and rng.random() < 0.2:
+        options["cost"] = _between(rng, 1e-4, 1e-2)
     values, is_rare, seen, calls = table.real, table.imag > 0, np.zeros(m, bool), np.zeros(m)
     rates = rng.uniform(0, 0.4, m) * (name == "crashes")
     lasts = _between(rng, 10, 100) if name == "crashes" and rng.random() < 0.5 else np.inf
@@ -234,7 +244,9 @@ FAMILIES = {
     family.__name__.replace("_", " "): family
     for family in (kinks, skew, rare_events, uneven_noise, interactions, ties, crashes)
 }
-SHAPES = {shape.__name__.replace("_", " "): shape for shape in (smooth_means, rough_means, cliffs)}
+SHAPES = {
+    shape.__name__.replace("_", " "): shape for shape in (smooth_means, rough_means, cliffs, sales)
+}
 KINDS = [
     *itertools.product([*FAMILIES, "clusters"], (True, False), [False]),
     *itertools.product([*SHAPES, *FAMILIES], (True, False), [True]),

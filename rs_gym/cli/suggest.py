@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks, storage
+from rs_gym.beliefs.smooth.positions import from_names
 from rs_gym.cli.options import note, print_json, table_from
 from rs_gym.experiments.agents import build, parse_spec
 from rs_gym.information.base import Values
@@ -66,11 +67,10 @@ def _study(table: Measurements, args: Namespace) -> Study:
     goals = ("select", "confidence", "guarantee", "margin", "procedure", "belief", "seed")
     values = BELIEFS[checks.one_of("belief", args.belief or "pooled", BELIEFS)]
     usual = "ttts" if values.log_kg_star is Values.log_kg_star else "kg_star"
-    headings = table.reading["alternative"]
-    is_headed = is_our_smooth(args.belief) and len(headings) == 1
+    heading, is_smooth = next(iter(table.reading["alternative"]), ""), is_our_smooth(args.belief)
     study = Study(
         list(table),
-        positions=[{headings[0]: name} for name in table] if is_headed else None,
+        positions=from_names(list(table), heading, args.decimal) if is_smooth else None,
         maximize=not args.minimize,
         groups=table.groups,
         blocks=table.all_blocks if args.finite else None,

@@ -1,12 +1,13 @@
 """What every task shares: the belief, the truth and where samples come from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from rs_gym import checks
 from rs_gym.beliefs.base import Belief, Drawn
+from rs_gym.beliefs.smooth.positions import by_their_names
 from rs_gym.envs.arrival import Arrival
 from rs_gym.envs.data import PairedTable, Table
 from rs_gym.envs.prices import Free
@@ -59,6 +60,19 @@ def source_for(given: dict[str, Any]) -> Source:
     return named[0] if named else Prior()
 
 
+def _positions_of(labels: list[Any], given: Any) -> Any:
+    """Return the positions in the order of a table's alternatives, if they go by those names."""
+    is_labelled = hasattr(given, "iloc") and type(given.index).__name__ != "RangeIndex"
+    if hasattr(given, "columns"):
+        rows = given.to_dict("records")
+        given = dict(zip(given.index, rows, strict=True)) if is_labelled else rows
+    if not (is_labelled or isinstance(given, Mapping)):
+        return by_their_names(given, labels) if isinstance(given, list) and given else given
+    for label in (label for label in labels if label not in given):
+        raise ValueError(f"positions must be labelled with the names in data, but lacks {label!r}")
+    return [given[label] for label in labels]
+
+
 def _with_defaults(given: dict[str, Any], source: Source) -> dict[str, Any]:
     """Return the settings with their belief named. Real results get no prior unless given one."""
     no_prior = source.is_real and not given.keys() & {"prior_mean", "prior_var", "prior_cov"}
@@ -79,7 +93,7 @@ def _with_defaults(given: dict[str, Any], source: Source) -> dict[str, Any]:
                 f'belief="{belief}" learns what {name} would say: give one or the other'
             )
     if BELIEFS[settings["belief"]] is SmoothValues and source.labels is not None:
-        settings.setdefault("positions", source.labels)
+        settings["positions"] = _positions_of(source.labels, given.get("positions", source.labels))
     if settings["belief"] == "normal" and "prior_cov" in given:
         settings["belief"] = "correlated"
     return settings

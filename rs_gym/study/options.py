@@ -10,7 +10,7 @@ import numpy as np
 
 from rs_gym import checks, storage
 from rs_gym.beliefs.linear import check_features
-from rs_gym.beliefs.smooth.positions import Positions
+from rs_gym.beliefs.smooth.positions import Positions, by_their_names
 from rs_gym.checks import Array
 from rs_gym.envs.problem import settings_of
 from rs_gym.envs.task import MAX_BUDGET
@@ -323,7 +323,7 @@ def _positions(value: Any, names: Labels) -> list[Any]:
     value = _in_order("positions", value, names)
     if isinstance(value, str | set) or not hasattr(value, "__len__") or len(value) != len(names):
         raise ValueError(f"positions must have one for each of the {len(names)} alternatives")
-    return copy.deepcopy(list(value))
+    return by_their_names(copy.deepcopy(list(value)), names)
 
 
 def _groups(value: Any, names: Labels) -> list[tuple[Any, ...]] | None:

@@ -229,6 +229,10 @@ class Study:
                 checks.whole_number(
                     "the number of alternatives", count, 2, limit_for(ledger.options.features)
                 )
+                if ledger.options.located and (
+                    "position" in settings or not ledger.options.positions
+                ):
+                    ledger.options.located.refuse_unlike(settings.get("position", alternative))
                 ledger.options = ledger.options.with_another(dict(settings))
                 ledger.runs.append(0)
 
@@ -363,7 +367,7 @@ def select_best(
     """Find the best alternative by calling `simulate(alternative, rng)`, which returns a number.
 
     `options` are those of `Study`, such as `confidence` and `paired`, and of `Study.run`, such as
-    `workers`. With no goal given, the budget is 200 samples, or 10 per alternative if that is more
+    `workers`. With no goal or `blocks`, the budget is 200 samples, or 10 per alternative if that is more
     and the belief is neither linear nor smooth.
 
     Examples:
@@ -372,7 +376,7 @@ def select_best(
     """
     names = alternatives_from(alternatives, limit_for(features := options.get("features")))
     how = {key: options.pop(key) for key in ("workers", "executor", "on_error") if key in options}
-    if budget is None and all(options.get(key) is None for key in GOALS):
+    if budget is None and all(options.get(key) is None for key in (*GOALS, "blocks")):
         is_smooth = options.get("positions") is not None or is_our_smooth(options.get("belief"))
         budget = max(200, 10 * len(names) * (features is None and not is_smooth))
     return Study(names, budget=budget, maximize=maximize, seed=seed, **options).run(simulate, **how)

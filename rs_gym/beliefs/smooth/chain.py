@@ -46,6 +46,7 @@ def _log_likelihood(
         for j in range(i + 1):
             is_same = rows.alternatives[i] == rows.alternatives[j]
             row[j] = sizes[d] * row[j] + step * beyond[j] + own * is_same
+        row[i] += rows.known[i]
         for k in range(len(rows.errors)):
             part, size = rows.errors[k, i], sizes[d + 3 + k]
             for j in range(i + 1):

@@ -14,14 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rs_gym.beliefs.blocks.additive import yes_no_floor
 from rs_gym.beliefs.smooth.chain import Chain
 from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.beliefs.smooth.process import Rows
 from rs_gym.numerics.jit import Array
 
 _MOST_CELLS, _LEAST_PER_BLOCK = 160, 12  # that the sizes of the blocks' terms are learned from
-_TIED = 1e-24  # a variance this small beside the square of the mean is rounding
 
 
 class Results(NamedTuple):
@@ -73,15 +71,12 @@ class Sharing(NamedTuple):
 def summed_up(results: Results, m: int) -> tuple[Array, Array, Array]:
     """Return each alternative's count, mean, and sum of squares about that."""
     counts = np.bincount(results.alternatives, minlength=m)
-    means = np.bincount(results.alternatives, results.values, m) / np.maximum(counts, 1)
-    left = results.values - means[results.alternatives]
-    squares = np.bincount(results.alternatives, left * left, m)
-    return counts, means, np.where(squares > _TIED * counts * means**2, squares, 0.0)
-
-
-def least_noise(values: Array, counts: Array) -> Array:
-    """Return a floor on each one's noise variance, which is zero unless results are yes or no."""
-    return np.asarray(np.isin(np.abs(values), (0, 1)).all() * yes_no_floor(counts))
+    origins = np.full(m, np.inf)  # one of each one's own results, so that ties leave no rounding
+    np.minimum.at(origins, results.alternatives, results.values)
+    left = results.values - origins[results.alternatives]
+    means = np.bincount(results.alternatives, left, m) / np.maximum(counts, 1)
+    squares = np.bincount(results.alternatives, (left - means[results.alternatives]) ** 2, m)
+    return counts, np.where(counts, origins + means, 0.0), squares
 
 
 def learn_sharing(positions: Positions, cells: Results, sweeps: int) -> Sharing:
@@ -100,7 +95,9 @@ def learn_sharing(positions: Positions, cells: Results, sweeps: int) -> Sharing:
     effect = max(whole / unit - 1.0, 1.0)
     alike = positions.correlations(among, among, positions.usual_lengths)
     parts = np.array([effect * same, same * alike, np.eye(len(kept))])
-    rows = Rows(among, (values - values.mean()) / unit**0.5, parts, 0.0, 0.0, 0.0 * values)
+    rows = Rows(
+        among, (values - values.mean()) / unit**0.5, parts, 0.0, 0.0, *np.zeros((2, len(kept)))
+    )
     logs = np.log(
         [draw.noises for draw in Chain(positions, rows).draws(rows, sweeps)[sweeps // 2 :]]
     )

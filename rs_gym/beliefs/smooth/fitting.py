@@ -16,7 +16,6 @@ from rs_gym.numerics.jit import Array
 
 MOST_ROWS = 400  # alternatives whose results are fitted together
 RANK = 64  # factors of the covariance
-ENOUGH_TIES = 8  # repeats that all tie, before the results are taken as exact
 _CANDIDATES, _ANCHORS = 128, 8  # for those factors; and the most measured, which are among them
 _HOPELESS = 30.0  # times as far behind as the best third of the positions are
 _BEYOND = 6.0  # added to the squared z-score that the furthest of a crowd seldom passes
@@ -66,13 +65,17 @@ def _widening(gaps: Array, var: Array) -> Array:
 
 
 class _Scaled(NamedTuple):
-    """Estimates as the process takes them. A mean x there is `origin + unit * x`."""
+    """Estimates as the process takes them. A mean x there is `origin + unit * x`.
+
+    `more` is the noise variance (M,) that each lacks of its floor, beside what repeats have shown.
+    """
 
     found: Estimates
     rows: Rows
     origin: float
     unit: float
     knee: float
+    more: Array
 
     @property
     def hopeless(self) -> Array:
@@ -86,7 +89,7 @@ class _Fitter:
         self.positions, self.most, self.effort = positions, most, effort
         self.cells = results if results.blocks is None else results.as_cells()
         self.counts, self.means, self.squares = estimates.summed_up(self.cells, positions.m)
-        self.least = estimates.least_noise(results.values, self.counts)
+        self.floor = noise.floor_of(positions, results)
         measured = np.flatnonzero(self.counts)
         lots = positions.lots[measured]  # of too many, half are the most measured
         lots[np.argsort(-self.counts[measured] - lots)[: MOST_ROWS // 2]] += 1.0
@@ -100,13 +103,11 @@ class _Fitter:
         among, counts, profile = self.among, self.counts[self.among], self.profile.whole[self.among]
         if any(self.sharing):
             cells = self.cells.those(np.isin(self.cells.alternatives, among))
-            found = estimates.in_blocks(
+            return estimates.in_blocks(
                 self.positions, cells, among, profile, self.sharing, self.most
             )
-        else:
-            errors = np.diag(profile * (1.0 / counts - 1.0 / self.most))
-            found = Estimates(self.means[among], errors, counts - 1.0, self.squares[among])
-        return found._replace(squares=np.maximum(found.squares, found.dof * self.least[among]))
+        errors = np.diag(profile * (1.0 / counts - 1.0 / self.most))
+        return Estimates(self.means[among], errors, counts - 1.0, self.squares[among])
 
     def _scaled(self) -> _Scaled:
         """Return the estimates in the process's units.
@@ -116,14 +117,15 @@ class _Fitter:
         """
         found, among, (profile, trend) = self._estimates(), self.among, self.profile
         told = found.squares > 0
-        if not told.any() and found.dof.sum() >= ENOUGH_TIES - 1e-6:
+        if not told.any() and found.dof.sum() >= noise.ENOUGH_TIES - 1e-6:
             told = ~told
         dof, squares = found.dof[told].sum(), (found.squares / profile[among])[told].sum()
         top, order = found.values.max(), np.argsort(-found.values, kind="stable")
         near = self.positions.correlations(among, among, 0.25 * self.positions.usual_lengths)
         room = np.cumsum(1.0 / near.sum(axis=1)[order])  # so that a crowd of samples counts once
         third, depth = order[: max(np.searchsorted(room, room[-1] / 3), 2) + 1], top - found.values
-        var = squares / max(dof, 1.0) * np.median(profile[among[third]])
+        more = np.maximum(self.floor - squares / (dof + 2.0) * (profile + sum(self.sharing)), 0.0)
+        var = np.median((squares / max(dof, 1.0) * profile + more)[among[third]])
         reach = _HOPELESS * math.hypot(depth[third].max(), var**0.5) or math.inf
         far, slopes = found.values < top - reach, np.ones(len(among))
         slopes[far] = reach * (1.0 + np.log1p(np.log(depth[far] / reach))) / depth[far]
@@ -132,16 +134,19 @@ class _Fitter:
         errors, squares = found.errors * slopes * slopes[:, None], squares / unit**2
         # One that is far noisier may also differ more, so it is not held to its neighbours.
         extra = (profile - trend)[among] / self.counts[among] * slopes**2 * squares / max(dof, 1.0)
-        rows = Rows(among, (depth.mean() - depth) / unit, errors[None].copy(), dof, squares, extra)
+        known = more[among] * (1.0 / self.counts[among] - 1.0 / self.most) * (slopes / unit) ** 2
+        rows = Rows(
+            among, (depth.mean() - depth) / unit, errors[None].copy(), dof, squares, extra, known
+        )
         return _Scaled(
-            found, rows, top - depth.mean(), unit, top - reach if far.any() else -math.inf
+            found, rows, top - depth.mean(), unit, top - reach if far.any() else -math.inf, more
         )
 
     def draws(self) -> tuple[_Scaled, list[Draw]]:
         """Learn the noise's profile, and return the estimates with the draws that go with them."""
         positions, among, (chains, warm_up, n) = self.positions, self.among, self.effort
         self.profile = noise.profile_of(positions, among, *self._estimates()[2:])
-        found, rows, _, unit, _ = first = self._scaled()
+        found, rows, _, unit, *_ = first = self._scaled()
         start = (chain := Chain(positions, rows)).draws(rows, warm_up)[-1]
         # Where results are not repeated, it is their distances from the curve that show the noise.
         gaps, var = process.surprises(positions, rows, start)
@@ -245,7 +250,7 @@ def fit(positions: Positions, results: Results, most: float, effort: Effort) -> 
         mean=scaled.origin + unit * found.mean,
         own=unit**2 * own,
         loadings=unit * loadings,
-        noise=size * (fitter.profile.whole + 0.5 * fitter.sharing.function),
+        noise=size * (fitter.profile.whole + 0.5 * fitter.sharing.function) + scaled.more,
         between=float(size * fitter.sharing.effect),
         ends=np.empty((2, m)),
         hopeless=np.isin(np.arange(m), among[scaled.hopeless]),
@@ -258,6 +263,7 @@ def fit(positions: Positions, results: Results, most: float, effort: Effort) -> 
     far, full = scaled.hopeless, fitter.counts >= most
     fitted.mean[among[far]], fitted.mean[full] = scaled.found.values[far], fitter.means[full]
     lone = np.maximum(size * scaled.found.errors.diagonal() - common[among], 0.0)
+    lone += scaled.more[among] / fitter.counts[among]
     fitted.own[among[far]], fitted.own[full] = lone[far], 0.0
     fitted.loadings[fitted.hopeless | full] = 0.0
     var = np.maximum(fitted.own + np.square(fitted.loadings).sum(axis=1) + common, 0.0) * ~full

@@ -6,9 +6,12 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from rs_gym.beliefs.pooling import moderate
+from rs_gym.beliefs.smooth.estimates import Results
 from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.numerics.jit import Array
 
+ENOUGH_TIES = 8  # repeats that all agree, before that is taken to be no chance
+_SHARED_BY, _NEARBY = 3, 400  # alternatives that give one value; and the most that a floor looks at
 _TREND, _SCATTER = 2.0, 0.3  # variances of the log noise: along the positions, and of each alone
 _FAR_ABOVE = 4.0  # times the trend, past which an alternative keeps its own variance
 _CAUTION = 2.0  # results' worth of the usual noise that a quiet place is taken to have had too
@@ -51,3 +54,32 @@ def profile_of(positions: Positions, among: Array, dof: Array, squares: Array) -
     if usual := moderate(dof, squares / trend[among], own := np.empty(len(among))):
         whole[among] *= np.where(own > _FAR_ABOVE * usual, own / usual, 1.0)
     return Profile(whole, trend)
+
+
+def floor_of(positions: Positions, results: Results) -> Array:
+    """Return a floor (M,) on the noise variances, where many alternatives give the very same value.
+
+    Such a value is "no sale" or "it diverged". A curve could pass through the few other results
+    exactly, though they may be luck. So the floor is p (1 - p) jump², with p the value's share of
+    the results nearby. It fades if repeats show that no alternative gives both kinds.
+    """
+    alternatives, values, m = results.alternatives, results.values, positions.m
+    distinct, kind = np.unique(values, return_inverse=True)
+    givers = np.bincount(np.unique(kind * m + alternatives) // m)
+    is_yes_no = np.isin(np.abs(distinct), (0, 1)).all()
+    if givers.max() < _SHARED_BY and not is_yes_no:
+        return np.zeros(m)
+    jumps = values - distinct[givers.argmax()]
+    usual, other, squares = (
+        np.bincount(alternatives, x, m) for x in (jumps == 0, jumps != 0, jumps**2)
+    )
+    repeats = 0 if is_yes_no or (usual * other).any() else np.maximum(other - 1, 0).sum()
+    among = np.flatnonzero(usual + other)
+    among = among[np.argsort(-(usual + other + positions.lots)[among])[:_NEARBY]]
+    near = positions.correlations(among, None, 0.25 * positions.usual_lengths)
+    jump = (squares[among] @ near + 0.01 * squares.sum() / other.sum()) / (
+        other[among] @ near + 0.01
+    )
+    some, rest = usual[among] @ near + is_yes_no, other[among] @ near + 1.0
+    fading = 0.5**repeats if repeats < ENOUGH_TIES else 0.0
+    return np.asarray(fading * jump * some * rest / (some + rest) ** 2)

@@ -24,8 +24,8 @@ from rs_gym.tables.numbers import to_numbers
 MAX_POSITIONS, MAX_COLUMNS = 10_000, 20
 EVEN, RATIO, ODDS, CATEGORIES = "evenly", "by ratio", "by odds", "as categories"
 _CLEARLY = 0.7  # of an even scale's unevenness, below which another scale is taken
-_WITH_UNIT = re.compile(r"(\D*?)([-+−]?[.,]?\d[\d.,]*(?:[eE][-+−]?\d+)?)(\D*)")
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d\d0")
+_WITH_UNIT = re.compile(r"(\D*?)((?:(?<![^\W\d])[-+−])?[.,]?\d[\d.,]*(?:[eE][-+−]?\d+)?)(\D*)")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _FEWEST = 5  # alternatives, for which it is worth suggesting their positions
 _COMPARED = 256  # alternatives that stand for all, in spreading samples out
 
@@ -49,6 +49,7 @@ class Column(NamedTuple):
         known = [k for k, value in enumerate(self.values) if value is not None]
         ends = (self.values[pick(known, key=self.places.__getitem__)] for pick in (min, max))
         low, high = (f"{end:.10g}" if isinstance(end, float) else str(end) for end in ends)
+        low, high = low.removesuffix(" 00:00:00"), high.removesuffix(" 00:00:00")
         return f"{self.name} from {low} to {high}" + f" {self.scale}" * (self.scale != EVEN)
 
 
@@ -78,18 +79,52 @@ def _cells(position: Any) -> dict[Any, Any]:
     }
 
 
-def _in_texts(texts: list[str]) -> dict[str, float]:
-    """Return the number in each text that has one, if all those have the same words around it."""
-    matches = {text: found for text in texts if (found := _WITH_UNIT.fullmatch(text.strip()))}
-    if len({(found[1].strip(), found[3].strip()) for found in matches.values()}) != 1:
-        return {}
-    digits = [found[2] for found in matches.values()]
-    # Beside 500, the point of 1.000 groups thousands.
-    is_grouped = any(map(str.isdigit, digits)) and any(map(_THOUSANDS.fullmatch, digits))
-    for mark in ",." if is_grouped else ".,":
+def _with_either_mark(digits: list[str], mark: str | None) -> list[Array]:
+    """Return the numbers by each decimal mark that fits them all, the likelier first."""
+    found = []
+    for own in mark or ".,":
         with contextlib.suppress(ValueError):
-            return dict(zip(matches, to_numbers(digits, "", mark, str).tolist(), strict=True))
+            found.append(to_numbers(digits, "", own, str))
+    if len(found) == 2 and any(map(str.isdigit, digits)):
+        # Beside 500, 1.500 is in thousands. Beside 1 and 3, it is 1.125 that lies near them.
+        is_round = any(text.endswith("00") and not text.isdigit() for text in digits)
+        found.sort(key=lambda x: -x.max() if is_round else np.ptp(np.log(np.abs(x[x != 0]))))
+    return found
+
+
+def _in_texts(texts: list[str], mark: str | None = None) -> dict[str, Any]:
+    """Return the date in each text; or the number, if all that have one have the same words too."""
+    with contextlib.suppress(ValueError):
+        if all(map(_DATE.match, texts)):
+            return {text: datetime.datetime.fromisoformat(text) for text in texts}
+    matches = {text: found for text in texts if (found := _WITH_UNIT.fullmatch(text.strip()))}
+    if len({(found[1].strip(), found[3].strip()) for found in matches.values()}) == 1:
+        for values in _with_either_mark([found[2] for found in matches.values()], mark):
+            return dict(zip(matches, values.tolist(), strict=True))
     return {}
+
+
+def from_names(names: Sequence[str], heading: str, mark: str | None) -> list[dict[Any, Any]]:
+    """Return the positions in a table's names, read with its decimal mark if that is known."""
+    rows = [{key or heading: cell for key, cell in _cells(name).items()} for name in names]
+    for key in {key for row in rows for key in row}:
+        read = _in_texts([row[key] for row in rows if key in row], mark)
+        rows = [row | {key: read[row[key]]} if row.get(key) in read else row for row in rows]
+    return rows
+
+
+def by_their_names(positions: list[Any], names: Sequence[Any]) -> list[Any]:
+    """Return positions in the order of `names`, if they are rows with a column that holds those."""
+    places = {repr(name): k for k, name in enumerate(names)}
+    if all(isinstance(row, Mapping) for row in positions) and list(places) != list(
+        map(repr, range(len(names)))
+    ):
+        for key in positions[0]:
+            if sorted(found := [places.get(repr(row.get(key)), -1) for row in positions]) == list(
+                range(len(names))
+            ):
+                return [positions[k] for k in np.argsort(found)]
+    return positions
 
 
 def _number(cell: Any) -> float:
@@ -100,6 +135,8 @@ def _number(cell: Any) -> float:
         return (cell - datetime.datetime(2000, 1, 1, tzinfo=cell.tzinfo)).total_seconds()
     if isinstance(cell, datetime.date):
         return _number(datetime.datetime.combine(cell, datetime.time()))
+    if isinstance(cell, datetime.time):
+        return _number(datetime.datetime.combine(datetime.date(2000, 1, 1), cell))
     if isinstance(cell, datetime.timedelta):
         return cell.total_seconds()
     with contextlib.suppress(OverflowError):
@@ -213,6 +250,7 @@ class Positions:
             checks.whole_number(
                 "the number of columns of positions", len(names), 0, 10 * MAX_COLUMNS
             )
+        self._names = set(names)
         self.columns = [
             column
             for name in names
@@ -224,7 +262,8 @@ class Positions:
         if not self.columns:
             raise ValueError(
                 f"a smooth belief needs numbers or shared categories, and finds none in positions "
-                f"such as {next(iter(rows[0].values()), None)!r:.60}: give each a position"
+                f"such as {next(iter(rows[0].values()), None)!r:.60}. Give numbers, or text "
+                "that differs in one number alone"
             )
         checks.whole_number("the number of columns of positions", len(self.columns), 1, MAX_COLUMNS)
         self.places = np.array([column.places for column in self.columns])
@@ -232,7 +271,13 @@ class Positions:
         self.usual_lengths = np.where(is_category, 1.0, 0.4) * math.sqrt(len(self.columns))
 
     def __str__(self) -> str:
-        return "; ".join(map(str, self.columns))
+        twins = self.m - np.unique(self.places, axis=1).shape[1]
+        return "; ".join([*map(str, self.columns), *[f"{twins:,} repeat another's"] * bool(twins)])
+
+    def refuse_unlike(self, position: Any) -> None:
+        """Raise ValueError if a further position has a part that none of these has."""
+        if not _cells(position).keys() <= self._names:
+            raise ValueError(f"the position {position!r:.60} is not like the others: {self}")
 
     def correlations(
         self, rows: Array, columns: Array | None, lengths: Array, rough: float = 0.0

@@ -25,6 +25,7 @@ class Rows(NamedTuple):
         errors: the covariance of their errors, as parts (k, n, n) whose sizes are to be learned.
         dof, squares: what repeated results show of the last part's size: about squares / dof.
         extra: a variance that each value's alternative has of its own, beside the usual one.
+        known: a variance of each one's error, beside those parts.
     """
 
     alternatives: Array
@@ -33,6 +34,7 @@ class Rows(NamedTuple):
     dof: float
     squares: float
     extra: Array
+    known: Array
 
 
 class Draw(NamedTuple):
@@ -72,6 +74,7 @@ def _inverse_root(positions: Positions, rows: Rows, draw: Draw) -> Array:
     """Return the lower triangular R for which R'R is the inverse of the values' covariance."""
     among, own = rows.alternatives, draw.own + JITTER * (draw.spread + STEP) + rows.extra
     cov = _shared(positions, draw, among, among) + own * (among[:, None] == among)
+    cov += np.diag(rows.known)
     for size, part in zip(draw.noises, rows.errors, strict=True):
         cov += size * part
     root, failed = dpotrf(cov, lower=True)

@@ -11,7 +11,7 @@ from rs_gym.evaluation.report.style import picture, short
 from rs_gym.numerics.jit import Array
 
 _BLUE, _ORANGE = "#0072B2", "#D55E00"
-_TICKS, _PIXELS, _LEVELS, _MOST_SAMPLES = 6, 240, 60, 5000
+_TICKS, _PIXELS, _LEVELS, _MOST_SAMPLES = 5, 240, 60, 5000
 
 
 class Surface(NamedTuple):

@@ -10,7 +10,7 @@ from scipy.special import chdtrc, fdtrc
 
 from rs_gym.beliefs.blocks import additive
 from rs_gym.beliefs.blocks.cells import Fit, leads_over_others, parts_of
-from rs_gym.beliefs.smooth.fitting import ENOUGH_TIES
+from rs_gym.beliefs.smooth.noise import ENOUGH_TIES
 from rs_gym.beliefs.smooth.positions import are_settings
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.numerics.jit import Array
@@ -47,7 +47,8 @@ def _smooth_warnings(planner: Planner, model: SmoothModel) -> Iterator[str]:
     if model.fitted.hopeless.any():
         yield (
             f"The results of {_listed(planner, model.fitted.hopeless)} are too far behind for the "
-            "curve to follow, so the estimates of their unmeasured neighbours are rough."
+            "curve to follow, so the estimates near them are rough. If such results come only at "
+            "times, they may come at the best too, and these figures are too sure."
         )
     if blocks is not None and (n := len(np.unique(blocks))) < min(_FEW, planner.options.most_each):
         yield (
@@ -203,6 +204,8 @@ def _failure_warnings(planner: Planner) -> Iterator[str]:
     if failed := [i for i, by_failing in ledger.dropped.items() if by_failing]:
         names = _listed(planner, np.isin(np.arange(planner.m), failed))
         yield f"Dropped after failing again and again: {names}."
+    if (shunned := ~planner.active & ~np.isin(np.arange(planner.m), list(ledger.dropped))).any():
+        yield f"Left out untried, since their nearest neighbours fail: {_listed(planner, shunned)}."
 
 
 def cautions(planner: Planner, found: Prospects | None, stop: str | None) -> list[str]:
@@ -225,6 +228,8 @@ def notes(planner: Planner) -> list[str]:
     if options.located:
         unseen = np.count_nonzero(planner.active & (planner.tally.counts == 0))
         judged = f" {unseen:,} with no results are judged by their neighbours." * bool(unseen)
+        if more := int(planner.lacking(planner.tally.counts).sum()):
+            judged = f" The first fit needs {more} more result(s), spread out."
         return [f"Positions: {options.located}.{judged}"]
     is_plain = options.is_poolable and not (options.belief or options.groups or options.guarantee)
     if is_plain and not names.are_counted and is_our_smooth("smooth") and are_settings(names):

@@ -5,6 +5,7 @@ import sys
 import numpy as np
 
 from rs_gym.beliefs.blocks.cells import has_parts
+from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.numerics.jit import Array
@@ -81,6 +82,8 @@ class Knowledge:
     def _take_in(self) -> None:
         """Add the results not yet seen, switching the model if they call for another."""
         ledger, tally, start = self.ledger, self.tally, self._seen
+        if self.smooth and any(self.dropped.values()):
+            self._shun_the_failing(self.smooth.belief.positions)
         new = self._results(start)
         self._seen = sys.maxsize  # until the end, so that `follow` refuses after an interrupt
         tally.add(*new[:2])
@@ -103,6 +106,20 @@ class Knowledge:
             self._unready = self._find_unready()
         self._verdict: Verdict | None = None
         self._seen = ledger.size
+
+    def _shun_the_failing(self, positions: Positions) -> None:
+        """Leave out each untried alternative whose nearest tried one was dropped for failing."""
+        kept = ~np.isin(np.arange(self.m), list(self.dropped))
+        worked = np.isin(np.arange(self.m), self.ledger.alternatives)
+        failed = np.array([i for i, by_failing in self.dropped.items() if by_failing])
+        good, bad = (
+            positions.correlations(own, None, positions.usual_lengths).max(axis=0, initial=0.0)
+            for own in (np.flatnonzero(worked), failed)
+        )
+        left = kept & (worked | (good >= bad - 1e-9))
+        self.active = (
+            left if left.sum() > max(self.options.select, len(positions.columns) + 2) else kept
+        )
 
     def lacking(self, counts: Array) -> Array:
         """Return how many first results each alternative would still need, if it had `counts`."""
