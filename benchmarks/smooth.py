@@ -171,7 +171,8 @@ def work() -> None:
         def ours(study: rs_gym.Study = study) -> None:
             study.tell(setting := study.ask(), problem.simulate(setting, rng))
 
-        for k, step in enumerate([ours, _optuna_steps(problem, "GP", seed)]):
+        steps: list[Callable[[], Any]] = [ours, _optuna_steps(problem, "GP", seed)]
+        for k, step in enumerate(steps):
             for n in range(224):
                 began = time.perf_counter()
                 step()

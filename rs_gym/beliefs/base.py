@@ -101,6 +101,10 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
         """Check `other_settings`. `count(name=length)` gives the number of alternatives."""
         return cls(count())
 
+    def settings(self) -> dict[str, Any]:
+        """Return what it read from its settings, if that is not them as they were given."""
+        return {}
+
     def with_room_for(self, budget: int) -> "Belief":
         """Return the belief for episodes of up to so many samples, if its `hidden` keeps each."""
         return self

@@ -259,6 +259,7 @@ class Task(DeclaresShortcuts):
         """Return the settings as they are played, whatever objects they were given as."""
         numbers = [self.budgets, *self.problem.numbers.values(), *self.prices.settings]
         checked = {setting.name: setting for setting in numbers} | self.problem.source.settings()
+        checked |= self.belief.settings()
         total_cost = {"cost": self.prices.total_cost} if self.prices.total_cost.size else {}
         return self.defaults | self.given | checked | total_cost
 

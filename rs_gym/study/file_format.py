@@ -79,9 +79,8 @@ def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, dict[str, Any]]:
         settings = dict(content["settings"])
         agent = {name: settings.pop(name) for name in ("agent", "agent_options")}
         is_known = (belief := settings.get("belief")) in (None, *BELIEFS)
-        is_known &= (
-            version > 2 or BELIEFS.get(str(belief)) not in LATER
-        )  # the name was a user's then
+        # In an earlier format, the name of one of our later beliefs was a user's.
+        is_known &= version > 2 or BELIEFS.get(str(belief)) not in LATER
     if not is_known:
         raise ValueError(f"{path} has the belief {belief!r}: import the module that registers it")
     with storage.reading(path, FORMAT):

@@ -367,8 +367,8 @@ def select_best(
     """Find the best alternative by calling `simulate(alternative, rng)`, which returns a number.
 
     `options` are those of `Study`, such as `confidence` and `paired`, and of `Study.run`, such as
-    `workers`. With no goal or `blocks`, the budget is 200 samples, or 10 per alternative if that is more
-    and the belief is neither linear nor smooth.
+    `workers`. With no goal or `blocks`, the budget is 200 samples, or 10 per alternative if that
+    is more and the belief is neither linear nor smooth.
 
     Examples:
         >>> select_best(lambda x, rng: rng.normal(-abs(x - 2), 0.5), [0, 1, 2, 3], budget=60).best

@@ -100,6 +100,9 @@ class Smooth(LocationScale):
         count(positions=positions.m)
         return cls(positions)
 
+    def settings(self) -> dict[str, Any]:
+        return {"positions": np.c_[self.positions.places, self.positions.usual_lengths]}
+
     def with_room_for(self, budget: int) -> "Smooth":
         return Smooth(self.positions, budget, self.blocks)
 

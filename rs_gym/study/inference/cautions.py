@@ -53,7 +53,7 @@ def _smooth_warnings(planner: Planner, model: SmoothModel) -> Iterator[str]:
     if blocks is not None and (n := len(np.unique(blocks))) < min(_FEW, planner.options.most_each):
         yield (
             f"The results are in only {n} block(s), so the curve may be that of their luck. "
-            "`ask(with_block=True)` spreads them over more."
+            "Measure in others too."
         )
 
 
