@@ -136,6 +136,18 @@ def test_a_diverged_run_does_not_swamp_the_rest():
     assert all(row["mean"] < -1e8 for row in result.rows if row["alternative"] > 0.9)
 
 
+@pytest.mark.parametrize(("runs", "blocked"), [(3, True), (3, False), (1, False)])
+def test_a_table_with_diverged_runs_keeps_its_winner(runs, blocked):
+    study, rng = Study(LINE, belief="smooth"), np.random.default_rng(0)
+    for x in LINE:
+        fine = -10 * (x - 0.3) ** 2 + 0.03 * rng.normal(size=runs) + blocked * np.arange(runs)
+        diverged = -1e9 * rng.lognormal(size=3) if runs > 1 else [-1e9]
+        study.tell(x, fine if x < 0.6 else diverged, block=[0, 1, 2] if blocked else None)
+    result = study.result()
+    assert abs(result.best - 0.3) < 0.06
+    assert result.expected_opportunity_cost < 0.05
+
+
 @pytest.mark.parametrize("worth", [1.0, 17.5])
 def test_one_sale_among_none_is_no_certainty(worth):
     study = Study(range(40), belief="smooth")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks, storage
-from rs_gym.beliefs.smooth.positions import from_names
+from rs_gym.beliefs.smooth.columns import from_names
 from rs_gym.cli.options import note, print_json, table_from
 from rs_gym.experiments.agents import build, parse_spec
 from rs_gym.information.base import Values

@@ -7,7 +7,7 @@ import numpy as np
 
 from rs_gym import checks
 from rs_gym.beliefs.base import Belief, Drawn
-from rs_gym.beliefs.smooth.positions import by_their_names
+from rs_gym.beliefs.smooth.columns import by_their_names
 from rs_gym.envs.arrival import Arrival
 from rs_gym.envs.data import PairedTable, Table
 from rs_gym.envs.prices import Free

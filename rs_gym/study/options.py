@@ -10,7 +10,8 @@ import numpy as np
 
 from rs_gym import checks, storage
 from rs_gym.beliefs.linear import check_features
-from rs_gym.beliefs.smooth.positions import Positions, by_their_names
+from rs_gym.beliefs.smooth.columns import by_their_names
+from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.checks import Array
 from rs_gym.envs.problem import settings_of
 from rs_gym.envs.task import MAX_BUDGET

@@ -9,9 +9,10 @@ import numpy as np
 from rs_gym.beliefs.base import Drawn
 from rs_gym.beliefs.location_scale import LocationScale
 from rs_gym.beliefs.smooth import fitting
+from rs_gym.beliefs.smooth.columns import CATEGORIES
 from rs_gym.beliefs.smooth.estimates import Results, less_effects
 from rs_gym.beliefs.smooth.fitting import Fitted
-from rs_gym.beliefs.smooth.positions import CATEGORIES, Positions
+from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.beliefs.state import COUNT, EXTRA, LEFT, NOISE, SD, leader
 from rs_gym.numerics.jit import Array, Key, inline, kernel
 from rs_gym.numerics.random import (

@@ -18,6 +18,7 @@ MOST_ROWS = 400  # alternatives whose results are fitted together
 RANK = 64  # factors of the covariance
 _CANDIDATES, _ANCHORS = 128, 8  # for those factors; and the most measured, which are among them
 _HOPELESS = 30.0  # times as far behind as the best third of the positions are
+_LOOSELY = 0.05  # the share of such a one's distance by which the process may miss it
 _BEYOND = 6.0  # added to the squared z-score that the furthest of a crowd seldom passes
 _Z = ndtri(0.975)
 
@@ -89,23 +90,30 @@ class _Fitter:
         self.positions, self.most, self.effort = positions, most, effort
         self.cells = results if results.blocks is None else results.as_cells()
         self.counts, self.means, self.squares = estimates.summed_up(self.cells, positions.m)
+        self.plain_errors = self.squares / np.maximum(self.counts * (self.counts - 1), 1)
+        self.wild = estimates.wild(self.cells, self.counts, self.means)
+        self.cells, self.squares[self.wild] = (
+            estimates.tamed(self.cells, self.wild, self.means),
+            0.0,
+        )
         self.floor = noise.floor_of(positions, results)
         measured = np.flatnonzero(self.counts)
         lots = positions.lots[measured]  # of too many, half are the most measured
         lots[np.argsort(-self.counts[measured] - lots)[: MOST_ROWS // 2]] += 1.0
         self.among = np.sort(measured[np.argsort(-lots)[:MOST_ROWS]])
         self.sharing = Sharing(0.0, 0.0)
-        if self.cells.shares_blocks:
-            self.sharing = estimates.learn_sharing(positions, self.cells, 2 * effort.warm_up)
+        if (others := self.cells.those(~self.wild[self.cells.alternatives])).shares_blocks:
+            self.sharing = estimates.learn_sharing(positions, others, 2 * effort.warm_up)
         self.profile = noise.Profile(*np.ones((2, positions.m)))
 
     def _estimates(self) -> Estimates:
         among, counts, profile = self.among, self.counts[self.among], self.profile.whole[self.among]
         if any(self.sharing):
             cells = self.cells.those(np.isin(self.cells.alternatives, among))
-            return estimates.in_blocks(
+            found = estimates.in_blocks(
                 self.positions, cells, among, profile, self.sharing, self.most
             )
+            return found._replace(squares=found.squares * ~self.wild[among])
         errors = np.diag(profile * (1.0 / counts - 1.0 / self.most))
         return Estimates(self.means[among], errors, counts - 1.0, self.squares[among])
 
@@ -116,9 +124,9 @@ class _Fitter:
         matter. So beyond a knee its distance is squeezed.
         """
         found, among, (profile, trend) = self._estimates(), self.among, self.profile
-        told = found.squares > 0
-        if not told.any() and found.dof.sum() >= noise.ENOUGH_TIES - 1e-6:
-            told = ~told
+        told, is_tame = found.squares > 0, ~self.wild[among]
+        if not told.any() and found.dof[is_tame].sum() >= noise.ENOUGH_TIES - 1e-6:
+            told = is_tame
         dof, squares = found.dof[told].sum(), (found.squares / profile[among])[told].sum()
         top, order = found.values.max(), np.argsort(-found.values, kind="stable")
         near = self.positions.correlations(among, among, 0.25 * self.positions.usual_lengths)
@@ -135,6 +143,7 @@ class _Fitter:
         # One that is far noisier may also differ more, so it is not held to its neighbours.
         extra = (profile - trend)[among] / self.counts[among] * slopes**2 * squares / max(dof, 1.0)
         known = more[among] * (1.0 / self.counts[among] - 1.0 / self.most) * (slopes / unit) ** 2
+        known += (_LOOSELY * far * depth / unit) ** 2  # or those that tie would pin the curve flat
         rows = Rows(
             among, (depth.mean() - depth) / unit, errors[None].copy(), dof, squares, extra, known
         )
@@ -151,7 +160,7 @@ class _Fitter:
         # Where results are not repeated, it is their distances from the curve that show the noise.
         gaps, var = process.surprises(positions, rows, start)
         own = start.noises[0] * self.profile.whole[among]
-        dof = np.minimum(own / self.counts[among] / var, 1.0) * ~first.hopeless
+        dof = np.minimum(own / self.counts[among] / var, 1.0) * ~(first.hopeless | self.wild[among])
         squares = dof * own * gaps**2 / var * unit**2
         self.profile = noise.profile_of(positions, among, found.dof + dof, found.squares + squares)
         scaled = self._scaled()
@@ -186,7 +195,8 @@ def _take_in_the_rest(fitted: Fitted, cells: Results, left_out: Array) -> None:
     In blocks they are not independent, so each then tells of its own alternative alone.
     """
     mean, own, loadings = fitted[:3]
-    values, errors = estimates.less_effects(cells, mean, fitted.noise, fitted.between)
+    trusted = ~(left_out | fitted.hopeless[cells.alternatives])
+    values, errors = estimates.less_effects(cells, mean, fitted.noise, fitted.between, trusted)
     among, place = np.unique(cells.alternatives[left_out], return_inverse=True)
     weights = 1.0 / (errors[left_out] + 1e-150)
     errors = 1.0 / np.bincount(place, weights)
@@ -267,7 +277,12 @@ def fit(positions: Positions, results: Results, most: float, effort: Effort) -> 
     fitted.own[among[far]], fitted.own[full] = lone[far], 0.0
     fitted.loadings[fitted.hopeless | full] = 0.0
     var = np.maximum(fitted.own + np.square(fitted.loadings).sum(axis=1) + common, 0.0) * ~full
+    var = np.where(fitter.wild & ~full, np.maximum(var, fitter.plain_errors), var)
     fitted.ends[:] = fitted.mean + np.outer([-_Z, _Z], np.sqrt(var))
+    # A normal tail would give a hopeless one's noise a chance of putting it far ahead.
+    fitted.own[among[far]] = np.minimum(fitted.own, (fitted.mean.max() - fitted.mean) ** 2 / _Z**6)[
+        among[far]
+    ]
     if far.any():
         _fear_the_hopeless(positions, fitted, np.flatnonzero(fitter.counts == 0))
     return fitted

@@ -56,12 +56,19 @@ def profile_of(positions: Positions, among: Array, dof: Array, squares: Array) -
     return Profile(whole, trend)
 
 
+def _kept_apart(near: Array, kinds: Array) -> int:
+    """Return how many of the rarer kind have a nearest neighbour like them, if nearly all do."""
+    is_alike = kinds[(near - np.eye(len(near))).argmax(axis=1)] == kinds
+    rarer = is_alike[kinds == (kinds.mean() < 0.5)]
+    return int(rarer.sum()) if rarer.sum() >= 0.7 * len(rarer) else 0
+
+
 def floor_of(positions: Positions, results: Results) -> Array:
     """Return a floor (M,) on the noise variances, where many alternatives give the very same value.
 
     Such a value is "no sale" or "it diverged". A curve could pass through the few other results
     exactly, though they may be luck. So the floor is p (1 - p) jump², with p the value's share of
-    the results nearby. It fades if repeats show that no alternative gives both kinds.
+    the results nearby. It fades as repeats and neighbours show that each place gives one kind.
     """
     alternatives, values, m = results.alternatives, results.values, positions.m
     distinct, kind = np.unique(values, return_inverse=True)
@@ -73,13 +80,15 @@ def floor_of(positions: Positions, results: Results) -> Array:
     usual, other, squares = (
         np.bincount(alternatives, x, m) for x in (jumps == 0, jumps != 0, jumps**2)
     )
-    repeats = 0 if is_yes_no or (usual * other).any() else np.maximum(other - 1, 0).sum()
     among = np.flatnonzero(usual + other)
     among = among[np.argsort(-(usual + other + positions.lots)[among])[:_NEARBY]]
     near = positions.correlations(among, None, 0.25 * positions.usual_lengths)
+    agreeing = 0.0
+    if not (is_yes_no or (usual * other).any()):
+        agreeing = np.maximum(other - 1, 0).sum() + _kept_apart(near[:, among], usual[among] > 0)
     jump = (squares[among] @ near + 0.01 * squares.sum() / other.sum()) / (
         other[among] @ near + 0.01
     )
     some, rest = usual[among] @ near + is_yes_no, other[among] @ near + 1.0
-    fading = 0.5**repeats if repeats < ENOUGH_TIES else 0.0
+    fading = 0.5**agreeing if agreeing < ENOUGH_TIES else 0.0
     return np.asarray(fading * jump * some * rest / (some + rest) ** 2)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from rs_gym.beliefs.smooth.positions import CATEGORIES, Column
+from rs_gym.beliefs.smooth.columns import CATEGORIES, Column
 from rs_gym.evaluation.report.style import picture, short
 from rs_gym.numerics.jit import Array
 

@@ -10,8 +10,8 @@ from scipy.special import chdtrc, fdtrc
 
 from rs_gym.beliefs.blocks import additive
 from rs_gym.beliefs.blocks.cells import Fit, leads_over_others, parts_of
+from rs_gym.beliefs.smooth.columns import are_settings
 from rs_gym.beliefs.smooth.noise import ENOUGH_TIES
-from rs_gym.beliefs.smooth.positions import are_settings
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.numerics.jit import Array
 from rs_gym.study.goals.martingales import tied_share
