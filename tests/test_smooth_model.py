@@ -193,6 +193,11 @@ DAYS = [datetime.date(2020, 1, day) for day in (1, 2, 3)]
         (["500", "1,000", "1,500"], "the position from 500 to 1500"),
         (["500", "1.000", "1.500"], "the position from 500 to 1500"),
         (["1", "1,125", "3"], "the position from 1 to 3"),
+        (["500", "1 000", "\uff11\uff15\uff10\uff10"], "the position from 500 to 1500"),
+        (
+            ["5 mg", "9 mg", "1 g"],
+            "the position from 5 to 9; the kind of the position as 2 categories",
+        ),
         (["lr-1", "lr-2", "lr-3"], "the position from 1 to 3"),
         (["0.1", "0.10", "0.2"], "the position from 0.1 to 0.2; 1 repeat another's"),
         (list(map(str, DAYS)), "the position from 2020-01-01 to 2020-01-03"),

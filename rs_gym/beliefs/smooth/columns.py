@@ -7,6 +7,7 @@ import decimal
 import math
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -21,7 +22,9 @@ from rs_gym.tables.numbers import to_numbers
 MAX_POSITIONS, MAX_COLUMNS = 10_000, 20
 EVEN, RATIO, ODDS, CATEGORIES = "evenly", "by ratio", "by odds", "as categories"
 _CLEARLY = 0.7  # of an even scale's unevenness, below which another scale is taken
-_WITH_UNIT = re.compile(r"(\D*?)((?:(?<![^\W\d])[-+−])?[.,]?\d[\d.,]*(?:[eE][-+−]?\d+)?)(\D*)")
+_WITH_UNIT = re.compile(
+    r"(\D*?)((?:(?<![^\W\d])[-+−])?[.,]?\d(?:[\d.,]|[ '’]\d)*(?:[eE][-+−]?\d+)?)(\D*)"
+)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _FEWEST, _LOOKED_AT = 5, 256  # alternatives, in judging whether they are settings
 
@@ -89,14 +92,18 @@ def _with_either_mark(digits: list[str], mark: str | None) -> list[Array]:
 
 
 def _in_texts(texts: list[str], mark: str | None = None) -> dict[str, Any]:
-    """Return the date in each text; or the number, if all that have one have the same words too."""
+    """Return the date in each text; or the number, where most have the same words around it."""
     with contextlib.suppress(ValueError):
         if all(map(_DATE.match, texts)):
             return {text: datetime.datetime.fromisoformat(text) for text in texts}
-    matches = {text: found for text in texts if (found := _WITH_UNIT.fullmatch(text.strip()))}
-    if len({(found[1].strip(), found[3].strip()) for found in matches.values()}) == 1:
-        for values in _with_either_mark([found[2] for found in matches.values()], mark):
-            return dict(zip(matches, values.tolist(), strict=True))
+    by_words: dict[tuple[str, str], dict[str, str]] = {}
+    for text in texts:
+        if found := _WITH_UNIT.fullmatch(unicodedata.normalize("NFKC", text).strip()):
+            by_words.setdefault((found[1].strip(), found[3].strip()), {})[text] = found[2]
+    usual = max(by_words.values(), key=len, default={})
+    if 2 * len(usual) > sum(map(len, by_words.values())):
+        for values in _with_either_mark(list(usual.values()), mark):
+            return dict(zip(usual, values.tolist(), strict=True))
     return {}
 
 
