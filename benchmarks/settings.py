@@ -77,6 +77,20 @@ def valley(rng: Rng, n: int, *x: float) -> Array:
     return np.asarray(rng.normal(-np.log1p(height), 0.7, n))
 
 
+def seats(rng: Rng, n: int, sold: int, kept: int) -> Array:
+    """A week's flights of 100 seats. Each sells up to `sold`, and keeps `kept` for late buyers."""
+    early = np.minimum(rng.gamma(9, 10, (14, n)), sold - kept)
+    late = np.minimum(rng.gamma(4, 8, (14, n)), sold - early)
+    bumped = np.maximum((early + late) * rng.beta(45, 5, (14, n)) - 100, 0)
+    return np.asarray((early + 2.5 * late - 5 * bumped).mean(axis=0))
+
+
+def adverts(rng: Rng, n: int, *spent: float) -> Array:
+    """A week's daily sales less spending, in four channels whose returns fall off and overlap."""
+    reach = np.sqrt(spent) @ [0.1, 0.16, 0.07, 0.13]
+    return np.asarray(rng.poisson(1050 * (1 - np.exp(-reach)), n) / 7 - sum(spent), float)
+
+
 def inventory(rng: Rng, n: int, reorder_at: int, extra: int) -> Array:
     """An (s, S) policy over 30 days, with lost sales and delivery in two days."""
     stock, on_order, cost = np.full(n, reorder_at + extra, float), np.zeros((2, n)), np.zeros(n)
@@ -165,6 +179,8 @@ TUNED = {
     "descent": Problem(
         descent, (_by_ratio(0.003, 3, 13), [1, 2, 4, 8, 16, 32], ["flat", "linear", "halved"])
     ),
+    "seats": Problem(seats, (range(90, 150, 5), range(0, 72, 6))),
+    "adverts": Problem(adverts, (range(0, 25, 5),) * 4),
     "valley": Problem(valley, (_even(-1.5, 1.5, 5),) * 4),
 }
 APART = {
