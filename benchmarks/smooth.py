@@ -104,7 +104,7 @@ def _drawn_loss(draw: Callable[..., Problem], each: int, belief: str, seed: int)
 def not_smooth() -> None:
     for (name, draw), each in itertools.product(NOT_SMOOTH.items(), (2, 4, 10)):
         smooth, pooled = (
-            _over_seeds(partial(_drawn_loss, draw, each, belief), 600 // each)
+            _over_seeds(partial(_drawn_loss, draw, each, belief), 4000 // each)
             for belief in ("smooth", "pooled")
         )
         gap = relative(smooth, pooled)

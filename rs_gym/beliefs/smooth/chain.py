@@ -18,8 +18,8 @@ from rs_gym.numerics.simd import dot
 
 # The centre and scale of each log's prior. Variances are in units of the values' own.
 _LENGTH, _LENGTH_SCALE = 0.8, 0.8  # the centre is this times the usual length
-_SPREAD, _NOISE = (0.5, 1.5), (-1.5, 2.0)
-_DETAIL_POWER, _DETAIL_SCALE = 1.4, 2.5  # the own variance and the roughness go by the coarseness
+_SPREAD, _ROUGH, _NOISE = (0.0, 1.0), (-10.0, 3.5), (-1.5, 2.0)
+_OWN_POWER, _OWN_SCALE = 2.1, 2.7  # the own variance's centre is this power of the coarseness
 _TAILS, _REACH = 6.0, 30.0  # the priors' degrees of freedom, and how far from the centre they end
 _WIDTH = 2.5  # of a slice's first bracket, in scales of the prior
 _CLIFF = 0.15  # the prior odds that there is one
@@ -133,8 +133,8 @@ class Chain:
         d, parts = len(positions.columns), len(rows.errors)
         lengths = [(math.log(own * _LENGTH), _LENGTH_SCALE) for own in positions.usual_lengths]
         # The further apart neighbours are, the more can hide between them.
-        detail = _DETAIL_POWER * math.log(positions.coarseness), _DETAIL_SCALE
-        self._prior = np.array([*lengths, _SPREAD, detail, detail, *[_NOISE] * parts]).T.copy()
+        own = _OWN_POWER * math.log(positions.coarseness), _OWN_SCALE
+        self._prior = np.array([*lengths, _SPREAD, own, _ROUGH, *[_NOISE] * parts]).T.copy()
         # A longer and taller function fits almost as well, so one step goes along that ridge.
         ridge = _LENGTH_SCALE * np.r_[np.ones(d), 3.0, 0.0, -2.0, np.zeros(parts)]
         self._steps, self._logs = (
