@@ -195,20 +195,15 @@ class SmoothValues(FactoredValues[Smooth]):
 
     def rough_doubt(self, obs: Array, limit: float) -> float:
         """Count over draws only if no one rival's chance of beating the leader is enough."""
-        mean, var, first = (
-            self.belief.mean(obs)[0],
-            self.belief.sd(obs)[0] ** 2,
-            leaders(obs, self.m),
-        )
+        if not isinstance(self.choice, BestOne):
+            return super().rough_doubt(obs, limit)
+        mean, var = self.belief.mean(obs)[0], self.belief.sd(obs)[0] ** 2
+        first = leaders(obs, self.m)
         shared = self.belief.cov_times(obs, 1.0 * (first[:, None] == np.arange(self.m)))[0]
         apart = np.sqrt(np.maximum(var + var[first] - 2.0 * shared, 0.0))
         rivals = (apart > 0) & (np.arange(self.m) != first)
         upset = float(ndtr((mean - mean[first])[rivals] / apart[rivals]).max(initial=0.0))
-        return (
-            upset
-            if upset > limit and isinstance(self.choice, BestOne)
-            else super().rough_doubt(obs, limit)
-        )
+        return upset if upset > limit else super().rough_doubt(obs, limit)
 
     def _counted_prospects(self, obs: Array) -> monte_carlo.Prospects:
         draws = int(np.clip(2**20 // self.m, _DRAWS, 2**13))

@@ -93,7 +93,8 @@ class Smooth(LocationScale):
         super().__init__(positions.m)
         self.positions, self.blocks, self.rank = positions, blocks, min(self.m, fitting.RANK)
         self.extra_blocks, self.hidden_size = 1 + self.rank, 3 * (1 + budget)
-        self.opening = tuple(np.repeat(*self._opening(np.zeros(self.m))).tolist())
+        first = self.lacking(np.zeros(self.m)).astype(np.int64)
+        self.opening = tuple(np.repeat(np.arange(self.m), first).tolist())
 
     @classmethod
     def from_settings(cls, given: dict[str, Any], count: Callable[..., int]) -> Self:
@@ -106,10 +107,6 @@ class Smooth(LocationScale):
 
     def with_room_for(self, budget: int) -> "Smooth":
         return Smooth(self.positions, budget, self.blocks)
-
-    def _opening(self, counts: Array) -> tuple[Array, Array]:
-        more = self.lacking(counts).astype(np.int64)
-        return np.flatnonzero(more), more[more > 0]
 
     def lacking(self, counts: Array) -> Array:
         """Ask for a few results in all, of different alternatives that are spread out."""

@@ -118,15 +118,14 @@ def from_names(names: Sequence[str], heading: str, mark: str | None) -> list[dic
 
 def by_their_names(positions: list[Any], names: Sequence[Any]) -> list[Any]:
     """Return positions in the order of `names`, if they are rows with a column that holds those."""
-    places = {repr(name): k for k, name in enumerate(names)}
-    if all(isinstance(row, Mapping) for row in positions) and list(places) != list(
-        map(repr, range(len(names)))
-    ):
-        for key in positions[0]:
-            if sorted(found := [places.get(repr(row.get(key)), -1) for row in positions]) == list(
-                range(len(names))
-            ):
-                return [positions[k] for k in np.argsort(found)]
+    places, in_order = {repr(name): k for k, name in enumerate(names)}, list(range(len(names)))
+    are_counted = list(places) == list(map(repr, in_order))
+    if are_counted or not all(isinstance(row, Mapping) for row in positions):
+        return positions
+    for key in positions[0]:
+        found = [places.get(repr(row.get(key)), -1) for row in positions]
+        if sorted(found) == in_order:
+            return [positions[k] for k in np.argsort(found)]
     return positions
 
 

@@ -105,8 +105,10 @@ class SmoothModel(Model):
 
     def narrowed(self, pending: list[int]) -> Array:
         """Go on from the last answer where that is possible, since each step takes long."""
-        done, state = self._narrowed or ([], self.state())
-        done, state = (done, state.copy()) if pending[: len(done)] == done else ([], self.state())
+        if self._narrowed and pending[: len(self._narrowed[0])] == self._narrowed[0]:
+            done, state = self._narrowed[0], self._narrowed[1].copy()
+        else:
+            done, state = [], self.state()
         for i in pending[len(done) :]:
             self.belief.narrow(state, (np.arange(self.belief.m) == i)[None])
         self._narrowed = list(pending), state

@@ -22,7 +22,7 @@ from rs_gym.study.options import Options
 
 DEFAULT_AGENT = "ttts"  # chosen by benchmarks/savings.py
 _PAIRED_AGENT = "rejects_kg"  # chosen by benchmarks/real_results.py
-_SMOOTH_AGENT = "kg_star"  # chosen by benchmarks/smooth.py
+_SMOOTH_AGENT = "kg_star"
 _ROW = np.zeros(1, np.int64)
 
 
