@@ -1,8 +1,8 @@
 """The smooth belief beside its rivals: `python -m benchmarks.smooth PART [PROBLEM ...]`.
 
-PART is `losses`, `optuna`, `samples`, `not_smooth` or `work`. `optuna` and `work` need
+PART is `losses`, `agents`, `optuna`, `samples`, `not_smooth` or `work`. `optuna` and `work` need
 `pip install optuna`, which nothing else uses. The problems are by default those in
-`benchmarks.settings.APART`. No constant was chosen on them, or on these seeds.
+`benchmarks.settings.APART`; the belief's constants were chosen on the others, with other seeds.
 """
 
 import itertools
@@ -28,8 +28,8 @@ from rs_gym.evaluation.statistics import estimate, relative
 from rs_gym.information.correlated import CorrelatedValues
 from rs_gym.numerics.jit import Array
 
-SEED, BUDGET = 100_000, 100
-_RUNS, _TRIAL_RUNS, _OPTUNA_RUNS = 150, 20, 24
+SEED, BUDGET = 200_000, 100
+_RUNS, _TRIAL_RUNS, _OPTUNA_RUNS, _MOST_RUNS = 150, 20, 24, 4000
 _HAND_SET = list(itertools.product((0.1, 0.2, 0.3, 0.5, 1.0), ("gaussian", "matern")))
 
 
@@ -78,6 +78,15 @@ def losses(name: str, problem: Problem) -> None:
     print(f"hand-set {estimate(hand_set)} at {best}", flush=True)
 
 
+def agents(name: str, problem: Problem) -> None:
+    """Print the loss at 100 samples of each agent that a smooth study might have by default."""
+    found = {
+        agent: estimate(_losses(problem, BUDGET, _RUNS // 3, belief="smooth", agent=agent))
+        for agent in ("kg_star", "kg", "ttts", "ei")
+    }
+    print(f"{name}:", ", ".join(f"{agent} {loss}" for agent, loss in found.items()), flush=True)
+
+
 def samples(name: str, problem: Problem) -> None:
     """Print the budget at which the loss falls to the default's at 4 samples per alternative.
 
@@ -102,16 +111,16 @@ def _drawn_loss(draw: Callable[..., Problem], each: int, belief: str, seed: int)
 
 
 def not_smooth() -> None:
+    """Print the loss beside the pooled belief's, with more runs while the gap is unsure."""
     for (name, draw), each in itertools.product(NOT_SMOOTH.items(), (2, 4, 10)):
-        smooth, pooled = (
-            _over_seeds(partial(_drawn_loss, draw, each, belief), 4000 // each)
-            for belief in ("smooth", "pooled")
-        )
-        gap = relative(smooth, pooled)
-        print(
-            f"{name}, {each} each: smooth {estimate(smooth)}, pooled {estimate(pooled)},", end=" "
-        )
-        print(f"{gap.mean:+.0%} ± {gap.half_width:.0%}", flush=True)
+        plays = [partial(_drawn_loss, draw, each, belief) for belief in ("smooth", "pooled")]
+        found = np.zeros((2, 0))
+        for first in range(SEED, SEED + _MOST_RUNS // each, 100):
+            smooth, pooled = found = np.c_[found, [_over_seeds(own, 100, first) for own in plays]]
+            if (gap := relative(smooth, pooled)).half_width < 0.1:
+                break
+        print(f"{name}, {each} each, {len(smooth)} runs: smooth {estimate(smooth)},", end=" ")
+        print(f"pooled {estimate(pooled)}, {gap.mean:+.0%} ± {gap.half_width:.0%}", flush=True)
 
 
 def _optuna_steps(problem: Problem, sampler: str, seed: int) -> Callable[[], tuple[Any, float]]:
@@ -184,7 +193,7 @@ def work() -> None:
 
 if __name__ == "__main__":
     part, *names = sys.argv[1:]
-    parts: list[Callable[..., None]] = [losses, optuna, samples, not_smooth, work]
+    parts: list[Callable[..., None]] = [losses, agents, optuna, samples, not_smooth, work]
     run: Any = {own.__name__: own for own in parts}[part]
     if part in ("not_smooth", "work"):
         run()
