@@ -82,7 +82,7 @@ def agents(name: str, problem: Problem) -> None:
     """Print the loss at 100 samples of each agent that a smooth study might have by default."""
     found = {
         agent: estimate(_losses(problem, BUDGET, _RUNS // 3, belief="smooth", agent=agent))
-        for agent in ("kg_star", "kg", "ttts", "ei")
+        for agent in ("kg_star", "kg", "ttts", "ie")
     }
     print(f"{name}:", ", ".join(f"{agent} {loss}" for agent, loss in found.items()), flush=True)
 

@@ -22,6 +22,11 @@ LEAST = -1e308  # the log of a value that is positive but beyond even log space
 KNEE = 5.0
 
 
+def power_of_two_below(n: int) -> int:
+    """Return the greatest power of two that is at most n, or 1 if there is none."""
+    return 1 << (max(n, 1).bit_length() - 1)
+
+
 def fit_half_line(function: Callable[[Array], Array], degree: int = 23) -> Callable[[float], float]:
     """Interpolate a bounded function of z >= 0 by a polynomial in (KNEE - z) / (KNEE + z)."""
     mapped: Any = lambda t: function(KNEE * (1 - t) / (1 + t))  # noqa: E731

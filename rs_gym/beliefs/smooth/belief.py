@@ -11,8 +11,8 @@ from rs_gym.beliefs.location_scale import LocationScale
 from rs_gym.beliefs.smooth import fitting
 from rs_gym.beliefs.smooth.columns import CATEGORIES
 from rs_gym.beliefs.smooth.estimates import Results, less_effects
-from rs_gym.beliefs.smooth.fitting import Fitted
 from rs_gym.beliefs.smooth.positions import Positions
+from rs_gym.beliefs.smooth.posterior import Fitted
 from rs_gym.beliefs.state import COUNT, EXTRA, LEFT, NOISE, SD, leader
 from rs_gym.numerics.jit import Array, Key, inline, kernel
 from rs_gym.numerics.random import (
@@ -25,6 +25,7 @@ from rs_gym.numerics.random import (
     uniforms,
 )
 from rs_gym.numerics.simd import dot
+from rs_gym.numerics.special import power_of_two_below
 
 _RESULTS_PER_FIT = 6  # it is fitted anew before the results grow by a sixth
 _FAR = 16.0  # a squared surprise beyond this is put down to the alternative's own effect
@@ -70,7 +71,7 @@ def _condition(row: Array, m: int, j: int, gap: float, error: float) -> None:
 
 def _last_fit(size: int) -> int:
     """Return the greatest number of results, up to `size`, at which a fit is due."""
-    return size - size % (1 << (max(size // _RESULTS_PER_FIT, 1).bit_length() - 1))
+    return size - size % power_of_two_below(size // _RESULTS_PER_FIT)
 
 
 class Smooth(LocationScale):
@@ -234,10 +235,8 @@ class Smooth(LocationScale):
 
     def write(self, row: Array, fitted: Fitted, to_choose: bool) -> float:
         """Overwrite a row's belief with a fit, apart from its counts; return its `between`."""
-        self.mean(row)[:], self.noise(row)[:] = (
-            fitted.mean - to_choose * fitted.risk,
-            np.sqrt(fitted.noise),
-        )
+        self.mean(row)[:] = fitted.mean - to_choose * fitted.risk
+        self.noise(row)[:] = np.sqrt(fitted.noise)
         self.own(row)[:], self.loadings(row)[:] = np.sqrt(fitted.own), fitted.loadings
         self.sd(row)[:] = np.sqrt(fitted.own + np.square(fitted.loadings).sum(axis=1))
         return fitted.between

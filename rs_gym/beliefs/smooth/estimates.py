@@ -19,7 +19,6 @@ from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.beliefs.smooth.process import Rows
 from rs_gym.numerics.jit import Array
 
-_WILD = 1000.0  # deviations of the leaders' results
 _MOST_CELLS, _LEAST_PER_BLOCK = 160, 12  # that the sizes of the blocks' terms are learned from
 
 
@@ -78,25 +77,6 @@ def summed_up(results: Results, m: int) -> tuple[Array, Array, Array]:
     means = np.bincount(results.alternatives, left, m) / np.maximum(counts, 1)
     squares = np.bincount(results.alternatives, (left - means[results.alternatives]) ** 2, m)
     return counts, np.where(counts, origins + means, 0.0), squares
-
-
-def wild(cells: Results, counts: Array, means: Array) -> Array:
-    """Return a mask of those so far behind that their noise says nothing of the others'."""
-    measured = np.flatnonzero(counts)
-    leaders = measured[np.argsort(-means[measured])[: max(len(measured) // 3, 3)]]
-    spread = cells.values[np.isin(cells.alternatives, leaders)].std() or math.inf
-    return np.asarray((counts > 0) & (means < means[leaders[-1]] - _WILD * spread))
-
-
-def tamed(cells: Results, is_wild: Array, means: Array) -> Results:
-    """Return the cells with each wild one's at its mean, and in blocks of their own."""
-    out = is_wild[cells.alternatives]
-    cells = cells._replace(values=np.where(out, means[cells.alternatives], cells.values))
-    if cells.blocks is None:
-        return cells
-    return cells._replace(
-        blocks=np.where(out, cells.blocks.max() + out.cumsum(), cells.blocks)
-    ).as_cells()
 
 
 def learn_sharing(positions: Positions, cells: Results, sweeps: int) -> Sharing:

@@ -4,23 +4,21 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from rs_gym.beliefs.pooling import reach_of
-from rs_gym.beliefs.smooth import estimates, noise, posterior, process
+from rs_gym.beliefs.smooth import behind, estimates, noise, posterior, process
 from rs_gym.beliefs.smooth.chain import Chain
 from rs_gym.beliefs.smooth.estimates import Estimates, Results, Sharing
 from rs_gym.beliefs.smooth.positions import Positions
+from rs_gym.beliefs.smooth.posterior import Z95, Fitted
 from rs_gym.beliefs.smooth.process import Draw, Moments, Rows
 from rs_gym.numerics.jit import Array
 
 MOST_ROWS = 400  # alternatives whose results are fitted together
 RANK = 64  # factors of the covariance
 _CANDIDATES, _ANCHORS = 128, 8  # for those factors; and the most measured, which are among them
-_HOPELESS = 30.0  # times as far behind as the best third of the positions are
-_LOOSELY = 0.05  # the share of such a one's distance by which the process may miss it
+_LOOSELY = 0.05  # the share of a hopeless one's distance by which the process may miss it
 _BEYOND = 6.0  # added to the squared z-score that the furthest of a crowd seldom passes
-_Z = ndtri(0.975)
 
 
 class Effort(NamedTuple):
@@ -32,32 +30,6 @@ class Effort(NamedTuple):
 
 
 QUICK, THOROUGH = Effort(1, 4, 6), Effort(3, 8, 10)
-
-
-class Fitted(NamedTuple):
-    """The means' posterior, whose covariance is diag(own) + loadings loadings'.
-
-    In blocks, that leaves out the doubt which all the means share, since no choice turns on it.
-
-    Attributes:
-        noise: each one's variance of a result, apart from its block's effect.
-        between: the variance of that effect.
-        ends: those (2, M) of each mean's 95% interval, with the doubt that all share.
-        hopeless: a mask of those too far behind for the process to follow.
-        knee: the mean below which that is so; minus infinity if none is.
-        risk: what each is expected to lose by being hopeless too. A choice must allow for that,
-            though a sample need not fear it.
-    """
-
-    mean: Array
-    own: Array
-    loadings: Array
-    noise: Array
-    between: float
-    ends: Array
-    hopeless: Array
-    knee: float
-    risk: Array
 
 
 def _widening(gaps: Array, var: Array) -> Array:
@@ -91,11 +63,9 @@ class _Fitter:
         self.cells = results if results.blocks is None else results.as_cells()
         self.counts, self.means, self.squares = estimates.summed_up(self.cells, positions.m)
         self.plain_errors = self.squares / np.maximum(self.counts * (self.counts - 1), 1)
-        self.wild = estimates.wild(self.cells, self.counts, self.means)
-        self.cells, self.squares[self.wild] = (
-            estimates.tamed(self.cells, self.wild, self.means),
-            0.0,
-        )
+        self.wild = behind.wild(self.cells, self.counts, self.means)
+        self.cells = behind.tamed(self.cells, self.wild, self.means)
+        self.squares[self.wild] = 0.0
         self.floor = noise.floor_of(positions, results)
         measured = np.flatnonzero(self.counts)
         lots = positions.lots[measured]  # of too many, half are the most measured
@@ -118,26 +88,18 @@ class _Fitter:
         return Estimates(self.means[among], errors, counts - 1.0, self.squares[among])
 
     def _scaled(self) -> _Scaled:
-        """Return the estimates in the process's units.
-
-        One that is far behind, as a run that has diverged is, would swamp the differences that
-        matter. So beyond a knee its distance is squeezed.
-        """
+        """Return the estimates in the process's units, with the hopeless ones squeezed."""
         found, among, (profile, trend) = self._estimates(), self.among, self.profile
         told, is_tame = found.squares > 0, ~self.wild[among]
         if not told.any() and found.dof[is_tame].sum() >= noise.ENOUGH_TIES - 1e-6:
             told = is_tame
         dof, squares = found.dof[told].sum(), (found.squares / profile[among])[told].sum()
-        top, order = found.values.max(), np.argsort(-found.values, kind="stable")
-        near = self.positions.correlations(among, among, 0.25 * self.positions.usual_lengths)
-        room = np.cumsum(1.0 / near.sum(axis=1)[order])  # so that a crowd of samples counts once
-        third, depth = order[: max(np.searchsorted(room, room[-1] / 3), 2) + 1], top - found.values
+        top, third = found.values.max(), behind.best_third(self.positions, among, found.values)
         more = np.maximum(self.floor - squares / (dof + 2.0) * (profile + sum(self.sharing)), 0.0)
         var = np.median((squares / max(dof, 1.0) * profile + more)[among[third]])
-        reach = _HOPELESS * math.hypot(depth[third].max(), var**0.5) or math.inf
-        far, slopes = found.values < top - reach, np.ones(len(among))
-        slopes[far] = reach * (1.0 + np.log1p(np.log(depth[far] / reach))) / depth[far]
-        depth *= slopes
+        usual = math.hypot(top - found.values[third].min(), var**0.5)
+        knee, slopes = behind.squeezing(found.values, usual)
+        far, depth = found.values < knee, (top - found.values) * slopes
         unit = math.sqrt(depth.var() + var / self.counts[among].mean()) or 1.0
         errors, squares = found.errors * slopes * slopes[:, None], squares / unit**2
         # One that is far noisier may also differ more, so it is not held to its neighbours.
@@ -147,9 +109,7 @@ class _Fitter:
         rows = Rows(
             among, (depth.mean() - depth) / unit, errors[None].copy(), dof, squares, extra, known
         )
-        return _Scaled(
-            found, rows, top - depth.mean(), unit, top - reach if far.any() else -math.inf, more
-        )
+        return _Scaled(found, rows, top - depth.mean(), unit, knee, more)
 
     def draws(self) -> tuple[_Scaled, list[Draw]]:
         """Learn the noise's profile, and return the estimates with the draws that go with them."""
@@ -179,6 +139,23 @@ class _Fitter:
         anchors = self.among[np.argsort(-(self.counts + lots)[self.among])[:_ANCHORS]]
         others = np.argsort(-hope)
         return np.asarray(np.r_[anchors, others[~np.isin(others, anchors)]][:_CANDIDATES])
+
+    def trust_own_results(
+        self, fitted: Fitted, scaled: _Scaled, size: float, common: Array
+    ) -> None:
+        """Take the hopeless, and any that has had every block, at their word; write the intervals.
+
+        `size` is the noise's variance, and `common` is each one's doubt that all the means share.
+        """
+        among, far, full = self.among, scaled.hopeless, self.counts >= self.most
+        fitted.mean[among[far]], fitted.mean[full] = scaled.found.values[far], self.means[full]
+        lone = np.maximum(size * scaled.found.errors.diagonal() - common[among], 0.0)
+        lone += scaled.more[among] / self.counts[among]
+        fitted.own[among[far]], fitted.own[full] = lone[far], 0.0
+        fitted.loadings[fitted.hopeless | full] = 0.0
+        var = np.maximum(fitted.own + np.square(fitted.loadings).sum(axis=1) + common, 0.0) * ~full
+        var = np.where(self.wild & ~full, np.maximum(var, self.plain_errors), var)
+        fitted.ends[:] = fitted.mean + np.outer([-Z95, Z95], np.sqrt(var))
 
 
 def _less_what_all_share(found: Moments, some: Array, anchors: int) -> Moments:
@@ -216,22 +193,6 @@ def _take_in_the_rest(fitted: Fitted, cells: Results, left_out: Array) -> None:
     own[among] = kept**2 * own[among] + (1.0 - kept) ** 2 * errors
 
 
-def _fear_the_hopeless(positions: Positions, fitted: Fitted, unseen: Array) -> None:
-    """Write the `risk` of those with no results, and lower their intervals to match.
-
-    Each may be as far behind as the nearest hopeless one. And a curve that falls so steeply tends
-    to overshoot where it levels off, so none is put above the best that has been measured.
-    """
-    far, mean = np.flatnonzero(fitted.hopeless), fitted.mean[unseen]
-    nearest = far[positions.correlations(unseen, far, positions.usual_lengths).argmax(axis=1)]
-    sd, top = (fitted.ends[1, unseen] - mean) / _Z, np.delete(fitted.mean, unseen).max()
-    chance = ndtr((fitted.knee - mean) / (sd + 1e-150))
-    risk = np.maximum(chance * (mean - fitted.mean[nearest]), mean - top + 0.1 * sd)
-    fitted.risk[unseen] = risk = np.maximum(risk, 0.0)
-    deepest = np.where(chance > 0.025, fitted.mean[far].min(), np.inf)
-    fitted.ends[0, unseen] = np.minimum(fitted.ends[0, unseen] - risk, deepest)
-
-
 def _unvaried(m: int, value: float) -> Fitted:
     """Return the fit of results that are all the same, where nothing gives any doubt a size."""
     zeros, level = np.zeros(m), np.full((2, m), value)
@@ -252,10 +213,8 @@ def fit(positions: Positions, results: Results, most: float, effort: Effort) -> 
     if fitter.sharing.effect:
         found = _less_what_all_share(whole, some, min(_ANCHORS, len(among)))
     own, loadings = posterior.factors(found, some, min(m, RANK))
-    size, common = (
-        unit**2 * np.mean([x.noises[0] for x in drawn]),
-        unit**2 * (whole.var - found.var),
-    )
+    size = unit**2 * np.mean([x.noises[0] for x in drawn])
+    common = unit**2 * (whole.var - found.var)
     fitted = Fitted(
         mean=scaled.origin + unit * found.mean,
         own=unit**2 * own,
@@ -269,20 +228,7 @@ def fit(positions: Positions, results: Results, most: float, effort: Effort) -> 
     )
     if (left_out := ~np.isin(fitter.cells.alternatives, among)).any():
         _take_in_the_rest(fitted, fitter.cells, left_out)
-    # These are what their own results say: the hopeless, and any that has had every block.
-    far, full = scaled.hopeless, fitter.counts >= most
-    fitted.mean[among[far]], fitted.mean[full] = scaled.found.values[far], fitter.means[full]
-    lone = np.maximum(size * scaled.found.errors.diagonal() - common[among], 0.0)
-    lone += scaled.more[among] / fitter.counts[among]
-    fitted.own[among[far]], fitted.own[full] = lone[far], 0.0
-    fitted.loadings[fitted.hopeless | full] = 0.0
-    var = np.maximum(fitted.own + np.square(fitted.loadings).sum(axis=1) + common, 0.0) * ~full
-    var = np.where(fitter.wild & ~full, np.maximum(var, fitter.plain_errors), var)
-    fitted.ends[:] = fitted.mean + np.outer([-_Z, _Z], np.sqrt(var))
-    # A normal tail would give a hopeless one's noise a chance of putting it far ahead.
-    fitted.own[among[far]] = np.minimum(fitted.own, (fitted.mean.max() - fitted.mean) ** 2 / _Z**6)[
-        among[far]
-    ]
-    if far.any():
-        _fear_the_hopeless(positions, fitted, np.flatnonzero(fitter.counts == 0))
+    fitter.trust_own_results(fitted, scaled, size, common)
+    if fitted.hopeless.any():
+        behind.allow_for_the_hopeless(positions, fitted, np.flatnonzero(fitter.counts == 0))
     return fitted

@@ -1,8 +1,10 @@
 """The means' posterior, averaged over draws of the process's settings, as a few factors."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from rs_gym.beliefs.smooth import process
 from rs_gym.beliefs.smooth.positions import Positions
@@ -10,7 +12,34 @@ from rs_gym.beliefs.smooth.process import Draw, Moments, Rows
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.simd import dot
 
+Z95 = ndtri(0.975)
 _ROUNDING = 1e-9  # a share of a variance this small is rounding, not uncertainty
+
+
+class Fitted(NamedTuple):
+    """The means' posterior, whose covariance is diag(own) + loadings loadings'.
+
+    In blocks, that leaves out the doubt which all the means share, since no choice turns on it.
+
+    Attributes:
+        noise: each one's variance of a result, apart from its block's effect.
+        between: the variance of that effect.
+        ends: those (2, M) of each mean's 95% interval, with the doubt that all share.
+        hopeless: a mask of those too far behind for the process to follow.
+        knee: the mean below which that is so; minus infinity if none is.
+        risk: what each is expected to lose by being hopeless too. A choice must allow for that,
+            though a sample need not fear it.
+    """
+
+    mean: Array
+    own: Array
+    loadings: Array
+    noise: Array
+    between: float
+    ends: Array
+    hopeless: Array
+    knee: float
+    risk: Array
 
 
 def moments(positions: Positions, rows: Rows, draws: Sequence[Draw], some: Array) -> Moments:

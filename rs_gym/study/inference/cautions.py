@@ -227,7 +227,10 @@ def notes(planner: Planner) -> list[str]:
     options, names = planner.options, planner.ledger.names
     if options.located:
         unseen = np.count_nonzero(planner.active & (planner.tally.counts == 0))
-        judged = f" {unseen:,} with no results are judged by their neighbours." * bool(unseen)
+        judged = bool(unseen) * (
+            f" {unseen:,} with no results are judged by their neighbours, so the figures do not "
+            "allow for a narrow peak among them."
+        )
         if more := int(planner.lacking(planner.tally.counts).sum()):
             judged = f" The first fit needs {more} more result(s), spread out."
         return [f"Positions: {options.located}.{judged}"]

@@ -3,35 +3,19 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from rs_gym.beliefs.blocks import additive
 from rs_gym.numerics.jit import Array
 from rs_gym.study.inference.knowledge import Knowledge
-from rs_gym.study.inference.tally import Tally
 
 ENOUGH = 10  # results of each alternative, before a confidence is believed
 _PER_SQUARED_SKEW = 25.0  # Cochran's (1977) rule for a mean to be near normal
 _OUT_OF_REACH, _ENOUGH_THERE = 10.0, 3  # deviations of the noise behind, and the results for that
 _FALSE_ALARMS = 0.005  # the share of normal results that each of the two tests of skew flags
 _ALIKE = 0.5  # the prior odds that two close rivals are alike in general
-_ROUNDING = 1e-12  # of the blocks' variance; residuals so small have no shape
-
-
-def _independent(known: Knowledge) -> Tally:
-    """Return the tally of the results; or with blocks, of the cells less their blocks' effects."""
-    if known.smooth and known.blocked and not known.smooth.is_imagined:
-        (left := Tally(known.m)).add(*known.smooth.independent()[:2])
-        return left
-    if (fit := known.model.fit) is None:
-        return known.tally
-    values, left = fit.cells[additive.VALUE], Tally(known.m)
-    left.add(fit.alternatives, values - fit.shared[additive.EFFECT, fit.blocks])
-    left.squares[left.squares <= _ROUNDING * left.counts * fit.between] = 0.0
-    return left
 
 
 def independent_counts(known: Knowledge) -> Array:
     """Return how many independent results each has. One that has all its blocks has enough."""
-    counts = _independent(known).counts
+    counts = known.model.independent(known.tally).counts
     return np.where(counts < known.options.most_each, counts, np.inf)
 
 
@@ -61,7 +45,7 @@ def too_few(known: Knowledge, chosen: Array, few: bool = True) -> Array | None:
     """
     needed = np.full(known.m, ENOUGH * few, float)
     if not known.yes_no:
-        skew = _independent(known).skewness * np.where(chosen, -1.0, 1.0)
+        skew = known.model.independent(known.tally).skewness * np.where(chosen, -1.0, 1.0)
         needed = np.maximum(needed, _PER_SQUARED_SKEW * np.maximum(skew, 0.0) ** 2)
         needed[out_of_reach(known, chosen)] = _ENOUGH_THERE * few
     if known.smooth:  # the others are known through their neighbours
@@ -104,7 +88,7 @@ def skewed(known: Knowledge) -> Array:
 
     The skew must also be beyond chance, alone or together with that of the others.
     """
-    n, skew = (tally := _independent(known)).counts, tally.skewness
+    n, skew = (tally := known.model.independent(known.tally)).counts, tally.skewness
     if known.yes_no or not (tested := n >= 3).any():
         return np.zeros(len(n), bool)
     z = np.zeros(len(n))

@@ -7,6 +7,7 @@ import numpy as np
 
 from rs_gym import checks
 from rs_gym.beliefs.base import Simulator
+from rs_gym.beliefs.blocks import additive
 from rs_gym.beliefs.blocks.cells import Fit
 from rs_gym.beliefs.blocks.groups import distinct_levels
 from rs_gym.beliefs.blocks.recorded import Blocked, Grouped, Recorded
@@ -20,9 +21,11 @@ from rs_gym.information.correlated import CorrelatedValues
 from rs_gym.information.normal_gamma import PooledValues
 from rs_gym.information.registry import BELIEFS
 from rs_gym.numerics.jit import Array
+from rs_gym.study.inference.tally import Tally
 from rs_gym.study.options import Options
 
 _LOOK_AHEAD = 20  # samples per alternative that agents plan for, without a budget
+_ROUNDING = 1e-12  # of the blocks' variance; residuals so small have no shape
 
 
 class Model:
@@ -37,7 +40,12 @@ class Model:
     Attributes:
         task: the environment that the study looks like to its agent.
         offset: a mean x here is `sign * (x - offset)` in the results' own units.
+        room: how many results a block should take before the next begins.
+        contenders: about how many alternatives share the samples at a time, at most.
     """
+
+    room: float = np.inf
+    contenders: float = np.inf
 
     def __init__(self, options: Options, m: int, settings: dict[str, Any], least: int = 0) -> None:
         most = getattr(BELIEFS.get(settings.get("belief", "")), "most_budget", np.inf)
@@ -72,6 +80,20 @@ class Model:
         """The additive model of the results, if they have blocks."""
         is_blocked = isinstance(self.belief, Recorded) and self.belief.blocked
         return cast(Recorded, self.belief).fit(self.hidden) if is_blocked else None
+
+    @property
+    def has_own_blocks(self) -> bool:
+        """Whether each block is one alternative's, as a user is who sees one variant."""
+        return self.fit is not None and self.fit.has_own_blocks
+
+    def independent(self, tally: Tally) -> Tally:
+        """Return the results' `tally`; or with blocks, that of the cells less their effects."""
+        if (fit := self.fit) is None:
+            return tally
+        values, left = fit.cells[additive.VALUE], Tally(self.belief.m)
+        left.add(fit.alternatives, values - fit.shared[additive.EFFECT, fit.blocks])
+        left.squares[left.squares <= _ROUNDING * left.counts * fit.between] = 0.0
+        return left
 
     def prospects(self, obs: Array, out: Array, with_cost: bool = True) -> Prospects:
         """Return those of a settled observation, in which the mask `out` has been ruled out."""

@@ -11,10 +11,12 @@ from rs_gym.beliefs.smooth import fitting
 from rs_gym.beliefs.smooth.belief import Smooth
 from rs_gym.beliefs.smooth.estimates import Results, less_effects
 from rs_gym.beliefs.smooth.positions import Positions
+from rs_gym.beliefs.smooth.posterior import Fitted
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.information.factored import SmoothValues
 from rs_gym.numerics.jit import Array
 from rs_gym.study.inference.model import Model
+from rs_gym.study.inference.tally import Tally
 from rs_gym.study.options import Options
 
 
@@ -37,6 +39,7 @@ class SmoothModel(Model):
     """
 
     belief: Smooth
+    room, contenders = 4, 5
 
     def __init__(self, options: Options, positions: Positions) -> None:
         super().__init__(options, positions.m, {"belief": SmoothValues(Smooth(positions))})
@@ -44,7 +47,7 @@ class SmoothModel(Model):
         self._told: list[Array] = [np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64)]
         self.results = Results(*self._told[:2])
         self._seen, self._between = 0, 0.0  # results that `_state` has; and as in `Fitted`
-        self._fitted: fitting.Fitted | None = None
+        self._fitted: Fitted | None = None
         self._narrowed: tuple[list[int], Array] | None = None
 
     def observe(
@@ -68,15 +71,14 @@ class SmoothModel(Model):
         return "smooth" if self.results.blocks is None else "smooth, with blocks"
 
     @property
-    def shares_blocks(self) -> bool:
-        """Whether blocks may be shared: they do more than gather one alternative's repeats."""
+    def has_own_blocks(self) -> bool:
         if self.results.blocks is None:
-            return True
+            return False
         cells = self.results.as_cells()
-        return len(cells.values) == len(self.results.values) or cells.shares_blocks
+        return len(cells.values) < len(self.results.values) and not cells.shares_blocks
 
     @property
-    def fitted(self) -> fitting.Fitted:
+    def fitted(self) -> Fitted:
         """The thorough fit to all the results."""
         positions = self.belief.positions
         self._fitted = self._fitted or fitting.fit(
@@ -95,13 +97,13 @@ class SmoothModel(Model):
             self._state, self._seen, self._between = row[None], size, between
         return self._state.copy()
 
-    def independent(self) -> Results:
-        """Return the results; or with blocks, the cells less their blocks' effects."""
-        if self.results.blocks is None:
-            return self.results
-        row, cells = self.state()[0], self.results.as_cells()
+    def independent(self, tally: Tally) -> Tally:
+        if self.results.blocks is None or self.is_imagined:
+            return tally
+        row, cells, left = self.state()[0], self.results.as_cells(), Tally(self.belief.m)
         values = less_effects(cells, row, self.belief.noise(row) ** 2, self._between)[0]
-        return Results(cells.alternatives, values)
+        left.add(cells.alternatives, values)
+        return left
 
     def narrowed(self, pending: list[int]) -> Array:
         """Go on from the last answer where that is possible, since each step takes long."""

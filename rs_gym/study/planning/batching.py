@@ -7,6 +7,7 @@ import numpy as np
 from rs_gym.beliefs.blocks.recorded import Blocked, Recorded
 from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.numerics.jit import Array
+from rs_gym.numerics.special import power_of_two_below
 from rs_gym.study.planning.planner import Planner
 
 _RESULTS_PER_CHOICE = 20  # a belief gives no more choices than a twentieth of its results
@@ -14,10 +15,6 @@ _MAX_CELLS = 2**16  # choices times alternatives
 _MOST_PAIRED = 1024  # choices, in a study whose every fit goes through all its results
 _CHOICES = 4  # that a large batch takes of an agent that is asked for one at a time
 _NONE = np.empty(0, np.int64)
-
-
-def _power_of_two_below(n: int) -> int:
-    return 1 << (max(n, 1).bit_length() - 1)
 
 
 def first_results(planner: Planner) -> Array:
@@ -68,7 +65,7 @@ def _in_blocks(planner: Planner, obs: Array, first: Array, n: int) -> Array:
         model.belief.rule_out(obs, ~planner.active)
     turns, size = _Turns(planner, obs), planner.ledger.size
     if chooser.draws_from_belief:
-        most = _power_of_two_below(_MAX_CELLS // planner.m)
+        most = power_of_two_below(_MAX_CELLS // planner.m)
         starts = range(size, size + n, most)
         quick = np.hstack([chooser.next_samples(model, obs, k, None, min(most, n)) for k in starts])
     else:
@@ -119,7 +116,7 @@ def next_several(planner: Planner) -> Array:
     """
     size, options = planner.ledger.size, planner.options
     most = _MOST_PAIRED if options.paired else _MAX_CELLS // planner.m
-    n = _power_of_two_below(min(size // _RESULTS_PER_CHOICE, most))
+    n = power_of_two_below(min(size // _RESULTS_PER_CHOICE, most))
     pooled = options.is_poolable and not isinstance(planner.model.belief, Recorded)
     paired = (
         options.paired and isinstance(planner.model.belief, Blocked) and planner.chooser.is_ours

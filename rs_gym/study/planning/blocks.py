@@ -5,8 +5,6 @@ import numpy as np
 from rs_gym.checks import Array
 from rs_gym.study.ledger import NO_BLOCK, Ledger
 
-ROOM = 4  # results in a block, under a smooth belief
-
 
 def _cells(ledger: Ledger) -> tuple[Array, Array]:
     """Return the alternative and block of each result or claim that has a block, unless dropped."""
@@ -24,7 +22,7 @@ def company(ledger: Ledger, i: int) -> tuple[Array, Array]:
     return np.bincount(blocks[~own], minlength=n), np.bincount(blocks[own], minlength=n) > 0
 
 
-def best_block(ledger: Ledger, i: int, partner: int | None, room: float = np.inf) -> int:
+def best_block(ledger: Ledger, i: int, partner: int | None, room: float) -> int:
     """Return the fullest block that lacks i, preferring those that have `partner`.
 
     One that has `room` results already is passed over. With no such block or no partner, it is the
@@ -40,11 +38,11 @@ def best_block(ledger: Ledger, i: int, partner: int | None, room: float = np.inf
     return ledger.blocks.number(f"new block {k}")
 
 
-def roomy_run(ledger: Ledger, i: int) -> int | None:
+def roomy_run(ledger: Ledger, i: int, room: int) -> int | None:
     """Return a run for i in a paired study that fills its blocks in turn; None for its next one.
 
     A smooth belief measures few alternatives twice. If each began at the first block, it would
-    learn the curve of that block alone. So a block takes `ROOM` results, and then the next begins.
+    learn the curve of that block alone. So a block takes `room` results, and then the next begins.
     """
     if any(j == i for j, _ in ledger.spare):
         return None
@@ -56,8 +54,8 @@ def roomy_run(ledger: Ledger, i: int) -> int | None:
         block = run if is_finite else ledger.blocks.find(run)
         return 0 if block is None else int(others[block])
 
-    latest = (run for run in range(max(begun - ROOM, 0), begun) if ledger.is_open(i, run))
-    if (found := next((run for run in latest if members(run) < ROOM), None)) is not None:
+    latest = (run for run in range(max(begun - room, 0), begun) if ledger.is_open(i, run))
+    if (found := next((run for run in latest if members(run) < room), None)) is not None:
         return found
     if begun < ledger.options.most_each:
         return begun

@@ -13,7 +13,6 @@ from rs_gym.study.planning.planner import Planner
 
 _WORLDS = 15
 _MOST_RECORDED = 100  # alternatives, whose every imagined result takes milliseconds
-_SMOOTH_RIVALS = 5  # about how many share the samples at a time, under a smooth belief
 _HORIZON, _SLOW_HORIZON = 2_000_000, 20_000  # samples; the second with blocks, or with KN
 
 
@@ -48,7 +47,7 @@ def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
         if (next_one := planner.claim(None, "", 0)) is None:
             return added
         # Each choice stands for more samples as the study goes on, so that long ones are quick.
-        rivals = min(planner.m, _SMOOTH_RIVALS) if real.smooth else planner.m
+        rivals = int(min(planner.m, real.model.contenders))
         n = max(added // (3 * rivals), real.ledger.size // (50 * rivals), 1)
         i, own = next_one.alternative, _blocks_for(ledger, next_one.alternative, next_one.block, n)
         ledger.pending.clear()

@@ -95,8 +95,8 @@ class Planner(Knowledge):
         if i is None:
             return None
         named = self.blocked and not (self.options.paired or running)
-        is_free = self.smooth and self.options.paired and any_block
-        run = blocks.roomy_run(ledger, i) if is_free else None
+        is_free = self.model.room < np.inf and self.options.paired and any_block
+        run = blocks.roomy_run(ledger, i, int(self.model.room)) if is_free else None
         return ledger.claim(i, self._block_for(i) if named else NO_BLOCK, owner, running, run)
 
     def stand_in(self, pending: list[int]) -> int | None:
@@ -117,12 +117,8 @@ class Planner(Knowledge):
         if self.all_ready:
             ranked = self.verdict() if self.procedure else np.argsort(-self.state()[0, : self.m])
         partner = next((int(k) for k in ranked if k is not None and k != i), i)
-        if self.smooth:
-            is_shared = self.smooth.shares_blocks
-            return blocks.best_block(self.ledger, i, partner if is_shared else None, blocks.ROOM)
-        fit = self.model.fit if self.all_ready else None
-        is_own = fit is not None and fit.has_own_blocks  # as users are, who each see one variant
-        return blocks.best_block(self.ledger, i, None if is_own else partner)
+        is_own = self.all_ready and self.model.has_own_blocks
+        return blocks.best_block(self.ledger, i, None if is_own else partner, self.model.room)
 
     def _promised(self, pending: list[int]) -> Array:
         """Return each alternative's number of results, counting those that are pending."""
@@ -168,7 +164,7 @@ class Planner(Knowledge):
         if not (allowed[action] and obs[0, self.m : 2 * self.m].any()):
             # It chose one that is ruled out; or nothing has varied, and agents would stick.
             return self._least_measured(pending, allowed)
-        if self.blocked and not self.smooth and blocks.runs_ahead(self.ledger, action):
+        if self.blocked and model.room == np.inf and blocks.runs_ahead(self.ledger, action):
             return self._rival(obs, action, allowed, taken)
         return action
 
