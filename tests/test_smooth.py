@@ -293,3 +293,39 @@ def test_a_paired_table_is_read_by_its_names_and_known_once_it_is_full():
     for k in range(12):
         obs, *_ = env.step(k % 3)
     assert obs[:6] == pytest.approx([*table.mean(axis=1), 0, 0, 0])
+
+
+@pytest.mark.parametrize("goal", [{"budget": 60}, {"confidence": 0.95}])
+@pytest.mark.parametrize("peak", [58, 77, 91])
+def test_a_second_peak_is_looked_for_once_the_first_is_settled(goal, peak):
+    def two_peaks(x, rng):
+        return rng.normal(
+            np.exp(-(((x - 25) / 15) ** 2)) + 1.5 * np.exp(-(((x - peak) / 4) ** 2)), 0.02
+        )
+
+    assert abs(select_best(two_peaks, range(100), belief="smooth", **goal).best - peak) <= 1
+
+
+def test_a_leader_with_no_results_is_measured_before_a_repeat_or_an_end():
+    study = Study(LINE, belief="smooth")
+    for x in LINE[::5]:
+        study.tell(x, hill(x, np.random.default_rng(round(40 * x))) / 10 - 10 * (x - 0.3) ** 2)
+    assert study.result().best not in LINE[::5]
+    assert study.result().best in study.ask(30)
+
+    def fails_past_60(x, rng):
+        return rng.normal(x / 10, 0.05) if x <= 60 else 1 / 0
+
+    options = {"belief": "smooth", "on_error": "skip", "cost": 0.001}
+    assert select_best(fails_past_60, range(100), seed=5, **options).best == 60
+
+
+def test_a_leader_among_settings_that_diverge_at_times_is_doubted():
+    def score(x, rng):
+        return rng.normal(-((x - 0.8) ** 2), 0.01) - 50 * (x > 0.65 and rng.random() < 0.3)
+
+    results = [select_best(score, LINE, 60, seed=seed, belief="smooth") for seed in range(6)]
+    lucky = [result for result in results if result.best > 0.65]
+    assert max(result.prob_best for result in lucky) < 0.9
+    assert min(result.expected_opportunity_cost for result in lucky) > 0.02
+    assert [r.table.prob_best.sum() for r in results] == pytest.approx([1] * 6, abs=0.01)

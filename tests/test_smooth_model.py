@@ -196,7 +196,7 @@ DAYS = [datetime.date(2020, 1, day) for day in (1, 2, 3)]
         (["500", "1 000", "\uff11\uff15\uff10\uff10"], "the position from 500 to 1500"),
         (
             ["5 mg", "9 mg", "1 g"],
-            "the position from 5 to 9; the kind of the position as 2 categories",
+            "the position from 5 to 9; the kind of the position as 2 categories (a number, 1 g)",
         ),
         (["lr-1", "lr-2", "lr-3"], "the position from 1 to 3"),
         (["0.1", "0.10", "0.2"], "the position from 0.1 to 0.2; 1 repeat another's"),
@@ -204,11 +204,14 @@ DAYS = [datetime.date(2020, 1, day) for day in (1, 2, 3)]
         (DAYS, "the position from 2020-01-01 to 2020-01-03"),
         ([Point(1, 9), Point(2, 9)], "s from 1 to 2"),
         (np.array([[1, 5], [2, 3]]), "column 1 from 1 to 2; column 2 from 3 to 5"),
-        (["n=1, way=a", "n=2, way=a", "n=3, way=b"], "n from 1 to 3; way as 2 categories"),
-        ([2, 4, None], "the position from 2 to 4; the kind of the position as 2 categories"),
+        (["n=1, way=a", "n=2, way=a", "n=3, way=b"], "n from 1 to 3; way as 2 categories (a, b)"),
+        (
+            [2, 4, None],
+            "the position from 2 to 4; the kind of the position as 2 categories (a number, None)",
+        ),
         (
             pd.DataFrame({"name": [*"abc"], "on": [True, False, True]}),
-            "on as 2 categories; 1 repeat another's",
+            "on as 2 categories (True, False); 1 repeat another's",
         ),
     ],
     ids=str,

@@ -17,6 +17,7 @@ from rs_gym.numerics.jit import Array
 
 _WILD = 1000.0  # deviations of the leaders' results
 _HOPELESS = 30.0  # times as far behind as the best third of the positions are
+_MOSTLY = 0.6  # a share of hopeless neighbours that one on the edge of their region does not have
 
 
 def wild(cells: Results, counts: Array, means: Array) -> Array:
@@ -74,3 +75,21 @@ def allow_for_the_hopeless(positions: Positions, fitted: Fitted, unseen: Array) 
     fitted.risk[unseen] = risk = np.maximum(risk, 0.0)
     deepest = np.where(chance > 0.025, fitted.mean[far].min(), np.inf)
     fitted.ends[0, unseen] = np.minimum(fitted.ends[0, unseen] - risk, deepest)
+
+
+def lurking(positions: Positions, fitted: Fitted, results: Results, i: int) -> tuple[float, float]:
+    """Return the chance that alternative i diverges at times though it has not yet, and the loss.
+
+    That is feared if another has both kinds of result, or if most of i's neighbours are hopeless.
+    The prior is their share, and any rate of diverging is as likely as any other.
+    """
+    counts = np.bincount(results.alternatives, minlength=positions.m)
+    others = np.flatnonzero((counts > 0) & (np.arange(positions.m) != i))
+    near = positions.correlations(np.array([i]), others, 0.25 * positions.usual_lengths)[0]
+    share = near @ fitted.hopeless[others] / (near.sum() + 0.1)
+    is_mixed = (fitted.hopeless[results.alternatives] & (results.values > fitted.knee)).any()
+    if not (is_mixed or share > _MOSTLY):
+        return 0.0, 0.0
+    chance = share / (share + (1.0 - share) * (counts[i] + 1))
+    depth = fitted.mean[i] - np.median(results.values[results.values < fitted.knee])
+    return chance, chance * depth / (counts[i] + 2)

@@ -44,7 +44,9 @@ class Column(NamedTuple):
 
     def __str__(self) -> str:
         if self.scale == CATEGORIES:
-            return f"{self.name} as {int(self.places.max()) + 1} categories"
+            kinds = list(dict.fromkeys(self.values))
+            listed = ", ".join(f"{kind:.20}" for kind in kinds[:5]) + ", ..." * (len(kinds) > 5)
+            return f"{self.name} as {len(kinds)} categories ({listed})"
         known = [k for k, value in enumerate(self.values) if value is not None]
         ends = (self.values[pick(known, key=self.places.__getitem__)] for pick in (min, max))
         low, high = (f"{end:.10g}" if isinstance(end, float) else str(end) for end in ends)

@@ -20,6 +20,7 @@ from rs_gym.numerics.random import episode_keys, uniforms
 from rs_gym.numerics.simd import exp
 
 _COMPARED = 256  # alternatives that stand for all, in spreading samples out
+_PER_COLUMN, _MOST_COVERING, _GAPS_AT_ONCE = 10, 1000, 4  # positions, in filling gaps
 
 
 @inline
@@ -135,3 +136,26 @@ class Positions:
         near = self.correlations(taken, None, 0.5 * self.usual_lengths).sum(axis=0)
         score = self._crowds - near / (len(taken) + 1) + 1e-9 * self.lots
         return int(np.where(among & (counts == counts[among].min()), score, -np.inf).argmax())
+
+    def _nearness(self, some: Array) -> Array:
+        """Return each one's correlation with the nearest of `some`."""
+        some = some[np.argsort(self.lots[some])[:_MOST_COVERING]]
+        return np.asarray(self.correlations(some, None, self.usual_lengths).max(axis=0))
+
+    def _fill(self, nearness: Array, n: int, below: float = 1.0) -> Array:
+        """Return a mask of up to n that are in turn the furthest from any; update `nearness`."""
+        found = np.zeros(self.m, bool)
+        while found.sum() < n and nearness[i := nearness.argmin()] < below - 1e-9:
+            found[i], nearness[:] = True, np.maximum(nearness, self._nearness(np.array([i])))
+        return found
+
+    @functools.cached_property
+    def _covered(self) -> float:
+        """The least nearness that a spread-out design leaves (Loeppky, Sacks and Welch, 2009)."""
+        self._fill(nearness := np.zeros(self.m), _PER_COLUMN * (1 + len(self.columns)))
+        return float(nearness.min())
+
+    def gaps(self, counts: Array, among: Array) -> Array:
+        """Return a mask of a few in `among` that are in the widest gaps, until those are narrow."""
+        nearness = np.where(among, self._nearness(np.flatnonzero(counts)), 1.0)
+        return self._fill(nearness, _GAPS_AT_ONCE, self._covered) & (counts == 0)

@@ -12,6 +12,7 @@ from rs_gym.numerics.jit import Array
 
 _BLUE, _ORANGE = "#0072B2", "#D55E00"
 _TICKS, _PIXELS, _LEVELS, _MOST_SAMPLES = 5, 240, 60, 5000
+_ASIDE = 1.25  # where those with no number, such as None, are drawn on an axis from 0 to 1
 
 
 class Surface(NamedTuple):
@@ -32,15 +33,20 @@ class Surface(NamedTuple):
     results: Array
 
 
+def _has_value(column: Column) -> Array:
+    return np.array([value is not None for value in column.values])
+
+
 def _label(axis: Any, column: Column) -> None:
     """Mark an axis, which goes by the column's places, with some of its own values."""
-    known = np.array([k for k, value in enumerate(column.values) if value is not None])
+    known = np.flatnonzero(_has_value(column))
     places, first = np.unique(column.places[known], return_index=True)
     wanted = np.linspace(places[0], places[-1], 12 if column.scale == CATEGORIES else _TICKS)
     shown = np.unique(np.abs(places[:, None] - wanted).argmin(axis=0))
     values = [column.values[k] for k in known[first[shown]]]
     labels = [f"{x:.3g}" if isinstance(x, float) else short(str(x), 12) for x in values]
-    axis.set_ticks(places[shown], labels)
+    others = len(known) < len(column.values)
+    axis.set_ticks([*places[shown], *[_ASIDE] * others], [*labels, *["other"] * others])
     axis.set_label_text(short(column.name))
 
 
@@ -56,9 +62,11 @@ def _curve(ax: Any, column: Column, drawn: Surface, is_alone: bool) -> None:
     some = slice(None, None, len(drawn.results) // _MOST_SAMPLES + 1)
     dots = x[drawn.alternatives[some]], drawn.results[some]
     ax.plot(*dots, ".", color="#777777", alpha=0.5, gid="results")
-    if is_category:
-        ax.vlines(x[best], drawn.low[best], drawn.high[best], color=_BLUE)
-    else:
+    if (apart := best[is_category | ~_has_value(column)[best]]).size:
+        ax.vlines(x[apart], drawn.low[apart], drawn.high[apart], color=_BLUE)
+        ax.plot(x[apart], drawn.mean[apart], "o", color=_BLUE)
+    if not is_category:
+        best = best[_has_value(column)[best]]
         ax.fill_between(x[best], drawn.low[best], drawn.high[best], color=_BLUE, alpha=0.2, lw=0)
     style = "o" if is_category else "-"
     ax.plot(x[best], drawn.mean[best], style, color=_BLUE, gid="estimate, with its 95% interval")
@@ -99,6 +107,7 @@ def _maps(axes: Sequence[Any], across: Column, up: Column, drawn: Surface) -> No
 
 def surface(columns: Sequence[Column], drawn: Surface, suffix: str) -> bytes:
     """Draw a curve along each column, after maps over the two that have the most values."""
+    columns = [c._replace(places=np.where(_has_value(c), c.places, _ASIDE)) for c in columns]
     maps = 2 * (len(columns) > 1)
     with picture(maps + len(columns), 2, (5.4, 4.0), suffix) as found:
         if maps:

@@ -10,6 +10,8 @@ from rs_gym.study.inference.knowledge import Knowledge
 
 _TIES_BEFORE_EXACT = 5  # results of each, before no variation at all lets a cost stop the study
 _NEARLY_SURE = 0.1  # the chance of being wrong
+_LITTLE = 0.04  # of the means' range: what is left to gain, when filling gaps is worth a turn
+_TURNS = 2  # samples, of which one then goes to a gap
 
 
 class GoalStatus(NamedTuple):
@@ -24,11 +26,30 @@ NOT_YET = GoalStatus()
 
 def goal_status(known: Knowledge) -> GoalStatus:
     """Return the study's status, which is never reached if it has neither of these two goals."""
+    if known.all_ready and _has_time_for_gaps(known) and (gaps := _gaps(known)) is not None:
+        return GoalStatus(None, gaps)
     if known.all_ready and known.options.confidence:
         return _confidence(known, known.options.confidence)
     if known.all_ready and known.smooth and not known.options.has_goal:
         return _checking(known)
     return _guarantee(known) if known.all_ready and known.procedure else NOT_YET
+
+
+def _gaps(known: Knowledge) -> Array | None:
+    """Return a mask of settings in gaps that are wide enough to hide a peak, or None."""
+    if not known.smooth:
+        return None
+    found = known.smooth.belief.positions.gaps(known.tally.counts, known.can_measure())
+    return found if found.any() else None
+
+
+def _has_time_for_gaps(known: Knowledge) -> bool:
+    """Return whether little is left to gain near the leader, and it is a gap's turn."""
+    if not known.smooth or known.options.cost is not None or known.ledger.size % _TURNS:
+        return False
+    obs, belief = known.state(), known.model.belief
+    mean, sd = belief.mean(obs)[0, known.active], belief.sd(obs)[0, known.active]
+    return bool((mean + 2.0 * sd).max() - mean.max() < _LITTLE * np.ptp(mean))
 
 
 def _checking(known: Knowledge) -> GoalStatus:
@@ -60,6 +81,8 @@ def _confidence(known: Knowledge, wanted: float) -> GoalStatus:
         return NOT_YET
     chosen = model.task.choice.picked(obs)[0]
     if not known.options.is_stated and (waiting := too_few(known, chosen)) is not None:
+        return GoalStatus(None, waiting)
+    if (waiting := _gaps(known)) is not None:
         return GoalStatus(None, waiting)
     if (waiting := could_be_alike(known, obs, chosen, 1.0 - wanted)) is not None:
         return GoalStatus(None, waiting)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rs_gym.beliefs.blocks.cells import NO_BLOCK, has_parts, parts_of
-from rs_gym.beliefs.smooth import fitting
+from rs_gym.beliefs.smooth import behind, fitting
 from rs_gym.beliefs.smooth.belief import Smooth
 from rs_gym.beliefs.smooth.estimates import Results, less_effects
 from rs_gym.beliefs.smooth.positions import Positions
@@ -125,10 +125,23 @@ class SmoothModel(Model):
 
     def prospects(self, obs: Array, out: Array, with_cost: bool = True) -> Prospects:
         found = self.values.prospects(obs, with_cost)
+        if not self.is_imagined and (self.results.values < self.fitted.knee).any():
+            found = self._with_lurking(found, self.task.choice.picked(obs)[0], out)
         if np.ptp(self.results.values) or self.belief.count(obs)[0, ~out].min() >= self._most:
             return found
         chances = ~out[None] * found.chances.sum() / np.count_nonzero(~out)
         return Prospects(chances, chances.max(axis=1), np.full(1, np.nan))
+
+    def _with_lurking(self, found: Prospects, chosen: Array, out: Array) -> Prospects:
+        """Allow for the chosen diverging at times. The others share the chance that they lose."""
+        chances, right, cost = found
+        for i in np.flatnonzero(chosen & (self.belief.count(self._state)[0] < self._most)).tolist():
+            doubt, loss = behind.lurking(self.belief.positions, self.fitted, self.results, i)
+            heirs = ~(chosen | out | self.fitted.hopeless)
+            lost = doubt * chances[0, i]
+            chances = chances + lost * (heirs / max(heirs.sum(), 1) - (np.arange(len(out)) == i))
+            right, cost = right * (1.0 - doubt), cost + loss
+        return Prospects(chances, right, cost)
 
     def interval(self) -> Array:
         return self.fitted.ends

@@ -157,6 +157,11 @@ class Planner(Knowledge):
         taken = self.ledger.size + len(pending)
         out = None if allowed is self.active and not self.dropped else ~allowed
         action = int(self.chooser.next_samples(model, obs, taken, out)[0])
+        if self.smooth and (action in pending or (action == self.m and self.ledger.failures)):
+            # A leader that is only inferred should be seen, before a repeat or an end.
+            chosen = model.task.choice.picked(self.state(settled=True))[0]
+            unseen = chosen & allowed & (self._promised(pending) == 0)
+            action = int(unseen.argmax()) if unseen.any() else action
         if action == self.m:
             return (
                 self._least_measured(pending, allowed) if stopping.too_soon_to_stop(self) else None
