@@ -19,6 +19,7 @@ from benchmarks import paired_rules
 from benchmarks.sweep import claims
 from rs_gym import Study, select_best
 from rs_gym.beliefs.blocks import additive, cells, joint
+from rs_gym.beliefs.results import Results
 from rs_gym.cli import main
 from rs_gym.numerics.random import episode_keys, shuffled
 from rs_gym.study.goals import martingales
@@ -46,7 +47,7 @@ def test_the_fit_is_bayes_rule_on_the_whole_table(seed, scale, blocks):
     rng, m, b = np.random.default_rng(seed), 5, 9
     seen = (rng.random((b, m)) < 0.6) | (np.arange(b) < 2)[:, None]
     (rows, i), y = np.nonzero(seen), grid(seed, b, m, 1)[seen]
-    fit, out = cells.fit_results(i, rows, scale * y, (), m, False), np.empty((3, m))
+    fit, out = cells.fit_results(Results(i, scale * y, rows), (), m, False), np.empty((3, m))
     additive.write_posterior(fit.cells, fit.own, fit.shared, blocks, out)
     cov = joint.over_blocks(fit, np.arange(m), joint.of_levels(fit, np.arange(m)), blocks)
 

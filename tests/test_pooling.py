@@ -16,6 +16,7 @@ from rs_gym import Study, select_best
 from rs_gym.beliefs import pooling
 from rs_gym.beliefs.blocks import additive, cells, groups
 from rs_gym.beliefs.pooled import Pooled
+from rs_gym.beliefs.results import Results
 from rs_gym.information.correct_selection.pairwise import rough_doubt
 from rs_gym.information.normal_gamma import PooledValues
 from rs_gym.numerics.random import episode_keys
@@ -240,7 +241,10 @@ def test_the_mixed_model_is_statsmodels_reml_once_its_cautions_are_off(
 ):
     frame, expected, reference, effects = statsmodels_fit
     columns = (frame[name].to_numpy() for name in ("i", "block", "y"))
-    fit, noise = cells.fit_results(*columns, (), 24, False), expected["cell"] + reference.scale
+    fit, noise = (
+        cells.fit_results(Results(columns[0], columns[2], columns[1]), (), 24, False),
+        expected["cell"] + reference.scale,
+    )
     assert fit.between == pytest.approx(expected["block"], rel=0.02)
     assert fit.own[additive.NOISE].mean() == pytest.approx(noise, rel=0.1)
 

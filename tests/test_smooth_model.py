@@ -13,9 +13,10 @@ from scipy import linalg, stats
 
 from rs_gym.beliefs import covariance_from_positions
 from rs_gym.beliefs.correlated import Correlated
+from rs_gym.beliefs.results import Results
 from rs_gym.beliefs.smooth import chain, estimates, fitting, posterior, process
 from rs_gym.beliefs.smooth.belief import Smooth
-from rs_gym.beliefs.smooth.estimates import Results, Sharing
+from rs_gym.beliefs.smooth.estimates import Sharing
 from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.information.correlated import CorrelatedValues
 from rs_gym.information.factored import SmoothValues

@@ -2,7 +2,8 @@
 
 `python -m benchmarks.sweep PART --seed N` runs one. A part is a module of this package with a
 number of `CASES` and a function `check(rng)`, which draws one case and returns its `Finding`. If it
-has a list of `KINDS`, the cases take those in turn, and `check` is given one too.
+has a list of `KINDS`, the cases take those in turn, and `check` is given one too. If it has
+`overall(findings)`, that checks a promise about all the cases together.
 """
 
 import importlib
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-PARTS = ("agents", "claims", "engine", "training")
+PARTS = ("agents", "claims", "engine", "tables", "training")
 
 
 class Finding(NamedTuple):

@@ -14,9 +14,9 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--cases", type=int, help="how many; the default depends on the part")
     parser.add_argument("--case", type=int, nargs="+", metavar="N", help="run these cases alone")
     args = parser.parse_args(argv)
-    usual = importlib.import_module(f"benchmarks.sweep.{args.part}").CASES
+    part = importlib.import_module(f"benchmarks.sweep.{args.part}")
     findings = {}
-    for number in args.case or range(args.cases or usual):
+    for number in args.case or range(args.cases or part.CASES):
         finding = findings[number] = check_case(args.part, args.seed, number)
         verdict = "holds" if finding.holds else "FAILS"
         print(f"{number:>4} {verdict}  {finding.case}: {finding.result}", flush=True)
@@ -25,6 +25,10 @@ def main(argv: list[str] | None = None) -> int:
     print(f"\nThe promise holds in {held} of {len(findings)} cases. The worst is")
     print(f"  {findings[worst].case}: {findings[worst].result}")
     print(f"  {parser.prog} {args.part} --seed {args.seed} --case {worst}")
+    if hasattr(part, "overall") and not args.case:
+        words, holds = part.overall(list(findings.values()))
+        print(words)
+        return int(held < len(findings) or not holds)
     return int(held < len(findings))
 
 

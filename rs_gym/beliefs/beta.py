@@ -162,6 +162,13 @@ class PooledBeta(Beta):
     def update(state: Array, hidden: Array, b: int, m: int, i: int, sample: float) -> None:
         hidden[b, i] += sample
 
+    def start_from_sums(
+        self, state: Array, hidden: Array, counts: Array, means: Array, squares: Array
+    ) -> None:
+        """Make a single row that of results with these counts and means."""
+        hidden[0], self.count(state)[0] = np.rint(counts * means), counts
+        self.settle(state, hidden)
+
     def settle(self, state: Array, hidden: Array) -> None:
         counts, (a, b) = self.count(state).copy(), np.empty((2, len(state), self.m))
         _pool_each_row(counts, hidden, a, b)

@@ -92,6 +92,18 @@ class NormalGamma(LocationScale):
             state[b, SD * m + i] *= growth
             state[b, NOISE * m + i] *= growth
 
+    def start_from_sums(
+        self, state: Array, hidden: Array, counts: Array, means: Array, squares: Array
+    ) -> None:
+        """Make a single noninformative row that of results with these counts, means and squares."""
+        self.mean(state)[:], self.count(state)[:], self.dof(state)[:] = (
+            means,
+            counts,
+            counts + FLAT_DOF,
+        )
+        self.noise(state)[:] = np.sqrt(squares / np.maximum(counts - 1.0, 1.0))
+        self.sd(state)[:] = self.noise(state) / np.sqrt(np.maximum(counts, 1.0))
+
     @staticmethod
     @kernel
     def draw(row: Array, m: int, prepared: Array, key: Key, out: Array) -> None:

@@ -81,6 +81,12 @@ class Pooled(NormalGamma):
     def observe(self, state: Array, hidden: Array, actions: Array, samples: Array) -> None:
         _observe_then_pool(state, hidden, self.m, actions, samples)
 
+    def start_from_sums(
+        self, state: Array, hidden: Array, counts: Array, means: Array, squares: Array
+    ) -> None:
+        hidden[0], self.count(state)[0] = (counts, means, squares), counts
+        self.observe(state, hidden, np.zeros(0, np.int64), np.zeros(0))
+
     @staticmethod
     @kernel
     def draw(row: Array, m: int, prepared: Array, key: Key, out: Array) -> None:

@@ -16,13 +16,16 @@ from rs_gym.experiments.agents import parse_value
 from rs_gym.experiments.imports import Named, import_first, import_object
 from rs_gym.information.registry import BELIEFS
 from rs_gym.storage import to_json
-from rs_gym.tables.layout import Ambiguous
-from rs_gym.tables.table import Measurements, lower_is_usually_better, read_table
+from rs_gym.tables.reading import Reading
+from rs_gym.tables.request import LAYOUT_FLAGS, Aim, Ambiguous
+from rs_gym.tables.summaries import Counted
+from rs_gym.tables.table import Measurements, measurements, reading_of
 
 READING = (
-    *("alternative", "value", "wide", "by_row", "trials", "sd", "ignore"),
-    *("sheet", "encoding", "decimal"),
+    *(*LAYOUT_FLAGS, "wide", "by_row", "ignore", "where"),
+    *("sheet", "encoding", "decimal", "delimiter"),
 )
+MOST_LISTED = 100_000  # results that a table's counts stand for; more stay as counts
 JSON_VERSION = 1
 _UNSET = (None, False)
 
@@ -32,19 +35,17 @@ def note(text: str) -> None:
     print(f"note: {text}", file=sys.stderr)
 
 
-def table_from(path: str, args: Namespace, **more: Any) -> Measurements:
-    """Read the table at `path` as the flags say, passing `more` on to `read_table`.
+def reading_from(path: str, args: Namespace, aim: Aim, block: Any, group: Any = None) -> Reading:
+    """Read the table at `path` as the flags say, with these blocks and groups.
 
     If it can be read in several ways, this raises Ambiguous with a whole command for each.
     """
+    options = {name: getattr(args, name) for name in READING} | {"block": block, "group": group}
     try:
-        table = read_table(path, **{name: getattr(args, name) for name in READING}, **more)
+        return reading_of(path, aim._replace(sign=-1 if args.minimize else 1), **options)
     except Ambiguous as doubt:
         typed = _without_layout(getattr(args, "typed", []))
         raise Ambiguous(doubt.cause, [f"{typed} {way}".strip() for way in doubt.ways]) from None
-    if lower_is_usually_better(table) and not args.minimize:
-        table.notes.append("higher is taken as better; if lower is, add --minimize")
-    return table
 
 
 def _without_layout(typed: list[str]) -> str:
@@ -52,7 +53,7 @@ def _without_layout(typed: list[str]) -> str:
     kept, words = [], iter(typed)
     for word in words:
         flag, equals, _ = word.partition("=")
-        if flag not in ("--alternative", "--value", "--trials", "--sd"):
+        if flag not in [f"--{name}" for name in LAYOUT_FLAGS]:
             kept.append(word)
         elif not equals:
             next(words)
@@ -62,7 +63,7 @@ def _without_layout(typed: list[str]) -> str:
 def _better_setting(table: Measurements, settings: dict[str, Any]) -> str | None:
     if table.blocks or settings.keys() & {"belief", "prior_mean", "prior_var", "prior_cov"}:
         return None
-    if all(np.isin(values, (0, 1)).all() for values in table.values()):
+    if all(np.isin(getattr(own, "values", own), (0, 1)).all() for own in table.values()):
         return "these results are yes/no, which --set belief=beta models exactly"
     if len(table) >= FEWEST_POOLED:
         return "--set belief=pooled lets these alternatives inform each other, as a study does"
@@ -98,13 +99,19 @@ def task_from(args: Namespace) -> Task:
     if args.data:
         if args.block is not None and settings.setdefault("paired", True) is not True:
             raise ValueError("--block means paired=True: leave out one or the other")
-        table = table_from(args.data, args, block=args.block or settings.get("paired") is True)
-        args.reading = table.reading
+        block = args.block or settings.get("paired") is True
+        reading = reading_from(args.data, args, Aim(takes_blocks=False), block)
+        table = measurements(reading, MOST_LISTED)
+        args.reading, best = table.reading, "lowest" if args.minimize else "highest"
+        table.notes.append(f"the best is the {best} {reading.measure}")
         for text in filter(None, [*table.notes, _better_setting(table, settings)]):
             note(text)
         belief = BELIEFS[checks.one_of("belief", settings.get("belief", "normal"), BELIEFS)]
         turn = belief.belief_type.reverse if args.minimize else np.asarray
-        table.update({name: turn(values) for name, values in table.items()})
+        for name, own in table.items():
+            table[name] = (
+                Counted(turn(own.values), own.counts) if isinstance(own, Counted) else turn(own)
+            )
         settings["data"] = table
         # The defaults would leave a long table nothing after its three first samples of each.
         settings.setdefault("budget", max(5 * len(table), make_task(args.env).budget))

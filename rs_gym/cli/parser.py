@@ -44,6 +44,10 @@ def _add_table_flags(parser: Parser) -> None:
     group.add_argument("--by-row", action="store_true", help="each row is, with its results across")
     group.add_argument("--trials", metavar="COLUMN", help="counts; --value is then the successes")
     group.add_argument("--sd", metavar="COLUMN", help="deviations; --value is then the mean")
+    group.add_argument("--weight", metavar="COLUMN", help="how often each row's result occurs")
+    group.add_argument(
+        "--where", action="append", metavar="COLUMN=VALUE", help="read only such rows; also != < >"
+    )
     group.add_argument(
         "--block",
         action="extend",
@@ -51,10 +55,11 @@ def _add_table_flags(parser: Parser) -> None:
         metavar="COLUMN",
         help="what results share, outermost first; alone, a wide table's rows",
     )
-    group.add_argument("--ignore", **several, help="leave it out")
+    group.add_argument("--ignore", **several, help="leave it out, unchecked")
     group.add_argument("--minimize", action="store_true", help="lower results are better")
     group.add_argument("--sheet", help="of a workbook")
     group.add_argument("--encoding", help="such as cp1250, where the file does not show it")
+    group.add_argument("--delimiter", help="a character, tab or space, if it is guessed wrongly")
     group.add_argument("--decimal", choices=[".", ","], help="where the numbers do not show it")
 
 
@@ -154,7 +159,7 @@ def make_parser() -> Parser:
         _add_common_flags(long_run)
 
     suggest = command("suggest", "rank the results so far, and say what to measure next")
-    suggest.add_argument("file", help="CSV, TSV or xlsx")
+    suggest.add_argument("file", help="CSV or other text, JSON, xlsx or Parquet")
     suggest.add_argument("--next", type=int, default=1, metavar="N", help="how many; default 1")
     suggest.add_argument("--select", type=int, default=1, metavar="M", help="pick the best M")
     suggest.add_argument("--cost", type=float, help="of a measurement, in the results' units")

@@ -1,6 +1,7 @@
 """`rs-gym suggest`, which ranks a table of results and says what to measure next."""
 
 import contextlib
+import dataclasses
 import math
 import shlex
 from argparse import Namespace
@@ -10,18 +11,23 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks, storage
+from rs_gym.beliefs.results import Results
 from rs_gym.beliefs.smooth.columns import from_names
-from rs_gym.cli.options import note, print_json, table_from
+from rs_gym.checks import Array
+from rs_gym.cli.options import MOST_LISTED, note, print_json, reading_from
 from rs_gym.experiments.agents import build, parse_spec
 from rs_gym.information.base import Values
 from rs_gym.information.registry import BELIEFS
 from rs_gym.study import Study
+from rs_gym.study.names import MAX_ALTERNATIVES
 from rs_gym.study.options import GOALS, is_our_smooth
 from rs_gym.study.planning.planner import Planner
 from rs_gym.study.selection import Selection
-from rs_gym.tables.table import Measurements
+from rs_gym.tables.reading import Reading, blocks_of
+from rs_gym.tables.request import Aim
 
 _PLOTTED = 40
+_LESS_SURE = 1.1  # times the chance of being wrong, which is more than the noise in working it out
 
 
 def _agent(spec: str) -> dict[str, Any]:
@@ -39,47 +45,69 @@ def _cost_sentence(value: float | None, cost: float) -> str:
     return f"{verdict} a cost of {cost:g}: the best run of measurements gains {value:.3g} for each."
 
 
-def _table(args: Namespace) -> Measurements:
-    """Read the file. Rows that repeat one unit, such as a user, are taken as one block."""
-    block = args.block or args.block == [] or args.finite
-    table = table_from(args.file, args, block=block, group=args.group)
-    if not (unit := table.repeated_unit):
-        return table
-    cause = f"rows with the same {unit!r} are alike"
-    if (
-        not (args.belief in (None, "pooled", "beta") or is_our_smooth(args.belief))
-        or args.guarantee
-    ):
-        raise ValueError(
-            f"{cause}, so they are not the independent results that this needs: give one row for "
-            f"each, or add --ignore {shlex.quote(unit)} if they are"
-        )
-    table = table_from(args.file, args, block=unit, group=args.group)
-    table.notes.append(f"{cause}, so each is taken as a block; --ignore would leave it out")
-    return table
+def _takes_blocks(args: Namespace) -> bool:
+    """Return whether the study could have blocks, with several results in a cell."""
+    has_model = args.belief in (None, "pooled", "beta") or is_our_smooth(args.belief)
+    return has_model and not args.finite
 
 
-def _study(table: Measurements, args: Namespace) -> Study:
-    if args.procedure == "kn" and table.blocks is None:
-        steps = [np.diff(values) for values in table.values() if len(values) > 5]
-        if any(step.any() and ((step >= 0).all() or (step <= 0).all()) for step in steps):
+def _study(reading: Reading, blocks: tuple[list[str], Array] | None, args: Namespace) -> Study:
+    """Return a study that has been told the table's results, in these blocks."""
+    found, counts, places = reading.found.spelled_out(MOST_LISTED)
+    labels, numbers = blocks or ([], None)
+    results = Results(
+        found.alternatives, found.values, None if numbers is None else numbers[places], counts
+    )
+    if counts is not None and counts.sum() <= MOST_LISTED:
+        results = results.one_by_one()
+    if args.procedure == "kn" and (blocks is None or results.counts is not None):
+        each = np.split(results.values, np.flatnonzero(np.diff(results.alternatives)) + 1)
+        steps = [np.diff(values) for values in each if len(values) > 5]
+        is_sorted = any(step.any() and ((step >= 0).all() or (step <= 0).all()) for step in steps)
+        if is_sorted or counts is not None:
             raise ValueError("KN needs the results in the order measured, not sorted or summarised")
     goals = ("select", "confidence", "guarantee", "margin", "procedure", "belief", "seed")
     values = BELIEFS[checks.one_of("belief", args.belief or "pooled", BELIEFS)]
     usual = "ttts" if values.log_kg_star is Values.log_kg_star else "kg_star"
-    heading, is_smooth = next(iter(table.reading["alternative"]), ""), is_our_smooth(args.belief)
+    heading, is_smooth = next(iter(reading.parts["alternative"]), ""), is_our_smooth(args.belief)
     study = Study(
-        list(table),
-        positions=from_names(list(table), heading, args.decimal) if is_smooth else None,
+        found.names,
+        positions=from_names(found.names, heading, args.decimal) if is_smooth else None,
         maximize=not args.minimize,
-        groups=table.groups,
-        blocks=table.all_blocks if args.finite else None,
+        groups=reading.groups,
+        blocks=labels if args.finite else None,
         **{name: getattr(args, name) for name in goals},
         **_agent(args.agent or usual),
     )
-    for name, results in table.items():
-        study.tell(name, results, block=table.blocks and table.blocks[name])
+    study._begin_with(results, labels)
     return study
+
+
+def _cautious(reading: Reading, args: Namespace) -> tuple[Study, Selection]:
+    """Return the table's study and result; with a left-out column as a block, if that is less sure."""
+    study = _study(reading, reading.blocks, args)
+    result = study._result(with_history=False)
+    if not reading.findings.cautious or result.prob_best is None or args.finite:
+        return study, result
+    column, why = reading.findings.cautious
+    ignore, by = f"--ignore {shlex.quote(column.handle)}", [column, *reading.chosen["block"]]
+    if not _takes_blocks(args) or (column.levels[reading.found.rows] < 0).any():
+        result.warnings.append(
+            f"These figures may be too sure: {why}. {ignore} says that is not so."
+        )
+        return study, result
+    other = _study(reading, blocks := blocks_of(reading, by), args)
+    theirs = other._result(with_history=False)
+    if not (
+        args.guarantee or 1 - (theirs.prob_best or 0.0) > _LESS_SURE * (1 - result.prob_best) + 1e-4
+    ):
+        return study, result
+    reading.blocks, reading.chosen["block"] = blocks, by
+    theirs.notes.append(
+        f"This is the cautious verdict, with {column.name!r} as a block: {why}. With {ignore}, "
+        f"{result.best!r} has {result.prob_best:.3f}."
+    )
+    return other, theirs
 
 
 def _picture(planner: Planner, result: Selection, suffix: str) -> bytes:
@@ -115,11 +143,17 @@ def run(args: Namespace) -> int:
     )
     if args.smooth:
         args.belief = checks.one_of("belief with --smooth:", args.belief or "smooth", ["smooth"])
-    table = _table(args)
-    for text in table.notes[0 if args.json else 1 :]:
+    aim = Aim(
+        1, checks.whole_number("select", args.select, 1), MAX_ALTERNATIVES, _takes_blocks(args)
+    )
+    block = args.block or args.block == [] or args.finite
+    reading, value = reading_from(args.file, args, aim, block, args.group), None
+    study, result = _cautious(reading, args)
+    notes = [text for text in reading.notes if not (reading.blocks and "add --block" in text)]
+    for text in [reading.description] * args.json + notes:
         note(text)
-    study = _study(table, args)
-    result, value = study._result(with_history=False), None
+    result = dataclasses.replace(result, aim=f"{result.aim.split()[0]} {reading.measure}")
+    result.warnings[:0] = reading.findings.warnings
     result.notes[:] = [text.replace('belief="smooth"', "--smooth") for text in result.notes]
     # A user's belief may not give this value, which is an error only if --cost needs it.
     with contextlib.suppress(checks.NotApplicable) if cost is None else contextlib.nullcontext():
@@ -140,9 +174,10 @@ def run(args: Namespace) -> int:
         print_json(
             {
                 "best": result.best,
+                "aim": result.aim,
                 "next": asked[0][0] if asked else None,
                 "suggestions": [name for name, _ in asked],
-                "blocks": None if table.blocks is None else [block for _, block in asked],
+                "blocks": None if reading.blocks is None else [block for _, block in asked],
                 "prob_best": result.prob_best,
                 "expected_opportunity_cost": result.expected_opportunity_cost,
                 "value_of_sampling": value,
@@ -151,14 +186,14 @@ def run(args: Namespace) -> int:
                 "samples_needed": needed,
                 "belief": result.belief,
                 "warnings": result.warnings,
-                "reading": table.reading,
-                "notes": table.notes + result.notes,
-                "skipped": table.skipped,
+                "reading": reading.parts,
+                "notes": [reading.description, *notes, *result.notes],
+                "skipped": reading.found.skipped,
                 "ranking": result.rows,
             }
         )
         return 0
-    print(f"{args.file}, {table.notes[0]}.\nBelief: {result.belief}.\n{result}")
+    print(f"{args.file}, {reading.description}.\nBelief: {result.belief}.\n{result}")
     if asked:
         named = [f"{name!r}" + (f" in {block!r}" if block else "") for name, block in asked]
         print(f"Measure next: {', '.join(named)}")

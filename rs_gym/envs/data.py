@@ -26,6 +26,7 @@ from rs_gym.numerics.random import (
     shuffled,
     uniforms,
 )
+from rs_gym.tables.summaries import Counted
 
 
 def _in_pandas(frame: Any) -> Any:
@@ -68,27 +69,40 @@ class Table(Source):
     """Draws each alternative's recorded results with replacement, so their mean is its truth."""
 
     def __init__(self, data: Any) -> None:
-        columns = _columns(data := _by_alternative(data))
-        self.labels = list(data)
+        data = _by_alternative(data)
+        columns = _columns({k: x.values if isinstance(x, Counted) else x for k, x in data.items()})
+        counts = [x.counts if isinstance(x, Counted) else None for x in data.values()]
+        self.labels, self.values = list(data), np.concatenate(columns)
         self.names = np.array([str(name) for name in data], object)
-        self.sizes = np.array([column.size for column in columns])
+        self.listed = self.sizes = np.array([column.size for column in columns])
+        self.ends = None  # of each value's run of results, if they are counted
+        if any(own is not None for own in counts):
+            each = [
+                np.ones(n, np.int64) if own is None else own
+                for n, own in zip(self.listed, counts, strict=True)
+            ]
+            self.ends, self.sizes = np.concatenate(each).cumsum(), np.array([n.sum() for n in each])
+            columns = [column * own for column, own in zip(columns, each, strict=True)]
         self.starts = np.cumsum(self.sizes) - self.sizes
-        self.values = np.concatenate(columns)
-        self.means = np.array([math.fsum(column) / column.size for column in columns])
+        self.means = np.array([math.fsum(column) for column in columns]) / self.sizes
 
     def check(self, belief: Belief, truth: Setting | None) -> None:
-        if reason := belief.unfit(self.values, np.repeat(self.names, self.sizes)):
+        if reason := belief.unfit(self.values, np.repeat(self.names, self.listed)):
             raise ValueError(f"data has {reason}")
 
     def settings(self) -> dict[str, Any]:
-        return {"data": {"sizes": self.sizes, "values": self.values}}
+        ends = {} if self.ends is None else {"ends": self.ends}
+        return {"data": {"sizes": self.sizes, "values": self.values} | ends}
 
     def sample(
         self, belief: Belief, episodes: Episodes, rows: Array, places: Array, keys: Array
     ) -> Array:
         alternatives = alternatives_at(episodes, rows, places)
         place = (uniforms(keys, 0, 1)[:, 0] * self.sizes[alternatives]).astype(np.int64)
-        return np.asarray(self.values[self.starts[alternatives] + place])
+        place += self.starts[alternatives]
+        return np.asarray(
+            self.values[place if self.ends is None else self.ends.searchsorted(place, "right")]
+        )
 
 
 def _blocks_of(data: Any) -> list[list[Any]]:
@@ -108,6 +122,8 @@ def _blocks_of(data: Any) -> list[list[Any]]:
 
 def _whole_blocks(data: Mapping[Any, Any]) -> dict[Any, Array]:
     """Return each alternative's results in the blocks that all have, in one order."""
+    if any(isinstance(own, Counted) for own in data.values()):
+        raise ValueError("with paired=True a block has one result of each alternative, not counts")
     columns, labels = _columns(data), _blocks_of(data)
     for name, own in zip(data, labels, strict=True):
         if len(set(own)) < len(own):

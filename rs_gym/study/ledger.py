@@ -54,6 +54,7 @@ class Ledger:
         self.names, self.options, self.blocks = names, options, Labels()
         self.size = 0  # the number of results
         self._places, self._values = np.empty((2, 64), np.int32), np.empty(64)
+        self._counts = np.zeros(0)  # how often each of the first results occurs; the rest, once
         self.pending: list[Claim] = []
         self.failures: list[Failure] = []
         self.dropped: dict[int, bool] = {}  # True where its failures were the reason
@@ -80,6 +81,25 @@ class Ledger:
     def values(self) -> Array:
         """Return the results, in the order told and in the user's units."""
         return self._values[: self.size]
+
+    @property
+    def total(self) -> int:
+        """Return the number of results, with each as often as it occurs."""
+        return self.size + (int(self._counts.sum()) - len(self._counts) if len(self._counts) else 0)
+
+    def counts_from(self, start: int) -> Array | None:
+        """Return how often each result from `start` on occurs; None if each does once."""
+        if start >= len(self._counts):
+            return None
+        return np.r_[self._counts[start:], np.ones(self.size - len(self._counts))]
+
+    def begin_with(
+        self, alternatives: Array, values: Array, blocks: Array, counts: Array | None
+    ) -> None:
+        """Record a table's results as the first ones. Their `counts` are never saved."""
+        self.append(alternatives, values, blocks, len(values))
+        self.runs = np.bincount(alternatives, counts, len(self.names)).astype(np.int64).tolist()
+        self._counts = self._counts if counts is None else counts.astype(float)
 
     def copy(self, size: int | None = None) -> "Ledger":
         """Return a copy with the first `size` results, or with all.

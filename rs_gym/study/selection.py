@@ -31,6 +31,7 @@ class Selection:
         belief: the model that they come from.
         failures: (alternative, message) for each simulation that failed.
         notes: sentences on how the alternatives' positions were read, or could be used.
+        aim: words for what makes one best, such as "highest mean".
     """
 
     best: Any
@@ -44,6 +45,7 @@ class Selection:
     failures: list[tuple[Any, str]] = field(default_factory=list)
     select: int = 1
     notes: list[str] = field(default_factory=list)
+    aim: str = "highest mean"
 
     @property
     def samples(self) -> int:
@@ -89,12 +91,14 @@ class Selection:
         if len(self.rows) > _SHOWN:
             lines.append(f"... and {len(self.rows) - _SHOWN:,} more")
         if self.prob_best is None:
+            lines += [f"Ahead so far: {self.best!r}, by the {self.aim}."] * (self.best is not None)
             lines.append("Probabilities are among the alternatives that have enough results.")
         else:
             cost = self.expected_opportunity_cost
             costs = "" if cost is None else f"; expected opportunity cost {cost:.3g}"
             lines.append(
-                f"Best so far: {self.best!r}, with probability {self.prob_best:.3f}{costs}."
+                f"Best so far: {self.best!r}, by the {self.aim}, with probability "
+                f"{self.prob_best:.3f}{costs}."
             )
         if self.stopped_by == "guarantee":
             lines.append("The guarantee is reached.")
@@ -157,4 +161,5 @@ def summarise(planner: Planner, stopped_by: str | None, with_history: bool = Tru
         failures=[(names[failure.alternative], failure.message) for failure in ledger.failures],
         select=select,
         notes=notes(planner),
+        aim="highest mean" if sign > 0 else "lowest mean",
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from baselines import registry
 from rs_gym import checks, storage
+from rs_gym.beliefs.results import Results
 from rs_gym.envs.sources import Simulate, SimulationError
 from rs_gym.evaluation.policy import Agent
 from rs_gym.study import validation
@@ -189,6 +190,11 @@ class Study:
                 ledger.tell_cells(i, values, blocks)
 
         self._store.change(record)
+
+    def _begin_with(self, results: Results, labels: list[str]) -> None:
+        """Tell a new study a whole table, whose blocks are places in `labels`."""
+        belief = self._planner.first_task.belief
+        self._store.change(lambda ledger: validation.admit_table(ledger, belief, results, labels))
 
     def cancel(self, alternative: Any) -> None:
         """Withdraw one pending suggestion, whose result will not come."""

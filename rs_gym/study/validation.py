@@ -6,6 +6,7 @@ import numpy as np
 
 from rs_gym import checks
 from rs_gym.beliefs.base import Belief
+from rs_gym.beliefs.results import Results
 from rs_gym.checks import Array
 from rs_gym.study.ledger import MAX_RESULTS, NO_BLOCK, Ledger
 from rs_gym.study.names import Labels
@@ -25,7 +26,7 @@ def results_and_blocks(
     if len(getattr(result, "columns", ())) > 1:
         raise ValueError(f"{what} must be numbers, not a table: pass its column of results")
     for label in getattr(result, "index", ()) if hasattr(result, "iloc") else ():
-        if isinstance(label, str) and label.casefold() in words.IDENTIFIERS | words.COUNTERS:
+        if isinstance(label, str) and label.casefold() in words.COUNTERS:
             raise ValueError(
                 f"{what} looks like a table's row, with {label!r}: pass just its result"
             )
@@ -102,3 +103,24 @@ def admit(ledger: Ledger, belief: Belief, i: int, values: Array, labels: list[An
     if labels is None:
         return np.full(len(values), NO_BLOCK)
     return np.array([ledger.blocks.number(label) for label in labels], np.int64)
+
+
+def admit_table(ledger: Ledger, belief: Belief, results: Results, labels: list[str]) -> None:
+    """Record a table's results, which are in the order of their alternatives, in an empty ledger."""
+    ends = np.bincount(results.alternatives, minlength=len(ledger.names)).cumsum()
+    for i, own in enumerate(map(results.those, map(slice, [0, *ends], ends))):
+        if ledger.options.blocks is not None:  # a second result in a cell is refused
+            own = own._replace(counts=np.minimum(own.weights, 2)).one_by_one()
+            cells = [labels[block] for block in np.asarray(own.blocks)]
+            ledger.tell_cells(i, own.values, admit(ledger, belief, i, own.values, cells))
+        elif reason := unfit(ledger, belief, i, own.values):
+            raise ValueError(f"the study cannot take {reason}")
+    if ledger.options.blocks is not None:
+        return
+    blocks: Array = np.full(len(results.values), NO_BLOCK, np.int32)
+    if results.blocks is not None:
+        ledger.options.check_poolable("blocks need")
+        used, first, place = np.unique(results.blocks, return_index=True, return_inverse=True)
+        ledger.blocks = Labels(labels[block] for block in used[np.argsort(first)].tolist())
+        blocks = np.argsort(np.argsort(first))[place]
+    ledger.begin_with(results.alternatives, results.values, blocks, results.counts)

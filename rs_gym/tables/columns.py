@@ -1,34 +1,71 @@
 """A table's columns, and what each one's heading and cells suggest that it is."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from rs_gym import checks
-from rs_gym.tables import words
-from rs_gym.tables.cells import Cell, Row, as_name, is_missing, looks_numeric
+from rs_gym.checks import Array
+from rs_gym.tables import units, words
+from rs_gym.tables.cells import TEXT, Cells, as_name, looks_numeric
+from rs_gym.tables.numbers import amounts, parts_of_amount
 
-_SAMPLE = 2000  # different cells that are looked at
 _DATE = re.compile(r"\d{4}-\d\d(-\d\d)?([ T].*)?|\d\d?([./-])\d\d?\3\d{2,4}( .*)?|\d\d?:\d\d(:.*)?")
-_WHOLE = re.compile(r"-?\d{1,18}([.,]0)?")
+_MOMENT = re.compile(r"\d{4}-\d\d-\d\d[ T]\d.*")
+_WHOLE = re.compile(r"-?(\d{1,19}|[1-9]\d{0,2}([ ,'’]\d{3})+)([.,]0)?")
+_FIRST_ROWS = 200  # that stand for all, in comparing columns
 _SURELY_COUNTING = 5  # rows that go up by one, which no real results do
 
 
-@dataclass(eq=False)
-class Column:
-    """One column of a table: its place from 0, its heading and its cells.
+class Column(Cells):
+    """One column of a table. Its properties are guesses at its role, from its heading and cells.
 
-    Its properties are guesses at its role, from the heading and the cells. Columns compare by
-    identity.
+    Attributes:
+        index: its place, from 0.
+        handle: what a flag calls it. That is its heading, or if that will not do, such as "@3".
+        marks: the table's delimiter, and its decimal mark if that is known.
+        sources: the table's own columns, if this one is worked out from them.
     """
 
-    index: int
-    name: str
-    cells: list[Cell]  # one for each row; "" where it is empty
+    def __init__(self, index: int, name: str, kept: Array, codes: Array) -> None:
+        super().__init__(kept, codes)
+        self.index, self.name, self.handle = index, name, name
+        self.marks: tuple[str, str | None] = "", None
+        self.sources: Sequence[Column] = ()
+
+    def derive(self, name: str, kept: Array, codes: Array, *others: "Column") -> "Column":
+        """Return a column that is worked out from this one and any `others`."""
+        found = Column(self.index, name, kept, codes)
+        found.sources = self, *others
+        return found
+
+    def is_level(self, label: str) -> "Column":
+        """Return a column that is 1 where this one has the label, and 0 where it has another."""
+        names = np.array([as_name(cell) for cell in self.kept.tolist()], TEXT)
+        kept = np.where(self.missing, np.nan, names == label)
+        return self.derive(f"{self.handle}={label}", kept, self.codes)
+
+    def plus(self, other: "Column") -> "Column":
+        """Return the sum of two columns."""
+        if self.numbers is None or other.numbers is None:
+            raise ValueError(f"{self.name!r} and {other.name!r} are not both plain numbers")
+        total = self.numbers + other.numbers
+        return self.derive(f"{self.handle}+{other.handle}", total, np.arange(len(total)), other)
+
+    @cached_property
+    def as_blocks(self) -> "Column":
+        """The column itself; or if it has a moment for each row, their days."""
+        if 2 * self.n_levels <= len(self) or not all(
+            _MOMENT.fullmatch(str(c)) for c in self.sample
+        ):
+            return self
+        days, codes = np.unique(self.kept.astype("U10"), return_inverse=True)
+        return (
+            Column(self.index, self.name, days.astype(TEXT), codes[self.codes])
+            if days[1:].size
+            else self
+        )
 
     @cached_property
     def words(self) -> list[str]:
@@ -47,75 +84,160 @@ class Column:
         """
         return any("".join(self.words[-n:]) in vocabulary for n in (1, 2))
 
-    @cached_property
-    def tally(self) -> Counter[Cell]:
-        """How often each cell occurs, apart from the missing ones."""
-        return Counter({cell: n for cell, n in Counter(self.cells).items() if not is_missing(cell)})
-
     @property
     def repeats(self) -> bool:
-        """Whether it has at least two different values, and some value occurs more than once."""
-        return 1 < len(self.tally) < self.tally.total()
-
-    @cached_property
-    def _sample(self) -> list[Cell]:
-        """The first of its different values, which stand for all of them in a long table."""
-        return list(self.tally)[:_SAMPLE]
+        """Whether it has at least two levels, and one of them occurs more than once."""
+        return self.n_levels > 1 and self.sizes.max() > 1
 
     @cached_property
     def yes_no(self) -> dict[str, float] | None:
         """The number, 1 or 0, for each word of a yes/no column; None for any other column."""
-        used = {as_name(cell).casefold() for cell in self._sample}
+        used = {as_name(cell).casefold() for cell in list(self.sample)[:20]}
         return next((pair for pair in words.YES_NO if used and used <= pair.keys()), None)
+
+    def _mostly(self, found: Sequence[object]) -> bool:
+        """Return whether what is `found` of the sample's cells is true in at least half the rows."""
+        return sum(n if x else -n for x, n in zip(found, self.sample.values(), strict=True)) >= 0
 
     @cached_property
     def numeric(self) -> bool:
-        """Whether it could hold results: most of its cells are numbers, or all are yes or no."""
-        lean = sum(self.tally[cell] * (1 if looks_numeric(cell) else -1) for cell in self._sample)
-        return bool(self.yes_no) or (lean >= 0 and not self._holds_dates)
+        """Whether it could hold results: most of its cells are amounts, or all are yes or no.
 
-    @property
-    def _holds_dates(self) -> bool:
-        """Whether its values are all dates or times of day."""
-        return bool(self._sample) and all(_DATE.fullmatch(str(cell)) for cell in self._sample)
-
-    @property
-    def has_fractions(self) -> bool:
-        """Whether it has values other than whole numbers, or yes and no."""
-        return not (self.yes_no or all(_WHOLE.fullmatch(as_name(cell)) for cell in self._sample))
+        Whole amounts with a unit, such as 7B or 10 mg, are names if they recur or come first.
+        """
+        if self.yes_no or self.holds_dates:
+            return bool(self.yes_no)
+        if self._mostly([looks_numeric(cell) for cell in self.sample]):
+            return True
+        parts = [parts_of_amount(cell) for cell in self.sample]
+        if not self._mostly(parts) or self.is_name or self.is_setting:
+            return False
+        if self.is_headed_as_results or any(p and (p["spread"] or p["before"]) for p in parts):
+            return True
+        is_unit = all(units.is_known(p["unit"] or "") for p in parts if p)
+        has_marks = any(p and re.search("[.,]", p["number"]) for p in parts)
+        return (is_unit or has_marks) and (self.index > 0 or (has_marks and not self.is_even))
 
     @cached_property
-    def whole(self) -> list[int] | None:
-        """Its cells as integers, if every row has a whole number; otherwise None."""
-        if not self.cells or self.tally.total() < len(self.cells):
+    def has_spreads(self) -> bool:
+        """Whether its cells have a deviation after a ± sign."""
+        return any(found and found["spread"] for found in map(parts_of_amount, self.sample))
+
+    @cached_property
+    def holds_dates(self) -> bool:
+        """Whether its values are mostly dates or times of day."""
+        return bool(self.sample) and self._mostly([_DATE.fullmatch(str(c)) for c in self.sample])
+
+    @cached_property
+    def holds_units(self) -> bool:
+        """Whether its cells are units, which are presumably those of another column."""
+        is_headed = self.words[-1:] in (["unit"], ["units"], ["currency"]) and not self.numeric
+        known = [units.is_known(str(cell)) for cell in self.sample]
+        return (
+            any(known)
+            if is_headed
+            else bool(known) and all(known) and max(map(len, map(str, self.sample))) > 1
+        )
+
+    @cached_property
+    def has_fractions(self) -> bool:
+        """Whether it has values other than whole numbers, or yes and no."""
+        amounts = (cell for cell in self.sample if looks_numeric(cell) or parts_of_amount(cell))
+        return not all(_WHOLE.fullmatch(as_name(cell)) for cell in amounts)
+
+    def filled(self) -> Array:
+        """Return those of `kept` that are not missing, with 1 for yes and 0 for no."""
+        cells = self.kept[~self.missing] if self.missing.any() else self.kept
+        if meaning := self.yes_no:
+            return np.array([meaning.get(str(c).casefold(), c) for c in cells.tolist()], object)
+        return cells
+
+    def by_row(self, filled: Array) -> Array:
+        """Return a number for each row, from one for each of `filled`. What is missing is NaN."""
+        found = np.full(len(self.kept), np.nan)
+        found[~self.missing] = filled
+        return np.asarray(found[self.codes])
+
+    @cached_property
+    def _amounts(self) -> Array | None:
+        try:
+            return amounts([self.filled()], [""], *self.marks, lambda j, k: "").values[0]
+        except ValueError:
             return None
-        if not all(_WHOLE.fullmatch(as_name(cell)) for cell in self.tally):
-            return None
-        number = {cell: int(re.split("[.,]", as_name(cell))[0]) for cell in self.tally}
-        return [number[cell] for cell in self.cells]
+
+    @property
+    def numbers(self) -> Array | None:
+        """Each row's number, with NaN if it is missing; or None if not all can be read."""
+        return self.by_row(self._amounts) if self.numeric and self._amounts is not None else None
+
+    @cached_property
+    def first_numbers(self) -> Array:
+        """Those of its first rows, with NaN for all if they cannot be read."""
+        first = Column(self.index, self.name, *self.those(np.arange(min(len(self), _FIRST_ROWS))))
+        first.marks = self.marks
+        return (
+            np.full(len(first), np.nan) if first._amounts is None else first.by_row(first._amounts)
+        )
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether every row has a whole number."""
+        if not len(self) or self.n_filled < len(self) or self.yes_no or self.has_fractions:
+            return False
+        return self._amounts is not None and bool((self._amounts % 1 == 0).all())
+
+    @property
+    def whole(self) -> Array:
+        """Each row's number if it `is_whole`, and otherwise none."""
+        return (
+            self.by_row(self._amounts)
+            if self.is_whole and self._amounts is not None
+            else np.zeros(0)
+        )
 
     @cached_property
     def counts_up(self) -> bool:
         """Whether it goes up in equal steps, as a counter does, perhaps over and over."""
-        if not self.whole or len(levels := sorted(set(self.whole))) < 3:
+        if len(levels := np.unique(whole := self.whole)) < 3:
             return False
-        if np.ptp(np.diff(levels)) or (len(levels) < len(self.whole) and levels[0] > 1):
+        if np.ptp(np.diff(levels)) or (len(levels) < len(whole) and levels[0] > 1):
             return False
-        return self.whole == (levels * len(self.whole))[: len(self.whole)]
+        return np.array_equal(whole, np.resize(levels, len(whole)))
 
     @property
-    def _holds_years(self) -> bool:
-        """Whether it holds years from 1950 to 2050, in order and with few gaps."""
-        years = self.whole or []
-        ordered = years in (sorted(years), sorted(years, reverse=True)) and len(set(years)) > 2
-        return ordered and min(years) >= 1950 and max(years) <= 2050 and np.ptp(years) <= len(years)
+    def is_even(self) -> bool:
+        """Whether its levels recur, and all equally often."""
+        return self.repeats and not np.ptp(self.sizes)
+
+    @cached_property
+    def is_orderly(self) -> bool:
+        """Whether its whole numbers are evenly spaced once they are sorted, or equally common."""
+        if not self.is_whole:
+            return False
+        steps = np.unique(np.diff(np.unique(self.whole)), return_counts=True)[1]
+        is_spaced = (
+            steps.max(initial=1) >= 0.8 * steps.sum() and self.sizes.max() <= 2 * self.sizes.min()
+        )
+        return self.n_levels > 1 and (is_spaced or self.is_even)
+
+    @cached_property
+    def _tells_time(self) -> bool:
+        """Whether it holds years in order and with few gaps, or a clock's rising seconds."""
+        first = as_name(next(iter(self.sample), ""))
+        if not re.match(r"(19|20)\d\d$|1\d{9}", first) or (x := self.numbers) is None:
+            return False
+        if x.min() > 1e9:
+            return len(x) > _SURELY_COUNTING and bool((np.diff(x) > 0).all())
+        is_sorted = (np.diff(x) >= 0).all() or (np.diff(x) <= 0).all()
+        are_years = self.is_whole and x.min() >= 1950 and x.max() <= 2050 and np.ptp(x) <= len(x)
+        return bool(is_sorted and are_years and self.n_levels > 2)
 
     @cached_property
     def is_name(self) -> bool:
         """Whether its heading is usual for alternatives, as "model" and "variant id" are."""
         rest = [word for word in self.words if word not in ("id", "no", "number", "code", "label")]
         if rest[-1:] == ["name"] and rest[1:]:
-            return rest[-2] not in words.BLOCKS | words.COUNTERS
+            return rest[-2] not in words.BOOKKEEPING
         return rest[-1] in words.NAMES if rest else self.words == ["id"] and self.repeats
 
     @property
@@ -128,103 +250,79 @@ class Column:
         """Whether its heading is that of a parameter, or of a usual setting such as "dropout"."""
         return self.is_parameter or self.is_called(words.SETTINGS)
 
+    @property
+    def is_headed_as_results(self) -> bool:
+        """Whether its heading has a word that is usual for results."""
+        return self.says(words.RESULTS | words.MEASURES)
+
     @cached_property
-    def is_identifier(self) -> bool:
-        """Whether its heading, or its dates, say that it only tells rows apart."""
-        if self.is_name or not self.tally:
+    def is_headed_as_bookkeeping(self) -> bool:
+        """Whether it is called a seed, a site or the like, and has no fractions to belie that."""
+        if self.is_name or self.is_setting or not self.is_called(words.BOOKKEEPING):
             return False
         if not self.numeric:
-            return self._holds_dates or self.is_called(words.IDENTIFIERS | words.COUNTERS)
-        if self.is_called(words.IDENTIFIERS):
-            return not self.has_fractions
-        if self.name == "" or re.fullmatch(r"Unnamed: \d+|X|\.\.\.1", self.name):
-            return bool(self.whole) and not self.repeats and (self.name != "X" or self.counts_up)
-        return self.is_called(words.COUNTERS) and self._orderly
-
-    @property
-    def _orderly(self) -> bool:
-        """Whether its whole numbers are sorted, evenly spaced once they are, or equally common."""
-        if not self.whole:
-            return False
-        steps = Counter(np.diff(sorted(set(self.whole))).tolist())
-        even = max(steps.values(), default=1) >= 0.8 * steps.total()
-        balanced = self.repeats and len(set(self.tally.values())) == 1
-        return even or balanced or self.whole == sorted(self.whole)
+            return True
+        is_measured = self.is_headed_as_results or "per" in self.words
+        return not (self.has_fractions or self.yes_no or (is_measured and not self.is_orderly))
 
     @cached_property
     def is_bookkeeping(self) -> bool:
         """Whether its heading or its cells show it to be an identifier, a counter or a block."""
-        if self.is_identifier:
-            return True
-        if self.is_name or self.is_setting or self.says(words.RESULTS):
+        if self.is_name or not self.sample:
             return False
-        if (
-            self.is_called(words.COUNTERS)
-            and self.whole
-            and not self.says(words.MEASURES | {"per"})
-        ):
+        if self.is_headed_as_bookkeeping or self.holds_dates:
             return True
-        if self.is_called(words.BLOCKS):
-            return not self.numeric or self._orderly
-        counting = self.counts_up and len(self.cells) >= _SURELY_COUNTING and not self.repeats
-        return self._holds_years or (counting and np.ptp(self.whole or 0) == len(self.cells) - 1)
+        if not self.numeric:  # such as seed_1 and seed_2
+            stems = {re.sub(r"[\W_]*\d+$", "", str(cell)).casefold() for cell in self.sample}
+            return len(stems) == 1 < self.n_levels and stems <= words.BOOKKEEPING
+        if self.name == "" or re.fullmatch(r"Unnamed: \d+|X|\.\.\.1", self.name):
+            return self.is_whole and not self.repeats and (self.name != "X" or self.counts_up)
+        if self.is_setting or self.says(words.RESULTS):
+            return False
+        counting = self.counts_up and np.ptp(self.whole) + 1 == len(self) >= _SURELY_COUNTING
+        return counting or self._tells_time
 
     @property
     def is_remark(self) -> bool:
-        """Whether it is free text: headed as notes are, or with gaps and unlike labels."""
-        sparse = self.tally.total() < len(self.cells) and not self.is_name
-        wordy = all(" " in str(cell) for cell in self._sample)
-        return not self.numeric and (
-            self.says(words.REMARKS) or (sparse and self.index > 0 and (wordy or not self.repeats))
+        """Whether it is free text: headed as notes are, or with too many gaps to name the rows."""
+        is_sparse = self.counts[self.empty].sum() >= 0.25 * len(self) or self.n_filled < 0.3 * len(
+            self
         )
+        is_sparse &= not self.is_name
+        return not self.numeric and (self.says(words.REMARKS) or (is_sparse and self.index > 0))
 
     def looks_like_labels(self, others: Sequence["Column"]) -> bool:
         """Return whether its numbers recur as an experiment's levels do, unlike `others`."""
-        n, levels = len(self.cells), list(self.tally)
-        if self.tally.total() < n or not 1 < len(levels) <= n / 2 or self.yes_no:
+        n, k, levels = len(self), self.n_levels, self.levels
+        if self.n_filled < n or not 1 < k <= n / 2 or self.yes_no:
             return False
-        most = max((len(other.tally) for other in others if other is not self), default=0)
-        changes = sum(a != b for a, b in zip(self.cells, self.cells[1:], strict=False))
-        in_turn = self.cells == (levels * n)[:n] or changes == len(levels) - 1
-        if most > len(levels) and in_turn and min(self.tally.values()) > 1:
+        most = max((other.n_levels for other in others[:20] if other is not self), default=0)
+        in_turn = np.array_equal(levels[k:], levels[:-k]) or np.count_nonzero(np.diff(levels)) < k
+        if most > k and in_turn and self.sizes.min() > 1:
             return True
-        return len(others) <= 6 and (most >= 0.8 * n or most >= 3 * len(levels))
+        return len(others) <= 6 and (most >= 0.8 * n or most >= 3 * k)
 
 
-def columns_of(header: list[Cell], rows: list[Row]) -> list[Column]:
-    """Return the table's columns, leaving out those with neither a name nor any content."""
-    found = [
-        Column(k, as_name(name), [cells[k] if k < len(cells) else "" for _, cells in rows])
-        for k, name in enumerate(header)
-    ]
-    return [column for column in found if column.name or any(c != "" for c in column.cells)]
+def renumbered(keys: Array) -> Array:
+    """Return whole numbers of at least 0 as 0, 1, 2 and so on, in the same order."""
+    if keys.max(initial=0) > 4 * len(keys):
+        return np.unique(keys, return_inverse=True)[1]
+    return np.asarray((np.bincount(keys) > 0).cumsum()[keys] - 1)
 
 
-def named(columns: list[Column], names: Sequence[str]) -> list[Column]:
-    """Return the columns with these names, ignoring letter case where there is no exact match.
-
-    A name that no column has may be several names, with commas between.
-
-    Raises:
-        ValueError: if a name fits no column, or more than one.
-    """
-    found = []
-    for name in names:
-        exact = [c for c in columns if c.name == as_name(name)]
-        same = exact or [c for c in columns if c.name.casefold() == as_name(name).casefold()]
-        if len(same) > 1:
-            raise ValueError(f"more than one column is called {name!r}")
-        if not (same or "," in name):
-            raise checks.unknown("column", name, [column.name for column in columns])
-        found += same or named(columns, name.split(","))
+def joint_levels(columns: Sequence[Cells]) -> Array:
+    """Return a number from 0 for each row, which rows share if they agree in all these columns."""
+    found = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        found = renumbered(found * (column.n_levels + 1) + column.levels + 1)
     return found
 
 
-def labels_of(columns: Sequence[Column]) -> list[tuple[Cell, ...]]:
-    """Return each row's cells in these columns, as a tuple."""
-    return list(zip(*(column.cells for column in columns), strict=True))
+def n_joint(columns: Sequence[Cells]) -> int:
+    """Return how many different rows these columns have."""
+    return int(joint_levels(columns).max(initial=-1)) + 1
 
 
-def determines(columns: Sequence[Column], other: Column) -> bool:
+def determines(columns: Sequence[Cells], other: Cells) -> bool:
     """Return whether rows that agree in `columns` always agree in `other`."""
-    return len(set(labels_of(columns))) == len(set(labels_of([*columns, other])))
+    return n_joint(columns) == n_joint([*columns, other])

@@ -2,12 +2,19 @@
 
 import itertools
 import re
+from collections.abc import Iterator
 
+import numpy as np
+
+from rs_gym.checks import Array
 from rs_gym.tables import words
-from rs_gym.tables.cells import Cell, Row, Sheet, as_name, is_missing, looks_numeric
-from rs_gym.tables.columns import columns_of
+from rs_gym.tables.cells import Cell, Cells, Row, as_name, gather, is_missing, looks_numeric, tidy
+from rs_gym.tables.columns import Column
+from rs_gym.tables.numbers import parts_of_amount
+from rs_gym.tables.sheet import Sheet, sheet_of
 
 _YES_NO = {word for pair in words.YES_NO for word in pair if len(word) > 1}
+_LOOKED_AT = 2000  # rows
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[/%°].*|-|")
 
 
@@ -21,6 +28,8 @@ def _filled(cells: list[Cell]) -> int:
 
 def _is_result(cell: Cell) -> bool:
     """Return whether a cell could be a result: a number, yes or no, or a word such as NA."""
+    if found := parts_of_amount(cell):  # but not a heading such as 7B
+        return not found["unit"] or found["unit"] == "%" or " " in str(cell) or "." in str(cell)
     return looks_numeric(cell) or (cell != "" and (is_missing(cell) or _key(cell) in _YES_NO))
 
 
@@ -78,18 +87,8 @@ def _joined(upper: list[Cell], lower: list[Cell]) -> list[Cell]:
     return found
 
 
-def header_and_rows(sheet: Sheet, wanted: list[str]) -> tuple[int, list[Cell], list[Row]]:
-    """Return the header's row number, its cells, and the rows below it.
-
-    `wanted` holds headings that the user has named, which help to find the header. If it is not
-    just the first row, a sentence is added to the sheet's notes.
-
-    Raises:
-        ValueError: if there is no table, or a row is longer than the header.
-    """
-    rows = sheet.rows
-    if sheet.headed:
-        return rows[0][0], rows[0][1], rows[1:]
+def _header(rows: list[Row], wanted: list[str], notes: list[str]) -> Row:
+    """Return the number of the header's last row, and its cells. Add a note unless it is first."""
     first = last = _first_row(rows, wanted)
     header = rows[first][1]
     repeated = _filled(header) > len(set(header) - {""})
@@ -100,7 +99,7 @@ def header_and_rows(sheet: Sheet, wanted: list[str]) -> tuple[int, list[Cell], l
     if _names_the_index(rows, last + 1):
         index, lowest = rows[last + 1][1], rows[last][1]
         level = as_name(lowest[len(index) - 1])  # what the lowest headings are, such as seeds
-        stem = f"{level} " if level.casefold() in words.COUNTERS | words.IDENTIFIERS else ""
+        stem = f"{level} " if level.casefold() in words.COUNTERS else ""
         lowest = [f"{stem}{as_name(cell)}" for cell in lowest[len(index) :]]
         header = [*index, *_joined(rows[first][1][len(index) :] if first < last else [], lowest)]
         last += 1
@@ -110,19 +109,49 @@ def header_and_rows(sheet: Sheet, wanted: list[str]) -> tuple[int, list[Cell], l
         where = (
             f"row {rows[last][0]}" if first == last else f"rows {rows[first][0]} to {rows[last][0]}"
         )
-        sheet.notes.append(
-            f"the header is {where}" + "; what is above it is left out" * (first > 0)
-        )
-    number, rows = rows[last][0], rows[last + 1 :]
-    # R leaves the heading of its row numbers out altogether.
-    if len(rows) > 1 and len(rows[0][1]) == len(header) + 1:
-        numbers = [column.whole for column in columns_of([""], rows)]
-        counting = [[list(range(start, start + len(rows)))] for start in (0, 1)]
-        header = ["", *header] if numbers in counting else header
-    for row, cells in rows:
-        if len(cells) > len(header):
+        notes.append(f"the header is {where}" + "; what is above it is left out" * (first > 0))
+    return rows[last][0], header
+
+
+def _has_row_names(cells: list[Cells], filled: list[Array], delimiter: str) -> bool:
+    """Return whether the rows begin with a name that has no heading, as R writes them."""
+    first = Column(0, "", cells[0].kept, cells[0].codes)
+    if len(first) < 2 or first.n_levels < len(first) or not filled[-1][0]:
+        return False
+    is_counting = first.is_whole and first.whole[0] <= 1 and (np.diff(first.whole) == 1).all()
+    return bool(is_counting or (delimiter.isspace() and filled[-1].all()))
+
+
+def sheet_from(rows: Iterator[Row], delimiter: str, wanted: list[str]) -> Sheet:
+    """Return the sheet of the rows below the header.
+
+    `wanted` holds headings that the user has named, which help to find the header.
+
+    Raises:
+        ValueError: if there is no table, or a row does not fit the header.
+    """
+    rows = itertools.dropwhile(lambda row: not any(tidy([row])), rows)
+    first, notes = list(itertools.islice(rows, _LOOKED_AT)), list[str]()
+    number, header = _header(list(tidy(first)), wanted, notes)
+    numbers, cells = gather(itertools.chain((row for row in first if row[0] > number), rows))
+    while len(cells) > len(header) and cells[-1].empty.all():
+        cells.pop()
+    filled = [~column.empty[column.codes] for column in cells]
+    if len(cells) == len(header) + 1 and _has_row_names(cells, filled, delimiter):
+        header = ["", *header]
+    for k in range(len(header), len(cells)):
+        for row in np.flatnonzero(filled[k])[:1].tolist():
             raise ValueError(
-                f"row {row}, column {len(cells)}: {cells[-1]!r:.40} is beyond the header in row "
-                f"{number}; is a {sheet.delimiter or 'heading'!r} out of place?"
+                f"row {numbers[row]}, column {k + 1}: {cells[k].at(row)!r:.40} is beyond the header "
+                f"in row {number}; is a {delimiter[:1] or 'heading'!r} out of place?"
             )
-    return number, header, rows
+    if delimiter.startswith(" ") and cells:
+        whole = filled[-1] & (len(cells) == len(header))
+        for row in np.flatnonzero(~whole & filled[0])[:1].tolist():
+            raise ValueError(
+                f"row {numbers[row]} has fewer cells than the header, and spaces do not show which "
+                "is missing: write NA in its place, and put names with spaces in quotes"
+            )
+    found = sheet_of(header, cells, numbers)
+    found.header, found.notes, found.marks = number, notes, (delimiter, None)
+    return found

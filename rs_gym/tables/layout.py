@@ -10,62 +10,19 @@ the columns with no role yet, and `numbers` is those of them that could hold res
 
 import itertools
 import re
-import shlex
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
-from rs_gym.tables import words
-from rs_gym.tables.columns import Column, determines, labels_of
+import numpy as np
 
-LONG, WIDE, BY_ROW = "long", "wide", "by row"
-Columns = Sequence[Column]
-_MOST_LISTED = 8  # readings that differ only in their column of results
+from rs_gym.tables import counts, words
+from rs_gym.tables.columns import Column, determines, joint_levels, n_joint
+from rs_gym.tables.request import BY_ROW, LONG, WIDE, Columns, Doubt, Layout, Request
+from rs_gym.tables.strata import Strata, Sums
 
-
-@dataclass(frozen=True)
-class Layout:
-    """A reading of a table: its kind, and the columns that play each part.
-
-    With parts left out, it is what the user has said about the table.
-    """
-
-    kind: str | None = None
-    names: Columns = ()
-    values: Columns = ()
-    trials: Column | None = None  # with it, the values count successes, or with `sd` are means
-    sd: Column | None = None
-    failures: Column | None = None
-    without: Columns = ()  # what --ignore must name, for a wide reading to be this one
-
-    def flags(self) -> str:
-        """Return the command-line flags that ask for this reading."""
-        parts = {WIDE: ["--wide"], BY_ROW: ["--by-row"]}.get(self.kind or "", [])
-        listed = {
-            "--alternative": self.names,
-            "--value": self.values if self.kind == LONG else (),
-            "--trials": [self.trials],
-            "--sd": [self.sd],
-            "--ignore": self.without,
-        }
-        for flag, columns in listed.items():
-            for column in filter(None, columns):
-                glue = "=" if column.name.startswith("-") else " "
-                parts.append(flag + glue + shlex.quote(column.name))
-        return " ".join(parts)
-
-
-class Ambiguous(ValueError):
-    """The table has no single reading. `ways` holds the flags of each reading that remains."""
-
-    def __init__(self, cause: str, ways: Sequence[str] = ()) -> None:
-        super().__init__("\n  ".join([cause, *ways]))
-        self.cause, self.ways = cause, ways
-
-
-def _only(columns: Columns, vocabulary: frozenset[str]) -> Column | None:
-    """Return the column whose heading has a word of `vocabulary`, if there is exactly one."""
-    found = [column for column in columns if column.says(vocabulary)]
-    return found[0] if len(found) == 1 else None
+_MOST_LISTED = 30  # readings that differ only in their column of results
+_MOST_NAMING = 8  # columns that are each offered as the names
+_MANY_IDS = 20  # rows, each with its own numbered label
 
 
 def _series(columns: Columns) -> tuple[list[Column], bool]:
@@ -82,99 +39,94 @@ def _series(columns: Columns) -> tuple[list[Column], bool]:
         runs = [run for run in runs if "test" in run[0].words]
     if len(runs) != 1:
         return [], False
-    stem = [word for word in runs[0][0].words if not word.isdigit()]
-    counting = words.COUNTERS | words.IDENTIFIERS | words.BLOCKS
-    return runs[0], not counting.isdisjoint(stem)
-
-
-def _could_count(successes: Column, trials: Column) -> bool:
-    """Return whether both columns are whole numbers, with 0 <= successes <= trials in each row."""
-    won, tried = successes.whole or [], trials.whole or []
-    return bool(won and tried) and all(0 <= s <= n for s, n in zip(won, tried, strict=True))
-
-
-def _summarised(layout: Layout, free: Columns) -> Layout | None:
-    """Return the reading as successes and trials, or as counts, means and deviations; or None.
-
-    Raises:
-        Ambiguous: if there are means and deviations, but no column of counts.
-    """
-    value = layout.values[0] if layout.values else None
-    spreads = (words.DEVIATIONS, words.STANDARD_ERRORS, words.VARIANCES)
-    sd = layout.sd or next(filter(None, (_only(free, kind) for kind in spreads)), None)
-    rest = [c for c in free if c is not sd and not c.says(words.SUCCESSES | words.RATES)]
-    trials = layout.trials or _only([c for c in rest if not c.says(words.MEANS)], words.TRIALS)
-    rest = [column for column in free if column not in (trials, sd)]
-    mean = value or _only(rest, words.MEANS) or (rest[0] if len(rest) == 1 else None)
-    if sd and mean and (layout.sd or layout.trials or mean.says(words.MEANS) or not value):
-        if trials:
-            return replace(layout, values=[mean], trials=trials, sd=sd)
-        if layout.sd or (not value and mean.says(words.MEANS)):
-            raise Ambiguous(
-                f"{mean.name!r} and {sd.name!r} need a column that counts the results; name it "
-                "with --trials, or read each mean as a single result with",
-                [replace(layout, values=[mean], sd=None).flags()],
-            )
-    counted = [c for c in rest if not c.says(words.RATES)]
-    won = value or _only(counted, words.SUCCESSES) or _only(rest, words.RATES)
-    if layout.trials:
-        won = won or (rest[0] if len(rest) == 1 else None)
-        return replace(layout, values=[won]) if won else None
-    if won and won.says(words.SUCCESSES | words.RATES) and not won.yes_no:
-        lost = _only(rest, words.FAILURES)
-        if trials and (
-            won.says(words.RATES) or _could_count(won, trials) or not (won.whole and trials.whole)
-        ):
-            return replace(layout, values=[won], trials=trials)
-        if lost and not (trials or value or won.says(words.RATES)):
-            return replace(layout, values=[won], failures=lost)
-    return None
+    return runs[0], not words.BOOKKEEPING.isdisjoint(runs[0][0].words)
 
 
 def _restarts(column: Column, names: Columns) -> bool:
     """Return whether the column numbers each alternative's rows, starting afresh for each."""
-    seen: dict[object, int] = {}
-    if not column.whole or column.whole[0] not in (0, 1) or not column.repeats:
+    if not column.is_whole or (whole := column.whole)[0] not in (0, 1) or not column.repeats:
         return False
-    for name, number in zip(labels_of(names), column.whole, strict=True):
-        if number != seen.get(name, column.whole[0]):
-            return False
-        seen[name] = number + 1
-    return True
+    order = np.argsort(owners := joint_levels(names), kind="stable")
+    turns = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
+    return np.array_equal(whole[order], whole[0] + turns)
 
 
-def _with_names(asked: Layout, names: Columns, numbers: Columns) -> Iterator[Layout]:
+def _is_design(column: Column, names: Columns) -> bool:
+    """Return whether its numbers were set and not measured, as seeds are that all have in common."""
+    if column.yes_no or column.says(words.RESULTS | words.MEASURES | words.SUCCESSES):
+        return False
+    if not (column.repeats and 2 * column.n_levels <= len(column) + 2):
+        return column.n_levels == 1 and column.n_filled == len(column)
+    sizes, full = np.bincount(joint_levels([*names, column])), n_joint(names) * column.n_levels
+    is_crossed = len(sizes) >= (full if column.n_levels < 6 else 0.8 * full)
+    if is_crossed and np.mean(sizes == sizes.max()) >= 0.8:
+        return True
+    return (column.is_even and column.is_whole and column.n_levels > 5) or _restarts(column, names)
+
+
+def _outcomes(free: Columns, is_all_there_is: bool) -> list[Column]:
+    """Return a yes/no column for each label of a column of words that may be the results."""
+    texts = [c for c in free if not c.numeric and c.repeats and not (c.is_bookkeeping or c.is_name)]
+    return [
+        column.is_level(label)
+        for column in texts
+        if (column.n_levels <= 5 and column.is_called(words.RESULTS))
+        or (is_all_there_is and column.n_levels <= 3)
+        for label in column.labels()
+    ]
+
+
+def _values(names: Columns, numbers: Columns, free: Columns, once_each: bool) -> list[Column]:
+    """Return the columns that may hold a long table's results."""
+    few = len(numbers) <= _MOST_LISTED and not once_each
+    measured = [c for c in numbers if not (few and _is_design(c, names))]
+    if len(result := [c for c in measured if c.is_called(words.RESULTS)]) == 1:
+        return result
+    varied = [c for c in measured if not (c.is_setting or (few and c.looks_like_labels(measured)))]
+    if len(varied) == 1 and varied[0].says(words.MEASURES):
+        return varied
+    return [*measured, *_outcomes(free, not measured)] or list(numbers)
+
+
+def _with_names(asked: Layout, names: Columns, numbers: Columns, free: Columns) -> Iterator[Layout]:
     """Yield the readings in which the columns `names` name the alternatives."""
-    layout, free = replace(asked, kind=LONG, names=names), [c for c in numbers if c not in names]
-    series, counts_repeats = _series(free)
+    layout = replace(asked, kind=LONG, names=names)
+    numbers, free = ([c for c in own if c not in names] for own in (numbers, free))
+    series, counts_repeats = _series(numbers)
     if asked.kind == BY_ROW or len(asked.values) > 1:
-        plain = [c for c in free if not c.is_called(words.SUMMARIES | words.DEVIATIONS)]
         yield replace(
-            layout, kind=BY_ROW, values=asked.values or (counts_repeats and series) or plain
+            layout, kind=BY_ROW, values=asked.values or (counts_repeats and series) or numbers
         )
         return
-    once_each = len(set(labels_of(names))) == len(names[0].cells)
+    once_each = n_joint(names) == len(names[0])
     usual = once_each and all(column.is_name or column.is_setting for column in names)
-    if series and (counts_repeats or (usual and series == free)) and not asked.values:
+    if series and (counts_repeats or (usual and series == numbers)) and not asked.values:
         yield replace(layout, kind=BY_ROW, values=series)
         return
-    if summary := _summarised(layout, free):
-        yield summary
+    if asked.weight:
+        yield from (
+            replace(layout, values=[c])
+            for c in asked.values or _values(names, numbers, free, False)
+        )
         return
-    if len(free) > 1:
-        free = [column for column in free if not _restarts(column, names)] or free
-    measured = [c for c in free if not (c.is_setting or c.looks_like_labels(free))]
-    measure = measured if len(measured) == 1 and measured[0].says(words.MEASURES) else []
-    result = [column for column in free if column.is_called(words.RESULTS)]
-    values = asked.values or (result if len(result) == 1 else measure or free)
-    yield from (replace(layout, values=[value]) for value in values)
-    if once_each and not asked.trials:
-        if len(values) > 1:
-            yield replace(layout, kind=BY_ROW, values=values)
-        totals = [c for c in free if c.says(words.TRIALS) or (len(values) == len(free) == 2)]
-        for value, trials in itertools.product(values, totals):
-            if value is not trials and _could_count(value, trials):
-                yield replace(layout, values=[value], trials=trials)
+    weighted, is_sure = counts.frequencies(layout, free)
+    yield from weighted
+    if is_sure:
+        return
+    if found := counts.by_headings(layout, numbers):
+        yield from found
+        return
+    values = asked.values or _values(names, numbers, free, once_each)
+    if not asked.values and (borne_out := counts.by_a_rate(layout, values)):
+        yield borne_out
+        return
+    others = [one.weight for one in weighted if one.weight and list(one.values) == list(values)]
+    yield from (replace(layout, values=[value], without=others) for value in values)
+    if asked.trials or asked.values or len(values) < 2:
+        return
+    if once_each and len(plain := [c for c in values if not c.sources]) > 1:
+        yield replace(layout, kind=BY_ROW, values=plain)
+    yield from counts.unheaded(layout, values, once_each)
 
 
 def _has_control(numbers: Columns) -> bool:
@@ -182,97 +134,149 @@ def _has_control(numbers: Columns) -> bool:
     return any(column.is_called(words.CONTROLS) for column in numbers)
 
 
-def _finest(columns: Columns) -> list[Columns]:
-    """Return the ways in which these columns could name the alternatives.
+def _are_ids(column: Column) -> bool:
+    """Return whether each of many rows has a label of its own, with digits in it."""
+    is_numbered = all(re.search(r"\d", str(cell)) for cell in column.sample)
+    return column.n_levels == len(column) >= _MANY_IDS and is_numbered and not column.numeric
 
-    If one column determines all the others, as a model does its family, it is the only way.
-    Otherwise each column is a way, and so are all of them together.
+
+def _each_way(columns: Columns) -> list[Columns]:
+    """Return the ways in which these columns could name the alternatives: each, and all together.
+
+    Of those that only say the same in other words, one is kept.
     """
-    for column in sorted(columns, key=lambda c: c.numeric):
-        if all(determines([column], other) for other in columns):
-            return [[column]]
-    return [*([column] for column in columns), columns] if columns else []
+    columns = [c for c in columns if not _are_ids(c)] or columns
+    kept: list[Column] = []
+    for column in sorted(columns, key=lambda c: c.numeric)[:_MOST_NAMING]:
+        if not any(o.n_levels == column.n_levels and determines([o], column) for o in kept):
+            kept.append(column)
+    kept.sort(key=lambda column: column.index)
+    is_finer = len(kept) > 1 and n_joint(kept) > max(column.n_levels for column in kept)
+    return [*([column] for column in kept), *[kept] * is_finer]
+
+
+def _by_usual_headings(usual: Columns, settings: Columns, text: Columns) -> list[Columns]:
+    """Return the ways to name the alternatives, given columns that are headed as names are."""
+    finest = [[c] for c in sorted(usual, key=lambda c: c.numeric) if n_joint(usual) == n_joint([c])]
+    further = [column for column in settings if not determines(usual, column)]
+    ways = [*(finest[:1] or _each_way(usual)), *[[*usual, *further]] * bool(further)]
+    if usual[0].words == ["name"] and not usual[0].repeats:  # it may name people, or runs
+        ways += [[c] for c in text if c not in usual and c.repeats and c.sizes.min() > 1]
+    return ways
 
 
 def _name_choices(asked: Layout, free: Columns, numbers: Columns) -> list[Columns]:
     """Return each set of columns that might name the alternatives."""
-    free = [c for c in free if not (c.is_bookkeeping or c.is_remark)]
-    varied = [column for column in free if len(set(column.cells)) > 1]
+    free = [c for c in free if not c.is_remark and (c.n_levels > 1 or c.empty.any())]
+    varied = [column for column in free if column.n_levels and not column.is_bookkeeping]
     if parameters := [column for column in varied if column.is_parameter]:
-        return [parameters]
-    results = [c for c in numbers if c.says(words.RESULTS | words.MEASURES)]
-    sure = bool(asked.values or asked.trials or results or _series(numbers)[1])
+        words_too = [c for c in free if not (c.numeric or c.is_parameter) and c.is_even]
+        crossed = [
+            c for c in words_too if n_joint([c, *parameters]) == c.n_levels * n_joint(parameters)
+        ]
+        return [*([c] for c in crossed), parameters, *([c, *parameters] for c in crossed)]
+    results, series = [c for c in numbers if c.is_headed_as_results], _series(numbers)
+    sure = bool(asked.values or asked.trials or results or series[1])
     text = [column for column in varied if not column.numeric]
-    others = [c for c in varied if c.numeric and c not in results and c not in _series(numbers)[0]]
+    text = [column for column in text if not column.holds_units] or text
+    others = [c for c in varied if c.numeric and c not in results and c not in series[0]]
     settings = [c for c in text if c.is_setting]
     settings += [c for c in others if c.is_setting and (c.repeats or (sure and not text))]
     usual = [column for column in text if column.is_name]
     if sure or not _has_control(numbers):
         usual += [c for c in others if c.is_name and (c.repeats or (sure and not usual))]
     if usual and not (len(usual) > 1 and all(c.numeric for c in usual) and not sure):
-        further = [column for column in settings if not determines(usual, column)]
-        return _finest(usual) + ([[*usual, *further]] if further else [])
-    if not text or settings:
+        return _by_usual_headings(usual, settings, text)
+    if settings or all(map(_are_ids, text)):
         mixed = not all(column.yes_no for column in numbers)
         everything = [*numbers, *asked.values]
         text += [c for c in others if c.looks_like_labels(everything) or (c.yes_no and mixed)]
     if settings and sure:  # a tuner's other settings have names that cannot all be known
         figures = words.TRIALS | words.MEANS | words.DEVIATIONS | words.STANDARD_ERRORS
-        text += [c for c in others if 3 * len(c.tally) <= 2 * len(c.cells) and not c.says(figures)]
+        text += [c for c in others if 3 * c.n_levels <= 2 * len(c) and not c.says(figures)]
     found = [column for column in varied if column in text or column in settings]
     if settings and all(column.numeric or column in settings for column in found):
         return [found]
-    return _finest(found or (others if sure and len(others) == 1 else []))
+    return _each_way(found or (others if sure and len(others) == 1 else []))
 
 
-def _wide(numbers: Columns, has_rivals: bool = True) -> Iterator[Layout]:
+def _other_factors(reading: Layout, numbers: Columns) -> Iterator[Layout]:
+    """Yield the readings whose names are numbers that were set, and that change the results.
+
+    Nothing but a heading tells doses at several sites from varieties with several seeds.
+    """
+    values, names = reading.values[0].numbers, reading.names
+    if values is None or any(column.is_name or column.is_setting for column in names):
+        return
+    kept, owners = ~np.isnan(values), joint_levels(names)
+    sums = Sums(np.ones(kept.sum()), values[kept], np.zeros(kept.sum()))
+    for column in [c for c in numbers[:_MOST_LISTED] if c not in reading.used and c.repeats]:
+        if kept.any() and _is_design(column, names) and not _restarts(column, names):
+            strata = Strata(owners[kept], column.levels[kept] + 1, sums)
+            if strata.is_shared and strata.chance < 0.01 and not column.counts_up:
+                yield from (replace(reading, names=own) for own in ([column], [*names, column]))
+
+
+def _range(column: Column) -> tuple[float, float]:
+    """Return the least and greatest size of its first numbers; or if it has none, 0 and infinity."""
+    sizes = np.abs(column.first_numbers[~np.isnan(column.first_numbers)])
+    return (sizes.min(), sizes.max()) if sizes.size else (0.0, np.inf)
+
+
+def _is_unlike(column: Column, others: Columns, factor: float) -> bool:
+    """Return whether its numbers are of another size than the others', by this factor.
+
+    For whole numbers among fractions, a factor of 2 is enough.
+    """
+    if not (others := [other for other in others[:20] if other is not column]):
+        return False
+    if not column.has_fractions and column.n_levels > 1 and all(c.has_fractions for c in others):
+        factor = 2.0
+    own, (lows, highs) = np.abs(column.first_numbers), zip(*map(_range, others), strict=True)
+    usual = np.median(own[own == own]) if (own == own).any() else 0.0
+    return bool(usual > factor * max(highs) or 0 < factor * usual < min(lows))
+
+
+def _wide(free: Columns, is_asked: bool, has_rivals: bool) -> Iterator[Layout]:
     """Yield the reading with a column for each alternative, then any that cast doubt on it.
 
+    A column that is headed as bookkeeping is left out only if its numbers bear that out.
     `has_rivals` says whether readings with a column of names have been found already.
     """
-    numbers = [c for c in numbers if "".join(c.words) not in words.SUMMARIES] or numbers
-    yield (wide := Layout(WIDE, values=numbers))
-    counters = [column for column in numbers if column.counts_up]
-    if 0 < len(counters) < len(numbers) and (
-        len(counters[0].cells) > 3 or any(column.has_fractions for column in numbers)
+    numeric = [column for column in free if column.numeric]
+    plain = [column for column in numeric if not column.is_bookkeeping]
+    headed = [c for c in numeric if c.is_headed_as_bookkeeping and not c.is_orderly]
+    headed = [c for c in headed if not _is_unlike(c, plain, 10.0 if is_asked else 3.0)]
+    numbers = [column for column in numeric if column in headed or not column.is_bookkeeping]
+    yield Layout(WIDE, values=(numbers := numbers if len(numbers) > 1 else numeric))
+    if is_asked:
+        return
+    odd = [
+        c for c in numbers if c.counts_up and (len(c) > 3 or any(x.has_fractions for x in numbers))
+    ]
+    odd += [c for c in numbers[:50] if len(c) > 4 and _is_unlike(c, numbers, 100.0)]
+    odd = list(dict.fromkeys([*headed, *odd]))
+    for some in (
+        [odd, *([column] for column in odd[:_MOST_NAMING])]
+        if odd != numbers or len(odd) > 2
+        else []
     ):
-        yield replace(wide, without=counters)
+        if some:
+            yield Layout(WIDE, without=some)
     known = words.NAMES | words.RESULTS | words.MEASURES | words.SETTINGS | words.DEVIATIONS
-    known |= words.TRIALS - {"n"}
-    telling = [column for column in numbers if column.says(known)]
+    known |= words.TRIALS - {"n", "total"}
     shared = set.intersection(*(set(column.words) for column in numbers))
-    alone = any(c.is_called(known - words.NAMES) and len(c.words) < 3 for c in telling)
+    is_told = any(
+        c.is_called(known - words.NAMES) and len(c.words) < 3 if len(numbers) == 2 else False
+        for c in numbers
+    ) or any(column.says(known) and len(column.words) == 1 for column in numbers)
     if _series(numbers)[1]:
         yield Layout(BY_ROW, values=numbers)
-    elif not (shared or has_rivals or _has_control(numbers)) and (
-        any(len(column.words) == 1 for column in telling) or (alone and len(numbers) == 2)
+    elif not has_rivals and (
+        (is_told and not (shared or _has_control(numbers))) or (odd and len(numbers) == 2)
     ):
         for names, values in itertools.permutations(numbers[:3], 2):
             yield Layout(LONG, [names], [values])
-
-
-def _readings(asked: Layout, free: Columns) -> list[Layout]:
-    """Return every reading of the `free` columns that agrees with what was `asked`."""
-    numbers = [column for column in free if column.numeric and not column.is_bookkeeping]
-    if len(numbers) < (2 if asked.kind == WIDE else 1) and not asked.values:
-        # Results may happen to count up, and there are no others.
-        numbers = [column for column in free if column.numeric and not column.is_identifier]
-    if asked.kind == WIDE:
-        numbers = numbers if len(numbers) > 1 else [column for column in free if column.numeric]
-        return [asked if asked.values else next(_wide(numbers))]
-    choices = [asked.names] if asked.names else _name_choices(asked, free, numbers)
-    if not choices and (asked.values or asked.kind or len(numbers) == 1):  # so compare the sites
-        choices = [
-            [c] for c in free if (c.is_name or c.is_called(words.BLOCKS)) and c not in numbers
-        ]
-    if asked.kind == BY_ROW and not choices:
-        return [replace(asked, values=asked.values or numbers)]
-    found = [reading for names in choices for reading in _with_names(asked, names, numbers)]
-    if any(vars(asked).values()) or len(numbers) < 2:
-        return found
-    if any(_rules_out_wide(reading, numbers, len(found) == len(choices)) for reading in found):
-        return found
-    return [*found, *_wide(numbers, bool(found))]
 
 
 def _rules_out_wide(reading: Layout, numbers: Columns, results_are_clear: bool) -> bool:
@@ -282,39 +286,79 @@ def _rules_out_wide(reading: Layout, numbers: Columns, results_are_clear: bool) 
         return True
     if reading.kind == BY_ROW:
         return _series(numbers)[1]
-    worded = reading.values[0].says(words.RESULTS | words.MEASURES)
-    return results_are_clear and bool(text or worded or reading.trials or reading.failures)
+    is_counted = reading.trials or reading.weight
+    return results_are_clear and bool(text or reading.values[0].is_headed_as_results or is_counted)
 
 
-def _ways(readings: list[Layout]) -> list[str]:
-    """Return the distinct flags of the readings. Among many, COLUMN stands for the results."""
-    ways = [reading.flags() for reading in readings]
-    if len(ways) > _MOST_LISTED:
-        ways = [replace(reading, values=[Column(0, "COLUMN", [])]).flags() for reading in readings]
-    return list(dict.fromkeys(ways))
+def _readings(asked: Layout, free: Columns) -> list[Layout]:
+    """Return every reading of the `free` columns that agrees with what was `asked`."""
+    if asked.kind == WIDE:
+        return [asked] if asked.values else list(_wide(free, True, False))
+    numbers = [column for column in free if column.numeric and not column.is_bookkeeping]
+    if not (numbers or asked.values):  # results may happen to count up, and there are no others
+        numbers = [c for c in free if c.numeric and c.name and not c.is_headed_as_bookkeeping]
+    choices = [asked.names] if asked.names else _name_choices(asked, free, numbers)
+    if not choices and (asked.values or asked.kind or len(numbers) == 1):  # so compare the sites
+        choices = [
+            [c] for c in free if (c.is_name or c.is_called(words.BLOCKS)) and c not in numbers
+        ]
+    if asked.kind == BY_ROW and not choices:
+        return [replace(asked, values=asked.values or numbers)]
+    found = [reading for names in choices for reading in _with_names(asked, names, numbers, free)]
+    if len(found) == 1 and found[0].kind == LONG and not asked.names:
+        found += _other_factors(found[0], numbers)
+    if any(vars(asked).values()) or len(numbers) < 2:
+        return found
+    if any(_rules_out_wide(reading, numbers, len(found) == len(choices)) for reading in found):
+        return found
+    return [*found, *_wide(free, False, bool(found))]
 
 
-def decide(columns: Columns, asked: Layout, reserved: Columns) -> Layout:
+def _last_resorts(asked: Layout, free: Columns) -> list[Layout]:
+    """Return readings that take no heed of the headings, for when none is left that does."""
+    numeric = [column for column in free if column.numeric]
+    names = [asked.names] if asked.names else [[c] for c in free[:_MOST_NAMING] if c.n_levels > 1]
+    found = [
+        replace(asked, kind=LONG, names=own, values=[value])
+        for own in names
+        for value in asked.values or numeric[:_MOST_NAMING]
+        if value not in own
+    ]
+    return found + [Layout(WIDE, values=numeric)] * (
+        len(numeric) > 1 and not any(vars(asked).values())
+    )
+
+
+def decide(columns: Columns, asked: Layout, reserved: Columns, request: Request) -> Layout:
     """Return the one reading that fits what was `asked`, without using the `reserved` columns.
 
     Raises:
-        Ambiguous: if several readings fit, or none does.
+        Doubt: if several readings fit, or none does. Its requests go on from `request`.
         ValueError: if a column is given twice, or the table has no rows.
     """
-    given = [*asked.names, *asked.values, *filter(None, [asked.trials, asked.sd]), *reserved]
-    for column in given:
-        if given.count(column) > 1:
-            raise ValueError(f"{column.name!r} is given twice: each needs a different column")
-    readings = _readings(asked, [column for column in columns if column not in given])
-    if len(ways := _ways(readings)) == 1 and len(readings) <= _MOST_LISTED:
+    given = [*asked.named, *reserved]
+    if len(set(given)) < len(given):
+        twice = next(column for column in given if given.count(column) > 1)
+        raise ValueError(f"{twice.name!r} is given twice: each needs a different column")
+    taken = {*asked.used, *reserved}
+    readings = _readings(asked, free := [column for column in columns if column not in taken])
+    if len(readings) == 1 and not (
+        readings[0].values[:1] and readings[0].values[0].sources and not asked.values
+    ):
         return readings[0]
-    if not any(column.cells for column in columns):
+    if not any(map(len, columns)):
         raise ValueError("it has a header, but no results")
     listed = ", ".join(repr(column.name) for column in columns[:1000])
-    if ways:
-        raise Ambiguous(f"the layout is ambiguous, with columns {listed}. Say which it is:", ways)
-    raise Ambiguous(
-        f"among the columns {listed}, the alternatives and their results were not both found "
-        "(identifiers, seeds, years and counters are neither): name them with --alternative and "
-        "--value, or say --wide if each column is an alternative"
-    )
+    if not readings:
+        raise Doubt(
+            f"among the columns {listed}, the alternatives and their results were not both found "
+            "(identifiers, seeds, years and counters are neither): name them with --alternative "
+            "and --value, or say --wide if each column is an alternative.",
+            [reading.request(request) for reading in _last_resorts(asked, free)],
+        )
+    more = ""
+    if len({tuple(one.values) for one in readings if one.kind == LONG}) > 8:
+        more = ", with --value COLUMN for any column of results"
+        readings.sort(key=lambda one: one.kind == LONG and not one.values[0].is_headed_as_results)
+    requests = list(dict.fromkeys(reading.request(request) for reading in readings))
+    raise Doubt(f"the layout is ambiguous, with columns {listed}. Say which it is{more}:", requests)

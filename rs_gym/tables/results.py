@@ -2,25 +2,30 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rs_gym.checks import Array
-from rs_gym.tables import summaries, words
-from rs_gym.tables.cells import Cell, Sheet, as_name, is_missing, looks_numeric
-from rs_gym.tables.columns import Column, labels_of
-from rs_gym.tables.hints import numbered
-from rs_gym.tables.layout import WIDE, Layout
-from rs_gym.tables.numbers import to_numbers
+from rs_gym.checks import MAX_RESULTS, Array
+from rs_gym.tables import summaries, units, words
+from rs_gym.tables.cells import as_name, looks_numeric
+from rs_gym.tables.columns import Column, joint_levels, renumbered
+from rs_gym.tables.numbers import amounts
+from rs_gym.tables.request import WIDE, Layout
+from rs_gym.tables.sheet import Sheet
+from rs_gym.tables.strata import Sums
 
 
 @dataclass
 class Found:
-    """The results of a table. Each array has an entry for each result.
+    """The results of a table, in the order of their alternatives. Each array has an entry for each.
 
-    `alternatives` indexes `names`, `rows` the rows below the header, and `columns` the layout's
-    `values`. `skipped` counts the cells of results that were empty or missing.
+    Attributes:
+        alternatives, rows, columns: its place in `names`, the sheet, and the layout's `values`.
+        counts, squares: if each stands for several results, how many, and their sum of squares
+            about its value.
+        is_yes_no: whether those are successes and failures.
+        skipped: how many cells of results were empty or missing.
     """
 
     names: list[str]
@@ -29,143 +34,237 @@ class Found:
     columns: Array
     values: Array
     skipped: int
+    counts: Array | None = None
+    squares: Array | None = None
+    is_yes_no: bool = False
+
+    def those(self, kept: Array) -> "Found":
+        """Return the results at these places."""
+        arrays = {name: x[kept] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return replace(self, **arrays)  # type: ignore[arg-type]
+
+    def sums(self, sign: int = 1) -> Sums:
+        """Return them as groups, with their values times `sign`."""
+        if self.counts is None or self.squares is None:
+            return Sums(np.ones(len(self.values)), sign * self.values, np.zeros(len(self.values)))
+        return Sums(self.counts, sign * self.values, self.squares)
+
+    def spelled_out(self, most: int) -> tuple["Found", Array | None, Array]:
+        """Return single values, how often each occurs if they are counted, and their places here.
+
+        Summaries of more than `most` results in all share about that many values.
+        """
+        places, values, counts = (
+            np.arange(len(self.values), dtype=np.int32),
+            self.values,
+            self.counts,
+        )
+        if counts is None or self.squares is None or not len(values):
+            return self, None, places
+        if self.is_yes_no:
+            places, values, counts = summaries.yes_no(values, counts)
+        elif self.squares.any():
+            each = most if counts.sum() <= most else min(most // len(counts), 1000)
+            places, values, counts = summaries.with_moments(values, self.squares, counts, each)
+        single = replace(self, counts=None, squares=None).those(places)
+        return replace(single, values=values), counts.astype(np.int64), places
+
+
+def labels_of(
+    sheet: Sheet, columns: Sequence[Column], needed: Array, what: str
+) -> tuple[list[str], Array]:
+    """Return the rows' different labels as they first appear, and each row's place there, or -1.
+
+    Several columns make a label such as "lr=0.1, depth=3". A row in the mask `needed` that has no
+    label is a ValueError, which calls the label `what`.
+    """
+    is_bare = np.logical_and.reduce([column.levels < 0 for column in columns])
+    for row in np.flatnonzero(needed & is_bare)[:1].tolist():
+        raise ValueError(f"{sheet.place(row, columns[0])}: the row has a result but no {what}")
+    rows, places = np.flatnonzero(~is_bare), np.full(len(is_bare), -1, np.int32)
+    _, first, level = np.unique(joint_levels(columns)[rows], return_index=True, return_inverse=True)
+    places[rows], first = np.argsort(np.argsort(first))[level], rows[np.sort(first)]
+    parts = [list(map(as_name, c.kept[c.codes[first]].tolist())) for c in columns]
+    if len(columns) == 1:
+        return parts[0], places
+    joined = (zip(columns, texts, strict=True) for texts in zip(*parts, strict=True))
+    return [", ".join(f"{c.name}={text}" for c, text in own if text) for own in joined], places
 
 
 class Extractor:
-    """A reader of numbers and labels from a sheet's columns, whose errors say which cell is wrong.
+    """A reader of results from a sheet, whose errors say which cell is wrong.
 
-    `header` and `rows` are the numbers, in the file, of the header and of each row below it. What
-    it assumes along the way is added to the sheet's notes.
+    What it assumes along the way is added to `notes`.
     """
 
-    def __init__(self, sheet: Sheet, header: int, rows: list[int], decimal: str | None) -> None:
-        self.sheet, self.header, self.rows, self.decimal = sheet, header, rows, decimal
+    def __init__(self, sheet: Sheet, layout: Layout, notes: list[str]) -> None:
+        self.sheet, self.layout, self.notes, self.unit = sheet, layout, notes, ""
+        self._spreads: Array | None = None
 
-    def place(self, row: int | None, column: Column) -> str:
-        """Return words for where a cell is in the file. A `row` of None means the header."""
-        where = f"row {self.header if row is None else self.rows[row]}, column {column.index + 1}"
-        return where + (f" ({column.name!r})" if column.name else "")
+    def _numbers(self, columns: Sequence[Column], are_results: bool = False) -> list[Array]:
+        """Return each column's floats, in one unit: yes is 1, no is 0, and missing is NaN."""
 
-    def numbers(self, columns: Sequence[Column]) -> Array:
-        """Return the cells as floats (rows, columns): yes is 1, no is 0, and missing is NaN."""
-        n, cells = len(self.rows), list[Cell]()
-        for column in columns:
-            meaning = column.yes_no
-            cells += (
-                [meaning.get(str(c).casefold(), c) for c in column.cells]
-                if meaning
-                else column.cells
-            )
-        filled = [k for k, cell in enumerate(cells) if not is_missing(cell)]
+        def place(j: int, k: int) -> str:
+            code = np.flatnonzero(~columns[j].missing)[k]
+            return self.sheet.place(int((columns[j].codes == code).argmax()), columns[j])
 
-        def place(k: int) -> str:
-            return self.place(filled[k] % n, columns[filled[k] // n])
+        usual = [units.in_heading(column.name) for column in columns]
+        if not (len(set(usual)) > 1 and units.factors(usual)):
+            usual = [""] * len(columns)
+        found = amounts([c.filled() for c in columns], usual, *self.sheet.marks, place)
+        if found.units == ["%"]:
+            self.notes.append("percentages are read as shares of 1")
+        elif found.units[1:]:
+            self.notes.append(f"{' and '.join(found.units[1:])} are converted to {found.units[0]}")
+        if are_results:
+            self.unit = "".join(found.units[:1])
+            if (spreads := found.spreads[0]) is not None:
+                self._spreads = columns[0].by_row(spreads)
+            if any(x is not None for x in found.spreads) and not self.layout.trials:
+                self.notes.append("each mean is one result, since ± is of no use without --trials")
+        return [column.by_row(own) for column, own in zip(columns, found.values, strict=True)]
 
-        found = np.full(len(cells), np.nan)
-        found[filled] = to_numbers(
-            [cells[k] for k in filled], self.sheet.delimiter, self.decimal, place
+    def _scale(self) -> Array | float:
+        """Return what brings each row to one unit, if a column gives their units."""
+        if not (column := self.layout.units):
+            return 1.0
+        sizes = units.factors(labels := column.labels()) or {}
+        self.unit = labels[0]
+        self.notes.append(
+            f"results are converted to {self.unit}, from the units in {column.name!r}"
         )
-        if filled and str(cells[filled[0]]).endswith("%"):
-            self.sheet.notes.append("percentages are read as shares of 1")
-        return found.reshape(len(columns), n).T
+        return np.asarray(np.array([*sizes.values(), np.nan])[column.levels])
 
-    def labels(self, columns: Sequence[Column], needed: Array, what: str) -> list[str]:
-        """Return each row's label. Several columns make one such as "lr=0.1, depth=3".
-
-        A row in the mask `needed` that has no label is a ValueError, which calls the label `what`.
-        """
-        rows, found = labels_of(columns), {}
-        for cells in set(rows):
-            parts = [(c.name, as_name(cell)) for c, cell in zip(columns, cells, strict=True)]
-            joined = ", ".join(f"{name}={text}" for name, text in parts if text)
-            found[cells] = joined if len(columns) > 1 else parts[0][1]
-        labels = [found[cells] for cells in rows]
-        for row in np.flatnonzero(needed & (np.array(labels, object) == "")).tolist():
-            raise ValueError(f"{self.place(row, columns[0])}: the row has a result but no {what}")
-        return labels
-
-    def refuse_summary_row(self, column: Column) -> None:
-        """Raise ValueError if the column ends in a word such as "total", found nowhere above."""
-        last = column.cells[-1] if column.cells else ""
-        if "".join(words.words_of(as_name(last))) in words.SUMMARIES and column.tally[last] == 1:
-            raise ValueError(
-                f"{self.place(-1, column)}: {last!r} looks like a summary; remove the row"
-            )
-
-    def _wide_names(self, columns: Sequence[Column]) -> list[str]:
+    def _wide_names(self) -> list[str]:
         """Return the alternatives' names in a wide table: its headings, which must all differ."""
+        columns = self.layout.values
         counts = Counter(column.name for column in columns)
         for column in columns:
             if not column.name or counts[column.name] > 1:
                 cause = "is used twice" if column.name else "is missing"
-                raise ValueError(f"{self.place(None, column)}: the column's name {cause}")
-        if not self.sheet.headed and all(looks_numeric(column.name) for column in columns):
-            self.sheet.notes.append(
-                f"row {self.header} is read as the names of the alternatives, though it is numbers"
+                raise ValueError(f"{self.sheet.place(None, column)}: the column's name {cause}")
+        if self.sheet.header and all(looks_numeric(column.name) for column in columns):
+            self.notes.append(
+                f"row {self.sheet.header} is read as the names of the alternatives, though it is numbers"
             )
         return [column.name for column in columns]
 
-    def _row_names(self, layout: Layout, filled: Array) -> list[str]:
-        """Return the name of each row's alternative. Rows in the mask `filled` must have one."""
-        if not layout.names:
-            return [f"row {number}" for number in self.rows]
-        self.refuse_summary_row(layout.names[0])
-        labels = self.labels(layout.names, filled, "name")
-        alike = Counter(name.casefold() for name in set(labels))
-        if twice := [name for name, count in alike.items() if count > 1]:
-            self.sheet.notes.append(
-                f"names that differ only in letter case, as {twice[0]!r} does, are kept apart"
+    def _row_names(self, filled: Array) -> tuple[list[str], Array]:
+        """Return the alternatives, and each row's. One in the mask `filled` with no name has an empty one."""
+        if not self.layout.names:
+            return [f"row {number}" for number in self.sheet.rows], np.arange(len(filled))
+        names, places = labels_of(self.sheet, self.layout.names, np.zeros_like(filled), "name")
+        if (is_nameless := filled & (places < 0)).any():  # as a row of totals may be
+            names, places[is_nameless] = [*names, ""], len(names)
+        plain = Counter(
+            name.rstrip("0").rstrip(".") if "." in name and looks_numeric(name) else name.casefold()
+            for name in names
+        )
+        for name in [name for name, count in plain.items() if count > 1][:1]:
+            self.notes.append(
+                f"names that differ only in letter case or in zeros, as {name!r} does, are kept apart"
             )
-        return labels
+        return names, places
 
-    def _expanded(self, layout: Layout, rows: Array, values: Array) -> list[Array]:
-        """Return the single results that each of these rows of counts or summaries stands for."""
-        value, count = layout.values[0], layout.trials or layout.failures
-        assert count
-        counts = self.numbers([count])[rows, 0] + (values if layout.failures else 0.0)
-        if np.nansum(counts) > summaries.MAX_RESULTS:
-            raise ValueError(f"its counts are past the limit of {summaries.MAX_RESULTS:,} results")
-        sds = self.numbers([layout.sd])[rows, 0] if layout.sd else counts
-        with np.errstate(invalid="ignore"):
-            if layout.sd and layout.sd.says(words.STANDARD_ERRORS):
-                sds = sds * np.sqrt(counts)
-                self.sheet.notes.append(f"{layout.sd.name!r} is read as a standard error")
-            elif layout.sd and layout.sd.says(words.VARIANCES):
-                sds = np.sqrt(sds)
-                self.sheet.notes.append(f"{layout.sd.name!r} is read as a variance")
-        shares = values.size and values.max() <= 1 and (values != np.round(values)).any()
-        if not layout.sd and value.says(words.RATES) and values.max(initial=0) > 1:
-            raise ValueError(f"{value.name!r} is above 1: give rates as shares, or with a % sign")
-        if not layout.sd and (shares or value.says(words.RATES)):
-            values = np.round(values * counts)
-            self.sheet.notes.append(f"{value.name!r} is read as the share of trials that succeeded")
-        found = []
-        for row, x, n, sd in zip(rows.tolist(), values, counts, sds, strict=True):
-            try:
-                found.append(
-                    summaries.with_moments(x, sd, n) if layout.sd else summaries.yes_no(x, n)
+    def _whole(self, what: str, numbers: Array, high: Array | float, rows: Array) -> Array:
+        """Return the numbers, which must be whole, and from 0 to `high`."""
+        for k in np.flatnonzero(~((numbers >= 0) & (numbers <= high) & (numbers % 1 == 0)))[:1]:
+            most = np.broadcast_to(high, len(rows))[k]
+            raise ValueError(
+                f"row {self.sheet.rows[rows[k]]}: {what} must be a whole number from 0 to "
+                f"{most:,.0f}, not {numbers[k]:g}"
+            )
+        return numbers
+
+    def _deviations(self, found: Found, counts: Array) -> Array:
+        """Return each row's sample deviation, from the column of them or from after a ± sign."""
+        column = self.layout.sd
+        if column is None:
+            assert self._spreads is not None
+            self.notes.append("what follows ± is read as a deviation, and not as a standard error")
+            return np.asarray(self._spreads[found.rows])
+        has_unit = (
+            self.unit and not all(map(looks_numeric, column.sample)) and not self.layout.units
+        )
+        both = self._numbers([self.layout.values[0], column] if has_unit else [column])
+        sds = both[-1][found.rows] / (
+            100.0 if self.unit == "%" and "%" not in str(column.sample) else 1.0
+        )
+        if column.says(words.STANDARD_ERRORS):
+            self.notes.append(f"{column.name!r} is read as a standard error")
+            return np.asarray(sds * np.sqrt(counts))
+        if column.says(words.VARIANCES):
+            self.notes.append(f"{column.name!r} is read as a variance")
+            return np.asarray(np.sign(sds) * np.sqrt(np.abs(sds)))
+        return np.asarray(sds)
+
+    def _successes(self, found: Found, trials: Array) -> Array:
+        """Return each row's number of successes, which the table may give as a rate."""
+        column, values = self.layout.values[0], found.values
+        is_percent = self.unit != "%" and words.is_percent(column.name)
+        is_share = values.max() <= 1 and (values % 1).any()
+        if not (is_percent or is_share or self.unit == "%" or column.says(words.RATES)):
+            return self._whole("the number of successes", values, trials, found.rows)
+        if (values := values / (100.0 if is_percent else 1.0)).max() > 1:
+            raise ValueError(f"{column.name!r} is above 1: give rates as shares, or with a % sign")
+        kind = "percentage" if is_percent else "share"
+        self.notes.append(f"{column.name!r} is read as the {kind} of trials that succeeded")
+        return self._whole("the number of successes", np.round(values * trials), trials, found.rows)
+
+    def _counted(self, found: Found, scale: Array | float) -> Found:
+        """Return the results with their counts, if the layout has a column of those."""
+        column = self.layout.trials or self.layout.weight
+        if column is None or not len(found.values):
+            return found
+        what = "the number of trials" if self.layout.trials else "a weight, which counts results,"
+        counts = self._whole(
+            what, self._numbers([column])[0][found.rows], summaries.MAX_COUNT, found.rows
+        )
+        if counts.sum() > summaries.MAX_COUNT:
+            raise ValueError(f"its counts are past the limit of {summaries.MAX_COUNT:,} results")
+        found = replace(found, counts=counts, squares=np.zeros(len(counts)))
+        if self.layout.sd or (self.layout.trials and self._spreads is not None):
+            sds = (
+                self._deviations(found, counts)
+                * np.broadcast_to(scale, len(self.sheet.rows))[found.rows]
+            )
+            for k in np.flatnonzero(~(sds >= 0) & (counts > 1))[:1]:
+                raise ValueError(
+                    f"row {self.sheet.rows[found.rows[k]]}: the deviation must not be negative or "
+                    f"missing, but is {sds[k]:g}"
                 )
-            except ValueError as error:
-                raise ValueError(f"row {self.rows[row]}: {error}") from None
-        return found
-
-    def results(self, layout: Layout) -> Found:
-        """Return every result that the table holds under this layout."""
-        grid = self.numbers(layout.values)
-        rows, columns = np.nonzero(filled := ~np.isnan(grid))
-        if layout.kind == WIDE:
-            names, alternatives = self._wide_names(layout.values), columns
-            skipped = filled.size - len(rows)
-        else:
-            labels = np.array(self._row_names(layout, filled.sum(axis=1) > 0), np.object_)
-            names, place = list(dict.fromkeys(labels[labels != ""])), np.full(len(labels), -1)
-            place[labels != ""] = numbered(labels[labels != ""].tolist())
-            alternatives, skipped = place[rows], int((~filled[labels != ""]).sum())
-        values = grid[rows, columns]
-        if (layout.trials or layout.failures) and len(rows):
-            parts = self._expanded(layout, rows, values)
-            sizes, values = [len(part) for part in parts], np.concatenate(parts)
-            alternatives, rows, columns = (
-                np.repeat(x, sizes) for x in (alternatives, rows, columns)
+            found.squares = np.where(counts > 1, sds**2 * (counts - 1), 0.0)
+        elif self.layout.trials:
+            shares = self._successes(found, counts) / np.maximum(counts, 1)
+            found = replace(
+                found, values=shares, squares=counts * shares * (1 - shares), is_yes_no=True
             )
-        return Found(names, alternatives, rows, columns, values, skipped)
+        return found.those(counts > 0)
+
+    def results(self, most: int) -> Found:
+        """Return every result that the table holds, of at most `most` alternatives."""
+        layout, n = self.layout, len(self.sheet.rows)
+        if not layout.values:
+            raise ValueError("it has no column of numbers that could be results")
+        if (size := sum(column.n_filled for column in layout.values)) > MAX_RESULTS:
+            raise ValueError(f"its {size:,} results are past the limit of {MAX_RESULTS:,}")
+        m = int(renumbered(joint_levels(layout.names)).max(initial=0)) if layout.names else n
+        if (m := len(layout.values) if layout.kind == WIDE else m) > most:
+            raise ValueError(f"it would have over {most:,} alternatives, which is the limit")
+        grid, scale = np.array(self._numbers(layout.values, True)), self._scale()
+        for row in np.flatnonzero(np.isnan(scale) & ~np.isnan(grid).all(axis=0))[:1].tolist():
+            raise ValueError(f"row {self.sheet.rows[row]} has a result but no unit")
+        grid *= scale
+        filled = ~np.isnan(grid)
+        if layout.kind == WIDE:
+            columns, rows = (x.astype(np.int32) for x in np.nonzero(filled))
+            found = Found(
+                self._wide_names(), columns, rows, columns, grid[filled], filled.size - size
+            )
+        else:
+            names, places = self._row_names(filled.any(axis=0))
+            order = np.argsort(places, kind="stable").astype(np.int32)
+            turns, columns = (x.astype(np.int32) for x in np.nonzero(filled.T[order]))
+            rows, skipped = order[turns], int((~filled[:, places >= 0]).sum())
+            found = Found(names, places[rows], rows, columns, grid[columns, rows], skipped)
+        return self._counted(found, scale)

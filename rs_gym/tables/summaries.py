@@ -1,35 +1,71 @@
-"""Results that stand in for a row of counts, or for one of a count, a mean and a deviation."""
+"""Results that are kept as counts, so that a billion of them cost no more than ten."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from rs_gym.checks import MAX_RESULTS, Array
 
-
-def _whole(what: str, number: float, high: float) -> int:
-    """Return `number` as an int. It must be a whole number from 0 to `high`."""
-    if not (0 <= number <= high and number == round(number)):
-        raise ValueError(f"{what} must be a whole number from 0 to {high:,.0f}, not {number:g}")
-    return round(number)
+MAX_COUNT = 10**15  # of a table's results in all; floats hold whole numbers up to there exactly
 
 
-def yes_no(successes: float, trials: float) -> Array:
-    """Return a result for each trial: ones for the successes, and then zeros."""
-    n = _whole("the number of trials", trials, MAX_RESULTS)
-    return (np.arange(n) < _whole("the number of successes", successes, n)).astype(float)
+@dataclass(frozen=True)
+class Counted:
+    """Results of which each of `values` occurs as often as `counts` says."""
+
+    values: Array
+    counts: Array
+
+    def __len__(self) -> int:
+        return int(self.counts.sum())
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        if len(self) > MAX_RESULTS:
+            raise ValueError(
+                f"{len(self):,} results are past the limit of {MAX_RESULTS:,} that can be listed; "
+                "rs-gym suggest and an environment's data take them as counts"
+            )
+        return np.repeat(self.values, self.counts).astype(dtype or float)
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(np.asarray(self))
+
+    def tolist(self) -> dict[str, Any]:
+        """Return it as it is written in JSON."""
+        return {"values": self.values.tolist(), "counts": self.counts.tolist()}
+
+    def sum(self) -> float:
+        """Return the sum of the results."""
+        return float(self.values @ self.counts)
+
+    def mean(self) -> float:
+        """Return the mean of the results."""
+        return self.sum() / len(self)
 
 
-def with_moments(mean: float, sd: float, count: float) -> Array:
-    """Return `count` results with exactly this mean and sample deviation.
+def yes_no(shares: Array, trials: Array) -> tuple[Array, Array, Array]:
+    """Return the rows, values and counts of each row's successes, and then of its failures."""
+    won = np.rint(shares * trials)
+    counts, rows = np.c_[won, trials - won].ravel(), np.arange(len(won)).repeat(2)
+    return rows[counts > 0], np.tile([1.0, 0.0], len(won))[counts > 0], counts[counts > 0]
 
-    They are scaled normal quantiles. Their shape does not matter, since a belief reads only their
-    count, mean and deviation.
+
+def with_moments(
+    means: Array, squares: Array, counts: Array, most: int
+) -> tuple[Array, Array, Array]:
+    """Return rows, values and counts that have each row's mean and sum of squares exactly.
+
+    They are scaled normal quantiles, of which a row gets up to `most`, and at least 3 if it has so
+    many results. Their shape does not matter, since a belief reads only those moments.
     """
-    n = _whole("the count", count, MAX_RESULTS)
-    if n < 2:
-        return np.full(n, mean)
-    if not sd >= 0:
-        raise ValueError(f"the deviation must not be negative or missing, but is {sd:g}")
-    from scipy.special import ndtri
-
-    shape = ndtri((np.arange(n) + 0.5) / n)
-    return np.asarray(mean + sd * (shape - shape.mean()) / shape.std(ddof=1))
+    points = np.minimum(counts, max(most, 3) | 1).astype(np.int64)
+    rows = np.arange(len(points)).repeat(points)
+    k, n = np.arange(len(rows)) - (points.cumsum() - points)[rows], points[rows]
+    edges = [np.rint(counts[rows] * (k + side) / n) for side in (0, 1)]
+    shape, own = ndtri((edges[0] + edges[1]) / (2 * counts[rows])), edges[1] - edges[0]
+    shape -= (np.bincount(rows, own * shape) / counts)[rows]
+    scale = np.sqrt(squares / np.maximum(np.bincount(rows, own * shape**2), 1e-300))
+    return rows, means[rows] + scale[rows] * shape, own

@@ -27,24 +27,24 @@ MEASURES = _set(
     "latency time duration runtime throughput objective metric fitness passed pass success "
     "converted correct solved clicked won rating"
 )
-LOWER_IS_BETTER = _set("loss error rmse mae mse cost latency time duration runtime")
 REMARKS = _set("note notes remark remarks comment comments description")
-SUMMARIES = _set("total sum mean average avg grandtotal median")
+SUMMARIES = _set("total sum mean average avg grandtotal median overall")
 
-# Under IDENTIFIERS any whole numbers are bookkeeping; under COUNTERS, only those that count.
-IDENTIFIERS = _set("id uid uuid seed index idx year timestamp date datetime randomstate")
 COUNTERS = _set(
+    "id uid uuid seed index idx year timestamp date datetime randomstate "
     "# no nr num number row col column run trial rep repl replicate replication repeat repetition "
     "fold split resample step timestep epoch iter iteration episode round sample obs observation "
     "day week month plot batch attempt rank order"
 )
 BLOCKS = _set(
     "block site env environment location loc field farm county season dataset task benchmark "
-    "question item problem instance subject patient user participant"
+    "question item problem instance subject patient user participant game"
 )
+BOOKKEEPING = COUNTERS | BLOCKS
 
-TRIALS = _set(
-    "n count trials visitors visits impressions users sessions attempts views sent samples total "
+FREQUENCIES = _set("n count freq frequency")
+TRIALS = FREQUENCIES | _set(
+    "rounds trials visitors visits impressions users sessions attempts views sent samples total "
     "runs games recipients"
 )
 SUCCESSES = _set(
@@ -53,10 +53,12 @@ SUCCESSES = _set(
 )
 FAILURES = _set("failures failure failed losses misses")
 RATES = _set("rate ctr cvr proportion")
+RUNNING = _set("cumulative cum cumul running todate")
 MEANS = _set("mean average avg")
 DEVIATIONS = _set("sd std stdev stddev deviation")
 STANDARD_ERRORS = _set("se sem stderr standarderror stderror")
 VARIANCES = _set("var variance")
+SPREADS = DEVIATIONS | STANDARD_ERRORS | VARIANCES
 
 MISSING = _set("na n/a n.a. nan #n/a #na #nv null none <na>") | {""}
 YES_NO = [
@@ -76,3 +78,8 @@ def words_of(heading: str) -> list[str]:
     """
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading)
     return re.findall(r"\bf1(?!\d)|[^\W\d_]+|\d+|#", spaced.casefold().replace("_", " "))
+
+
+def is_percent(heading: str) -> bool:
+    """Return whether a heading says that its numbers are percentages."""
+    return "%" in heading or not {"pct", "percent", "percentage"}.isdisjoint(words_of(heading))

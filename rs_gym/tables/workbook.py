@@ -1,4 +1,4 @@
-"""From an xlsx workbook to rows of cells."""
+"""From an xlsx workbook to a sheet."""
 
 import io
 import itertools
@@ -9,7 +9,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from rs_gym import checks
-from rs_gym.tables.cells import MAX_BYTES, Cell, Row, Sheet, looks_numeric, tidy
+from rs_gym.tables.cells import MAX_BYTES, Cell, Row, looks_numeric, tidy
+from rs_gym.tables.header import sheet_from
+from rs_gym.tables.sheet import Sheet
 
 
 def _workbook_cell(value: Any, formula: Any) -> Cell:
@@ -69,7 +71,7 @@ def _fill_merged_labels(sheet: Any) -> None:
                 sheet.cell(row, span.min_col, label)
 
 
-def _read(data: bytes, name: str | None) -> Sheet:
+def _read(data: bytes, name: str | None, wanted: list[str]) -> Sheet:
     import openpyxl
 
     has_formulas, has_merges = _has_elements(data, "f", "mergeCell")
@@ -90,11 +92,11 @@ def _read(data: bytes, name: str | None) -> Sheet:
     name = checks.one_of("sheet", name, book.sheetnames)
     if has_merges:
         _fill_merged_labels(book[name])
-    return Sheet(list(_worksheet_rows(book[name], formulas[name] if formulas else None)))
+    return sheet_from(_worksheet_rows(book[name], formulas[name] if formulas else None), "", wanted)
 
 
-def read_workbook(data: bytes, sheet: str | None) -> Sheet:
-    """Return the rows of the named sheet, or else of the one visible sheet that holds results.
+def read_workbook(data: bytes, sheet: str | None, wanted: list[str]) -> Sheet:
+    """Return the named sheet, or else the one visible sheet that holds results.
 
     If none seems to hold results, the first is read.
 
@@ -105,7 +107,7 @@ def read_workbook(data: bytes, sheet: str | None) -> Sheet:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which we do not read
-            return _read(data, sheet)
+            return _read(data, sheet, wanted)
     except ValueError:
         raise
     except Exception as error:  # openpyxl has no error class of its own for damage

@@ -16,10 +16,12 @@ from scipy.special import fdtrc
 from rs_gym.beliefs.blocks import additive
 from rs_gym.beliefs.blocks.additive import ALTERNATIVE, BLOCK, SHARE, VALUE
 from rs_gym.beliefs.pooling import moderate
+from rs_gym.beliefs.results import Results
 from rs_gym.numerics.jit import Array
 
 NO_BLOCK = -1  # a result with no block is in one of its own
 _NAMED_PART = re.compile(r", (?=[^,=]*=)")  # as a table's columns are joined: "env=E1, rep=2"
+_BATCHES = 300  # whose means stand for more results, with as good as infinite degrees of freedom
 _CHANCE = 0.01  # the significance level at which a later label is taken for the outer one
 
 
@@ -106,16 +108,34 @@ def _fit_cells(cells: Array, least: Array, place: Array) -> Fit:
     return Fit(cells, own, shared, additive.fit(cells, own, shared), place)
 
 
-def _fit_means(alternatives: Array, blocks: Array, values: Array, least: Array) -> Fit:
+def _fit_batches(results: Results, least: Array) -> Fit:
+    """Fit counted results that are independent, as the means of some batches of each one's."""
+    counts, means, squares = results.summed_up(len(least))
+    n = np.minimum(counts, _BATCHES).astype(np.int64)
+    own = np.arange(len(n)).repeat(n)
+    first = n.cumsum() - n
+    shape = np.arange(len(own)) - first[own] - 0.5 * (n[own] - 1)
+    shape *= np.sqrt(12 / (n * (n + 1.0)).clip(1))[own]  # so that its variance is 1
+    shares, noise = n[own] / counts[own], (squares / np.maximum(counts - 1, 1))[own]
+    cells = np.array(
+        [own, np.arange(len(own)), means[own] + shape * np.sqrt(noise * shares), shares]
+    )
+    return _fit_cells(cells, least, first[results.alternatives])
+
+
+def _fit_means(results: Results, blocks: Array, least: Array) -> Fit:
     """Fit the mean of each cell, whose variance is interaction + that of its repeats' mean."""
-    m = len(least)
-    keys, cell, counts = np.unique(blocks * m + alternatives, False, True, True)
-    own, means = keys % m, np.bincount(cell, values) / counts
-    if len(keys) == len(values) or np.bincount(own).max() == 1:
+    (alternatives, values, *_), weights, m = results, results.weights, len(least)
+    keys, cell = np.unique(blocks * m + alternatives, return_inverse=True)
+    own, counts = keys % m, np.bincount(cell, weights)
+    means, has_repeats = np.bincount(cell, weights * values) / counts, counts.max() > 1
+    if has_repeats and np.bincount(own).max() == 1 and results.counts is not None:
+        return replace(_fit_batches(results, least), is_one_block=True)
+    if not has_repeats or np.bincount(own).max() == 1:
         fit = _fit_cells(np.array([alternatives, blocks, values, 0 * values + 1]), least, blocks)
-        return replace(fit, is_one_block=len(keys) < len(values))
+        return replace(fit, is_one_block=bool(has_repeats))
     cells, within = np.array([own, keys // m, means, np.ones(len(keys))]), np.empty(m)
-    squares = np.bincount(alternatives, (values - means[cell]) ** 2, m)
+    squares = np.bincount(alternatives, weights * (values - means[cell]) ** 2, m)
     moderate(np.bincount(own, counts - 1.0, m), squares, within)
     within = np.maximum(within, least)
     n = np.bincount(own, minlength=m)
@@ -126,23 +146,24 @@ def _fit_means(alternatives: Array, blocks: Array, values: Array, least: Array) 
     return _fit_cells(cells, within, blocks)
 
 
-def fit_results(
-    alternatives: Array, blocks: Array, values: Array, labels: Sequence[Any], m: int, yes_no: bool
-) -> Fit:
-    """Fit the additive model to results in numbered `blocks`, which index `labels`.
+def fit_results(results: Results, labels: Sequence[Any], m: int, yes_no: bool) -> Fit:
+    """Fit the additive model to results whose blocks are places in `labels`.
 
     Where labels have several parts, the cells are those of the first part, unless the alternatives
     plainly interact with another one more. Any others that they interact with add to the noise.
     """
-    alone = blocks == NO_BLOCK
+    alternatives, values, blocks = results.alternatives, results.values, np.asarray(results.blocks)
+    least = yes_no * additive.yes_no_floor(np.bincount(alternatives, results.counts, m))
+    if (alone := blocks == NO_BLOCK).all() and results.counts is not None:
+        return _fit_batches(results, least)
     blocks = np.where(alone, max(blocks.max() + 1, len(labels)) + alone.cumsum() - 1, blocks)
-    least = yes_no * additive.yes_no_floor(np.bincount(alternatives, minlength=m))
-    whole, fits = _fit_means(alternatives, blocks, values, least), []
+    whole, fits = _fit_means(results, blocks, least), []
     effects = whole.shared[additive.EFFECT, blocks]
     for k, outer in enumerate(_numbers_by_part(labels, blocks)):
         # An alternative may lack some inner blocks, so each one's own effect is taken out first.
-        inner = effects - np.bincount(outer, effects)[outer] / np.bincount(outer)[outer]
-        if not (fit := _fit_means(alternatives, outer, values - inner, least)).is_one_block:
+        totals, sizes = (np.bincount(outer, x * results.weights)[outer] for x in (effects, 1.0))
+        rest = results._replace(values=values - (effects - totals / sizes))
+        if not (fit := _fit_means(rest, outer, least)).is_one_block:
             fits.append(replace(fit, outer=k))
     if not fits:
         return whole

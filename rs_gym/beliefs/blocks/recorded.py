@@ -1,6 +1,5 @@
 """The beliefs of a study whose results come in blocks or from groups. Each keeps every result."""
 
-import functools
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -18,6 +17,7 @@ from rs_gym.beliefs.blocks.groups import GroupModel
 from rs_gym.beliefs.correlated import Correlated
 from rs_gym.beliefs.location_scale import LocationScale
 from rs_gym.beliefs.pooled import FIRST_SAMPLES, Pooled
+from rs_gym.beliefs.results import Results
 from rs_gym.numerics.jit import Array
 
 MAX_JOINT = 1_000  # alternatives whose covariance is worked out
@@ -29,15 +29,13 @@ class Record:
     """A study's results, and what has been worked out from them.
 
     Attributes:
-        blocks: each result's block, as a place in `labels`, or NO_BLOCK.
+        results: with each one's block as a place in `labels`, or NO_BLOCK.
         known: answers about today's results, by the name of the question.
         spreads: the groups' spreads at an earlier number of results, after that number.
     """
 
     def __init__(self) -> None:
-        self.alternatives: Array = np.zeros(0, np.int64)
-        self.blocks: Array = np.zeros(0, np.int64)
-        self.samples: Array = np.zeros(0)
+        self.results = Results(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64))
         self.labels: Sequence[Any] = ()
         self.known: dict[Any, Any] = {}
         self.spreads: tuple[int, Array] | None = None
@@ -62,22 +60,17 @@ class Recorded(LocationScale):
         return np.array([Record() for _ in state])
 
     def observe_in_blocks(
-        self, state: Array, hidden: Array, results: tuple[Array, ...], labels: Sequence[Any]
+        self, state: Array, hidden: Array, new: Results, labels: Sequence[Any]
     ) -> None:
-        """Add the alternatives, samples and blocks in `results` to a single row."""
+        """Add results to a single row."""
         record: Record = hidden[0]
-        had = record.alternatives, record.samples, record.blocks
-        record.alternatives, record.samples, record.blocks = map(
-            np.concatenate, zip(had, results, strict=True)
-        )
-        record.labels, record.known = labels, {}
-        self.count(state)[:] += np.bincount(results[0], minlength=self.m)
+        record.results, record.labels, record.known = record.results.followed_by(new), labels, {}
+        self.count(state)[:] += np.bincount(new.alternatives, new.counts, self.m)
 
     def _fit_of(self, record: Record, size: int | None = None) -> Fit:
-        results = record.alternatives[:size], record.blocks[:size], record.samples[:size]
         # The mean over given blocks is of their cells alone, whatever those have in common.
         labels = record.labels if self.blocks == math.inf else ()
-        return cells.fit_results(*results, labels, self.m, self.yes_no)
+        return cells.fit_results(record.results.those(slice(size)), labels, self.m, self.yes_no)
 
     def fit(self, hidden: Array) -> Fit:
         """Return the additive model of a single row's results."""
@@ -106,8 +99,7 @@ class Recorded(LocationScale):
         if (counts >= FIRST_SAMPLES).any():
             self._write(state, hidden, settled)
         else:
-            totals = np.bincount(hidden[0].alternatives, hidden[0].samples, self.m)
-            self.mean(state)[:] = totals / np.maximum(counts, 1.0)
+            self.mean(state)[:] = hidden[0].results.summed_up(self.m)[1]
         return state
 
     def half_widths(self, state: Array, hidden: Array) -> Array:
@@ -128,7 +120,9 @@ class Recorded(LocationScale):
         fit, record = self.fit(hidden), hidden[0]
         truth = self.worlds_of(state[0], rng.integers(2**64, size=1, dtype=np.uint64))[0]
         noise, spread = np.sqrt(fit.own[additive.NOISE]), math.sqrt(fit.between)
-        effects = dict(zip(record.blocks, fit.shared[additive.EFFECT, fit.place], strict=True))
+        effects = dict(
+            zip(record.results.blocks, fit.shared[additive.EFFECT, fit.place], strict=True)
+        )
         effects[cells.NO_BLOCK] = 0.0
 
         def samples(i: int, blocks: Array) -> Array:
@@ -204,10 +198,13 @@ class Grouped(Recorded, Correlated):
 
     def _rough_spreads(self, record: Record) -> Array:
         """Return those of an earlier number of results, which depends on today's number alone."""
-        size, counts = len(record.samples), functools.partial(np.bincount, minlength=self.m)
+        told, size = record.results, len(record.results.values)
         earlier = min(int(_GROWTH ** math.floor(math.log(size, _GROWTH))), size)
         if not (record.spreads and record.spreads[0] == earlier):
-            then, now = (self.lacking(counts(record.alternatives[:n])) for n in (earlier, size))
+            then, now = (
+                self.lacking(np.bincount(told.alternatives[:n], told.weights[:n], self.m))
+                for n in (earlier, size)
+            )
             earlier = size if (then > now).any() else earlier
             model = GroupModel(self._fit_of(record, earlier), self.levels)
             record.spreads = earlier, model.estimate(_ROUGH)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy.special import ndtr
 
-from rs_gym.beliefs.smooth.estimates import Results
+from rs_gym.beliefs.results import Results
 from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.beliefs.smooth.posterior import Z95, Fitted
 from rs_gym.numerics.jit import Array
@@ -83,7 +83,7 @@ def lurking(positions: Positions, fitted: Fitted, results: Results, i: int) -> t
     That is feared if another has both kinds of result, or if most of i's neighbours are hopeless.
     The prior is their share, and any rate of diverging is as likely as any other.
     """
-    counts = np.bincount(results.alternatives, minlength=positions.m)
+    counts = np.bincount(results.alternatives, results.counts, positions.m)
     others = np.flatnonzero((counts > 0) & (np.arange(positions.m) != i))
     near = positions.correlations(np.array([i]), others, 0.25 * positions.usual_lengths)[0]
     share = near @ fitted.hopeless[others] / (near.sum() + 0.1)

@@ -8,9 +8,10 @@ import numpy as np
 
 from rs_gym.beliefs.base import Drawn
 from rs_gym.beliefs.location_scale import LocationScale
+from rs_gym.beliefs.results import Results
 from rs_gym.beliefs.smooth import fitting
 from rs_gym.beliefs.smooth.columns import CATEGORIES
-from rs_gym.beliefs.smooth.estimates import Results, less_effects
+from rs_gym.beliefs.smooth.estimates import less_effects
 from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.beliefs.smooth.posterior import Fitted
 from rs_gym.beliefs.state import COUNT, EXTRA, LEFT, NOISE, SD, leader
@@ -214,7 +215,8 @@ class Smooth(LocationScale):
             is_last: whether the choice is now to be made, which calls for a new fit.
         """
         size = len(results.values)
-        due = size if is_last else max(_last_fit(size), min(len(self.opening), size))
+        is_due = is_last or results.counts is not None
+        due = size if is_due else max(_last_fit(size), min(len(self.opening), size))
         for n in range(due if seen < due else seen + 1, size + 1):
             if n == due or not self.sd(row).any():
                 fitted = fitting.fit(self.positions, results.those(slice(n)), most, fitting.QUICK)

@@ -17,7 +17,7 @@ from rs_gym import checks
 from rs_gym.beliefs.blocks.cells import parts_of
 from rs_gym.numerics.jit import Array
 from rs_gym.tables.cells import looks_numeric
-from rs_gym.tables.numbers import to_numbers
+from rs_gym.tables.numbers import to_number
 
 MAX_POSITIONS, MAX_COLUMNS = 10_000, 20
 EVEN, RATIO, ODDS, CATEGORIES = "evenly", "by ratio", "by odds", "as categories"
@@ -85,7 +85,7 @@ def _with_either_mark(digits: list[str], mark: str | None) -> list[Array]:
     found = []
     for own in mark or ".,":
         with contextlib.suppress(ValueError):
-            found.append(to_numbers(digits, "", own, str))
+            found.append(np.array([to_number(text, own) for text in digits]))
     if len(found) == 2 and any(map(str.isdigit, digits)):
         # Beside 500, 1.500 is in thousands. Beside 1 and 3, it is 1.125 that lies near them.
         is_round = any(text.endswith("00") and not text.isdigit() for text in digits)

@@ -14,37 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rs_gym.beliefs.results import Results
 from rs_gym.beliefs.smooth.chain import Chain
 from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.beliefs.smooth.process import Rows
 from rs_gym.numerics.jit import Array
 
 _MOST_CELLS, _LEAST_PER_BLOCK = 160, 12  # that the sizes of the blocks' terms are learned from
-
-
-class Results(NamedTuple):
-    """Results in the order told. `blocks` numbers each one's block, or is None."""
-
-    alternatives: Array
-    values: Array
-    blocks: Array | None = None
-
-    def those(self, kept: Array | slice) -> "Results":
-        """Return the results at the places `kept`."""
-        blocks = None if self.blocks is None else self.blocks[kept]
-        return Results(self.alternatives[kept], self.values[kept], blocks)
-
-    @property
-    def shares_blocks(self) -> bool:
-        """Whether any two are in one block."""
-        return self.blocks is not None and bool(np.bincount(self.blocks).max() > 1)
-
-    def as_cells(self) -> "Results":
-        """Return the mean of each alternative's repeats in a block, in the order of the blocks."""
-        assert self.blocks is not None
-        m = self.alternatives.max() + 1
-        keys, cell, counts = np.unique(self.blocks * m + self.alternatives, False, True, True)
-        return Results(keys % m, np.bincount(cell, self.values) / counts, keys // m)
 
 
 class Estimates(NamedTuple):
@@ -68,17 +44,6 @@ class Sharing(NamedTuple):
     function: float
 
 
-def summed_up(results: Results, m: int) -> tuple[Array, Array, Array]:
-    """Return each alternative's count, mean, and sum of squares about that."""
-    counts = np.bincount(results.alternatives, minlength=m)
-    origins = np.full(m, np.inf)  # one of each one's own results, so that ties leave no rounding
-    np.minimum.at(origins, results.alternatives, results.values)
-    left = results.values - origins[results.alternatives]
-    means = np.bincount(results.alternatives, left, m) / np.maximum(counts, 1)
-    squares = np.bincount(results.alternatives, (left - means[results.alternatives]) ** 2, m)
-    return counts, np.where(counts, origins + means, 0.0), squares
-
-
 def learn_sharing(positions: Positions, cells: Results, sweeps: int) -> Sharing:
     """Return how much the cells of a block share, from the fullest and latest blocks."""
     assert cells.blocks is not None
@@ -88,7 +53,7 @@ def learn_sharing(positions: Positions, cells: Results, sweeps: int) -> Sharing:
     order = np.lexsort((first, -block, -sizes[block]))
     rank = np.arange(len(order)) - np.unique(block[order], True)[1][block[order]]
     most = max(_LEAST_PER_BLOCK, _MOST_CELLS // int(np.count_nonzero(sizes > 1)))
-    among, values, _ = cells.those(kept := order[rank < most][:_MOST_CELLS])
+    among, values, *_ = cells.those(kept := order[rank < most][:_MOST_CELLS])
     same = 1.0 * (block[kept, None] == block[kept])
     within, whole = np.var(values - same @ values / same.sum(axis=1)), np.var(values)
     unit = max(within, 1e-10 * whole) if within else whole or 1.0
@@ -159,7 +124,7 @@ def less_effects(
 
     Only the results in the mask `trusted` are asked.
     """
-    values, own = results.values, noise[results.alternatives]
+    values, own = results.values, noise[results.alternatives] / results.weights
     if results.blocks is None or not between:
         return values, own
     weights, block = trusted / own, np.unique(results.blocks, return_inverse=True)[1]

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rs_gym.beliefs.pooling import reach_of
+from rs_gym.beliefs.results import Results
 from rs_gym.beliefs.smooth import behind, estimates, noise, posterior, process
 from rs_gym.beliefs.smooth.chain import Chain
-from rs_gym.beliefs.smooth.estimates import Estimates, Results, Sharing
+from rs_gym.beliefs.smooth.estimates import Estimates, Sharing
 from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.beliefs.smooth.posterior import Z95, Fitted
 from rs_gym.beliefs.smooth.process import Draw, Moments, Rows
@@ -61,7 +62,7 @@ class _Fitter:
     def __init__(self, positions: Positions, results: Results, most: float, effort: Effort) -> None:
         self.positions, self.most, self.effort = positions, most, effort
         self.cells = results if results.blocks is None else results.as_cells()
-        self.counts, self.means, self.squares = estimates.summed_up(self.cells, positions.m)
+        self.counts, self.means, self.squares = self.cells.summed_up(positions.m)
         self.plain_errors = self.squares / np.maximum(self.counts * (self.counts - 1), 1)
         self.wild = behind.wild(self.cells, self.counts, self.means)
         self.cells = behind.tamed(self.cells, self.wild, self.means)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from rs_gym.beliefs.pooling import moderate
-from rs_gym.beliefs.smooth.estimates import Results
+from rs_gym.beliefs.results import Results
 from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.numerics.jit import Array
 
@@ -78,7 +78,8 @@ def floor_of(positions: Positions, results: Results) -> Array:
         return np.zeros(m)
     jumps = values - distinct[givers.argmax()]
     usual, other, squares = (
-        np.bincount(alternatives, x, m) for x in (jumps == 0, jumps != 0, jumps**2)
+        np.bincount(alternatives, x * results.weights, m)
+        for x in (jumps == 0, jumps != 0, jumps**2)
     )
     among = np.flatnonzero(usual + other)
     among = among[np.argsort(-(usual + other + positions.lots)[among])[:_NEARBY]]

@@ -110,5 +110,5 @@ def too_soon_to_stop(known: Knowledge) -> bool:
         return True
     if not (known.yes_no and known.all_ready) or known.tally.squares[known.active].all():
         return False
-    spent = float(np.mean(known.options.cost)) * known.ledger.size
+    spent = float(np.mean(known.options.cost)) * known.ledger.total
     return bool(known.prospects().cost[0] > spent)

@@ -5,6 +5,7 @@ import sys
 import numpy as np
 
 from rs_gym.beliefs.blocks.cells import has_parts
+from rs_gym.beliefs.results import Results
 from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.information.correct_selection.monte_carlo import Prospects
@@ -61,18 +62,24 @@ class Knowledge:
             self._take_in()
         return True
 
-    def _results(self, start: int) -> tuple[Array, ...]:
-        """Return the alternatives, values and blocks from `start` on, without any dropped."""
+    def _results(self, start: int) -> Results:
+        """Return those from `start` on, without any of dropped alternatives."""
         ledger = self.ledger
-        columns = ledger.alternatives[start:], ledger.values[start:], ledger.block_numbers[start:]
-        return tuple(x[self.active[columns[0]]] for x in columns) if self.dropped else columns
+        found = Results(
+            ledger.alternatives[start:],
+            ledger.values[start:],
+            ledger.block_numbers[start:],
+            ledger.counts_from(start),
+        )
+        return found.those(self.active[found.alternatives]) if self.dropped else found
 
     def _in_blocks(self) -> tuple[Array, ...]:
-        """Return all the results as `_results` does, in blocks that are independent."""
-        alternatives, values, blocks = self._results(0)
+        """Return the alternatives, values and blocks of all results, in independent blocks."""
+        found = self._results(0)
         if self.is_nested and (fit := self.model.fit):
-            blocks = np.where(fit.is_one_block, NO_BLOCK, fit.place)
-        return alternatives, values, blocks
+            found = found._replace(blocks=np.where(fit.is_one_block, NO_BLOCK, fit.place))
+        alternatives, values, blocks, _ = found if found.counts is None else found.as_cells()
+        return alternatives, values, np.asarray(blocks)
 
     @property
     def is_nested(self) -> bool:
@@ -86,7 +93,7 @@ class Knowledge:
             self._shun_the_failing(self.smooth.belief.positions)
         new = self._results(start)
         self._seen = sys.maxsize  # until the end, so that `follow` refuses after an interrupt
-        tally.add(*new[:2])
+        tally.add(new.alternatives, new.values, new.counts)
         if ledger.blocks and not self.blocked:
             self.blocked = bool((ledger.block_numbers[start:] != NO_BLOCK).any())
         if (kind := (tally.yes_no and tally.size > 0, self.blocked)) != self._kind:
@@ -101,7 +108,7 @@ class Knowledge:
                 self.yes_no = kind[0] if options.belief is None else options.belief == "beta"
                 self.model = pooled_model(options, self.active, self.yes_no, self.blocked)
                 self._unready, new = self.active, self._results(0)
-        self.model.observe(new[0], new[1], new[2], ledger.blocks)
+        self.model.observe(new, ledger.blocks)
         if self._unready is not None:
             self._unready = self._find_unready()
         self._verdict: Verdict | None = None
@@ -171,7 +178,7 @@ class Knowledge:
         It includes the samples taken and left, as an agent expects.
         """
         obs, task, budget = self.model.narrowed(pending), self.model.task, self.options.budget
-        obs[0, TAKEN] = taken = self.ledger.size + len(pending)
+        obs[0, TAKEN] = taken = self.ledger.total + len(pending)
         # Without a budget, plan as if the study could be doubled.
         left = max(task.budget, taken) if budget is None else max(budget - taken, 1)
         obs[0, LEFT] = min(left, task.values.most_budget)

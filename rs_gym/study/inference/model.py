@@ -12,6 +12,7 @@ from rs_gym.beliefs.blocks.cells import Fit
 from rs_gym.beliefs.blocks.groups import distinct_levels
 from rs_gym.beliefs.blocks.recorded import Blocked, Grouped, Recorded
 from rs_gym.beliefs.pooled import FIRST_SAMPLES
+from rs_gym.beliefs.results import Results
 from rs_gym.envs.selection import RankingSelection
 from rs_gym.envs.stopping import CostStopping
 from rs_gym.envs.task import Task, refuse_lopsided_prior
@@ -60,15 +61,17 @@ class Model:
         self.offset = float(self._orient(np.zeros(1))[0]) + 0.0
         self._state, self.hidden = self.task.prior()
 
-    def observe(
-        self, alternatives: Array, results: Array, blocks: Array, labels: Sequence[Any]
-    ) -> None:
-        """Take in more results, in their own units. `blocks` are places in `labels`."""
-        new = alternatives.astype(np.int64), self._orient(results)
+    def observe(self, new: Results, labels: Sequence[Any]) -> None:
+        """Take in more results, in their own units. Their blocks are places in `labels`."""
+        new = Results(new.alternatives.astype(np.int64), self._orient(new.values), *new[2:])
+        # A subclass may learn otherwise, so it does not inherit this shortcut.
+        start_from = vars(type(self.belief)).get("start_from_sums")
         if isinstance(self.belief, Recorded):
-            self.belief.observe_in_blocks(self._state, self.hidden, (*new, blocks), labels)
+            self.belief.observe_in_blocks(self._state, self.hidden, new, labels)
+        elif new.counts is not None and start_from:  # only a study's first results are counted
+            start_from(self.belief, self._state, self.hidden, *new.summed_up(self.belief.m))
         else:
-            self.belief.observe(self._state, self.hidden, *new)
+            self.belief.observe(self._state, self.hidden, *new.one_by_one()[:2])
 
     @property
     def description(self) -> str:

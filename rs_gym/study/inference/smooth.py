@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from rs_gym.beliefs.blocks.cells import NO_BLOCK, has_parts, parts_of
+from rs_gym.beliefs.results import Results
 from rs_gym.beliefs.smooth import behind, fitting
 from rs_gym.beliefs.smooth.belief import Smooth
-from rs_gym.beliefs.smooth.estimates import Results, less_effects
+from rs_gym.beliefs.smooth.estimates import less_effects
 from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.beliefs.smooth.posterior import Fitted
 from rs_gym.information.correct_selection.monte_carlo import Prospects
@@ -44,22 +45,22 @@ class SmoothModel(Model):
     def __init__(self, options: Options, positions: Positions) -> None:
         super().__init__(options, positions.m, {"belief": SmoothValues(Smooth(positions))})
         self._most, self.is_imagined = options.most_each, False
-        self._told: list[Array] = [np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64)]
-        self.results = Results(*self._told[:2])
+        self._told = Results(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64))
+        self.results = self._told._replace(blocks=None)
         self._seen, self._between = 0, 0.0  # results that `_state` has; and as in `Fitted`
         self._fitted: Fitted | None = None
         self._narrowed: tuple[list[int], Array] | None = None
 
-    def observe(
-        self, alternatives: Array, results: Array, blocks: Array, labels: Sequence[Any]
-    ) -> None:
-        self.belief.count(self._state)[:] += np.bincount(alternatives, minlength=self.belief.m)
+    def observe(self, new: Results, labels: Sequence[Any]) -> None:
+        self.belief.count(self._state)[:] += np.bincount(
+            new.alternatives, new.counts, self.belief.m
+        )
         self._fitted = self._narrowed = None
+        new = new._replace(values=self._orient(new.values))
         if self.is_imagined:
-            return self.belief.take_in(self._state[0], alternatives, self._orient(results))
-        new = alternatives, self._orient(results), blocks
-        self._told = [np.concatenate(both) for both in zip(self._told, new, strict=True)]
-        self.results, numbers = Results(*self._told[:2]), self._told[2]
+            return self.belief.take_in(self._state[0], new.alternatives, new.values)
+        self._told = self._told.followed_by(new)
+        self.results, numbers = self._told._replace(blocks=None), np.asarray(self._told.blocks)
         if not (alone := numbers == NO_BLOCK).all():
             is_nested = self._most == np.inf and has_parts(labels)
             numbers = _outermost(labels)[numbers] if is_nested else numbers

@@ -6,21 +6,22 @@ from rs_gym.beliefs.pooling import COUNTS, MEANS, SQUARES
 from rs_gym.numerics.jit import Array, kernel
 
 _CUBES = 3
+_ONCE = np.zeros(0)
 
 
 @kernel
-def _add(sums: Array, alternatives: Array, values: Array, sign: float) -> bool:
+def _add(sums: Array, alternatives: Array, values: Array, counts: Array, sign: float) -> bool:
     """Update `sums` (4, M) in place, and return whether all the values are 0 or 1.
 
-    `alternatives` and `values` are (n,). The rules are those of Welford and of Pébay (2008).
+    `counts` is empty if each value occurs once. The rules are those of Welford and of Pébay (2008).
     """
     yes_no = True
     for k in range(values.size):
-        i = alternatives[k]
-        n, error = sums[COUNTS, i] + 1.0, sign * values[k] - sums[MEANS, i]
-        step = error / n
-        square = error * step * (n - 1.0)
-        sums[_CUBES, i] += step * (square * (n - 2.0) - 3.0 * sums[SQUARES, i])
+        i, times = alternatives[k], counts[k] if counts.size else 1.0
+        n, error = sums[COUNTS, i] + times, sign * values[k] - sums[MEANS, i]
+        step = error * times / n
+        square = error * step * (n - times)
+        sums[_CUBES, i] += step * (square * (n / times - 2.0) - 3.0 * sums[SQUARES, i])
         sums[COUNTS, i], sums[MEANS, i] = n, sums[MEANS, i] + step
         sums[SQUARES, i] += square
         yes_no = yes_no and (values[k] == 0.0 or values[k] == 1.0)
@@ -36,10 +37,12 @@ class Tally:
     def __init__(self, m: int, sign: float = 1.0) -> None:
         self.sums, self.sign, self.yes_no, self.size = np.zeros((4, m)), sign, True, 0
 
-    def add(self, alternatives: Array, values: Array) -> None:
-        """Take in more results, given in their own units, with the alternative of each."""
-        self.yes_no &= _add(self.sums, alternatives, values, self.sign)
-        self.size += len(values)
+    def add(self, alternatives: Array, values: Array, counts: Array | None = None) -> None:
+        """Take in more results, in their own units, with the alternative and any count of each."""
+        self.yes_no &= _add(
+            self.sums, alternatives, values, _ONCE if counts is None else counts, self.sign
+        )
+        self.size += len(values) if counts is None else int(counts.sum())
 
     @property
     def counts(self) -> Array:

@@ -48,7 +48,9 @@ def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
             return added
         # Each choice stands for more samples as the study goes on, so that long ones are quick.
         rivals = int(min(planner.m, real.model.contenders))
-        n = max(added // (3 * rivals), real.ledger.size // (50 * rivals), 1)
+        n = max(
+            added // (3 * rivals), int(min(real.ledger.total // (50 * rivals), _HORIZON // 4)), 1
+        )
         i, own = next_one.alternative, _blocks_for(ledger, next_one.alternative, next_one.block, n)
         ledger.pending.clear()
         ledger.append(i, results(i, np.array(own)), np.array(own), len(own))
@@ -76,7 +78,9 @@ def samples_needed(planner: Planner) -> int | None:
             "alternatives"
         )
     slow = planner.blocked or options.procedure == "kn"
-    horizon: float = min(max(1000 * planner.m, 100 * size), _SLOW_HORIZON if slow else _HORIZON)
+    horizon: float = min(
+        max(1000 * planner.m, 100 * planner.ledger.total), _SLOW_HORIZON if slow else _HORIZON
+    )
     horizon = min(horizon, (MAX_RESULTS - size) // 2)
     rng, found = np.random.default_rng([options.seed, size]), list[float]()
     for _ in range(_WORLDS):

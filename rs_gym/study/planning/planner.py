@@ -154,7 +154,7 @@ class Planner(Knowledge):
     def _ask_agent(self, pending: list[int], allowed: Array) -> int | None:
         """Return the agent's choice, or None if it stops. An unhelpful choice is overruled."""
         model, obs = self.model, self.observation(pending)
-        taken = self.ledger.size + len(pending)
+        taken = self.ledger.total + len(pending)
         out = None if allowed is self.active and not self.dropped else ~allowed
         action = int(self.chooser.next_samples(model, obs, taken, out)[0])
         if self.smooth and (action in pending or (action == self.m and self.ledger.failures)):

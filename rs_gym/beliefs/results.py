@@ -1,0 +1,69 @@
+"""A record of results, for the beliefs that take them all at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rs_gym.checks import MAX_RESULTS
+from rs_gym.numerics.jit import Array
+
+
+class Results(NamedTuple):
+    """Results in the order told, with any numbers of their blocks, and how often each occurs."""
+
+    alternatives: Array
+    values: Array
+    blocks: Array | None = None
+    counts: Array | None = None
+
+    @property
+    def weights(self) -> Array:
+        """How often each occurs."""
+        return np.ones(len(self.values)) if self.counts is None else self.counts
+
+    def those(self, kept: Array | slice) -> "Results":
+        """Return the results at the places `kept`."""
+        blocks, counts = (None if x is None else x[kept] for x in (self.blocks, self.counts))
+        return Results(self.alternatives[kept], self.values[kept], blocks, counts)
+
+    def followed_by(self, new: "Results") -> "Results":
+        """Return these and the new ones, which must both have blocks."""
+        is_counted = self.counts is not None or new.counts is not None
+        counts = np.r_[self.weights, new.weights] if is_counted else None
+        alternatives, values, blocks = (np.r_[a, b] for a, b in zip(self[:3], new[:3], strict=True))
+        return Results(alternatives, values, blocks, counts)
+
+    def one_by_one(self) -> "Results":
+        """Return each as often as it occurs. Raises ValueError past the limit."""
+        if self.counts is None:
+            return self
+        if (size := self.counts.sum()) > MAX_RESULTS:
+            raise ValueError(f"this belief takes up to {MAX_RESULTS:,} results, not {size:,.0f}")
+        places = np.arange(len(self.counts)).repeat(self.counts.astype(np.int64))
+        return self._replace(counts=None).those(places)
+
+    @property
+    def shares_blocks(self) -> bool:
+        """Whether any two are in one block."""
+        return self.blocks is not None and bool(np.bincount(self.blocks).max() > 1)
+
+    def as_cells(self) -> "Results":
+        """Return the mean of each alternative's repeats in a block, in the order of the blocks."""
+        assert self.blocks is not None
+        m, weights = np.int64(self.alternatives.max() + 1), self.weights
+        keys, cell = np.unique(self.blocks * m + self.alternatives, return_inverse=True)
+        means = np.bincount(cell, weights * self.values) / np.bincount(cell, weights)
+        return Results(keys % m, means, keys // m)
+
+    def summed_up(self, m: int) -> tuple[Array, Array, Array]:
+        """Return each alternative's count, mean, and sum of squares about that."""
+        owners, weights = self.alternatives, self.weights
+        counts = np.bincount(owners, weights, m)
+        origins = np.full(
+            m, np.inf
+        )  # one of each one's own results, so that ties leave no rounding
+        np.minimum.at(origins, owners, self.values)
+        left = self.values - origins[owners]
+        means = np.bincount(owners, weights * left, m) / np.maximum(counts, 1)
+        squares = np.bincount(owners, weights * (left - means[owners]) ** 2, m)
+        return counts, np.where(counts, origins + means, 0.0), squares

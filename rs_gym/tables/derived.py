@@ -1,0 +1,363 @@
+"""Numbers that are worked out from a table's results, and so are not results themselves.
+
+They are totals, means and ranks of the others, running totals, and rates. Each is known by its
+numbers, whatever it is called.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rs_gym.checks import Array
+from rs_gym.tables import counts, words
+from rs_gym.tables.cells import as_name
+from rs_gym.tables.columns import Column, joint_levels, n_joint, renumbered
+from rs_gym.tables.numbers import rounding
+from rs_gym.tables.request import LONG, Columns, Doubt, Layout, Request
+from rs_gym.tables.results import Found
+from rs_gym.tables.sheet import ROW, Sheet
+
+_BY_CHANCE = 1e-3  # the most that a coincidence may have, for a row to be taken as a summary
+_MOST_ROWS = 8  # of summaries, at one end of a table
+_MOST_CELLS, _MOST_RANKED = 400_000, 50_000  # of a grid that is searched; and that is ranked
+_AS_IT_IS = f"{ROW}>0"  # rows that are picked by number are not checked
+
+
+class Summary(NamedTuple):
+    """Results that are worked out from others: a mask of them, and what they are."""
+
+    mask: Array
+    what: str
+
+
+def _ranks(x: Array) -> Array:
+    """Return the ranks along the last axis, from 1 for the lowest, with the mean rank for ties."""
+    up, down = (np.argsort(np.argsort(own, kind="stable")) for own in (x, -x))
+    return np.asarray(1 + 0.5 * (up + x.shape[-1] - 1 - down))
+
+
+def _statistics(body: Array) -> Iterator[tuple[str, Array, float]]:
+    """Yield each summary of a grid's rows, and the least chance that a match has by itself."""
+    n, mean, sd = (~np.isnan(body)).sum(axis=0), np.nanmean(body, 0), np.nanstd(body, 0, ddof=1)
+    yield from [("a total", mean * n, 0.0), ("a mean", mean, 0.0), ("a count", 1.0 * n, 1.0)]
+    for spread in (sd, sd * np.sqrt(1 - 1 / n), sd**2, sd / np.sqrt(n), sd / mean):
+        yield "a spread", spread, 0.0
+    yield from [("an extreme", pick(body, axis=0), 1.0) for pick in (np.nanmin, np.nanmax)]
+    if body.size <= _MOST_RANKED:
+        yield from [("a quantile", x, 0.0) for x in np.nanquantile(body, [0.25, 0.5, 0.75], axis=0)]
+        yield "a mean", np.exp(np.nanmean(np.log(body), axis=0)), 0.0
+        for sign in (1, -1) if body.shape[1] > 1 else ():
+            yield "a rank", _ranks(sign * body).mean(axis=0), 0.0
+            yield "a rank", _ranks(sign * mean), 0.0
+            yield "a rank", 1.0 + np.searchsorted(np.sort(sign * mean), sign * mean), 0.0
+            yield (
+                "a count",
+                1.0 * (sign * body == np.nanmax(sign * body, 1, keepdims=True)).sum(0),
+                0.0,
+            )
+
+
+class _Grid:
+    """Results as a grid of levels by something else, in which a row may sum up the others.
+
+    A cell with several results has their mean. Counts have two cells: their size and their total.
+    """
+
+    def __init__(self, found: Found, levels: Array, across: Array, is_told: Array) -> None:
+        self.levels, across = renumbered(levels), renumbered(across)
+        self.is_counted, n = found.counts is not None, int(self.levels.max()) + 1
+        self.is_told = np.bincount(self.levels, is_told) == np.bincount(self.levels)
+        width = min(int(across.max()) + 1, max(_MOST_CELLS // n, 2))
+        some, cell = found.those(kept := across < width), self.levels[kept] * width + across[kept]
+        sizes = np.bincount(cell, minlength=n * width).reshape(n, width)
+        parts, slack = [some.values], rounding(some.values)
+        if some.counts is not None:
+            parts = [some.counts, some.counts * some.values]
+            slack = (not found.is_yes_no) * slack * some.counts
+
+        def summed(x: Array) -> Array:
+            totals = np.bincount(cell, x, n * width).reshape(n, width)
+            return np.asarray(np.where(sizes, totals, np.nan) / (1 if self.is_counted else sizes))
+
+        self.cells = np.hstack([summed(part) for part in parts])
+        self.slack = np.hstack([*[0 * sizes] * self.is_counted, summed(slack)])
+
+    def _chance(self, row: int, body: Array, statistic: Array, is_total: bool) -> float:
+        """Return how likely a result is to come so close to the statistic; infinity if it is not.
+
+        Results are taken to scatter about their mean as Cauchy's distribution does.
+        """
+        x, cells = self.cells[row], self.cells[body]
+        usual = np.nanmin(self.slack[body], axis=0)
+        own = np.full(len(x), np.nanmin(self.slack[row]))
+        if self.is_counted:
+            own = self.slack[row]
+        elif own[0] >= 0.5:  # whole numbers among fractions are exact, and not rounded
+            own = usual
+        usual = usual * ((usual < 0.5) | self.is_counted) * (len(cells) ** 0.5 if is_total else 1.0)
+        slack = np.minimum(own + usual, 0.05 * np.abs(statistic)) + 1e-9 * np.abs(statistic)
+        told = ~np.isnan(x + statistic)
+        if (
+            2 * told.sum() <= len(x) - self.is_counted
+            or (np.abs(x - statistic) > slack)[told].any()
+        ):
+            return math.inf
+        sd, gap = np.nanstd(cells, axis=0, ddof=1), x - np.nanmean(cells, axis=0)
+        chances = (
+            2
+            * np.maximum(slack, np.maximum(own, 0.5 * self.is_counted))
+            * sd
+            / (np.pi * (sd**2 + gap**2))
+        )
+        chances = np.where(sd > 0, chances, np.minimum(1 / np.abs(gap), 0.1))
+        is_new = told & ~(cells == x).any(axis=0)
+        return float(np.minimum(chances[is_new], 1.0).prod())
+
+    def _at_an_end(self, order: Array) -> Iterator[tuple[float, Array, str]]:
+        for k in range(1, min(_MOST_ROWS, len(order) - 2) + 1):
+            body, ends, chance, what = order[:-k], order[-k:], 1.0, ""
+            known = list(_statistics(self.cells[body]))[: 1 if self.is_counted else None]
+            for row in ends[::-1]:
+                own, name = min(
+                    (max(self._chance(row, body, x, name == "a total"), least), name)
+                    for name, x, least in known
+                )
+                # Made-up or coarse results often have one in the middle of the others.
+                is_middle = name in ("a mean", "a quantile")
+                chance *= (
+                    min(own * (1000 if len(body) < 4 else 30), 1.0)
+                    if is_middle and own <= 1
+                    else own
+                )
+                what = name if name == "a total" or not what else what
+                if own == math.inf:
+                    break
+            else:
+                yield chance, ends, what if k == 1 else "summaries"
+
+    def summaries(self) -> Summary | None:
+        """Return the rows at either end that sum up the rest, or a total that is anywhere."""
+        order = np.arange(n := len(self.cells))
+        found = [*self._at_an_end(order), *self._at_an_end(order[::-1])]
+        row = int(
+            np.nansum(np.abs(2 * self.cells - np.nansum(self.cells, axis=0)), axis=1).argmin()
+        )
+        if n > 2:
+            total = np.nansum(self.cells[body := np.delete(order, row)], axis=0)
+            found.append((n * self._chance(row, body, total, True), np.array([row]), "a total"))
+        is_labelled = self.cells.shape[1] > 1
+        for chance, rows, what in sorted(found, key=lambda own: (own[0], -len(own[1]))):
+            if chance < _BY_CHANCE or (
+                chance < math.inf and is_labelled and self.is_told[rows].all()
+            ):
+                if (
+                    what == "a total"
+                    and n == 3
+                    and not (self.is_counted or self.is_told[rows].all())
+                ):
+                    sizes = np.abs(np.nanmean(self.cells, axis=1))
+                    what = what if 2 * sizes.min() > np.median(sizes) else "a total or a difference"
+                return Summary(np.isin(self.levels, rows), what)
+        return None
+
+
+def _says_summary(label: str) -> bool:
+    return not words.SUMMARIES.isdisjoint(words.words_of(label))
+
+
+def _grids(found: Found, layout: Layout, unused: Columns) -> Iterator[_Grid]:
+    """Yield each arrangement of the results in which one level may sum up the others."""
+    labelled = [c for c in (*layout.names, *unused) if not c.is_whole and c.n_levels <= 1000][:8]
+    is_told = np.array([_says_summary(c.name) for c in layout.values])[found.columns]
+    is_told &= layout.kind != LONG
+    for column in labelled:
+        says = np.array([*map(_says_summary, column.labels()), False])
+        is_told |= says[column.levels[found.rows]]
+    if layout.kind != LONG:
+        yield _Grid(found, found.rows, found.columns, is_told)
+        yield _Grid(found, found.columns, found.rows, is_told)
+        return
+    sizes = np.bincount(owners := found.alternatives)
+    if not np.ptp(sizes[sizes > 0]):
+        yield _Grid(found, owners, np.arange(len(owners)) % sizes.max(), is_told)
+    # A summary may have a name of its own, below the results that it is of.
+    order = np.argsort(found.rows, kind="stable")
+    last = np.maximum.accumulate(np.where(sizes[owners[order]] > 1, np.arange(len(order)), 0))
+    owners = owners.copy()
+    owners[order] = owners[order][last]
+    order, turns = np.lexsort((found.rows, owners)), np.empty(len(owners), np.int64)
+    turns[order] = np.arange(len(order)) - np.bincount(owners).cumsum()[owners[order]]
+    yield _Grid(found, turns - turns.min(), owners, is_told)
+    yield _Grid(found, found.rows, 0 * owners, is_told)
+    for column in labelled:
+        is_label = column.is_bookkeeping or not column.numeric
+        if column in unused and is_label and 2 < column.n_levels < len(column):
+            yield _Grid(found, column.levels[found.rows] + 1, found.alternatives, is_told)
+
+
+def summary_among(found: Found, layout: Layout, unused: Columns) -> Summary | None:
+    """Return results that are a total, a mean, a rank or the like of the others; or None."""
+    if len(found.values) < 3:
+        return None
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)  # of rows and columns with no results
+        return next(
+            filter(None, (grid.summaries() for grid in _grids(found, layout, unused))), None
+        )
+
+
+def only_these(sheet: Sheet, rows: Array, among: Columns, keep: bool) -> list[str]:
+    """Return conditions that keep, or leave out, these rows: by a column's labels if they can."""
+    mask, sign = np.isin(np.arange(len(sheet.rows)), rows), "=" if keep else "!="
+    for column in among[:20]:
+        own = np.unique(column.levels[mask])
+        if len(own) == 1 and own[0] >= 0 and np.array_equal(column.levels == own[0], mask):
+            return [f"{column.handle}{sign}{as_name(column.at(int(rows[0])))}"]
+    return [f"{ROW}{sign}{number}" for number in sheet.rows[mask]]
+
+
+def refuse_a_called_summary(
+    sheet: Sheet, layout: Layout, unused: Columns, request: Request
+) -> None:
+    """Raise Doubt if the last row is called a total or the like, though its numbers are none."""
+    for column in layout.names[:1] or unused[:20]:
+        last = as_name(column.at(-1)) if len(column) else ""
+        if (
+            "".join(words.words_of(last)) in words.SUMMARIES
+            and column.sizes[column.levels[-1]] == 1
+        ):
+            raise Doubt(
+                f"{sheet.place(-1, column)}: {last!r} looks like a summary. Leave it out, or not:",
+                [request.adding(where=[own]) for own in (f"{column.handle}!={last}", _AS_IT_IS)],
+            )
+
+
+def _in_time_order(found: Found, unused: Columns) -> tuple[Array, Array, Column | None]:
+    """Return the results' order in time, and in that order their series; and the column of time."""
+    series, time = found.alternatives, found.rows
+    clock = next((c for c in unused if c.is_bookkeeping and (c.holds_dates or c.is_whole)), None)
+    if clock is not None and clock.n_filled == len(clock) and clock.n_levels <= 100_000:
+        if clock.is_whole:
+            time = clock.whole[found.rows]
+        elif all(label[:4].isdigit() for label in clock.labels()):
+            time = np.argsort(np.argsort(clock.labels()))[clock.levels[found.rows]]
+        parts = [c for c in unused if not c.numeric and c.is_even and c is not clock][:3]
+        cells = renumbered(series * np.int64(clock.n_levels) + clock.levels[found.rows])
+        if parts and cells.max() + 1 < len(cells):
+            series = series * np.int64(n_joint(parts)) + joint_levels(parts)[found.rows]
+    order = np.lexsort((time, series))
+    return order, series[order], clock
+
+
+def less_running_totals(
+    sheet: Sheet, found: Found, layout: Layout, unused: Columns, request: Request
+) -> Found | None:
+    """Return what running totals gain at each step, if that is what the results are; else None.
+
+    Raises:
+        Doubt: if they grow as running totals do, but are not headed as such.
+    """
+    is_headed = any(column.says(words.RUNNING) for column in layout.used)
+    if (
+        len(found.values) < 4
+        or layout.weight
+        or (found.squares is not None and not found.is_yes_no)
+    ):
+        return None
+    order, series, clock = _in_time_order(found, unused)
+    is_first, sizes = np.r_[True, np.diff(series) != 0], np.unique(series, return_counts=True)[1]
+    own = found.those(order)
+    totals = own.values if own.counts is None else np.rint(own.values * own.counts)
+    gains, steps = (
+        np.where(is_first, x, np.diff(x, prepend=0))
+        for x in (totals, totals if own.counts is None else own.counts)
+    )
+    if (gains < 0).any() or (own.counts is not None and (gains > steps).any()):
+        return None
+    if is_headed and own.counts is None:
+        return replace(own, values=gains).those(np.argsort(own.alternatives, kind="stable"))
+    if is_headed:
+        shares = gains / np.maximum(steps, 1)
+        return replace(own, values=shares, counts=steps, squares=gains * (1 - shares)).those(
+            steps > 0
+        )
+    # A running total begins with one step's worth, where sorted results begin with many.
+    last = np.r_[is_first[1:], True]
+    fewest = 3 if own.counts is not None and clock else 5
+    grows = (
+        steps.cumsum()[last] - np.r_[0, steps.cumsum()[last][:-1]] >= 0.3 * sizes * steps[is_first]
+    )
+    if (
+        sizes.min() < fewest
+        or np.mean(steps > 0) < 0.8
+        or not (grows.all() or (own.counts is not None and sizes.min() > 4))
+    ):
+        return None
+    latest = only_these(sheet, own.rows[last], unused, True) if len(sizes) <= 50 else []
+    raise Doubt(
+        "the results only ever grow, as running totals do. If they are, take the last of each, or "
+        "begin their heading with 'cumulative'. Otherwise take the rows as they are:",
+        [request.adding(where=own) for own in (latest, [_AS_IT_IS]) if own],
+    )
+
+
+def check_rates(found: Found, layout: Layout, unused: Columns, request: Request) -> None:
+    """Raise Doubt if a table of successes and trials has a rate that does not match its counts."""
+    if not (found.is_yes_no and layout.trials):
+        return
+    value, trials = layout.values[0], layout.trials
+    numbers = [c for c in unused if c.numeric and not c.is_bookkeeping][:8]
+    ways = [
+        replace(layout, values=[s], trials=n) for s, n in counts.pairs([trials, value, *numbers])
+    ]
+    rival, cause = None, ""
+    if value.is_whole and not (value.says(words.RATES) or words.is_percent(value.name)):
+        for rate in [column for column in numbers if column.says(words.RATES)]:
+            shares_a_word = {word[:5] for word in rate.words} & {word[:5] for word in value.words}
+            if (shares_a_word or len(rate.words) == 1) and not counts.is_their_rate(
+                rate, value, trials
+            ):
+                rival, cause = rate, f"{rate.name!r} is not {value.name!r} over {trials.name!r}"
+                ways = [replace(way, without=[rate]) for way in ways]
+                ways.append(replace(layout, values=[rate], without=[value]))
+    else:
+        matches = [
+            way
+            for way in ways
+            if way.trials and counts.is_their_rate(value, way.values[0], way.trials)
+        ]
+        others = [
+            way.values[0]
+            for way in ways
+            if way.trials is trials and way.values[0].says(words.SUCCESSES)
+        ]
+        if not any(way.trials is trials for way in matches) and (
+            matches or others or not counts.could_be_a_rate(value, trials)
+        ):
+            rival, cause = value, f"{value.name!r} does not match the counts in {trials.name!r}"
+            ways = [replace(way, without=[value]) for way in ways]
+            ways.append(replace(layout, trials=None, without=[trials, *numbers]))
+    if rival is not None:
+        raise Doubt(f"{cause}. Say which to go by:", [way.request(request) for way in ways])
+
+
+def either_of_three(
+    sheet: Sheet, found: Found, layout: Layout, request: Request, is_rows: bool
+) -> Doubt:
+    """Return the question for three alternatives, rows or columns, of which one is the others' sum."""
+    if is_rows:
+        owners = found.alternatives if len(found.names) == 3 else found.rows
+        labels = [*layout.names, *sheet.columns]
+        own = [only_these(sheet, found.rows[owners == k], labels, False) for k in np.unique(owners)]
+        ways = [request.adding(where=where) for where in [*own[:3], [_AS_IT_IS]]]
+    else:
+        ways = [request.adding(ignore=[column.handle]) for column in layout.values]
+        ways.append(request.adding(value=[column.handle for column in layout.values]))
+    return Doubt(
+        "of three sets of results, one is the total or the difference of the others. Leave it out, or not:",
+        ways,
+    )
