@@ -1,4 +1,4 @@
-"""A table's cells, and how a column of them is kept so that a large table takes little memory."""
+"""A table's cells, and a column of them."""
 
 import itertools
 import re
@@ -19,7 +19,6 @@ TEXT = np.dtypes.StringDType()
 _INVISIBLE = " \t\r\n\x1a\xa0\u200b\u202f\u3000\ufeff"
 _DIGITS = re.compile(r"[-+−]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?%?")
 _SAMPLE = 500  # different cells that stand for a whole column
-_AT_ONCE, _REMEMBERED = 100_000, 1_000_000  # cells that are read; and that are kept as objects
 
 Cell = str | float  # a workbook's numbers come as floats
 Row = tuple[int, list[Cell]]  # its number in the file, and its cells
@@ -44,14 +43,15 @@ def as_name(cell: Cell) -> str:
     return " ".join(unicodedata.normalize("NFC", cell).split())
 
 
-def _trimmed(cells: Iterable[Cell]) -> list[Cell]:
+def trimmed(cells: Iterable[Cell]) -> list[Cell]:
+    """Return the cells without the spaces and invisible characters at their ends."""
     return [cell.strip(_INVISIBLE) if isinstance(cell, str) else cell for cell in cells]
 
 
 def tidy(numbered: Iterable[tuple[int, Iterable[Cell]]]) -> Iterator[Row]:
     """Yield numbered rows with their cells trimmed, up to the last filled one, if there is any."""
     for number, raw in numbered:
-        cells = _trimmed(raw)
+        cells = trimmed(raw)
         while cells and cells[-1] == "":
             cells.pop()
         if cells:
@@ -155,46 +155,3 @@ class Cells:
         """Return the name of each level."""
         levels, first = np.unique(self._level_of, return_index=True)
         return list(map(as_name, self.kept[first[levels >= 0]].tolist()))
-
-
-class _Gatherer:
-    """The cells of one column, as they come. It begins with `n` empty ones."""
-
-    def __init__(self, n: int) -> None:
-        self._seen: defaultdict[Cell, int] = defaultdict(itertools.count().__next__)
-        self._kept: list[Array] = []
-        self._codes = [np.full(n, self._seen[""] if n else 0, np.uint8)]
-
-    def add(self, cells: Sequence[Cell], most: int) -> None:
-        codes = np.fromiter(map(self._seen.__getitem__, cells), np.int32, len(cells))
-        self._codes.append(codes.astype(np.min_scalar_type(codes.max())))
-        if len(self._seen) > most:
-            self._pack()
-
-    def _pack(self) -> None:
-        is_text = float not in set(map(type, self._seen))
-        self._kept.append(np.array(_trimmed(self._seen), TEXT if is_text else object))
-        self._seen.clear()
-
-    def finish(self) -> Cells:
-        self._pack()
-        parts, codes, self._kept, self._codes = self._kept, self._codes, [], []
-        if any(part.dtype == object for part in parts):
-            parts = [part.astype(object) for part in parts]
-        return Cells(np.concatenate(parts), np.concatenate(codes))
-
-
-def gather(rows: Iterable[Row]) -> tuple[Array, list[Cells]]:
-    """Return the rows' numbers, and their cells by column. Raises ValueError past a limit."""
-    rows, numbers, columns, n = iter(rows), [np.zeros(0, np.int32)], list[_Gatherer](), 0
-    while some := list(itertools.islice(rows, _AT_ONCE // len(columns) + 20 if columns else 20)):
-        own, cells = zip(*some, strict=True)
-        check_size(n + len(own), width := max(len(columns), *map(len, cells)))
-        columns += [_Gatherer(n) for _ in range(len(columns), width)]
-        for column, new in itertools.zip_longest(
-            columns, itertools.zip_longest(*cells, fillvalue="")
-        ):
-            column.add(new or [""] * len(own), min(_REMEMBERED // width, 50_000))
-        numbers.append(np.array(own, np.int32))
-        n += len(own)
-    return np.concatenate(numbers), [column.finish() for column in columns]

@@ -15,6 +15,7 @@ _DATE = re.compile(r"\d{4}-\d\d(-\d\d)?([ T].*)?|\d\d?([./-])\d\d?\3\d{2,4}( .*)
 _MOMENT = re.compile(r"\d{4}-\d\d-\d\d[ T]\d.*")
 _WHOLE = re.compile(r"-?(\d{1,19}|[1-9]\d{0,2}([ ,'’]\d{3})+)([.,]0)?")
 _FIRST_ROWS = 200  # that stand for all, in comparing columns
+_MOST_FRACTIONS = 100_000
 _SURELY_COUNTING = 5  # rows that go up by one, which no real results do
 
 
@@ -85,9 +86,19 @@ class Column(Cells):
         return any("".join(self.words[-n:]) in vocabulary for n in (1, 2))
 
     @property
+    def _is_continuous(self) -> bool:
+        """Whether it has so many different fractions that they are not worth counting."""
+        return len(self.kept) > _MOST_FRACTIONS and self.numeric and self.has_fractions
+
+    @property
+    def n_levels(self) -> int:
+        """How many levels there are; or for a great many fractions, a number no less than that."""
+        return len(self.kept) if self._is_continuous else len(self.sizes)
+
+    @property
     def repeats(self) -> bool:
         """Whether it has at least two levels, and one of them occurs more than once."""
-        return self.n_levels > 1 and self.sizes.max() > 1
+        return not self._is_continuous and self.n_levels > 1 and self.sizes.max() > 1
 
     @cached_property
     def yes_no(self) -> dict[str, float] | None:
@@ -293,9 +304,10 @@ class Column(Cells):
 
     def looks_like_labels(self, others: Sequence["Column"]) -> bool:
         """Return whether its numbers recur as an experiment's levels do, unlike `others`."""
-        n, k, levels = len(self), self.n_levels, self.levels
-        if self.n_filled < n or not 1 < k <= n / 2 or self.yes_no:
+        n, k = len(self), self.n_levels
+        if self.n_filled < n or not 1 < k <= n / 2 or self.yes_no or not self.repeats:
             return False
+        levels = self.levels
         most = max((other.n_levels for other in others[:20] if other is not self), default=0)
         in_turn = np.array_equal(levels[k:], levels[:-k]) or np.count_nonzero(np.diff(levels)) < k
         if most > k and in_turn and self.sizes.min() > 1:
@@ -307,7 +319,9 @@ def renumbered(keys: Array) -> Array:
     """Return whole numbers of at least 0 as 0, 1, 2 and so on, in the same order."""
     if keys.max(initial=0) > 4 * len(keys):
         return np.unique(keys, return_inverse=True)[1]
-    return np.asarray((np.bincount(keys) > 0).cumsum()[keys] - 1)
+    is_used = np.zeros(keys.max(initial=0) + 1, bool)
+    is_used[keys] = True
+    return keys if is_used.all() else np.asarray(is_used.cumsum() - 1)[keys]
 
 
 def joint_levels(columns: Sequence[Cells]) -> Array:

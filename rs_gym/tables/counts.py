@@ -146,7 +146,10 @@ def frequencies(layout: Layout, free: Columns) -> tuple[list[Layout], bool]:
 
     In such a table the alternatives share their results, and none has the same one twice.
     """
-    free, found = [column for column in free if column.n_levels > 1], list[Layout]()
+    free, found = (
+        [column for column in free if column.n_levels > 1 and not column.is_remark],
+        list[Layout](),
+    )
     if len(free) > _MOST_COLUMNS or layout.trials or layout.sd:
         return [], False
     for weight in [c for c in free if _are_counts(c) and c.whole.max() > 1]:

@@ -4,6 +4,7 @@ They are totals, means and ranks of the others, running totals, and rates. Each 
 numbers, whatever it is called.
 """
 
+import itertools
 import math
 import warnings
 from collections.abc import Iterator
@@ -24,7 +25,12 @@ from rs_gym.tables.sheet import ROW, Sheet
 _BY_CHANCE = 1e-3  # the most that a coincidence may have, for a row to be taken as a summary
 _MOST_ROWS = 8  # of summaries, at one end of a table
 _MOST_CELLS, _MOST_RANKED = 400_000, 50_000  # of a grid that is searched; and that is ranked
+_FEWEST_STEPS, _MOST_PICKED = 5, 100  # of a running total; and rows that a command may pick
 _AS_IT_IS = f"{ROW}>0"  # rows that are picked by number are not checked
+_TOTAL, EITHER = "a total", "a total or a difference"
+
+# What it is, its value for each column, and the least chance that a match with it has by itself.
+_Statistic = tuple[str, Array, float]
 
 
 class Summary(NamedTuple):
@@ -40,13 +46,17 @@ def _ranks(x: Array) -> Array:
     return np.asarray(1 + 0.5 * (up + x.shape[-1] - 1 - down))
 
 
-def _statistics(body: Array) -> Iterator[tuple[str, Array, float]]:
-    """Yield each summary of a grid's rows, and the least chance that a match has by itself."""
-    n, mean, sd = (~np.isnan(body)).sum(axis=0), np.nanmean(body, 0), np.nanstd(body, 0, ddof=1)
-    yield from [("a total", mean * n, 0.0), ("a mean", mean, 0.0), ("a count", 1.0 * n, 1.0)]
+def _statistics(body: Array) -> Iterator[_Statistic]:
+    """Yield each summary of a grid's rows."""
+    own = np.ascontiguousarray(body.T)
+    n, total = (~np.isnan(own)).sum(axis=1), np.nansum(own, axis=1)
+    yield _TOTAL, total, 0.0
+    mean = total / n
+    sd = np.sqrt(np.nansum(np.square(own - mean[:, None]), axis=1) / (n - 1))
+    yield from [("a mean", mean, 0.0), ("a count", 1.0 * n, 1.0)]
     for spread in (sd, sd * np.sqrt(1 - 1 / n), sd**2, sd / np.sqrt(n), sd / mean):
         yield "a spread", spread, 0.0
-    yield from [("an extreme", pick(body, axis=0), 1.0) for pick in (np.nanmin, np.nanmax)]
+    yield from [("an extreme", pick.reduce(own, axis=1), 1.0) for pick in (np.fmin, np.fmax)]
     if body.size <= _MOST_RANKED:
         yield from [("a quantile", x, 0.0) for x in np.nanquantile(body, [0.25, 0.5, 0.75], axis=0)]
         yield "a mean", np.exp(np.nanmean(np.log(body), axis=0)), 0.0
@@ -70,7 +80,7 @@ class _Grid:
     def __init__(self, found: Found, levels: Array, across: Array, is_told: Array) -> None:
         self.levels, across = renumbered(levels), renumbered(across)
         self.is_counted, n = found.counts is not None, int(self.levels.max()) + 1
-        self.is_told = np.bincount(self.levels, is_told) == np.bincount(self.levels)
+        self.is_told = np.bincount(self.levels[~is_told], minlength=n) == 0
         width = min(int(across.max()) + 1, max(_MOST_CELLS // n, 2))
         some, cell = found.those(kept := across < width), self.levels[kept] * width + across[kept]
         sizes = np.bincount(cell, minlength=n * width).reshape(n, width)
@@ -91,77 +101,67 @@ class _Grid:
 
         Results are taken to scatter about their mean as Cauchy's distribution does.
         """
-        x, cells = self.cells[row], self.cells[body]
-        usual = np.nanmin(self.slack[body], axis=0)
-        own = np.full(len(x), np.nanmin(self.slack[row]))
-        if self.is_counted:
-            own = self.slack[row]
-        elif own[0] >= 0.5:  # whole numbers among fractions are exact, and not rounded
-            own = usual
-        usual = usual * ((usual < 0.5) | self.is_counted) * (len(cells) ** 0.5 if is_total else 1.0)
-        slack = np.minimum(own + usual, 0.05 * np.abs(statistic)) + 1e-9 * np.abs(statistic)
-        told = ~np.isnan(x + statistic)
-        if (
-            2 * told.sum() <= len(x) - self.is_counted
-            or (np.abs(x - statistic) > slack)[told].any()
-        ):
+        x, own = self.cells[row], self.slack[row]
+        told, gaps = ~np.isnan(x + statistic), np.abs(x - statistic)
+        most = 0.05 * np.abs(statistic)
+        if 2 * told.sum() <= len(x) - self.is_counted or (gaps > most)[told].any():
             return math.inf
-        sd, gap = np.nanstd(cells, axis=0, ddof=1), x - np.nanmean(cells, axis=0)
-        chances = (
-            2
-            * np.maximum(slack, np.maximum(own, 0.5 * self.is_counted))
-            * sd
-            / (np.pi * (sd**2 + gap**2))
+        usual = np.nanmin(self.slack[body[:200]], axis=0)
+        if not self.is_counted:  # whole numbers are exact, and not rounded
+            own = usual if np.nanmin(own) >= 0.5 else np.nanmin(own)
+            usual = usual * (usual < 0.5)
+        slack = np.minimum(own + usual * (len(body) ** 0.5 if is_total else 1.0), most)
+        if (gaps > slack + 1e-9 * np.abs(statistic))[told].any():
+            return math.inf
+        cells, width = self.cells[body], 2 * np.maximum(slack, own + 0.5 * self.is_counted)
+        sd, apart = np.nanstd(cells, axis=0, ddof=1), x - np.nanmean(cells, axis=0)
+        chances = width * sd / (np.pi * (sd**2 + apart**2))
+        chances = np.where(sd > 0, chances, np.minimum(1 / np.abs(apart), 0.1))
+        return float(np.minimum(chances[told & ~(cells == x).any(axis=0)], 1.0).prod())
+
+    def _best_match(self, row: int, body: Array, known: list[_Statistic]) -> tuple[float, str]:
+        """Return the chance of a row's closest match with a statistic, and what that is."""
+        chance, what = min(
+            (max(self._chance(row, body, x, what == _TOTAL), least), what)
+            for what, x, least in known
         )
-        chances = np.where(sd > 0, chances, np.minimum(1 / np.abs(gap), 0.1))
-        is_new = told & ~(cells == x).any(axis=0)
-        return float(np.minimum(chances[is_new], 1.0).prod())
+        if what in ("a mean", "a quantile") and chance <= 1:
+            # Made-up or coarse results often have one in the middle of the others.
+            chance = min(chance * (1000 if len(body) < 4 else 30), 1.0)
+        return chance, what
 
     def _at_an_end(self, order: Array) -> Iterator[tuple[float, Array, str]]:
-        for k in range(1, min(_MOST_ROWS, len(order) - 2) + 1):
-            body, ends, chance, what = order[:-k], order[-k:], 1.0, ""
-            known = list(_statistics(self.cells[body]))[: 1 if self.is_counted else None]
-            for row in ends[::-1]:
-                own, name = min(
-                    (max(self._chance(row, body, x, name == "a total"), least), name)
-                    for name, x, least in known
+        """Yield each run of last rows that all match a statistic of the rest, with its chance."""
+        most = _MOST_ROWS if self.cells.size <= _MOST_RANKED else _MOST_ROWS // 2
+        for k in range(1, min(most, len(order) - 2) + 1):
+            body, ends = order[:-k], order[-k:]
+            known = list(
+                itertools.islice(_statistics(self.cells[body]), 1 if self.is_counted else None)
+            )
+            if self._best_match(ends[0], body, known)[0] < math.inf:
+                chances, what = zip(
+                    *(self._best_match(row, body, known) for row in ends), strict=True
                 )
-                # Made-up or coarse results often have one in the middle of the others.
-                is_middle = name in ("a mean", "a quantile")
-                chance *= (
-                    min(own * (1000 if len(body) < 4 else 30), 1.0)
-                    if is_middle and own <= 1
-                    else own
-                )
-                what = name if name == "a total" or not what else what
-                if own == math.inf:
-                    break
-            else:
-                yield chance, ends, what if k == 1 else "summaries"
+                if max(chances) < math.inf:
+                    yield math.prod(chances), ends, what[0] if k == 1 else "summaries"
 
     def summaries(self) -> Summary | None:
         """Return the rows at either end that sum up the rest, or a total that is anywhere."""
-        order = np.arange(n := len(self.cells))
+        order, totals = np.arange(n := len(self.cells)), np.nansum(self.cells, axis=0)
         found = [*self._at_an_end(order), *self._at_an_end(order[::-1])]
-        row = int(
-            np.nansum(np.abs(2 * self.cells - np.nansum(self.cells, axis=0)), axis=1).argmin()
-        )
         if n > 2:
-            total = np.nansum(self.cells[body := np.delete(order, row)], axis=0)
-            found.append((n * self._chance(row, body, total, True), np.array([row]), "a total"))
-        is_labelled = self.cells.shape[1] > 1
+            row = int(np.nansum(np.abs(2 * self.cells - totals), axis=1).argmin())
+            rest = totals - np.nan_to_num(self.cells[row])
+            found.append(
+                (n * self._chance(row, np.delete(order, row), rest, True), order[[row]], _TOTAL)
+            )
         for chance, rows, what in sorted(found, key=lambda own: (own[0], -len(own[1]))):
-            if chance < _BY_CHANCE or (
-                chance < math.inf and is_labelled and self.is_told[rows].all()
-            ):
-                if (
-                    what == "a total"
-                    and n == 3
-                    and not (self.is_counted or self.is_told[rows].all())
-                ):
-                    sizes = np.abs(np.nanmean(self.cells, axis=1))
-                    what = what if 2 * sizes.min() > np.median(sizes) else "a total or a difference"
-                return Summary(np.isin(self.levels, rows), what)
+            is_told = self.is_told[rows].all()
+            if chance < _BY_CHANCE or (chance < math.inf and is_told and self.cells.shape[1] > 1):
+                sizes = np.abs(np.nanmean(self.cells[:3], axis=1))
+                is_lopsided = n == 3 and 2 * sizes.min() <= np.median(sizes)
+                is_open = what == _TOTAL and is_lopsided and not (self.is_counted or is_told)
+                return Summary(np.isin(self.levels, rows), EITHER if is_open else what)
         return None
 
 
@@ -253,6 +253,31 @@ def _in_time_order(found: Found, unused: Columns) -> tuple[Array, Array, Column 
     return order, series[order], clock
 
 
+class _Gains(NamedTuple):
+    """Results in the order of time, and what each adds to the one before it in its series.
+
+    `steps` is what its count adds, or without counts the same as `gains`.
+    """
+
+    found: Found
+    is_first: Array
+    gains: Array
+    steps: Array
+    has_clock: bool
+
+
+def _gains(found: Found, unused: Columns) -> _Gains | None:
+    """Return what the results gain, if they never fall."""
+    order, series, clock = _in_time_order(found, unused)
+    own, is_first = found.those(order), np.r_[True, np.diff(series) != 0]
+    totals = own.values if own.counts is None else np.rint(own.values * own.counts)
+    sizes = totals if own.counts is None else own.counts
+    gains, steps = (np.where(is_first, x, np.diff(x, prepend=0)) for x in (totals, sizes))
+    if (gains < 0).any() or (gains > steps).any():
+        return None
+    return _Gains(own, is_first, gains, steps, clock is not None)
+
+
 def less_running_totals(
     sheet: Sheet, found: Found, layout: Layout, unused: Columns, request: Request
 ) -> Found | None:
@@ -261,47 +286,37 @@ def less_running_totals(
     Raises:
         Doubt: if they grow as running totals do, but are not headed as such.
     """
-    is_headed = any(column.says(words.RUNNING) for column in layout.used)
-    if (
-        len(found.values) < 4
-        or layout.weight
-        or (found.squares is not None and not found.is_yes_no)
-    ):
+    if len(found.values) < 4 or (found.counts is not None and not found.is_yes_no):
         return None
-    order, series, clock = _in_time_order(found, unused)
-    is_first, sizes = np.r_[True, np.diff(series) != 0], np.unique(series, return_counts=True)[1]
-    own = found.those(order)
-    totals = own.values if own.counts is None else np.rint(own.values * own.counts)
-    gains, steps = (
-        np.where(is_first, x, np.diff(x, prepend=0))
-        for x in (totals, totals if own.counts is None else own.counts)
+    first = found.those(
+        np.arange(np.searchsorted(found.alternatives, found.alternatives[0], "right"))
     )
-    if (gains < 0).any() or (own.counts is not None and (gains > steps).any()):
+    if not (grown := _gains(first, unused) and _gains(found, unused)):
         return None
-    if is_headed and own.counts is None:
-        return replace(own, values=gains).those(np.argsort(own.alternatives, kind="stable"))
-    if is_headed:
+    own, is_first, gains, steps, has_clock = grown
+    if any(column.says(words.RUNNING) for column in layout.used):
+        if own.counts is None:
+            return replace(own, values=gains)
         shares = gains / np.maximum(steps, 1)
         return replace(own, values=shares, counts=steps, squares=gains * (1 - shares)).those(
             steps > 0
         )
+    series = is_first.cumsum() - 1
+    sizes, is_counted = np.bincount(series), own.counts is not None
     # A running total begins with one step's worth, where sorted results begin with many.
-    last = np.r_[is_first[1:], True]
-    fewest = 3 if own.counts is not None and clock else 5
-    grows = (
-        steps.cumsum()[last] - np.r_[0, steps.cumsum()[last][:-1]] >= 0.3 * sizes * steps[is_first]
+    begins_low = (np.bincount(series, steps) >= 0.3 * sizes * steps[is_first]).all()
+    is_long = sizes.min() >= _FEWEST_STEPS
+    is_likely = (is_long and (begins_low or is_counted)) or (
+        is_counted and has_clock and begins_low and sizes.min() > 2
     )
-    if (
-        sizes.min() < fewest
-        or np.mean(steps > 0) < 0.8
-        or not (grows.all() or (own.counts is not None and sizes.min() > 4))
-    ):
+    if not is_likely or np.mean(steps > 0) < 0.8:
         return None
-    latest = only_these(sheet, own.rows[last], unused, True) if len(sizes) <= 50 else []
+    last = own.rows[np.r_[is_first[1:], True]]
+    latest = only_these(sheet, last, unused, True) if len(last) <= _MOST_PICKED else []
     raise Doubt(
         "the results only ever grow, as running totals do. If they are, take the last of each, or "
         "begin their heading with 'cumulative'. Otherwise take the rows as they are:",
-        [request.adding(where=own) for own in (latest, [_AS_IT_IS]) if own],
+        [request.adding(where=where) for where in (latest, [_AS_IT_IS]) if where],
     )
 
 

@@ -244,6 +244,8 @@ def examine(
     for column in unused:
         if column.n_levels < 2 and not (column.n_levels and column.empty.any()):
             continue
+        if layout.weight and column.is_remark:  # it is on one value, and not on a set of results
+            continue
         # Another result is an effect of the alternative, so holding it level would be unfair.
         is_result = column.numeric and column.says(_MEASURES | words.SUCCESSES | words.RATES)
         checker.size(column)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.tables.cells import Cell, Cells, as_name, check_size, gather
+from rs_gym.tables.cells import Cell, Cells, as_name, check_size
+from rs_gym.tables.gathering import gather
 from rs_gym.tables.sheet import Sheet, sheet_of
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from rs_gym.checks import Array
 from rs_gym.tables import words
-from rs_gym.tables.cells import Cell, Cells, Row, as_name, gather, is_missing, looks_numeric, tidy
+from rs_gym.tables.cells import Cell, Cells, Row, as_name, is_missing, looks_numeric, tidy
 from rs_gym.tables.columns import Column
+from rs_gym.tables.gathering import gather
 from rs_gym.tables.numbers import parts_of_amount
 from rs_gym.tables.sheet import Sheet, sheet_of
 

@@ -205,12 +205,15 @@ def _other_factors(reading: Layout, numbers: Columns) -> Iterator[Layout]:
 
     Nothing but a heading tells doses at several sites from varieties with several seeds.
     """
-    values, names = reading.values[0].numbers, reading.names
-    if values is None or any(column.is_name or column.is_setting for column in names):
+    names = reading.names
+    others = [c for c in numbers[:_MOST_LISTED] if c not in reading.used and c.repeats]
+    if not others or any(column.is_name or column.is_setting for column in names):
+        return
+    if (values := reading.values[0].numbers) is None:
         return
     kept, owners = ~np.isnan(values), joint_levels(names)
     sums = Sums(np.ones(kept.sum()), values[kept], np.zeros(kept.sum()))
-    for column in [c for c in numbers[:_MOST_LISTED] if c not in reading.used and c.repeats]:
+    for column in others:
         if kept.any() and _is_design(column, names) and not _restarts(column, names):
             strata = Strata(owners[kept], column.levels[kept] + 1, sums)
             if strata.is_shared and strata.chance < 0.01 and not column.counts_up:

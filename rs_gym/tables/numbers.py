@@ -185,8 +185,10 @@ def amounts(
 
 def rounding(values: Array) -> Array:
     """Return half a unit in the last decimal place of each value, as far as that can be seen."""
-    found = np.abs(values) * 1e-12
+    found, slack = np.abs(values) * 1e-12, np.abs(values) * 1e-14
     for places in range(10, -1, -1):
-        is_round = np.abs(values - np.round(values, places)) <= np.abs(values) * 1e-14
-        found = np.where(is_round, 0.5 * 10.0**-places, found)
+        is_round = np.abs(values - np.round(values, places)) <= slack
+        if not is_round.any():
+            break
+        found[is_round] = 0.5 * 10.0**-places
     return found

@@ -206,7 +206,7 @@ def _without_summaries(sheet: Sheet, request: Request, aim: Aim) -> Reading:
         is_rows = np.array_equal(np.isin(found.rows, rows), summary.mask)
         if not checks_rows if is_rows else request.value:
             break
-        if summary.what == "a total or a difference":
+        if summary.what == derived.EITHER:
             raise derived.either_of_three(sheet, found, layout, exact, is_rows)
         if is_rows:
             which = ", ".join(map(str, sheet.rows[rows[:8]])) + ", ..." * (len(rows) > 8)

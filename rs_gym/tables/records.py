@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from rs_gym.tables.cells import Cell, Row, gather
+from rs_gym.tables.cells import Cell, Row
 from rs_gym.tables.frames import as_cell
+from rs_gym.tables.gathering import gather
 from rs_gym.tables.sheet import Sheet, sheet_of
 
 _START = re.compile(r"""\s*(\[\s*)*(\{\s*("[^"\n]*"\s*:|\})|\[\s*\[)""")

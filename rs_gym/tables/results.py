@@ -252,15 +252,15 @@ class Extractor:
         if (m := len(layout.values) if layout.kind == WIDE else m) > most:
             raise ValueError(f"it would have over {most:,} alternatives, which is the limit")
         grid, scale = np.array(self._numbers(layout.values, True)), self._scale()
-        for row in np.flatnonzero(np.isnan(scale) & ~np.isnan(grid).all(axis=0))[:1].tolist():
+        filled = ~np.isnan(grid)
+        for row in np.flatnonzero(np.isnan(scale) & filled.any(axis=0))[:1].tolist():
             raise ValueError(f"row {self.sheet.rows[row]} has a result but no unit")
         grid *= scale
-        filled = ~np.isnan(grid)
         if layout.kind == WIDE:
-            columns, rows = (x.astype(np.int32) for x in np.nonzero(filled))
-            found = Found(
-                self._wide_names(), columns, rows, columns, grid[filled], filled.size - size
-            )
+            columns = np.arange(m, dtype=np.int32).repeat(filled.sum(axis=1))
+            rows = np.broadcast_to(np.arange(n, dtype=np.int32), grid.shape)[filled]
+            values = grid.ravel() if size == grid.size else grid[filled]
+            found = Found(self._wide_names(), columns, rows, columns, values, grid.size - size)
         else:
             names, places = self._row_names(filled.any(axis=0))
             order = np.argsort(places, kind="stable").astype(np.int32)
