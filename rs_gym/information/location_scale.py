@@ -159,7 +159,7 @@ def _fill_best_batches(
 
     The result is exact, though few sizes are tried. The size doubles while that can help, and then
     comes down. A smaller batch is worth less, so on the way down it skips every size that costs too
-    much to beat the best so far. Above 4,096, a smooth peak is found to one part in that many.
+    much to beat the best so far. Above 4,096 it skips 1 in 128 too, and may be that far short.
     """
     m, most, net = thresholds.shape[1], costs.most, costs.net
     for b in range(len(obs)):
@@ -181,7 +181,7 @@ def _fill_best_batches(
                     size = min(2 * size, most[b])
                 else:
                     affordable = math.exp(batches.score(value, out[b, j], net))
-                    size -= (size >> 12) * unimodal
+                    size -= (size >> 7) * (size > 4096)
                     size = batches.largest_below(costs, b, j, size, affordable)
 
 

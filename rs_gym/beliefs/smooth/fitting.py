@@ -67,7 +67,9 @@ class _Fitter:
         self.wild = behind.wild(self.cells, self.counts, self.means)
         self.cells = behind.tamed(self.cells, self.wild, self.means)
         self.squares[self.wild] = 0.0
-        self.floor = noise.floor_of(positions, results)
+        self.floor = noise.floor_of(positions, results) * (
+            self.counts.sum() / results.weights.sum()
+        )
         measured = np.flatnonzero(self.counts)
         lots = positions.lots[measured]  # of too many, half are the most measured
         lots[np.argsort(-self.counts[measured] - lots)[: MOST_ROWS // 2]] += 1.0

@@ -93,3 +93,22 @@ def floor_of(positions: Positions, results: Results) -> Array:
     some, rest = usual[among] @ near + is_yes_no, other[among] @ near + 1.0
     fading = 0.5**agreeing if agreeing < ENOUGH_TIES else 0.0
     return np.asarray(fading * jump * some * rest / (some + rest) ** 2)
+
+
+def unlucky(positions: Positions, results: Results, i: int, among: Array) -> tuple[float, float]:
+    """Return the chance that one of the mask `among` beats i with no sale so far, and the loss.
+
+    It applies where most results are the lowest value. A normal model then writes a region off
+    after a few of those, though sales as frequent as i's would often have been missed there.
+    """
+    owners, values, weights, m = results.alternatives, results.values, results.weights, positions.m
+    is_sale = values > values.min()
+    sales, misses = (np.bincount(owners, weights * x, m) for x in (is_sale, ~is_sale))
+    if misses.sum() < sales.sum() or np.count_nonzero(misses) < _SHARED_BY or not sales[i]:
+        return 0.0, 0.0
+    some = np.argsort(-(misses + sales + positions.lots))[:_NEARBY]
+    near = positions.correlations(some, None, 0.25 * positions.usual_lengths)
+    fewest = np.min((misses + sales)[some] @ near, where=among & (sales == 0), initial=np.inf)
+    rate = sales[i] / (sales[i] + misses[i] + 1.0)
+    chance = 0.5 * (1.0 - rate) ** fewest
+    return chance, chance * 0.5 * (results.summed_up(m)[1][i] - values.min())

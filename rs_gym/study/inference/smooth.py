@@ -8,7 +8,7 @@ import numpy as np
 
 from rs_gym.beliefs.blocks.cells import NO_BLOCK, has_parts, parts_of
 from rs_gym.beliefs.results import Results
-from rs_gym.beliefs.smooth import behind, fitting
+from rs_gym.beliefs.smooth import behind, fitting, noise
 from rs_gym.beliefs.smooth.belief import Smooth
 from rs_gym.beliefs.smooth.estimates import less_effects
 from rs_gym.beliefs.smooth.positions import Positions
@@ -126,22 +126,26 @@ class SmoothModel(Model):
 
     def prospects(self, obs: Array, out: Array, with_cost: bool = True) -> Prospects:
         found = self.values.prospects(obs, with_cost)
-        if not self.is_imagined and (self.results.values < self.fitted.knee).any():
-            found = self._with_lurking(found, self.task.choice.picked(obs)[0], out)
+        if not self.is_imagined:
+            found = self._with_luck(found, self.task.choice.picked(obs)[0], out)
         if np.ptp(self.results.values) or self.belief.count(obs)[0, ~out].min() >= self._most:
             return found
         chances = ~out[None] * found.chances.sum() / np.count_nonzero(~out)
         return Prospects(chances, chances.max(axis=1), np.full(1, np.nan))
 
-    def _with_lurking(self, found: Prospects, chosen: Array, out: Array) -> Prospects:
-        """Allow for the chosen diverging at times. The others share the chance that they lose."""
-        chances, right, cost = found
-        for i in np.flatnonzero(chosen & (self.belief.count(self._state)[0] < self._most)).tolist():
-            doubt, loss = behind.lurking(self.belief.positions, self.fitted, self.results, i)
-            heirs = ~(chosen | out | self.fitted.hopeless)
-            lost = doubt * chances[0, i]
-            chances = chances + lost * (heirs / max(heirs.sum(), 1) - (np.arange(len(out)) == i))
-            right, cost = right * (1.0 - doubt), cost + loss
+    def _with_luck(self, found: Prospects, chosen: Array, out: Array) -> Prospects:
+        """Allow for rare results that have yet to come: of the chosen, and of their rivals."""
+        (chances, right, cost), fitted, results = found, self.fitted, self.results
+        positions, is_open = self.belief.positions, self.belief.count(self._state)[0] < self._most
+        heirs = ~(chosen | out | fitted.hopeless)
+        for i in np.flatnonzero(chosen & heirs.any()).tolist():
+            risks = [noise.unlucky(positions, results, i, heirs & is_open)]
+            if is_open[i] and (results.values < fitted.knee).any():
+                risks.append(behind.lurking(positions, fitted, results, i))
+            for doubt, loss in risks:
+                moved = heirs / heirs.sum() - (np.arange(len(out)) == i)
+                chances = chances + doubt * chances[0, i] * moved
+                right, cost = right * (1.0 - doubt), cost + loss
         return Prospects(chances, right, cost)
 
     def interval(self) -> Array:

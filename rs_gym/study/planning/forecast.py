@@ -49,7 +49,9 @@ def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
         # Each choice stands for more samples as the study goes on, so that long ones are quick.
         rivals = int(min(planner.m, real.model.contenders))
         n = max(
-            added // (3 * rivals), int(min(real.ledger.total // (50 * rivals), _HORIZON // 4)), 1
+            added // (3 * rivals),
+            int(min(real.ledger.total // (50 * rivals), horizon, _HORIZON // 4)),
+            1,
         )
         i, own = next_one.alternative, _blocks_for(ledger, next_one.alternative, next_one.block, n)
         ledger.pending.clear()
