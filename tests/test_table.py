@@ -1,7 +1,12 @@
+import io
+import itertools
+import json
 import re
+import sys
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -49,6 +54,10 @@ SAVED = {
     "empty rows and columns": lambda t: "\n" + "".join(f",{line},,\n,,\n" for line in t.split()),
     "spaces": lambda t: t.replace(",", " , ").replace("name", " NAME"),
     "row numbers": numbered,
+    "Markdown": lambda t: "".join(
+        f"| {line.replace(',', ' | ')} |\n" + "|---|:--|\n" * (k == 0)
+        for k, line in enumerate(t.split())
+    ),
     "minus sign and split accents": lambda t: t.replace("-2", "−2").replace("é", "e\u0301"),
 }
 
@@ -77,6 +86,21 @@ def test_however_it_was_saved_it_reads_as_the_clean_file(read, text, how):
             {},
             {"первый вариант": [5], "второй вариант": [6]},
         ),
+        ('"m" "y"\n"p" "a b" 1.5\n"q" "c" 2\n', {}, {"a b": [1.5], "c": [2]}),
+        ("   name  test score\n  a b     1,5\n    c       2\n", {}, {"a b": [1.5], "c": [2]}),
+        ("m:y\na:1\nb:2\n", {"delimiter": ":"}, {"a": [1], "b": [2]}),
+        ("m,y,out\na,1,3;3\nb,2,7;9\n", {"alternative": "m"}, {"a": [1], "b": [2]}),
+        ('plan,revenue\na,-$12.50\nb,"$1,250.00"\n', {}, {"a": [-12.5], "b": [1250]}),
+        ("plan;Umsatz\na;12,50 €\nb;1.250,00 €\n", {}, {"a": [12.5], "b": [1250]}),
+        ("a,b\n850 ns,1.5 µs\n", {}, {"a": [850], "b": [pytest.approx(1500)]}),
+        ("a (ms),b (s)\n850,1.5\n", {}, {"a (ms)": [850], "b (s)": [1500]}),
+        ("m,time,unit\na,850,ms\nb,1.5,s\n", {}, {"a": [850], "b": [1500]}),
+        ("m,score\na,3.1 ± 0.2\nb,3.4 +/- 0.3\n", {}, {"a": [3.1], "b": [3.4]}),
+        ("size,y\n7B,1\n13B,2\n", {}, {"7B": [1], "13B": [2]}),
+        ("m,score\na,C\na,I\nb,C\n", {"value": "score=C"}, {"a": [1, 0], "b": [1]}),
+        ("m,x,z\na,1,2\nb,2,0\n", {"value": "x", "trials": "x+z"}, {"a": [1, 0, 0], "b": [1, 1]}),
+        ("m,y,k\na,1,2\na,4,1\nb,2,0\n", {"weight": "k"}, {"a": [1, 1, 4], "b": []}),
+        ("m,y,y\na,1,2\nb,3,4\n", {"value": "@3"}, {"a": [2], "b": [4]}),
         ("Łódź;b\n5;6\n".encode("cp1250"), {"encoding": "cp1250"}, {"Łódź": [5], "b": [6]}),
     ],
 )
@@ -106,7 +130,12 @@ def test_layouts_and_numbers(read, content, options, expected):
         ("name,value\na,1\nb,2\nTotal,3\n", "row 4.*summary"),
         ("dose,growth\n1,0.3\n2,0.5\n1,0.2\n2,0.9\n", "ambiguous"),
         ("Tag,a,b\nMon,5,6\nDie,4,7\n", "ambiguous"),
-        ('[{"name": "a", "value": 1},\n {"name": "b", "value": 2}]', "JSON, not a table"),
+        ('[{"name": "a", "value": 1},\n {"name": "b", "value": 2}', "never closed"),
+        ('{"name": "a", "value": 1}\n{"name": "b", "value": }', "line 2 is not valid JSON"),
+        ('{"name": "a", "value": 1}\n[2]', "record 2 has no keys"),
+        ("a b c\n1 2 3\n4   6\n", "row 3 has fewer cells"),
+        ("plan,revenue\na,$12.50\nb,€12.00\n", "row 3.*is in €, and other results are in \\$"),
+        ("plan,time\na,5 ms\nb,7\n", "row 3.*has no unit"),
         ('{\n "a": [1, 2],\n "b": [3, 4]\n}', "JSON, not a table"),
         ("arm,visitors,conversions\na,10,2.5\nb,10,3\n", "row 2: the number of successes"),
         ("arm,n,mean,sd\na,3,1,-1\nb,3,1,1\n", "row 2: the deviation"),
@@ -183,3 +212,58 @@ def test_size_limits(read, monkeypatch):
 def test_short_files_in_a_code_page(read, encoding, header, names):
     rows = [f"{name},{k}.5" for k in range(2) for name in names.split()]
     assert list(read("\n".join([header, *rows]).encode(encoding))) == names.split()
+
+
+RECORDS = [
+    {"model": model, "run": {"seed": seed, "split": split}, "score": score}
+    for score, (model, seed, split) in enumerate(itertools.product("ab", (1, 2), ("train", "test")))
+]
+
+
+@pytest.mark.parametrize(
+    ("where", "scores"),
+    [
+        ("run.split=test", [1, 3, 5, 7]),
+        ({"run.split": "TEST", "run.seed": 2.0}, [3, 7]),
+        (["run.split!=test", "run.seed<2"], [0, 4]),
+        (["score=0", "score=5"], [0, 5]),
+        (["@row>=4", "@row!=6", "@row<7"], [3, 4]),
+    ],
+)
+def test_records_however_they_come_and_conditions_on_them(read, where, scores):
+    texts = json.dumps(RECORDS, indent=1), json.dumps({"about": {}, "runs": RECORDS})
+    found = [read(text, where=where) for text in (*texts, "\n".join(map(json.dumps, RECORDS)))]
+    for table in (*found, rs_gym.read_table(RECORDS, where=where)):
+        assert [*table["a"], *table["b"]] == scores
+
+
+@pytest.mark.parametrize(
+    ("where", "message"),
+    [("run.split=tset", "did you mean 'test'"), ("model", "COLUMN=VALUE"), ("model<b", "numbers")],
+)
+def test_a_wrong_condition_is_named(where, message):
+    with pytest.raises(ValueError, match=message):
+        rs_gym.read_table(RECORDS, where=where)
+
+
+def test_parquet(tmp_path, monkeypatch):
+    (path := tmp_path / "t.parquet").write_bytes(b"PAR1\0\0")
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "pyarrow", None)
+        with pytest.raises(ValueError, match="pip install pyarrow"):
+            rs_gym.read_table(path)
+    pytest.importorskip("pyarrow")
+    with pytest.raises(ValueError, match="damaged"):
+        rs_gym.read_table(path)
+    pd.read_csv(io.StringIO(LONG), keep_default_na=False).to_parquet(path)
+    assert {name: list(values) for name, values in rs_gym.read_table(path).items()} == CLEAN
+
+
+@pytest.mark.parametrize("odd", ["", "NA", " 7.25 ", "1e3"])
+def test_a_long_column_of_fractions_reads_as_a_short_one_does(read, odd):
+    cells = [repr(x) for x in np.random.default_rng(0).normal(size=30_000).tolist()]
+    cells[25_000] = odd
+    text = "name,value\n" + "".join(f"{'ab'[k % 2]},{cell}\n" for k, cell in enumerate(cells))
+    assert read(text)["a"] == [float(cell) for cell in cells[::2] if cell not in ("", "NA")]
+    with pytest.raises(ValueError, match=r"row 30002, column 2.*'x' is not a number"):
+        read(text + "a,x\n")

@@ -53,10 +53,11 @@ def _without_layout(typed: list[str]) -> str:
     kept, words = [], iter(typed)
     for word in words:
         flag, equals, _ = word.partition("=")
-        if flag not in [f"--{name}" for name in LAYOUT_FLAGS]:
+        if flag in [f"--{name}" for name in LAYOUT_FLAGS]:
+            if not equals:
+                next(words)
+        elif flag not in ("--wide", "--by-row"):
             kept.append(word)
-        elif not equals:
-            next(words)
     return shlex.join(kept)
 
 

@@ -26,6 +26,7 @@ class Column(Cells):
         index: its place, from 0.
         handle: what a flag calls it. That is its heading, or if that will not do, such as "@3".
         marks: the table's delimiter, and its decimal mark if that is known.
+        is_among_amounts: whether the other columns have units too.
         sources: the table's own columns, if this one is worked out from them.
     """
 
@@ -33,6 +34,7 @@ class Column(Cells):
         super().__init__(kept, codes)
         self.index, self.name, self.handle = index, name, name
         self.marks: tuple[str, str | None] = "", None
+        self.is_among_amounts = False
         self.sources: Sequence[Column] = ()
 
     def derive(self, name: str, kept: Array, codes: Array, *others: "Column") -> "Column":
@@ -114,7 +116,7 @@ class Column(Cells):
     def numeric(self) -> bool:
         """Whether it could hold results: most of its cells are amounts, or all are yes or no.
 
-        Whole amounts with a unit, such as 7B or 10 mg, are names if they recur or come first.
+        Amounts with a unit, such as 7B or 10 mg, are names if they recur evenly or come first.
         """
         if self.yes_no or self.holds_dates:
             return bool(self.yes_no)
@@ -127,7 +129,8 @@ class Column(Cells):
             return True
         is_unit = all(units.is_known(p["unit"] or "") for p in parts if p)
         has_marks = any(p and re.search("[.,]", p["number"]) for p in parts)
-        return (is_unit or has_marks) and (self.index > 0 or (has_marks and not self.is_even))
+        could_name = self.is_even or (self.index == 0 and not self.is_among_amounts)
+        return (is_unit or has_marks) and not could_name
 
     @cached_property
     def has_spreads(self) -> bool:

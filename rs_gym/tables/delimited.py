@@ -15,7 +15,7 @@ SPACE, GAP = " ", "  "  # as delimiters, any run of spaces; and a run of at leas
 _NAMED = {"tab": "\t", r"\t": "\t", "space": SPACE, "spaces": SPACE}
 _END = "\uffff"
 _LINE_END = re.compile(r"\r\n?|\n")
-_RULE = re.compile(r"^(```.*|[ \t]*[-=+:─][-=+:─ \t]{3,}\r?)$", re.MULTILINE)
+_RULE = re.compile(r"^(```.*|(?=.*(---|===|───))[-=+:|─ \t]+\r?)$", re.MULTILINE)
 
 
 def _lines(text: str) -> Iterator[str]:

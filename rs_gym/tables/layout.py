@@ -147,7 +147,7 @@ def _each_way(columns: Columns) -> list[Columns]:
     """
     columns = [c for c in columns if not _are_ids(c)] or columns
     kept: list[Column] = []
-    for column in sorted(columns, key=lambda c: c.numeric)[:_MOST_NAMING]:
+    for column in sorted(columns, key=lambda c: (c.numeric, not c.name))[:_MOST_NAMING]:
         if not any(o.n_levels == column.n_levels and determines([o], column) for o in kept):
             kept.append(column)
     kept.sort(key=lambda column: column.index)

@@ -12,6 +12,7 @@ from rs_gym import checks
 from rs_gym.checks import Array
 from rs_gym.tables.cells import Cell, Cells, as_name
 from rs_gym.tables.columns import Column
+from rs_gym.tables.numbers import parts_of_amount
 
 ROW = "@row"  # what a condition calls the rows' numbers
 _SIGNS = re.compile(r"!=|<=|>=|==?|<|>")
@@ -44,8 +45,10 @@ class Sheet:
     def mark(self, delimiter: str, decimal: str | None) -> None:
         """Say how its numbers are written."""
         self.marks = delimiter, decimal
+        firsts = [parts_of_amount(next(iter(column.sample), "")) for column in self.columns[:3]]
         for column in self.columns:
             column.marks = self.marks
+            column.is_among_amounts = all(found and found["unit"] for found in firsts)
 
     def those(self, kept: Array) -> "Sheet":
         """Return a sheet of the rows in a mask."""
@@ -53,7 +56,11 @@ class Sheet:
             return self
         columns = [Column(c.index, c.name, *c.those(kept)) for c in self.columns]
         for new, old in zip(columns, self.columns, strict=True):
-            new.handle, new.marks = old.handle, old.marks
+            new.handle, new.marks, new.is_among_amounts = (
+                old.handle,
+                old.marks,
+                old.is_among_amounts,
+            )
         return replace(self, columns=columns, rows=self.rows[kept])
 
     def _find(self, name: str) -> Column | None:

@@ -1,0 +1,260 @@
+"""A table's verdict is checked against what is left out of it, and counts stay as counts."""
+
+import itertools
+import json
+import shlex
+import tracemalloc
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import rs_gym
+from benchmarks.sweep import check_case, tables
+from rs_gym.envs.task import task_of
+from rs_gym.tables.strata import Strata, Sums
+from tests.helpers import SELECTION
+
+
+@pytest.fixture
+def suggest(cli, tmp_path):
+    """Return the answer; or for a refusal, the winner of each command that it offers."""
+
+    def run(table, *flags):
+        text = table.replace("|", "\n") if isinstance(table, str) else table.to_csv(index=False)
+        (path := tmp_path / "t.csv").write_text(text, encoding="utf-8")
+        status, out, error = cli("suggest", path, "--json", *flags)
+        if status == 0:
+            return json.loads(out)
+        commands = [shlex.split(line)[1:] for line in error.splitlines()[1:]]
+        return {" ".join(words[3:]): json.loads(cli(*words)[1])["best"] for words in commands}
+
+    return run
+
+
+def offered(ways, ending):
+    return next(best for flags, best in ways.items() if flags.endswith(ending))
+
+
+def grid(seed=0, n=8):
+    return (np.random.default_rng(seed).normal(10, 1, (n, 2)) + np.array([0, 2])).round(2)
+
+
+def test_the_sweep_holds_on_some_cases():
+    findings = [check_case("tables", 0, number) for number in range(60)]
+    assert [finding for finding in findings if not finding.holds] == []
+    assert tables.overall(findings)[1]
+
+
+def test_a_split_that_changes_over_time(suggest):
+    days = [(9500, 380, 500, 23)] * 4 + [(5000, 100, 5000, 115)] * 4
+    rows = [
+        f"2026-03-0{k},old,{a},{b}|2026-03-0{k},new,{c},{d}"
+        for k, (a, b, c, d) in enumerate(days, 1)
+    ]
+    ways = suggest("date,variant,visitors,conversions|" + "|".join(rows))
+    assert (offered(ways, "--block date"), offered(ways, "--ignore date")) == ("new", "old")
+
+
+@pytest.mark.parametrize("flags", [[], ["--block", "seed"], ["--alternative", "model"]])
+@pytest.mark.parametrize("labels", [("metric", "accuracy", "loss"), ("zq", "u", "v")])
+def test_levels_that_disagree_each_get_a_command(suggest, labels, flags):
+    column, first, second = labels
+    keys = itertools.product(["good", "bad"], range(5), [first, second])
+    frame = pd.DataFrame(keys, columns=["model", "seed", column])
+    means = np.where(
+        frame[column] == first,
+        0.8 + 0.1 * (frame.model == "good"),
+        0.2 + 0.3 * (frame.model == "bad"),
+    )
+    frame["value"] = np.random.default_rng(0).normal(means, 0.01)
+    ways = suggest(frame, *flags)
+    assert [offered(ways, f"{column}={label}") for label in (first, second)] == ["good", "bad"]
+    with pytest.raises(ValueError, match=f"--where {column}={first}"):
+        rs_gym.read_table(frame)
+
+
+def test_many_sites_that_disagree_are_a_sample_unless_most_are_against_the_winner(suggest):
+    frame = pd.DataFrame(
+        itertools.product("ab", range(12), range(4)), columns=["model", "site", "rep"]
+    )
+    noise, is_a = np.random.default_rng(0).normal(0, 0.1, 96), frame.model == "a"
+    found = suggest(frame.assign(score=noise + is_a * np.where(frame.site < 3, -1, 1)))
+    assert (found["best"], "where site=" in found["warnings"][0]) == ("a", True)
+    leads = np.r_[[-1] * 3, [1] * 9]
+    assert found["prob_best"] == pytest.approx(1 - stats.ttest_1samp(leads, 0).pvalue / 2, abs=0.02)
+    ways = suggest(frame.assign(score=noise + is_a * np.where(frame.site == 0, 50, -1)))
+    assert offered(ways, "site=5") == "b"
+
+
+def test_noise_alone_seldom_makes_levels_disagree():
+    rng, alarms = np.random.default_rng(0), 0
+    for _ in range(1000):
+        n, m, b = rng.integers(20, 200), rng.integers(2, 5), rng.integers(2, 7)
+        owners, levels = np.arange(n) % m, rng.integers(b, size=n)
+        values = rng.normal(rng.normal(size=b)[levels], np.exp(rng.normal(size=b))[levels])
+        strata = Strata(owners, levels, Sums(np.ones(n), values, np.zeros(n)))
+        first = int(strata.plain.argmax())
+        alarms += strata.dissent(first, np.arange(m) != first) is not None
+    assert alarms <= 4 + 3 * 2  # two tests at 0.002 each, and three standard errors
+
+
+def test_the_adjusted_means_are_those_of_least_squares():
+    rng = np.random.default_rng(0)
+    owners, levels, values = rng.integers(4, size=50), rng.integers(6, size=50), rng.normal(size=50)
+    fitted, squares = np.linalg.lstsq(np.c_[np.eye(4)[owners], np.eye(6)[levels][:, 1:]], values)[
+        :2
+    ]
+    strata = Strata(owners, levels, Sums(np.ones(50), values, np.zeros(50)))
+    assert np.diff(strata.adjusted) == pytest.approx(np.diff(fitted[:4]), abs=1e-4)
+    assert strata.noise == pytest.approx(squares[0] / (50 - 9))
+
+
+@pytest.mark.parametrize("how", [["sum"], ["mean"], ["rank"], ["mean", "std", "min", "max"]])
+@pytest.mark.parametrize("is_first", [False, True])
+def test_summary_rows_are_left_out_whatever_they_are_called(suggest, how, is_first):
+    frame = pd.DataFrame(np.c_[grid(), grid(1)], columns=list("abcd"))
+    ranks = frame.rank(axis=1).mean()
+    rows = pd.DataFrame([ranks if own == "rank" else frame.agg(own) for own in how]).round(4)
+    whole = pd.concat([rows, frame] if is_first else [frame, rows])
+    found = suggest(whole)
+    assert found["ranking"] == suggest(frame)["ranking"]
+    assert "of other results" in found["notes"][1]
+    assert suggest(whole, "--wide", "--where", "@row>0")["ranking"][0]["samples"] == len(whole)
+
+
+def test_a_benchmarks_aggregates_are_not_alternatives(suggest):
+    lines = ["name,real_time"]
+    for name, times in zip("ab", grid(n=5).T, strict=True):
+        more = {"_mean": times.mean(), "_median": np.median(times), "_stddev": times.std(ddof=1)}
+        lines += [f"{name},{x}" for x in times] + [f"{name}{k},{x:.5f}" for k, x in more.items()]
+    found = suggest("|".join(lines), "--minimize")
+    assert [(row["alternative"], row["samples"]) for row in found["ranking"]] == [
+        ("a", 5),
+        ("b", 5),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "means"),
+    [
+        ("variant,visitors,conversions|A,1000,50|B,1000,70|Alle,2000,120", "", [0.07, 0.05]),
+        ("variant,visitors,conversions|,2200,122|A,1000,50|B,1200,72", "", [0.06, 0.05]),
+        ("variant,converted,count|A,0,950|A,1,50|B,0,880|B,1,120", "", [0.12, 0.05]),
+        ("design,rating,count|x,1,3|x,2,1|y,1,1|y,2,9", "", [1.9, 1.25]),
+        ("variant,visitors,rate (%)|A,2000,0.50|B,2000,0.55", "", [0.0055, 0.005]),
+        ("v,q,z,w|A,2000,100,0.05|B,1000,70,0.07", "", [0.07, 0.05]),
+        ("arm,cum_n,cum_wins|A,10,1|B,10,2|A,20,4|B,20,2", "", [0.2, 0.1]),
+        ("Control,Free trial|213,246|207,241|219,243", "--wide", [730 / 3, 213]),
+        ("x,y,z|0.81,0.72,0|0.82,0.71,0|0.83,0.73,0", "", [0.82, 0.72, 0]),
+    ],
+)
+def test_what_the_numbers_bear_out(suggest, text, flags, means):
+    found = suggest(text, *flags.split())
+    assert [row["plain_mean"] for row in found["ranking"]] == pytest.approx(means)
+
+
+@pytest.mark.parametrize(
+    ("text", "ending", "best"),
+    [
+        (
+            "v,impressions,clicks,conversions,rate|x,10000,200,20,0.10|y,10000,500,40,0.08",
+            "clicks --ignore rate",
+            "x",
+        ),
+        ("v,visitors,conversions,rate|A,1000,50,0.08|B,1000,70,0.07", "--ignore conversions", "A"),
+        ("model,id,score|a,1,C|a,2,I|a,3,I|b,1,C|b,2,C|b,3,I", "score=C", "b"),
+        (
+            "Benchmark,Score,Param: n|q,11,10|q,110,100|b,95,10|b,950,100",
+            "Benchmark --value Score",
+            "b",
+        ),
+        ("a,b,delta|" + "|".join(f"{a},{b},{b - a:.2f}" for a, b in grid()), "--ignore delta", "b"),
+        ("a,b|" + "|".join(f"{a:.2f},{b:.2f}" for a, b in grid().cumsum(axis=0)), "@row=9", "b"),
+        ("Sorte,Note,Anzahl|x,1,40|x,2,30|x,3,15|y,1,2|y,2,9|y,3,50", "--weight Anzahl", "y"),
+        (
+            "m,dose,unit,y|a,1.5,g,4.5|b,900.5,mg,5.5|a,1.25,g,4.1|b,800.5,mg,5.1",
+            "y --ignore unit",
+            "b",
+        ),
+    ],
+)
+def test_what_they_leave_open_is_asked(suggest, text, ending, best):
+    assert offered(suggest(text), ending) == best
+
+
+def test_the_verdict_says_what_it_took_as_best(cli, tmp_path):
+    (path := tmp_path / "t.csv").write_text(
+        "system,latency\nfast,10 ms\nfast,11 ms\nslow,30 ms\nslow,31 ms"
+    )
+    assert "Best so far: 'slow', by the highest mean 'latency' in ms," in cli("suggest", path)[1]
+    assert "'fast', by the lowest mean 'latency'" in cli("suggest", path, "--minimize")[1]
+
+
+def visits(size):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(itertools.product(range(1, 7), [5, 6, 7, 8]), columns=["day", "variant"])
+    frame["visitors"] = np.rint(size * rng.uniform(0.8, 1.2, 24)).astype(int)
+    frame["conversions"] = rng.binomial(
+        frame.visitors, 0.1 + 0.1 * (frame.variant == 7) / size**0.5
+    )
+    return frame.assign(family=frame.variant // 7)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "",
+        "--minimize",
+        "--block day",
+        "--group family",
+        "--smooth",
+        "--belief normal_gamma",
+        "--belief pooled",
+        "--guarantee 0.9 --margin 0.05 --block day",
+    ],
+)
+@pytest.mark.parametrize("as_summaries", [False, True])
+def test_counts_give_what_the_single_results_would(suggest, monkeypatch, flags, as_summaries):
+    frame = visits(500)
+    if as_summaries:
+        frame = frame.assign(mean=frame.pop("conversions") / frame.visitors, sd=0.3)
+    listed = suggest(frame, *flags.split())
+    for module in ("options", "suggest"):
+        monkeypatch.setattr(f"rs_gym.cli.{module}.MOST_LISTED", 100)
+    counted = suggest(frame, *flags.split())
+    assert (counted["best"], counted["stopped_by"]) == (listed["best"], listed["stopped_by"])
+    chance = 0.03 if flags == "--smooth" else 0.01  # its 30 draws of the settings are noisy
+    for key, slack in (
+        ("samples", 0),
+        ("plain_mean", 1e-12),
+        ("high", 2e-4),
+        ("prob_best", chance),
+    ):
+        ours, theirs = ([row[key] for row in own["ranking"]] for own in (counted, listed))
+        assert ours == pytest.approx(theirs, abs=slack)
+
+
+def test_a_billion_visitors_take_no_more_memory_than_ten(suggest):
+    text = "variant,visitors,conversions|A,1000000000,50000000|B,1000000000,50010000"
+    suggest(text)  # for the imports
+    tracemalloc.start()
+    found, peak = suggest(text), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert found["prob_best"] == pytest.approx(
+        stats.norm.cdf(1e-5 / (2 * 0.05 * 0.95 / 1e9) ** 0.5), abs=0.001
+    )
+    assert peak < 5e6
+
+
+def test_an_environment_draws_from_counts():
+    table = rs_gym.read_table(frame := visits(10**9))
+    sums = frame.groupby("variant").sum()
+    env = gym.make(SELECTION, data=table, belief="beta", budget=4000)
+    assert task_of(env).problem.source.means == pytest.approx(sums.conversions / sums.visitors)
+    env.reset(seed=0)
+    for _ in range(3999):
+        obs = env.step(0)[0]
+    assert rs_gym.view(env, obs).mean[0] == pytest.approx(0.1, abs=4 * 0.3 / 4000**0.5)
