@@ -101,7 +101,7 @@ def task_from(args: Namespace) -> Task:
         if args.block is not None and settings.setdefault("paired", True) is not True:
             raise ValueError("--block means paired=True: leave out one or the other")
         block = args.block or settings.get("paired") is True
-        reading = reading_from(args.data, args, Aim(takes_blocks=False), block)
+        reading = reading_from(args.data, args, Aim(most_in_a_cell=1), block)
         table = measurements(reading, MOST_LISTED)
         args.reading, best = table.reading, "lowest" if args.minimize else "highest"
         table.notes.append(f"the best is the {best} {reading.measure}")

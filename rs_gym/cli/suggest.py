@@ -45,10 +45,10 @@ def _cost_sentence(value: float | None, cost: float) -> str:
     return f"{verdict} a cost of {cost:g}: the best run of measurements gains {value:.3g} for each."
 
 
-def _takes_blocks(args: Namespace) -> bool:
-    """Return whether the study could have blocks, with several results in a cell."""
-    has_model = args.belief in (None, "pooled", "beta") or is_our_smooth(args.belief)
-    return has_model and not args.finite
+def _aim(args: Namespace) -> Aim:
+    takes_blocks = args.belief in (None, "pooled", "beta") or is_our_smooth(args.belief)
+    most = 0 if not takes_blocks else 1 if args.finite else math.inf
+    return Aim(1, checks.whole_number("select", args.select, 1), MAX_ALTERNATIVES, most)
 
 
 def _study(reading: Reading, blocks: tuple[list[str], Array] | None, args: Namespace) -> Study:
@@ -84,14 +84,14 @@ def _study(reading: Reading, blocks: tuple[list[str], Array] | None, args: Names
 
 
 def _cautious(reading: Reading, args: Namespace) -> tuple[Study, Selection]:
-    """Return the table's study and result; with a left-out column as a block, if that is less sure."""
+    """Return the study and its result; with a left-out column as a block, if that is less sure."""
     study = _study(reading, reading.blocks, args)
     result = study._result(with_history=False)
     if not reading.findings.cautious or result.prob_best is None or args.finite:
         return study, result
     column, why = reading.findings.cautious
     ignore, by = f"--ignore {shlex.quote(column.handle)}", [column, *reading.chosen["block"]]
-    if not _takes_blocks(args) or (column.levels[reading.found.rows] < 0).any():
+    if not _aim(args).most_in_a_cell or (column.levels[reading.found.rows] < 0).any():
         result.warnings.append(
             f"These figures may be too sure: {why}. {ignore} says that is not so."
         )
@@ -143,11 +143,8 @@ def run(args: Namespace) -> int:
     )
     if args.smooth:
         args.belief = checks.one_of("belief with --smooth:", args.belief or "smooth", ["smooth"])
-    aim = Aim(
-        1, checks.whole_number("select", args.select, 1), MAX_ALTERNATIVES, _takes_blocks(args)
-    )
     block = args.block or args.block == [] or args.finite
-    reading, value = reading_from(args.file, args, aim, block, args.group), None
+    reading, value = reading_from(args.file, args, _aim(args), block, args.group), None
     study, result = _cautious(reading, args)
     notes = [text for text in reading.notes if not (reading.blocks and "add --block" in text)]
     for text in [reading.description] * args.json + notes:

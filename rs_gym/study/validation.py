@@ -106,7 +106,7 @@ def admit(ledger: Ledger, belief: Belief, i: int, values: Array, labels: list[An
 
 
 def admit_table(ledger: Ledger, belief: Belief, results: Results, labels: list[str]) -> None:
-    """Record a table's results, which are in the order of their alternatives, in an empty ledger."""
+    """Record a table's results, in the order of their alternatives, in an empty ledger."""
     ends = np.bincount(results.alternatives, minlength=len(ledger.names)).cumsum()
     for i, own in enumerate(map(results.those, map(slice, [0, *ends], ends))):
         if ledger.options.blocks is not None:  # a second result in a cell is refused

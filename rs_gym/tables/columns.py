@@ -109,7 +109,7 @@ class Column(Cells):
         return next((pair for pair in words.YES_NO if used and used <= pair.keys()), None)
 
     def _mostly(self, found: Sequence[object]) -> bool:
-        """Return whether what is `found` of the sample's cells is true in at least half the rows."""
+        """Return whether what is `found` of the sample's cells is true in half the rows."""
         return sum(n if x else -n for x, n in zip(found, self.sample.values(), strict=True)) >= 0
 
     @cached_property

@@ -12,7 +12,7 @@ import numpy as np
 from rs_gym.tables import words
 from rs_gym.tables.columns import Column, joint_levels, n_joint
 from rs_gym.tables.numbers import rounding
-from rs_gym.tables.request import Columns, Layout
+from rs_gym.tables.request import Columns, Doubt, Layout, Request
 
 _MOST_COLUMNS = 6  # whose pairs and triples are tried
 _UNEVEN = 0.15  # the least coefficient of variation of frequencies that have no heading
@@ -181,3 +181,28 @@ def frequencies(layout: Layout, free: Columns) -> tuple[list[Layout], bool]:
             if is_headed and is_result and value.numeric:
                 return found[-1:], True
     return found, False
+
+
+def check_rates(layout: Layout, unused: Columns, request: Request) -> None:
+    """Raise Doubt if a reading as successes and trials has a rate that does not match them."""
+    value, trials = layout.values[0], layout.trials
+    assert trials is not None
+    numbers = [c for c in unused if c.numeric and not c.is_bookkeeping][:8]
+    counted = pairs([trials, value, *numbers])
+    if value.is_whole and not (value.says(words.RATES) or words.is_percent(value.name)):
+        stems = {word[:5] for word in value.words}  # so that "conversion" fits "conversions"
+        rates = [c for c in numbers if c.says(words.RATES) and not is_their_rate(c, value, trials)]
+        own = [c for c in rates if len(c.words) == 1 or any(word[:5] in stems for word in c.words)]
+        if not own:
+            return
+        rate, cause = own[0], f"{own[0].name!r} is not {value.name!r} over {trials.name!r}"
+        other = replace(layout, values=[rate], without=[value])
+    else:
+        over = [n for s, n in counted if is_their_rate(value, s, n)]
+        has_successes = any(n is trials and s.says(words.SUCCESSES) for s, n in counted)
+        if trials in over or (could_be_a_rate(value, trials) and not (over or has_successes)):
+            return
+        rate, cause = value, f"{value.name!r} does not match the counts in {trials.name!r}"
+        other = replace(layout, trials=None, without=[trials, *numbers])
+    ways = [*(replace(layout, values=[s], trials=n, without=[rate]) for s, n in counted), other]
+    raise Doubt(f"{cause}. Say which to go by:", [way.request(request) for way in ways])

@@ -1,7 +1,6 @@
 """Checking a table's verdict against each column that is left out of it."""
 
 import shlex
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,12 +10,14 @@ from rs_gym.tables import counts, words
 from rs_gym.tables.columns import Column
 from rs_gym.tables.request import LONG, WIDE, Aim, Columns, Doubt, Layout, Request
 from rs_gym.tables.results import Found
-from rs_gym.tables.strata import Strata, Sums
+from rs_gym.tables.strata import Overturn, Strata, Sums
 
 _MOST_RESULTS = 2_000_000  # that are looked at; of more, a random share of the rows
 _MOST_LEVELS = 12  # that are each offered as a reading
 _CONDITIONS = 5  # levels of a site, a seed or the like, from which they stand for all such
 _BINS = 10  # into which a column of measurements is cut
+_SURELY = 0.001  # the significance level at which blocks are suggested
+_ADVICE = "which makes comparisons sharper, and fair where some are missing"
 _MEASURES = words.RESULTS | words.MEASURES
 
 
@@ -49,6 +50,25 @@ def _names_measures(column: Column) -> bool:
     return len(set(map(frozenset, filter(None, told)))) > 1 and not np.ptp(column.sizes)
 
 
+def _less_blocks(alternatives: Array, sums: Sums, blocks: Array) -> Sums:
+    """Return the results without the effects of any blocks that they share."""
+    if not (fit := Strata(alternatives, blocks, sums)).is_shared:
+        return sums
+    means, total = fit.adjusted[alternatives], sums.counts.sum()
+    restored = np.sqrt(total / max(total - fit.n_levels, 1))  # the effects took some of the noise
+    return sums._replace(means=means + restored * (sums.means - fit.effects - means))
+
+
+def _has_no_noise_to_go_by(column: Column, strata: Strata) -> bool:
+    """Return whether a column of words has no repeats, and may be a few unlike conditions."""
+    is_plain = column.numeric or column.is_bookkeeping or column.is_remark or not column.repeats
+    if strata.within_dof >= 1 or is_plain or strata.n_levels > _MOST_LEVELS:
+        return False
+    sizes = np.abs(strata.cells.by(strata.levels).means)
+    are_unlike = sizes.max() > 10 * sizes.min() and strata.chance < 0.01
+    return strata.n_levels < _CONDITIONS or bool(are_unlike)
+
+
 class _Checker:
     """The results of one reading, with higher better, and less any given blocks' effects."""
 
@@ -60,107 +80,90 @@ class _Checker:
             kept = (lots < _MOST_RESULTS / len(found.values))[found.rows]
             found, blocks = found.those(kept), None if blocks is None else blocks[kept]
         self.found, self.layout, self.aim, self.request = found, layout, aim, request
-        self.sums, self.findings, self._worst, self._least = (
-            found.sums(aim.sign),
-            Findings(),
-            0.5,
-            np.inf,
-        )
-        if blocks is not None and (fit := self._strata(blocks)).is_shared:
-            means, total = fit.adjusted[found.alternatives], self.sums.counts.sum()
-            # What the effects took of the noise is put back.
-            left = (self.sums.means - fit.effects - means) * (
-                total / max(total - fit.n_levels, 1)
-            ) ** 0.5
-            self.sums = self.sums._replace(means=means + left)
+        self.sums, self.findings = found.sums(aim.sign), Findings()
+        if blocks is not None:
+            self.sums = _less_blocks(found.alternatives, self.sums, blocks)
+        self._most_inflation, self._least_noise = 0.5, np.inf
 
-    def _strata(self, levels: Array, sums: Sums | None = None) -> Strata:
-        return Strata(self.found.alternatives, levels, sums or self.sums)
+    def _strata(self, levels: Array) -> Strata:
+        return Strata(self.found.alternatives, levels, self.sums)
 
     def _name(self, i: int) -> str:
         return repr(self.found.names[i])
 
-    def _ways(self, column: Column, is_overturned: bool) -> Iterator[Request]:
-        """Yield the readings that give the column a part, and then the one that leaves it out."""
-        request, layout = self.request, self.layout
-        block = [request.adding(block=[column.handle])] * self.aim.takes_blocks
-        labels = (
-            column.labels()
-            if column.n_levels <= (_CONDITIONS if is_overturned else _MOST_LEVELS)
-            else []
-        )
-        each = [request.adding(where=[f"{column.handle}={label}"]) for label in labels]
-        yield from block + each if is_overturned else each + block
-        if layout.kind == LONG and not is_overturned:
-            yield replace(layout, names=[*layout.names, column]).request(request)
-        yield request.adding(ignore=[column.handle])
+    def _ahead(self, turned: Overturn) -> str:
+        return f"{self._name(turned.winner)} is ahead of {self._name(turned.loser)}"
 
-    def _dissent(self, column: Column, strata: Strata, levels: Array) -> tuple[str, bool] | None:
-        """Return words on a level where a chosen one lacks its lead, and if that is usual; or None."""
+    def _doubt(self, cause: str, column: Column, strata: Strata, as_block: bool = False) -> Doubt:
+        """Return a refusal with the readings that give the column a part, or leave it out.
+
+        `as_block` puts that reading first.
+        """
+        request, layout = self.request, self.layout
+        fits = strata.cells.counts.max() <= self.aim.most_in_a_cell
+        block = [request.adding(block=[column.handle])] if fits else []
+        is_few = column.n_levels <= (_CONDITIONS if as_block and fits else _MOST_LEVELS)
+        labels = column.labels() if is_few else []
+        each = [request.adding(where=[f"{column.handle}={label}"]) for label in labels]
+        ways = block + each if as_block else each + block
+        if layout.kind == LONG and not as_block:
+            ways.append(replace(layout, names=[*layout.names, column]).request(request))
+        return Doubt(cause, [*ways, request.adding(ignore=[column.handle])])
+
+    def _as_a_block(self, column: Column, strata: Strata) -> None:
+        if not (turned := strata.overturn(self.aim.select)):
+            return
+        change = f"with {column.name!r} as a block, {self._ahead(turned)}"
+        if turned.lost + turned.gained > 1:
+            cause = f"there is no single verdict: {change}, and otherwise behind."
+            advice = "To compare like with like, add --block:"
+            raise self._doubt(f"{cause} {advice}", column, strata, as_block=True)
+        flag = shlex.quote(column.handle)
+        self.findings.warnings.append(f"It is close: {change}, as --block {flag} would show.")
+
+    def _within_levels(self, column: Column, strata: Strata, levels: Array) -> None:
         chosen = strata.chosen(self.aim.select)
         i = int(np.where(chosen, strata.plain, np.inf).argmin())
-        cell = strata.dissent(i, ~chosen)
-        is_plain = column.numeric or column.is_bookkeeping or column.is_remark or not column.repeats
-        if strata.within_dof < 1 and not is_plain:
-            sizes = np.abs(strata.cells.by(strata.levels).means)
-            if strata.n_levels < _CONDITIONS or (
-                strata.n_levels <= _MOST_LEVELS
-                and sizes.max() > 10 * sizes.min()
-                and strata.chance < 0.01
-            ):
-                cell = strata.beaten(i, ~chosen)  # with no repeats, noise cannot be told from that
-        if cell is None:
-            return None
-        label = ["", *column.labels()][np.unique(levels)[strata.levels[cell]]]
-        j = int(strata.owners[cell])
-        text = f"{self._name(i)} does not lead {self._name(j)} where {column.name}={label}"
-        return text, strata.share_behind(i, j) > 2 / 3
+        find = strata.beaten if _has_no_noise_to_go_by(column, strata) else strata.dissent
+        if (cell := find(i, ~chosen)) is None:
+            return
+        j, level = int(strata.owners[cell]), np.unique(levels)[strata.levels[cell]]
+        cause = (
+            f"the levels of {column.name!r} disagree: {self._name(i)} does not lead "
+            f"{self._name(j)} where {column.name}={['', *column.labels()][level]}"
+        )
+        is_a_sample = column.is_bookkeeping and strata.n_levels >= _CONDITIONS
+        if not is_a_sample or strata.share_behind(i, j) > 2 / 3:
+            text = f"there is no single verdict, since {cause}. Say which you mean:"
+            raise self._doubt(text, column, strata)
+        self.findings.warnings.append(
+            f"This verdict is of the mean over all, but {cause}. --where picks one."
+        )
 
     def factor(self, column: Column) -> None:
         """Check the verdict within the column's levels, and with them as blocks."""
         levels, said, name = column.levels[self.found.rows] + 1, self.findings, repr(column.name)
-        strata, flag = self._strata(levels), shlex.quote(column.handle)
-        if strata.n_levels < 2 or (strata.mirrors_results and not strata.within_dof < 1):
+        strata = self._strata(levels)
+        if strata.n_levels < 2 or (strata.mirrors_results and strata.within_dof >= 1):
             return
         if not strata.unfitted_dof:
-            if not column.numeric and column.n_levels < len(column):
+            if not column.numeric and column.repeats:
                 said.notes.append(
-                    f"each alternative has one {name}, so any effect of that is in its mean"
+                    f"each alternative has one {name}, so its mean has any effect of that"
                 )
             return
         if _names_measures(column):
-            raise Doubt(
-                f"{name} has different measures, which have no mean. Say which to go by:",
-                list(self._ways(column, False)),
-            )
-        if turned := strata.overturn(self.aim.select):
-            change = f"with {name} as a block, {self._name(turned[1])} is ahead of {self._name(turned[0])}"
-            if turned[2] + turned[3] > 1:
-                raise Doubt(
-                    f"there is no single verdict: {change}, and otherwise behind. To compare like with like, add --block:",
-                    list(self._ways(column, True)),
-                )
-            said.warnings.append(f"It is close: {change}, as --block {flag} would show.")
-        if dissent := self._dissent(column, strata, levels):
-            cause = f"the levels of {name} disagree: {dissent[0]}"
-            if dissent[1] or not (column.is_bookkeeping and strata.n_levels >= _CONDITIONS):
-                raise Doubt(
-                    f"there is no single verdict, since {cause}. Say which you mean:",
-                    list(self._ways(column, False)),
-                )
-            said.warnings.append(
-                f"This verdict is of the mean over all, but {cause}. --where picks one."
-            )
-        if (inflation := strata.inflation(self.aim.select)) > self._worst:
+            cause = f"{name} has different measures, which have no mean. Say which to go by:"
+            raise self._doubt(cause, column, strata)
+        self._as_a_block(column, strata)
+        self._within_levels(column, strata, levels)
+        if (inflation := strata.inflation(self.aim.select)) > self._most_inflation:
             why = f"each alternative's results with the same {name} are alike"
             why += ", or it accounts for part of the lead" * strata.is_shared
-            self._worst, said.cautious = inflation, (column, why)
-        if (
-            strata.is_shared
-            and (strata.chance < 0.001 or column.is_bookkeeping)
-            and strata.noise < self._least
-        ):
-            self._least, said.likeliest = strata.noise, column
+            self._most_inflation, said.cautious = inflation, (column, why)
+        looks_blocked = strata.is_shared and (strata.chance < _SURELY or column.is_bookkeeping)
+        if looks_blocked and strata.noise < self._least_noise:
+            self._least_noise, said.likeliest = strata.noise, column
 
     def measurement(self, column: Column) -> None:
         """Warn if the verdict is surely another among rows that are alike in this column."""
@@ -168,66 +171,56 @@ class _Checker:
             return
         edges = np.quantile(np.nan_to_num(x), np.linspace(0, 1, _BINS + 1)[1:-1])
         turned = self._strata(np.searchsorted(edges, x)).overturn(self.aim.select)
-        if turned and turned[3] > 3:
+        if turned and turned.gained > 3:
             self.findings.warnings.append(
-                f"Among rows with much the same {column.name!r}, {self._name(turned[1])} is ahead of "
-                f"{self._name(turned[0])}. If that is no result but a condition, the verdict is wrong."
+                f"Among rows with much the same {column.name!r}, {self._ahead(turned)}. If that "
+                "is no result but a condition, the verdict is wrong."
             )
+
+    def _newcomer(self, sizes: Array, means: Array) -> str | None:
+        """Return one that is chosen only if each row stands for so many results with this mean."""
+        owners, sign = self.found.alternatives, self.aim.sign
+        before, after = (
+            Strata(owners, 0 * owners, sums).chosen(self.aim.select)
+            for sums in (self.found.sums(sign), Sums(sizes, sign * means, 0 * sizes))
+        )
+        return self._name(int((after & ~before).argmax())) if (after & ~before).any() else None
 
     def size(self, column: Column) -> None:
         """Check the verdict against a column that may say how many results each row stands for."""
-        found, value, is_headed = self.found, self.layout.values[0], column.says(words.TRIALS)
-        if (
-            found.counts is not None
-            or self.layout.kind != LONG
-            or not column.is_whole
-            or column.whole.min() < 1
-        ):
+        found, layout, name = self.found, self.layout, repr(column.name)
+        if found.counts is not None or layout.kind != LONG or column.whole.min(initial=1) < 1:
             return
+        value, is_headed = layout.values[0], column.is_whole and column.says(words.TRIALS)
         is_trials = counts.could_count(value, column) and found.values.max() > 1
-        if not is_headed and (
-            not is_trials or value.is_headed_as_results or column.is_bookkeeping or column.is_even
-        ):
+        is_unlikely = value.is_headed_as_results or column.is_bookkeeping or column.is_even
+        if not (is_headed or (is_trials and not is_unlikely)):
             return
-        sizes, means = column.whole[found.rows], self.aim.sign * found.values
-        plain = self._strata(0 * found.rows, found.sums(self.aim.sign)).chosen(self.aim.select)
-        for per_each in (True, False)[: 1 + is_headed]:
-            other = self._strata(
-                0 * found.rows, Sums(sizes, means / sizes if per_each else means, 0 * sizes)
+        sizes, warnings = column.whole[found.rows], self.findings.warnings
+        if (other := self._newcomer(sizes, found.values / sizes)) and is_trials:
+            ways = replace(layout, trials=column), replace(layout, without=[column])
+            raise Doubt(
+                f"there is no single verdict: per {name}, {other} is ahead. Say which you mean:",
+                [way.request(self.request) for way in ways],
             )
-            if (gained := other.chosen(self.aim.select) & ~plain).any():
-                how = f"{'per' if per_each else 'weighted by'} {column.name!r}, {self._name(int(gained.argmax()))} is ahead"
-                if per_each and is_trials:
-                    ways = (
-                        replace(self.layout, trials=column),
-                        replace(self.layout, without=[column]),
-                    )
-                    raise Doubt(
-                        f"there is no single verdict: {how}. Say which you mean:",
-                        [way.request(self.request) for way in ways],
-                    )
-                kind = "totals" if per_each else "means"
-                self.findings.warnings.append(f"If the results are {kind} of several, then {how}.")
+        if other:
+            warnings.append(f"If the results are totals, then per {name}, {other} is ahead.")
+        if is_headed and (other := self._newcomer(sizes, found.values)):
+            warnings.append(f"If the results are means, then weighted by {name}, {other} is ahead.")
 
     def unlabelled(self, is_labelled: bool) -> None:
-        """Suggest blocks if the rows of a wide table look like them, or the columns of one by row."""
-        is_wide = self.layout.kind == WIDE
-        strata, part = (
-            self._strata(self.found.rows if is_wide else self.found.columns),
-            "row" if is_wide else "column",
-        )
-        if strata.is_shared and strata.n_levels > 1 and (strata.chance < 0.001 or is_labelled):
+        """Suggest blocks if a wide table's rows look like them, or the columns of one by row."""
+        part = "row" if self.layout.kind == WIDE else "column"
+        strata = self._strata(self.found.rows if part == "row" else self.found.columns)
+        if strata.is_shared and strata.n_levels > 1 and (strata.chance < _SURELY or is_labelled):
             self.findings.notes.append(
                 f"the results look blocked, by {part}: add --block, {_ADVICE}"
             )
         if turned := strata.overturn(self.aim.select):
             self.findings.warnings.append(
-                f"With each {part} as a block, {self._name(turned[1])} is ahead of "
-                f"{self._name(turned[0])}. If results in a {part} belong together, add --block."
+                f"With each {part} as a block, {self._ahead(turned)}. If results in a {part} "
+                "belong together, add --block."
             )
-
-
-_ADVICE = "which makes comparisons sharper, and fair where some are missing"
 
 
 def examine(

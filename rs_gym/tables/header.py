@@ -143,8 +143,8 @@ def sheet_from(rows: Iterator[Row], delimiter: str, wanted: list[str]) -> Sheet:
     for k in range(len(header), len(cells)):
         for row in np.flatnonzero(filled[k])[:1].tolist():
             raise ValueError(
-                f"row {numbers[row]}, column {k + 1}: {cells[k].at(row)!r:.40} is beyond the header "
-                f"in row {number}; is a {delimiter[:1] or 'heading'!r} out of place?"
+                f"row {numbers[row]}, column {k + 1}: {cells[k].at(row)!r:.40} is beyond the "
+                f"header in row {number}; is a {delimiter[:1] or 'heading'!r} out of place?"
             )
     if delimiter.startswith(" ") and cells:
         whole = filled[-1] & (len(cells) == len(header))

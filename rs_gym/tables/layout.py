@@ -52,7 +52,7 @@ def _restarts(column: Column, names: Columns) -> bool:
 
 
 def _is_design(column: Column, names: Columns) -> bool:
-    """Return whether its numbers were set and not measured, as seeds are that all have in common."""
+    """Return whether its numbers were set and not measured, as seeds that all share are."""
     if column.yes_no or column.says(words.RESULTS | words.MEASURES | words.SUCCESSES):
         return False
     if not (column.repeats and 2 * column.n_levels <= len(column) + 2):
@@ -221,7 +221,7 @@ def _other_factors(reading: Layout, numbers: Columns) -> Iterator[Layout]:
 
 
 def _range(column: Column) -> tuple[float, float]:
-    """Return the least and greatest size of its first numbers; or if it has none, 0 and infinity."""
+    """Return the least and greatest size of its first numbers; with none, 0 and infinity."""
     sizes = np.abs(column.first_numbers[~np.isnan(column.first_numbers)])
     return (sizes.min(), sizes.max()) if sizes.size else (0.0, np.inf)
 

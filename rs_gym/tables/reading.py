@@ -1,15 +1,14 @@
-"""From a sheet and a request to results; or to a refusal, whose every offer has been tried."""
+"""From a sheet and a request to results, with an account of how they were read."""
 
 import contextlib
 import shlex
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from rs_gym.checks import Array
-from rs_gym.tables import derived, doubts, units, words
+from rs_gym.tables import aggregates, counts, doubts, running, units, words
 from rs_gym.tables.cells import as_name, looks_numeric
 from rs_gym.tables.columns import Column, determines
 from rs_gym.tables.layout import decide
@@ -18,17 +17,15 @@ from rs_gym.tables.request import (
     LONG,
     WIDE,
     Aim,
-    Ambiguous,
     Columns,
     Doubt,
     Layout,
     Request,
 )
 from rs_gym.tables.results import Extractor, Found, labels_of
-from rs_gym.tables.sheet import ROW, Sheet
+from rs_gym.tables.sheet import AS_THEY_ARE, ROW, Sheet
 
-_MOST_WAYS, _DEEPEST = 80, 5  # that a refusal offers; and questions that follow each other
-_MOST_TRIED = 20_000_000  # cells that are read in trying those ways
+_MOST_PASSES = 5  # over a table, each of which may leave out some summaries
 
 
 def _listed(columns: Columns) -> str:
@@ -154,7 +151,7 @@ def _with_units(layout: Layout, free: Columns, request: Request) -> Layout:
             cause = "that cannot be converted. Pick one, or leave the column out"
         elif others and set(column.words).isdisjoint(value.words):
             ways = [request.adding(ignore=[other.handle for other in others])]
-            cause = f"that differ. If they are those of {value.name!r}, leave out the other numbers; if not, leave it out"
+            cause = f"that differ. If they are those of {value.name!r}, leave out the other numbers"
         else:
             return replace(layout, units=column)
         raise Doubt(
@@ -196,23 +193,23 @@ def _extracted(sheet: Sheet, request: Request, aim: Aim, notes: list[str]) -> Re
 def _without_summaries(sheet: Sheet, request: Request, aim: Aim) -> Reading:
     """Return the results, less any rows or columns that sum up the others."""
     notes, checks_rows = list[str](), not any(own.startswith(ROW) for own in request.where)
-    for _ in range(_DEEPEST):
+    for _ in range(_MOST_PASSES):
         reading = _extracted(sheet, request, aim, notes)
         layout, found, exact = reading.layout, reading.found, reading.layout.request(request)
-        if not (summary := derived.summary_among(found, layout, reading.unchecked)):
+        if not (summary := aggregates.summary_among(found, layout, reading.unchecked)):
             break
         rows = np.unique(found.rows[summary.mask])
         columns = [layout.values[k] for k in np.unique(found.columns[summary.mask])]
         is_rows = np.array_equal(np.isin(found.rows, rows), summary.mask)
         if not checks_rows if is_rows else request.value:
             break
-        if summary.what == derived.EITHER:
-            raise derived.either_of_three(sheet, found, layout, exact, is_rows)
+        if summary.what == aggregates.EITHER:
+            raise aggregates.either_of_three(sheet, found, layout, exact, is_rows)
         if is_rows:
             which = ", ".join(map(str, sheet.rows[rows[:8]])) + ", ..." * (len(rows) > 8)
             which, flag = (
                 f"row{'s' * (len(rows) > 1)} {which}",
-                f"--where {shlex.quote(ROW + '>0')}",
+                f"--where {shlex.quote(AS_THEY_ARE)}",
             )
             sheet = sheet.those(~np.isin(np.arange(len(sheet.rows)), rows))
         else:
@@ -220,11 +217,12 @@ def _without_summaries(sheet: Sheet, request: Request, aim: Aim) -> Reading:
             request = request.adding(ignore=[column.handle for column in columns])
         notes.append(f"left out as {summary.what} of other results: {which}; {flag} keeps all")
     if checks_rows:
-        derived.refuse_a_called_summary(sheet, layout, reading.unchecked, exact)
-        if gains := derived.less_running_totals(sheet, found, layout, reading.unchecked, exact):
+        aggregates.refuse_a_called_summary(sheet, layout, reading.unchecked, exact)
+        if gains := running.less_running_totals(sheet, found, layout, reading.unchecked, exact):
             reading.found = gains
             reading.notes.append("the results are running totals, so each row's gain is taken")
-    derived.check_rates(reading.found, layout, reading.unchecked, exact)
+    if found.is_yes_no:
+        counts.check_rates(layout, reading.unchecked, exact)
     return reading
 
 
@@ -285,7 +283,8 @@ def _called_otherwise(reading: Reading, request: Request) -> None:
     odd = [c for c in layout.values if "".join(c.words) in words.SUMMARIES | words.SPREADS]
     if odd and len(odd) < len(layout.values) and request.kind is None:
         raise Doubt(
-            f"{_listed(odd)} may sum up the other columns, though its numbers do not show it. Leave it out, or not:",
+            f"{_listed(odd)} may sum up the other columns, though its numbers do not show it. "
+            "Leave it out, or not:",
             [own.request(request) for own in (replace(layout, without=odd), layout)],
         )
     if odd := odd + [column for column in layout.values if column.is_bookkeeping]:
@@ -294,7 +293,8 @@ def _called_otherwise(reading: Reading, request: Request) -> None:
         )
 
 
-def _read(sheet: Sheet, request: Request, aim: Aim) -> Reading:
+def read_once(sheet: Sheet, request: Request, aim: Aim) -> Reading:
+    """Return the one reading that the request leaves, or raise Doubt."""
     reading = _without_summaries(sheet.where(request.where), request, aim)
     found, layout, sheet = reading.found, reading.layout, reading.sheet
     if "" in found.names:
@@ -321,51 +321,3 @@ def _read(sheet: Sheet, request: Request, aim: Aim) -> Reading:
             f"{found.skipped:,} empty cell{'s' * (found.skipped > 1)} skipped (NA counts as empty)"
         )
     return reading
-
-
-class _Offers:
-    """The requests that a refusal offers. Each is tried, as far as the table's size allows."""
-
-    def __init__(self, sheet: Sheet, aim: Aim) -> None:
-        self.sheet, self.aim, self.errors, self._seen = sheet, aim, list[str](), set[object]()
-        self._tries = _MOST_TRIED // (
-            len(sheet.rows) * len(sheet.columns) + 500 * len(sheet.columns) + 20_000
-        )
-
-    def of(self, doubt: Doubt, depth: int = 0) -> Iterator[Request]:
-        """Yield those that work. One that is in doubt itself gives way to its own."""
-        for request in doubt.requests:
-            if request in self._seen or depth == _DEEPEST:
-                continue
-            self._seen.add(request)
-            self._tries -= 1
-            try:
-                key = repr(_read(self.sheet, request, self.aim).parts) if self._tries >= 0 else None
-            except Doubt as further:
-                yield from self.of(further, depth + 1)
-            except ValueError as error:
-                self.errors.append(str(error))
-            else:
-                if key is None or key not in self._seen:
-                    yield request
-                self._seen.add(key)
-
-
-def read(sheet: Sheet, request: Request, aim: Aim) -> Reading:
-    """Return the one reading of a sheet that the request leaves, and that the data bear out.
-
-    Raises:
-        Ambiguous: if there is no single one, with the flags for each that there is.
-        ValueError: if the cells cannot be read.
-    """
-    try:
-        return _read(sheet, request, aim)
-    except Doubt as doubt:
-        offers, ways = _Offers(sheet, aim), list[str]()
-        for offer in offers.of(doubt):
-            if len(ways) == _MOST_WAYS:
-                raise Ambiguous(f"{doubt} (there are more than these)", ways) from None
-            ways.append(offer.flags(request))
-        if not ways and offers.errors and "ambiguous" in str(doubt):
-            raise ValueError(offers.errors[0]) from None
-        raise Ambiguous(str(doubt), ways) from None

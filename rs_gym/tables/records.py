@@ -11,13 +11,16 @@ from rs_gym.tables.gathering import gather
 from rs_gym.tables.sheet import Sheet, sheet_of
 
 _START = re.compile(r"""\s*(\[\s*)*(\{\s*("[^"\n]*"\s*:|\})|\[\s*\[)""")
+_AROUND = re.compile(
+    r"^[ \t]*(```|//|#).*", re.MULTILINE
+)  # fences and comments, on their own lines
 _BETWEEN = re.compile(r"[\s,]*")
 _NO_TABLE = "it is JSON, not a table; a list of records would do, or one record on each line"
 
 
 def is_json(text: str) -> bool:
     """Return whether a file's text begins as JSON does."""
-    return bool(_START.match(text))
+    return bool(_START.match(_AROUND.sub("", text[: 2**16])))
 
 
 def _flat(record: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Cell]]:
@@ -85,6 +88,6 @@ def _records(text: str) -> Iterator[Any]:
 def read_json(text: str) -> Sheet:
     """Return the sheet of a JSON or JSON Lines file."""
     try:
-        return read_records(_records(text))
+        return read_records(_records(_AROUND.sub("", text)))
     except RecursionError:
         raise ValueError("its JSON is nested too deeply") from None

@@ -1,5 +1,6 @@
 """What a user says about a table, and the refusal that lists what they could say."""
 
+import math
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -98,13 +99,13 @@ class Aim(NamedTuple):
         sign: 1 if the highest mean is best, and -1 if the lowest is.
         select: how many are to be picked.
         most: how many alternatives there may be.
-        takes_blocks: whether a refusal may offer `--block`, even if a block has several results.
+        most_in_a_cell: how many results of one alternative a block may have; 0 for no blocks.
     """
 
     sign: int = 1
     select: int = 1
     most: int = 1_000_000
-    takes_blocks: bool = True
+    most_in_a_cell: float = math.inf
 
 
 class Doubt(ValueError):

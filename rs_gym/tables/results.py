@@ -145,12 +145,12 @@ class Extractor:
                 raise ValueError(f"{self.sheet.place(None, column)}: the column's name {cause}")
         if self.sheet.header and all(looks_numeric(column.name) for column in columns):
             self.notes.append(
-                f"row {self.sheet.header} is read as the names of the alternatives, though it is numbers"
+                f"row {self.sheet.header} is read as the alternatives' names, though it is numbers"
             )
         return [column.name for column in columns]
 
     def _row_names(self, filled: Array) -> tuple[list[str], Array]:
-        """Return the alternatives, and each row's. One in the mask `filled` with no name has an empty one."""
+        """Return the alternatives and each row's. A nameless row in `filled` gets an empty name."""
         if not self.layout.names:
             return [f"row {number}" for number in self.sheet.rows], np.arange(len(filled))
         names, places = labels_of(self.sheet, self.layout.names, np.zeros_like(filled), "name")
@@ -162,17 +162,18 @@ class Extractor:
         )
         for name in [name for name, count in plain.items() if count > 1][:1]:
             self.notes.append(
-                f"names that differ only in letter case or in zeros, as {name!r} does, are kept apart"
+                f"names that differ only in letter case or zeros, as {name!r} does, are kept apart"
             )
         return names, places
 
     def _whole(self, what: str, numbers: Array, high: Array | float, rows: Array) -> Array:
         """Return the numbers, which must be whole, and from 0 to `high`."""
         for k in np.flatnonzero(~((numbers >= 0) & (numbers <= high) & (numbers % 1 == 0)))[:1]:
+            given = "missing" if np.isnan(numbers[k]) else f"{numbers[k]:g}"
             most = np.broadcast_to(high, len(rows))[k]
             raise ValueError(
                 f"row {self.sheet.rows[rows[k]]}: {what} must be a whole number from 0 to "
-                f"{most:,.0f}, not {numbers[k]:g}"
+                f"{most:,.0f}, but is {given}"
             )
         return numbers
 

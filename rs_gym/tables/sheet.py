@@ -15,6 +15,7 @@ from rs_gym.tables.columns import Column
 from rs_gym.tables.numbers import parts_of_amount
 
 ROW = "@row"  # what a condition calls the rows' numbers
+AS_THEY_ARE = f"{ROW}>0"  # rows that are picked by number are not checked
 _SIGNS = re.compile(r"!=|<=|>=|==?|<|>")
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
@@ -117,6 +118,15 @@ class Sheet:
                 value,
             )
         return self.named([name])[0], sign[0], value
+
+    def picking(self, rows: Array, among: Sequence[Column], sign: str) -> list[str]:
+        """Return conditions with = or != for these rows: by a label of `among`, if one fits."""
+        mask = np.isin(np.arange(len(self.rows)), rows)
+        for column in among[:20]:
+            level = column.levels[rows[0]]
+            if level >= 0 and np.array_equal(column.levels == level, mask):
+                return [f"{column.handle}{sign}{as_name(column.at(int(rows[0])))}"]
+        return [f"{ROW}{sign}{number}" for number in self.rows[mask]]
 
     def where(self, conditions: Sequence[str]) -> "Sheet":
         """Return a sheet of the rows that meet the conditions, such as "split=test" or "seed<5".

@@ -32,6 +32,15 @@ class Sums(NamedTuple):
         return Sums(counts, means, np.bincount(groups, self.squares + apart, n))
 
 
+class Overturn(NamedTuple):
+    """Who loses a place once levels are blocks, who wins it, and their leads in errors."""
+
+    loser: int
+    winner: int
+    lost: float
+    gained: float
+
+
 def _chance(squares: float, dof: float, noise: float, noise_dof: float) -> float:
     """Return the p-value of an F test. With nothing to test by, it is 1."""
     if dof < 1 or noise_dof < 1 or squares <= 0:
@@ -94,11 +103,8 @@ class Strata:
     def _error(self, i: int, j: int, noise: float) -> float:
         return float(np.sqrt(noise * (1 / self.counts[i] + 1 / self.counts[j])) + 1e-150)
 
-    def overturn(self, select: int) -> tuple[int, int, float, float] | None:
-        """Return who loses a place once the levels are blocks, and who gains it; or None.
-
-        After them come the lead that was lost and the new one, in standard errors.
-        """
+    def overturn(self, select: int) -> Overturn | None:
+        """Return how the choice changes once the levels are blocks, if they have an effect."""
         chosen = self.chosen(select)
         i = int(np.where(chosen, self.adjusted, np.inf).argmin())
         j = int(np.where(chosen, -np.inf, self.adjusted).argmax())
@@ -106,10 +112,10 @@ class Strata:
         if chosen.all() or not gap > 1e-6 * lost or self.chance > 5 * _CLEAR:
             return None
         error = self._error(i, j, self.noise)
-        return i, j, lost / error, gap / error
+        return Overturn(i, j, lost / error, gap / error)
 
     def _pairs(self, i: int, rivals: Array) -> tuple[Array, Array]:
-        """Return the cells of the mask `rivals` at levels that i has too, and i's that go with them."""
+        """Return the cells of the mask `rivals` at levels that i has too, and i's cells there."""
         own = np.full(self.n_levels, -1)
         own[self.levels[self.owners == i]] = np.flatnonzero(self.owners == i)
         others = np.flatnonzero(rivals[self.owners] & (own[self.levels] >= 0))

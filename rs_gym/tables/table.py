@@ -8,7 +8,8 @@ import numpy as np
 
 from rs_gym.checks import MAX_RESULTS
 from rs_gym.tables import sources
-from rs_gym.tables.reading import Reading, read
+from rs_gym.tables.offers import read
+from rs_gym.tables.reading import Reading
 from rs_gym.tables.request import BY_ROW, WIDE, Aim, Ambiguous, Request
 from rs_gym.tables.summaries import Counted
 
@@ -37,7 +38,7 @@ class Measurements(dict[str, Any]):
 
 
 def measurements(reading: Reading, most: int) -> Measurements:
-    """Return a reading's results as arrays; or if they are counts of more than `most`, `Counted`."""
+    """Return a reading's results as arrays; or as `Counted`, if they count over `most`."""
     found, counts, places = reading.found.spelled_out(most)
     if counts is not None and counts.sum() <= most:
         found, places, counts = (

@@ -1,32 +1,28 @@
-"""Numbers that are worked out from a table's results, and so are not results themselves.
+"""Rows and columns that sum up a table's other results, and so are not results themselves.
 
-They are totals, means and ranks of the others, running totals, and rates. Each is known by its
-numbers, whatever it is called.
+They are totals, means, spreads and ranks. Each is known by its numbers, whatever it is called.
 """
 
 import itertools
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rs_gym.checks import Array
-from rs_gym.tables import counts, words
+from rs_gym.tables import words
 from rs_gym.tables.cells import as_name
-from rs_gym.tables.columns import Column, joint_levels, n_joint, renumbered
+from rs_gym.tables.columns import renumbered
 from rs_gym.tables.numbers import rounding
 from rs_gym.tables.request import LONG, Columns, Doubt, Layout, Request
 from rs_gym.tables.results import Found
-from rs_gym.tables.sheet import ROW, Sheet
+from rs_gym.tables.sheet import AS_THEY_ARE, Sheet
 
 _BY_CHANCE = 1e-3  # the most that a coincidence may have, for a row to be taken as a summary
 _MOST_ROWS = 8  # of summaries, at one end of a table
 _MOST_CELLS, _MOST_RANKED = 400_000, 50_000  # of a grid that is searched; and that is ranked
-_FEWEST_STEPS, _MOST_PICKED = 5, 100  # of a running total; and rows that a command may pick
-_AS_IT_IS = f"{ROW}>0"  # rows that are picked by number are not checked
 _TOTAL, EITHER = "a total", "a total or a difference"
 
 # What it is, its value for each column, and the least chance that a match with it has by itself.
@@ -210,16 +206,6 @@ def summary_among(found: Found, layout: Layout, unused: Columns) -> Summary | No
         )
 
 
-def only_these(sheet: Sheet, rows: Array, among: Columns, keep: bool) -> list[str]:
-    """Return conditions that keep, or leave out, these rows: by a column's labels if they can."""
-    mask, sign = np.isin(np.arange(len(sheet.rows)), rows), "=" if keep else "!="
-    for column in among[:20]:
-        own = np.unique(column.levels[mask])
-        if len(own) == 1 and own[0] >= 0 and np.array_equal(column.levels == own[0], mask):
-            return [f"{column.handle}{sign}{as_name(column.at(int(rows[0])))}"]
-    return [f"{ROW}{sign}{number}" for number in sheet.rows[mask]]
-
-
 def refuse_a_called_summary(
     sheet: Sheet, layout: Layout, unused: Columns, request: Request
 ) -> None:
@@ -232,147 +218,24 @@ def refuse_a_called_summary(
         ):
             raise Doubt(
                 f"{sheet.place(-1, column)}: {last!r} looks like a summary. Leave it out, or not:",
-                [request.adding(where=[own]) for own in (f"{column.handle}!={last}", _AS_IT_IS)],
+                [request.adding(where=[own]) for own in (f"{column.handle}!={last}", AS_THEY_ARE)],
             )
-
-
-def _in_time_order(found: Found, unused: Columns) -> tuple[Array, Array, Column | None]:
-    """Return the results' order in time, and in that order their series; and the column of time."""
-    series, time = found.alternatives, found.rows
-    clock = next((c for c in unused if c.is_bookkeeping and (c.holds_dates or c.is_whole)), None)
-    if clock is not None and clock.n_filled == len(clock) and clock.n_levels <= 100_000:
-        if clock.is_whole:
-            time = clock.whole[found.rows]
-        elif all(label[:4].isdigit() for label in clock.labels()):
-            time = np.argsort(np.argsort(clock.labels()))[clock.levels[found.rows]]
-        parts = [c for c in unused if not c.numeric and c.is_even and c is not clock][:3]
-        cells = renumbered(series * np.int64(clock.n_levels) + clock.levels[found.rows])
-        if parts and cells.max() + 1 < len(cells):
-            series = series * np.int64(n_joint(parts)) + joint_levels(parts)[found.rows]
-    order = np.lexsort((time, series))
-    return order, series[order], clock
-
-
-class _Gains(NamedTuple):
-    """Results in the order of time, and what each adds to the one before it in its series.
-
-    `steps` is what its count adds, or without counts the same as `gains`.
-    """
-
-    found: Found
-    is_first: Array
-    gains: Array
-    steps: Array
-    has_clock: bool
-
-
-def _gains(found: Found, unused: Columns) -> _Gains | None:
-    """Return what the results gain, if they never fall."""
-    order, series, clock = _in_time_order(found, unused)
-    own, is_first = found.those(order), np.r_[True, np.diff(series) != 0]
-    totals = own.values if own.counts is None else np.rint(own.values * own.counts)
-    sizes = totals if own.counts is None else own.counts
-    gains, steps = (np.where(is_first, x, np.diff(x, prepend=0)) for x in (totals, sizes))
-    if (gains < 0).any() or (gains > steps).any():
-        return None
-    return _Gains(own, is_first, gains, steps, clock is not None)
-
-
-def less_running_totals(
-    sheet: Sheet, found: Found, layout: Layout, unused: Columns, request: Request
-) -> Found | None:
-    """Return what running totals gain at each step, if that is what the results are; else None.
-
-    Raises:
-        Doubt: if they grow as running totals do, but are not headed as such.
-    """
-    if len(found.values) < 4 or (found.counts is not None and not found.is_yes_no):
-        return None
-    first = found.those(
-        np.arange(np.searchsorted(found.alternatives, found.alternatives[0], "right"))
-    )
-    if not (grown := _gains(first, unused) and _gains(found, unused)):
-        return None
-    own, is_first, gains, steps, has_clock = grown
-    if any(column.says(words.RUNNING) for column in layout.used):
-        if own.counts is None:
-            return replace(own, values=gains)
-        shares = gains / np.maximum(steps, 1)
-        return replace(own, values=shares, counts=steps, squares=gains * (1 - shares)).those(
-            steps > 0
-        )
-    series = is_first.cumsum() - 1
-    sizes, is_counted = np.bincount(series), own.counts is not None
-    # A running total begins with one step's worth, where sorted results begin with many.
-    begins_low = (np.bincount(series, steps) >= 0.3 * sizes * steps[is_first]).all()
-    is_long = sizes.min() >= _FEWEST_STEPS
-    is_likely = (is_long and (begins_low or is_counted)) or (
-        is_counted and has_clock and begins_low and sizes.min() > 2
-    )
-    if not is_likely or np.mean(steps > 0) < 0.8:
-        return None
-    last = own.rows[np.r_[is_first[1:], True]]
-    latest = only_these(sheet, last, unused, True) if len(last) <= _MOST_PICKED else []
-    raise Doubt(
-        "the results only ever grow, as running totals do. If they are, take the last of each, or "
-        "begin their heading with 'cumulative'. Otherwise take the rows as they are:",
-        [request.adding(where=where) for where in (latest, [_AS_IT_IS]) if where],
-    )
-
-
-def check_rates(found: Found, layout: Layout, unused: Columns, request: Request) -> None:
-    """Raise Doubt if a table of successes and trials has a rate that does not match its counts."""
-    if not (found.is_yes_no and layout.trials):
-        return
-    value, trials = layout.values[0], layout.trials
-    numbers = [c for c in unused if c.numeric and not c.is_bookkeeping][:8]
-    ways = [
-        replace(layout, values=[s], trials=n) for s, n in counts.pairs([trials, value, *numbers])
-    ]
-    rival, cause = None, ""
-    if value.is_whole and not (value.says(words.RATES) or words.is_percent(value.name)):
-        for rate in [column for column in numbers if column.says(words.RATES)]:
-            shares_a_word = {word[:5] for word in rate.words} & {word[:5] for word in value.words}
-            if (shares_a_word or len(rate.words) == 1) and not counts.is_their_rate(
-                rate, value, trials
-            ):
-                rival, cause = rate, f"{rate.name!r} is not {value.name!r} over {trials.name!r}"
-                ways = [replace(way, without=[rate]) for way in ways]
-                ways.append(replace(layout, values=[rate], without=[value]))
-    else:
-        matches = [
-            way
-            for way in ways
-            if way.trials and counts.is_their_rate(value, way.values[0], way.trials)
-        ]
-        others = [
-            way.values[0]
-            for way in ways
-            if way.trials is trials and way.values[0].says(words.SUCCESSES)
-        ]
-        if not any(way.trials is trials for way in matches) and (
-            matches or others or not counts.could_be_a_rate(value, trials)
-        ):
-            rival, cause = value, f"{value.name!r} does not match the counts in {trials.name!r}"
-            ways = [replace(way, without=[value]) for way in ways]
-            ways.append(replace(layout, trials=None, without=[trials, *numbers]))
-    if rival is not None:
-        raise Doubt(f"{cause}. Say which to go by:", [way.request(request) for way in ways])
 
 
 def either_of_three(
     sheet: Sheet, found: Found, layout: Layout, request: Request, is_rows: bool
 ) -> Doubt:
-    """Return the question for three alternatives, rows or columns, of which one is the others' sum."""
+    """Return the question for three sets of results, of which one is the sum of the others."""
     if is_rows:
         owners = found.alternatives if len(found.names) == 3 else found.rows
         labels = [*layout.names, *sheet.columns]
-        own = [only_these(sheet, found.rows[owners == k], labels, False) for k in np.unique(owners)]
-        ways = [request.adding(where=where) for where in [*own[:3], [_AS_IT_IS]]]
+        own = [sheet.picking(found.rows[owners == k], labels, "!=") for k in np.unique(owners)]
+        ways = [request.adding(where=where) for where in [*own[:3], [AS_THEY_ARE]]]
     else:
         ways = [request.adding(ignore=[column.handle]) for column in layout.values]
         ways.append(request.adding(value=[column.handle for column in layout.values]))
     return Doubt(
-        "of three sets of results, one is the total or the difference of the others. Leave it out, or not:",
+        "of three sets of results, one is the total or the difference of the others. Leave it "
+        "out, or not:",
         ways,
     )
