@@ -140,8 +140,12 @@ def test_a_benchmarks_aggregates_are_not_alternatives(suggest):
 @pytest.mark.parametrize(
     ("text", "flags", "means"),
     [
-        ("variant,visitors,conversions|A,1000,50|B,1000,70|Alle,2000,120", "", [0.07, 0.05]),
-        ("variant,visitors,conversions|,2200,122|A,1000,50|B,1200,72", "", [0.06, 0.05]),
+        ("variant,visitors,conversions|A,1000,50|B,1000,70|Overall,2000,120", "", [0.07, 0.05]),
+        (
+            "variant,visitors,conversions|,220000,12200|A,100000,5000|B,120000,7200",
+            "",
+            [0.06, 0.05],
+        ),
         ("variant,converted,count|A,0,950|A,1,50|B,0,880|B,1,120", "", [0.12, 0.05]),
         ("design,rating,count|x,1,3|x,2,1|y,1,1|y,2,9", "", [1.9, 1.25]),
         ("variant,visitors,rate (%)|A,2000,0.50|B,2000,0.55", "", [0.0055, 0.005]),
@@ -173,6 +177,15 @@ def test_what_the_numbers_bear_out(suggest, text, flags, means):
         ),
         ("a,b,delta|" + "|".join(f"{a},{b},{b - a:.2f}" for a, b in grid()), "--ignore delta", "b"),
         ("a,b|" + "|".join(f"{a:.2f},{b:.2f}" for a, b in grid().cumsum(axis=0)), "@row=9", "b"),
+        ("variant,0,1|A,950,900|B,60,340", "--weight @cells", "B"),
+        ("v,visitors,clicks|C,5000,250|A,2500,110|B,2500,140", "@row>0", "B"),
+        (
+            "old,new,speedup|"
+            + "|".join(f"{a / 99:.4f},{b / 99:.4f},{a / b:.2f}" for a, b in grid()),
+            "--ignore speedup",
+            "new",
+        ),
+        ("v,rep1,rep2|a,4.8,4.5|b,5.8,5.3|c,5.5,4.8|Mean,5.37,4.87|CV,7.2,8.1", "@row!=6", "b"),
         ("Sorte,Note,Anzahl|x,1,40|x,2,30|x,3,15|y,1,2|y,2,9|y,3,50", "--weight Anzahl", "y"),
         (
             "m,dose,unit,y|a,1.5,g,4.5|b,900.5,mg,5.5|a,1.25,g,4.1|b,800.5,mg,5.1",
@@ -258,3 +271,49 @@ def test_an_environment_draws_from_counts():
     for _ in range(3999):
         obs = env.step(0)[0]
     assert rs_gym.view(env, obs).mean[0] == pytest.approx(0.1, abs=4 * 0.3 / 4000**0.5)
+
+
+def test_small_whole_numbers_are_seldom_taken_for_summaries():
+    rng, troubled = np.random.default_rng(0), 0
+    for _ in range(400):
+        m, n, top = rng.integers(2, 5), rng.integers(3, 9), rng.choice([2, 6, 11])
+        frame = pd.DataFrame(
+            {"design": np.repeat(list("ABCD"[:m]), n), "score": rng.integers(top, size=m * n)}
+        )
+        try:
+            assert sum(map(len, rs_gym.read_table(frame).values())) == m * n
+        except ValueError:
+            troubled += 1
+    assert troubled <= 4
+
+
+def test_rows_that_a_join_repeats_are_one_result(suggest):
+    frame = pd.DataFrame(
+        {"user": range(30), "variant": [*"AB"] * 15, "score": grid(n=15).ravel() - [0, 1.5] * 15}
+    )
+    once, often = suggest(frame), suggest(frame.loc[frame.index.repeat(20)])
+    assert often["prob_best"] == pytest.approx(once["prob_best"], abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells"),
+    [
+        ("mean (ms),sd (s)", "{},0.015"),
+        ("mean,SD (%)", "{},3"),
+        ("score", "{} ± 3%"),
+        ("mean ± SE", "{} ± 4.743"),
+        ("mean ± 95% CI", "{} ± 10.73"),
+        ("mean,sd of mean", "{},4.743"),
+    ],
+)
+def test_a_deviation_in_any_form(suggest, headings, cells):
+    found = suggest(f"design,n,{headings}|A,10,{cells.format(500)}|B,10,{cells.format(505)}")
+    expected = suggest("design,n,mean,sd|A,10,500,15|B,10,505,15")
+    assert found["prob_best"] == pytest.approx(expected["prob_best"], abs=0.002)
+
+
+def test_results_that_may_be_something_else_get_a_warning(suggest):
+    draws = np.random.default_rng(0).random((60, 2))
+    averages = pd.DataFrame(draws.cumsum(axis=0) / np.arange(1, 61)[:, None], columns=["a", "b"])
+    assert "running averages" in suggest(averages)["warnings"][0]
+    assert "marks a failure" in suggest("a,b|2.5,-1|2.6,3.5|2.4,-1", "--minimize")["warnings"][0]

@@ -14,26 +14,41 @@ import numpy as np
 from rs_gym.checks import Array
 from rs_gym.tables import words
 from rs_gym.tables.cells import as_name
-from rs_gym.tables.columns import renumbered
+from rs_gym.tables.columns import Column, renumbered
 from rs_gym.tables.numbers import rounding
 from rs_gym.tables.request import LONG, Columns, Doubt, Layout, Request
 from rs_gym.tables.results import Found
 from rs_gym.tables.sheet import AS_THEY_ARE, Sheet
 
-_BY_CHANCE = 1e-3  # the most that a coincidence may have, for a row to be taken as a summary
+_BY_CHANCE, _SURELY = 1e-3, 1e-5  # chances of a coincidence, below which to ask, and to leave out
 _MOST_ROWS = 8  # of summaries, at one end of a table
 _MOST_CELLS, _MOST_RANKED = 400_000, 50_000  # of a grid that is searched; and that is ranked
-_TOTAL, EITHER = "a total", "a total or a difference"
+_TOTAL, _RATIO, _MIDDLES = "a total", "a ratio", ("a mean", "a quantile")
+_SUMMARY_WORDS = words.SUMMARIES | words.SPREADS | {"all", "count", "min", "max", "rank", "cv"}
 
 # What it is, its value for each column, and the least chance that a match with it has by itself.
 _Statistic = tuple[str, Array, float]
 
 
-class Summary(NamedTuple):
-    """Results that are worked out from others: a mask of them, and what they are."""
+class _Match(NamedTuple):
+    """Rows of a grid that match statistics of the others. The most telling sorts first."""
 
-    mask: Array
+    is_open: bool
+    chance: float
+    fewness: int
     what: str
+    rows: Array
+
+
+class Summary(NamedTuple):
+    """Results that are worked out from others, and words for what they are.
+
+    `masks` has one for each set of results that may be those, and only one if it `is_sure`.
+    """
+
+    masks: list[Array]
+    what: str
+    is_sure: bool
 
 
 def _ranks(x: Array) -> Array:
@@ -50,9 +65,12 @@ def _statistics(body: Array) -> Iterator[_Statistic]:
     mean = total / n
     sd = np.sqrt(np.nansum(np.square(own - mean[:, None]), axis=1) / (n - 1))
     yield from [("a mean", mean, 0.0), ("a count", 1.0 * n, 1.0)]
-    for spread in (sd, sd * np.sqrt(1 - 1 / n), sd**2, sd / np.sqrt(n), sd / mean):
+    for spread in (sd, sd * np.sqrt(1 - 1 / n), sd**2, sd / np.sqrt(n), sd / mean, 100 * sd / mean):
         yield "a spread", spread, 0.0
     yield from [("an extreme", pick.reduce(own, axis=1), 1.0) for pick in (np.fmin, np.fmax)]
+    for ratio in (body[0] / body[1], body[1] / body[0]) if len(body) == 2 else ():
+        for own in (ratio, ratio - 1, 1 - ratio):
+            yield from [(_RATIO, own, 0.0), (_RATIO, 100 * own, 0.0)]
     if body.size <= _MOST_RANKED:
         yield from [("a quantile", x, 0.0) for x in np.nanquantile(body, [0.25, 0.5, 0.75], axis=0)]
         yield "a mean", np.exp(np.nanmean(np.log(body), axis=0)), 0.0
@@ -76,6 +94,7 @@ class _Grid:
     def __init__(self, found: Found, levels: Array, across: Array, is_told: Array) -> None:
         self.levels, across = renumbered(levels), renumbered(across)
         self.is_counted, n = found.counts is not None, int(self.levels.max()) + 1
+        self.are_names = np.array_equal(self.levels, renumbered(found.alternatives))
         self.is_told = np.bincount(self.levels[~is_told], minlength=n) == 0
         width = min(int(across.max()) + 1, max(_MOST_CELLS // n, 2))
         some, cell = found.those(kept := across < width), self.levels[kept] * width + across[kept]
@@ -92,77 +111,112 @@ class _Grid:
         self.cells = np.hstack([summed(part) for part in parts])
         self.slack = np.hstack([*[0 * sizes] * self.is_counted, summed(slack)])
 
-    def _chance(self, row: int, body: Array, statistic: Array, is_total: bool) -> float:
+    def _chance(self, row: int, body: Array, statistic: Array, what: str) -> float:
         """Return how likely a result is to come so close to the statistic; infinity if it is not.
 
         Results are taken to scatter about their mean as Cauchy's distribution does.
         """
         x, own = self.cells[row], self.slack[row]
-        told, gaps = ~np.isnan(x + statistic), np.abs(x - statistic)
-        most = 0.05 * np.abs(statistic)
+        told, gaps, most = ~np.isnan(x + statistic), np.abs(x - statistic), 0.05 * np.abs(statistic)
         if 2 * told.sum() <= len(x) - self.is_counted or (gaps > most)[told].any():
             return math.inf
-        usual = np.nanmin(self.slack[body[:200]], axis=0)
+        usual = np.nanmedian(self.slack[body[:200]], axis=0)
+        is_whole = self.is_counted or np.nanmin(np.r_[own, usual]) >= 0.5
         if not self.is_counted:  # whole numbers are exact, and not rounded
-            own = usual if np.nanmin(own) >= 0.5 else np.nanmin(own)
+            own = np.where(own < 0.5, own, min(np.nanmin(own), np.nanmin(usual)))
             usual = usual * (usual < 0.5)
-        slack = np.minimum(own + usual * (len(body) ** 0.5 if is_total else 1.0), most)
+        if what == _RATIO:  # which may be a percentage
+            usual = usual * 200 / np.nanmin(np.abs(self.cells[body]), axis=0)
+        slack = np.minimum(own + usual * (len(body) ** 0.5 if what == _TOTAL else 1.0), most)
         if (gaps > slack + 1e-9 * np.abs(statistic))[told].any():
             return math.inf
-        cells, width = self.cells[body], 2 * np.maximum(slack, own + 0.5 * self.is_counted)
+        cells = self.cells[body]
+        if len(x) == 1 and (len(body) < 3 or what not in (_TOTAL, "a mean")):
+            return 1.0  # one number says too little
+        if is_whole and what == _TOTAL:  # they scatter at least as counts do
+            return float(np.prod(1.0 / (1.0 + 2.5 * np.sqrt(np.abs(x[told])))))
+        if is_whole and not (what == "a rank" and np.nanmin(np.abs(cells)) > len(x)):
+            return 1.0  # small whole numbers match one statistic or another all the time
         sd, apart = np.nanstd(cells, axis=0, ddof=1), x - np.nanmean(cells, axis=0)
-        chances = width * sd / (np.pi * (sd**2 + apart**2))
-        chances = np.where(sd > 0, chances, np.minimum(1 / np.abs(apart), 0.1))
-        return float(np.minimum(chances[told & ~(cells == x).any(axis=0)], 1.0).prod())
+        chances = 2 * np.maximum(slack, own) * sd / (np.pi * (sd**2 + apart**2))
+        is_telling = told & (sd > 0) & ~(cells == x).any(axis=0)
+        return float(np.minimum(chances[is_telling], 1.0).prod())
 
     def _best_match(self, row: int, body: Array, known: list[_Statistic]) -> tuple[float, str]:
         """Return the chance of a row's closest match with a statistic, and what that is."""
         chance, what = min(
-            (max(self._chance(row, body, x, what == _TOTAL), least), what)
-            for what, x, least in known
+            (max(self._chance(row, body, x, what), least), what) for what, x, least in known
         )
-        if what in ("a mean", "a quantile") and chance <= 1:
+        if what in _MIDDLES and chance <= 1:
             # Made-up or coarse results often have one in the middle of the others.
             chance = min(chance * (1000 if len(body) < 4 else 30), 1.0)
         return chance, what
 
-    def _at_an_end(self, order: Array) -> Iterator[tuple[float, Array, str]]:
-        """Yield each run of last rows that all match a statistic of the rest, with its chance."""
+    def _is_borne_out(self, chance: float, rows: Array) -> bool:
+        """Return whether a match is beyond doubt, by itself or with the rows' labels."""
+        is_labelled = self.is_told[rows].all() and self.cells.shape[1] > 1
+        return chance < _SURELY or (chance < math.inf and is_labelled)
+
+    def _at_an_end(self, order: Array) -> Iterator[_Match]:
+        """Yield each run of last rows that begins with a statistic of the rows before it."""
         most = _MOST_ROWS if self.cells.size <= _MOST_RANKED else _MOST_ROWS // 2
         for k in range(1, min(most, len(order) - 2) + 1):
             body, ends = order[:-k], order[-k:]
-            known = list(
-                itertools.islice(_statistics(self.cells[body]), 1 if self.is_counted else None)
-            )
-            if self._best_match(ends[0], body, known)[0] < math.inf:
-                chances, what = zip(
-                    *(self._best_match(row, body, known) for row in ends), strict=True
-                )
-                if max(chances) < math.inf:
-                    yield math.prod(chances), ends, what[0] if k == 1 else "summaries"
+            statistics = _statistics(self.cells[body])
+            known = list(itertools.islice(statistics, 1 if self.is_counted else None))
+            if self._best_match(ends[0], body, known)[0] == math.inf:
+                continue
+            chances, what = zip(*(self._best_match(row, body, known) for row in ends), strict=True)
+            if max(chances) < math.inf:
+                chance = math.prod(chances)
+                is_sure = self._is_borne_out(chance, ends) and what[0] != _RATIO
+                yield _Match(not is_sure, chance, -k, what[0] if k == 1 else "summaries", ends)
+            elif self._is_borne_out(chances[0], ends[:1]) and order[0] == 0:
+                yield _Match(True, 0.0, -k, f"{what[0]}, and a footer,", ends)
+
+    def _totals(self) -> Iterator[_Match]:
+        """Yield a total that is anywhere; and a last alternative that is much like one."""
+        order, totals = np.arange(n := len(self.cells)), np.nansum(self.cells, axis=0)
+        row = int(np.nansum(np.abs(2 * self.cells - totals), axis=1).argmin())
+        rest = totals - np.nan_to_num(self.cells[row])
+        chance = n * self._chance(row, np.delete(order, row), rest, _TOTAL)
+        yield _Match(not self._is_borne_out(chance, order[[row]]), chance, -1, _TOTAL, order[[row]])
+        if (
+            self.are_names
+            and n > 3
+            and self.cells[0, 1:].size
+            and not self.is_counted
+            and (self.cells > 0).all()
+        ):
+            shares = self.cells[-1] / (totals - self.cells[-1])
+            if (np.abs(shares - 1) < 0.3).all() and self.cells[-1].mean() > 2 * self.cells[
+                :-1
+            ].mean(axis=1).max():
+                yield _Match(True, 0.5 * _BY_CHANCE, -1, "roughly a total", order[-1:])
 
     def summaries(self) -> Summary | None:
-        """Return the rows at either end that sum up the rest, or a total that is anywhere."""
-        order, totals = np.arange(n := len(self.cells)), np.nansum(self.cells, axis=0)
+        """Return the rows that most surely sum up the rest, or None."""
+        order = np.arange(n := len(self.cells))
         found = [*self._at_an_end(order), *self._at_an_end(order[::-1])]
-        if n > 2:
-            row = int(np.nansum(np.abs(2 * self.cells - totals), axis=1).argmin())
-            rest = totals - np.nan_to_num(self.cells[row])
-            found.append(
-                (n * self._chance(row, np.delete(order, row), rest, True), order[[row]], _TOTAL)
-            )
-        for chance, rows, what in sorted(found, key=lambda own: (own[0], -len(own[1]))):
-            is_told = self.is_told[rows].all()
-            if chance < _BY_CHANCE or (chance < math.inf and is_told and self.cells.shape[1] > 1):
-                sizes = np.abs(np.nanmean(self.cells[:3], axis=1))
-                is_lopsided = n == 3 and 2 * sizes.min() <= np.median(sizes)
-                is_open = what == _TOTAL and is_lopsided and not (self.is_counted or is_told)
-                return Summary(np.isin(self.levels, rows), EITHER if is_open else what)
+        for is_open, chance, _, what, rows in sorted(
+            [*found, *(self._totals() if n > 2 else ())], key=lambda own: own[:3]
+        ):
+            # A mean that is kept does little harm, while counts that add up are worth a question.
+            is_likely = chance < (1.0 if self.is_counted and self.are_names else _BY_CHANCE)
+            if is_open and (what in _MIDDLES or not is_likely):
+                continue
+            sizes = np.abs(np.nanmean(self.cells[:3], axis=1))
+            is_lopsided = n == 3 and 2 * sizes.min() <= np.median(sizes) and not self.is_counted
+            mask = np.isin(self.levels, rows)
+            if what == _RATIO or (what == _TOTAL and is_lopsided and not self.is_told[rows].all()):
+                each = [self.levels == level for level in order[::-1]]
+                return Summary(each, f"{what} or a difference" if what == _TOTAL else what, False)
+            return Summary([mask], what, not is_open)
         return None
 
 
 def _says_summary(label: str) -> bool:
-    return not words.SUMMARIES.isdisjoint(words.words_of(label))
+    return not _SUMMARY_WORDS.isdisjoint(words.words_of(label))
 
 
 def _grids(found: Found, layout: Layout, unused: Columns) -> Iterator[_Grid]:
@@ -222,20 +276,31 @@ def refuse_a_called_summary(
             )
 
 
-def either_of_three(
-    sheet: Sheet, found: Found, layout: Layout, request: Request, is_rows: bool
+def leaving_out(found: Found, layout: Layout, mask: Array) -> tuple[Array, list[Column]]:
+    """Return the rows that hold these results and no others; or else no rows, and such columns."""
+    rows = np.unique(found.rows[mask])
+    if np.array_equal(np.isin(found.rows, rows), mask):
+        return rows, []
+    return rows[:0], [layout.values[k] for k in np.unique(found.columns[mask])]
+
+
+def question(
+    sheet: Sheet, found: Found, layout: Layout, summary: Summary, request: Request
 ) -> Doubt:
-    """Return the question for three sets of results, of which one is the sum of the others."""
-    if is_rows:
-        owners = found.alternatives if len(found.names) == 3 else found.rows
-        labels = [*layout.names, *sheet.columns]
-        own = [sheet.picking(found.rows[owners == k], labels, "!=") for k in np.unique(owners)]
-        ways = [request.adding(where=where) for where in [*own[:3], [AS_THEY_ARE]]]
-    else:
-        ways = [request.adding(ignore=[column.handle]) for column in layout.values]
-        ways.append(request.adding(value=[column.handle for column in layout.values]))
+    """Return the refusal for results that may be a summary, or may be so by chance."""
+    ways, places = [], []
+    for mask in summary.masks:
+        rows, columns = leaving_out(found, layout, mask)
+        if columns:
+            ways.append(request.adding(ignore=[column.handle for column in columns]))
+            places.append(", ".join(repr(column.name) for column in columns))
+        else:
+            ways.append(
+                request.adding(where=sheet.picking(rows, [*layout.names, *sheet.columns], "!="))
+            )
+            places.append(sheet.listed(rows))
+    whole = {"value": [c.handle for c in layout.values]} if columns else {"where": [AS_THEY_ARE]}
     return Doubt(
-        "of three sets of results, one is the total or the difference of the others. Leave it "
-        "out, or not:",
-        ways,
+        f"{' or '.join(places)} may be {summary.what} of other results. Leave it out, or not:",
+        [*ways, request.adding(**whole)],
     )

@@ -75,6 +75,15 @@ class Column(Cells):
         """The words of its heading in lower case, without any unit in brackets at the end."""
         return words.words_of(re.sub(r"\s*[(\[].*[)\]]$", "", self.name) or self.name)
 
+    @property
+    def heading_as_result(self) -> float | None:
+        """The one number in its heading, as in "5 stars"; or 1 or 0 for a yes or a no; or None."""
+        if len(found := re.findall(r"-?\d+(?:\.\d+)?", self.name)) == 1:
+            return float(found[0])
+        return next(
+            (pair[word] for pair in words.YES_NO if (word := self.name.casefold()) in pair), None
+        )
+
     def says(self, vocabulary: frozenset[str]) -> bool:
         """Return whether a word of its heading, or two run together, is in `vocabulary`."""
         pairs = map("".join, zip(self.words, self.words[1:], strict=False))

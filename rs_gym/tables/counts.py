@@ -12,7 +12,7 @@ import numpy as np
 from rs_gym.tables import words
 from rs_gym.tables.columns import Column, joint_levels, n_joint
 from rs_gym.tables.numbers import rounding
-from rs_gym.tables.request import Columns, Doubt, Layout, Request
+from rs_gym.tables.request import BY_ROW, Columns, Doubt, Layout, Request
 
 _MOST_COLUMNS = 6  # whose pairs and triples are tried
 _UNEVEN = 0.15  # the least coefficient of variation of frequencies that have no heading
@@ -74,7 +74,8 @@ def by_headings(layout: Layout, free: Columns) -> list[Layout]:
     """Return the readings as counts, or as counts, means and deviations, that the headings give."""
     value = layout.values[0] if layout.values else None
     spreads = (words.DEVIATIONS, words.STANDARD_ERRORS, words.VARIANCES)
-    sd = layout.sd or next(filter(None, (_only(free, kind) for kind in spreads)), None)
+    plain = [column for column in free if not column.has_spreads]
+    sd = layout.sd or next(filter(None, (_only(plain, kind) for kind in spreads)), None)
     others = words.SUCCESSES | words.RATES | words.MEANS
     trials = layout.trials or _only(
         [c for c in free if c is not sd and not c.says(others)], words.TRIALS
@@ -132,6 +133,14 @@ def unheaded(layout: Layout, values: Columns, once_each: bool) -> Iterator[Layou
             for mean, sd in itertools.permutations(rest, 2):
                 if sd.has_fractions and not (sd.first_numbers < 0).any():
                     yield replace(layout, values=[mean], trials=size, sd=sd)
+
+
+def tallies(layout: Layout, numbers: Columns) -> list[Layout]:
+    """Return the reading as a crosstab, whose headings are results and whose cells count them."""
+    headed = [column for column in numbers[:30] if column.heading_as_result is not None]
+    if len(headed) < max(len(numbers) - 1, 2) or not all(map(_are_counts, headed)):
+        return []
+    return [replace(layout, kind=BY_ROW, values=headed, is_tally=True)]
 
 
 def _is_uneven(weight: Column, names: Columns) -> bool:

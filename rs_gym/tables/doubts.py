@@ -15,6 +15,7 @@ from rs_gym.tables.strata import Overturn, Strata, Sums
 _MOST_RESULTS = 2_000_000  # that are looked at; of more, a random share of the rows
 _MOST_LEVELS = 12  # that are each offered as a reading
 _CONDITIONS = 5  # levels of a site, a seed or the like, from which they stand for all such
+_MARKS_OF_FAILURE = (-1, -99, -999, -9999)
 _BINS = 10  # into which a column of measurements is cut
 _SURELY = 0.001  # the significance level at which blocks are suggested
 _ADVICE = "which makes comparisons sharper, and fair where some are missing"
@@ -144,7 +145,7 @@ class _Checker:
         """Check the verdict within the column's levels, and with them as blocks."""
         levels, said, name = column.levels[self.found.rows] + 1, self.findings, repr(column.name)
         strata = self._strata(levels)
-        if strata.n_levels < 2 or (strata.mirrors_results and strata.within_dof >= 1):
+        if strata.n_levels < 2 or (strata.mirrors_results and strata.is_shared):
             return
         if not strata.unfitted_dof:
             if not column.numeric and column.repeats:
@@ -208,6 +209,39 @@ class _Checker:
         if is_headed and (other := self._newcomer(sizes, found.values)):
             warnings.append(f"If the results are means, then weighted by {name}, {other} is ahead.")
 
+    def results(self, is_plain: bool) -> None:
+        """Warn of what the results show by themselves: marks of failure, and running figures.
+
+        The second is looked for only if the verdict `is_plain`, with no blocks to allow for it.
+        """
+        found, warnings = self.found, self.findings.warnings
+        marks = np.isin(found.values, _MARKS_OF_FAILURE)
+        rest = found.values[~marks]
+        if (
+            marks.sum() > 1
+            and rest.size
+            and rest.min() > 0
+            and (rest.min() > 1 or (rest % 1).any())
+        ):
+            warnings.append(
+                f"{found.values[marks][0]:g} is taken as a result, {marks.sum():,} times. If it "
+                "marks a failure, the verdict is wrong."
+            )
+        owners = found.alternatives
+        steps = np.diff(found.values)[np.diff(owners) == 0]
+        apart = found.values - found.sums().by(owners).means[owners]
+        # Steps between independent results are √2 times their distances from the mean.
+        is_smooth = (
+            len(steps) >= 10 * len(found.names)
+            and np.abs(steps).mean() < 0.7 * np.abs(apart).mean()
+        )
+        is_sorted = is_smooth and min(np.mean(steps > 0), np.mean(steps < 0)) < 0.1
+        if is_plain and is_smooth and not is_sorted:
+            warnings.append(
+                "Each result is close to the one before it, as running averages and learning "
+                "curves are. If so they are not independent, and these figures are too sure."
+            )
+
     def unlabelled(self, is_labelled: bool) -> None:
         """Suggest blocks if a wide table's rows look like them, or the columns of one by row."""
         part = "row" if self.layout.kind == WIDE else "column"
@@ -249,6 +283,8 @@ def examine(
         elif found.counts is None:
             checker.measurement(column)
     said = checker.findings
+    if found.counts is None:
+        checker.results(is_plain=blocks is None and not said.cautious)
     if blocks is None and layout.kind != LONG:
         checker.unlabelled(layout.kind == WIDE and any(c.is_bookkeeping and c.name for c in unused))
     elif blocks is None and said.likeliest and found.counts is None:

@@ -15,7 +15,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rs_gym.tables import counts, words
+from rs_gym.tables import counts, units, words
 from rs_gym.tables.columns import Column, determines, joint_levels, n_joint
 from rs_gym.tables.request import BY_ROW, LONG, WIDE, Columns, Doubt, Layout, Request
 from rs_gym.tables.strata import Strata, Sums
@@ -100,6 +100,8 @@ def _with_names(asked: Layout, names: Columns, numbers: Columns, free: Columns) 
         return
     once_each = n_joint(names) == len(names[0])
     usual = once_each and all(column.is_name or column.is_setting for column in names)
+    if once_each and not (counts_repeats or asked.values):
+        yield from counts.tallies(layout, numbers)
     if series and (counts_repeats or (usual and series == numbers)) and not asked.values:
         yield replace(layout, kind=BY_ROW, values=series)
         return
@@ -177,8 +179,9 @@ def _name_choices(asked: Layout, free: Columns, numbers: Columns) -> list[Column
         return [*([c] for c in crossed), parameters, *([c, *parameters] for c in crossed)]
     results, series = [c for c in numbers if c.is_headed_as_results], _series(numbers)
     sure = bool(asked.values or asked.trials or results or series[1])
+    has_sites = any(column.is_called(words.BLOCKS) and not column.numeric for column in free)
     text = [column for column in varied if not column.numeric]
-    text = [column for column in text if not column.holds_units] or text
+    text = [column for column in text if not column.holds_units] or text * (not has_sites)
     others = [c for c in varied if c.numeric and c not in results and c not in series[0]]
     settings = [c for c in text if c.is_setting]
     settings += [c for c in others if c.is_setting and (c.repeats or (sure and not text))]
@@ -240,6 +243,10 @@ def _is_unlike(column: Column, others: Columns, factor: float) -> bool:
     return bool(usual > factor * max(highs) or 0 < factor * usual < min(lows))
 
 
+def _shared_words(columns: Columns) -> set[str]:
+    return set.intersection(*(set(column.words) for column in columns))
+
+
 def _wide(free: Columns, is_asked: bool, has_rivals: bool) -> Iterator[Layout]:
     """Yield the reading with a column for each alternative, then any that cast doubt on it.
 
@@ -257,7 +264,9 @@ def _wide(free: Columns, is_asked: bool, has_rivals: bool) -> Iterator[Layout]:
     odd = [
         c for c in numbers if c.counts_up and (len(c) > 3 or any(x.has_fractions for x in numbers))
     ]
-    odd += [c for c in numbers[:50] if len(c) > 4 and _is_unlike(c, numbers, 100.0)]
+    is_converted = len({units.in_heading(column.name) for column in numbers}) > 1
+    factor = np.inf if is_converted else 100.0 if len(numbers) == 2 else 10.0
+    odd += [c for c in numbers[:50] if len(c) > 4 and _is_unlike(c, numbers, factor)]
     odd = list(dict.fromkeys([*headed, *odd]))
     for some in (
         [odd, *([column] for column in odd[:_MOST_NAMING])]
@@ -268,7 +277,7 @@ def _wide(free: Columns, is_asked: bool, has_rivals: bool) -> Iterator[Layout]:
             yield Layout(WIDE, without=some)
     known = words.NAMES | words.RESULTS | words.MEASURES | words.SETTINGS | words.DEVIATIONS
     known |= words.TRIALS - {"n", "total"}
-    shared = set.intersection(*(set(column.words) for column in numbers))
+    shared = _shared_words(numbers)
     is_told = any(
         c.is_called(known - words.NAMES) and len(c.words) < 3 if len(numbers) == 2 else False
         for c in numbers
@@ -301,8 +310,11 @@ def _readings(asked: Layout, free: Columns) -> list[Layout]:
     if not (numbers or asked.values):  # results may happen to count up, and there are no others
         numbers = [c for c in free if c.numeric and c.name and not c.is_headed_as_bookkeeping]
     choices = [asked.names] if asked.names else _name_choices(asked, free, numbers)
-    if not choices and (asked.values or asked.kind or len(numbers) == 1):  # so compare the sites
-        choices = [
+    has_results = any(c.is_headed_as_results for c in numbers) and not _shared_words(numbers)
+    has_words = any(c.is_name or c.is_setting or not c.numeric for own in choices for c in own)
+    is_long = asked.values or asked.kind or len(numbers) == 1
+    if (not choices and is_long) or (has_results and not (has_words or asked.names)):
+        choices += [  # so compare the sites, or the benchmarks
             [c] for c in free if (c.is_name or c.is_called(words.BLOCKS)) and c not in numbers
         ]
     if asked.kind == BY_ROW and not choices:

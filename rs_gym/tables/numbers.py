@@ -117,7 +117,8 @@ def _amount(cell: Cell, mark: str) -> tuple[float, float, str]:
     value = to_number(sign + number, mark)
     if not spread:
         return value, np.nan, before + unit
-    unit = before + unit or its_unit
+    is_relative = its_unit == "%" and abs(value) > 100  # since it cannot be a percentage itself
+    unit = before + unit or its_unit * (not is_relative)
     sizes = units.factors([unit, its_unit or unit]) or {"%": abs(value) / 100}
     if (its_unit or unit) not in sizes:
         raise ValueError("has a deviation in another unit")

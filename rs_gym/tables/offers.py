@@ -59,4 +59,9 @@ def read(sheet: Sheet, request: Request, aim: Aim) -> Reading:
             ways.append(offer.flags(request))
         if not ways and offers.errors and "ambiguous" in str(doubt):
             raise ValueError(offers.errors[0]) from None
-        raise Ambiguous(str(doubt), ways) from None
+        bad = [
+            f"One reading fails, at {own}. Otherwise, "
+            for own in offers.errors
+            if "is not a number" in own
+        ]
+        raise Ambiguous("".join(bad[:1]) + str(doubt), ways) from None

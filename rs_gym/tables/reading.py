@@ -14,6 +14,7 @@ from rs_gym.tables.columns import Column, determines
 from rs_gym.tables.layout import decide
 from rs_gym.tables.request import (
     BY_ROW,
+    CELLS,
     LONG,
     WIDE,
     Aim,
@@ -82,6 +83,7 @@ class Reading:
             "weight": [layout.weight],
         }
         named = {part: [c.name for c in own if c is not None] for part, own in parts.items()}
+        named["weight"] += [CELLS] * layout.is_tally
         return {"layout": layout.kind} | named | {"where": list(self.request.where)}
 
     @property
@@ -91,6 +93,8 @@ class Reading:
         names, values = _listed(layout.names) or "their row numbers", _listed(layout.values)
         if layout.kind == WIDE:
             text = f"read as a wide table, with an alternative in each of the columns {values}"
+        elif layout.is_tally:
+            text = f"read as frequencies: names from {names}, and how often each has {values}"
         elif layout.kind == BY_ROW:
             text = f"read with a row per alternative: names from {names}, results from {values}"
         elif layout.trials and self.found.is_yes_no:
@@ -112,6 +116,8 @@ class Reading:
         layout, unit = self.layout, f" in {self.unit}" * (self.unit not in ("", "%"))
         if layout.kind == WIDE:
             return f"mean of its column{unit}"
+        if layout.is_tally:
+            return "mean heading, by its counts"
         if layout.trials and self.found.is_yes_no:
             return f"rate of {_listed(layout.values)} per {layout.trials.name!r}"
         return f"mean {'of ' * (layout.kind == BY_ROW)}{_listed(layout.values)}{unit}"
@@ -126,6 +132,7 @@ def _chosen(sheet: Sheet, request: Request) -> dict[str, list[Column]]:
         c.name != parts["block"][0] for c in sheet.columns
     ):
         parts["block"] = ()
+    parts["weight"] = () if parts["weight"] == (CELLS,) else parts["weight"]
     return {part: sheet.named(names) for part, names in parts.items()}
 
 
@@ -166,7 +173,9 @@ def _extracted(sheet: Sheet, request: Request, aim: Aim, notes: list[str]) -> Re
     trials, sd, weight = (next(iter(chosen[part]), None) for part in ("trials", "sd", "weight"))
     asked = Layout(request.kind, chosen["alternative"], chosen["value"], trials, sd, weight)
     reserved = chosen["block"] + chosen["group"] + chosen["ignore"]
-    layout = decide(sheet.columns, asked, reserved, request)
+    if is_tally := request.weight == (CELLS,):
+        asked = replace(asked, kind=BY_ROW)
+    layout = replace(decide(sheet.columns, asked, reserved, request), is_tally=is_tally)
     if layout.sd and not layout.trials:
         raise Doubt(
             f"{layout.values[0].name!r} and {layout.sd.name!r} need a column that counts the "
@@ -198,23 +207,17 @@ def _without_summaries(sheet: Sheet, request: Request, aim: Aim) -> Reading:
         layout, found, exact = reading.layout, reading.found, reading.layout.request(request)
         if not (summary := aggregates.summary_among(found, layout, reading.unchecked)):
             break
-        rows = np.unique(found.rows[summary.mask])
-        columns = [layout.values[k] for k in np.unique(found.columns[summary.mask])]
-        is_rows = np.array_equal(np.isin(found.rows, rows), summary.mask)
-        if not checks_rows if is_rows else request.value:
+        rows, columns = aggregates.leaving_out(found, layout, summary.masks[0])
+        if request.value if columns else not checks_rows:
             break
-        if summary.what == aggregates.EITHER:
-            raise aggregates.either_of_three(sheet, found, layout, exact, is_rows)
-        if is_rows:
-            which = ", ".join(map(str, sheet.rows[rows[:8]])) + ", ..." * (len(rows) > 8)
-            which, flag = (
-                f"row{'s' * (len(rows) > 1)} {which}",
-                f"--where {shlex.quote(AS_THEY_ARE)}",
-            )
-            sheet = sheet.those(~np.isin(np.arange(len(sheet.rows)), rows))
-        else:
+        if not summary.is_sure:
+            raise aggregates.question(sheet, found, layout, summary, exact)
+        if columns:
             which, flag = _listed(columns), "a --value for each column"
             request = request.adding(ignore=[column.handle for column in columns])
+        else:
+            which, flag = sheet.listed(rows), f"--where {shlex.quote(AS_THEY_ARE)}"
+            sheet = sheet.those(~np.isin(np.arange(len(sheet.rows)), rows))
         notes.append(f"left out as {summary.what} of other results: {which}; {flag} keeps all")
     if checks_rows:
         aggregates.refuse_a_called_summary(sheet, layout, reading.unchecked, exact)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from rs_gym.tables.columns import Column
 
 LONG, WIDE, BY_ROW = "long", "wide", "by row"
+CELLS = "@cells"  # as the weight, each cell counts how often its column's heading is the result
 LAYOUT_FLAGS = ("alternative", "value", "trials", "sd", "weight")
 Names = tuple[str, ...]
 Columns = Sequence[Column]
@@ -58,6 +59,7 @@ class Layout:
         weight: how often each row's result occurs.
         units: the unit of each row's result.
         without: what `--ignore` must name, for the reading to be this one.
+        is_tally: whether the headings of the values are the results, and their cells count those.
     """
 
     kind: str | None = None
@@ -68,6 +70,7 @@ class Layout:
     weight: Column | None = None
     units: Column | None = None
     without: Columns = ()
+    is_tally: bool = False
 
     @property
     def named(self) -> list[Column]:
@@ -82,12 +85,13 @@ class Layout:
 
     def request(self, given: Request) -> Request:
         """Return the request for this reading, with whatever else is in `given`."""
-        values = self.values if self.kind == LONG or given.value else ()
+        values = self.values if self.kind == LONG or given.value or self.is_tally else ()
         parts = self.names, values, [self.trials], [self.sd], [self.weight]
         named: dict[str, Any] = {
             flag: tuple(column.handle for column in own if column is not None)
             for flag, own in zip(LAYOUT_FLAGS, parts, strict=True)
         }
+        named["weight"] += (CELLS,) * self.is_tally
         found = replace(given, kind=None if self.kind == LONG else self.kind, **named)
         return found.adding(ignore=[column.handle for column in self.without])
 

@@ -1,10 +1,12 @@
 """Extracting a table's results by its layout, each with its row and its alternative."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import stdtrit
 
 from rs_gym.checks import MAX_RESULTS, Array
 from rs_gym.tables import summaries, units, words
@@ -89,6 +91,11 @@ def labels_of(
         return parts[0], places
     joined = (zip(columns, texts, strict=True) for texts in zip(*parts, strict=True))
     return [", ".join(f"{c.name}={text}" for c, text in own if text) for own in joined], places
+
+
+def _is_relative(column: Column) -> bool:
+    """Return whether a heading gives percentages, and not the level of an interval."""
+    return words.is_percent(re.sub(r"\d\s*%", "", column.name))
 
 
 class Extractor:
@@ -179,24 +186,34 @@ class Extractor:
 
     def _deviations(self, found: Found, counts: Array) -> Array:
         """Return each row's sample deviation, from the column of them or from after a ± sign."""
-        column = self.layout.sd
-        if column is None:
+        value, column = self.layout.values[0], self.layout.sd or self.layout.values[0]
+        if column is value:
             assert self._spreads is not None
-            self.notes.append("what follows ± is read as a deviation, and not as a standard error")
-            return np.asarray(self._spreads[found.rows])
-        has_unit = (
-            self.unit and not all(map(looks_numeric, column.sample)) and not self.layout.units
-        )
-        both = self._numbers([self.layout.values[0], column] if has_unit else [column])
-        sds = both[-1][found.rows] / (
-            100.0 if self.unit == "%" and "%" not in str(column.sample) else 1.0
-        )
-        if column.says(words.STANDARD_ERRORS):
-            self.notes.append(f"{column.name!r} is read as a standard error")
+            sds = self._spreads[found.rows]
+        elif _is_relative(column) and not (words.is_percent(value.name) or self.unit == "%"):
+            self.notes.append(f"{column.name!r} is read as a percentage of the mean")
+            sds = self._numbers([column])[0][found.rows] * np.abs(found.values) / 100
+        elif self.unit == "%" and "%" not in str(column.sample):
+            sds = self._numbers([column])[0][found.rows] / 100
+        else:
+            has_units = self.unit and not all(map(looks_numeric, column.sample))
+            is_bare = not (self.unit or "%" in str(column.sample))
+            sds = self._numbers([value, column] if has_units or is_bare else [column])[-1][
+                found.rows
+            ]
+        said = words.words_of(column.name)
+        if column.says(words.STANDARD_ERRORS) or ("of" in said and column.says(words.MEANS)):
+            self.notes.append(f"{column.name!r} is read as giving a standard error")
             return np.asarray(sds * np.sqrt(counts))
+        if "ci" in said or "interval" in said:
+            level = next((int(word) for word in said if word in ("90", "95", "99")), 95)
+            self.notes.append(f"{column.name!r} is read as giving half of a {level}% t interval")
+            return np.asarray(sds * np.sqrt(counts) / stdtrit(counts - 1, 0.5 + level / 200))
         if column.says(words.VARIANCES):
             self.notes.append(f"{column.name!r} is read as a variance")
             return np.asarray(np.sign(sds) * np.sqrt(np.abs(sds)))
+        if column is value:
+            self.notes.append("what follows ± is read as a deviation, and not as a standard error")
         return np.asarray(sds)
 
     def _successes(self, found: Found, trials: Array) -> Array:
@@ -212,8 +229,20 @@ class Extractor:
         self.notes.append(f"{column.name!r} is read as the {kind} of trials that succeeded")
         return self._whole("the number of successes", np.round(values * trials), trials, found.rows)
 
+    def _tallied(self, found: Found) -> Found:
+        """Return the headings as results, each as often as its cell says."""
+        for column in [c for c in self.layout.values if c.heading_as_result is None][:1]:
+            raise ValueError(f"the heading {column.name!r} is no result: it must have one number")
+        counts = self._whole("a count", found.values, summaries.MAX_COUNT, found.rows)
+        values = np.array([column.heading_as_result for column in self.layout.values])[
+            found.columns
+        ]
+        return replace(found, values=values, counts=counts, squares=0 * counts).those(counts > 0)
+
     def _counted(self, found: Found, scale: Array | float) -> Found:
         """Return the results with their counts, if the layout has a column of those."""
+        if self.layout.is_tally:
+            return self._tallied(found)
         column = self.layout.trials or self.layout.weight
         if column is None or not len(found.values):
             return found

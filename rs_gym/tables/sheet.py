@@ -43,6 +43,11 @@ class Sheet:
         where = f"row {self.header if row is None else self.rows[row]}, column {column.index + 1}"
         return where + (f" ({column.name!r})" if column.name else "")
 
+    def listed(self, rows: Array) -> str:
+        """Return words for some rows, by their numbers in the file."""
+        numbers = ", ".join(map(str, self.rows[rows[:8]])) + ", ..." * (len(rows) > 8)
+        return f"row{'s' * (len(rows) > 1)} {numbers}"
+
     def mark(self, delimiter: str, decimal: str | None) -> None:
         """Say how its numbers are written."""
         self.marks = delimiter, decimal

@@ -104,7 +104,7 @@ def unlucky(positions: Positions, results: Results, i: int, among: Array) -> tup
     owners, values, weights, m = results.alternatives, results.values, results.weights, positions.m
     is_sale = values > values.min()
     sales, misses = (np.bincount(owners, weights * x, m) for x in (is_sale, ~is_sale))
-    if misses.sum() < sales.sum() or np.count_nonzero(misses) < _SHARED_BY or not sales[i]:
+    if misses.sum() < max(sales.sum(), _SHARED_BY) or not sales[i]:
         return 0.0, 0.0
     some = np.argsort(-(misses + sales + positions.lots))[:_NEARBY]
     near = positions.correlations(some, None, 0.25 * positions.usual_lengths)

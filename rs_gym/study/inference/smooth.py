@@ -10,7 +10,7 @@ from rs_gym.beliefs.blocks.cells import NO_BLOCK, has_parts, parts_of
 from rs_gym.beliefs.results import Results
 from rs_gym.beliefs.smooth import behind, fitting, noise
 from rs_gym.beliefs.smooth.belief import Smooth
-from rs_gym.beliefs.smooth.estimates import less_effects
+from rs_gym.beliefs.smooth.estimates import chance_of_lucky_blocks, less_effects
 from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.beliefs.smooth.posterior import Fitted
 from rs_gym.information.correct_selection.monte_carlo import Prospects
@@ -142,6 +142,9 @@ class SmoothModel(Model):
             risks = [noise.unlucky(positions, results, i, heirs & is_open)]
             if is_open[i] and (results.values < fitted.knee).any():
                 risks.append(behind.lurking(positions, fitted, results, i))
+            if is_open[heirs].any() or is_open[i]:
+                doubt = chance_of_lucky_blocks(results, i)
+                risks.append((doubt, doubt * fitted.noise[i] ** 0.5))
             for doubt, loss in risks:
                 moved = heirs / heirs.sum() - (np.arange(len(out)) == i)
                 chances = chances + doubt * chances[0, i] * moved
