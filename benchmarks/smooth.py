@@ -110,14 +110,16 @@ def _drawn_loss(draw: Callable[..., Problem], each: int, belief: str, seed: int)
     return _loss(problem, each * len(problem.grid), {"belief": belief}, seed)
 
 
-def not_smooth() -> None:
+def not_smooth(*names: str) -> None:
     """Print the loss beside the pooled belief's, with more runs while the gap is unsure."""
-    for (name, draw), each in itertools.product(NOT_SMOOTH.items(), (2, 4, 10)):
-        plays = [partial(_drawn_loss, draw, each, belief) for belief in ("smooth", "pooled")]
+    for name, each in itertools.product(names or NOT_SMOOTH, (2, 4, 10)):
+        plays = [
+            partial(_drawn_loss, NOT_SMOOTH[name], each, belief) for belief in ("smooth", "pooled")
+        ]
         found = np.zeros((2, 0))
         for first in range(SEED, SEED + _MOST_RUNS // each, 100):
             smooth, pooled = found = np.c_[found, [_over_seeds(own, 100, first) for own in plays]]
-            if (gap := relative(smooth, pooled)).half_width < 0.1:
+            if (gap := relative(smooth, pooled)).half_width < max(0.1, abs(gap.mean) / 2):
                 break
         print(f"{name}, {each} each, {len(smooth)} runs: smooth {estimate(smooth)},", end=" ")
         print(f"pooled {estimate(pooled)}, {gap.mean:+.0%} ± {gap.half_width:.0%}", flush=True)
@@ -196,7 +198,7 @@ if __name__ == "__main__":
     parts: list[Callable[..., None]] = [losses, agents, optuna, samples, not_smooth, work]
     run: Any = {own.__name__: own for own in parts}[part]
     if part in ("not_smooth", "work"):
-        run()
+        run(*names)
     else:
         for name in names or APART:
             _ = PROBLEMS[name].moments  # once, before the workers get their copies

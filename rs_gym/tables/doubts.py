@@ -145,7 +145,8 @@ class _Checker:
         """Check the verdict within the column's levels, and with them as blocks."""
         levels, said, name = column.levels[self.found.rows] + 1, self.findings, repr(column.name)
         strata = self._strata(levels)
-        if strata.n_levels < 2 or (strata.mirrors_results and strata.is_shared):
+        has_one_row = self.layout.weight or self.layout.is_tally  # for each value
+        if strata.n_levels < 2 or (strata.mirrors_results and (strata.is_shared or has_one_row)):
             return
         if not strata.unfitted_dof:
             if not column.numeric and column.repeats:
