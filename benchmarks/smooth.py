@@ -112,7 +112,7 @@ def _drawn_loss(draw: Callable[..., Problem], each: int, belief: str, seed: int)
 
 def not_smooth(*names: str) -> None:
     """Print the loss beside the pooled belief's, with more runs while the gap is unsure."""
-    for name, each in itertools.product(names or NOT_SMOOTH, (2, 4, 10)):
+    for name, each in itertools.product(names or NOT_SMOOTH, (2, 4)):
         plays = [
             partial(_drawn_loss, NOT_SMOOTH[name], each, belief) for belief in ("smooth", "pooled")
         ]

@@ -240,11 +240,8 @@ def test_the_mixed_model_is_statsmodels_reml_once_its_cautions_are_off(
     statsmodels_fit, monkeypatch
 ):
     frame, expected, reference, effects = statsmodels_fit
-    columns = (frame[name].to_numpy() for name in ("i", "block", "y"))
-    fit, noise = (
-        cells.fit_results(Results(columns[0], columns[2], columns[1]), (), 24, False),
-        expected["cell"] + reference.scale,
-    )
+    results = Results(*(frame[name].to_numpy() for name in ("i", "y", "block")))
+    fit, noise = cells.fit_results(results, (), 24, False), expected["cell"] + reference.scale
     assert fit.between == pytest.approx(expected["block"], rel=0.02)
     assert fit.own[additive.NOISE].mean() == pytest.approx(noise, rel=0.1)
 

@@ -48,7 +48,8 @@ def _cost_sentence(value: float | None, cost: float) -> str:
 def _aim(args: Namespace) -> Aim:
     takes_blocks = args.belief in (None, "pooled", "beta") or is_our_smooth(args.belief)
     most = 0 if not takes_blocks else 1 if args.finite else math.inf
-    return Aim(1, checks.whole_number("select", args.select, 1), MAX_ALTERNATIVES, most)
+    select = checks.whole_number("select", args.select, 1)
+    return Aim(1, select, MAX_ALTERNATIVES, most, lambda own: _study(own, own.blocks, args))
 
 
 def _study(reading: Reading, blocks: tuple[list[str], Array] | None, args: Namespace) -> Study:
@@ -98,9 +99,8 @@ def _cautious(reading: Reading, args: Namespace) -> tuple[Study, Selection]:
         return study, result
     other = _study(reading, blocks := blocks_of(reading, by), args)
     theirs = other._result(with_history=False)
-    if not (
-        args.guarantee or 1 - (theirs.prob_best or 0.0) > _LESS_SURE * (1 - result.prob_best) + 1e-4
-    ):
+    is_less_sure = 1 - (theirs.prob_best or 0.0) > _LESS_SURE * (1 - result.prob_best) + 1e-4
+    if not (is_less_sure or args.guarantee):  # a guarantee must not rest on rows that are alike
         return study, result
     reading.blocks, reading.chosen["block"] = blocks, by
     theirs.notes.append(

@@ -7,7 +7,8 @@ import itertools
 import math
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,7 +73,8 @@ def _statistics(body: Array) -> Iterator[_Statistic]:
         for own in (ratio, ratio - 1, 1 - ratio):
             yield from [(_RATIO, own, 0.0), (_RATIO, 100 * own, 0.0)]
     if body.size <= _MOST_RANKED:
-        yield from [("a quantile", x, 0.0) for x in np.nanquantile(body, [0.25, 0.5, 0.75], axis=0)]
+        quantile: Any = np.nanquantile if (n < len(body)).any() and len(n) <= 20 else np.quantile
+        yield from [("a quantile", x, 0.0) for x in quantile(body, [0.25, 0.5, 0.75], axis=0)]
         yield "a mean", np.exp(np.nanmean(np.log(body), axis=0)), 0.0
         for sign in (1, -1) if body.shape[1] > 1 else ():
             yield "a rank", _ranks(sign * body).mean(axis=0), 0.0
@@ -111,6 +113,12 @@ class _Grid:
         self.cells = np.hstack([summed(part) for part in parts])
         self.slack = np.hstack([*[0 * sizes] * self.is_counted, summed(slack)])
 
+    @cached_property
+    def _usual_slack(self) -> Array:
+        """The median of each column's, in the first rows."""
+        own = np.sort(self.slack[:200], axis=0)
+        return np.asarray(own[((own == own).sum(axis=0) - 1) // 2, np.arange(own.shape[1])])
+
     def _chance(self, row: int, body: Array, statistic: Array, what: str) -> float:
         """Return how likely a result is to come so close to the statistic; infinity if it is not.
 
@@ -120,7 +128,7 @@ class _Grid:
         told, gaps, most = ~np.isnan(x + statistic), np.abs(x - statistic), 0.05 * np.abs(statistic)
         if 2 * told.sum() <= len(x) - self.is_counted or (gaps > most)[told].any():
             return math.inf
-        usual = np.nanmedian(self.slack[body[:200]], axis=0)
+        usual = self._usual_slack
         is_whole = self.is_counted or np.nanmin(np.r_[own, usual]) >= 0.5
         if not self.is_counted:  # whole numbers are exact, and not rounded
             own = np.where(own < 0.5, own, min(np.nanmin(own), np.nanmin(usual)))
@@ -133,14 +141,17 @@ class _Grid:
         cells = self.cells[body]
         if len(x) == 1 and (len(body) < 3 or what not in (_TOTAL, "a mean")):
             return 1.0  # one number says too little
+        # A result that recurs, such as a penalty, is no coincidence.
+        told &= ~(np.abs(cells - x) <= 1e-6 * np.abs(x)).any(axis=0)
         if is_whole and what == _TOTAL:  # they scatter at least as counts do
             return float(np.prod(1.0 / (1.0 + 2.5 * np.sqrt(np.abs(x[told])))))
         if is_whole and not (what == "a rank" and np.nanmin(np.abs(cells)) > len(x)):
             return 1.0  # small whole numbers match one statistic or another all the time
         sd, apart = np.nanstd(cells, axis=0, ddof=1), x - np.nanmean(cells, axis=0)
-        chances = 2 * np.maximum(slack, own) * sd / (np.pi * (sd**2 + apart**2))
-        is_telling = told & (sd > 0) & ~(cells == x).any(axis=0)
-        return float(np.minimum(chances[is_telling], 1.0).prod())
+        chances = (
+            2 * (np.maximum(slack, own) + 1e-9 * np.abs(x)) * sd / (np.pi * (sd**2 + apart**2))
+        )
+        return float(np.minimum(chances[told & (sd > 0)], 1.0).prod())
 
     def _best_match(self, row: int, body: Array, known: list[_Statistic]) -> tuple[float, str]:
         """Return the chance of a row's closest match with a statistic, and what that is."""

@@ -59,7 +59,7 @@ class Column(Cells):
     @cached_property
     def as_blocks(self) -> "Column":
         """The column itself; or if it has a moment for each row, their days."""
-        if 2 * self.n_levels <= len(self) or not all(
+        if self.n_levels <= 0.8 * len(self) or not all(
             _MOMENT.fullmatch(str(c)) for c in self.sample
         ):
             return self
@@ -352,3 +352,30 @@ def n_joint(columns: Sequence[Cells]) -> int:
 def determines(columns: Sequence[Cells], other: Cells) -> bool:
     """Return whether rows that agree in `columns` always agree in `other`."""
     return n_joint(columns) == n_joint([*columns, other])
+
+
+def series_in(columns: Sequence[Column]) -> tuple[list[Column], bool]:
+    """Return the columns whose headings differ only by a number, and whether it counts repeats.
+
+    It does in "run 1" and "run 2", but not in "model 1" and "model 2".
+    """
+    by_stem: dict[str, list[Column]] = {}
+    for column in columns:
+        if re.search(r"\d", column.name):
+            by_stem.setdefault(re.sub(r"[\d.]+", "0", column.name), []).append(column)
+    runs = [run for run in by_stem.values() if len(run) > 1]
+    if len(runs) > 1:  # scikit-learn's searches have scores for training too
+        runs = [run for run in runs if "test" in run[0].words]
+    if len(runs) != 1:
+        return [], False
+    return runs[0], not words.BOOKKEEPING.isdisjoint(runs[0][0].words)
+
+
+def shared_words(columns: Sequence[Column]) -> set[str]:
+    """Return the words that all of some columns have in their headings."""
+    return set.intersection(*(set(column.words) for column in columns))
+
+
+def has_control(columns: Sequence[Column]) -> bool:
+    """Return whether a column is headed as a control is, which suggests a wide table."""
+    return any(column.is_called(words.CONTROLS) for column in columns)

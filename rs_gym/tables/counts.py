@@ -150,45 +150,42 @@ def _is_uneven(weight: Column, names: Columns) -> bool:
     return bool(x.max() >= 10 and np.mean((x / np.maximum(means, 1) - 1) ** 2) > _UNEVEN**2)
 
 
-def frequencies(layout: Layout, free: Columns) -> tuple[list[Layout], bool]:
-    """Return the readings in which a column says how often each result occurs; and if one is sure.
+def _may_be_frequencies(column: Column) -> bool:
+    if not (_are_counts(column) and column.whole.max() > 1):
+        return False
+    is_else = column.says(words.RESULTS | words.MEASURES | words.SUCCESSES | words.TRIALS)
+    is_set = column.is_bookkeeping or (column.is_orderly and column.repeats)
+    return column.says(words.FREQUENCIES) or not (is_else or is_set)
 
-    In such a table the alternatives share their results, and none has the same one twice.
-    """
-    free, found = (
-        [column for column in free if column.n_levels > 1 and not column.is_remark],
-        list[Layout](),
-    )
+
+def _lists_each_once(value: Column, names: Columns, others: Columns) -> bool:
+    """Return whether the alternatives share these values, and none has one twice in a condition."""
+    if 4 * value.n_levels > 3 * len(value) or not (value.numeric or value.n_levels == 2):
+        return False
+    labels = [
+        c for c in others if c is not value and c.repeats and (c.is_bookkeeping or not c.numeric)
+    ]
+    is_shared = n_joint([*names, value]) >= 1.5 * value.n_levels
+    return is_shared and n_joint([*names, value, *labels]) == len(value)
+
+
+def frequencies(layout: Layout, free: Columns) -> tuple[list[Layout], bool]:
+    """Return the readings in which a column says how often a result occurs; and if one is sure."""
+    free = [column for column in free if column.n_levels > 1 and not column.is_remark]
     if len(free) > _MOST_COLUMNS or layout.trials or layout.sd:
         return [], False
-    for weight in [c for c in free if _are_counts(c) and c.whole.max() > 1]:
-        is_headed = weight.says(words.FREQUENCIES)
-        if not is_headed and (
-            weight.is_bookkeeping
-            or (weight.is_orderly and weight.repeats)
-            or weight.says(words.RESULTS | words.MEASURES | words.SUCCESSES | words.TRIALS)
-        ):
-            continue
-        rest = [column for column in free if column is not weight]
+    found: list[Layout] = []
+    for weight in filter(_may_be_frequencies, free):
+        is_headed, rest = weight.says(words.FREQUENCIES), [c for c in free if c is not weight]
         for value in layout.values or [c for c in rest if not (c.is_bookkeeping or c.is_setting)]:
-            if 4 * value.n_levels > 3 * len(value) or not (value.numeric or value.n_levels == 2):
+            if not _lists_each_once(value, layout.names, rest):
                 continue
-            labels = [
-                c
-                for c in rest
-                if c is not value and c.repeats and (c.is_bookkeeping or not c.numeric)
-            ]
-            cells = n_joint([*layout.names, value])
-            is_table = cells >= 1.5 * value.n_levels and n_joint(
-                [*layout.names, value, *labels]
-            ) == len(value)
-            if not is_table or not (is_headed or _is_uneven(weight, layout.names)):
-                continue
-            own = [value] if value.numeric else list(map(value.is_level, value.labels()))
-            found += [replace(layout, values=[column], weight=weight) for column in own]
-            is_result = bool(layout.values or value.yes_no or value.is_headed_as_results)
+            is_result = layout.values or value.yes_no or value.is_headed_as_results
             if is_headed and is_result and value.numeric:
-                return found[-1:], True
+                return [replace(layout, values=[value], weight=weight)], True
+            if is_headed or _is_uneven(weight, layout.names):
+                own = [value] if value.numeric else map(value.is_level, value.labels())
+                found += [replace(layout, values=[column], weight=weight) for column in own]
     return found, False
 
 

@@ -246,7 +246,10 @@ def blocks_of(reading: Reading, by: Columns) -> tuple[list[str], Array]:
     own = [
         c for c in reading.unchecked if c.name and not c.is_remark and c.n_filled == n == c.n_levels
     ]
-    if not (by := [column.as_blocks for column in by] or own[:1]):
+    by = [column.as_blocks for column in by] if layout.kind == LONG else by or own[:1]
+    for column in [column for column in by if column not in sheet.columns and not column.sources]:
+        reading.notes.append(f"the blocks are the days in {column.name!r}")
+    if not by:
         return [f"row {number}" for number in sheet.rows], found.rows
     labels, places = labels_of(sheet, by, np.bincount(found.rows, minlength=n) > 0, "block")
     return labels, places[found.rows]
@@ -266,9 +269,8 @@ def _groups(reading: Reading, by: list[Column]) -> dict[str, tuple[str, ...]]:
     for column in by:
         for row in np.flatnonzero((places >= 0) & (column.levels < 0))[:1].tolist():
             raise ValueError(f"{sheet.place(row, column)}: the group is missing")
-        for row in np.flatnonzero((places >= 0) & (column.levels != column.levels[first][places]))[
-            :1
-        ].tolist():
+        strays = (places >= 0) & (column.levels != column.levels[first][places])
+        for row in np.flatnonzero(strays)[:1].tolist():
             raise ValueError(
                 f"{sheet.place(row, by[0])}: {names[places[row]]!r} is in more than one group; if "
                 "these are conditions that all alternatives meet, use --block"

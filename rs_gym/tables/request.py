@@ -2,7 +2,7 @@
 
 import math
 import shlex
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -104,12 +104,14 @@ class Aim(NamedTuple):
         select: how many are to be picked.
         most: how many alternatives there may be.
         most_in_a_cell: how many results of one alternative a block may have; 0 for no blocks.
+        trial: a function that is given each `Reading` on offer, and raises ValueError to refuse it.
     """
 
     sign: int = 1
     select: int = 1
     most: int = 1_000_000
     most_in_a_cell: float = math.inf
+    trial: Callable[[Any], object] = bool
 
 
 class Doubt(ValueError):

@@ -17,6 +17,8 @@ from rs_gym.tables.request import WIDE, Layout
 from rs_gym.tables.sheet import Sheet
 from rs_gym.tables.strata import Sums
 
+_MOST_QUANTILES = 100_000  # different values that stand for one summary
+
 
 @dataclass
 class Found:
@@ -66,7 +68,7 @@ class Found:
         if self.is_yes_no:
             places, values, counts = summaries.yes_no(values, counts)
         elif self.squares.any():
-            each = most if counts.sum() <= most else min(most // len(counts), 1000)
+            each = _MOST_QUANTILES if counts.sum() <= most else min(most // len(counts), 1000)
             places, values, counts = summaries.with_moments(values, self.squares, counts, each)
         single = replace(self, counts=None, squares=None).those(places)
         return replace(single, values=values), counts.astype(np.int64), places
