@@ -100,6 +100,7 @@ def unlucky(positions: Positions, results: Results, i: int, among: Array) -> tup
 
     It applies where most results are the lowest value. A normal model then writes a region off
     after a few of those, though sales as frequent as i's would often have been missed there.
+    By Laplace's rule, the next sale is also unlike all n so far with a chance of 1 / (n + 2).
     """
     owners, values, weights, m = results.alternatives, results.values, results.weights, positions.m
     is_sale = values > values.min()
@@ -110,5 +111,5 @@ def unlucky(positions: Positions, results: Results, i: int, among: Array) -> tup
     near = positions.correlations(some, None, 0.25 * positions.usual_lengths)
     fewest = np.min((misses + sales)[some] @ near, where=among & (sales == 0), initial=np.inf)
     rate = sales[i] / (sales[i] + misses[i] + 1.0)
-    chance = 0.5 * (1.0 - rate) ** fewest
+    chance = max(0.5 * (1.0 - rate) ** fewest, (fewest < np.inf) / (sales.sum() + 2.0))
     return chance, chance * 0.5 * (results.summed_up(m)[1][i] - values.min())

@@ -144,7 +144,7 @@ class SmoothModel(Model):
                 risks.append(behind.lurking(positions, fitted, results, i))
             if is_open[heirs].any() or is_open[i]:
                 doubt = chance_of_lucky_blocks(results, i)
-                risks.append((doubt, doubt * fitted.noise[i] ** 0.5))
+                risks.append((doubt, doubt * min(fitted.noise[i] ** 0.5, np.ptp(results.values))))
             for doubt, loss in risks:
                 moved = heirs / heirs.sum() - (np.arange(len(out)) == i)
                 chances = chances + doubt * chances[0, i] * moved
