@@ -38,6 +38,8 @@ def plain_errors() -> Iterator[None]:
             yield
     except KeyboardInterrupt:
         raise _exit(130, "interrupted; a run with a folder resumes when started again") from None
+    except MemoryError:
+        raise _exit(2, "error: there is too little memory for so large a problem") from None
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise SystemExit(141) from None
