@@ -76,6 +76,7 @@ def validation_loss(task: Task, agent: Given, effort: int = 1) -> Estimate:
     `effort` multiplies the number of episodes.
     """
     per_step = 1 if task.values.effort == 1 and not task.problem.source.is_real else 10
+    per_step = max(per_step, task.values.effort // 10)
     episodes = effort * min(
         max(2_000_000 // (task.m * task.budget * per_step), 100), _VALIDATION_EPISODES
     )
