@@ -329,3 +329,12 @@ def test_a_leader_among_settings_that_diverge_at_times_is_doubted():
     assert max(result.prob_best for result in lucky) < 0.9
     assert min(result.expected_opportunity_cost for result in lucky) > 0.02
     assert [r.table.prob_best.sum() for r in results] == pytest.approx([1] * 6, abs=0.01)
+
+
+def test_a_confidence_waits_for_sales_where_none_has_come_and_then_ends():
+    def sale(x, rng):
+        return 3.0 * (rng.random() < {2: 0.3, 1: 0.05, 3: 0.05}.get(x, 0.0))
+
+    result = select_best(sale, range(12), belief="smooth", confidence=0.95, budget=1500)
+    assert (result.best, result.stopped_by) == (2, "confidence")
+    assert sum(value > 0 for _, value in result.history) >= 18  # for 1 / (n + 2) to be 0.05

@@ -86,8 +86,14 @@ def _confidence(known: Knowledge, wanted: float) -> GoalStatus:
         return GoalStatus(None, waiting)
     if (waiting := could_be_alike(known, obs, chosen, 1.0 - wanted)) is not None:
         return GoalStatus(None, waiting)
-    right = known.prospects(with_cost=False).all_right[0]
-    return GoalStatus("confidence") if right >= wanted else NOT_YET
+    if known.prospects(with_cost=False).all_right[0] >= wanted:
+        return GoalStatus("confidence")
+    if known.smooth and model.values.prospects(known.state(True), False).all_right[0] >= wanted:
+        # Only rare results stand in the way, and the agent does not look for those.
+        anywhere = known.can_measure()
+        is_leaders_turn = known.ledger.size % _TURNS and (chosen & anywhere).any()
+        return GoalStatus(None, chosen & anywhere if is_leaders_turn else anywhere)
+    return NOT_YET
 
 
 def _only_ties(known: Knowledge) -> bool:

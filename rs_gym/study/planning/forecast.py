@@ -91,4 +91,7 @@ def samples_needed(planner: Planner) -> int | None:
             return None
         if len(found) > _WORLDS // 2:  # a world that takes longer cannot move the median
             horizon = min(horizon, found[_WORLDS // 2])
-    return None if found[_WORLDS // 2] == math.inf else int(found[_WORLDS // 2])
+    if (median := found[_WORLDS // 2]) == math.inf:
+        return None
+    # An imagined smooth study leaves out rare results, which may still hold the real one back.
+    return max(int(median), int(planner.stopped_by(None) is None and bool(planner.smooth)))
