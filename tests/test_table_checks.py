@@ -318,3 +318,9 @@ def test_results_that_may_be_something_else_get_a_warning(suggest):
     averages = pd.DataFrame(draws.cumsum(axis=0) / np.arange(1, 61)[:, None], columns=["a", "b"])
     assert "running averages" in suggest(averages)["warnings"][0]
     assert "marks a failure" in suggest("a,b|2.5,-1|2.6,3.5|2.4,-1", "--minimize")["warnings"][0]
+
+
+def test_a_middling_block_is_not_taken_for_the_mean(suggest):
+    effects = np.array([0.652, 0.781, 0.634, 0.606, 0.850, 0.7046, 0.9])
+    frame = pd.DataFrame({name: effects - k / 100 for k, name in enumerate("abcd")}).round(4)
+    assert suggest(frame, "--block")["ranking"][0]["samples"] == 7

@@ -151,7 +151,12 @@ class _Grid:
         chances = (
             2 * (np.maximum(slack, own) + 1e-9 * np.abs(x)) * sd / (np.pi * (sd**2 + apart**2))
         )
-        return float(np.minimum(chances[told & (sd > 0)], 1.0).prod())
+        if not (told := told & (sd > 0)).any():
+            return 1.0
+        # Columns that move together, as in blocks, count as fewer: this is Kish's design effect.
+        together = np.nanvar(np.nansum((cells - np.nanmean(cells, axis=0))[:, told] / sd[told], 1))
+        effect = max(together / told.sum(), 1.0) if what in _MIDDLES else 1.0
+        return float(np.minimum(chances[told], 1.0).prod() ** (1.0 / effect))
 
     def _best_match(self, row: int, body: Array, known: list[_Statistic]) -> tuple[float, str]:
         """Return the chance of a row's closest match with a statistic, and what that is."""
