@@ -15,7 +15,8 @@ import numpy as np
 from rs_gym.checks import Array
 from rs_gym.tables import words
 from rs_gym.tables.cells import as_name
-from rs_gym.tables.columns import Column, renumbered
+from rs_gym.tables.columns import Column
+from rs_gym.tables.levels import renumbered
 from rs_gym.tables.numbers import rounding
 from rs_gym.tables.request import LONG, Columns, Doubt, Layout, Request
 from rs_gym.tables.results import Found
@@ -180,9 +181,10 @@ class _Grid:
             body, ends = order[:-k], order[-k:]
             statistics = _statistics(self.cells[body])
             known = list(itertools.islice(statistics, 1 if self.is_counted else None))
-            if self._best_match(ends[0], body, known)[0] == math.inf:
+            if (first := self._best_match(ends[0], body, known))[0] == math.inf:
                 continue
-            chances, what = zip(*(self._best_match(row, body, known) for row in ends), strict=True)
+            others = (self._best_match(row, body, known) for row in ends[1:])
+            chances, what = zip(first, *others, strict=True)
             if max(chances) < math.inf:
                 chance = math.prod(chances)
                 is_sure = self._is_borne_out(chance, ends) and what[0] != _RATIO

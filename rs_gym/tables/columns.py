@@ -327,33 +327,6 @@ class Column(Cells):
         return len(others) <= 6 and (most >= 0.8 * n or most >= 3 * k)
 
 
-def renumbered(keys: Array) -> Array:
-    """Return whole numbers of at least 0 as 0, 1, 2 and so on, in the same order."""
-    if keys.max(initial=0) > 4 * len(keys):
-        return np.unique(keys, return_inverse=True)[1]
-    is_used = np.zeros(keys.max(initial=0) + 1, bool)
-    is_used[keys] = True
-    return keys if is_used.all() else np.asarray(is_used.cumsum() - 1)[keys]
-
-
-def joint_levels(columns: Sequence[Cells]) -> Array:
-    """Return a number from 0 for each row, which rows share if they agree in all these columns."""
-    found = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
-        found = renumbered(found * (column.n_levels + 1) + column.levels + 1)
-    return found
-
-
-def n_joint(columns: Sequence[Cells]) -> int:
-    """Return how many different rows these columns have."""
-    return int(joint_levels(columns).max(initial=-1)) + 1
-
-
-def determines(columns: Sequence[Cells], other: Cells) -> bool:
-    """Return whether rows that agree in `columns` always agree in `other`."""
-    return n_joint(columns) == n_joint([*columns, other])
-
-
 def series_in(columns: Sequence[Column]) -> tuple[list[Column], bool]:
     """Return the columns whose headings differ only by a number, and whether it counts repeats.
 

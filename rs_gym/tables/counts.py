@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from rs_gym.tables import words
-from rs_gym.tables.columns import Column, joint_levels, n_joint
+from rs_gym.tables.columns import Column
+from rs_gym.tables.levels import joint_levels, n_joint
 from rs_gym.tables.numbers import rounding
 from rs_gym.tables.request import BY_ROW, Columns, Doubt, Layout, Request
 

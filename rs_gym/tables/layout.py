@@ -14,7 +14,8 @@ from dataclasses import replace
 import numpy as np
 
 from rs_gym.tables import counts, wide, words
-from rs_gym.tables.columns import Column, joint_levels, n_joint, series_in, shared_words
+from rs_gym.tables.columns import Column, series_in, shared_words
+from rs_gym.tables.levels import joint_levels, n_joint
 from rs_gym.tables.naming import MOST_NAMING, name_choices
 from rs_gym.tables.request import BY_ROW, LONG, WIDE, Columns, Doubt, Layout, Request
 from rs_gym.tables.strata import Strata, Sums

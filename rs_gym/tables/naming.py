@@ -3,7 +3,8 @@
 import re
 
 from rs_gym.tables import words
-from rs_gym.tables.columns import Column, determines, has_control, n_joint, series_in
+from rs_gym.tables.columns import Column, has_control, series_in
+from rs_gym.tables.levels import determines, n_joint
 from rs_gym.tables.request import Columns, Layout
 
 MOST_NAMING = 8  # columns that are each offered as the names

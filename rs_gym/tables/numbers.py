@@ -128,7 +128,7 @@ def _amount(cell: Cell, mark: str) -> tuple[float, float, str]:
 def _written(
     cells: Array, mark: str, place: Callable[[int], str]
 ) -> tuple[Array, Array, list[str]]:
-    """Return the cells' numbers, deviations and units' numbers, as (3, n); and so those units."""
+    """Return the cells' numbers and deviations (2, n), each one's place in the units, and those."""
     found, seen, k = np.empty((len(cells), 3)), dict[str, int](), 0
     try:
         for k, cell in enumerate(cells):

@@ -10,8 +10,9 @@ import numpy as np
 from rs_gym.checks import Array
 from rs_gym.tables import aggregates, counts, doubts, running, units, words
 from rs_gym.tables.cells import as_name, looks_numeric
-from rs_gym.tables.columns import Column, determines
+from rs_gym.tables.columns import Column
 from rs_gym.tables.layout import decide
+from rs_gym.tables.levels import determines
 from rs_gym.tables.request import (
     BY_ROW,
     CELLS,

@@ -11,7 +11,8 @@ from scipy.special import stdtrit
 from rs_gym.checks import MAX_RESULTS, Array
 from rs_gym.tables import summaries, units, words
 from rs_gym.tables.cells import as_name, looks_numeric
-from rs_gym.tables.columns import Column, joint_levels, renumbered
+from rs_gym.tables.columns import Column
+from rs_gym.tables.levels import as_they_appear, joint_levels
 from rs_gym.tables.numbers import amounts
 from rs_gym.tables.request import WIDE, Layout
 from rs_gym.tables.sheet import Sheet
@@ -86,9 +87,8 @@ def labels_of(
     for row in np.flatnonzero(needed & is_bare)[:1].tolist():
         raise ValueError(f"{sheet.place(row, columns[0])}: the row has a result but no {what}")
     rows, places = np.flatnonzero(~is_bare), np.full(len(is_bare), -1, np.int32)
-    _, first, level = np.unique(joint_levels(columns)[rows], return_index=True, return_inverse=True)
-    places[rows], first = np.argsort(np.argsort(first))[level], rows[np.sort(first)]
-    parts = [list(map(as_name, c.kept[c.codes[first]].tolist())) for c in columns]
+    places[rows], first = as_they_appear(joint_levels(columns)[rows])
+    parts = [list(map(as_name, c.kept[c.codes[rows[first]]].tolist())) for c in columns]
     if len(columns) == 1:
         return parts[0], places
     joined = (zip(columns, texts, strict=True) for texts in zip(*parts, strict=True))
@@ -280,7 +280,7 @@ class Extractor:
             raise ValueError("it has no column of numbers that could be results")
         if (size := sum(column.n_filled for column in layout.values)) > MAX_RESULTS:
             raise ValueError(f"its {size:,} results are past the limit of {MAX_RESULTS:,}")
-        m = int(renumbered(joint_levels(layout.names)).max(initial=0)) if layout.names else n
+        m = int(joint_levels(layout.names).max(initial=0)) if layout.names else n
         if (m := len(layout.values) if layout.kind == WIDE else m) > most:
             raise ValueError(f"it would have over {most:,} alternatives, which is the limit")
         grid, scale = np.array(self._numbers(layout.values, True)), self._scale()

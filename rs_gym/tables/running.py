@@ -7,7 +7,8 @@ import numpy as np
 
 from rs_gym.checks import Array
 from rs_gym.tables import words
-from rs_gym.tables.columns import Column, joint_levels, n_joint, renumbered
+from rs_gym.tables.columns import Column
+from rs_gym.tables.levels import joint_levels, n_joint, renumbered
 from rs_gym.tables.request import Columns, Doubt, Layout, Request
 from rs_gym.tables.results import Found
 from rs_gym.tables.sheet import AS_THEY_ARE, Sheet

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtri, stdtr
 
 from rs_gym.checks import Array
-from rs_gym.tables.columns import renumbered
+from rs_gym.tables.levels import renumbered
 
 _RARE = 0.002  # the chance that noise alone makes levels seem to disagree
 _CLEAR = 0.01  # the significance level of an effect
@@ -100,9 +100,6 @@ class Strata:
         """Return a mask of the `select` with the highest plain means."""
         return np.isin(np.arange(len(self.plain)), np.argsort(-self.plain, kind="stable")[:select])
 
-    def _error(self, i: int, j: int, noise: float) -> float:
-        return float(np.sqrt(noise * (1 / self.counts[i] + 1 / self.counts[j])) + 1e-150)
-
     def overturn(self, select: int) -> Overturn | None:
         """Return how the choice changes once the levels are blocks, if they have an effect."""
         chosen = self.chosen(select)
@@ -111,7 +108,7 @@ class Strata:
         gap, lost = self.adjusted[j] - self.adjusted[i], self.plain[i] - self.plain[j]
         if chosen.all() or not gap > 1e-6 * lost or self.chance > 5 * _CLEAR:
             return None
-        error = self._error(i, j, self.noise)
+        error = float(np.sqrt(self.noise * (1 / self.counts[i] + 1 / self.counts[j])) + 1e-150)
         return Overturn(i, j, lost / error, gap / error)
 
     def _pairs(self, i: int, rivals: Array) -> tuple[Array, Array]:
