@@ -62,21 +62,30 @@ def _log_pair_loss(belief: LocationScale, row: Array, m: int, i: int, j: int, sd
     return belief.log_loss(abs(row[i] - row[j]), math.sqrt(sd_i * sd_i + sd_j * sd_j), dof)
 
 
+@inline
+def _are_alike(belief: LocationScale, row: Array, m: int, i: int, j: int) -> bool:
+    """Return whether i and j are believed the same, as untried ones often are."""
+    same = row[i] == row[j] and row[SD * m + i] == row[SD * m + j]
+    same = same and row[NOISE * m + i] == row[NOISE * m + j]
+    return bool(same and belief.dof_of(row, m, i) == belief.dof_of(row, m, j))
+
+
 @kernel
 def _ocba_ll_gains(belief: LocationScale, obs: Array, m: int) -> Array:
     out = np.empty((len(obs), m))
     for b in range(len(obs)):
         row, first = obs[b], leader(obs[b], m)
         own = sd_after(row[SD * m + first], row[NOISE * m + first])
-        out[b, first] = LEAST
+        out[b, first], last, for_rival, for_leader = LEAST, -1, 0.0, 0.0
         for j in range(m):
             if j != first:
-                now = _log_pair_loss(belief, row, m, j, first, row[SD * m + j])
-                less = sd_after(row[SD * m + j], row[NOISE * m + j])
-                gain = log_subtract(now, _log_pair_loss(belief, row, m, j, first, less))
-                out[b, j] = max(gain, LEAST)
-                gain = log_subtract(now, _log_pair_loss(belief, row, m, first, j, own))
-                out[b, first] = log_add(out[b, first], gain)
+                if last < 0 or not _are_alike(belief, row, m, last, j):
+                    now = _log_pair_loss(belief, row, m, j, first, row[SD * m + j])
+                    less = sd_after(row[SD * m + j], row[NOISE * m + j])
+                    for_rival = log_subtract(now, _log_pair_loss(belief, row, m, j, first, less))
+                    for_leader = log_subtract(now, _log_pair_loss(belief, row, m, first, j, own))
+                out[b, j], last = max(for_rival, LEAST), j
+                out[b, first] = log_add(out[b, first], for_leader)
     return out
 
 

@@ -41,6 +41,7 @@ class Baseline(Policy):
     effort: ClassVar[int] = 1  # roughly, its time over a simple rule's, where that is far more
     # Whether it scores the belief as it will be if pending results bring no surprise.
     narrows: ClassVar[bool] = True
+    stops_apart: ClassVar[bool] = True  # whether its samples are the same under any stopping rule
     _scored_as: ClassVar[str | None] = None  # the stopping rule whose factors the scores are
 
     def __init_subclass__(cls) -> None:

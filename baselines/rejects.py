@@ -4,7 +4,6 @@ import functools
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.optimize import brentq
 
 from baselines.base import Baseline, Grid
 from rs_gym import checks
@@ -24,6 +23,8 @@ def _quotas(m: int, budget: int, first: int, most: float, power: float) -> Array
     a / n^power of them have n samples, where a is the least that spends the budget. All have the
     `first`, none has more than the `most`, and one that is left alone has no more.
     """
+    from scipy.optimize import brentq  # slow to import
+
     n = np.arange(1, int(min(most, budget, _LONGEST)) + 1)
     falls = n**-power
 

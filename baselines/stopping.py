@@ -1,5 +1,7 @@
 """Stopping rules, and how costs enter the KG family's scores."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rs_gym import checks
@@ -46,28 +48,41 @@ class StoppingRule:
             raise checks.NotApplicable(f"the stopping rule {rule} does not apply: {reason}")
         self.threshold = None if threshold is None else checks.number("threshold", threshold, 0.0)
 
+    def _boundaries_at(self, obs: Array, threshold: float | None) -> Array:
+        cost = self.task.prices.next(obs, self.task.m)
+        if threshold is not None:
+            mean = cost.mean(axis=1, keepdims=True)
+            cost = threshold * np.divide(cost, mean, np.ones(cost.shape), where=mean > 0)
+        return self.task.values.boundaries(obs, cost)
+
     def boundaries(self, obs: Array) -> Array:
         """Return the boundaries of "esp" at the costs; or if it is that rule, at its threshold."""
-        cost = self.task.prices.next(obs, self.task.m)
-        if self.rule == "esp" and self.threshold is not None:
-            mean = cost.mean(axis=1, keepdims=True)
-            cost = self.threshold * np.divide(cost, mean, np.ones(cost.shape), where=mean > 0)
-        return self.task.values.boundaries(obs, cost)
+        return self._boundaries_at(obs, self.threshold if self.rule == "esp" else None)
 
     def stops(self, obs: Array, scores: Array | None = None) -> Array:
         """Return which rows stop. `scores` are the rule's own factors, if they are at hand."""
+        if self.rule == "kg_star" and self.threshold is None and self.task.prices.total_cost.size:
+            return np.asarray(best_batch_at_cost(self.task, obs, net=False).max(axis=1) <= 0.0)
+        return self.stops_at(obs, [self.threshold], scores)[0]
+
+    def stops_at(
+        self, obs: Array, thresholds: Sequence[float | None], scores: Array | None = None
+    ) -> list[Array]:
+        """Return which rows would stop at each of these thresholds, in the place of its own."""
         task, rule = self.task, self.rule
         if rule == "fixed":
-            return obs[:, TAKEN] >= (np.inf if self.threshold is None else self.threshold)
+            return [obs[:, TAKEN] >= (np.inf if own is None else own) for own in thresholds]
         if rule == "esp":
-            return np.asarray((task.choice.gaps(obs) >= self.boundaries(obs)).all(axis=1))
-        if rule == "kg_star" and self.threshold is None and task.prices.total_cost.size:
-            return np.asarray(best_batch_at_cost(task, obs, net=False).max(axis=1) <= 0.0)
+            gaps = task.choice.gaps(obs)
+            return [np.all(gaps >= self._boundaries_at(obs, own), axis=1) for own in thresholds]
         if rule == "eoc_bonferroni":
             value = task.values.log_bonferroni(obs)
         else:
             scores = value_for_money(task, obs, rule == "kg_star") if scores is None else scores
             value = scores[np.arange(len(obs)), leaders(scores, task.m)]
-        if self.threshold is None:
-            return np.asarray(value <= task.prices.log_mean(obs, task.m))
-        return np.asarray(value <= (np.log(self.threshold) if self.threshold else -np.inf))
+        return [value <= self._log_of(obs, own) for own in thresholds]
+
+    def _log_of(self, obs: Array, threshold: float | None) -> Array | float:
+        if threshold is None:
+            return self.task.prices.log_mean(obs, self.task.m)
+        return np.log(threshold) if threshold else -np.inf

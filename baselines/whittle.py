@@ -22,6 +22,7 @@ class Whittle(Baseline):
     name = "whittle"
     needs = ("boundaries",)
     default_stop = "esp"
+    stops_apart = False
 
     def __init__(self, env: Any, *, caution: float = 0.5, **common: Any) -> None:
         super().__init__(env, **common)

@@ -25,6 +25,7 @@ from benchmarks.sweep import agents as sweep
 from rs_gym.evaluation import contestant
 from rs_gym.evaluation.players import PlainLoop, player_for
 from rs_gym.evaluation.user_agents import batching, foreign
+from rs_gym.progress import under_way
 from tests.helpers import BANDIT, SELECTION, STOPPING, assert_mean
 
 SMALL = {"n_alternatives": 3, "budget": 6, "render_mode": "ansi"}
@@ -323,10 +324,9 @@ def test_a_bad_action_names_its_episode():
             rs_gym.evaluate(env, agent, 999)
 
 
-def test_progress_shows_within_an_episode(monkeypatch):
-    shown = []
-    monkeypatch.setattr("tqdm.tqdm.update", lambda bar, n=1: shown.append((n, bar.postfix)))
-    env = gym.make(SELECTION, **SMALL)
+def test_progress_shows_within_an_episode():
+    shown, env = [], gym.make(SELECTION, **SMALL)
     assert isinstance(player_for(lambda obs: obs, env.unwrapped.task, 1, 0), PlainLoop)
-    rs_gym.evaluate(env, rs_gym.one_at_a_time(lambda obs: 0), 1, progress=True)
-    assert shown == [*((0, f"{n} decisions") for n in range(1, 7)), (1, "6 decisions")]
+    agent = rs_gym.one_at_a_time(lambda obs: shown.append(under_way("episodes").detail) or 0)
+    rs_gym.evaluate(env, agent, 1, progress=True)
+    assert shown[-5:] == [f"decision {n}" for n in range(1, 6)]

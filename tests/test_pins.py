@@ -8,6 +8,7 @@ import pkgutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from tests.helpers import ROOT
@@ -25,6 +26,8 @@ CORRECTED = {f"aig, {task}, linear" for task in ("selection", "bandit", "stoppin
 # The mixed model was too sure on few blocks, and one wild alternative spoiled it. test_pooling.py
 # and test_paired.py hold the one in its place to statsmodels, the paired t test and Bayes' rule.
 CORRECTED |= {"study, paired", "study, groups"}
+# These come from a randomly shifted rule, which is promised to within 1%.
+SHIFTED = ("expected_loss", "steadied_loss")
 GROUPS = sorted({label.split(",")[0] for label in CASES})
 
 
@@ -32,7 +35,12 @@ def assert_same(found, pinned, where, tolerance):
     if isinstance(pinned, dict):
         assert pinned.keys() <= found.keys(), where
         for key, value in pinned.items():
-            assert_same(found[key], value, f"{where}: {key}", tolerance)
+            if key in SHIFTED:
+                assert found[key] == pytest.approx(value, rel=0.01, abs=0.01 * np.mean(value)), (
+                    where
+                )
+            else:
+                assert_same(found[key], value, f"{where}: {key}", tolerance)
     elif isinstance(pinned, list):
         assert len(found) == len(pinned), where
         for k, value in enumerate(pinned):

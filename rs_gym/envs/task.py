@@ -19,6 +19,7 @@ from rs_gym.envs.setting import Setting
 from rs_gym.information.choice import BestFew, BestOne, Choice
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys
+from rs_gym.progress import progress
 
 MAX_BUDGET = 10**9
 _PARTS = 4  # raise it whenever a task or its parts come to hold other attributes
@@ -65,6 +66,7 @@ class Task(DeclaresShortcuts):
     )
     curves: tuple[str, ...] = ("opportunity_cost", "correct", "entropy")
 
+    @progress("setting the problem up")
     def __init__(self, **given: Any) -> None:
         if (
             "frameskip" in given

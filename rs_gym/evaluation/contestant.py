@@ -81,10 +81,15 @@ class Contestant:
 
 
 def run_agent(
-    player: Player, episodes: int, seed: int, workers: int, sharp: Sharpness = Sharpness.PLAIN
+    player: Player,
+    episodes: int,
+    seed: int,
+    workers: int,
+    sharp: Sharpness = Sharpness.PLAIN,
+    advance: Callable[[int], Any] = int,
 ) -> dict[str, Array]:
     """Return the metrics of episodes 0 to `episodes` - 1."""
-    contestant = Contestant(player, seed, sharp, workers)
+    contestant = Contestant(player, seed, sharp, workers, advance)
     contestant.begin()
     contestant.play_to(episodes)
     return contestant.metrics()

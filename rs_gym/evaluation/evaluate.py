@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from rs_gym import checks
+from rs_gym import progress as display
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.console import progress_bar
 from rs_gym.evaluation.contestant import Contestant
 from rs_gym.evaluation.control_variates import sharpness_for
 from rs_gym.evaluation.entrants import Given
@@ -23,7 +23,7 @@ from rs_gym.parallel import count_workers
 class _Field:
     """The contestants by name, and the notes on them, each logged as soon as it is known."""
 
-    def __init__(self, bar: Any) -> None:
+    def __init__(self, bar: display.Progress) -> None:
         self.bar, self.contestants, self.notes = bar, dict[str, Contestant](), list[str]()
 
     def note(self, text: str) -> None:
@@ -34,7 +34,7 @@ class _Field:
     @contextlib.contextmanager
     def turn_of(self, name: str) -> Iterator[None]:
         """Name the agent on the progress bar and in any error, and then log its new notes."""
-        self.bar.set_description(name, refresh=False)
+        self.bar.label = name
         try:
             yield
         except Exception as error:
@@ -110,13 +110,13 @@ def evaluate(
     named = agents if isinstance(agents, Mapping) else {"agent": agents}
     if not named or len({str(name) for name in named}) < len(named):
         raise ValueError("agents must map distinct names to at least one agent")
-    with progress_bar(episodes * len(named), "episodes", progress) as bar:
+    with display.progress("playing", episodes * len(named), "episodes", progress) as bar:
         field, sharp, played = _Field(bar), sharpness_for(precision), 0
         for name, agent in named.items():
             with field.turn_of(str(name)):
                 how = {"deterministic": deterministic, "env": env}
                 player = player_for(agent, task, episodes, seed, **how)
-                field.contestants[str(name)] = Contestant(player, seed, sharp, workers, bar.update)
+                field.contestants[str(name)] = Contestant(player, seed, sharp, workers, bar.advance)
         try:
             while played < episodes:
                 field.play_to(played := episodes)

@@ -24,10 +24,14 @@ from rs_gym.numerics.jit import Array
 FORMAT, VERSION = "rs-gym results", 1
 
 
+@functools.cache
+def _library_versions() -> dict[str, str]:
+    return {name: importlib.metadata.version(name) for name in ("numpy", "numba", "gymnasium")}
+
+
 def versions() -> dict[str, str]:
     """Return the versions of rs-gym, Python and the libraries that results depend on."""
-    found = {name: importlib.metadata.version(name) for name in ("numpy", "numba", "gymnasium")}
-    return {"rs-gym": rs_gym.__version__, "python": platform.python_version()} | found
+    return {"rs-gym": rs_gym.__version__, "python": platform.python_version()} | _library_versions()
 
 
 def _checksum(*parts: bytes) -> str:

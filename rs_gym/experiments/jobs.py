@@ -14,13 +14,13 @@ from typing import Any, NamedTuple, Self
 
 from baselines import registry
 from rs_gym import storage
-from rs_gym.evaluation.console import progress_bar
 from rs_gym.evaluation.users_code import users_traceback
 from rs_gym.experiments.cache import Cache
 from rs_gym.experiments.imports import IMPORTED, import_first
 from rs_gym.experiments.provenance import OUR_CODE, code_checksum
 from rs_gym.numerics.jit import Array
 from rs_gym.parallel import Pool, count_workers, start_processes
+from rs_gym.progress import progress
 
 FORMAT, VERSION = "rs-gym run", 1
 _MANY = 60  # jobs, from which on it pays to start processes
@@ -160,7 +160,7 @@ class Runner:
         missing = [job for job in jobs if not (job.keep and self._finished(job))]
         replies = self._replies(missing)
         errors, show = {}, self.progress if unit else False
-        bar = progress_bar(len(jobs), unit or "", show, len(jobs) - len(missing))
+        bar = progress("running", len(jobs), unit or "", show, len(jobs) - len(missing))
         with bar as shown, contextlib.closing(replies):
             for job, reply in replies:
                 self._check_worker(job, reply)
@@ -173,7 +173,7 @@ class Runner:
                     errors[job.name] = reply.error
                 elif self.cache:
                     self.cache.keep(job.key, self._path(job.name))
-                shown.update()
+                shown.advance()
         self._done |= {job.name for job in jobs} - errors.keys()
         return errors
 
@@ -202,7 +202,14 @@ class Runner:
         """
         if len(columns[0]) > 8:
             self._start_processes()
-        return (self._processes.map if self._processes else map)(function, *columns)
+        found = (self._processes.map if self._processes else map)(function, *columns)
+        return self._counted(found, len(columns[0]))
+
+    def _counted(self, found: Iterator[Any], total: int) -> Iterator[Any]:
+        with progress("drawing", total, "problems", self.progress) as bar:
+            for item in found:
+                yield item
+                bar.advance()
 
     def __enter__(self) -> Self:
         return self

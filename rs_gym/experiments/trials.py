@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.console import progress_bar
 from rs_gym.evaluation.control_variates import Sharpness
 from rs_gym.evaluation.episodes import play
 from rs_gym.evaluation.estimates import without_beliefs
@@ -23,6 +22,7 @@ from rs_gym.experiments.cache import key_for
 from rs_gym.experiments.jobs import Job, Output, Runner
 from rs_gym.experiments.provenance import checksums
 from rs_gym.numerics.jit import Array
+from rs_gym.progress import progress
 
 _CHUNK = 20_000_000  # alternatives times steps: seconds of work for most agents
 _TRACE, _MEAN = "trace/", "mean/"
@@ -250,11 +250,10 @@ def run_trials(runner: Runner, trials: Iterable[Trial]) -> dict[str, str]:
     """Run the trials, and return the first error of each that failed, by its name."""
     trials = list(trials)
     own = [trial for trial in trials if trial.runs_users_code]
-    with progress_bar(
-        sum(max(t.episodes, t.at_least) for t in own), "episodes", runner.progress
-    ) as bar:
+    episodes = sum(max(t.episodes, t.at_least) for t in own)
+    with progress("playing", episodes, "episodes", runner.progress) as bar:
         courses: dict[str, Iterator[Job]] = {
-            t.name: itertools.chain(t.opening_jobs(runner), t.sitting_jobs(runner, bar.update))
+            t.name: itertools.chain(t.opening_jobs(runner), t.sitting_jobs(runner, bar.advance))
             for t in own
         }
         failed = _in_turn(runner, courses)

@@ -6,25 +6,31 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from baselines import grids
 from baselines.base import Baseline
 from baselines.registry import Maker, build, maker_of, parameters_of
 from rs_gym import checks
+from rs_gym.envs.stopping import CostStopping
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.contestant import run_agent
 from rs_gym.evaluation.control_variates import Sharpness
 from rs_gym.evaluation.layers import one_task
-from rs_gym.evaluation.players import PlainLoop, player_for
+from rs_gym.evaluation.players import PlainLoop, Player, player_for
 from rs_gym.evaluation.policy import Agent
 from rs_gym.evaluation.precision import MAX_EPISODES
 from rs_gym.evaluation.statistics import estimate
-from rs_gym.evaluation.users_code import seeded_unless_ours
+from rs_gym.evaluation.users_code import is_ours, seeded_unless_ours
+from rs_gym.experiments.stops import losses_by_rule
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import seed_apart
-from rs_gym.parallel import count_workers
+from rs_gym.parallel import count_workers, in_order
+from rs_gym.progress import progress, under_way
 
 Parameters = dict[str, Any]
 _COMMON = ("warmup", "stop", "threshold")  # which our own code acts on
+_UNIT = "episodes tried"
 
 
 def _groups(grid: Any, owner: str) -> list[list[Parameters]]:
@@ -97,6 +103,10 @@ def _is_ordered(group: list[Parameters]) -> bool:
     return all(len(a) > 1 or a.keys() != b.keys() for a, b in falls)
 
 
+def _key(parameters: Parameters, n: int) -> tuple[str, int]:
+    return repr(sorted(parameters.items())), n
+
+
 class _Race:
     """A race of candidate parameters on the same episodes, which drops those clearly behind."""
 
@@ -111,21 +121,21 @@ class _Race:
         self._known: dict[tuple[str, int], Array] = {}
         self._fit_for_batches: set[str] = set()
         self._said: set[str] = set()
+        self._advance = under_way(_UNIT).advance
 
     def make(self, parameters: Parameters) -> Agent:
         with seeded_unless_ours(maker_of(self.agent), self.seed):
             return build(self.agent, self.task, parameters)
 
     def losses(self, parameters: Parameters, n: int) -> Array:
-        key = (repr(sorted(parameters.items())), n)
-        if key not in self._known:
+        if (key := _key(parameters, n)) not in self._known:
             # A user's agent is tried in a plain loop once for each choice of its own parameters.
             own = repr(sorted(item for item in parameters.items() if item[0] not in _COMMON))
             agent, in_batches = self.make(parameters), own in self._fit_for_batches
             player = player_for(
                 agent, self.task, n, self.seed, in_batches=in_batches, more_to_come=True
             )
-            metrics = run_agent(player, n, self.seed, self.workers, sharp=self.sharp)
+            metrics = run_agent(player, n, self.seed, self.workers, self.sharp, self._advance)
             if isinstance(player, PlainLoop) and player.earned_batches:
                 self._fit_for_batches.add(own)
             for note in set(player.notes) - self._said:
@@ -136,11 +146,35 @@ class _Race:
             self._known[key] = metrics.get("expected_loss", metrics["loss"])
         return self._known[key]
 
+    def _stop_together(self, candidates: list[Parameters], n: int) -> None:
+        """Find the losses of candidates that differ only in when they stop, in one go."""
+        new = [own for own in candidates if _key(own, n) not in self._known]
+        samplers = [own | {"stop": "fixed", "threshold": None} for own in new]
+        if len(new) < 2 or type(self.task) is not CostStopping or not self.task.knows_loss:
+            return
+        if any(own != samplers[0] for own in samplers) or not is_ours(maker_of(self.agent)):
+            return
+        agent, rules = self.make(samplers[0]), [(own["stop"], own["threshold"]) for own in new]
+        if not (isinstance(agent, Baseline) and agent.stops_apart):
+            return
+        player = Player(agent, self.task, n)
+
+        def batch(start: int) -> Array:
+            found = losses_by_rule(player, rules, self.seed, start, min(start + player.rows, n))
+            self._advance(found.size)
+            return found
+
+        starts, workers = range(0, n, player.rows), self.workers if player.on_threads else 1
+        for own, losses in zip(new, np.hstack([*in_order(batch, starts, workers)]), strict=True):
+            self._known[_key(own, n)] = losses
+
     def _ranked(self, grid: list[Parameters], places: list[int]) -> list[int]:
         """Race the candidates at these places in the grid; return the survivors, best first."""
         for n in self.stages:
+            self._stop_together([grid[k] for k in places], n)
             found = {k: self.losses(grid[k], n) for k in places}
             places = sorted(found, key=lambda k: found[k].mean())
+            places = [k for k in places if k == places[0] or found[k].mean() < np.inf]
             gaps = {k: estimate(found[k] - found[places[0]], comparisons=5) for k in places}
             places = [k for k in places if not gaps[k].significant]
         return places
@@ -155,6 +189,7 @@ class _Race:
         return grid[self._ranked(grid, near)[0]]
 
 
+@progress("tuning", unit=_UNIT)
 def tune(
     name: str | Maker,
     env: Any,

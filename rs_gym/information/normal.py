@@ -3,13 +3,11 @@
 import numpy as np
 
 from rs_gym.beliefs.normal import Normal
-from rs_gym.information.correct_selection import quadrature, top_two
+from rs_gym.information.correct_selection import quadrature, shifted, top_two
 from rs_gym.information.indices import gittins_normal, retirement
-from rs_gym.information.knowledge_gradient import kg
+from rs_gym.information.knowledge_gradient import highest, kg
 from rs_gym.information.location_scale import IndependentValues
 from rs_gym.numerics.jit import Array
-
-_MANY = 32  # alternatives, past which a shortlist is faster than scoring them all
 
 
 class NormalValues(IndependentValues[Normal]):
@@ -25,12 +23,20 @@ class NormalValues(IndependentValues[Normal]):
         return kg.log_star_factors(self.choice, obs, np.maximum(left, 1.0))
 
     def kg_choices(self, obs: Array) -> Array | None:
-        return kg.kg_choices(obs, self.m) if self.m > _MANY else None
+        return highest.kg_choices(obs, self.m)
 
     def opportunity_costs(self, obs: Array) -> Array:
         costs, far = quadrature.opportunity_costs(self.belief, obs)
         if far.any():  # beyond the grid's reach, where the bound is tight
             costs[far] = np.exp(self.log_bonferroni(obs[far]))
+        return costs
+
+    def unbiased_costs(self, obs: Array, keys: Array) -> Array:
+        if type(self).opportunity_costs is not NormalValues.opportunity_costs:
+            return super().unbiased_costs(obs, keys)  # a subclass's own costs are not passed over
+        costs = shifted.unbiased_costs(obs, self.m, keys)
+        if (uneven := np.isnan(costs)).any():
+            costs[uneven] = self.opportunity_costs(obs[uneven])
         return costs
 
     def top_two(self, obs: Array, keys: Array, beta: float) -> Array:

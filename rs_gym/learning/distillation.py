@@ -19,6 +19,7 @@ from rs_gym.learning.network import Network, Weights, initial_weights
 from rs_gym.learning.torch_network import forward
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import seed_apart
+from rs_gym.progress import progress
 
 _LESSON = 30_000  # alternatives times beliefs, from each problem
 _AT_ONCE, _BATCH = 4, 128  # problems in an update, and beliefs from each
@@ -36,6 +37,7 @@ def _lesson(teacher: Network, guide: Guide, seed: int) -> tuple[torch.Tensor, to
     return torch.tensor(guide.features(task, task.problem.narrowed(obs))), odds
 
 
+@progress("distilling")
 def distil(
     task: Task, guide: Guide, teacher: Callable[[Task], Network], problems: int, updates: int
 ) -> Weights:

@@ -11,11 +11,11 @@ import gymnasium
 import numpy as np
 
 from rs_gym import checks, storage
+from rs_gym import progress as display
 from rs_gym.envs.checksum import problem_checksum
 from rs_gym.envs.sources import run_simulator
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import evaluate
-from rs_gym.evaluation.console import progress_bar
 from rs_gym.evaluation.entrants import Given
 from rs_gym.evaluation.layers import one_task
 from rs_gym.evaluation.policy import Agent
@@ -228,14 +228,14 @@ class Run:
         updates = math.ceil(self.made["steps"] / size)
         marks = sorted({updates * k // INTERVALS for k in range(INTERVALS + 1)})
         done = size * marks[max(len(self.curve) - 1, 0)]
-        with progress_bar(updates * size, "steps", self.progress, done) as bar:
+        with display.progress("training", updates * size, "steps", self.progress, done) as bar:
             for k in range(len(self.curve), len(marks)):
                 self.learner.begin(first := marks[max(k - 1, 0)])
                 for update in range(first, marks[k]):
                     yield update / updates
-                    bar.update(size)
+                    bar.advance(size)
                 self._record(marks[k] * size)
-                bar.set_description(f"training, loss {self.curve[-1]['loss']:.4g}", refresh=False)
+                bar.label = f"training, loss {self.curve[-1]['loss']:.4g}"
 
     def _record(self, steps: int) -> None:
         """Add a point to the learning curve, and write the checkpoint."""

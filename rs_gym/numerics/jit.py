@@ -29,6 +29,7 @@ from numba.extending import (
 
 from rs_gym.checks import Array as Array
 from rs_gym.numerics.compiling import compiling, fingerprint
+from rs_gym.numerics.linking import HELPER_COMPILER
 
 Key = np.uint64  # of a random stream
 F = TypeVar("F", bound=Callable[..., Any])
@@ -103,7 +104,8 @@ class _Kernel:
         declared = self._declared()
         # Without a signature, Numba would compile it again for each literal, as in fork(key, 2).
         signatures = [tuple(declared)] if all(declared) else None
-        return numba.njit(signatures, no_cpython_wrapper=True, **self.options)(self.function)
+        options = self.options | {"no_cpython_wrapper": True, "pipeline_class": HELPER_COMPILER}
+        return numba.njit(signatures, **options)(self.function)
 
 
 def kernel(function: F) -> F:

@@ -134,8 +134,10 @@ def chi_square_ratio(key: Key, dof: float) -> float:
         z = standard_normal(fork(key, 0))
         e = z / math.sqrt(9.0 * d)
         if e > -1.0:
-            log_ratio = 0.5 * z * z + d * (3.0 * (math.log1p(e) - e - e * e) - e**3)
-            if not math.log(uniform(fork(key, 1))) >= log_ratio:
+            u = uniform(fork(key, 1))  # most pass their squeeze, which needs no logarithm
+            if u < 1.0 - 0.0331 * z**4 or not math.log(u) >= 0.5 * z * z + d * (
+                3.0 * (math.log1p(e) - e - e * e) - e**3
+            ):
                 return boost * d * (1.0 + e) ** 3 / shape
         key = fork(key, 2)
 

@@ -70,6 +70,13 @@ _atanh_series = polynomial(2 / (2 * k + 1) for k in range(11))
 
 
 @inline
+def rank(x: float) -> int:
+    """Return an integer that sorts as x does. Maxima of integers vectorise, unlike floats'."""
+    bits = _bits(x + 0.0)  # which makes -0 into 0
+    return int(bits ^ ((bits >> 63) & 0x7FFFFFFFFFFFFFFF))
+
+
+@inline
 def exp(x: float) -> float:
     """Return e^x for x below 709, or zero where the result would be subnormal."""
     shifted = x * (1 / math.log(2)) + _ROUNDER

@@ -69,13 +69,24 @@ def normal(z: float) -> tuple[float, float, float]:
 
 
 @inline
-def log_normal_loss(gap: float, spread: float) -> float:
-    """Return the log of spread * Psi(gap / spread) for gap >= 0; minus infinity if spread is 0."""
-    z = gap / spread
+def scaled_loss(z: float, spread: float) -> float:
+    """Return spread * Psi(z) * exp(z² / 2) for z >= 0, which does not underflow."""
     u = 1.0 / (KNEE + z)
-    value = log(spread * PEAK * u * u * _loss_fit(2 * KNEE * u - 1.0)) - 0.5 * z * z
+    return spread * PEAK * u * u * _loss_fit(2 * KNEE * u - 1.0)
+
+
+@inline
+def log_unscaled(scaled: float, z: float, spread: float) -> float:
+    """Return the log of spread * Psi(z) from `scaled_loss`; minus infinity if spread is 0."""
+    value = log(scaled) - 0.5 * z * z
     value = LEAST if value < LEAST else value
     return -math.inf if spread == 0.0 else value
+
+
+@inline
+def log_normal_loss(gap: float, spread: float) -> float:
+    """Return the log of spread * Psi(gap / spread) for gap >= 0; minus infinity if spread is 0."""
+    return log_unscaled(scaled_loss(gap / spread, spread), gap / spread, spread)
 
 
 @kernel

@@ -20,6 +20,7 @@ from rs_gym.information.choice import BestOne
 from rs_gym.information.indices import gittins_beta, gittins_normal, retirement
 from rs_gym.numerics.jit import Array
 from rs_gym.optimum.plans import first_observation, plan_for, undeclared
+from rs_gym.progress import progress
 
 _MOST_KINDS = 1000  # of alternatives with different priors or costs
 _LEAST_NOISE = 1e-4  # in deviations; less is no different from none
@@ -85,6 +86,7 @@ def _by_whittle(task: Task, prior: Array) -> LossBound:
     return LossBound(float(endless * (1.0 - late)), late <= _TIGHT)
 
 
+@progress("finding the bound")
 def loss_bound_of(task: Task) -> LossBound:
     """Return the task's bound: its optimum if it can be solved, and otherwise Whittle's bound.
 

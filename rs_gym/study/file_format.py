@@ -9,6 +9,7 @@ from rs_gym import checks, storage
 from rs_gym.beliefs.blocks.cells import NO_BLOCK
 from rs_gym.checks import Array
 from rs_gym.information.registry import BELIEFS, LATER
+from rs_gym.progress import progress
 from rs_gym.study.ledger import Claim, Failure, Ledger
 from rs_gym.study.names import MAX_LINEAR, Labels, alternatives_from, from_json
 from rs_gym.study.options import Options
@@ -67,6 +68,7 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     return empty | content | dict(id="", asked=0, settings=settings, pending=pending, runs=runs)  # noqa: C408
 
 
+@progress("reading the study")
 def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, dict[str, Any]]:
     """Return the ledger in a stored study of any version, and its agent's name and options.
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from rs_gym import checks
 from rs_gym.envs.sources import Simulate, SimulationError, run_simulator, sample_keys
-from rs_gym.evaluation.console import progress_bar
 from rs_gym.parallel import Pool, capacity
+from rs_gym.progress import progress
 from rs_gym.study.ledger import NO_BLOCK, Claim, Ledger
 from rs_gym.study.options import Options
 from rs_gym.study.planning import batching
@@ -107,7 +107,7 @@ class Run:
                 else:
                     self.error = outcome
                     outcome.add_note("No alternative is left that works and could take its place.")
-        self.bar.update(ledger.size - self.bar.n)
+        self.bar.done = ledger.size
 
     def _release_abandoned(self, ledger: Ledger, by_hand: bool = False) -> None:
         """Release the claims that a Study which is gone was running, so that they are run here.
@@ -209,7 +209,7 @@ class Run:
     def finish(self, workers: Any, executor: Any) -> None:
         """Run until the study is done. However it ends, every result that came in is kept."""
         (executor, slots), ledger = _executor_and_slots(workers, executor), self.store.ledger
-        with progress_bar(ledger.options.budget, "samples", None, ledger.size) as self.bar:
+        with progress("measuring", ledger.options.budget, "samples", None, ledger.size) as self.bar:
             try:
                 self.store.change(self._begin)
                 if executor is not None or slots > 1:

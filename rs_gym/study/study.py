@@ -13,6 +13,7 @@ from rs_gym import checks, storage
 from rs_gym.beliefs.results import Results
 from rs_gym.envs.sources import Simulate, SimulationError
 from rs_gym.evaluation.policy import Agent
+from rs_gym.progress import progress
 from rs_gym.study import validation
 from rs_gym.study.file_format import FORMAT, parse
 from rs_gym.study.ledger import NO_BLOCK, Claim, Ledger
@@ -114,6 +115,7 @@ class Study:
             self._planner = Planner(ledger, *self._agent)
         return self._planner
 
+    @progress("weighing the results")
     def _look(self, look: Callable[[Planner], T]) -> T:
         """Return what `look` finds in a planner that has the latest results."""
         return self._store.read(lambda ledger: look(self._plan(ledger)))
@@ -161,6 +163,7 @@ class Study:
                     if not (claim := planner.claim(budget, owner, 0, with_block)):
                         break
                     claims.append(claim)
+                    bar.advance()
             except BaseException:
                 for claim in claims:
                     ledger.release(claim)
@@ -169,7 +172,8 @@ class Study:
             blocks = [None if c.block == NO_BLOCK else ledger.blocks[c.block] for c in claims]
             return list(zip(names, blocks, strict=True)) if with_block else names
 
-        asked = self._store.change(hand_out)
+        with progress("choosing", wanted, "suggestions") as bar:
+            asked = self._store.change(hand_out)
         return next(iter(asked), None) if n is None else asked
 
     def tell(self, alternative: Any, result: Any, *, block: Any = None) -> None:

@@ -7,7 +7,7 @@ share few blocks are less surely apart than each one's own deviation says.
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy  # which imports scipy.sparse on first use
 
 from rs_gym.beliefs.blocks import additive
 from rs_gym.beliefs.blocks.additive import SHARE

@@ -5,10 +5,8 @@ n samples of an alternative are worth s Psi(gap / s), with s = var / sqrt(var + 
 The gap is the distance from the mean to its threshold, and Psi(z) = E[(Z - z)+].
 
 `log_factors` and `log_star_factors` score every alternative. `hopeful_gaps` gives optimistic gaps
-to score them with, and `kg_choices` finds the highest KG factor without scoring them all.
+to score them with.
 """
-
-import math
 
 import numpy as np
 
@@ -17,7 +15,14 @@ from rs_gym.beliefs.location_scale import revealed
 from rs_gym.information.choice import BestOne, Choice
 from rs_gym.numerics.jit import Array, inline, kernel
 from rs_gym.numerics.simd import log
-from rs_gym.numerics.special import KNEE, fit_half_line, log_normal_loss, loss_over_density
+from rs_gym.numerics.special import (
+    KNEE,
+    fit_half_line,
+    log_normal_loss,
+    log_unscaled,
+    loss_over_density,
+    scaled_loss,
+)
 
 GAP, SD, NOISE = range(3)  # scratch rows, with several episodes' alternatives end to end
 _HOPE, _FADE = 2.0, 10.0  # saved policies depend on these, so the agent has defaults of its own
@@ -61,10 +66,18 @@ def _gather(choice: BestOne, obs: Array, m: int, flat: Array) -> None:
 
 
 @kernel
-def _fill_factors(flat: Array, out: Array) -> None:
-    """Overwrite out (episodes * M,) with the log KG factor of each column of `flat`."""
+def fill_factors(flat: Array, out: Array) -> None:
+    """Overwrite `out` with the log KG factor of each column of `flat`, which is used up.
+
+    This is `log_batch` in three parts, since the processor overlaps short loops far better.
+    """
     for n in range(out.size):
-        out[n] = log_batch(flat[GAP, n], flat[SD, n], flat[NOISE, n], 1.0)
+        flat[SD, n] *= revealed(flat[SD, n], flat[NOISE, n], 1.0)
+        flat[GAP, n] /= flat[SD, n]
+    for n in range(out.size):
+        out[n] = scaled_loss(flat[GAP, n], flat[SD, n])
+    for n in range(out.size):
+        out[n] = log_unscaled(out[n], flat[GAP, n], flat[SD, n])
 
 
 @kernel
@@ -102,7 +115,7 @@ def _flat_inputs(choice: Choice, obs: Array, gaps: Array | None = None) -> Array
 
 def log_factors(choice: Choice, obs: Array, gaps: Array | None = None) -> Array:
     """Return the log KG factors (episodes, M). `gaps`, if given, replace the choice's own."""
-    _fill_factors(_flat_inputs(choice, obs, gaps), (out := np.empty((len(obs), choice.m))).ravel())
+    fill_factors(_flat_inputs(choice, obs, gaps), (out := np.empty((len(obs), choice.m))).ravel())
     return out
 
 
@@ -126,46 +139,3 @@ def hopeful_gaps(choice: Choice, obs: Array, z: float = _HOPE, fade: float = _FA
     m, left = choice.m, obs[:, state.LEFT :]
     hope = z * np.minimum((left - 1.0) / fade, 1.0) * obs[:, state.SD * m : (state.SD + 1) * m]
     return choice.gaps(obs[:, :m] + choice.sign * hope)
-
-
-@kernel
-def kg_choices(obs: Array, m: int) -> Array:
-    """Return the first alternative with the highest KG factor in each row, as (episodes,).
-
-    One that is no better than another in mean, deviation or noise cannot have the higher factor
-    (Remark 4.2 of Frazier, Powell and Dayanik, 2008). So each is compared with the least known, the
-    pivot, and only those that are better in some way are scored.
-    """
-    out, kept, work = np.empty(len(obs), np.int64), np.empty(m, np.uintp), np.ones((4, m))
-    gap, sd, noise, factor = work[0], work[1], work[2], work[3]
-    width = np.uintp(m)  # unsigned indices need no wrap-around
-    for b in range(len(obs)):
-        row = obs[b]
-        # Deviations are not negative, so their bits sort as they do, and integer maxima vectorise.
-        bits, most = row[m : 2 * m].view(np.int64), 0
-        for i in range(m):
-            most = max(most, bits[i])
-        its_mean, pivot = -math.inf, np.uintp(0)
-        for i in range(width):
-            if bits[i] == most and row[i] > its_mean:
-                its_mean, pivot = row[i], np.uintp(i)
-        its_noise, n = row[width + width + pivot], np.uintp(0)
-        for i in range(width):
-            kept[n] = i
-            n += np.uintp((row[i] > its_mean) | (row[width + width + i] < its_noise) | (i == pivot))
-        # The best mean is always kept, and the second is too unless the pivot leads.
-        first, second = -math.inf, -math.inf
-        for k in range(n):
-            mean = row[kept[k]]
-            second, first = max(second, min(first, mean)), max(first, mean)
-        if first == its_mean:
-            for i in range(width):
-                second = row[i] if i != pivot and row[i] > second else second
-        for k in range(n):
-            j, mean = kept[k], row[kept[k]]
-            gap[k] = mean - second if mean == first else first - mean
-            sd[k], noise[k] = row[width + j], row[width + width + j]
-        for k in range(min((int(n) + 7) // 8 * 8, m)):  # whole vectors; the excess is not read
-            factor[k] = log_batch(gap[k], sd[k], noise[k], 1.0)
-        out[b] = kept[factor[:n].argmax()] if most > 0 else 0
-    return out

@@ -3,9 +3,11 @@
 They read the results themselves, and no belief.
 """
 
+import functools
+import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -57,11 +59,51 @@ class Procedure(ABC):
         """
 
 
-class Anytime(Procedure):
-    """This procedure guarantees the highest plain mean once a martingale test clears each rival.
+class ByTests(Procedure):
+    """Such a procedure guarantees its choice once a martingale test clears each rival.
 
-    The closest rival goes first.
+    The tests hold however the samples are shared out. The closest rival goes first.
     """
+
+    @abstractmethod
+    def _standing(self, ledger: Ledger) -> tuple[int, Iterator[int]]:
+        """Return the choice, and the rivals that are not cleared, which are tested on demand."""
+
+    @abstractmethod
+    def _dues(self, first: int, promised: Array) -> Array:
+        """Return how many results the choice should have before each rival gets another, as (M,)."""
+
+    def verdict(self, ledger: Ledger) -> Verdict:
+        first, rivals = self._standing(ledger)
+        return Verdict(first, next(rivals, None))
+
+    def next(self, ledger: Ledger, verdict: Verdict, promised: Array) -> int:
+        first, rival = verdict
+        assert rival is not None
+        return first if promised[first] < self._dues(first, promised)[rival] else rival
+
+    def several(self, ledger: Ledger, n: int) -> Array:
+        """Return n alternatives to measure, while the verdict has a rival.
+
+        The rivals take turns, closest first, and the choice keeps up with them. To do so it
+        no more than doubles its results, since a few lucky ones may have put it ahead.
+        """
+        (first, rivals), counts = self._standing(ledger), self.tally.counts
+        dues = np.minimum(np.ceil(self._dues(first, counts)), 2.0 * counts[first])
+        batch, own, order = (
+            list[int](),
+            counts[first],
+            itertools.cycle(itertools.chain(rivals, [first])),
+        )
+        while len(batch) < n:
+            j = next(order)
+            batch += [first] * int(max(dues[j] - own, 0.0)) + [j]
+            own = max(own, dues[j])
+        return np.array(batch[:n], np.int64)
+
+
+class Anytime(ByTests):
+    """This is the anytime procedure on independent results. It chooses the highest plain mean."""
 
     def __init__(self, ledger: Ledger, tally: Tally) -> None:
         super().__init__(ledger, tally)
@@ -76,7 +118,7 @@ class Anytime(Procedure):
         usual = self.tally.squares.sum() / self.tally.size or 1.0
         return np.asarray((self.tally.squares + usual) / np.maximum(self.tally.counts, 1.0))
 
-    def verdict(self, ledger: Ledger) -> Verdict:
+    def _standing(self, ledger: Ledger) -> tuple[int, Iterator[int]]:
         tally, active = self.tally, self.active
         means = tally.means + (tally.yes_no and tally.sign < 0)
         first = int(active[means[active].argmax()])
@@ -84,28 +126,26 @@ class Anytime(Procedure):
         z = (means[first] - means + self.margin) / np.sqrt(errors + errors[first])
         # Results that tie, where others vary, may be a run of luck and not a constant.
         squares = np.where(tally.squares > 0, tally.squares, tally.squares.sum() / tally.size)
-        sums = tally.counts, means, squares
-        for j in active[np.lexsort((tally.counts[active], z[active]))].tolist():
-            if j != first:
-                found = martingales.log_evidence(*sums, first, j, self.margin, tally.yes_no)
-                if found < self._threshold:
-                    return Verdict(first, j)
-        return Verdict(first, None)
+        evidence = functools.partial(martingales.log_evidence, tally.counts, means, squares, first)
+        return first, (
+            j
+            for j in active[np.lexsort((tally.counts[active], z[active]))].tolist()
+            if j != first and evidence(j, self.margin, tally.yes_no) < self._threshold
+        )
 
-    def next(self, ledger: Ledger, verdict: Verdict, promised: Array) -> int:
-        first, rival = verdict
-        assert rival is not None
-        fewer, more = sorted((first, rival), key=lambda i: promised[i])
-        if promised[fewer] < max(_SETTLED, promised[more] / (_UNEVEN * len(self.active))):
-            return fewer
+    def _dues(self, first: int, promised: Array) -> Array:
         # Glynn and Juneja (2004): the leader's (count / deviation)² is the sum of its rivals'.
         variances = self._variances()
         variances = np.clip(variances / variances[first], _UNEVEN**-2, _UNEVEN**2)
         shares = promised[self.active] ** 2 / variances[self.active]
-        return first if 2.0 * promised[first] ** 2 < shares.sum() else rival
+        due = math.sqrt(max(shares.sum() - promised[first] ** 2, 0.0))
+        # Of two that are far apart in their counts, or have few results, the one with fewer goes.
+        apart = _UNEVEN * len(self.active)
+        is_short = promised < max(_SETTLED, promised[first] / apart)
+        return np.where(is_short, promised + 1.0, np.maximum(max(due, _SETTLED), promised / apart))
 
 
-class PairedAnytime(Procedure):
+class PairedAnytime(ByTests):
     """This is the anytime procedure on the differences within the blocks that two rivals share."""
 
     def __init__(self, ledger: Ledger, tally: Tally, results: InBlocks) -> None:
@@ -126,7 +166,7 @@ class PairedAnytime(Procedure):
         keys, cell, counts = np.unique(keys, return_inverse=True, return_counts=True)
         return keys % m, keys // m, self.tally.sign * np.bincount(cell, values[kept]) / counts
 
-    def verdict(self, ledger: Ledger) -> Verdict:
+    def _standing(self, ledger: Ledger) -> tuple[int, Iterator[int]]:
         (owners, blocks, values), m = self._cells(ledger), len(ledger.names)
         first, tried = int(self.active[self.tally.counts[self.active].argmax()]), set[int]()
         while first not in tried:  # move to whoever leads it most, on the blocks they share
@@ -142,16 +182,17 @@ class PairedAnytime(Procedure):
         z = (mean + self.margin) * shared / np.sqrt(squares + self.margin**2 + 1e-300)
         span, threshold = float(np.ptp(values)) if values.size else 0.0, -math.log(self.error)
         test = self.margin, self.tally.yes_no, ledger.options.most_each, span
-        for j in self.active[np.argsort(z[self.active])].tolist():
-            own = leads[rivals == j]
-            if j != choice and martingales.log_paired_evidence(own, *test) < threshold:
-                return Verdict(choice, j)
-        return Verdict(choice, None)
+        leads = leads[np.argsort(rivals, kind="stable")]
+        ends = np.r_[0, np.bincount(rivals, minlength=m).cumsum()]
+        return choice, (
+            j
+            for j in self.active[np.argsort(z[self.active])].tolist()
+            if j != choice
+            and martingales.log_paired_evidence(leads[ends[j] : ends[j + 1]], *test) < threshold
+        )
 
-    def next(self, ledger: Ledger, verdict: Verdict, promised: Array) -> int:
-        first, rival = verdict
-        assert rival is not None
-        return rival if promised[rival] < promised[first] else first
+    def _dues(self, first: int, promised: Array) -> Array:
+        return promised + 1.0
 
 
 class KN(Procedure):
@@ -212,9 +253,14 @@ class KN(Procedure):
         ranked = sorted(self.alive, key=lambda i: -self._sums[i])
         return Verdict(ranked[0], ranked[1] if len(ranked) > 1 else None)
 
-    def next(self, ledger: Ledger, verdict: Verdict, promised: Array) -> int:
+    def stage(self, ledger: Ledger, promised: Array) -> Array:
+        """Return the survivors that the coming stage still lacks."""
         runs = np.array(ledger.runs) if ledger.options.paired and ledger.failures else promised
-        return int(min(self.alive, key=lambda i: runs[i]))
+        alive = np.array(self.alive)
+        return np.asarray(alive[runs[alive] == runs[alive].min()])
+
+    def next(self, ledger: Ledger, verdict: Verdict, promised: Array) -> int:
+        return int(self.stage(ledger, promised)[0])
 
 
 def procedure_for(ledger: Ledger, tally: Tally, in_blocks: InBlocks | None) -> Procedure:

@@ -4,8 +4,6 @@ from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtrc, fdtrc
 
 from rs_gym.beliefs.blocks import additive
@@ -100,9 +98,11 @@ def _model_warnings(planner: Planner, found: Prospects | None) -> Iterator[str]:
 
 def _unlinked(planner: Planner, fit: Fit) -> Array:
     """Return a mask of those that no chain of shared blocks links to the most measured one."""
+    from scipy.sparse import coo_array, csgraph  # slow to import
+
     m, size, counts = planner.m, planner.m + fit.shared.shape[1], planner.tally.counts
     links = coo_array((np.ones(len(fit.blocks)), (fit.alternatives, m + fit.blocks)), (size, size))
-    part = connected_components(links, directed=False)[1][:m]
+    part = csgraph.connected_components(links, directed=False)[1][:m]
     return np.asarray((counts > 0) & (part != part[counts.argmax()]))
 
 

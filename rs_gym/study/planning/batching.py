@@ -8,12 +8,15 @@ from rs_gym.beliefs.blocks.recorded import Blocked, Recorded
 from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.special import power_of_two_below
+from rs_gym.study.goals.guarantee import KN, ByTests
 from rs_gym.study.planning.planner import Planner
 
 _RESULTS_PER_CHOICE = 20  # a belief gives no more choices than a twentieth of its results
 _MAX_CELLS = 2**16  # choices times alternatives
 _MOST_PAIRED = 1024  # choices, in a study whose every fit goes through all its results
 _CHOICES = 4  # that a large batch takes of an agent that is asked for one at a time
+_FEWEST_GUARANTEED = 64  # alternatives; with fewer, choosing one by one is quick enough
+_RIVALS_PER_CHOICE = 4  # under a guarantee, which then takes about 4% more samples than one by one
 _NONE = np.empty(0, np.int64)
 
 
@@ -94,6 +97,8 @@ def _from_one_belief(planner: Planner, n: int) -> Array:
     if waiting is not None:
         short = np.flatnonzero(waiting)
         first = short[np.argsort(planner.tally.counts[short], kind="stable")][:n]
+    if isinstance(planner.procedure, ByTests):
+        return np.resize(first, n) if first.size else planner.procedure.several(planner.ledger, n)
     obs = planner.observation([])
     if not planner.model.belief.sd(obs).any():
         return _NONE
@@ -106,26 +111,44 @@ def _from_one_belief(planner: Planner, n: int) -> Array:
     return first
 
 
+def _most_at_once(planner: Planner) -> int:
+    """Return the largest batch that the study's way of choosing allows."""
+    options, belief, chooser = planner.options, planner.model.belief, planner.chooser
+    if options.guarantee:
+        is_tested = isinstance(planner.procedure, ByTests) and planner.m >= _FEWEST_GUARANTEED
+        is_plain = options.paired or not planner.blocked
+        return planner.m // _RIVALS_PER_CHOICE if is_tested and is_plain else 1
+    if options.paired and isinstance(belief, Blocked) and chooser.is_ours:
+        return _MOST_PAIRED
+    pooled = options.is_poolable and not isinstance(belief, Recorded)
+    return _MAX_CELLS // planner.m if pooled and chooser.draws_from_belief else 1
+
+
 def next_several(planner: Planner) -> Array:
     """Return a batch of alternatives to measure, which is empty where they must come one by one.
 
     An agent that draws its choices from the belief gets batches, and in a paired study any of ours.
+    So does a guarantee among many.
 
-    Each batch starts at a multiple of its size, or where a paired study's first results end. So a
-    run that is resumed repeats an unbroken one.
+    Each batch starts at a multiple of its size, or in those two cases where the first results end.
+    So a run that is resumed repeats an unbroken one.
     """
     size, options = planner.ledger.size, planner.options
-    most = _MOST_PAIRED if options.paired else _MAX_CELLS // planner.m
-    n = power_of_two_below(min(size // _RESULTS_PER_CHOICE, most))
-    pooled = options.is_poolable and not isinstance(planner.model.belief, Recorded)
-    paired = (
-        options.paired and isinstance(planner.model.belief, Blocked) and planner.chooser.is_ours
-    )
-    plain = paired or (pooled and planner.chooser.draws_from_belief)
-    if n == 1 or size >= planner.most or not plain or options.guarantee or options.cost is not None:
+    if size >= planner.most or options.cost is not None:
+        return _NONE
+    if (
+        isinstance(planner.procedure, KN)
+        and planner.all_ready
+        and planner.verdict().rival is not None
+    ):
+        stage = planner.procedure.stage(planner.ledger, planner.tally.counts)
+        is_plain = options.paired or not planner.blocked
+        return stage[: planner.most - size] if is_plain and not planner.ledger.rests else _NONE
+    if (n := power_of_two_below(min(size // _RESULTS_PER_CHOICE, _most_at_once(planner)))) == 1:
         return _NONE
     start, end = size - size % n, min(size - size % n + n, planner.most)
-    if paired and start < (first := planner.model.needed * planner.m) <= size:
+    first = max(planner.model.needed, 2 * bool(options.guarantee)) * planner.m
+    if (options.paired or options.guarantee) and start < first <= size:
         start = first
     if start < size and planner.goal_status().reached:
         return _NONE

@@ -6,6 +6,7 @@ import numpy as np
 
 from rs_gym.beliefs.blocks.recorded import Recorded
 from rs_gym.checks import NotApplicable
+from rs_gym.progress import progress
 from rs_gym.study.ledger import MAX_RESULTS, NO_BLOCK, Ledger
 from rs_gym.study.planning import blocks
 from rs_gym.study.planning.chooser import DEFAULT_AGENT
@@ -85,12 +86,14 @@ def samples_needed(planner: Planner) -> int | None:
     )
     horizon = min(horizon, (MAX_RESULTS - size) // 2)
     rng, found = np.random.default_rng([options.seed, size]), list[float]()
-    for _ in range(_WORLDS):
-        found = sorted([*found, _play_on(planner, rng, horizon)])
-        if found.count(math.inf) > _WORLDS // 2 and found[_WORLDS // 2] == math.inf:
-            return None
-        if len(found) > _WORLDS // 2:  # a world that takes longer cannot move the median
-            horizon = min(horizon, found[_WORLDS // 2])
+    with progress("foreseeing the goal", _WORLDS, "futures") as bar:
+        for _ in range(_WORLDS):
+            found = sorted([*found, _play_on(planner, rng, horizon)])
+            if found.count(math.inf) > _WORLDS // 2 and found[_WORLDS // 2] == math.inf:
+                return None
+            if len(found) > _WORLDS // 2:  # a world that takes longer cannot move the median
+                horizon = min(horizon, found[_WORLDS // 2])
+            bar.advance()
     if (median := found[_WORLDS // 2]) == math.inf:
         return None
     # An imagined smooth study leaves out rare results, which may still hold the real one back.
