@@ -83,6 +83,10 @@ class Baseline(Policy):
     def _scores(self, obs: Array, keys: Array) -> Array:
         """Return a fresh (episodes, alternatives) array."""
 
+    def _deciding_scores(self, obs: Array, keys: Array) -> Array:
+        """Return `_scores`, in which those that make no difference to the action may be rough."""
+        return self._scores(obs, keys)
+
     def scores(self, observation: Any) -> Array:
         """Return the index that the rule maximises, or one draw of it if it is random."""
         obs, keys, shape = self._checked(observation)
@@ -100,7 +104,7 @@ class Baseline(Policy):
         if type(self).scores is not Baseline.scores:
             scores = self._subclass_scores(self.scores, given, keys)
         elif type(self)._scores.__module__.startswith("baselines."):
-            scores = self._scores(scored, keys)
+            scores = self._deciding_scores(scored, keys)
         else:
             scores = self._subclass_scores(lambda own: self._scores(own, keys), scored, keys)
         actions, belief = self._best(obs, keys, scores), self.task.belief

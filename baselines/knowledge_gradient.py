@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from baselines.base import Baseline, Grid
-from baselines.stopping import best_batch_at_cost, value_for_money
+from baselines.stopping import best_batch_at_cost, leading_value, value_for_money
 from rs_gym import checks
 from rs_gym.beliefs.normal import Normal
 from rs_gym.beliefs.normal_gamma import NormalGamma
@@ -24,7 +24,7 @@ class _ByValue(Baseline):
     def _best(self, obs: Array, keys: Array, scores: Array) -> Array:
         actions = super()._best(obs, keys, scores)
         if self.task.values.kg_vanishes and (rows := scores.max(axis=1) == -np.inf).any():
-            star = value_for_money(self.task, obs[rows], star=True)
+            star = leading_value(self.task, obs[rows], star=True)
             hopeless = star.max(axis=1, keepdims=True) == -np.inf
             actions[rows] = leaders(
                 np.where(hopeless, self.task.belief.sd(obs[rows]), star), self.m
@@ -74,6 +74,9 @@ class KGStar(_ByValue):
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         return value_for_money(self.task, obs, star=True)
+
+    def _deciding_scores(self, obs: Array, keys: Array) -> Array:
+        return leading_value(self.task, obs, star=True)
 
 
 class Blinkered(_ByValue):

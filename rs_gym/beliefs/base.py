@@ -14,7 +14,7 @@ from rs_gym.numerics.jit import Array, Formulas, Key, inline, kernel
 
 SHORTCUTS: tuple[str, ...] = ("expected_loss", "steadied_loss", "bound")
 Drawn = dict[str, Array]  # numeric settings by name; each broadcasts to (episodes, alternatives)
-Simulator = Callable[[int, Array], Array]  # an alternative and each sample's block, to the samples
+Simulator = Callable[[Any, Array], Array]  # an alternative and each sample's block, to the samples
 
 
 class Number(NamedTuple):
@@ -329,7 +329,10 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
         return state.copy()
 
     def simulator(self, state: Array, hidden: Array, rng: np.random.Generator) -> Simulator:
-        """Draw a truth from a single row, and return a source of its samples."""
+        """Draw a truth from a single row, and return a source of its samples.
+
+        This one also takes an array with an alternative for each sample.
+        """
 
         def keys(n: int) -> Array:
             return rng.integers(2**64, size=n, dtype=np.uint64)

@@ -13,6 +13,12 @@ from rs_gym.numerics.jit import Array, Formulas
 
 B = TypeVar("B", bound=Belief)
 _FEW_DRAWS = 256
+# Quicker ways to what other methods give. A subclass that changes those does not inherit them.
+_QUICK_WAYS = {
+    "kg_choices": {"log_kg"},
+    "leading_kg_star": {"log_kg_star", "best_batch"},
+    "unbiased_costs": {"opportunity_costs"},
+}
 
 
 class Values(Formulas, Generic[B]):
@@ -54,6 +60,12 @@ class Values(Formulas, Generic[B]):
     by_thresholds = False
     most_discount = 1.0
     most_budget = np.inf
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for quick, plain in _QUICK_WAYS.items():
+            if plain & vars(cls).keys() and quick not in vars(cls):
+                setattr(cls, quick, getattr(Values, quick))
 
     def __init__(self, belief: B) -> None:
         self.belief, self.m = belief, belief.m
@@ -223,6 +235,10 @@ class Values(Formulas, Generic[B]):
         None, the default, says that there is no faster way than to score every alternative.
         """
         return None
+
+    def leading_kg_star(self, obs: Array, left: Array) -> Array:
+        """Return `log_kg_star`, but with any entry too low that is not its row's first highest."""
+        return self.log_kg_star(obs, left)
 
     def entropies(self, obs: Array) -> Array:
         """Return the entropy, in nats, of which alternative is best in each episode."""

@@ -42,7 +42,14 @@ class BetaValues(Values[Beta]):
     def best_batch(
         self, obs: Array, left: Array, price: Array, total_cost: Array, net: bool
     ) -> Array:
-        costs = batches.costs_of(self.belief.count(obs), left, price, total_cost, net)
+        return self._best_batches(
+            obs, batches.costs_of(self.belief.count(obs), left, price, total_cost, net)
+        )
+
+    def leading_kg_star(self, obs: Array, left: Array) -> Array:
+        return self._best_batches(obs, batches.for_leading_kg_star(self.belief.count(obs), left))
+
+    def _best_batches(self, obs: Array, costs: batches.Costs) -> Array:
         thresholds, out = self.choice.thresholds(obs), np.empty((len(obs), self.m))
         beta_batches.fill_best_batches(obs, thresholds, costs, out)
         return out

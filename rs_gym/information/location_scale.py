@@ -73,7 +73,14 @@ class LocationScaleValues(Values[L]):
     def best_batch(
         self, obs: Array, left: Array, price: Array, total_cost: Array, net: bool
     ) -> Array:
-        costs = batches.costs_of(self.belief.count(obs), left, price, total_cost, net)
+        return self._best_batches(
+            obs, batches.costs_of(self.belief.count(obs), left, price, total_cost, net)
+        )
+
+    def leading_kg_star(self, obs: Array, left: Array) -> Array:
+        return self._best_batches(obs, batches.for_leading_kg_star(self.belief.count(obs), left))
+
+    def _best_batches(self, obs: Array, costs: batches.Costs) -> Array:
         out, thresholds = np.full((len(obs), self.m), -np.inf), self.choice.thresholds(obs)
         unimodal, scratch = self._is_unimodal(costs), self._scratch()
         _fill_best_batches(self, self.belief, obs, thresholds, costs, unimodal, *scratch, out)
@@ -163,26 +170,30 @@ def _fill_best_batches(
     """
     m, most, net = thresholds.shape[1], costs.most, costs.net
     for b in range(len(obs)):
-        row = obs[b]
+        row, bar = obs[b], -math.inf  # a score under the bar does not matter
         for j in range(m):
             sd, noise, dof = row[SD * m + j], row[NOISE * m + j], belief.dof_of(row, m, j)
             if sd == 0.0:
                 continue
             n = values.write_terms(row, m, j, thresholds[b, j], terms, work)
             free = costs.price[b, j] == 0.0 and costs.total.size == 0  # then more is better
-            size, doubling = most[b] if free else 1, True
-            while 1 <= size <= most[b]:
+            size, doubling, largest = most[b] if free else 1, True, most[b]
+            if bar > -math.inf:  # no batch is worth more than learning all
+                ceiling = math.exp(values.log_value(belief, terms, n, 1.0, dof) - bar)
+                largest = batches.largest_below(costs, b, j, largest + 1, 1.001 * ceiling)
+            while 1 <= size <= largest:
                 value = values.log_value(belief, terms, n, revealed(sd, noise, size), dof)
                 cost = batches.cost(costs, b, j, size)
                 score = batches.score(value, math.log(cost), net)
-                doubling = doubling and size < most[b] and (score > out[b, j] or not unimodal)
+                doubling = doubling and size < largest and (score > out[b, j] or not unimodal)
                 out[b, j] = max(out[b, j], score)
                 if doubling:
-                    size = min(2 * size, most[b])
+                    size = min(2 * size, largest)
                 else:
-                    affordable = math.exp(batches.score(value, out[b, j], net))
+                    affordable = math.exp(batches.score(value, max(out[b, j], bar), net))
                     size -= (size >> 7) * (size > 4096)
                     size = batches.largest_below(costs, b, j, size, affordable)
+            bar = max(bar, out[b, j]) if costs.only_best else bar
 
 
 @kernel

@@ -32,8 +32,6 @@ class NormalValues(IndependentValues[Normal]):
         return costs
 
     def unbiased_costs(self, obs: Array, keys: Array) -> Array:
-        if type(self).opportunity_costs is not NormalValues.opportunity_costs:
-            return super().unbiased_costs(obs, keys)  # a subclass's own costs are not passed over
         costs = shifted.unbiased_costs(obs, self.m, keys)
         if (uneven := np.isnan(costs)).any():
             costs[uneven] = self.opportunity_costs(obs[uneven])

@@ -82,6 +82,9 @@ class ByThresholds(ByDraws):
     def log_kg_star(self, obs: Array, left: Array) -> Array:
         return self._own.log_kg_star(obs, left)
 
+    def leading_kg_star(self, obs: Array, left: Array) -> Array:
+        return self._own.leading_kg_star(obs, left)
+
     def best_batch(
         self, obs: Array, left: Array, price: Array, total_cost: Array, net: bool
     ) -> Array:

@@ -71,7 +71,7 @@ class ByTests(Procedure):
 
     @abstractmethod
     def _dues(self, first: int, promised: Array) -> Array:
-        """Return how many results the choice should have before each rival gets another, as (M,)."""
+        """Return how many results the choice should have before each rival's next, as (M,)."""
 
     def verdict(self, ledger: Ledger) -> Verdict:
         first, rivals = self._standing(ledger)
@@ -89,17 +89,12 @@ class ByTests(Procedure):
         no more than doubles its results, since a few lucky ones may have put it ahead.
         """
         (first, rivals), counts = self._standing(ledger), self.tally.counts
-        dues = np.minimum(np.ceil(self._dues(first, counts)), 2.0 * counts[first])
-        batch, own, order = (
-            list[int](),
-            counts[first],
-            itertools.cycle(itertools.chain(rivals, [first])),
-        )
-        while len(batch) < n:
-            j = next(order)
-            batch += [first] * int(max(dues[j] - own, 0.0)) + [j]
-            own = max(own, dues[j])
-        return np.array(batch[:n], np.int64)
+        turns = np.fromiter(itertools.islice(rivals, n), np.int64)
+        behind = np.ceil(self._dues(first, counts)[turns]) - counts[first]
+        # Before each rival's turn, the choice has had what that rival calls for.
+        caught_up = np.maximum.accumulate(np.clip(behind, 0.0, counts[first])).astype(np.int64)
+        batch = np.insert(turns, np.arange(len(turns)).repeat(np.diff(caught_up, prepend=0)), first)
+        return np.r_[batch, np.resize(np.r_[first, turns], n)][:n]
 
 
 class Anytime(ByTests):

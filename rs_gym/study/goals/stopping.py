@@ -86,7 +86,7 @@ def _confidence(known: Knowledge, wanted: float) -> GoalStatus:
         return GoalStatus(None, waiting)
     if (waiting := could_be_alike(known, obs, chosen, 1.0 - wanted)) is not None:
         return GoalStatus(None, waiting)
-    if known.prospects(with_cost=False).all_right[0] >= wanted:
+    if known.is_rough or known.prospects(with_cost=False).all_right[0] >= wanted:
         return GoalStatus("confidence")
     if known.smooth and model.values.prospects(known.state(True), False).all_right[0] >= wanted:
         # Only rare results stand in the way, and the agent does not look for those.

@@ -24,6 +24,8 @@ class Knowledge:
     It depends on the ledger alone, which `follow` must be given after each change.
     """
 
+    is_rough = False  # whether a rough chance of being wrong will do, as it does for a forecast
+
     @progress("taking the results in")
     def __init__(self, ledger: Ledger) -> None:
         options, self.m = ledger.options, len(ledger.names)

@@ -4,16 +4,19 @@ import math
 
 import numpy as np
 
+from rs_gym.beliefs.base import Belief
 from rs_gym.beliefs.blocks.recorded import Recorded
-from rs_gym.checks import NotApplicable
+from rs_gym.checks import Array, NotApplicable
 from rs_gym.progress import progress
+from rs_gym.study.goals.guarantee import KN, ByTests
 from rs_gym.study.ledger import MAX_RESULTS, NO_BLOCK, Ledger
 from rs_gym.study.planning import blocks
 from rs_gym.study.planning.chooser import DEFAULT_AGENT
 from rs_gym.study.planning.planner import Planner
 
 _WORLDS = 15
-_MOST_RECORDED = 100  # alternatives, whose every imagined result takes milliseconds
+_MANY = 100  # alternatives; with blocks or groups, each imagined result then takes milliseconds
+_FIRST, _GROWTH = 30, 5  # among more, past so many samples a round adds one for every so many
 _HORIZON, _SLOW_HORIZON = 2_000_000, 20_000  # samples; the second with blocks, or with KN
 
 
@@ -31,6 +34,37 @@ def _blocks_for(ledger: Ledger, i: int, first: int, n: int) -> list[int]:
     return found + [ledger.blocks.add(object()) for _ in range(len(found), n)]
 
 
+def _goes_by_rounds(planner: Planner) -> bool:
+    """Return whether a world is played in rounds, which takes the usual source of samples."""
+    is_usual = type(planner.model.belief).simulator is Belief.simulator
+    return planner.m > _MANY and is_usual and not (planner.smooth or planner.blocked)
+
+
+def _round(planner: Planner, n: int, rng: np.random.Generator) -> Array:
+    """Return about n alternatives that a study among very many would measure next.
+
+    Asking its agent for each would take minutes. So they are drawn as top-two sampling would: half
+    from the choice and half from its rivals, by how likely each is to change it.
+    """
+    counts, procedure = planner.tally.counts, planner.procedure
+    if (waiting := planner.goal_status().waiting) is not None:
+        short = np.flatnonzero(waiting)
+        return short.repeat(np.clip(n // len(short), 1, 1 + counts[short] // 4).astype(int))
+    if isinstance(procedure, KN):
+        return procedure.stage(planner.ledger, counts)
+    if isinstance(procedure, ByTests):
+        return procedure.several(planner.ledger, n)
+    obs, choice, wanted = planner.state(), planner.model.task.choice, np.zeros(planner.m)
+    z, chosen = (
+        np.fmin(choice.distances(obs, planner.model.belief.sd(obs))[0], 1e9),
+        choice.picked(obs)[0],
+    )
+    for side in (own for own in (chosen, ~chosen & planner.active) if own.any()):
+        odds = np.exp(0.5 * (z[side].min() ** 2 - z[side] ** 2))
+        wanted[side] = rng.multinomial(n // 2, odds / odds.sum())
+    return np.arange(planner.m).repeat(np.minimum(wanted, 1 + counts // 2).astype(int))
+
+
 def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
     """Return how many more results the goal takes in one imagined world; inf past `horizon`."""
     ledger, results = real.ledger.copy(), real.model.simulator(real.state(settled=True), rng)
@@ -41,6 +75,7 @@ def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
     # A user's agent may keep state, which imagined results must not reach.
     agent = real.chooser.player.agent if real.chooser.is_ours else DEFAULT_AGENT
     planner = Planner(ledger, agent, {})
+    planner.is_rough = by_rounds = _goes_by_rounds(planner)
     if real.smooth:
         planner.model = planner.smooth = real.smooth.imagined()
     while (added := ledger.size - real.ledger.size) < horizon:
@@ -48,15 +83,23 @@ def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
         if (next_one := planner.claim(None, "", 0)) is None:
             return added
         # Each choice stands for more samples as the study goes on, so that long ones are quick.
+        if by_rounds:
+            own = np.r_[
+                next_one.alternative, _round(planner, max(added - _FIRST, 0) // _GROWTH + 1, rng)
+            ]
+            ledger.pending.clear()
+            ledger.append(own, results(own, np.full(len(own), NO_BLOCK)), NO_BLOCK, len(own))
+            continue
         rivals = int(min(planner.m, real.model.contenders))
         n = max(
             added // (3 * rivals),
             int(min(real.ledger.total // (50 * rivals), horizon, _HORIZON // 4)),
             1,
         )
-        i, own = next_one.alternative, _blocks_for(ledger, next_one.alternative, next_one.block, n)
+        i = next_one.alternative
+        own = np.array(_blocks_for(ledger, i, next_one.block, n))
         ledger.pending.clear()
-        ledger.append(i, results(i, np.array(own)), np.array(own), len(own))
+        ledger.append(i, results(i, own), own, len(own))
     return math.inf
 
 
@@ -75,10 +118,9 @@ def samples_needed(planner: Planner) -> int | None:
         return int(max(min(planner.most - size, cells), 0))
     if not planner.all_ready:
         return None
-    if isinstance(planner.model.belief, Recorded) and planner.m > _MOST_RECORDED:
+    if isinstance(planner.model.belief, Recorded) and planner.m > _MANY:
         raise NotApplicable(
-            f"with blocks or groups, further samples are estimated for up to {_MOST_RECORDED} "
-            "alternatives"
+            f"with blocks or groups, further samples are estimated for up to {_MANY} alternatives"
         )
     slow = planner.blocked or options.procedure == "kn"
     horizon: float = min(
@@ -96,5 +138,5 @@ def samples_needed(planner: Planner) -> int | None:
             bar.advance()
     if (median := found[_WORLDS // 2]) == math.inf:
         return None
-    # An imagined smooth study leaves out rare results, which may still hold the real one back.
-    return max(int(median), int(planner.stopped_by(None) is None and bool(planner.smooth)))
+    # An imagined study may be rough, or leave out rare results that hold the real one back.
+    return max(int(median), int(planner.stopped_by(None) is None))

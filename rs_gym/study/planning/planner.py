@@ -68,7 +68,7 @@ class Planner(Knowledge):
         obs = as_seen_in(task, self.model, obs)
         if self.dropped:
             task.belief.rule_out(obs, ~self.active)
-        return float(np.exp(task.values.log_kg_star(obs, obs[:, LEFT]).max()))
+        return float(np.exp(task.values.leading_kg_star(obs, obs[:, LEFT]).max()))
 
     def claim(
         self, budget: int | None, owner: str, running: int, any_block: bool = True
