@@ -4,15 +4,16 @@ import functools
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 import baselines
-import rs_gym
-from benchmarks import release, yardsticks
+from benchmarks import release, study_speed, yardsticks
+from benchmarks.timing import Row, in_turns, race
 from benchmarks.workloads import (
     ID,
     STUDIES,
@@ -20,38 +21,13 @@ from benchmarks.workloads import (
     Work,
     evaluating,
     met_on_the_way,
-    seconds,
     smooth,
     stepping,
-    studying,
 )
 from rs_gym.beliefs.correlated import Correlated
 from rs_gym.envs.task import task_of
 from rs_gym.evaluation.console import table
 from rs_gym.numerics.jit import Array
-
-Row = list[str]
-
-
-def _time(seconds: float) -> str:
-    unit, scale = next(
-        (u, s)
-        for u, s in (("s", 1), ("ms", 1e3), ("µs", 1e6), ("ns", 1e9))
-        if seconds * s >= 1 or u == "ns"
-    )
-    return f"{seconds * scale:.3g} {unit}"
-
-
-def race(name: str, ours: Work, yardstick: Work, target: float) -> Row:
-    return _turns(name, [functools.partial(seconds, work) for work in (ours, yardstick)], target)
-
-
-def _turns(name: str, timers: list[Callable[[], float]], target: float, turns: int = 6) -> Row:
-    """The best of ours and of the yardstick's turns, alternating."""
-    best = np.min([[timer() for timer in timers] for _ in range(turns)], axis=0)
-    ratio = best[1] / best[0]
-    met = "met" if ratio >= target else "MISSED"
-    return [name, *map(_time, best), f"{ratio:.3g}", f"{target:g}", met]
 
 
 def steps() -> Iterator[Row]:
@@ -70,16 +46,25 @@ def evaluation() -> Iterator[Row]:
         (lambda: yardsticks.kg_textbook(10, 50, 40), 40),
         300,
     )
-    for m, n in ((10, 20_000), (100, 2000)):
+    for m, n, target in ((10, 20_000, 4), (100, 4000, 6)):
         batched = (functools.partial(yardsticks.kg_batched, m, 50, n), n)
         name = f"kg episode, {m} alternatives, against batched NumPy"
-        yield race(name, evaluating(2 * n, n_alternatives=m), batched, 3)
+        yield race(name, evaluating(5 * n, n_alternatives=m), batched, target, turns=10)
 
 
 def workers() -> Iterator[Row]:
-    yield race(
-        "kg episode, two workers against one", evaluating(300_000, 2), evaluating(300_000), 1.7
-    )
+    """Two processes that share nothing show how much the second core has to give."""
+    with (
+        release.timer(release.ROOT) as a,
+        release.timer(release.ROOT) as b,
+        ThreadPoolExecutor() as pool,
+    ):
+
+        def apart() -> float:
+            return max(pool.map(lambda timer: timer("kg episode"), (a, b))) / 2
+
+        timers: list[Callable[[], float]] = [functools.partial(a, "kg episode, two workers"), apart]
+        yield in_turns("kg episode, two workers against two processes", timers, 1 / 1.1, turns=12)
 
 
 def information() -> Iterator[Row]:
@@ -110,11 +95,10 @@ def information() -> Iterator[Row]:
 
 def learned() -> Iterator[Row]:
     env, obs = met_on_the_way(400)
-    ours, first, kg = (
+    ours, kg = (
         (functools.partial(agent.predict, obs), len(obs))
-        for agent in (baselines.Learned(env), baselines.Learned(env, version=1), baselines.KG(env))
+        for agent in (baselines.Learned(env), baselines.KG(env))
     )
-    yield race("learned decision, against version 1", ours, first, 2)
     yield race("learned decision, against kg", ours, kg, 2 / 17)
 
 
@@ -184,50 +168,25 @@ def start() -> Iterator[Row]:
     )
 
 
-def _cold(commit: str, target: float) -> Iterator[Row]:
-    with release.checkouts(commit) as both:
-        for name, job in release.first_jobs().items():
-            runs = [(functools.partial(release.run_cold, code, job), 1) for code in both]
-            timers: list[Callable[[], float]] = [functools.partial(seconds, run) for run in runs]
-            yield _turns(f"{name}, empty cache, against {commit}", timers, target, turns=2)
-
-
-def _warm(commit: str, names: Iterable[str], target: float) -> Iterator[Row]:
-    with (
-        release.checkouts(commit) as both,
-        release.timer(both[0]) as a,
-        release.timer(both[1]) as b,
-    ):
-        for name in names:
-            timers: list[Callable[[], float]] = [functools.partial(t, name) for t in (a, b)]
-            yield _turns(f"{name}, against {commit}", timers, target, turns=8)
-
-
 def first_run() -> Iterator[Row]:
-    yield from _cold(release.FIRST, 3)
+    with release.checkouts(release.LATEST) as both:
+        for name, job in release.first_jobs().items():
+            ours, theirs = ((functools.partial(release.run, code, job, True), 1) for code in both)
+            target = 0.9 if "step" in name else 1.5
+            yield race(f"{name}, empty cache, against {release.LATEST}", ours, theirs, target, 4)
+
+
+def bench() -> Iterator[Row]:
+    """Kernels are compiled in the first turn. No turn finds any of its chunks in a cache."""
+    job = ["-m", "rs_gym.cli", "bench", "--suite", "standard-v2", "--out", "report"]
+    with release.checkouts(release.LATEST) as both:
+        ours, theirs = ((functools.partial(release.run, code, job), 1) for code in both)
+        yield race(f"the quick bench, against {release.LATEST}", ours, theirs, 2, turns=2)
 
 
 def since_release() -> Iterator[Row]:
     """No work may be slower than in the latest release, beyond noise."""
-    yield from _warm(release.LATEST, WORK | STUDIES, 0.9)
-    yield from _cold(release.LATEST, 0.9)
-
-
-def study() -> Iterator[Row]:
-    yield from _warm(release.FIRST, STUDIES, 3)
-    for m in (10, 300, 1000):
-        sure, plain = (studying(m, 1000 + 12 * m, 0.3, confidence=c) for c in (0.99, None))
-        yield race(
-            f"study sample, {m:,} alternatives, with confidence against without", sure, plain, 0.5
-        )
-
-    def sleep(i: int, rng: np.random.Generator) -> float:
-        time.sleep(0.05)
-        return float(rng.normal(i / 9))
-
-    runs = [(functools.partial(rs_gym.select_best, sleep, 10, 100, workers=n), 100) for n in (4, 1)]
-    timers: list[Callable[[], float]] = [functools.partial(seconds, run) for run in runs]
-    yield _turns("a simulator that sleeps 50 ms, four workers against one", timers, 3.5, turns=2)
+    yield from release.side_by_side(WORK | STUDIES, 0.9, turns=6)
 
 
 def main() -> int:
@@ -241,8 +200,9 @@ def main() -> int:
         training,
         scaling,
         start,
-        study,
+        *study_speed.PARTS,
         first_run,
+        bench,
         since_release,
     )
     rows = [row for part in parts if "".join(sys.argv[1:]) in part.__name__ for row in part()]

@@ -95,6 +95,19 @@ def studying(m: int, budget: int, spread: float, **options: Any) -> Work:
     return work, work()
 
 
+def guaranteeing(m: int) -> Work:
+    """A whole run to a guarantee, on a simulator that takes next to no time."""
+    means = np.random.default_rng(0).normal(0, 1, m).tolist()
+
+    def work() -> int:
+        return rs_gym.select_best(
+            lambda i, rng: means[i] + rng.standard_normal(), m, guarantee=0.95, margin=0.3
+        ).samples
+
+    return work, work()
+
+
+GUARANTEE = {"guarantee sample, 1,000 alternatives": partial(guaranteeing, 1000)}
 STUDIES: dict[str, Callable[[], Work]] = {
     "study sample, 10 close alternatives": partial(studying, 10, 500, 0.3),
     "study sample, 10 with a clear leader": partial(studying, 10, 2000, 1),
@@ -103,8 +116,8 @@ STUDIES: dict[str, Callable[[], Work]] = {
 WORK: dict[str, Callable[[], Work]] = {
     "make_vec step": lambda: stepping(gym.make_vec(ID, 4096), 510, 4096),
     "gym.make step": lambda: stepping(gym.make(ID), 30_000),
-    "kg episode": partial(evaluating, 20_000),
-    "kg episode, two workers": partial(evaluating, 100_000, 2),
+    "kg episode": partial(evaluating, 100_000),
+    "kg episode, two workers": partial(evaluating, 200_000, 2),
     "kg episode, 100 alternatives": partial(evaluating, 4000, n_alternatives=100),
     "kg episode, 10,000 alternatives": partial(evaluating, 40, n_alternatives=10_000),
     "stopping episode": partial(evaluating, 40_000, 1, "CostStopping-v0"),
@@ -119,6 +132,6 @@ WORK: dict[str, Callable[[], Work]] = {
 }
 
 if __name__ == "__main__":
-    prepared = cache(lambda name: (WORK | STUDIES)[name]())
+    prepared = cache(lambda name: (WORK | STUDIES | GUARANTEE)[name]())
     for line in sys.stdin:
         print(seconds(prepared(line.strip())), flush=True)

@@ -66,6 +66,26 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
         discard(partial)
 
 
+def opened(path: Path, mode: str = "rb") -> IO[bytes]:
+    """Open a binary file with no buffer, waiting for any writer that is replacing it."""
+    return _with_retries(lambda: path.open(mode, buffering=0))
+
+
+def replace_end(path: Path, start: int, old: bytes, new: bytes) -> None:
+    """Write `new` over `old`, which ends the file from `start` on. A failure puts `old` back."""
+    with opened(path, "r+b") as file:
+        try:
+            file.seek(start)
+            while new:
+                new = new[file.write(new) :]
+            os.fsync(file.fileno())
+        except BaseException:
+            file.truncate(start)
+            file.seek(start)
+            file.write(old)
+            raise
+
+
 def remove_partial_files(path: Path) -> None:
     """Remove the partial files that killed writers of `path` left. No one may be writing it."""
     for partial in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.partial"):

@@ -1,6 +1,8 @@
 """The rs-gym command. Commands import what they need when they run, so --help is immediate."""
 
+import atexit
 import contextlib
+import gc
 import importlib
 import os
 import sys
@@ -62,6 +64,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     A user's mistake raises SystemExit with status 2; see `plain_errors`.
     """
     args = make_parser().parse_args(argv)
+    if argv is None:  # the process ends with the command, and its last collection would be slow
+        atexit.register(gc.freeze)
     args.typed = ["rs-gym", *map(str, sys.argv[1:] if argv is None else argv)]
     if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show is no error
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -35,7 +35,7 @@ MEMORY_SHOWS = 3  # episodes after which it is known whether anything is carried
 
 def batch_size(task: Task) -> int:
     """Return a number of episodes that hides Python's overhead and still fits in the CPU caches."""
-    return int(np.clip(2**21 // episode_bytes(task), 1, 4096))
+    return int(np.clip(2**22 // episode_bytes(task), 1, 8192))
 
 
 class Player:

@@ -29,13 +29,18 @@ from numba.extending import (
 
 from rs_gym.checks import Array as Array
 from rs_gym.numerics.compiling import compiling, fingerprint
-from rs_gym.numerics.linking import HELPER_COMPILER
+from rs_gym.numerics.pipelines import COMPILER
 
 Key = np.uint64  # of a random stream
 F = TypeVar("F", bound=Callable[..., Any])
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, Key: types.uint64}
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "pipeline_class": COMPILER,
+}
 _compiling = threading.RLock()
 
 
@@ -104,8 +109,7 @@ class _Kernel:
         declared = self._declared()
         # Without a signature, Numba would compile it again for each literal, as in fork(key, 2).
         signatures = [tuple(declared)] if all(declared) else None
-        options = self.options | {"no_cpython_wrapper": True, "pipeline_class": HELPER_COMPILER}
-        return numba.njit(signatures, **options)(self.function)
+        return numba.njit(signatures, no_cpython_wrapper=True, **self.options)(self.function)
 
 
 def kernel(function: F) -> F:

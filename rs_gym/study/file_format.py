@@ -1,6 +1,8 @@
 """A study's stored form: its ledger as JSON, in every format that has been released."""
 
+import itertools
 import json
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,36 +12,86 @@ from rs_gym.beliefs.blocks.cells import NO_BLOCK
 from rs_gym.checks import Array
 from rs_gym.information.registry import BELIEFS, LATER
 from rs_gym.progress import progress
-from rs_gym.study.ledger import Claim, Failure, Ledger
-from rs_gym.study.names import MAX_LINEAR, Labels, alternatives_from, from_json
+from rs_gym.study.ledger import Claim, Failure, Ledger, Mark
+from rs_gym.study.names import MAX_LINEAR, alternatives_from, encode, from_json
 from rs_gym.study.options import Options
 
 FORMAT, VERSION = "rs-gym study", 3  # the latest; a study is written in the earliest that holds it
 _LISTS, _DICTS = ("pending", "failures", "runs", "spare"), ("dropped", "streaks", "rests")
 
 
-def to_bytes(ledger: Ledger, agent: dict[str, Any]) -> bytes:
-    """Return the study as JSON. `agent` holds the settings "agent" and "agent_options"."""
+# The lists that a change may edit, each with what makes an entry from its JSON.
+_EDITED: dict[str, Callable[..., Any]] = {
+    "pending": Claim,
+    "failures": Failure,
+    "spare": lambda i, run: (i, run),
+    "dropped": lambda i, failed: (i, failed),
+    "streaks": lambda i, streak: (i, streak),
+    "rests": lambda i, rest: (i, (int(rest[0]), int(rest[1]))),
+}
+
+
+def _entries(ledger: Ledger, name: str) -> list[Any]:
+    return list(getattr(ledger, name).items()) if name in _DICTS else getattr(ledger, name)
+
+
+def _results(ledger: Ledger, start: int) -> list[tuple[Any, ...]]:
+    columns = [ledger.alternatives, ledger.values, ledger.block_numbers][: 2 + bool(ledger.blocks)]
+    return list(zip(*(column[start:].tolist() for column in columns), strict=True))
+
+
+def to_bytes(ledger: Ledger, agent: dict[str, Any], edition: str = "") -> bytes:
+    """Return the study as JSON. `agent` holds the settings "agent" and "agent_options".
+
+    A file that changes will be added to has an `edition`, which tells it from earlier writings.
+    """
     content = {
+        "format": FORMAT,
+        "format_version": VERSION if edition else ledger.options.format_version,
+        **({"edition": edition} if edition else {}),
         "id": ledger.id,
         "alternatives": ledger.names.to_json(),
         "settings": ledger.options.to_json() | agent,
         "blocks": ledger.blocks.to_json(),
-        **{name: getattr(ledger, name) for name in _LISTS},
-        **{name: list(getattr(ledger, name).items()) for name in _DICTS},
+        **{name: _entries(ledger, name) for name in _LISTS + _DICTS},
         "asked": ledger.asked,
     }
-    columns = [ledger.alternatives, ledger.values]
-    if ledger.blocks:
-        columns.append(ledger.block_numbers)
-    results = json.dumps(list(zip(*(column.tolist() for column in columns), strict=True)))
-    version = ledger.options.format_version
     lines = [
         f"{json.dumps(key)}: {json.dumps(value, default=storage.plain, allow_nan=False)}"
-        for key, value in ({"format": FORMAT, "format_version": version} | content).items()
+        for key, value in content.items()
     ]
-    lines.append('"results": ' + results.replace("], [", "],\n  ["))
+    lines.append('"results": ' + json.dumps(_results(ledger, 0)).replace("], [", "],\n  ["))
     return ("{\n " + ",\n ".join(lines) + "\n}\n").encode()
+
+
+def _edit(old: list[Any], new: list[Any]) -> list[list[Any]]:
+    """Return the places to remove from `old`, and the entries to add at its end, to get `new`."""
+    if new[: len(old)] == old:
+        return [[], new[len(old) :]]
+    removed, kept = [], 0
+    for place, entry in enumerate(old):
+        if kept < len(new) and new[kept] == entry:
+            kept += 1
+        else:
+            removed.append(place)
+    return [removed, new[kept:]]
+
+
+def change_since(mark: Mark, ledger: Ledger) -> dict[str, Any] | None:
+    """Return what has changed, for `apply`; or None if that includes options or alternatives."""
+    old = mark.ledger
+    if old.options is not ledger.options or old.names is not ledger.names:
+        return None
+    pairs = enumerate(zip(old.runs, ledger.runs, strict=True)) if old.runs != ledger.runs else ()
+    edits = {name: _edit(_entries(old, name), _entries(ledger, name)) for name in _EDITED}
+    change = {
+        "blocks": [encode(label) for label in ledger.blocks[mark.blocks :]],
+        "results": _results(ledger, old.size),
+        "runs": [(i, now) for i, (then, now) in pairs if now != then],
+        "asked": ledger.asked - old.asked,
+        **{name: edit for name, edit in edits.items() if any(edit)},
+    }
+    return {name: value for name, value in change.items() if value}
 
 
 def _numbers(what: str, column: Any, low: int, high: float) -> Array:
@@ -69,11 +121,11 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
 
 
 @progress("reading the study")
-def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, dict[str, Any]]:
+def parse(data: bytes, path: storage.PathLike, changes: list[Any]) -> tuple[Ledger, dict[str, Any]]:
     """Return the ledger in a stored study of any version, and its agent's name and options.
 
-    `path` is only for messages. Raises ValueError if the data are damaged, or if they name a belief
-    that is not registered.
+    `changes` are those that follow the data. `path` is only for messages. Raises ValueError if the
+    data are damaged, or if they name a belief that is not registered.
     """
     with storage.reading(path, FORMAT):
         content, version = storage.parse_json(data, path, FORMAT, VERSION)
@@ -89,33 +141,50 @@ def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, dict[str, Any]]:
         names = alternatives_from(from_json(content["alternatives"]), MAX_LINEAR)
         names.are_counted = content["alternatives"] == list(range(len(names)))
         ledger = Ledger(names, Options.from_json(settings).checked(names))
-        ledger.id, ledger.asked = str(content["id"]), int(content["asked"])
-        ledger.blocks, last = Labels(from_json(content["blocks"])), len(names) - 1
-        if n := len(content["results"]):
-            places, values, *more = zip(*content["results"], strict=True)
-            blocks = more[0] if more else NO_BLOCK
-            ledger.append(
-                _numbers("the results' alternatives", places, 0, last),
-                checks.array("the results", values),
-                _numbers("the results' blocks", blocks, NO_BLOCK, len(ledger.blocks) - 1),
-                n,
-            )
-        ledger.pending = [Claim(*claim) for claim in content["pending"]]
-        ledger.failures = [Failure(*failure) for failure in content["failures"]]
+        ledger.id = str(content["id"])
         ledger.runs = _numbers("runs", content["runs"], 0, np.inf).reshape(len(names)).tolist()
-        ledger.spare = [(i, run) for i, run in content["spare"]]
-        ledger.dropped, ledger.streaks = dict(content["dropped"]), dict(content["streaks"])
-        ledger.rests = {i: (times, until) for i, (times, until) in content["rests"]}
-        handed_out: list[Any] = [
-            entry[:2] for entry in (*ledger.pending, *ledger.failures, *ledger.spare)
-        ]
-        for i in (*(i for i, _ in handed_out), *ledger.dropped, *ledger.rests):
-            checks.whole_number("an alternative", i, 0, last)
-        if ledger.options.blocks is not None:
-            early = ledger.block_numbers >= np.array(ledger.runs)[ledger.alternatives]
-            told = ledger.alternatives[early].tolist(), ledger.block_numbers[early].tolist()
-            ledger.ahead = set(zip(*told, strict=True))
-            ledger.ahead |= {(i, run) for i, run in handed_out if run >= ledger.runs[i]}
-        for claim in ledger.pending:
-            checks.whole_number("a block", claim.block, NO_BLOCK, len(ledger.blocks) - 1)
+        first = {name: content[name] for name in ("blocks", "results", "asked")}
+        first |= {name: [[], content[name]] for name in _EDITED}
+        apply(ledger, [first, *content.get("changes", ()), *changes])
     return ledger, agent
+
+
+def apply(ledger: Ledger, changes: list[dict[str, Any]]) -> None:
+    """Make stored changes to a ledger, and check it. Call it inside `storage.reading`."""
+    start, last, results = ledger.size, len(ledger.names) - 1, list[Any]()
+    lists = {name: list(_entries(ledger, name)) for name in _EDITED}
+    for change in changes:
+        for label in from_json(change["blocks"]) if "blocks" in change else ():
+            ledger.blocks.add(label)
+        results += change.get("results", ())
+        ledger.asked += int(change.get("asked", 0))
+        for i, runs in change.get("runs", ()):
+            ledger.runs[checks.whole_number("an alternative", i, 0)] = checks.whole_number(
+                "runs", runs, 0
+            )
+        for name in change.keys() & _EDITED:
+            removed, added = change[name]
+            for place in reversed(removed):
+                del lists[name][place]
+            lists[name] += [_EDITED[name](*entry) for entry in added]
+    for name, entries in lists.items():
+        setattr(ledger, name, dict(entries) if name in _DICTS else entries)
+    if results:
+        blocks = [rest[0] if rest else NO_BLOCK for _, _, *rest in results]
+        ledger.append(
+            _numbers("the results' alternatives", [own[0] for own in results], 0, last),
+            checks.array("the results", [own[1] for own in results]),
+            _numbers("the results' blocks", blocks, NO_BLOCK, len(ledger.blocks) - 1),
+            len(results),
+        )
+    handed_out: list[Any] = [own[:2] for own in (*ledger.pending, *ledger.failures, *ledger.spare)]
+    for i in (*(i for i, _ in handed_out), *ledger.dropped, *ledger.rests):
+        checks.whole_number("an alternative", i, 0, last)
+    if ledger.options.blocks is not None:
+        told = zip(
+            ledger.alternatives[start:].tolist(), ledger.block_numbers[start:].tolist(), strict=True
+        )
+        taken = itertools.chain(ledger.ahead, told, handed_out)
+        ledger.ahead = {(i, run) for i, run in taken if run >= ledger.runs[i]}
+    for claim in ledger.pending:
+        checks.whole_number("a block", claim.block, NO_BLOCK, len(ledger.blocks) - 1)

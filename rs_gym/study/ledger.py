@@ -41,6 +41,19 @@ class Failure(NamedTuple):
     skipped: bool  # if not, the same run is tried again
 
 
+class Mark(NamedTuple):
+    """A ledger as it was at one time, kept without copying what only ever grows."""
+
+    ledger: "Ledger"  # its `blocks` are shared, and may have grown since
+    blocks: int
+
+    def restored(self) -> "Ledger":
+        """Return the ledger as it was."""
+        if len(self.ledger.blocks) > self.blocks:
+            self.ledger.blocks = Labels(self.ledger.blocks[: self.blocks])
+        return self.ledger
+
+
 class Ledger:
     """A ledger records a study's results, pending suggestions, failures and dropped alternatives.
 
@@ -101,15 +114,20 @@ class Ledger:
         self.runs = np.bincount(alternatives, counts, len(self.names)).astype(np.int64).tolist()
         self._counts = self._counts if counts is None else counts.astype(float)
 
-    def copy(self, size: int | None = None) -> "Ledger":
+    def mark(self) -> Mark:
+        """Return what it takes to undo, or to store, the changes from now on."""
+        return Mark(self.copy(labels=False), len(self.blocks))
+
+    def copy(self, size: int | None = None, labels: bool = True) -> "Ledger":
         """Return a copy with the first `size` results, or with all.
 
-        It shares their memory with this ledger until it adds a result of its own.
+        It shares their memory with this ledger until it adds a result of its own. Without
+        `labels` it shares the `names` and `blocks` themselves.
         """
         other = copy.copy(self)
         other.size = self.size if size is None else size
         for name, value in vars(self).items():
-            if isinstance(value, list | dict | set):
+            if isinstance(value, list | dict | set) and (labels or not isinstance(value, Labels)):
                 setattr(other, name, copy.copy(value))
         other._places, other._values = self._places[:, : other.size], other.values
         return other

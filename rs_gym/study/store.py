@@ -1,8 +1,7 @@
 """Where a study's ledger lives: in memory, and perhaps in a file that other processes share.
 
-Every change takes the file's lock, reads what others have written, and replaces the file whole. So
-there is nothing to merge, and a writer that is killed leaves the last whole version. The operating
-system frees a dead process's locks.
+Every change takes the file's lock, reads what others have written, and then writes. So there is
+nothing to merge. The operating system frees a dead process's locks.
 """
 
 import contextlib
@@ -16,7 +15,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from rs_gym import storage
-from rs_gym.study.file_format import FORMAT, parse, to_bytes
+from rs_gym.study.file_format import to_bytes
+from rs_gym.study.journal import Journal
 from rs_gym.study.ledger import Ledger
 
 if TYPE_CHECKING:
@@ -51,10 +51,14 @@ class Store:
 
     def __init__(self, ledger: Ledger, agent: dict[str, Any]) -> None:
         self.ledger, self.agent = ledger, agent
-        self.path: Path | None = None
-        self._seen = b""  # the file, when it last agreed with the ledger
+        self._file: Journal | None = None
         self._unsaved = False
         self._start()
+
+    @property
+    def path(self) -> Path | None:
+        """The file that the ledger is kept in step with, if any."""
+        return self._file.path if self._file else None
 
     def _start(self) -> None:
         """Set up what belongs to one object in one process: copies and forks get their own."""
@@ -63,24 +67,25 @@ class Store:
         self._held_since, self._present, self._tidied = 0.0, False, False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("ledger", "agent", "path", "_seen", "_unsaved")}
+        return {name: vars(self)[name] for name in ("ledger", "agent", "_file", "_unsaved")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._start()
 
-    def attach(self, path: storage.PathLike, content: bytes | None = None) -> None:
-        """Keep the ledger in step with the file at `path`, which was just read as `content`.
+    def attach(self, file: Journal, is_new: bool) -> None:
+        """Keep the ledger in step with a file that it was just loaded from, or with a new one.
 
-        Without `content`, make a new file, or raise FileExistsError if there is one.
+        Raises:
+            FileExistsError: if a new one is there already.
         """
-        self.path, self._seen = Path(path).resolve(), content or b""
-        if content is None:
+        self._file = file
+        if is_new:
             self._acquire()
             try:
-                if self.path.exists():
+                if file.path.exists():
                     raise FileExistsError(
-                        f"{path} exists; reopen it with Study.load, or choose another"
+                        f"{file.name} exists; reopen it with Study.load, or choose another"
                     )
                 self._write()
             finally:
@@ -106,32 +111,22 @@ class Store:
 
     def _take_in(self) -> None:
         """Read what others have written, unless this store holds the lock or has no file."""
-        if not self._held and self.path and self.path.exists():
-            self._read(self.path)
+        if not self._held:
+            self._read()
 
-    def _read(self, path: Path) -> None:
-        """Adopt the file's ledger if it changed. Raises RuntimeError if results would be lost."""
-        if (content := storage.read_bytes(path, FORMAT)) != self._seen:
-            ledger = parse(content, path)[0]
-            if self._unsaved or not ledger.continues(self.ledger):
-                raise RuntimeError(
-                    f"{path} was changed elsewhere, and lacks results that this study has: keep "
-                    "them with study.save(another path)"
-                )
-            self.ledger, self._seen = ledger, content
+    def _read(self) -> None:
+        if self._file and self._file.path.exists():
+            self.ledger = self._file.follow(self.ledger, self._unsaved)
 
     def _write(self) -> None:
-        assert self.path
+        assert self._file
         self.ledger.id = self.ledger.id or uuid.uuid4().hex
         if any(claim.owner == self.owner for claim in self.ledger.pending) and not self._present:
             (presence := _lock(self._beside(self.owner), 0)).acquire()
             weakref.finalize(self, _leave, presence, self._pid)
             self._present = True
-        content = to_bytes(self.ledger, self.agent)
-        if content != self._seen or not self.path.exists():
-            with storage.replacing(self.path) as file:
-                file.write(content)
-        self._seen, self._unsaved = content, False
+        self._file.write(self.ledger, self.agent)
+        self._unsaved = False
 
     @property
     def is_overdue(self) -> bool:
@@ -179,9 +174,8 @@ class Store:
             try:
                 if not self._held:
                     self._acquire()
-                    if self.path.exists():
-                        self._read(self.path)
-                before = (self.ledger.copy(), self._unsaved) if undo else None
+                    self._read()
+                before = (self.ledger.mark(), self._unsaved) if undo else None
                 self._unsaved = True
                 found = edit(self.ledger)
                 keep = hold and not self.is_overdue
@@ -190,7 +184,7 @@ class Store:
                 return found
             except BaseException:
                 if before:
-                    self.ledger, self._unsaved = before
+                    self.ledger, self._unsaved = before[0].restored(), before[1]
                 raise
             finally:
                 if not keep:

@@ -15,7 +15,8 @@ from rs_gym.envs.sources import Simulate, SimulationError
 from rs_gym.evaluation.policy import Agent
 from rs_gym.progress import progress
 from rs_gym.study import validation
-from rs_gym.study.file_format import FORMAT, parse
+from rs_gym.study.file_format import FORMAT
+from rs_gym.study.journal import Journal
 from rs_gym.study.ledger import NO_BLOCK, Claim, Ledger
 from rs_gym.study.names import alternatives_from, limit_for
 from rs_gym.study.options import GOALS, Options, is_our_smooth
@@ -101,7 +102,7 @@ class Study:
         if budget is not None and budget < first:
             raise ValueError(f"budget must be at least {first}, for the first results")
         if path is not None:
-            self._store.attach(path)
+            self._store.attach(Journal(path), is_new=True)
 
     def _open(self, ledger: Ledger, agent: Any, options: Mapping[str, Any] | None) -> None:
         self._agent = agent, dict(options or {})
@@ -350,10 +351,11 @@ class Study:
         cls, path: storage.PathLike, *, agent: Agent | str | None = None, autosave: bool = True
     ) -> Study:
         """Reopen a study; it goes on sharing `path`, if `autosave`. `agent` replaces its own."""
-        ledger, stored = parse(content := storage.read_bytes(path, FORMAT), path)
+        ledger, stored = (file := Journal(path)).load()
         study, name = object.__new__(cls), stored["agent"]
         if agent is not None:
             study._open(ledger, agent, None)
+            file.write_anew_next()
         elif name is None:
             raise ValueError(f"{path} was run with an agent object: pass it, or a name, as agent=")
         elif name not in registry.AGENTS or name != registry.lasting_name(name):
@@ -362,7 +364,7 @@ class Study:
             with storage.reading(path, FORMAT):
                 study._open(ledger, name, stored["agent_options"])
         if autosave:
-            study._store.attach(path, content)
+            study._store.attach(file, is_new=False)
         return study
 
 

@@ -21,11 +21,11 @@ from rs_gym.numerics.simd import exp, log
 from rs_gym.numerics.special import normal
 
 _LANES, _MOST = 8, 256  # nodes come in whole vectors; past the most, exact quadrature is as quick
-_LEFT_OUT = 23.0  # twice minus the log of the share of the integral that may lie beyond the nodes
+_LEFT_OUT = 22.0  # twice minus the log of the share of the integral that may lie beyond the nodes
 _ERROR = 12.0  # and of the share by which a sum may be off
-_BEND, _EDGE = 8.0, 0.3  # allowances for sinh's bending, and for the sharp edge of a crowd
+_BEND, _EDGE = 4.0, 0.15  # allowances for sinh's bending, and for the sharp edge of a crowd
 # Squared leads, in deviations: at which bumps are markedly lopsided, and the cost underflows.
-_FAR, _SURE = 25.0, 1400.0
+_FAR, _SURE = 8.0, 1400.0
 _X, _WEIGHT, _ABOVE, _SOME_ABOVE = range(4)  # scratch rows, with an entry for each node
 
 

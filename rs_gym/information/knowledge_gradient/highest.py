@@ -38,16 +38,16 @@ def _side_by_side(obs: Array, m: int, flat: Array, top: Array, out: Array) -> No
     A row of so few is too short to vectorise along, so the loops run across the episodes.
     """
     width, group, one = np.uintp(m), np.uintp(top.shape[1]), np.uintp(1)
+    sd_at, noise_at = np.uintp(state.SD * m), np.uintp(state.NOISE * m)
     for start in range(np.uintp(0), np.uintp(len(obs)), group):
         size = min(group, np.uintp(len(obs)) - start)
         for r in range(size):
             top[0, r] = top[1, r] = -math.inf
-        for i in range(width):
-            sd_at, noise_at = np.uintp(state.SD * m) + i, np.uintp(state.NOISE * m) + i
-            for r in range(size):
+            for i in range(width):
                 b, at = start + r, i * size + r
-                flat[GAP, at], flat[SD, at] = obs[b, i], obs[b, sd_at]
-                flat[NOISE, at] = obs[b, noise_at]
+                flat[GAP, at], flat[SD, at] = obs[b, i], obs[b, sd_at + i]
+                flat[NOISE, at] = obs[b, noise_at + i]
+        for i in range(width):
             for r in range(size):
                 mean, first, second = flat[GAP, i * size + r], top[0, r], top[1, r]
                 lower = first if first < mean else mean
