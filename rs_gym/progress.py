@@ -97,7 +97,8 @@ class _Display:
                 leave=False,
                 delay=_TICK,  # so that it draws nothing before it is filled in
             )
-            self.drawn, self.bar.start_t, self.next_drawing = lead, lead.began, now
+            self.bar.start_t, self.bar.delay = lead.began, 0.0
+            self.drawn, self.next_drawing = lead, now
         if now >= self.next_drawing:
             bar, self.next_drawing = self.bar, now + (0.0 if _on_terminal() else _LOG_TICK)
             bar.desc, bar.n, bar.total = lead.label, lead.done, lead.total

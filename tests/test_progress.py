@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
+import baselines
 import rs_gym
 from rs_gym import progress as display
 from rs_gym.progress import progress
@@ -70,7 +71,7 @@ def study_of_ten():
         (lambda: study_of_ten().result(), "weighing the results", False),
         (lambda: rs_gym.Study(3).ask(4), "choosing", True),
         (lambda: rs_gym.read_table("examples/results.csv"), "reading the table", False),
-        (lambda: rs_gym.loss_bound(gym.make("OnlineBandit-v0")), "finding the bound", False),
+        (lambda: baselines.loss_bound(gym.make("OnlineBandit-v0")), "finding the bound", False),
     ],
 )
 def test_long_work_declares_itself(work, label, counts, monkeypatch):

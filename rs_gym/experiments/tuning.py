@@ -12,7 +12,6 @@ from baselines import grids
 from baselines.base import Baseline
 from baselines.registry import Maker, build, maker_of, parameters_of
 from rs_gym import checks
-from rs_gym.envs.stopping import CostStopping
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.contestant import run_agent
 from rs_gym.evaluation.control_variates import Sharpness
@@ -150,7 +149,7 @@ class _Race:
         """Find the losses of candidates that differ only in when they stop, in one go."""
         new = [own for own in candidates if _key(own, n) not in self._known]
         samplers = [own | {"stop": "fixed", "threshold": None} for own in new]
-        if len(new) < 2 or type(self.task) is not CostStopping or not self.task.knows_loss:
+        if len(new) < 2 or not (self.task.can_stop and is_ours(self.task) and self.task.knows_loss):
             return
         if any(own != samplers[0] for own in samplers) or not is_ours(maker_of(self.agent)):
             return
