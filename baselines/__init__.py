@@ -9,9 +9,10 @@ from baselines.information_gradient import AIG, IG
 from baselines.knowledge_gradient import KG, LL1, OLKG, Blinkered, Hopeful, KGStar
 from baselines.learned import Learned
 from baselines.optimal import Optimal
+from baselines.plan import Plan
 from baselines.registry import make, names, register
 from baselines.rejects import Rejects, RejectsKG
-from baselines.thompson import TTTS, Thompson
+from baselines.thompson import TTTS, Predictive, Thompson
 from baselines.whittle import Whittle
 from rs_gym.checks import NotApplicable
 from rs_gym.optimum.bounds import loss_bound
@@ -44,6 +45,8 @@ __all__ = [
     "NotApplicable",
     "OCBARandom",
     "Optimal",
+    "Plan",
+    "Predictive",
     "Random",
     "Rejects",
     "RejectsKG",

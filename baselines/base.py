@@ -132,6 +132,24 @@ class Baseline(Policy):
         return self.stopping.stops(obs, scores if self.stopping.rule == self._scored_as else None)
 
 
+class Fading(Baseline):
+    """A rule for the bandit that discounts what it learns by persistence^`fading` as well."""
+
+    usual_fading: ClassVar[float]
+
+    def __init__(self, env: Any, *, fading: float | None = None, **common: Any) -> None:
+        super().__init__(env, **common)
+        self.fading = checks.number(
+            "fading", self.usual_fading if fading is None else fading, 0, 1e6
+        )
+        self.discount = self.task.discount * self.task.problem.persistence**self.fading
+
+    @property
+    def grid(self) -> Grid:
+        """The values that tuning tries; none if the means stay."""
+        return {"fading": [0, 0.5, 1, 1.5, 2, 3, 4.5, 7, 10]} if self.task.belief.moves else {}
+
+
 class IndexAgent(Baseline):
     """A rule of your own: it measures the alternative with the highest `index`.
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from baselines.base import Baseline
+from baselines.base import Fading
 from rs_gym import checks
 from rs_gym.envs.task import Task
 from rs_gym.information.indices import gittins
@@ -13,6 +13,7 @@ from rs_gym.information.indices.gittins_normal import chick_gans_bonus, exact_bo
 from rs_gym.numerics.jit import Array
 
 _METHODS = ("exact", "chick_gans")
+_FLEETING = 1e-6  # a discount at which the index is the mean
 
 
 def gittins_index(
@@ -43,7 +44,7 @@ def gittins_index(
     return np.asarray(mean + bonus(np.sqrt(var), np.sqrt(noise_var), discount))[()]
 
 
-class Gittins(Baseline):
+class Gittins(Fading):
     """Pull the arm with the highest Gittins index.
 
     With a discount, the index assumes an endless horizon. Without one it is over the pulls left,
@@ -51,6 +52,7 @@ class Gittins(Baseline):
     """
 
     name = "gittins"
+    usual_fading = 1.0
 
     def __init__(self, env: Any, *, method: str = "exact", **common: Any) -> None:
         self.method = checks.one_of("method", method, _METHODS)
@@ -66,6 +68,12 @@ class Gittins(Baseline):
         return task.values.missing("approximate_gittins")
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        if self.method == "exact":
-            return gittins.index(self.task.values, obs, self.task.discount)
-        return self.task.values.approximate_gittins(obs, self.task.discount)
+        values = self.task.values
+        if self.discount < _FLEETING < self.task.discount:
+            return self.task.belief.mean(obs).copy()
+        if self.method != "exact":
+            return values.approximate_gittins(obs, self.discount)
+        found = gittins.index(values, obs, self.discount)
+        if self.discount < self.task.discount == 1.0:  # the pulls left may end before it fades
+            found = np.minimum(found, gittins.index(values, obs, 1.0))
+        return found

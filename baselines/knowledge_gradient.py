@@ -4,12 +4,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from baselines.base import Baseline, Grid
+from baselines.base import Baseline, Fading, Grid
 from baselines.stopping import best_batch_at_cost, leading_value, value_for_money
 from rs_gym import checks
 from rs_gym.beliefs.normal import Normal
 from rs_gym.beliefs.normal_gamma import NormalGamma
-from rs_gym.beliefs.state import leaders
+from rs_gym.beliefs.state import LEFT, leaders
 from rs_gym.envs.task import Task
 from rs_gym.information.knowledge_gradient import kg
 from rs_gym.numerics.jit import Array
@@ -129,10 +129,11 @@ class Hopeful(Baseline):
         return self.task.prices.for_money(kg.log_factors(choice, obs, gaps), obs)
 
 
-class OLKG(Baseline):
+class OLKG(Fading):
     """Online KG: the mean, plus the KG factor times the discounted pulls to come (Powell, 2010)."""
 
     name = "olkg"
+    usual_fading = 2.0
     needs = ("log_kg",)
 
     def objection(self, task: Task) -> str | None:
@@ -140,4 +141,7 @@ class OLKG(Baseline):
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         factors = np.exp(value_for_money(self.task, obs, star=False))
-        return self.task.belief.mean(obs) + self.task.future(obs)[:, None] * factors
+        future, rate = self.task.future(obs), self.discount
+        if rate < self.task.discount:
+            future = rate * (1.0 - rate ** np.maximum(obs[:, LEFT] - 1.0, 0.0)) / (1.0 - rate)
+        return self.task.belief.mean(obs) + future[:, None] * factors

@@ -12,7 +12,7 @@ from rs_gym.checks import NotApplicable
 from rs_gym.evaluation.policy import Policy
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.special import LEAST
-from rs_gym.optimum.plans import OnGrid, OnLattice, first_observation, plan_for
+from rs_gym.optimum.plans import OnCounts, OnGrid, OnLattice, first_observation, plan_for
 
 
 def _on_grid(plan: OnGrid, obs: Array) -> Array:
@@ -45,6 +45,21 @@ def _on_lattice(plan: OnLattice, obs: Array) -> Array:
     return plan.solution.second[cell].astype(np.int64)
 
 
+def _on_counts(plan: OnCounts, obs: Array) -> Array:
+    belief, model, solution = plan.task.belief, plan.model, plan.solution
+    counts = belief.count(obs).astype(np.int64)
+    won = np.rint(belief.block(obs, SUCCESSES) - belief.block(plan.prior, SUCCESSES))
+    won = np.clip(won, 0, counts).astype(np.int64)
+    codes, taken = model.codes(won, counts - won), counts.sum(axis=1)
+    places, states = np.zeros(len(obs), np.int64), model.packed(codes)
+    for n in np.unique(taken[taken < plan.task.budget]).tolist():  # an ended episode has no action
+        places[taken == n] = solution.best[n][
+            np.searchsorted(solution.states[n], states[taken == n])
+        ]
+    order = np.column_stack([np.argsort(codes, axis=1, kind="stable"), np.full(len(obs), belief.m)])
+    return np.asarray(order[np.arange(len(obs)), places])
+
+
 class Optimal(Policy):
     """Solves the task by dynamic programming when it is made, in a few seconds.
 
@@ -71,4 +86,6 @@ class Optimal(Policy):
 
     def act(self, obs: Array, keys: Array) -> Array:
         plan = self._plan
-        return _on_grid(plan, obs) if isinstance(plan, OnGrid) else _on_lattice(plan, obs)
+        if isinstance(plan, OnGrid):
+            return _on_grid(plan, obs)
+        return _on_lattice(plan, obs) if isinstance(plan, OnLattice) else _on_counts(plan, obs)

@@ -13,8 +13,9 @@ from baselines.information_gradient import AIG, IG
 from baselines.knowledge_gradient import KG, LL1, OLKG, Blinkered, Hopeful, KGStar
 from baselines.learned import Learned
 from baselines.optimal import Optimal
+from baselines.plan import Plan
 from baselines.rejects import Rejects, RejectsKG
-from baselines.thompson import TTTS, Thompson
+from baselines.thompson import TTTS, Predictive, Thompson
 from baselines.whittle import Whittle
 from rs_gym import checks
 from rs_gym.envs.task import Task
@@ -115,3 +116,5 @@ for _agent in (
     _ship(_agent, reserved=True)
 _ship(Rejects)
 _ship(RejectsKG)
+_ship(Plan)
+_ship(Predictive)

@@ -55,16 +55,16 @@ class StoppingRule:
             raise checks.NotApplicable(f"the stopping rule {rule} does not apply: {reason}")
         self.threshold = None if threshold is None else checks.number("threshold", threshold, 0.0)
 
-    def _boundaries_at(self, obs: Array, threshold: float | None) -> Array:
+    def _costs_at(self, obs: Array, threshold: float | None) -> Array:
         cost = self.task.prices.next(obs, self.task.m)
-        if threshold is not None:
-            mean = cost.mean(axis=1, keepdims=True)
-            cost = threshold * np.divide(cost, mean, np.ones(cost.shape), where=mean > 0)
-        return self.task.values.boundaries(obs, cost)
+        if threshold is None:
+            return cost
+        mean = cost.mean(axis=1, keepdims=True)
+        return np.asarray(threshold * np.divide(cost, mean, np.ones(cost.shape), where=mean > 0))
 
-    def boundaries(self, obs: Array) -> Array:
-        """Return the boundaries of "esp" at the costs; or if it is that rule, at its threshold."""
-        return self._boundaries_at(obs, self.threshold if self.rule == "esp" else None)
+    def costs(self, obs: Array) -> Array:
+        """Return the costs of the next samples; under "esp", as its threshold has them."""
+        return self._costs_at(obs, self.threshold if self.rule == "esp" else None)
 
     def stops(self, obs: Array, scores: Array | None = None) -> Array:
         """Return which rows stop. `scores` are the rule's own factors, if they are at hand."""
@@ -81,7 +81,8 @@ class StoppingRule:
             return [obs[:, TAKEN] >= (np.inf if own is None else own) for own in thresholds]
         if rule == "esp":
             gaps = task.choice.gaps(obs)
-            return [np.all(gaps >= self._boundaries_at(obs, own), axis=1) for own in thresholds]
+            found = (task.values.boundaries(obs, self._costs_at(obs, own)) for own in thresholds)
+            return [np.all(gaps >= boundaries, axis=1) for boundaries in found]
         if rule == "eoc_bonferroni":
             value = task.values.log_bonferroni(obs)
         else:

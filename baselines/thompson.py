@@ -1,4 +1,4 @@
-"""Posterior sampling: Thompson's rule, and Russo's (2016) top-two variant."""
+"""Posterior sampling: Thompson's rule, and its predictive and top-two variants."""
 
 from typing import Any, ClassVar
 
@@ -6,6 +6,8 @@ import numpy as np
 
 from baselines.base import Baseline, Grid
 from rs_gym import checks
+from rs_gym.beliefs.normal import Drifting, Normal
+from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import fork_each
 
@@ -20,8 +22,27 @@ class Thompson(Baseline):
         return self.task.values.draws(obs, fork_each(keys, 0))
 
 
+class Predictive(Thompson):
+    """Thompson sampling on only the part of each mean that its later samples could reveal.
+
+    This is the predictive sampling of Liu, Van Roy and Xu (2023), for means that move. If they
+    stay, later samples could reveal all, and it is Thompson sampling.
+    """
+
+    name = "predictive"
+
+    def objection(self, task: Task) -> str | None:
+        return None if isinstance(task.belief, Normal) else "it needs independent normal beliefs"
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        if isinstance(belief := self.task.belief, Drifting):
+            lasting = belief.lasting_sd(obs)
+            belief.sd(obs := obs.copy())[:] = lasting
+        return super()._scores(obs, keys)
+
+
 class TTTS(Baseline):
-    """Measure Thompson's choice with probability `beta`, and otherwise its challenger.
+    """Measure Thompson's choice with probability `beta`, or else its challenger (Russo, 2016).
 
     It ranks nothing, so its scores are 1 for the alternative drawn and 0 for the rest.
     """

@@ -40,18 +40,22 @@ class Whittle(Baseline):
             ("stop", "threshold"): [("esp", cost) for cost in costs],
         }
 
-    def _scores(self, obs: Array, keys: Array) -> Array:
+    def _reaches(self, obs: Array) -> tuple[Array, Array]:
         assert self.stopping
-        return np.asarray(self.task.belief.mean(obs) + self.stopping.boundaries(obs))
+        return self.task.values.reaches(obs, self.stopping.costs(obs))
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        return np.asarray(self.task.belief.mean(obs) + self._reaches(obs)[1])
 
     def _stops(self, obs: Array, scores: Array) -> Array:
         if self.stopping is None or self.stopping.rule != "esp":
             return super()._stops(obs, scores)
-        mean, reach = self.task.belief.mean(obs), self.stopping.boundaries(obs)
+        mean, (below, above) = self.task.belief.mean(obs), self._reaches(obs)
         first = self.task.choice.picked(obs)
-        hoped = np.where(first | (reach == 0), -np.inf, mean + reach).max(axis=1)
-        clear = (mean - self.caution * reach)[first] >= hoped
-        return np.asarray(clear & (self.task.choice.gaps(obs) >= reach).all(axis=1))
+        hoped = np.where(first | (above == 0), -np.inf, mean + above).max(axis=1)
+        clear = (mean - self.caution * below)[first] >= hoped
+        is_closed = self.task.choice.gaps(obs) >= np.where(first, below, above)
+        return np.asarray(clear & is_closed.all(axis=1))
 
     def _best(self, obs: Array, keys: Array, scores: Array) -> Array:
         # One that is not worth sampling at any gap must not hold the lead while others are.

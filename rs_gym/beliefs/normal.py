@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from rs_gym.beliefs.base import SHORTCUTS, Belief, Drawn
-from rs_gym.beliefs.location_scale import LocationScale, narrow_independent, sd_after
+from rs_gym.beliefs.location_scale import LocationScale, narrow_independent, revealed, sd_after
 from rs_gym.beliefs.state import EXTRA, NOISE, SD, TAKEN, leader
-from rs_gym.numerics.jit import Array, Key, inline, kernel
+from rs_gym.numerics.jit import Array, Key, inline, kernel, on_arrays
 from rs_gym.numerics.random import MOVES, TRUTH, fork, normals, standard_normal
 
 PRIOR_MEAN, PRIOR_SD = EXTRA, EXTRA + 1  # the own blocks of a `Drifting` belief
@@ -77,6 +77,18 @@ class Drifting(Normal):
 
     def predict(self, state: Array, steps: Array) -> None:
         _predict(state, self.m, steps.astype(float), self.persistence)
+
+    def lasting_sd(self, state: Array) -> Array:
+        """Return the deviation of what samples at every later step would reveal of today's means.
+
+        Together they tell as much as one sample of rho × the mean with a noise variance x, where
+        x = fresh + x noise² / (x + rho² noise²), and `fresh` is the variance that a move adds.
+        """
+        rho, sd, noise = self.persistence, self.sd(state), self.noise(state)
+        fresh = np.sqrt(1.0 - rho * rho) * self.block(state, PRIOR_SD)
+        sum_of_roots = fresh**2 + (1.0 - rho * rho) * noise**2
+        x = 0.5 * (sum_of_roots + np.hypot(sum_of_roots, 2.0 * rho * fresh * noise))
+        return np.asarray(sd * on_arrays(revealed)(rho * sd, np.sqrt(x), 1.0))
 
     def after_the_move(self, state: Array) -> Array:
         """Predict a step on, and find the noise with which a sample tells as much of those means.

@@ -17,6 +17,7 @@ _FEW_DRAWS = 256
 _QUICK_WAYS = {
     "kg_choices": {"log_kg"},
     "leading_kg_star": {"log_kg_star", "best_batch"},
+    "reaches": {"boundaries"},
     "unbiased_costs": {"opportunity_costs"},
 }
 
@@ -187,6 +188,11 @@ class Values(Formulas, Generic[B]):
         if self.exact_costs or not self.belief.draws_means:
             return self.opportunity_costs(obs)
         return monte_carlo.unbiased_costs(self.belief, self.choice, obs, keys)
+
+    def reaches(self, obs: Array, cost: Array) -> tuple[Array, Array]:
+        """Return the `boundaries` against a rival that is below each mean, and one above it."""
+        found = self.boundaries(obs, cost)
+        return found, found
 
     def kg_of(self, obs: Array, actions: Array) -> Array:
         """Return the KG factor, not in logs, of each row's alternative in `actions`."""

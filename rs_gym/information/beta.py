@@ -8,7 +8,7 @@ from rs_gym.beliefs.state import leaders
 from rs_gym.information.base import Values
 from rs_gym.information.correct_selection import beta_quadrature, pairwise, top_two
 from rs_gym.information.entropy import gain
-from rs_gym.information.indices import gittins_beta
+from rs_gym.information.indices import gittins_beta, retirement_beta
 from rs_gym.information.knowledge_gradient import batches, beta_batches
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.special import LEAST
@@ -126,6 +126,16 @@ class BetaValues(Values[Beta]):
         return top_two.by_chances(
             self.belief, self.probabilities, upsets, np.exp(gain.SURE), obs, keys, beta
         )
+
+    def reaches(self, obs: Array, cost: Array) -> tuple[Array, Array]:
+        a, b = self.belief.successes(obs), self.belief.failures(obs)
+        below, above = retirement_beta.reaches(a, b, cost)
+        return below, above
+
+    def boundaries(self, obs: Array, cost: Array) -> Array:
+        """Return each one's boundary on its threshold's side, since a beta belief is skewed."""
+        is_ahead = self.belief.mean(obs) > self.choice.thresholds(obs)
+        return np.where(is_ahead, *self.reaches(obs, cost))
 
     def gittins(self, obs: Array, discount: float, ends: bool = False) -> Array:
         return gittins_beta.indices(

@@ -50,7 +50,7 @@ def _name_of(task: Task) -> str | None:
         return "path"
     if task.online and not gittins.objection(task.values, task.discount, task.budget):
         return "arms"
-    if task.can_stop and not task.values.missing("boundaries"):
+    if task.can_stop and belief != "beta" and not task.values.missing("boundaries"):
         return "dear-samples" if _is_dear(task) else "cheap-samples"
     if task.online or task.objective != "value" or not isinstance(task.choice, BestOne | BestFew):
         return None

@@ -17,7 +17,7 @@ from rs_gym.beliefs.normal import Normal
 from rs_gym.checks import NotApplicable
 from rs_gym.envs.task import Task, task_of
 from rs_gym.information.choice import BestOne
-from rs_gym.information.indices import gittins_beta, gittins_normal, retirement
+from rs_gym.information.indices import gittins_beta, gittins_normal, retirement, retirement_beta
 from rs_gym.numerics.jit import Array
 from rs_gym.optimum.plans import first_observation, plan_for, undeclared
 from rs_gym.progress import progress
@@ -61,18 +61,29 @@ def _law_with_costs(mean: float, sd: float, noise: float, cost: float) -> Law:
 
 
 def _by_whittle(task: Task, prior: Array) -> LossBound:
-    """Return Whittle's bound, for stopping with normal beliefs or for a discounted bandit."""
+    """Return Whittle's bound, for stopping or for a discounted bandit."""
     belief, best = task.belief, task.choice.value(prior)[0]
-    with_costs = task.can_stop and isinstance(belief, Normal)
+    with_costs = task.can_stop and isinstance(belief, Normal | Beta)
     if not (with_costs or (task.online and task.discount < 1 and not task.prices.blocks)):
-        raise NotApplicable("that needs a tiny problem, a cost on normal samples, or a discount")
+        raise NotApplicable(
+            "that needs a tiny problem, a cost on normal or yes/no samples, or a discount"
+        )
     mean, sd, noise = (block(prior)[0] for block in (belief.mean, belief.sd, belief.noise))
     room = task.values.opportunity_costs(prior)[0]
     if with_costs:  # convex costs are least at the first sample
         price = task.prices.next(prior, task.m)[0]
-        return LossBound(
-            float(room - _expected_best(_law_with_costs, mean - best, sd, noise, price)), False
-        )
+        if isinstance(belief, Beta):
+            columns = (
+                belief.successes(prior)[0],
+                belief.failures(prior)[0],
+                price,
+                0 * sd + task.budget,
+            )
+            return LossBound(
+                float(room + best - _expected_best(retirement_beta.retirement_law, *columns)), False
+            )
+        gain = _expected_best(_law_with_costs, mean - best, sd, noise, price)
+        return LossBound(float(room - gain), False)
     if isinstance(belief, Normal):
         columns = mean - best, sd, np.maximum(noise, _LEAST_NOISE * sd), 0 * sd + task.discount
         gain = _expected_best(gittins_normal.retirement_law, *columns)

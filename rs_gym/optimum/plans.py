@@ -11,11 +11,14 @@ from rs_gym.information.choice import BestOne
 from rs_gym.numerics.jit import Array
 from rs_gym.optimum.bandit_program import solve_bandit
 from rs_gym.optimum.normal_program import Model, solve
+from rs_gym.optimum.yes_no_program import MOST_STATES, solve_yes_no
+from rs_gym.optimum.yes_no_program import Model as YesNoModel
 
 MAX_BUDGET = {2: 300, 3: 30}
 MAX_PULLS = 250  # of two yes/no arms, whose policy then takes 170 MB
 _RESOLUTION = {2: 1000, 3: 120}
 _MAX_CELLS = 2**30
+_MOST_ON_COUNTS = 10  # alternatives
 
 
 def _require(holds: bool, reason: str) -> None:
@@ -78,11 +81,11 @@ class OnGrid:
 
 
 class OnLattice:
-    """The exact optimal plan for the bandit with two yes/no arms. It ignores `resolution`."""
+    """The exact optimal plan for the bandit with two yes/no arms."""
 
-    def __init__(self, task: Task, resolution: int | None) -> None:
-        only_pulls = task.online and not (task.can_stop or task.prices.blocks)
-        _require(only_pulls and task.m == 2, "with yes/no samples it solves the two-armed bandit")
+    def __init__(self, task: Task) -> None:
+        only_pulls = not (task.can_stop or task.prices.blocks)
+        _require(only_pulls and task.m == 2, "of bandits with yes/no arms it solves those with two")
         _require(task.budget <= MAX_PULLS, f"it solves up to {MAX_PULLS} pulls of yes/no arms")
         self.task, self.prior = task, first_observation(task)
         a, b = map(tuple, self.prior[0, 2 * SUCCESSES : task.belief.width].reshape(2, 2).tolist())
@@ -94,8 +97,30 @@ class OnLattice:
         return 0.0
 
 
-Plan = OnGrid | OnLattice  # each has the `gain` over the prior's choice, and its `error()`
-_PLANS: dict[str, type[Plan]] = {"normal": OnGrid, "beta": OnLattice}
+class OnCounts:
+    """The exact optimal plan for selection or stopping with yes/no samples."""
+
+    def __init__(self, task: Task) -> None:
+        _require(task.objective == "value", 'it needs objective="value"')
+        _require(task.can_stop or not task.prices.blocks, "it weighs costs only where it can stop")
+        too_large = f"with yes/no samples it solves up to {MOST_STATES:,} states"
+        _require(task.m <= _MOST_ON_COUNTS and task.budget < 200, too_large)
+        self.task, self.prior = task, first_observation(task)
+        a, b = self.prior[0, task.m * SUCCESSES : task.belief.width].reshape(2, task.m).tolist()
+        steps = np.diff(task.prices.total_cost)
+        own = task.prices.next(self.prior, task.m)[0] * (steps.size == 0)
+        in_turn = tuple(steps.tolist()) or (0.0,) * task.budget
+        self.model = YesNoModel(tuple(zip(a, b, own.tolist(), strict=True)), in_turn, task.can_stop)
+        _require(self.model.states() <= MOST_STATES, too_large)
+        self.solution = solve_yes_no(self.model)
+        self.gain = self.solution.value - task.potential(self.prior)[0]
+
+    def error(self) -> float:
+        """Return 0, since the solution is exact."""
+        return 0.0
+
+
+Plan = OnGrid | OnLattice | OnCounts  # each has the `gain` over the prior's choice, and `error()`
 
 
 def undeclared(task: Task) -> str | None:
@@ -112,6 +137,8 @@ def plan_for(task: Task, resolution: int | None = None) -> Plan:
         NotApplicable: if the task is too large, or of a kind that is not solved here.
     """
     _require(isinstance(task.choice, BestOne), "it is for choosing the best one")
-    _require(task.belief.name in _PLANS, "it needs independent normal or beta beliefs")
+    _require(task.belief.name in ("normal", "beta"), "it needs independent normal or beta beliefs")
     _require(not (reason := undeclared(task)), reason or "")
-    return _PLANS[task.belief.name](task, resolution)
+    if task.belief.name == "normal":
+        return OnGrid(task, resolution)
+    return OnLattice(task) if task.online else OnCounts(task)

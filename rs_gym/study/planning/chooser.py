@@ -7,6 +7,7 @@ from gymnasium import spaces
 
 from baselines import registry
 from baselines.knowledge_gradient import KGStar
+from baselines.plan import Plan
 from baselines.rejects import Rejects, RejectsKG
 from baselines.thompson import TTTS, Thompson
 from rs_gym.beliefs.state import EXTRA
@@ -123,6 +124,24 @@ class Chooser:
         if type(agent) in (RejectsKG, KGStar) and not agent.warmup and agent.task is model.task:
             return np.argsort(-agent.scores(obs[0]), kind="stable")
         return self.next_samples(model, obs, taken, None)
+
+    @property
+    def plans(self) -> bool:
+        """Return whether the agent is `plan`, which must be told what is pending."""
+        return type(self.player.agent) is Plan and self.is_ours and not self.player.agent.warmup
+
+    def planned(
+        self, model: Model, obs: Array, pending: list[int], out: Array | None
+    ) -> int | None:
+        """Return what `plan` measures next, where `obs` lacks the pending results.
+
+        It is None if its plan is to measure nothing.
+        """
+        agent = self.player.agent
+        if out is not None and model.belief.can_rule_out:
+            model.belief.rule_out(obs, out)
+        scores = agent.shortfalls(obs, np.bincount(pending, minlength=agent.m)[None], 1)[0]
+        return int(scores.argmax()) if scores.max() > -np.inf else None
 
     def next_samples(
         self, model: Model, obs: Array, taken: int, out: Array | None, n: int = 1

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rs_gym.beliefs.state import LEFT
+from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, fork_each
 from rs_gym.study.goals import stopping
@@ -156,7 +156,12 @@ class Planner(Knowledge):
         model, obs = self.model, self.observation(pending)
         taken = self.ledger.total + len(pending)
         out = None if allowed is self.active and not self.dropped else ~allowed
-        action = int(self.chooser.next_samples(model, obs, taken, out)[0])
+        action = None
+        if pending and self.chooser.plans:
+            (before := model.state())[0, TAKEN:] = obs[0, TAKEN:]
+            action = self.chooser.planned(model, before, pending, out)
+        if action is None:
+            action = int(self.chooser.next_samples(model, obs, taken, out)[0])
         if self.smooth and (action in pending or (action == self.m and self.ledger.failures)):
             # A leader that is only inferred should be seen, before a repeat or an end.
             chosen = model.task.choice.picked(self.state(settled=True))[0]

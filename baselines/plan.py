@@ -1,0 +1,71 @@
+"""Planning all the samples that are left, for results that come in rounds or late."""
+
+import threading
+from typing import Any, ClassVar
+
+import numpy as np
+
+from baselines.base import Baseline, Grid
+from baselines.stopping import leading_value
+from rs_gym import checks
+from rs_gym.beliefs.state import COUNT, LEFT
+from rs_gym.envs.task import Task
+from rs_gym.information.planning import best_shares
+from rs_gym.numerics.jit import Array
+
+_latest = threading.local()  # each thread's last plan, which serves for all the steps of a round
+
+
+def _shares(obs: Array, m: int, samples: Array) -> Array:
+    given = np.column_stack([obs[:, : COUNT * m], samples])
+    if not np.array_equal(given, getattr(_latest, "plan", [None])[0]):
+        _latest.plan = given, best_shares(given, m, samples)
+    return np.asarray(_latest.plan[1])
+
+
+class Plan(Baseline):
+    """Find the best shares for all the samples left, spend a round in them, and plan again.
+
+    This is after Che and Namkoong's (2023) residual horizon optimisation. It plans for the coming
+    round and the share `ahead` of the samples after it. Scores are how far each alternative's
+    pending results fall short of its share.
+    """
+
+    name = "plan"
+    grid: ClassVar[Grid] = {"ahead": [0, 0.1, 0.25, 0.5, 1, 2]}
+    only_best_one = True
+    narrows = False
+    effort = 10
+
+    def __init__(self, env: Any, *, ahead: float = 1.0, **common: Any) -> None:
+        super().__init__(env, **common)
+        self.ahead = checks.number("ahead", ahead, 0.0, 100.0)
+
+    def objection(self, task: Task) -> str | None:
+        return "it needs a fixed budget to share out" if task.online or task.can_stop else None
+
+    def shortfalls(self, obs: Array, pending: Array, round_size: float) -> Array:
+        """Return the scores for a belief that lacks the `pending` results (episodes, M).
+
+        A row is all minus infinity if its plan is to measure nothing.
+        """
+        waiting = pending.sum(axis=1)
+        coming = np.minimum(round_size, left := obs[:, LEFT] + waiting)
+        shares = _shares(obs, self.m, coming + self.ahead * (left - coming))
+        return np.where(
+            shares > 0.0, shares * np.maximum(coming, waiting + 1)[:, None] - pending, -np.inf
+        )
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        problem, values = self.task.problem, self.task.values
+        scores = self.shortfalls(obs, problem.pending(obs), problem.arrival.most_pending + 1)
+        if (idle := scores.max(axis=1) == -np.inf).any():
+            narrowed = problem.narrowed(obs[idle])
+            has_kg = not (values.kg_vanishes or values.missing("log_kg_star"))
+            sd = self.task.belief.sd(narrowed)
+            scores[idle] = (
+                leading_value(self.task, narrowed, True)
+                if has_kg
+                else -self.task.choice.distances(narrowed, sd)
+            )
+        return scores

@@ -1,0 +1,108 @@
+"""One yes/no alternative against a sure value r, when samples cost (Hay and others, 2012).
+
+With a belief Beta(a, b), whose mean is p, the most to be had is
+
+    V(a, b) = max(p, r, -cost + p V(a + 1, b) + (1 - p) V(a, b + 1)).
+
+No sample is worth its cost once a + b is 1 / (4 cost), so that is as deep as the induction goes.
+"""
+
+import functools
+import math
+import threading
+
+import numpy as np
+
+from rs_gym.checks import NotApplicable
+from rs_gym.information.indices import retirement
+from rs_gym.numerics.jit import Array, kernel
+from rs_gym.progress import progress
+
+_COST_STEP = 0.125  # between tables, in the log of the cost
+_LEAST_COST, _DEAREST = 1e-7, 0.25
+_SIDE, _DEEPEST = 256, 1024  # a + b: up to which a table is kept, and at which its induction starts
+_SURE = np.sin(np.linspace(0.0, 0.5 * np.pi, 257)) ** 2  # finer at the ends, as beliefs are
+_MOST_FOR_A_BOUND = 4000  # samples of one alternative
+_building = threading.Lock()
+
+
+@kernel
+def _sweep(a: float, b: float, cost: float, depth: int, sure: Array, highest: Array) -> Array:
+    """Return V(a, b) for each of the rising `sure` values, with `depth` samples at most.
+
+    `highest` starts as each state's mean, by its further successes and failures. Where a sample is
+    worth taking, it is overwritten with the highest sure value against which that is so.
+    """
+    values, edge = np.empty((depth + 1, sure.size)), np.empty(sure.size)
+    for n in range(depth, -1, -1):
+        for s in range(n + 1):
+            p = (a + s) / (a + b + n)
+            for k in range(sure.size):
+                stop = p if p > sure[k] else sure[k]
+                go = p * values[min(s + 1, depth), k] + (1.0 - p) * values[s, k] - cost
+                edge[k] = go - stop if n < depth else -cost
+            for k in range(sure.size):
+                values[s, k] = (p if p > sure[k] else sure[k]) + (edge[k] if edge[k] > 0.0 else 0.0)
+            for k in range(sure.size - 1 if n < min(len(highest), depth) else 0):
+                # Going on is worth edge + max(p, r), which unlike the edge has no kink at p.
+                over = edge[k] + max(p - sure[k], 0.0)
+                if over > 0.0 >= edge[k + 1] and sure[k + 1] > p:
+                    level = sure[k] + (sure[k + 1] - sure[k]) * over / (over - edge[k + 1])
+                    highest[s, n - s] = max(level, p)
+    return values[0].copy()
+
+
+@functools.lru_cache(maxsize=128)
+@progress("tabulating boundaries")
+def _table(level: int) -> Array:
+    """Return how far above its mean a sure value may be for Beta(a, b) to be sampled, by [a, b]."""
+    cost, counts = _LEAST_COST * math.exp(_COST_STEP * level), np.arange(_SIDE + 2.0) + 1e-9
+    means = counts[:, None] / (counts[:, None] + counts)
+    _sweep(1e-9, 1e-9, cost, min(math.ceil(0.25 / cost), _DEEPEST), _SURE, highest := means.copy())
+    return np.asarray(highest - means)
+
+
+def _between(table: Array, a: Array, b: Array) -> Array:
+    """Return the table at real a and b, by bilinear interpolation."""
+    i, j = a.astype(np.int64), b.astype(np.int64)
+    left, right = (table[i, k] + (a - i) * (table[i + 1, k] - table[i, k]) for k in (j, j + 1))
+    return np.asarray(left + (b - j) * (right - left))
+
+
+def reaches(a: Array, b: Array, cost: Array) -> Array:
+    """Return how far below its mean, and above, a sure rival may be for each to be sampled.
+
+    The result stacks those two, each with the shape of `a`, to which `cost` broadcasts. Past the
+    tables a belief is close to normal, and has the normal boundary.
+    """
+    cost, out = (
+        np.broadcast_to(np.clip(cost, _LEAST_COST, _DEAREST), a.shape),
+        np.zeros((2, *a.shape)),
+    )
+    place, is_near = np.log(cost / _LEAST_COST) / _COST_STEP, a + b <= _SIDE - 1
+    for level in np.unique(place[is_near].astype(np.int64)).tolist():
+        with _building:
+            tables = _table(level), _table(level + 1)
+        own = is_near & (place.astype(np.int64) == level)
+        for side, counts in zip(out, ((b[own], a[own]), (a[own], b[own])), strict=True):
+            cheaper, dearer = (_between(table, *counts) for table in tables)
+            side[own] = cheaper + (place[own] - level) * (dearer - cheaper)
+    if (far := ~is_near).any():
+        n, noise = a[far] + b[far], np.sqrt(a[far] * b[far]) / (a[far] + b[far])
+        out[:, far] = retirement.boundaries(noise / np.sqrt(n), noise, cost[far])
+    return out
+
+
+def retirement_law(a: float, b: float, cost: float, budget: float) -> tuple[Array, Array]:
+    """Return the values and chances of Whittle's W, for which V(r) = E max(W, r).
+
+    V is convex, so joining its points by chords errs on the side that keeps a bound true.
+    """
+    depth = int(min(budget, max(math.ceil(0.25 / max(cost, 1e-300) - a - b), 0)))
+    if depth > _MOST_FOR_A_BOUND:
+        raise NotApplicable(f"over {_MOST_FOR_A_BOUND:,} samples of one may be worth their cost")
+    mean, sd = a / (a + b), math.sqrt(a * b / (a + b + 1.0)) / (a + b)
+    near = np.linspace(max(mean - 6.0 * sd, 0.0), min(mean + 8.0 * sd, 1.0), 1001)
+    sure = np.unique(np.r_[_SURE[::8], near, mean].round(12))
+    slopes = np.diff(_sweep(a, b, cost, depth, sure, np.empty((0, 0)))) / np.diff(sure)
+    return sure, np.diff(np.r_[0.0, slopes, 1.0])

@@ -1,0 +1,85 @@
+"""The best shares for samples whose results all come at the end (Che and Namkoong, 2023).
+
+Giving n_i samples to each alternative is worth V = E max (mean_i + s_i Z_i), where
+s_i = sd_i² / sqrt(sd_i² + noise_i² / n_i) is the deviation of that mean's move. By Stein's lemma
+
+    dV/ds_i = s_i × the integral of G h_i (H - h_i),
+
+where G is the distribution of the maximum, h_i = density_i / distribution_i, and H is their sum.
+At the best shares, every alternative that has one has the same dV/dn_i.
+"""
+
+import numpy as np
+
+from rs_gym.beliefs.location_scale import LocationScale, revealed
+from rs_gym.beliefs.normal import Normal
+from rs_gym.beliefs.state import NOISE, SD
+from rs_gym.information.correct_selection.quadrature import (
+    BELOW,
+    DENSITY,
+    floors,
+    lay_grid,
+    tabulate,
+)
+from rs_gym.numerics.jit import Array, kernel
+
+STEPS, _POWER = 12, 0.7  # of share <- share × (dV/dn)^power, from equal shares
+_REACH, _PANEL = 5.0, 6.0  # of the grid, in deviations; shares need few digits
+_NARROWEST = 0.01  # of the widest move; a known mean is given this, so that it has a density
+
+
+@kernel
+def _fill_slopes(normal: LocationScale, moves: Array, m: int, floor: float, out: Array) -> None:
+    """Overwrite out (M,) with each dV/ds_i over s_i. `moves` has the means, and then each s_i."""
+    mean, alive, x, weight = lay_grid(normal, moves, m, floor, moves[m:], _REACH, _PANEL)
+    table, hazards = np.empty((3, x.size)), np.zeros((alive.size + 1, x.size))
+    for a in range(alive.size):
+        tabulate(normal, x, mean[alive[a]], moves[m + alive[a]], np.inf, table)
+        for n in range(x.size):
+            hazards[a, n] = table[DENSITY, n] / (table[BELOW, n] + 1e-300)
+            hazards[-1, n] += hazards[a, n]
+            weight[n] *= table[BELOW, n]
+    out[:] = 0.0
+    for a in range(alive.size):
+        for n in range(x.size):
+            out[alive[a]] += weight[n] * hazards[a, n] * (hazards[-1, n] - hazards[a, n])
+
+
+@kernel
+def _fill_shares(
+    normal: LocationScale, obs: Array, floor: Array, samples: Array, steps: int, out: Array
+) -> None:
+    """Overwrite out (episodes, M) as `best_shares` says."""
+    m = out.shape[1]
+    moves, slopes = np.empty(2 * m), np.empty(m)
+    for b in range(len(obs)):
+        sd, noise, share = obs[b, SD * m :], obs[b, NOISE * m :], out[b]
+        for i in range(m):
+            moves[i], share[i] = obs[b, i], sd[i] > 0.0
+        for step in range(steps + 1):
+            total, widest = share.sum(), 0.0
+            for i in range(m):
+                share[i] = share[i] / total if total > 0.0 else 0.0
+                moves[m + i] = sd[i] * revealed(sd[i], noise[i], share[i] * samples[b])
+                widest = max(widest, moves[m + i])
+            if step == steps or widest == 0.0:
+                break
+            for i in range(m):
+                moves[m + i] = max(moves[m + i], _NARROWEST * widest)
+            _fill_slopes(normal, moves, m, floor[b], slopes)
+            for i in range(m):
+                if share[i] > 0.0:  # s ds/dn = s² / (2 n (1 + n sd² / noise²))
+                    n, ratio = share[i] * samples[b], min(sd[i] / noise[i], 1e3)
+                    rise = (sd[i] / widest * revealed(sd[i], noise[i], n)) ** 2 / n
+                    share[i] *= (slopes[i] * widest * rise / (1.0 + n * ratio * ratio)) ** _POWER
+
+
+def best_shares(obs: Array, m: int, samples: Array, steps: int = STEPS) -> Array:
+    """Return each alternative's share (episodes, M) of that row's number of `samples`.
+
+    Each belief is taken to be normal, and independent of the others. A row is all zeros if the
+    samples are next to sure not to change the choice.
+    """
+    out = np.empty((len(obs), m))
+    _fill_shares(Normal(m), obs, floors(obs[:, :m]), samples, steps, out)
+    return out
