@@ -4,7 +4,7 @@ Each agent's mean opportunity cost is set against `ttts`'s on the same truths an
 """
 
 import sys
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from rs_gym.evaluation.console import table
 from rs_gym.evaluation.statistics import relative
 from rs_gym.experiments.papers.lab import percent
 
-AGENTS = ("ttts", "kg_star", "plan")
-RUNS = 600
+AGENTS = ("ttts", "kg_star", None)
+RUNS = 1000
 
 
 class Case(NamedTuple):
@@ -35,13 +35,13 @@ CASES = (
 )
 
 
-def loss(case: Case, agent: str, seed: list[int]) -> float:
+def loss(case: Case, agent: str | None, seed: list[int]) -> float:
     """Return the opportunity cost of one study."""
     rng, m, budget = np.random.default_rng(seed), case.alternatives, case.rounds * case.size
     means, noise = rng.normal(size=(m, 1)), 2.0 * rng.normal(size=(m, budget))
     if case.results.startswith("skewed"):
         noise = np.exp(0.5 * rng.normal(size=(m, 1))) * 2.0 * (np.exp(0.35 * noise) - np.exp(0.245))
-    results = means + noise
+    results: Any = means + noise
     if case.results == "yes/no":
         means = rng.uniform(0.1, 0.4, (m, 1))
         results = 1.0 * (rng.random((m, budget)) < means)
@@ -61,7 +61,7 @@ def main(seed: int = 0) -> None:
         )
         gaps = [percent(relative(own, usual)) for own in others]
         rows.append([case.alternatives, f"{case.rounds} of {case.size}", case.results, *gaps])
-    print(table(["alternatives", "rounds", "results", *AGENTS[1:]], rows))
+    print(table(["alternatives", "rounds", "results", "kg_star", "the default"], rows))
 
 
 if __name__ == "__main__":

@@ -74,19 +74,22 @@ class _Display:
         while True:
             time.sleep(_TICK)
             with self.lock:
-                if not (shown := [work for work in self.open if work.is_shown]):
+                if not any(work.is_shown for work in self.open):
                     self.is_ticking = False
                     return
-                with contextlib.suppress(OSError, ValueError):  # standard error has been closed
-                    self._draw(shown)
+                self.draw(_DELAY)
 
-    def _draw(self, shown: list[Progress]) -> None:
+    def draw(self, delay: float) -> None:
+        """Draw the work that has lasted so many seconds."""
+        now = time.time()
+        if shown := [work for work in self.open if work.is_shown and now - work.began >= delay]:
+            with contextlib.suppress(OSError, ValueError):  # standard error has been closed
+                self._draw(shown, now)
+
+    def _draw(self, shown: list[Progress], now: float) -> None:
         """Draw the outermost work that is counted, and name the innermost beside it."""
         from tqdm import tqdm
 
-        now = time.time()
-        if not (shown := [work for work in shown if now - work.began >= _DELAY]):
-            return
         lead = next((work for work in shown if work.unit and work.total != 0), shown[0])
         if lead is not self.drawn:
             self._clear()
@@ -135,6 +138,12 @@ def progress(
         yield work
     finally:
         _display.end(work)
+
+
+def draw_now() -> None:
+    """Show what is under way at once, before a call that will hold Python's lock for seconds."""
+    with _display.lock:
+        _display.draw(0.0)
 
 
 def under_way(unit: str) -> Progress:

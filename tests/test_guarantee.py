@@ -186,3 +186,37 @@ def test_mistaken_goals():
     ):
         with pytest.raises(ValueError, match=message):
             Study(2, **options)
+
+
+def test_a_circle_of_leads_does_not_stall_a_paired_guarantee():
+    rng = np.random.default_rng(1)
+    found = select_best(
+        lambda i, _: 1.01 * (i == 1) + rng.normal() * (3 if i == 1 else 0.5),
+        64,
+        **{"guarantee": 0.9, "margin": 1.0, "seed": 1, "paired": True, "budget": 8000},
+    )
+    assert (found.best, found.stopped_by) == (1, "guarantee")
+
+
+def test_paired_kn_gives_way_to_the_default_once_a_failure_is_skipped():
+    own = np.random.default_rng(0)
+
+    def simulate(i, rng):
+        return 1.05 * (i == 19) + own.normal() if own.random() > 0.3 else 1 / 0
+
+    how = {"procedure": "kn", "paired": True, "on_error": "skip", "budget": 5000}
+    found = select_best(simulate, 20, guarantee=0.95, margin=1.0, **how)
+    assert (found.best, found.stopped_by) == (19, "guarantee")
+
+
+@pytest.mark.parametrize("broken", [5, 63])
+@pytest.mark.parametrize("how", [{}, {"paired": True}, {"procedure": "kn"}])
+def test_a_guarantee_that_a_broken_alternative_puts_out_of_reach_stops(broken, how):
+    calls = iter(range(3))
+
+    def simulate(i, rng):
+        return 1.05 * (i == 63) + rng.standard_normal(64)[i] + 0 * (i != broken or next(calls))
+
+    found = select_best(simulate, 64, 20_000, guarantee=0.95, margin=1.0, on_error="skip", **how)
+    assert found.stopped_by == "failures"
+    assert any("guaranteed" in warning for warning in found.warnings)

@@ -7,8 +7,10 @@ from rs_gym.evaluation.statistics import Estimate, relative
 from rs_gym.experiments import reproduce
 from rs_gym.experiments.papers import (
     compounds,
+    computations,
     knowledge_gradient,
     lab,
+    rounds,
     stopping,
     survey,
     yes_no_bandits,
@@ -85,3 +87,16 @@ def test_the_table_of_yes_no_bandits(tmp_path, monkeypatch):
     claims = reproduce("rl2-2016", tmp_path, episodes=8000)
     assert verdicts(claims, "Gittins earns 6.6") == {HOLDS}
     assert verdicts(claims, "Thompson earns 5.7") == {FAILS}  # it earns 5.85
+
+
+def test_the_table_of_yes_no_stopping(tmp_path, monkeypatch):
+    monkeypatch.setattr(computations, "PRINTED", {2: computations.PRINTED[2], 3: (0.7,) * 4})
+    claims = reproduce("computations-2018", tmp_path, episodes=4000)
+    assert [claim["verdict"] for claim in claims] == [HOLDS] * 3 + [FAILS] * 3
+
+
+def test_the_table_of_rounds(tmp_path, monkeypatch):
+    monkeypatch.setattr(rounds, "PRINTED", {10: (80.5, 78.8, 40.0, 80.0)})
+    claims = reproduce("rounds-2023", tmp_path, episodes=1000)
+    assert (verdicts(claims, "loses 40.0%"), verdicts(claims, "loses 80.0%")) == ({FAILS}, {HOLDS})
+    assert verdicts(claims, "beats Thompson") == {HOLDS}

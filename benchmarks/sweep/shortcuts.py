@@ -147,7 +147,8 @@ def _act(study: rs_gym.Study, rng: np.random.Generator, is_blocked: bool) -> Non
 
 
 def _held(study: rs_gym.Study) -> Any:
-    return study._store.read(lambda own: (file_format.to_bytes(own, {}), sorted(own.ahead)))
+    store = study._store
+    return store.read(lambda own: (file_format.to_bytes(own, store.agent), sorted(own.ahead)))
 
 
 def _adding_to_a_file(rng: np.random.Generator) -> Finding:

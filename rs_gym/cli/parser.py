@@ -128,7 +128,7 @@ def make_parser() -> Parser:
 
     bench = command("bench", "run the benchmark suite, and write its report")
     bench.add_argument(
-        "--suite", default="standard-v2", help="default %(default)s; or standard-v1, or none"
+        "--suite", default="standard-v3", help="default %(default)s; or an earlier one, or none"
     )
     bench.add_argument("--size", default="quick", choices=["quick", "full"], help="default quick")
     bench.add_argument(
@@ -144,7 +144,8 @@ def make_parser() -> Parser:
     reproduce = command("reproduce", "rerun a paper's experiments, and judge its claims")
     reproduce.add_argument(
         "paper",
-        help="kg-2008, stopping-2008, paradoxes-2010, survey-2010, rl2-2016 "
+        help="kg-2008, stopping-2008, paradoxes-2010, survey-2010, rl2-2016, "
+        "computations-2018, rounds-2023 "
         "or information-gradient-2020",
     )
     reproduce.add_argument(

@@ -59,8 +59,8 @@ class OnlineBandit(Task):
     shortcuts = SHORTCUTS
     defaults: ClassVar[dict[str, Any]] = {"budget": 200, "discount": 0.95, "random_end": False}
     online = True
-    rivals = ("gittins", "olkg", "ie:tuned", "thompson", "greedy")
-    field = (
+    rivals: tuple[str, ...] = ("gittins", "olkg", "ie:tuned", "thompson", "greedy")
+    field: tuple[str, ...] = (
         *("gittins", "olkg", "ie", "ucb", "ids", "thompson"),
         *("epsilon_greedy", "boltzmann", "greedy"),
     )
@@ -68,6 +68,10 @@ class OnlineBandit(Task):
 
     def __init__(self, **given: Any) -> None:
         super().__init__(**given)
+        if self.belief.moves:
+            tuned = {name: f"{name}:tuned" for name in ("gittins", "olkg")}
+            self.rivals = (*(tuned.get(name, name) for name in self.rivals), "predictive")
+            self.field = (*self.field, "predictive")
         if self.ends_at_random and self.problem.n_first:
             raise ValueError("random_end could end an episode within its initial samples")
 

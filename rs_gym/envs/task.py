@@ -94,6 +94,8 @@ class Task(DeclaresShortcuts):
         self.m, self.choice, self.width = self.problem.m, self.problem.choice, self.problem.width
         self.n_actions = self.m + self.can_stop
         self.observer = self.observer_for(settings.get("observation", "belief"))
+        if self.problem.arrival.is_late and not (self.online or self.can_stop):
+            self.rivals, self.field = (*self.rivals, "plan:tuned"), (*self.field, "plan")
         pays_kg = self.reward == "expected" and self.objective == "value"
         if reason := self.values.missing(*self.needs, *["log_kg"] * pays_kg):
             raise checks.NotApplicable(f"{self.id} cannot pay its rewards: {reason}")

@@ -35,7 +35,7 @@ def _entry(
 def bench(
     out: PathLike,
     *,
-    suite: str = "standard-v2",
+    suite: str = "standard-v3",
     size: str = "quick",
     agents: Sequence[str] = (),
     problems: Iterable[dict[str, Any]] = (),

@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import expit, ndtri
 
 from rs_gym import checks
 from rs_gym.beliefs import covariance_from_features, covariance_from_positions
 from rs_gym.envs import slippage
 from rs_gym.envs.registry import make_task
 from rs_gym.envs.task import Task
+from rs_gym.numerics.random import TRUTH, episode_keys, uniforms
 from rs_gym.storage import PathLike
 
 SIZES = {"quick": (1, 0.015), "full": (25, 0.005)}  # times each problem's episodes; precision
@@ -173,9 +174,70 @@ def _standard_v2() -> list[Problem]:
     ]
 
 
+def _answers() -> list[Any]:
+    """Return 12 made-up models' right and wrong answers to 200 questions.
+
+    Each answer has log odds of the question's sharpness × (the model's skill - its difficulty).
+    """
+    draws = uniforms(episode_keys(0, 0, 14), TRUTH, 200)  # which no release may change
+    skill = 0.3 * ndtri((np.arange(12) + 0.5) / 12)[:, None]
+    difficulty, sharpness = 1.5 * ndtri(draws[12]), 0.7 + 2.3 * draws[13]
+    return list(1.0 * (draws[:12] < expit(sharpness * (skill - difficulty))))
+
+
+def _standard_v3() -> list[Problem]:
+    rare = {"belief": "beta", "prior_successes": 2, "prior_failures": 6}
+    return [
+        *_standard_v2(),
+        Problem(
+            "large-rounds",
+            _SELECTION,
+            {"n_alternatives": 48, "budget": 288, "round_size": 96, "noise_var": 4},
+            400,
+            "Three rounds of 96 samples, among 48 alternatives.",
+        ),
+        Problem(
+            "yes-no-rounds",
+            _SELECTION,
+            rare | {"budget": 160, "round_size": 8},
+            400,
+            "Twenty rounds of eight yes/no samples.",
+        ),
+        Problem(
+            "delayed-bandit",
+            _BANDIT,
+            {"budget": 100, "discount": 0.97, "delay": 8},
+            1500,
+            "Each result comes eight pulls late.",
+        ),
+        Problem(
+            "drifting-bandit",
+            _BANDIT,
+            {"budget": 200, "discount": 1, "persistence": 0.98},
+            400,
+            "The means move, so what is learned fades.",
+        ),
+        Problem(
+            "yes-no-stopping",
+            _STOPPING,
+            {"belief": "beta", "cost": 0.003},
+            1000,
+            "Some twenty yes/no samples are worth their cost.",
+        ),
+        Problem(
+            "paired-matrix",
+            _SELECTION,
+            {"data": _answers(), "paired": True, "budget": 120},
+            200,
+            "Twelve models' answers to the same 200 questions.",
+        ),
+    ]
+
+
 SUITES: dict[str, Callable[[], list[Problem]]] = {
     "standard-v1": _standard_v1,
     "standard-v2": _standard_v2,
+    "standard-v3": _standard_v3,
     "none": list,
 }
 

@@ -3,7 +3,7 @@
 import itertools
 import json
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,12 +11,13 @@ from rs_gym import checks, storage
 from rs_gym.beliefs.blocks.cells import NO_BLOCK
 from rs_gym.checks import Array
 from rs_gym.information.registry import BELIEFS, LATER
-from rs_gym.progress import progress
+from rs_gym.progress import draw_now, progress
 from rs_gym.study.ledger import Claim, Failure, Ledger, Mark
 from rs_gym.study.names import MAX_LINEAR, alternatives_from, encode, from_json
 from rs_gym.study.options import Options
 
 FORMAT, VERSION = "rs-gym study", 3  # the latest; a study is written in the earliest that holds it
+_SLOW = 500_000  # results, of some 25 bytes each, whose JSON takes half a second
 _LISTS, _DICTS = ("pending", "failures", "runs", "spare"), ("dropped", "streaks", "rests")
 
 
@@ -31,6 +32,14 @@ _EDITED: dict[str, Callable[..., Any]] = {
 }
 
 
+class StoredAgent(NamedTuple):
+    """What a file says of the study's agent."""
+
+    name: str | None  # None for an object, which is not stored
+    options: dict[str, Any]
+    is_default: bool  # whether the user named none, so that the study may pick another for a round
+
+
 def _entries(ledger: Ledger, name: str) -> list[Any]:
     return list(getattr(ledger, name).items()) if name in _DICTS else getattr(ledger, name)
 
@@ -40,18 +49,23 @@ def _results(ledger: Ledger, start: int) -> list[tuple[Any, ...]]:
     return list(zip(*(column[start:].tolist() for column in columns), strict=True))
 
 
-def to_bytes(ledger: Ledger, agent: dict[str, Any], edition: str = "") -> bytes:
-    """Return the study as JSON. `agent` holds the settings "agent" and "agent_options".
+@progress("saving the study")
+def to_bytes(ledger: Ledger, agent: StoredAgent, edition: str = "") -> bytes:
+    """Return the study as JSON.
 
     A file that changes will be added to has an `edition`, which tells it from earlier writings.
     """
+    if ledger.size > _SLOW:
+        draw_now()
     content = {
         "format": FORMAT,
         "format_version": VERSION if edition else ledger.options.format_version,
         **({"edition": edition} if edition else {}),
         "id": ledger.id,
         "alternatives": ledger.names.to_json(),
-        "settings": ledger.options.to_json() | agent,
+        "settings": ledger.options.to_json()
+        | {"agent": agent.name, "agent_options": agent.options},
+        "default_agent": agent.is_default,
         "blocks": ledger.blocks.to_json(),
         **{name: _entries(ledger, name) for name in _LISTS + _DICTS},
         "asked": ledger.asked,
@@ -121,17 +135,23 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
 
 
 @progress("reading the study")
-def parse(data: bytes, path: storage.PathLike, changes: list[Any]) -> tuple[Ledger, dict[str, Any]]:
+def parse(data: bytes, path: storage.PathLike, changes: list[Any]) -> tuple[Ledger, StoredAgent]:
     """Return the ledger in a stored study of any version, and its agent's name and options.
 
     `changes` are those that follow the data. `path` is only for messages. Raises ValueError if the
     data are damaged, or if they name a belief that is not registered.
     """
+    if len(data) > 25 * _SLOW:
+        draw_now()
     with storage.reading(path, FORMAT):
         content, version = storage.parse_json(data, path, FORMAT, VERSION)
         content = _from_version_1(content) if version == 1 else content
         settings = dict(content["settings"])
-        agent = {name: settings.pop(name) for name in ("agent", "agent_options")}
+        agent = StoredAgent(
+            settings.pop("agent"),
+            settings.pop("agent_options"),
+            content.get("default_agent") is True,
+        )
         is_known = (belief := settings.get("belief")) in (None, *BELIEFS)
         # In an earlier format, the name of one of our later beliefs was a user's.
         is_known &= version > 2 or BELIEFS.get(str(belief)) not in LATER

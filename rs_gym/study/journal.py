@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from rs_gym import storage
 from rs_gym.study import file_format
-from rs_gym.study.file_format import FORMAT
+from rs_gym.study.file_format import FORMAT, StoredAgent
 from rs_gym.study.ledger import Ledger, Mark
 
 _LARGE = 500  # results, alternatives and pending suggestions; a smaller study is written whole
@@ -65,7 +65,7 @@ class Journal:
             place._replace(tail=tail, end=end, is_closed=is_closed),
         )
 
-    def load(self) -> tuple[Ledger, dict[str, Any]]:
+    def load(self) -> tuple[Ledger, StoredAgent]:
         """Return the stored ledger, and its agent's name and options."""
         ledger, agent = self._parse(storage.read_bytes(self.name, FORMAT))
         if isinstance(self._seen, _Place) and not self._seen.is_closed:
@@ -76,9 +76,7 @@ class Journal:
             )
         return ledger, agent
 
-    def _parse(
-        self, content: bytes, earlier: Ledger | None = None
-    ) -> tuple[Ledger, dict[str, Any]]:
+    def _parse(self, content: bytes, earlier: Ledger | None = None) -> tuple[Ledger, StoredAgent]:
         whole, end = content, 0
         if start := content.find(b"\n" + _OPENING) + 1:
             start += len(_OPENING)
@@ -135,11 +133,12 @@ class Journal:
         """Have the next write be a whole one, as it must if the agent is another."""
         self._mark = None
 
-    def write(self, ledger: Ledger, agent: dict[str, Any]) -> None:
+    def write(self, ledger: Ledger, agent: StoredAgent) -> None:
         """Bring the file up to date with the ledger, which must have followed it to its end."""
         place, mark = self._seen, self._mark
         is_open = isinstance(place, _Place) and place.is_closed and os.access(self.path, os.W_OK)
-        change = file_format.change_since(mark, ledger) if mark and is_open else None
+        is_few = mark and ledger.size <= 2 * mark.ledger.size + _LARGE
+        change = file_format.change_since(mark, ledger) if mark and is_few and is_open else None
         if change is None or not isinstance(place, _Place) or place.end > 2 * place.changes_at:
             self._write_anew(ledger, agent)
         elif change:
@@ -149,7 +148,7 @@ class Journal:
             storage.replace_end(self.path, place.end, _CLOSING, line + _CLOSING)
             self._saw_more(line, True, ledger, place)
 
-    def _write_anew(self, ledger: Ledger, agent: dict[str, Any]) -> None:
+    def _write_anew(self, ledger: Ledger, agent: StoredAgent) -> None:
         is_large = ledger.size + len(ledger.names) + len(ledger.pending) >= _LARGE
         content, start = file_format.to_bytes(ledger, agent, uuid.uuid4().hex * is_large), 0
         if is_large:

@@ -206,10 +206,10 @@ class Run:
                 with contextlib.suppress(Exception):
                     self._collect(pool, wait=False)
 
-    def finish(self, workers: Any, executor: Any) -> None:
+    def finish(self, workers: Any, executor: Any, show: bool | None) -> None:
         """Run until the study is done. However it ends, every result that came in is kept."""
         (executor, slots), ledger = _executor_and_slots(workers, executor), self.store.ledger
-        with progress("measuring", ledger.options.budget, "samples", None, ledger.size) as self.bar:
+        with progress("measuring", ledger.options.budget, "samples", show, ledger.size) as self.bar:
             try:
                 self.store.change(self._begin)
                 if executor is not None or slots > 1:

@@ -26,7 +26,8 @@ class Selection:
         rows: for each alternative that is not dropped, what `table` shows.
         history: (alternative, result) in the order told.
         stopped_by: "budget", "confidence", "cost" or "guarantee", once that goal is reached;
-            "complete" once every given block is measured; or "failures", if none can be measured.
+            "complete" once every given block is measured; or "failures", if none can be measured,
+            or not the one that a guarantee needs.
         warnings: sentences on why these figures may not hold.
         belief: the model that they come from.
         failures: (alternative, message) for each simulation that failed.

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from rs_gym import storage
-from rs_gym.study.file_format import to_bytes
+from rs_gym.study.file_format import StoredAgent, to_bytes
 from rs_gym.study.journal import Journal
 from rs_gym.study.ledger import Ledger
 
@@ -49,7 +49,7 @@ class Store:
     claims that it hands out.
     """
 
-    def __init__(self, ledger: Ledger, agent: dict[str, Any]) -> None:
+    def __init__(self, ledger: Ledger, agent: StoredAgent) -> None:
         self.ledger, self.agent = ledger, agent
         self._file: Journal | None = None
         self._unsaved = False

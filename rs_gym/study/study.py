@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -15,7 +16,7 @@ from rs_gym.envs.sources import Simulate, SimulationError
 from rs_gym.evaluation.policy import Agent
 from rs_gym.progress import progress
 from rs_gym.study import validation
-from rs_gym.study.file_format import FORMAT
+from rs_gym.study.file_format import FORMAT, StoredAgent
 from rs_gym.study.journal import Journal
 from rs_gym.study.ledger import NO_BLOCK, Claim, Ledger
 from rs_gym.study.names import alternatives_from, limit_for
@@ -46,7 +47,8 @@ class Study:
             of the best. The `procedure`, "anytime" or "kn", then chooses in place of the agent.
         select: how many to pick. With more than one, the result's `best` is a list.
         agent: a name from `baselines.names()` with `agent_options`, or an agent object. By default
-            "ttts"; or "rejects_kg" in a paired study that picks one, with only a budget for a goal.
+            "ttts". With only a budget for a goal and one to pick, it is "rejects_kg" in a paired
+            study, and otherwise "plan" whenever several are asked for at once.
         belief: by default "beta" while all results are 0 or 1, and otherwise "pooled".
             "smooth" learns that alike settings have alike means.
             "normal_gamma" keeps the alternatives apart. Any other that the environments take will
@@ -95,19 +97,26 @@ class Study:
         known = {part.name for part in dataclasses.fields(Options)}
         options = Options(**{name: value for name, value in given.items() if name in known})
         ledger = Ledger(names, options.checked(names))
+        is_default = agent is None and not agent_options
         if agent is None:  # options with no name are those of the usual agent
             agent = DEFAULT_AGENT if agent_options else default_agent(ledger.options)
-        self._open(ledger, agent, agent_options)
+        self._open(ledger, agent, agent_options, is_default)
         first = int(self._planner.lacking(np.zeros(len(names))).sum())
         if budget is not None and budget < first:
             raise ValueError(f"budget must be at least {first}, for the first results")
         if path is not None:
             self._store.attach(Journal(path), is_new=True)
 
-    def _open(self, ledger: Ledger, agent: Any, options: Mapping[str, Any] | None) -> None:
+    def _open(
+        self,
+        ledger: Ledger,
+        agent: Any,
+        options: Mapping[str, Any] | None,
+        is_default: bool = False,
+    ) -> None:
         self._agent = agent, dict(options or {})
         name = registry.lasting_name(agent) if isinstance(agent, str) else None
-        self._store = Store(ledger, {"agent": name, "agent_options": self._agent[1]})
+        self._store = Store(ledger, StoredAgent(name, self._agent[1], is_default))
         self._planner = Planner(ledger, *self._agent)
 
     def _plan(self, ledger: Ledger) -> Planner:
@@ -158,13 +167,15 @@ class Study:
 
         def hand_out(ledger: Ledger) -> list[Any]:
             planner, claims = self._plan(ledger), list[Claim]()
+            is_round = wanted > 1 and self._store.agent.is_default
             try:
-                while len(claims) < wanted:
-                    budget, owner = ledger.options.budget, self._store.owner
-                    if not (claim := planner.claim(budget, owner, 0, with_block)):
-                        break
-                    claims.append(claim)
-                    bar.advance()
+                with planner.in_a_round() if is_round else contextlib.nullcontext():
+                    while len(claims) < wanted:
+                        budget, owner = ledger.options.budget, self._store.owner
+                        if not (claim := planner.claim(budget, owner, 0, with_block)):
+                            break
+                        claims.append(claim)
+                        bar.advance()
             except BaseException:
                 for claim in claims:
                     ledger.release(claim)
@@ -311,6 +322,7 @@ class Study:
         workers: Any = None,
         executor: Any = None,
         on_error: str = "raise",
+        progress: bool | None = None,
     ) -> Selection:
         """Measure with `simulate(alternative, rng)` until done.
 
@@ -322,6 +334,7 @@ class Study:
             executor: one of `concurrent.futures`, or a Dask client.
             on_error: "skip" records a failure and goes on. With "raise", the SimulationError's
                 `study` keeps every result so far, as a KeyboardInterrupt's does.
+            progress: whether to show a bar on standard error; by default only on a terminal.
         """
         if not callable(simulate):
             raise ValueError(
@@ -332,7 +345,7 @@ class Study:
         if options.budget is None and not options.has_goal and options.blocks is None:
             raise ValueError("the study needs a budget, a confidence, a cost or a guarantee")
         try:
-            Run(self._store, self._plan, simulate, skip).finish(workers, executor)
+            Run(self._store, self._plan, simulate, skip).finish(workers, executor, progress)
         except BaseException as error:
             if size := self._store.ledger.size:
                 error.add_note(f"The {size} results so far are kept in this error's .study.")
@@ -352,7 +365,7 @@ class Study:
     ) -> Study:
         """Reopen a study; it goes on sharing `path`, if `autosave`. `agent` replaces its own."""
         ledger, stored = (file := Journal(path)).load()
-        study, name = object.__new__(cls), stored["agent"]
+        study, name = object.__new__(cls), stored.name
         if agent is not None:
             study._open(ledger, agent, None)
             file.write_anew_next()
@@ -362,7 +375,7 @@ class Study:
             raise ValueError(f"{path} was run with the agent {name!r}: register it, or pass agent=")
         else:
             with storage.reading(path, FORMAT):
-                study._open(ledger, name, stored["agent_options"])
+                study._open(ledger, name, stored.options, stored.is_default)
         if autosave:
             study._store.attach(file, is_new=False)
         return study
@@ -387,7 +400,11 @@ def select_best(
         2
     """
     names = alternatives_from(alternatives, limit_for(features := options.get("features")))
-    how = {key: options.pop(key) for key in ("workers", "executor", "on_error") if key in options}
+    how = {
+        key: options.pop(key)
+        for key in ("workers", "executor", "on_error", "progress")
+        if key in options
+    }
     if budget is None and all(options.get(key) is None for key in (*GOALS, "blocks")):
         is_smooth = options.get("positions") is not None or is_our_smooth(options.get("belief"))
         budget = max(200, 10 * len(names) * (features is None and not is_smooth))

@@ -20,6 +20,8 @@ PAPERS = {
     "information-gradient-2020": "information_gradient",
     "stopping-2008": "stopping",
     "rl2-2016": "yes_no_bandits",
+    "computations-2018": "computations",
+    "rounds-2023": "rounds",
 }
 
 

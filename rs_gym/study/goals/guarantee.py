@@ -22,6 +22,7 @@ from rs_gym.study.ledger import NO_BLOCK, Ledger
 KN_FIRST = 10  # results of each in KN's first stage
 _MOST_FOR_KN = 2_000  # alternatives
 _SETTLED = 20  # results; with fewer, the t martingale cannot grow large whatever they are
+_AMPLE = 25  # times a rival's results, past which more of one's own hardly help to clear it
 _UNEVEN = 5.0  # how far a ratio of deviations is followed
 
 
@@ -58,6 +59,10 @@ class Procedure(ABC):
         `promised` (M,) counts each alternative's results, including those that are pending.
         """
 
+    @abstractmethod
+    def is_stuck(self, verdict: Verdict, given_up: list[int]) -> bool:
+        """Return whether the guarantee is out of reach, since these can be measured no more."""
+
 
 class ByTests(Procedure):
     """Such a procedure guarantees its choice once a martingale test clears each rival.
@@ -81,6 +86,11 @@ class ByTests(Procedure):
         first, rival = verdict
         assert rival is not None
         return first if promised[first] < self._dues(first, promised)[rival] else rival
+
+    def is_stuck(self, verdict: Verdict, given_up: list[int]) -> bool:
+        stuck, other = sorted(verdict, key=lambda i: i not in given_up)
+        counts = self.tally.counts
+        return stuck in given_up and (other in given_up or counts[other] >= _AMPLE * counts[stuck])
 
     def several(self, ledger: Ledger, n: int) -> Array:
         """Return n alternatives to measure, while the verdict has a rival.
@@ -163,18 +173,30 @@ class PairedAnytime(ByTests):
 
     def _standing(self, ledger: Ledger) -> tuple[int, Iterator[int]]:
         (owners, blocks, values), m = self._cells(ledger), len(ledger.names)
-        first, tried = int(self.active[self.tally.counts[self.active].argmax()]), set[int]()
-        while first not in tried:  # move to whoever leads it most, on the blocks they share
-            tried.add(choice := first)
+
+        def against(i: int) -> tuple[Array, ...]:
+            """Return each shared cell's rival and i's lead; then each rival's mean and error."""
             own = np.full(blocks.max(initial=0) + 1, np.nan)
-            own[blocks[owners == choice]] = values[owners == choice]
+            own[blocks[owners == i]] = values[owners == i]
             leads = own[blocks] - values
             rivals, leads = owners[~np.isnan(leads)], leads[~np.isnan(leads)]
             shared = np.maximum(np.bincount(rivals, minlength=m), 1)
             mean = np.bincount(rivals, leads, m) / shared
-            first = int(mean.argmin()) if mean.min() < 0.0 else choice
-        squares = np.bincount(rivals, (leads - mean[rivals]) ** 2, m)
-        z = (mean + self.margin) * shared / np.sqrt(squares + self.margin**2 + 1e-300)
+            squares = np.bincount(rivals, (leads - mean[rivals]) ** 2, m)
+            return rivals, leads, mean, np.sqrt(squares + self.margin**2 + 1e-300) / shared
+
+        first, defeats = (
+            int(self.active[self.tally.counts[self.active].argmax()]),
+            dict[int, float](),
+        )
+        while first not in defeats:  # move to whoever leads it most, on the blocks they share
+            rivals, leads, mean, error = against(last := first)
+            defeats[last] = -float((mean / error).min())
+            first = int(mean.argmin()) if mean.min() < 0.0 else last
+        # Leads on different blocks may go round in a circle. Then take the least surely beaten.
+        if (choice := min(defeats, key=defeats.__getitem__)) != last:
+            rivals, leads, mean, error = against(choice)
+        z = (mean + self.margin) / error
         span, threshold = float(np.ptp(values)) if values.size else 0.0, -math.log(self.error)
         test = self.margin, self.tally.yes_no, ledger.options.most_each, span
         leads = leads[np.argsort(rivals, kind="stable")]
@@ -248,14 +270,21 @@ class KN(Procedure):
         ranked = sorted(self.alive, key=lambda i: -self._sums[i])
         return Verdict(ranked[0], ranked[1] if len(ranked) > 1 else None)
 
-    def stage(self, ledger: Ledger, promised: Array) -> Array:
+    def stage(self, promised: Array) -> Array:
         """Return the survivors that the coming stage still lacks."""
-        runs = np.array(ledger.runs) if ledger.options.paired and ledger.failures else promised
         alive = np.array(self.alive)
-        return np.asarray(alive[runs[alive] == runs[alive].min()])
+        return np.asarray(alive[promised[alive] == promised[alive].min()])
+
+    def is_stuck(self, verdict: Verdict, given_up: list[int]) -> bool:
+        return not set(given_up).isdisjoint(self.alive)
 
     def next(self, ledger: Ledger, verdict: Verdict, promised: Array) -> int:
-        return int(self.stage(ledger, promised)[0])
+        return int(self.stage(promised)[0])
+
+
+def has_holes(ledger: Ledger) -> bool:
+    """Return whether a paired study has skipped a failure, and so has blocks that are not whole."""
+    return ledger.options.paired and any(failure.skipped for failure in ledger.failures)
 
 
 def procedure_for(ledger: Ledger, tally: Tally, in_blocks: InBlocks | None) -> Procedure:
@@ -265,6 +294,8 @@ def procedure_for(ledger: Ledger, tally: Tally, in_blocks: InBlocks | None) -> P
     """
     # On rare successes KN's first stage sees no variance, and it is wrong most of the time.
     is_yes_no = tally.yes_no and tally.size
-    if ledger.options.procedure == "kn" and not (is_yes_no or has_parts(ledger.blocks)):
+    if ledger.options.procedure == "kn" and not (
+        is_yes_no or has_parts(ledger.blocks) or has_holes(ledger)
+    ):
         return KN(ledger, tally)
     return PairedAnytime(ledger, tally, in_blocks) if in_blocks else Anytime(ledger, tally)

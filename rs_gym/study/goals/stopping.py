@@ -17,7 +17,7 @@ _TURNS = 2  # samples, of which one then goes to a gap
 class GoalStatus(NamedTuple):
     """Says whether a confidence or guarantee is reached, and what holds it back."""
 
-    reached: str | None = None  # "confidence" or "guarantee"
+    reached: str | None = None  # "confidence" or "guarantee"; or "failures", if it never can be
     waiting: Array | None = None  # a mask of those whose few or skewed results hold it back
 
 
@@ -64,9 +64,11 @@ def _checking(known: Knowledge) -> GoalStatus:
 
 
 def _guarantee(known: Knowledge) -> GoalStatus:
-    choice, rival = known.verdict()
+    choice, rival = verdict = known.verdict()
     if rival is not None:
-        return NOT_YET
+        assert known.procedure
+        is_stuck = known.procedure.is_stuck(verdict, known.ledger.given_up())
+        return GoalStatus("failures") if is_stuck else NOT_YET
     if known.tally.yes_no:
         return GoalStatus("guarantee")
     waiting = too_few(known, np.arange(known.m) == choice, few=False)

@@ -12,6 +12,7 @@ from rs_gym.beliefs.smooth.columns import are_settings
 from rs_gym.beliefs.smooth.noise import ENOUGH_TIES
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.numerics.jit import Array
+from rs_gym.study.goals.guarantee import has_holes
 from rs_gym.study.goals.martingales import tied_share
 from rs_gym.study.inference import diagnostics
 from rs_gym.study.inference.smooth import SmoothModel
@@ -180,6 +181,8 @@ def _goal_warnings(planner: Planner, stopped_by: str | None) -> Iterator[str]:
         yield "Nothing is guaranteed" + ending.get(stopped_by, ".")
     if options.procedure == "kn" and planner.is_nested:
         yield "KN needs independent blocks, so these nested ones get the anytime procedure."
+    if options.procedure == "kn" and has_holes(planner.ledger):
+        yield "KN needs whole blocks, so after a skipped failure the anytime procedure took over."
     if options.procedure == "kn" and planner.tally.yes_no and planner.tally.size:
         yield "KN is for normal results, so these yes/no ones get the anytime procedure."
     if waiting is not None and options.has_goal:

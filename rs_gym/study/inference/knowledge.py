@@ -11,7 +11,7 @@ from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.numerics.jit import Array
 from rs_gym.progress import progress
-from rs_gym.study.goals.guarantee import Procedure, Verdict, procedure_for
+from rs_gym.study.goals.guarantee import Procedure, Verdict, has_holes, procedure_for
 from rs_gym.study.inference.model import Model, first_model, pooled_model
 from rs_gym.study.inference.smooth import SmoothModel
 from rs_gym.study.inference.tally import Tally
@@ -47,7 +47,7 @@ class Knowledge:
         self.yes_no = False  # whether the model takes results to be 0 or 1
         self.procedure: Procedure | None = None
         self._seen = 0
-        self._kind: tuple[bool, bool] | None = None  # whether results are yes/no, and blocked
+        self._kind: tuple[bool, ...] | None = None  # whether results are yes/no, blocked, and holed
         self._unready: Array | None = self.active
         self._take_in()
 
@@ -100,7 +100,8 @@ class Knowledge:
         tally.add(new.alternatives, new.values, new.counts)
         if ledger.blocks and not self.blocked:
             self.blocked = bool((ledger.block_numbers[start:] != NO_BLOCK).any())
-        if (kind := (tally.yes_no and tally.size > 0, self.blocked)) != self._kind:
+        holes = self.options.procedure == "kn" and has_holes(ledger)
+        if (kind := (tally.yes_no and tally.size > 0, self.blocked, holes)) != self._kind:
             self._kind, options = kind, self.options
             if options.guarantee:
                 self.procedure = procedure_for(

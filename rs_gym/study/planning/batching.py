@@ -141,9 +141,10 @@ def next_several(planner: Planner) -> Array:
         and planner.all_ready
         and planner.verdict().rival is not None
     ):
-        stage = planner.procedure.stage(planner.ledger, planner.tally.counts)
+        stage = planner.procedure.stage(planner.tally.counts)
         is_plain = options.paired or not planner.blocked
-        return stage[: planner.most - size] if is_plain and not planner.ledger.rests else _NONE
+        is_plain &= not (planner.ledger.rests or planner.ledger.streaks)
+        return stage[: planner.most - size] if is_plain else _NONE
     if (n := power_of_two_below(min(size // _RESULTS_PER_CHOICE, _most_at_once(planner)))) == 1:
         return _NONE
     start, end = size - size % n, min(size - size % n + n, planner.most)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from baselines import KG, TTTS, KGStar
 from rs_gym.beliefs.base import Belief
 from rs_gym.beliefs.blocks.recorded import Recorded
 from rs_gym.checks import Array, NotApplicable
@@ -35,9 +36,13 @@ def _blocks_for(ledger: Ledger, i: int, first: int, n: int) -> list[int]:
 
 
 def _goes_by_rounds(planner: Planner) -> bool:
-    """Return whether a world is played in rounds, which takes the usual source of samples."""
+    """Return whether a world is played in rounds.
+
+    That takes the usual source of samples, and a way of choosing that `_round` is like.
+    """
     is_usual = type(planner.model.belief).simulator is Belief.simulator
-    return planner.m > _MANY and is_usual and not (planner.smooth or planner.blocked)
+    is_alike = bool(planner.procedure) or type(planner.chooser.player.agent) in (TTTS, KG, KGStar)
+    return planner.m > _MANY and is_usual and is_alike and not (planner.smooth or planner.blocked)
 
 
 def _round(planner: Planner, n: int, rng: np.random.Generator) -> Array:
@@ -51,7 +56,7 @@ def _round(planner: Planner, n: int, rng: np.random.Generator) -> Array:
         short = np.flatnonzero(waiting)
         return short.repeat(np.clip(n // len(short), 1, 1 + counts[short] // 4).astype(int))
     if isinstance(procedure, KN):
-        return procedure.stage(planner.ledger, counts)
+        return procedure.stage(counts)
     if isinstance(procedure, ByTests):
         return procedure.several(planner.ledger, n)
     obs, choice, wanted = planner.state(), planner.model.task.choice, np.zeros(planner.m)

@@ -1,9 +1,12 @@
 """What a study measures next: first results, what its goal waits for, or its agent's choice."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from baselines.plan import Plan
 from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, fork_each
@@ -25,7 +28,7 @@ class Planner(Knowledge):
         super().__init__(ledger)
         self.episode = episode_keys(self.options.seed, 0, 1)
         self.chooser = Chooser(agent, agent_options, self.first_task, self.episode)
-        self._goal_status = -1, stopping.NOT_YET  # a cache: (number of results, status then)
+        self._goal_status = (-1, 0), stopping.NOT_YET  # a cache, by the results and those given up
         self.batch = -1, np.empty(0, np.int64)  # and one that `batching` keeps: (start, batch)
 
     @property
@@ -37,8 +40,8 @@ class Planner(Knowledge):
 
     def goal_status(self) -> stopping.GoalStatus:
         """Return whether the confidence or guarantee is reached, and what it waits for if not."""
-        if self._goal_status[0] != self.ledger.size:
-            self._goal_status = self.ledger.size, stopping.goal_status(self)
+        if self._goal_status[0] != (now := (self.ledger.size, len(self.ledger.given_up()))):
+            self._goal_status = now, stopping.goal_status(self)
         return self._goal_status[1]
 
     def stopped_by(self, budget: int | None) -> str | None:
@@ -69,6 +72,21 @@ class Planner(Knowledge):
         if self.dropped:
             task.belief.rule_out(obs, ~self.active)
         return float(np.exp(task.values.leading_kg_star(obs, obs[:, LEFT]).max()))
+
+    @contextlib.contextmanager
+    def in_a_round(self) -> Iterator[None]:
+        """Have `plan` choose meanwhile, if the study is of the kind where that measures better.
+
+        That is one which spends a budget on picking one of alternatives that are not linked.
+        """
+        options, usual = self.options, self.chooser
+        is_race = options.budget and options.select == 1 and not options.has_goal
+        if is_race and self.model.values.by_thresholds and not self.blocked:
+            self.chooser = Chooser(Plan, {}, self.first_task, self.episode)
+        try:
+            yield
+        finally:
+            self.chooser = usual
 
     def claim(
         self, budget: int | None, owner: str, running: int, any_block: bool = True

@@ -1,0 +1,138 @@
+"""The rivals for rounds and for means that move."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy import optimize
+
+import baselines
+import rs_gym
+from rs_gym import information
+from rs_gym.evaluation.statistics import estimate
+from rs_gym.experiments.agents import default_specs
+from rs_gym.information.planning import best_shares
+from rs_gym.study.planning import planner
+from tests.helpers import BANDIT, SELECTION, start, visited
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_plan_is_worth_what_a_general_optimiser_finds(seed):
+    rng = np.random.default_rng(seed)
+    mean, (var, noise_var) = rng.normal(0, 0.5, 4), np.exp(rng.normal(0, 0.7, (2, 4)))
+    obs = np.r_[mean, var**0.5, noise_var**0.5][None]
+
+    def value(shares):  # counts must be whole, so a sample is split into a million
+        counts = np.rint(3e7 * shares / shares.sum())
+        return float(information.allocation_value(mean, var, 1e6 * noise_var, counts))
+
+    best = -optimize.minimize(lambda x: -value(np.exp(x)), np.zeros(4), method="Nelder-Mead").fun
+    assert value(best_shares(obs, 4, np.array([30.0]))[0]) == pytest.approx(best, rel=2e-3)
+    assert value(np.ones(4)) < 0.997 * best
+
+
+def test_two_alternatives_tend_to_neymans_shares():
+    obs = np.array([[0.1, 0, 1, 1, 3, 1.0]])
+    assert best_shares(obs, 2, np.array([1e5]))[0] == pytest.approx([0.75, 0.25], abs=0.005)
+
+
+def test_a_round_is_spent_in_the_plans_shares():
+    env, obs = start(prior_mean=[1, 0.8, 0, -9], noise_var=[1, 4, 1, 1], budget=90, round_size=30)
+    agent, shares = baselines.make("plan", env), best_shares(obs[None], 4, np.array([90.0]))[0]
+    for _ in range(30):
+        obs = env.step(agent.predict(obs)[0])[0]
+    assert rs_gym.view(env, obs).count == pytest.approx(30 * shares, abs=1)
+    assert shares[3] == 0
+
+
+@pytest.mark.parametrize("timing", [{"round_size": 20}, {"delay": 15}])
+def test_planning_beats_narrowing_and_is_a_usual_rival_there(timing):
+    env = gym.make(SELECTION, budget=40, **timing)
+    results = rs_gym.evaluate(env, {n: baselines.make(n, env) for n in ("plan", "kg_star")}, 3000)
+    assert results.difference("plan", "kg_star", "expected_loss").high < 0
+    assert "plan:tuned" in default_specs(env.unwrapped.task)
+    assert "plan:tuned" not in default_specs(gym.make(SELECTION).unwrapped.task)
+
+
+def test_a_plan_does_not_depend_on_the_batch_or_on_earlier_calls():
+    env, obs = visited(steps=13, round_size=5)
+    agent = baselines.make("plan", env)
+    together = agent.scores(obs)
+    assert np.array_equal(together[::-1], [agent.scores(row) for row in obs[::-1]])
+
+
+def rounds_of(study, noise):
+    taken = [0] * len(noise)
+    while asked := study.ask(20):
+        for i in asked:
+            study.tell(i, noise[i][taken[i]])
+            taken[i] += 1
+    return study.result()
+
+
+def test_a_study_with_no_agent_of_its_own_plans_what_is_asked_for_at_once(tmp_path):
+    noise = np.random.default_rng(0).normal(np.arange(6)[:, None] / 4, 1, (6, 60))
+    planned, drawn = (
+        rounds_of(rs_gym.Study(6, budget=60, agent=a), noise) for a in ("plan", "ttts")
+    )
+    assert planned.history != drawn.history
+    for agent, expected in ((None, planned), ("ttts", drawn)):
+        rs_gym.Study(6, budget=60, agent=agent, path=(path := tmp_path / f"{agent}.json"))
+        assert rounds_of(rs_gym.Study.load(path), noise).history == expected.history
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"budget": 50, "confidence": 0.9},
+        {"budget": 50, "select": 2},
+        {"budget": 50, "paired": True},
+    ],
+)
+def test_other_studies_keep_their_agent(options, monkeypatch):
+    monkeypatch.setattr(planner, "Plan", None)
+    assert len(rs_gym.Study(4, **options).ask(9)) == 9
+    with pytest.raises((TypeError, ValueError)):
+        rs_gym.Study(4, budget=50).ask(9)
+
+
+@pytest.mark.parametrize(("rho", "noise_var"), [(0.9, 1.0), (0.99, 9.0), (0.5, 0.1), (0.0, 1.0)])
+def test_predictive_draws_what_the_later_samples_would_reveal(rho, noise_var):
+    env, obs = start(BANDIT, n_alternatives=2, prior_var=2, noise_var=noise_var, persistence=rho)
+    obs = env.step(0)[0]
+    var, steps = rs_gym.view(env, obs).sd[0] ** 2, np.arange(1, 600)
+    # The covariances of the mean now and of the samples at each later step, for plain conditioning.
+    later = 2 + rho ** (2 * steps) * (var - 2)
+    cov = rho ** abs(steps[:, None] - steps) * later[np.minimum.outer(steps, steps) - 1]
+    link = rho**steps * var
+    revealed = link @ np.linalg.solve(cov + noise_var * np.eye(len(steps)), link)
+    assert env.unwrapped.task.belief.lasting_sd(obs[None])[0, 0] ** 2 == pytest.approx(revealed)
+
+
+def test_where_means_stay_the_rules_that_allow_for_fading_are_the_plain_ones():
+    env, obs = visited(BANDIT)
+    scores = {n: baselines.make(n, env, seed=1).scores(obs) for n in ("predictive", "thompson")}
+    assert np.array_equal(*scores.values())
+    for name in ("olkg", "gittins"):
+        plain, fading = (baselines.make(name, env, fading=own) for own in (0, 5))
+        assert np.array_equal(plain.scores(obs), fading.scores(obs))
+        assert not fading.grid
+
+
+@pytest.mark.parametrize("name", ["olkg", "gittins"])
+def test_fading_is_a_further_discount(name):
+    env, obs = start(BANDIT, discount=0.9, persistence=0.8, prior_var=[1, 3])
+    still, same = start(BANDIT, discount=0.9 * 0.8**2, prior_var=[1, 3])
+    found = baselines.make(name, env, fading=2).scores(obs)
+    assert found == pytest.approx(baselines.make(name, still).scores(same))
+    env, obs = start(BANDIT, persistence=0, prior_mean=[1, 3])
+    assert baselines.make(name, env).scores(obs).tolist() == [1, 3]
+
+
+def test_allowing_for_fading_pays():
+    env = gym.make(BANDIT, discount=1, budget=100, persistence=0.9)
+    pairs = [("predictive", "thompson", {}), ("olkg", "olkg", {"fading": 0})]
+    for name, plain, own in [*pairs, ("gittins", "gittins", {"fading": 0})]:
+        agents = {"new": baselines.make(name, env), "old": baselines.make(plain, env, **own)}
+        results = rs_gym.evaluate(env, agents, 2000)
+        assert estimate(results["new"]["loss"] - results["old"]["loss"]).high < 0, name
