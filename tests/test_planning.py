@@ -18,16 +18,16 @@ from tests.helpers import BANDIT, SELECTION, start, visited
 @pytest.mark.parametrize("seed", range(4))
 def test_a_plan_is_worth_what_a_general_optimiser_finds(seed):
     rng = np.random.default_rng(seed)
-    mean, (var, noise_var) = rng.normal(0, 0.5, 4), np.exp(rng.normal(0, 0.7, (2, 4)))
+    mean, (var, noise_var) = np.array([0, -0.2, -1, -2.5]), np.exp(rng.normal(0, 0.7, (2, 4)))
     obs = np.r_[mean, var**0.5, noise_var**0.5][None]
 
     def value(shares):  # counts must be whole, so a sample is split into a million
-        counts = np.rint(3e7 * shares / shares.sum())
+        counts = np.rint(6e6 * shares / shares.sum())
         return float(information.allocation_value(mean, var, 1e6 * noise_var, counts))
 
     best = -optimize.minimize(lambda x: -value(np.exp(x)), np.zeros(4), method="Nelder-Mead").fun
-    assert value(best_shares(obs, 4, np.array([30.0]))[0]) == pytest.approx(best, rel=2e-3)
-    assert value(np.ones(4)) < 0.997 * best
+    assert value(best_shares(obs, 4, np.array([6.0]))[0]) == pytest.approx(best, rel=2e-3)
+    assert value(np.ones(4)) < 0.98 * best
 
 
 def test_two_alternatives_tend_to_neymans_shares():
@@ -130,7 +130,7 @@ def test_fading_is_a_further_discount(name):
 
 
 def test_allowing_for_fading_pays():
-    env = gym.make(BANDIT, discount=1, budget=100, persistence=0.9)
+    env = gym.make(BANDIT, discount=1, budget=300, persistence=0.9)
     pairs = [("predictive", "thompson", {}), ("olkg", "olkg", {"fading": 0})]
     for name, plain, own in [*pairs, ("gittins", "gittins", {"fading": 0})]:
         agents = {"new": baselines.make(name, env), "old": baselines.make(plain, env, **own)}

@@ -20,8 +20,8 @@ from rs_gym.progress import progress
 
 _COST_STEP = 0.125  # between tables, in the log of the cost
 _LEAST_COST, _DEAREST = 1e-7, 0.25
-_SIDE, _DEEPEST = 256, 1024  # a + b: up to which a table is kept, and at which its induction starts
-_SURE = np.sin(np.linspace(0.0, 0.5 * np.pi, 257)) ** 2  # finer at the ends, as beliefs are
+_SIDE, _DEEPEST = 256, 768  # a + b: up to which a table is kept, and at which its induction starts
+_SURE = np.sin(np.linspace(0.0, 0.5 * np.pi, 513)) ** 2  # finer at the ends, as beliefs are
 _MOST_FOR_A_BOUND = 4000  # samples of one alternative
 _building = threading.Lock()
 
@@ -103,6 +103,6 @@ def retirement_law(a: float, b: float, cost: float, budget: float) -> tuple[Arra
         raise NotApplicable(f"over {_MOST_FOR_A_BOUND:,} samples of one may be worth their cost")
     mean, sd = a / (a + b), math.sqrt(a * b / (a + b + 1.0)) / (a + b)
     near = np.linspace(max(mean - 6.0 * sd, 0.0), min(mean + 8.0 * sd, 1.0), 1001)
-    sure = np.unique(np.r_[_SURE[::8], near, mean].round(12))
+    sure = np.unique(np.r_[_SURE[::16], near, mean].round(12))
     slopes = np.diff(_sweep(a, b, cost, depth, sure, np.empty((0, 0)))) / np.diff(sure)
     return sure, np.diff(np.r_[0.0, slopes, 1.0])
