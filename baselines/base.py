@@ -137,17 +137,21 @@ class Fading(Baseline):
 
     usual_fading: ClassVar[float]
 
-    def __init__(self, env: Any, *, fading: float | None = None, **common: Any) -> None:
-        super().__init__(env, **common)
-        self.fading = checks.number(
-            "fading", self.usual_fading if fading is None else fading, 0, 1e6
-        )
-        self.discount = self.task.discount * self.task.problem.persistence**self.fading
-
-    @property
-    def grid(self) -> Grid:
-        """The values that tuning tries; none if the means stay."""
-        return {"fading": [0, 0.5, 1, 1.5, 2, 3, 4.5, 7, 10]} if self.task.belief.moves else {}
+    def __init__(
+        self,
+        env: Any,
+        *,
+        fading: float | None = None,
+        warmup: int | None = None,
+        stop: str | None = None,
+        threshold: float | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(env, warmup=warmup, stop=stop, threshold=threshold, seed=seed)
+        fading = checks.number("fading", self.usual_fading if fading is None else fading, 0, 1e6)
+        self._discount = self.task.discount * self.task.problem.persistence**fading
+        if self.task.belief.moves and not hasattr(self, "grid"):
+            self.grid = {"fading": [0, 0.5, 1, 1.5, 2, 3, 4.5, 7, 10]}
 
 
 class IndexAgent(Baseline):

@@ -69,11 +69,11 @@ class Gittins(Fading):
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         values = self.task.values
-        if self.discount < _FLEETING < self.task.discount:
+        if self._discount < _FLEETING < self.task.discount:
             return self.task.belief.mean(obs).copy()
         if self.method != "exact":
-            return values.approximate_gittins(obs, self.discount)
-        found = gittins.index(values, obs, self.discount)
-        if self.discount < self.task.discount == 1.0:  # the pulls left may end before it fades
+            return values.approximate_gittins(obs, self._discount)
+        found = gittins.index(values, obs, self._discount)
+        if self._discount < self.task.discount == 1.0:  # the pulls left may end before it fades
             found = np.minimum(found, gittins.index(values, obs, 1.0))
         return found

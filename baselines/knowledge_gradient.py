@@ -141,7 +141,7 @@ class OLKG(Fading):
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         factors = np.exp(value_for_money(self.task, obs, star=False))
-        future, rate = self.task.future(obs), self.discount
+        future, rate = self.task.future(obs), self._discount
         if rate < self.task.discount:
             future = rate * (1.0 - rate ** np.maximum(obs[:, LEFT] - 1.0, 0.0)) / (1.0 - rate)
         return self.task.belief.mean(obs) + future[:, None] * factors

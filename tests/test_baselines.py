@@ -156,7 +156,8 @@ def test_nothing_known_is_measured_while_anything_is_unknown(gap, var, noise_var
 @pytest.mark.parametrize("name", sorted(set(baselines.names()) - {"ll1"}))
 @pytest.mark.parametrize(("shift", "scale"), [(-1000, 1), (0, 1e-100), (3e100, 1e100)])
 def test_shifting_and_scaling_change_no_decision(name, shift, scale):
-    env_id = SELECTION if name in ("optimal", "halving", "rejects", "rejects_kg") else STOPPING
+    with_a_budget = ("optimal", "halving", "rejects", "rejects_kg", "plan")
+    env_id = SELECTION if name in with_a_budget else STOPPING
     env_id = BANDIT if name in ("gittins", "olkg", "ids") else env_id
     found = []
     for a, b in ((0, 1), (shift, scale)):

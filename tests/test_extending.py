@@ -72,7 +72,7 @@ def test_agents_use_what_the_belief_has_and_refuse_the_rest(env_id):
     env = gym.make(env_id, belief="rate", n_alternatives=5, budget=25)
     agents = applicable(env)
     simple = {"equal", "random", "greedy", "epsilon_greedy", "boltzmann", "ocba", "ocba_random"}
-    assert agents.keys() - {"olkg", "halving", "rejects", "ids"} == simple | {
+    assert agents.keys() - {"olkg", "halving", "rejects", "plan", "ids"} == simple | {
         "kg",
         "ie",
         "ucb",

@@ -116,7 +116,7 @@ def test_where_means_stay_the_rules_that_allow_for_fading_are_the_plain_ones():
     for name in ("olkg", "gittins"):
         plain, fading = (baselines.make(name, env, fading=own) for own in (0, 5))
         assert np.array_equal(plain.scores(obs), fading.scores(obs))
-        assert not fading.grid
+        assert not hasattr(fading, "grid")
 
 
 @pytest.mark.parametrize("name", ["olkg", "gittins"])

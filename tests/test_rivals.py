@@ -63,7 +63,7 @@ def test_where_no_bound_is_known_it_says_so():
     for env_id, settings in (
         (SELECTION, {}),
         (STOPPING, {"truth": [0, 1, 2]}),
-        (STOPPING, {"belief": "beta"}),
+        (STOPPING, {"belief": "normal_gamma"}),
         (STOPPING, {"select": 2}),
         (STOPPING, {"prior_mean": {"uniform": [0, 1]}}),
         (BANDIT, {"discount": 1}),

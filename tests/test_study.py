@@ -64,6 +64,7 @@ def test_minimising_mirrors_maximising(name):
     found = []
     for sign in (1, -1):
         options = {"agent": name, "agent_options": {"warn": False} if name == "learned" else {}}
+        options |= {"noise_var": 1} if name == "predictive" else {}
         if name == "optimal":
             options |= {"noise_var": 1, "prior_var": 1, "prior_mean": sign * np.arange(3.0)}
             options["agent_options"] = {"resolution": 20}

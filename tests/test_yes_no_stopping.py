@@ -52,7 +52,8 @@ def test_a_boundary_is_where_a_sample_stops_being_worth_its_cost(a, b, cost):
 def test_boundaries_run_on_into_the_normal_ones():
     a, b = np.array([100.0, 100.5]), np.array([155.0, 155.5])
     below, above = retirement_beta.reaches(a, b, np.array(1e-4))
-    assert [below[0], above[0]] == pytest.approx([below[1], above[1]], rel=0.1)
+    sd = math.sqrt(100 * 155 / 256) / 255
+    assert [below[0], above[0]] == pytest.approx([below[1], above[1]], abs=0.03 * sd)
 
 
 CASES = [
