@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-PARTS = ("agents", "claims", "engine", "shortcuts", "tables", "training")
+PARTS = ("agents", "claims", "engine", "learned", "shortcuts", "tables", "training")
 
 
 class Finding(NamedTuple):
