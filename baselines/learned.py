@@ -4,30 +4,32 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from baselines.base import Baseline
+from baselines.classics import classic_for
 from rs_gym import checks
 from rs_gym.checks import NotApplicable
-from rs_gym.envs.task import Task, task_of
-from rs_gym.learning.family import family_of, first_family_of, kind_of
+from rs_gym.envs.task import task_of
+from rs_gym.learning.family import VERSIONS, family_of, kind_of
 from rs_gym.learning.network import Network
 from rs_gym.learning.saved import departures, guide_of, read_policy
+from rs_gym.numerics.jit import Array
 from rs_gym.storage import PathLike
 
 _SHIPPED = Path(__file__).parent / "policies"
-_LATEST = 2
-
-
-def _shipped(task: Task, version: int | None) -> Path:
-    """Return the folder of the task's policy. Version 2 has one for each family of problems."""
-    version = _LATEST if version is None else checks.whole_number("version", version, 1, _LATEST)
-    return _SHIPPED / (family_of(task) if version > 1 else first_family_of(task)).name
+_FIRST_SAFE = 3  # the first version that plays a classic where it was not trained
 
 
 class Learned(Network):
     """The shipped policy for the task, or the one saved in the folder `path`. Needs no torch.
 
-    It warns, if `warn`, where the problem is outside what the policy was trained on; `outside`
-    lists how. `description` is the content of its policy.json. `version` picks a set of shipped
-    policies, by default the latest: 1 is that of rs-gym 0.1, and 2 that of 0.2.
+    `outside` lists how the problem lies outside what the policy was trained on. If it does, the
+    agent warns, if `warn`; and in the place of a shipped policy it plays a classic rule.
+
+    `description` is the content of its policy.json, and under "classic" that rule as `--agents`
+    would name it, or None. `version` picks a set of shipped policies, by default the latest: 1 is
+    that of rs-gym 0.1, and 2 that of 0.2. Those two never play a classic.
     """
 
     name = "learned"
@@ -42,19 +44,46 @@ class Learned(Network):
         version: int | None = None,
     ) -> None:
         task = task_of(env)
-        if reason := task.values.missing("log_kg", "log_kg_star"):
-            raise NotApplicable(f"learned does not apply: {reason}")
         if path is not None and version is not None:
             raise ValueError("give path or version, not both")
-        weights, self.description = read_policy(_shipped(task, version) if path is None else path)
+        version = checks.whole_number(
+            "version", VERSIONS if version is None else version, 1, VERSIONS
+        )
+        is_safe = path is None and version >= _FIRST_SAFE
+        if (missing := task.values.missing("log_kg", "log_kg_star")) and not is_safe:
+            raise NotApplicable(f"learned does not apply: {missing}")
+        folder = _SHIPPED / family_of(task, version).name if path is None else path
+        weights, self.description = read_policy(folder)
         if self.description["kind"] != kind_of(task):
             raise NotApplicable(
                 f"the policy in {path} does not apply: it is for {self.description['env']}"
             )
         if (guide := guide_of(self.description)) and not guide.suits(task):
             raise NotApplicable(f"the policy in {path} does not apply: it builds on {guide.name}")
-        self.outside = departures(self.description, task)
-        if warn and self.outside:
-            message = f"the policy was not trained on such problems: {'; '.join(self.outside)}"
-            warnings.warn(message, UserWarning, stacklevel=3)
         super().__init__(task, weights, seed, guide)
+        self.outside = departures(self.description, task) + ([missing] if missing else [])
+        self._classic: Baseline | None = None
+        self.description["classic"] = None
+        message = f"the policy was not trained on such problems: {'; '.join(self.outside)}"
+        if self.outside and is_safe:
+            spec, self._classic = classic_for(task, seed)
+            self.description["classic"] = spec
+            self.notes = (f"it is the classic rule {spec} here, and no trained network",)
+            message += f". So learned plays the classic rule {spec}; tuning may find a better one"
+        if warn and self.outside:
+            warnings.warn(message, UserWarning, stacklevel=3)
+
+    def logits(self, obs: Array) -> Array:
+        """Return the logits (episodes, actions). A classic's are 1 for its choice, then by rank."""
+        if self._classic is None:
+            return super().logits(obs)
+        order = np.argsort(-self._classic.scores(obs), axis=1, kind="stable")
+        logits = np.full((len(obs), self.task.n_actions), -float(self.task.m))
+        logits[:, : self.task.m] = -np.argsort(order, axis=1)
+        logits[np.arange(len(obs)), self._classic.predict(obs)[0]] = 1.0
+        return logits
+
+    def act(self, obs: Array, keys: Array) -> Array:
+        if self._classic and type(self).scores is Network.scores:
+            return self._classic.act(obs, keys)
+        return super().act(obs, keys)

@@ -1,6 +1,5 @@
 """Planning all the samples that are left, for results that come in rounds or late."""
 
-import threading
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,19 +7,9 @@ import numpy as np
 from baselines.base import Baseline, Grid
 from baselines.stopping import leading_value
 from rs_gym import checks
-from rs_gym.beliefs.state import COUNT, LEFT
 from rs_gym.envs.task import Task
-from rs_gym.information.planning import best_shares
+from rs_gym.information.planning import shortfalls
 from rs_gym.numerics.jit import Array
-
-_latest = threading.local()  # each thread's last plan, which serves for all the steps of a round
-
-
-def _shares(obs: Array, m: int, samples: Array) -> Array:
-    given = np.column_stack([obs[:, : COUNT * m], samples])
-    if not np.array_equal(given, getattr(_latest, "plan", [None])[0]):
-        _latest.plan = given, best_shares(given, m, samples)
-    return np.asarray(_latest.plan[1])
 
 
 class Plan(Baseline):
@@ -44,21 +33,9 @@ class Plan(Baseline):
     def objection(self, task: Task) -> str | None:
         return "it needs a fixed budget to share out" if task.online or task.can_stop else None
 
-    def shortfalls(self, obs: Array, pending: Array, round_size: float) -> Array:
-        """Return the scores for a belief that lacks the `pending` results (episodes, M).
-
-        A row is all minus infinity if its plan is to measure nothing.
-        """
-        waiting = pending.sum(axis=1)
-        coming = np.minimum(round_size, left := obs[:, LEFT] + waiting)
-        shares = _shares(obs, self.m, coming + self.ahead * (left - coming))
-        return np.where(
-            shares > 0.0, shares * np.maximum(coming, waiting + 1)[:, None] - pending, -np.inf
-        )
-
     def _scores(self, obs: Array, keys: Array) -> Array:
         problem, values = self.task.problem, self.task.values
-        scores = self.shortfalls(obs, problem.pending(obs), problem.arrival.most_pending + 1)
+        scores = shortfalls(obs, problem.pending(obs), problem.arrival.most_pending + 1, self.ahead)
         if (idle := scores.max(axis=1) == -np.inf).any():
             narrowed = problem.narrowed(obs[idle])
             has_kg = not (values.kg_vanishes or values.missing("log_kg_star"))

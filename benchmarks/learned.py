@@ -105,8 +105,8 @@ def suite(folder: str, word: str = "") -> Iterator[str]:
     """Each problem's rival is the baseline that did best in that benchmark, as it was tuned."""
     rows = Report.load(folder).to_dataframe().fillna({"tuned": ""})
     best = rows[rows.agent == rows.reference].set_index("problem")
-    for problem in suite_problems("standard-v2"):
-        if word in problem.name:
+    for problem in suite_problems("standard-v3"):
+        if word in problem.name and problem.name in best.index:
             task, row = problem.task(), best.loc[problem.name]
             spec = ":".join([row.agent, *filter(None, row.tuned.split(", "))])
             rival = build_all([spec], task, 0, SEED)

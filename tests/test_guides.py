@@ -24,9 +24,12 @@ CASES = [
     ("whittle", STOPPING, {"cost": 0.02}),
     ("gittins", BANDIT, {}),
     ("gittins", BANDIT, {"discount": 1, "budget": 14}),
+    ("gittins", BANDIT, {"persistence": 0.9}),
     ("hopeful", PATH, {}),
+    ("plan", SELECTION, {"round_size": 20}),
 ]
 LINKED = {"features": np.random.default_rng(1).normal(size=(7, 3))}
+PAIRED = {"data": list(np.random.default_rng(2).normal(size=(6, 12))), "paired": True}
 ALL = [
     *(case[1:] for case in CASES),
     (STOPPING, {"cost": 0.001}),
@@ -35,7 +38,13 @@ ALL = [
     (SELECTION, {"select": 3}),
     (SELECTION, {"belief": "normal_gamma"}),
     (SELECTION, {"belief": "pooled"}),
+    (SELECTION, {"belief": "pooled", "delay": 3}),
+    (SELECTION, {"persistence": 0.9, "round_size": 3}),
     (SELECTION, LINKED),
+    (STOPPING, {"cost": 0.001, "delay": 3, "persistence": 0.9}),
+    (STOPPING, {"cost": 0.001, "belief": "normal_gamma"}),
+    (BANDIT, {"belief": "normal_gamma", "delay": 2}),
+    (BANDIT, LINKED),
 ]
 # A problem of each family.
 MEMBERS = {
@@ -50,6 +59,11 @@ MEMBERS = {
     "unknown-noise": (SELECTION, {"belief": "normal_gamma"}),
     "no-prior": (SELECTION, {"belief": "normal_gamma", "noninformative": True}),
     "correlated": (SELECTION, {"prior_cov": covariance_from_features(LINKED["features"])}),
+    "any-selection": (SELECTION, {"select": 3, "delay": 2}),
+    "any-table": (SELECTION, PAIRED),
+    "late-results": (SELECTION, {"round_size": 25}),
+    "any-stopping": (STOPPING, {"belief": "beta", "cost": 0.03}),
+    "any-arms": (BANDIT, {"persistence": 0.95}),
 }
 
 
@@ -162,10 +176,23 @@ def test_a_layer_is_a_matrix_product_at_any_size(rows, inputs):
 def test_a_family_has_its_policy_and_draws_problems_that_its_guide_suits(name):
     env_id, settings = MEMBERS[name]
     task, rng = task_of(gym.make(env_id, **settings)), np.random.default_rng(0)
-    assert family_of(task) is FAMILIES[name]
-    assert all(FAMILIES[name].guide.suits(draw_task(task, rng)) for _ in range(60))
-    agent = baselines.Learned(task)
-    assert (agent.outside, agent.description["guide"]) == ([], FAMILIES[name].guide.name)
+    family = FAMILIES[name]
+    version = 3 if family_of(task) is family else 2
+    assert family_of(task, version) is family
+    assert all(family.guide.suits(draw_task(task, rng, family)) for _ in range(60))
+    agent = baselines.Learned(task, version=version)
+    assert (agent.outside, agent.description["guide"]) == ([], family.guide.name)
+
+
+@pytest.mark.parametrize("name", ["any-stopping", "any-table"])
+def test_each_episodes_own_changes_act_as_changed_weights_do(name):
+    env, obs = visited(MEMBERS[name][0], episodes=4, steps=3, **MEMBERS[name][1])
+    agent, rng = network(env, 0.3), np.random.default_rng(1)
+    weights, guide = agent._weights, family_of(env.task).guide
+    changes = {n: rng.standard_normal((weights[n].size, 4), np.float32) for n in layers.LAST_LAYER}
+    for k, found in enumerate(agent.changed_logits(obs, changes)):
+        own = weights | {n: weights[n] + change[:, k] for n, change in changes.items()}
+        assert found == pytest.approx(Network(env, own, guide=guide).logits(obs)[k], abs=1e-3)
 
 
 def test_soft_chances_are_sums_over_every_path():
@@ -188,7 +215,7 @@ def test_the_first_policies_stay_by_version_and_for_other_problems():
 
     assert guide(STOPPING, version=1) is guide(STOPPING, belief="pooled") is guide(ENTROPY) is None
     with pytest.raises(ValueError, match="version"):
-        guide(STOPPING, version=3)
+        guide(STOPPING, version=4)
     with pytest.raises(ValueError, match="path or version"):
         baselines.Learned(gym.make(STOPPING), path=SHIPPED / "path", version=1)
 

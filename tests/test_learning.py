@@ -209,7 +209,7 @@ def test_the_loss_that_evolution_follows_is_unbiased():
     task = gym.make(SELECTION, n_alternatives=4, budget=12, reward="expected").unwrapped.task
     weights = evolution.Evolution(task, 0, False).weights()
     true = rs_gym.evaluate(task, Network(task, weights), 200_000)["agent"]["loss"]
-    found = [evolution.posterior_loss(Network(task, weights), seed, 500) for seed in range(1, 41)]
+    found = evolution.sharpest_losses(Network(task, weights), {}, 1, 20_000)
     assert_mean(found, true.mean(), true.std() / np.sqrt(len(true)))
 
 

@@ -20,6 +20,8 @@ from rs_gym.numerics.jit import Array
 CASES, MARGIN = 200, 0.03
 KINDS = ["selection", "stopping", "bandit", "selection", "stopping", "bandit", "entropy", "path"]
 WORK = 300_000  # alternatives times steps times episodes, of a first look at an agent
+_SMOOTH = 0.025  # the share of problems with that belief. They are small, since it is slow.
+_FELL_BACK = "falling back on"
 _FINALISTS, _STAGES = 3, (4, 16, 64)  # the stages are in first looks
 
 
@@ -71,7 +73,10 @@ def draw_task(rng: np.random.Generator, kind: str) -> Task:
             "path": ("PathSelection-v0", {"edges": edges}),
         }[kind]
         budget = min(3 * budget, 300) if kind in ("stopping", "bandit") else budget
-        settings = own | _belief(rng, m) | _timing(rng, budget)
+        belief = _belief(rng, m)
+        if kind != "path" and rng.random() < _SMOOTH:
+            m, budget, belief = min(m + 3, 8), min(budget + 6, 16), {"belief": "smooth"}
+        settings = own | belief | _timing(rng, budget)
         try:
             return make_task(env_id, n_alternatives=m, budget=budget, **settings)
         except ValueError:
@@ -107,6 +112,7 @@ def check(rng: np.random.Generator, kind: str) -> Finding:
     task, seed = draw_task(rng, kind), int(rng.integers(10**6))
     effort = min(task.values.effort, 10) * (3 if task.objective != "value" else 1)
     episodes = int(np.clip(WORK / (task.m * task.budget * effort), 60, 3000))
+    episodes = 20 if task.belief.name == "smooth" else episodes
     spec, rival = best_baseline(task, episodes, seed)
     agents = {"learned": (learned := baselines.Learned(task, warn=False)), "rival": rival}
     gap = Estimate(0.0, math.inf)
@@ -114,13 +120,14 @@ def check(rng: np.random.Generator, kind: str) -> Finding:
         if gap.low <= MARGIN <= gap.high:  # each stage is a fresh look, so allow for them all
             found = _losses(task, agents, times * episodes, seed + 1)
             gap = relative(found["learned"], found["rival"], len(_STAGES))
-    outside = ", outside its training" * bool(learned.outside)
-    result = f"{gap.mean:+.1%} ± {gap.half_width:.1%} against {spec}{outside}"
+    result = f"{gap.mean:+.1%} ± {gap.half_width:.1%} against {spec}"
+    if classic := learned.description["classic"]:
+        result += f", {_FELL_BACK} {classic}"
     return Finding(describe(task.id, task.given), result, not gap.low > MARGIN, gap.mean)
 
 
 def overall(findings: list[Finding]) -> tuple[str, bool]:
     """The median must be no worse than the best baseline."""
     median = float(np.median([finding.badness for finding in findings]))
-    outside = sum("outside its training" in finding.result for finding in findings)
-    return f"The median gap is {median:+.2%}, and {outside} were outside its training.", median <= 0
+    classics = sum(_FELL_BACK in finding.result for finding in findings)
+    return f"The median gap is {median:+.2%}, and {classics} fell back on a classic.", median <= 0

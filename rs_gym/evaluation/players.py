@@ -58,7 +58,7 @@ class Player:
     @property
     def notes(self) -> list[str]:
         """The warnings that a reader of the agent's results should see."""
-        return []
+        return list(self.agent.notes)
 
     def begin(self) -> None:
         """Prepare for new episodes to start in every row."""

@@ -26,6 +26,7 @@ class Policy(ABC):
     Whatever `observation` the environment has, `evaluate` gives it the belief.
     """
 
+    notes: tuple[str, ...] = ()  # what a reader of its results should be told
     _made_with: tuple[tuple[Any, ...], dict[str, Any]]
     _keys_now: Array | None = None
 

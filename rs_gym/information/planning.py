@@ -9,11 +9,14 @@ where G is the distribution of the maximum, h_i = density_i / distribution_i, an
 At the best shares, every alternative that has one has the same dV/dn_i.
 """
 
+import collections
+import threading
+
 import numpy as np
 
 from rs_gym.beliefs.location_scale import LocationScale, revealed
 from rs_gym.beliefs.normal import Normal
-from rs_gym.beliefs.state import NOISE, SD
+from rs_gym.beliefs.state import COUNT, LEFT, NOISE, SD
 from rs_gym.information.correct_selection.quadrature import (
     BELOW,
     DENSITY,
@@ -26,6 +29,8 @@ from rs_gym.numerics.jit import Array, kernel
 STEPS, _POWER = 12, 0.7  # of share <- share × (dV/dn)^power, from equal shares
 _REACH, _PANEL = 5.0, 6.0  # of the grid, in deviations; shares need few digits
 _NARROWEST = 0.01  # of the widest move; a known mean is given this, so that it has a density
+_KEPT = 8  # plans of each thread, since a network takes its episodes in several parts
+_latest = threading.local()
 
 
 @kernel
@@ -83,3 +88,27 @@ def best_shares(obs: Array, m: int, samples: Array, steps: int = STEPS) -> Array
     out = np.empty((len(obs), m))
     _fill_shares(Normal(m), obs, floors(obs[:, :m]), samples, steps, out)
     return out
+
+
+def _kept_shares(obs: Array, m: int, samples: Array) -> Array:
+    """Return `best_shares`, which are found once for all the steps of a round."""
+    given = np.column_stack([obs[:, : COUNT * m], samples])
+    plans = vars(_latest).setdefault("plans", collections.deque(maxlen=_KEPT))
+    for earlier, shares in plans:
+        if np.array_equal(earlier[:2], given[:2]) and np.array_equal(earlier, given):
+            return np.asarray(shares)
+    plans.appendleft((given, shares := best_shares(given, m, samples)))
+    return shares
+
+
+def shortfalls(obs: Array, pending: Array, round_size: float, ahead: float) -> Array:
+    """Return how far each one's `pending` results (episodes, M) are short of its share of a round.
+
+    `obs` lacks those results. The plan is for the round and `ahead` times the samples after it. An
+    alternative with no share has minus infinity.
+    """
+    waiting = pending.sum(axis=1)
+    coming = np.minimum(round_size, left := obs[:, LEFT] + waiting)
+    shares = _kept_shares(obs, pending.shape[1], coming + ahead * (left - coming))
+    due = shares * np.maximum(coming, waiting + 1)[:, None]
+    return np.where(shares > 0.0, due - pending, -np.inf)

@@ -34,12 +34,17 @@ def _lesson(teacher: Network, guide: Guide, seed: int) -> tuple[torch.Tensor, to
     play(player, seed, 0, episodes, lambda engine, _: seen.append(engine.obs[~engine.done]))
     obs = np.concatenate(seen)
     odds = (_SHARPNESS * torch.tensor(teacher.logits(obs).T, dtype=torch.float32)).softmax(0)
-    return torch.tensor(guide.features(task, task.problem.narrowed(obs))), odds
+    return torch.tensor(guide.features(task, obs)), odds
 
 
 @progress("distilling")
 def distil(
-    task: Task, guide: Guide, teacher: Callable[[Task], Network], problems: int, updates: int
+    task: Task,
+    guide: Guide,
+    teacher: Callable[[Task], Network],
+    problems: int,
+    updates: int,
+    hidden: int = HIDDEN,
 ) -> Weights:
     """Return weights for `guide` that choose as the network `teacher(problem)` does.
 
@@ -50,7 +55,7 @@ def distil(
         _lesson(teacher(draw_task(task, rng)), guide, seed_apart("training", number))
         for number in range(problems)
     ]
-    start = initial_weights(task, HIDDEN, rng, True, guide)
+    start = initial_weights(task, hidden, rng, True, guide)
     weights = {name: torch.tensor(w, requires_grad=name != "skip") for name, w in start.items()}
     optimizer = torch.optim.Adam(weights.values())
     for update in range(updates):

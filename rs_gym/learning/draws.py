@@ -17,6 +17,7 @@ Settings = dict[str, Any]
 # 5, 30 and 100 are left out, so that they can test how the policy carries over.
 _SIZES = (2, 3, 3, 4, 6, 8, 10, 14, 20, 40, 64, 128)
 _DISCOUNTS = (0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 1.0, 1.0)  # few, since each needs its Gittins table
+_PERSISTENCES = (0.8, 0.9, 0.95, 0.98, 0.98, 0.99, 0.997)
 
 
 def _log_uniform(rng: Generator, low: float, high: float) -> float:
@@ -130,14 +131,20 @@ def other_stopping(task: Task, rng: Generator) -> Settings:
     return (best_few, yes_no, unknown_noise)[rng.integers(3)](task, rng)
 
 
-def table(task: Task, rng: Generator) -> Settings:
-    """Draw a table of results like real ones: with no prior, uneven noise, and often skewed."""
-    m, skew = int(rng.choice([3, 4, 6, 8, 10, 14, 20, 40])), rng.uniform(-0.5, 1.1)
+def _skewed(rng: Generator, m: int) -> list[Any]:
+    """Draw a table of results like real ones: with uneven noise, and often skewed."""
+    skew = rng.uniform(-0.5, 1.1)
     shape = np.expm1(skew * ndtri((np.arange(100) + 0.5) / 100)) / skew  # a shifted lognormal
     noise = _log_uniform(rng, 0.7, 5) * np.exp(rng.uniform(0, 0.8) * rng.normal(size=(m, 1)))
     means = ndtri((np.arange(m) + rng.uniform(0.1, 0.9, m)) / m)
+    return list(means[:, None] + noise * (shape - shape.mean()) / shape.std())
+
+
+def table(task: Task, rng: Generator) -> Settings:
+    """Draw the settings of a table of results, with a belief that has no prior."""
+    m = int(rng.choice([3, 4, 6, 8, 10, 14, 20, 40]))
     return {
-        "data": list(means[:, None] + noise * (shape - shape.mean()) / shape.std()),
+        "data": _skewed(rng, m),
         "belief": "pooled" if rng.random() < 0.6 else "normal_gamma",
         "budget": round(m * _log_uniform(rng, 4, 25 if m <= 10 else 10)),
         "select": int(rng.integers(2, m // 2 + 2)) if rng.random() < 0.15 else 1,
@@ -169,3 +176,135 @@ def correlated(task: Task, rng: Generator) -> Settings:
     """Draw the settings of a problem with a correlated or linear belief."""
     budget, noise = round(_log_uniform(rng, 5, 60)), _log_uniform(rng, 0.2, 10)
     return _linked_prior(rng) | {"budget": budget, "noise_var": noise}
+
+
+def _timing(rng: Generator, budget: int, moves: bool) -> Settings:
+    """Draw rounds or a delay, from a few results to half of the budget; or else a persistence."""
+    if moves:
+        return {"persistence": float(rng.choice(_PERSISTENCES))}
+    wait = max(round(budget * _log_uniform(rng, 0.02, 0.5)), 1)
+    both = {"round_size": wait // 2 + 1, "delay": wait // 2}
+    return [{"round_size": wait + 1}, {"delay": wait}, both][rng.choice(3, p=[0.55, 0.4, 0.05])]
+
+
+def _any_belief(rng: Generator, m: int, shares: dict[str, int]) -> Settings:
+    """Draw a belief about m alternatives. `shares` gives each kind's odds."""
+    kind = rng.choice(list(shares), p=np.divide([*shares.values()], sum(shares.values())))
+    if kind == "beta":
+        a, b = (
+            rng.choice([0.5, 1, 1, 1, 1, 2, 3, 5, 20], 2).tolist() if rng.random() < 0.7 else (1, 1)
+        )
+        return {"belief": "beta", "prior_successes": a, "prior_failures": b}
+    if kind == "table":
+        return {"data": _skewed(rng, m), "belief": str(rng.choice(["pooled", "normal_gamma"]))}
+    settings: Settings = {"noise_var": (noise := _log_uniform(rng, 0.15, 25))}
+    if kind == "linked" and rng.random() < 0.5:
+        d = int(rng.integers(2, 7))
+        return settings | {"features": rng.normal(size=(m, d)) / math.sqrt(d)}
+    if kind == "linked":
+        scale = _log_uniform(rng, 0.7, 1 + m / 3)
+        return settings | {"prior_cov": covariance_from_positions(range(m), scale)}
+    if rng.random() < 0.3:
+        spread = rng.uniform(0, 2)
+        settings["prior_mean"] = {"uniform": [-spread, spread]}
+        settings["prior_var"] = {"log_uniform": [_log_uniform(rng, 0.03, 1), 3.0]}
+    if rng.random() < 0.25:
+        settings["noise_var"] = {"log_uniform": [noise / 10, noise * 5]}
+    if kind == "normal_gamma":
+        settings["noise_dof"] = _log_uniform(rng, 3, 30)
+    return settings | {"belief": str(kind)}
+
+
+def _any_problem(
+    rng: Generator, shares: dict[str, int], each: tuple[float, float], late: float, moving: float
+) -> Settings:
+    """Draw a belief, a budget of `each` samples per alternative, and by these chances a timing."""
+    m = int(rng.choice(_SIZES if rng.random() < 0.5 else _SIZES[:-2]))
+    settings = _any_belief(rng, m, shares if m <= 40 else {"normal": 1})
+    first = 3 * m * ("data" in settings or settings.get("belief") == "pooled")
+    budget = first + min(round(m * _log_uniform(rng, *each)) + 1, max(400, 10 * m))
+    if rng.random() < late:
+        settings |= _timing(rng, budget - first, False)
+    if rng.random() < moving and settings.get("belief") == "normal":
+        settings |= _timing(rng, budget, True)
+    return settings | {"n_alternatives": m, "budget": budget}
+
+
+def _select(rng: Generator, settings: Settings, chance: float) -> Settings:
+    """Return the settings, with that chance of selecting several where the belief allows it."""
+    most = min(settings["n_alternatives"] - 1, 20)
+    if rng.random() >= chance or not most >= 2 or settings["n_alternatives"] > 64:
+        return settings
+    several = {"select": round(_log_uniform(rng, 1.5, most + 0.49))}
+    return settings if settings.keys() & {"features", "prior_cov"} else settings | several
+
+
+def any_selection(task: Task, rng: Generator) -> Settings:
+    """Draw a selection problem with a prior on independent means, and perhaps with a timing."""
+    shares = {"normal": 4, "beta": 3, "normal_gamma": 1}
+    while True:
+        settings = _select(rng, _any_problem(rng, shares, (0.8, 30), 0.4, 0.25), 0.35)
+        is_late = settings.keys() & {"round_size", "delay"}
+        is_ours = "select" in settings or ("persistence" in settings and not is_late)
+        if is_ours or settings["belief"] != "normal":
+            return settings
+
+
+def _paired(rng: Generator, m: int) -> Settings:
+    """Draw a paired table: right and wrong answers, or results with their blocks' effects."""
+    n, skill = round(_log_uniform(rng, 30, 400)), rng.normal(size=(m, 1))
+    if rng.random() < 0.7:
+        sharpness = _log_uniform(rng, 0.7, 3) * rng.uniform(0.4, 1.6, n)
+        ease = rng.normal(rng.uniform(-1, 1), rng.uniform(0.5, 2), n)
+        odds = sharpness * (_log_uniform(rng, 0.15, 0.8) * skill + ease)
+        return {"data": list(1.0 * (rng.logistic(size=(m, n)) < odds)), "paired": True}
+    noise = _log_uniform(rng, 0.7, 5) * np.exp(0.3 * rng.normal(size=(m, 1)))
+    results = (
+        skill + _log_uniform(rng, 0.5, 10) * rng.normal(size=n) + noise * rng.normal(size=(m, n))
+    )
+    return {"data": list(results), "paired": True}
+
+
+def any_table(task: Task, rng: Generator) -> Settings:
+    """Draw a selection problem whose belief has no prior, perhaps paired or with a timing."""
+    m = int(rng.choice([2, 3, 4, 6, 8, 10, 14, 20, 40, rng.choice([64, 128])]))
+    settings = _any_belief(rng, m, {"table": 2, "pooled": 1})
+    if rng.random() < 0.5 and m <= 20:
+        settings = _paired(rng, m)
+    more = (
+        round(m * _log_uniform(rng, 0.3, 60 if m <= 4 else 22 if m <= 10 else 12 if m <= 20 else 5))
+        + 1
+    )
+    if rng.random() < 0.3:
+        settings |= _timing(rng, more, False)
+    return _select(rng, settings | {"n_alternatives": m, "budget": 3 * m + more}, 0.2)
+
+
+def late_results(task: Task, rng: Generator) -> Settings:
+    """Draw settings for the best one: in large rounds, or with normal beliefs and any lateness."""
+    if rng.random() < 0.4:
+        return _any_problem(rng, {"normal": 1}, (0.8, 30), 1.0, 0.15)
+    settings = _any_problem(rng, {"normal": 5, "beta": 4, "normal_gamma": 1}, (2, 40), 0.0, 0.0)
+    m, budget = settings["n_alternatives"], settings["budget"]
+    size = max(round(budget / _log_uniform(rng, 1.5, 10)), m + 1)
+    return settings | {"round_size": size, "delay": int(rng.random() < 0.05) * size}
+
+
+def any_stopping(task: Task, rng: Generator) -> Settings:
+    """Draw a stopping problem with any belief about independent means, any choice and timing."""
+    shares = {"normal": 9, "beta": 7, "normal_gamma": 2, "pooled": 1, "table": 1}
+    settings = _select(rng, _any_problem(rng, shares, (1.5, 60), 0.27, 0.25), 0.2)
+    if rng.random() < 0.15 and not settings.keys() & {"round_size", "delay", "persistence"}:
+        cap = min(round(settings["n_alternatives"] * _log_uniform(rng, 30, 2000)), 5000)
+        return settings | {"cost": _log_uniform(rng, 1e-3, 0.1), "budget": cap}  # never reached
+    if settings["belief"] == "beta":  # whose boundaries need a table for each level of cost
+        return settings | {"cost": _log_uniform(rng, 1e-4, 0.1)}
+    return settings | {"cost": _prices(rng, _log_uniform(rng, 2e-4, 0.1))}
+
+
+def any_arms(task: Task, rng: Generator) -> Settings:
+    """Draw a bandit with any belief and timing."""
+    shares = {"normal": 9, "beta": 5, "normal_gamma": 1, "pooled": 1, "table": 1, "linked": 3}
+    settings = _any_problem(rng, shares, (1, 60), 0.3, 0.4)
+    discount = float(rng.choice(_DISCOUNTS[2::2] if "persistence" in settings else _DISCOUNTS))
+    return settings | {"discount": discount, "budget": min(settings["budget"], 300)}

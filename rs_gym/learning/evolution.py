@@ -2,20 +2,25 @@
 
 A single decision changes the final loss by far less than the noise does, which starves policy
 gradients. A change of weights acts on every decision of an episode at once, and common random
-numbers cancel most of the noise between the two policies of a pair.
+numbers cancel most of the noise between the two policies of a pair. The hidden layers get one
+change for all of a pair's episodes. The last layer is cheap to vary, so each episode tries its own.
 """
 
 import math
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
+from rs_gym.beliefs.state import leaders
+from rs_gym.envs.episodes import Seen
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.control_variates import Sharpness
 from rs_gym.evaluation.episodes import play
-from rs_gym.evaluation.players import Player
+from rs_gym.evaluation.players import Act, Player
 from rs_gym.information.choice import BestFew
-from rs_gym.learning.family import Family, draw_task, family_of, first_family_of
-from rs_gym.learning.network import Network, Weights, initial_weights
+from rs_gym.learning.family import VERSIONS, Family, draw_task, family_of
+from rs_gym.learning.network import LAST_LAYER, Network, Weights, initial_weights
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import seed_apart
 from rs_gym.parallel import count_workers, in_order
@@ -23,15 +28,30 @@ from rs_gym.parallel import count_workers, in_order
 HIDDEN = 12  # units per layer
 PAIRS = 16  # of policies, in each update
 _DECAY = 0.02  # of the output layer's weights, per unit of the rate
+_STEEPEST = 0.3  # the longest gradient of the last layer that one pair may give
+# The last layer has few weights and matters most, so it is probed harder.
+_FREEDOM = dict.fromkeys(("first", "second", "context"), 0.5) | dict.fromkeys(LAST_LAYER, 1.0)
 _PILOT, _MOST = 3, 4096  # episodes: to estimate their length, and the most that a policy plays
 _WORK = 128_000  # alternatives times steps that each policy of a pair plays, at least
 
 
-def posterior_loss(agent: Network, seed: int, episodes: int) -> float:
-    """Return the agent's mean loss over `episodes`, by the least noisy estimate that there is."""
+class Start(NamedTuple):
+    """These are the weights that evolution starts from, and how freely each of them changes."""
+
+    weights: Weights
+    freedom: Mapping[str, Array | float]  # from 0 to 1; the weights that it does not name are held
+
+
+def sharpest_losses(agent: Network, changes: Weights, seed: int, episodes: int) -> Array:
+    """Return the least noisy estimate of each episode's loss, with its own `changes` of weights."""
+
+    def act(_: Act, seen: Seen, keys: Array, rows: Array) -> Array:
+        own = {name: change[:, rows] for name, change in changes.items()}
+        return leaders(agent.changed_logits(seen.obs, own), agent.task.n_actions)
+
     player = Player(agent, agent.task, episodes)
-    found = play(player, seed, 0, episodes, sharp=Sharpness.UTMOST)
-    return float(found.get("steadied_loss", found.get("expected_loss", found["loss"])).mean())
+    found = play(player, seed, 0, episodes, around=act, sharp=Sharpness.UTMOST)
+    return found.get("steadied_loss", found.get("expected_loss", found["loss"]))
 
 
 def _training_seed(rng: np.random.Generator) -> int:
@@ -42,35 +62,43 @@ class Evolution:
     """This trains by antithetic evolution strategies with Adam, starting from an analytic index.
 
     With `across`, each pair plays a problem drawn from the task's family. `theta` holds all the
-    weights in one vector, and `momentum` and `square` are Adam's moments.
+    weights in one vector, and `momentum` and `square` are Adam's moments. Without a `start`,
+    the first weights act as the family's guide does.
     """
 
     default_steps = 200_000_000
     model = None
 
-    def __init__(self, task: Task, seed: int, across: bool) -> None:
+    def __init__(self, task: Task, seed: int, across: bool, start: Start | None = None) -> None:
         if not task.knows_loss:
             raise ValueError("evolution needs to know the truth; give it, or use ppo")
         if across and not family_of(task).guide and isinstance(task.choice, BestFew):
             raise ValueError(f"across has no family for {task.choice.name} with this belief")
         self.task, self.seed, self.across = task.with_settings(reward="raw"), seed, across
-        self._start_from(family_of(task))
+        self._start_from(family_of(task), start)
 
-    def _start_from(self, family: Family) -> None:
+    def _start_from(self, family: Family, start: Start | None = None) -> None:
         """Set the first weights and the pace, for the family's guide."""
-        self.guide, (self._sigma, self._rate, work) = family.guide, family.pace
+        self._family, self.guide, (self._sigma, self._rate, work) = (
+            family,
+            family.guide,
+            family.pace,
+        )
         self._work = work * _WORK
         self.steps_per_update = 2 * PAIRS * self._work // 10  # counted at ten alternatives
-        start = initial_weights(
-            self.task, HIDDEN, np.random.default_rng(self.seed), True, self.guide
+        rng = np.random.default_rng(self.seed)
+        weights, freedom = start or (
+            initial_weights(self.task, HIDDEN, rng, True, self.guide),
+            _FREEDOM,
         )
-        self._shapes = {name: value.shape for name, value in start.items()}
-        self.theta = np.concatenate([value.ravel() for value in start.values()]).astype(float)
+        self._shapes = {name: value.shape for name, value in weights.items()}
+        self.theta = np.concatenate([value.ravel() for value in weights.values()]).astype(float)
         self.momentum, self.square = np.zeros((2, self.theta.size))
-        # The linear paths have few weights and matter most, so they are probed harder.
-        scale = {"linear": 1.0, "stop": 1.0, "out": 1.0, "skip": 0.0}
-        self._scale = np.concatenate([np.full(v.size, scale.get(n, 0.5)) for n, v in start.items()])
-        self._decays = np.concatenate([np.full(v.size, n == "out") for n, v in start.items()])
+        names = np.repeat(list(weights), [value.size for value in weights.values()])
+        self._is_last, self._decays = np.isin(names, LAST_LAYER), (names == "out") & (not start)
+        self._scale = np.concatenate(
+            [np.full(w.shape, freedom.get(name, 0.0)).ravel() for name, w in weights.items()]
+        )
 
     def _unflatten(self, theta: Array) -> Weights:
         ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])
@@ -87,19 +115,25 @@ class Evolution:
     def _probe(self, job: tuple[int, int]) -> Array:
         """Return one pair's estimate of the gradient of log loss. `job` is (update, pair)."""
         rng = np.random.default_rng([self.seed, *job])
-        task = draw_task(self.task, rng) if self.across else self.task
+        task = draw_task(self.task, rng, self._family) if self.across else self.task
         episodes = int(np.clip(self._work / (task.m * self._episode_length(task, rng)), 16, _MOST))
-        direction = rng.normal(size=self.theta.size)
-        seed = _training_seed(rng)
-        change = self._sigma * self._scale * direction
-        up, down = (
-            posterior_loss(
-                Network(task, self._unflatten(self.theta + step), guide=self.guide), seed, episodes
+        direction = np.where(self._is_last, 0.0, rng.normal(size=self.theta.size))
+        own = rng.standard_normal((np.count_nonzero(self._is_last), episodes), np.float32)
+        own *= (scale := self._scale[self._is_last, None].astype(np.float32)) > 0
+        seed, ends = _training_seed(rng), np.cumsum([self._shapes[n][1] for n in LAST_LAYER[:-1]])
+
+        def losses(sigma: float) -> Array:
+            weights = self._unflatten(self.theta + sigma * self._scale * direction)
+            changes = dict(zip(LAST_LAYER, np.split(sigma * scale * own, ends), strict=True))
+            return sharpest_losses(
+                Network(task, weights, guide=self.guide), changes, seed, episodes
             )
-            for step in (change, -change)
-        )
-        slope = np.clip((up - down) / (up + down + 1e-300), -0.1, 0.1)
-        return np.asarray(slope * min(episodes / 256, 1.0) ** 0.5 * direction)
+
+        up, down = losses(self._sigma), losses(-self._sigma)
+        slopes = (up - down) / (up.mean() + down.mean() + 1e-300)
+        gradient, last = np.clip(slopes.mean(), -0.1, 0.1) * direction, own @ slopes / episodes
+        gradient[self._is_last] = last / max(np.linalg.norm(last) / _STEEPEST, 1.0)
+        return np.asarray(min(episodes / 256, 1.0) ** 0.5 * gradient)
 
     def begin(self, update: int) -> None:
         """Set the number of the next update, from which its random numbers follow."""
@@ -125,8 +159,9 @@ class Evolution:
         return {"theta": self.theta, "momentum": self.momentum, "square": self.square}
 
     def restore(self, state: dict[str, Array]) -> None:
-        """Load what `state` returned, even from a checkpoint whose network had no guide."""
-        if state["theta"].size != self.theta.size:  # a checkpoint of format 1 had no guide
-            self._start_from(first_family_of(self.task))
+        """Load what `state` returned, even if an earlier release began it with another guide."""
+        for version in range(VERSIONS - 1, 0, -1):
+            if state["theta"].size != self.theta.size:
+                self._start_from(family_of(self.task, version))
         for name, array in self.state().items():
             array[:] = state[name]

@@ -1,5 +1,6 @@
 """Families of problems. A general policy is trained across one, and a shipped one serves it."""
 
+from collections import ChainMap
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -35,6 +36,7 @@ class Family(NamedTuple):
     guide: Guide | None  # None for the inputs of format 1
     draw: Callable[[Task, np.random.Generator], dict[str, Any]]  # draws a problem's settings
     pace: Pace
+    own_share: float = 1 / 3  # of its training, that is on the problem which the user names
 
 
 def _is_dear(task: Task) -> bool:
@@ -43,8 +45,7 @@ def _is_dear(task: Task) -> bool:
     return any(np.mean(cost.values) >= _DEAR * deviation for cost in task.prices.settings)
 
 
-def _name_of(task: Task) -> str | None:
-    """Return the name of the task's family in FAMILIES, or None if it has none there."""
+def _name_in_version_2(task: Task) -> str | None:
     belief = task.belief.name
     if GUIDES["hopeful"].suits(task):
         return "path"
@@ -63,6 +64,29 @@ def _name_of(task: Task) -> str | None:
     return "other-stopping" if name and task.can_stop else name
 
 
+def suits_a_plan(task: Task) -> bool:
+    """Return whether results come so late that, for the best one, `plan` does better than KG*.
+
+    It treats beliefs as independent normals, which for others pays only in large rounds.
+    """
+    arrival, belief = task.problem.arrival, task.belief
+    is_large = arrival.round_size > task.m and belief.name in ("beta", "normal_gamma")
+    is_late = is_large or (arrival.is_late and belief.name == "normal")
+    return is_late and isinstance(task.choice, BestOne)
+
+
+def _name_in_version_3(task: Task) -> str | None:
+    """Return the name of the task's family. Five wide ones replace eight of version 2's."""
+    earlier = _name_in_version_2(task)
+    if task.online or task.can_stop:
+        return "any-arms" if task.online else "any-stopping"
+    if earlier not in ("best-one", "best-few", "yes-no", "unknown-noise"):
+        return "any-table" if earlier == "no-prior" else earlier
+    if suits_a_plan(task):
+        return "late-results"
+    return earlier if earlier == "best-one" and not task.belief.moves else "any-selection"
+
+
 FAMILIES = {
     name: Family(name, GUIDES[guide], draw, Pace(*pace))
     for name, guide, draw, pace in (
@@ -78,7 +102,17 @@ FAMILIES = {
         ("no-prior", "counts", draws.table, (0.4, 0.025, 2)),
         ("correlated", "covariance", draws.correlated, (0.2, 0.04, 2)),
     )
+} | {
+    name: Family(name, GUIDES[guide], draw, Pace(*pace), own_share=0.1)
+    for name, guide, draw, pace in (
+        ("any-selection", "timing", draws.any_selection, (0.3, 0.03, 2)),
+        ("any-table", "blocks", draws.any_table, (0.4, 0.015, 1)),
+        ("late-results", "plan", draws.late_results, (0.25, 0.02, 1)),
+        ("any-stopping", "reach", draws.any_stopping, (0.15, 0.02, 2)),
+        ("any-arms", "fading", draws.any_arms, (0.25, 0.02, 2)),
+    )
 }
+VERSIONS = 3
 _FIRST_PACES = {
     "selection": Pace(0.15, 0.01, 1),
     "entropy": Pace(0.05, 0.004, 1),
@@ -95,7 +129,7 @@ def kind_of(task: Task) -> str:
     return "bandit" if task.online else "stopping" if task.can_stop else "selection"
 
 
-def first_family_of(task: Task) -> Family:
+def _first_family_of(task: Task) -> Family:
     """Return the task's family in rs-gym 0.1, which has no guide.
 
     It draws its problems by `draws.normal` or `draws.graph`, whatever the task's belief is.
@@ -105,14 +139,25 @@ def first_family_of(task: Task) -> Family:
     return Family(name, None, draw, _FIRST_PACES[name])
 
 
-def family_of(task: Task) -> Family:
-    """Return the task's family; if none with a guide fits, it is `first_family_of` the task."""
-    return FAMILIES[name] if (name := _name_of(task)) else first_family_of(task)
+def family_of(task: Task, version: int = VERSIONS) -> Family:
+    """Return the task's family in that version of the shipped policies.
+
+    Where none with a guide fits, it is the family of version 1.
+    """
+    name = version > 1 and (_name_in_version_2 if version == 2 else _name_in_version_3)(task)
+    return FAMILIES[name] if name else _first_family_of(task)
 
 
-def draw_task(task: Task, rng: np.random.Generator) -> Task:
-    """Return `task` itself a third of the time, and otherwise another problem of its family."""
-    return task if rng.random() < 1 / 3 else type(task)(**family_of(task).draw(task, rng))
+def draw_task(task: Task, rng: np.random.Generator, family: Family | None = None) -> Task:
+    """Return `task` itself some of the time, and otherwise another problem of its family."""
+    family = family or family_of(task)
+    return task if rng.random() < family.own_share else type(task)(**family.draw(task, rng))
+
+
+def family_with(task: Task, guide: Guide | None) -> Family:
+    """Return the latest of the task's families that has this guide; if none has, the latest."""
+    families = [family_of(task, version) for version in range(VERSIONS, 0, -1)]
+    return next((own for own in families if own.guide is guide), families[0])
 
 
 def _prior(task: Task) -> tuple[Array, Array, Array]:
@@ -135,7 +180,9 @@ def ranges_of(task: Task) -> dict[str, list[float]]:
         "n_alternatives": ratio(task.m, 1),
         "budget per alternative": ratio(task.budgets.values, task.m),
     }
-    if not task.belief.samples_needed:  # otherwise the belief has no prior
+    if task.belief.samples_needed:  # the belief has no prior
+        found["paired"] = [float(task.problem.source.most_each < np.inf)] * 2
+    else:
         found["noise_var over prior_var"] = ratio(noise_var, var)
         found["spread of prior means, in deviations"] = ratio(np.ptp(mean), var.max() ** 0.5)
     arrival = task.problem.arrival
@@ -145,17 +192,20 @@ def ranges_of(task: Task) -> dict[str, list[float]]:
         found["discount"] = [task.discount] * 2
     for cost in task.prices.settings:
         found["cost, in prior deviations"] = ratio(cost.values, np.sqrt(var))
+        rise = np.diff(task.prices.total_cost, 2).sum() / np.sqrt(var.max())
+        found["rise of the cost, in prior deviations"] = [round(float(rise), 9)] * 2
     return found
 
 
-def range_of_family(task: Task) -> dict[str, Any]:
+def range_of_family(task: Task, family: Family) -> dict[str, Any]:
     """Return what the task's family covers, as a saved policy records it, from many draws.
 
     "trained_on" holds `ranges_of` over the family, and "beliefs" and "choices" the names met.
     """
     rng = np.random.default_rng(0)
-    tasks = [draw_task(task, rng) for _ in range(2000)]
+    tasks = [draw_task(task, rng, family) for _ in range(2000)]
     drawn = [ranges_of(own) for own in tasks]
-    ends = {k: [min(d[k][0] for d in drawn), max(d[k][1] for d in drawn)] for k in drawn[0]}
+    met = {name: [end for own in drawn for end in own.get(name, ())] for name in ChainMap(*drawn)}
+    ends = {name: [min(values), max(values)] for name, values in met.items()}
     beliefs, choices = {own.belief.name for own in tasks}, {own.choice.name for own in tasks}
     return {"trained_on": ends, "beliefs": sorted(beliefs), "choices": sorted(choices)}

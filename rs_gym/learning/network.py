@@ -28,6 +28,7 @@ from rs_gym.learning.guides import Guide
 from rs_gym.numerics.jit import Array, fused, inline, kernel
 
 Weights = dict[str, Array]
+LAST_LAYER = ("out", "linear", "stop")  # the weights in which the logits are linear
 _BLOCK = 13_440  # alternatives at a time, to stay in the caches
 # glibc hands a block's arrays back to the system after each decision, and faulting them in again
 # takes a third of its time. Once it has seen a larger array freed, it keeps that much (mallopt(3)).
@@ -139,19 +140,29 @@ def _pooled(x: Array, share: Array) -> Array:
     return out
 
 
-def _logits(x: Array, w: Weights, can_stop: bool) -> Array:
-    """Return the logits (actions, episodes) for the features x and the weights w."""
+def logits_of(x: Array, w: Weights, can_stop: bool, changes: Weights) -> Array:
+    """Return the logits (actions, episodes) for the features x and the weights w.
+
+    Unless it is empty, `changes` adds (weights, episodes) to each of the LAST_LAYER.
+    """
     inputs, share = x[ONE:], x[WEIGHT]
     own = _dense((w["first"], inputs))
     _rectify(own, np.zeros_like(own[:, 0]))
     pooled, mixed = _pooled(own, share), _dense((w["second"], own))
     _rectify(mixed, _dense((w["context"], pooled)))
     output = _dense((w["out"], mixed), (w["linear"], inputs))[0]
+    for name, read in (("out", mixed), ("linear", inputs)) if changes else ():
+        output += np.einsum("fe,fme->me", changes[name], read)
     logits = np.where(x[PRIOR] == KNOWN, -np.inf, w["skip"] * x[PRIOR] + x[GAIN] * output)
     if not can_stop:
         return logits
-    halt = _dense((w["stop"], np.concatenate([pooled, _pooled(inputs, share)[: len(inputs)]])))
+    summary = np.concatenate([pooled, _pooled(inputs, share)[: len(inputs)]])
+    halt = _dense((w["stop"], summary)) + ((changes["stop"] * summary).sum(0) if changes else 0.0)
     return np.concatenate([logits, w["skip"] * x[STOP_PRIOR, :1] + halt])
+
+
+def _first_features(task: Task, obs: Array) -> Array:
+    return features(task, task.problem.narrowed(obs))
 
 
 class Network(Policy):
@@ -164,16 +175,23 @@ class Network(Policy):
         self, env: Any, weights: Weights, seed: int | None = None, guide: Guide | None = None
     ) -> None:
         super().__init__(env, seed)
-        self._features = guide.features if guide else features
+        self._features = guide.features if guide else _first_features
         self._weights = {name: np.array(weights[name], np.float32, order="C") for name in shapes(0)}
 
     def logits(self, obs: Array) -> Array:
         """Return the logits (episodes, actions) for a batch of beliefs. Stopping comes last."""
+        return self.changed_logits(obs, {})
+
+    def changed_logits(self, obs: Array, changes: Weights) -> Array:
+        """Return `logits`, where each episode has its own `changes` to the LAST_LAYER."""
         out, task = np.empty((len(obs), self.task.n_actions)), self.task
         rows = max(_BLOCK // task.m, min(32, 2**20 // task.width), 1)  # loops run along episodes
         for start in range(0, len(obs), rows):
-            x = self._features(task, task.problem.narrowed(obs[start : start + rows]))
-            out[start : start + rows] = _logits(x, self._weights, task.can_stop).T
+            part = slice(start, start + rows)
+            own = {name: change[:, part] for name, change in changes.items()}
+            out[part] = logits_of(
+                self._features(task, obs[part]), self._weights, task.can_stop, own
+            ).T
         return out
 
     def scores(self, observation: Any) -> Array:

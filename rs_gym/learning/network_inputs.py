@@ -4,6 +4,7 @@ Arrays are float32 of (alternatives, episodes), and are squashed by division, wh
 logs. Saved policies depend on every number here and in `guides`: a change needs a new format.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -185,6 +186,8 @@ class ScaledBeliefs:
     """This holds a batch of beliefs, with lengths in units of each episode's widest deviation.
 
     Attributes:
+        given: the observations as they were given.
+        obs: the same, narrowed for pending results. All that follows is of these.
         unit: (episodes,), that deviation in the task's units.
         left: (episodes,), the number of samples that a decision can still count on.
         gaps: (episodes, M), how far each mean is from changing the choice, in the task's units.
@@ -199,8 +202,8 @@ class ScaledBeliefs:
         log_long_value: the `log_value` of a `long_step`.
     """
 
-    def __init__(self, task: Task, obs: Array) -> None:
-        self.task, self.obs = task, obs
+    def __init__(self, task: Task, given: Array) -> None:
+        self.task, self.given, self.obs = task, given, (obs := task.problem.narrowed(given))
         self.unit, self.known = np.empty(len(obs)), np.empty((task.m, len(obs)), bool)
         _read_deviations(obs, self.unit, self.known)
         self._scale, self.left = 1.0 / self.unit, task.future(obs).astype(np.float32)
@@ -212,6 +215,12 @@ class ScaledBeliefs:
         self.long_step = self.revealed(0.5 * self.left + 0.5)
         self.log_step_value = log_value(self.gap, self.step)
         self.log_long_value = log_value(self.gap, self.long_step)
+
+    @functools.cached_property
+    def coming(self) -> Array:
+        """The deviation of each mean's change from the pending results, as (M, episodes)."""
+        before = self.lengths(self.given, SD, _NEAR)
+        return np.asarray(np.sqrt(np.maximum(before * before - self.sd * self.sd, _NEAR**2)))
 
     def lengths(self, values: Array, block: int = 0, least: float = -_FAR) -> Array:
         """Return `values` (episodes, M), in the task's units, as scaled lengths (M, episodes).

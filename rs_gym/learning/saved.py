@@ -10,7 +10,7 @@ from rs_gym import checks, storage
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.results import recorded_settings, versions
 from rs_gym.information.choice import BestOne
-from rs_gym.learning.family import USUAL_TIMING, kind_of, range_of_family, ranges_of
+from rs_gym.learning.family import USUAL_TIMING, family_with, kind_of, range_of_family, ranges_of
 from rs_gym.learning.guides import GUIDES, Guide
 from rs_gym.learning.network import Weights, shapes
 
@@ -41,7 +41,11 @@ def write_policy(
         "belief": task.belief.name,
         "choice": task.choice.name,
         "settings": recorded_settings(task),
-        **(range_of_family(task) if made.get("across") else {"trained_on": ranges_of(task)}),
+        **(
+            range_of_family(task, family_with(task, guide))
+            if made.get("across")
+            else {"trained_on": ranges_of(task)}
+        ),
         "hidden": len(weights["first"]),
         "weights_sha256": _checksum(weights),
         "made": made,

@@ -98,13 +98,13 @@ class ByKGStar(Guide):
         return Advice(lag, inputs, -worth)
 
 
-def _tail(scaled: ScaledBeliefs) -> Array:
+def tail(scaled: ScaledBeliefs) -> Array:
     """Return one over the degrees of freedom, as (M, episodes)."""
     dof = np.broadcast_to(scaled.task.belief.dof(scaled.obs), scaled.gaps.shape)
     return scaled.transposed(1.0 / np.maximum(dof, 1.0))
 
 
-def _usual_noise(scaled: ScaledBeliefs) -> Array:
+def usual_noise(scaled: ScaledBeliefs) -> Array:
     """Return each episode's usual noise, repeated for every alternative as (M, episodes).
 
     It is the geometric mean over the unknown alternatives, which one outlier moves little.
@@ -114,7 +114,7 @@ def _usual_noise(scaled: ScaledBeliefs) -> Array:
     return np.tile(np.exp(logs), (scaled.task.m, 1))
 
 
-def _counts(scaled: ScaledBeliefs) -> Array:
+def counts(scaled: ScaledBeliefs) -> Array:
     """Return the belief's count of each alternative's samples, as (M, episodes)."""
     return scaled.transposed(scaled.task.belief.count(scaled.obs))
 
@@ -140,18 +140,18 @@ class ByMoments(ByKGStar):
         if values.kg_vanishes:  # with yes/no samples, a normal stand-in loses 4% more
             logs = values.log_kg_star(scaled.obs, scaled.task.future(scaled.obs))
             return scaled.transposed(logs - np.log(PEAK * scaled.unit)[:, None])
-        wider = scaled.sd * (1.0 + 1.5 * _tail(scaled))  # like the t's deviation, but always finite
+        wider = scaled.sd * (1.0 + 1.5 * tail(scaled))  # like the t's deviation, but always finite
         return log_kg_star(scaled.gap, wider, scaled.noise, scaled.left)
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
         task, advice = scaled.task, super().advise(scaled)
-        count, noise = _counts(scaled) + 1.0, _usual_noise(scaled)
+        count, noise = counts(scaled) + 1.0, usual_noise(scaled)
         doubt = noise / np.sqrt(count)  # by counts alone, since a few samples misjudge their noise
         yes_no = task.values.kg_vanishes
         inputs: Inputs = {
             "shape": scaled.transposed(1.0 - 2.0 * task.belief.mean(scaled.obs))
             if yes_no
-            else 4.0 * _tail(scaled),
+            else 4.0 * tail(scaled),
             "relative_count": falling(count / count.mean(axis=0)),
             "few_samples": 4.0 / count - 1.0,
             "relative_noise": falling(np.square(scaled.noise / noise)),
@@ -167,6 +167,13 @@ class ByMoments(ByKGStar):
         return advice._replace(inputs=advice.inputs | inputs)
 
 
+def behind_by_counts(scaled: ScaledBeliefs) -> Array:
+    """Return how far each alternative is from the choice of `ByCounts`, in logits."""
+    from_edge = scaled.gap - scaled.picked * scaled.gap.min(axis=0)  # 0 for the last one picked
+    noise = np.maximum(usual_noise(scaled), 0.5 * scaled.noise)  # unless it is far noisier
+    return 2.0 * behind(-from_edge / (0.3 * noise) - np.log(np.maximum(counts(scaled), 0.5)))
+
+
 class ByCounts(ByMoments):
     """This guide to beliefs with no prior is the agent `boltzmann`, without its randomness.
 
@@ -179,7 +186,4 @@ class ByCounts(ByMoments):
     name = "counts"
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
-        from_edge = scaled.gap - scaled.picked * scaled.gap.min(axis=0)  # 0 for the last one picked
-        noise = np.maximum(_usual_noise(scaled), 0.5 * scaled.noise)  # unless it is far noisier
-        index = -from_edge / (0.3 * noise) - np.log(np.maximum(_counts(scaled), 0.5))
-        return super().advise(scaled)._replace(behind=2.0 * behind(index))
+        return super().advise(scaled)._replace(behind=behind_by_counts(scaled))

@@ -14,6 +14,7 @@ from rs_gym.learning.network_inputs import (
     log_value,
     signed,
 )
+from rs_gym.numerics.jit import Array
 
 
 class ByWhittle(Guide):
@@ -34,29 +35,41 @@ class ByWhittle(Guide):
         return task.can_stop
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
-        task, obs, picked = scaled.task, scaled.obs, scaled.picked
+        task, obs = scaled.task, scaled.obs
         sd, noise = task.belief.sd(obs), task.belief.noise(obs)
         reach = scaled.lengths(retirement.boundaries(sd, noise, task.prices.next(obs, task.m)))
-        open_by, worthless = reach - scaled.gap, reach == 0  # worthless at any gap
-        index = open_by + picked * scaled.gap  # from the leader's mean
-        lag = behind(index - np.float32(2.0) * worthless)
-        unit = 0.25 * (scaled.sd * (lag == 0)).max(axis=0)
-        rival = (index - np.float32(1e3) * (picked + worthless)).max(axis=0)
-        most_open = open_by.max(axis=0)
-        unsure = np.maximum(most_open, rival + 0.5 * (picked * reach).sum(axis=0))
-        cost = np.exp(task.prices.log_mean(obs, task.m) - np.log(scaled.unit)).astype(np.float32)
-        logs = scaled.log_step_value, log_value(scaled.gap, scaled.sd)
-        one, whole = (np.exp(np.maximum(own, -60.0)) for own in logs)
-        inputs: Inputs = {
-            "reach": 0.5 * reach / scaled.sd - 0.5,
-            "open_by": signed(open_by / scaled.sd),
-            "most_open": signed(most_open / unit),
-            "rival": signed(0.5 * rival / unit),
-            "n_open": np.log(1.0 + (open_by > 0).sum(axis=0, dtype=np.float32)) - 1.0,
-            "sample_worth": 0.3 * np.clip(np.log(one.max(axis=0) / cost), -6.0, 6.0),
-            "total_worth": 0.3 * np.clip(np.log(whole.sum(axis=0) / cost) - 4.0, -6.0, 6.0),
-        }
-        return Advice(lag / unit, inputs, np.clip(-unsure / unit, -30.0, 30.0))
+        index = reach - scaled.gap + scaled.picked * scaled.gap
+        return whittle_advice(scaled, reach, scaled.gap, index, 0.5)
+
+
+def whittle_advice(
+    scaled: ScaledBeliefs, reach: Array, gap: Array, index: Array, caution: float
+) -> Advice:
+    """Return the advice of `ByWhittle`. The arrays are scaled lengths, of shape (M, episodes).
+
+    `reach` is the widest `gap` at which each is worth sampling, and `index` ranks them, from the
+    leader's mean. It stops once no rival's index is within `caution` times the leader's reach.
+    """
+    task, obs, picked = scaled.task, scaled.obs, scaled.picked
+    open_by, worthless = reach - gap, reach == 0  # worthless at any gap
+    lag = behind(index - np.float32(2.0) * worthless)
+    unit = 0.25 * (scaled.sd * (lag == 0)).max(axis=0)
+    rival = (index - np.float32(1e3) * (picked + worthless)).max(axis=0)
+    most_open = open_by.max(axis=0)
+    unsure = np.maximum(most_open, rival + caution * (picked * reach).sum(axis=0))
+    cost = np.exp(task.prices.log_mean(obs, task.m) - np.log(scaled.unit)).astype(np.float32)
+    logs = log_value(gap, scaled.step), log_value(gap, scaled.sd)
+    one, whole = (np.exp(np.maximum(own, -60.0)) for own in logs)
+    inputs: Inputs = {
+        "reach": 0.5 * reach / scaled.sd - 0.5,
+        "open_by": signed(open_by / scaled.sd),
+        "most_open": signed(most_open / unit),
+        "rival": signed(0.5 * rival / unit),
+        "n_open": np.log(1.0 + (open_by > 0).sum(axis=0, dtype=np.float32)) - 1.0,
+        "sample_worth": 0.3 * np.clip(np.log(one.max(axis=0) / cost), -6.0, 6.0),
+        "total_worth": 0.3 * np.clip(np.log(whole.sum(axis=0) / cost) - 4.0, -6.0, 6.0),
+    }
+    return Advice(lag / unit, inputs, np.clip(-unsure / unit, -30.0, 30.0))
 
 
 class ByFirmWhittle(ByWhittle):
@@ -89,15 +102,23 @@ class ByGittins(Guide):
         values = task.values
         if gittins.objection(values, task.discount, task.budget):
             values = NormalValues(Normal(task.m))  # a policy may be tried on any bandit
-        index, mean = gittins.index(values, obs, task.discount), task.belief.mean(obs)
-        lag = behind(scaled.lengths(index - task.choice.value(obs)[:, None]))
-        bonus = scaled.lengths(index - mean)
-        unit = 0.05 * np.maximum((scaled.sd * (lag == 0)).max(axis=0), 0.05)
-        # The index assumes an endless horizon, of which this share lies past the budget.
-        late = (task.discount ** obs[:, LEFT] * (task.discount < 1)).astype(np.float32)
-        inputs: Inputs = {
-            "bonus": signed(bonus / scaled.sd) - 0.7,
-            "late_bonus": bonus / unit * late,
-            "late": late,
-        }
-        return Advice(lag / unit, inputs)
+        return gittins_advice(scaled, gittins.index(values, obs, task.discount))[0]
+
+
+def gittins_advice(scaled: ScaledBeliefs, index: Array) -> tuple[Advice, Array, Array]:
+    """Return the advice of `ByGittins` for an `index` (episodes, M), in the task's units.
+
+    With it come two scaled lengths: each index less its mean, and what counts as one logit.
+    """
+    task, obs = scaled.task, scaled.obs
+    lag = behind(scaled.lengths(index - task.choice.value(obs)[:, None]))
+    bonus = scaled.lengths(index - task.belief.mean(obs))
+    unit = 0.05 * np.maximum((scaled.sd * (lag == 0)).max(axis=0), 0.05)
+    # The index assumes an endless horizon, of which this share lies past the budget.
+    late = (task.discount ** obs[:, LEFT] * (task.discount < 1)).astype(np.float32)
+    inputs: Inputs = {
+        "bonus": signed(bonus / scaled.sd) - 0.7,
+        "late_bonus": bonus / unit * late,
+        "late": late,
+    }
+    return Advice(lag / unit, inputs), bonus, unit

@@ -17,6 +17,7 @@ from rs_gym.envs.observers import Observer
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.players import Player, player_for
 from rs_gym.evaluation.policy import Policy, agent_keys, instantiate, takes_env
+from rs_gym.information.planning import shortfalls
 from rs_gym.numerics.jit import Array
 from rs_gym.study.inference.model import Model
 from rs_gym.study.options import Options
@@ -140,7 +141,7 @@ class Chooser:
         agent = self.player.agent
         if out is not None and model.belief.can_rule_out:
             model.belief.rule_out(obs, out)
-        scores = agent.shortfalls(obs, np.bincount(pending, minlength=agent.m)[None], 1)[0]
+        scores = shortfalls(obs, np.bincount(pending, minlength=agent.m)[None], 1, agent.ahead)[0]
         return int(scores.argmax()) if scores.max() > -np.inf else None
 
     def next_samples(

@@ -1,0 +1,62 @@
+"""The classic rule that does best untuned on each kind of problem, for `learned` to fall back on.
+
+The order comes from problems like those of `python -m benchmarks.sweep learned`.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from baselines.base import Baseline
+from baselines.gittins import Gittins
+from baselines.heuristics import IE
+from baselines.information_gradient import IG
+from baselines.knowledge_gradient import OLKG, Hopeful, KGStar
+from baselines.plan import Plan
+from baselines.rejects import RejectsKG
+from baselines.whittle import Whittle
+from rs_gym.checks import NotApplicable
+from rs_gym.envs.task import Task
+from rs_gym.learning.family import suits_a_plan
+
+Rule = tuple[type[Baseline], dict[str, Any]]  # a class, and its parameters
+
+
+def _for_stopping(task: Task) -> Iterator[Rule]:
+    is_plain = not (
+        task.belief.moves or task.problem.arrival.is_late or task.prices.total_cost.size
+    )
+    if is_plain and task.belief.name in ("normal", "beta"):
+        yield Whittle, {}
+    # KG* weighs one alternative's samples at a time, so at the true cost it stops too soon.
+    cost = task.prices.settings[0].values if task.prices.settings else np.zeros(1)
+    if np.ptp(cost) == 0 and not (task.belief.moves or task.prices.total_cost.size):
+        yield KGStar, {"threshold": float(f"{np.mean(cost) / 3:.2g}")}
+
+
+def _in_order(task: Task) -> Iterator[Rule]:
+    """Yield rules from the best down. The first that applies is the one to play."""
+    if task.online:
+        yield from ((Gittins, {}), (OLKG, {}), (IE, {}))
+    elif task.can_stop:
+        yield from _for_stopping(task)
+    elif task.objective == "entropy":
+        yield IG, {}
+    elif "edges" in task.defaults and task.budget <= 3 * task.m:
+        yield Hopeful, {}
+    elif task.objective == "value" and task.problem.source.most_each < np.inf:
+        yield RejectsKG, {}
+    elif task.objective == "value" and suits_a_plan(task):
+        yield Plan, {}
+    yield from ((KGStar, {}), (IE, {}))
+
+
+def classic_for(task: Task, seed: int | None) -> tuple[str, Baseline]:
+    """Return the rule's spec, as `--agents` takes it, and the agent."""
+    for rule, parameters in _in_order(task):
+        with contextlib.suppress(NotApplicable):
+            spec = ":".join([rule.name, *(f"{key}={value}" for key, value in parameters.items())])
+            return spec, rule(task, seed=seed, **parameters)
+    raise NotApplicable("learned does not apply, and neither does a classic rule in its place")

@@ -1,0 +1,127 @@
+"""Version 3 of the shipped policies: where it plays a classic, and how it learned to stop."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import baselines
+import rs_gym
+from benchmarks.sweep import check_case
+from benchmarks.sweep import learned as sweep
+from rs_gym.envs.engine import Engine
+from rs_gym.envs.graph import layered
+from rs_gym.envs.task import task_of
+from rs_gym.experiments.agents import build
+from rs_gym.experiments.suite import suite_problems
+from rs_gym.learning import stop_fitting
+from rs_gym.learning.family import family_of
+from rs_gym.learning.network import Network, initial_weights
+from rs_gym.numerics.random import episode_keys
+from tests.helpers import BANDIT, ENTROPY, PATH, SELECTION, STOPPING, assert_mean, visited
+
+RNG = np.random.default_rng(0)
+PAIRED = {"data": list(RNG.normal(size=(4, 30))), "paired": True}
+LINKED = {"features": RNG.normal(size=(8, 3))}
+
+
+@pytest.mark.parametrize(
+    ("env_id", "settings", "classic"),
+    [
+        (SELECTION, {"noise_var": 1e6}, "kg_star"),
+        (SELECTION, {"noise_var": 1e6, "delay": 3}, "plan"),
+        (SELECTION, PAIRED | {"budget": 2000}, "rejects_kg"),
+        (SELECTION, {"objective": "correct"}, "kg_star"),
+        (ENTROPY, {"belief": "beta", "n_alternatives": 3}, "ig"),
+        (BANDIT, {"discount": 0.3}, "gittins"),
+        (BANDIT, PAIRED, "olkg"),
+        (STOPPING, {"cost": 1e-7}, "whittle"),
+        (STOPPING, LINKED | {"cost": 0.003}, "kg_star:threshold=0.001"),
+        (STOPPING, {"cost": lambda n: 1e-3 * n**2}, "kg_star"),
+        (PATH, {"noise_var": 1e3}, "hopeful"),
+        (PATH, LINKED | {"edges": layered(2, 2)}, "ie"),
+    ],
+)
+def test_outside_its_training_it_plays_a_classic_and_says_so(env_id, settings, classic):
+    env, obs = visited(env_id, episodes=20, steps=4, **settings)
+    with pytest.warns(UserWarning, match=f"not trained on .* plays the classic rule {classic};"):
+        agent = baselines.make("learned", env)
+    assert agent.description["classic"] == classic
+    actions = build(classic, env.task).predict(obs)[0]
+    assert np.array_equal(agent.predict(obs)[0], actions)
+    assert np.array_equal(agent.logits(obs).argmax(axis=1), actions)
+
+
+def test_results_say_that_it_was_a_classic_and_earlier_versions_never_are():
+    env = gym.make(SELECTION, noise_var=1e6, budget=10)
+    agents = {f"v{n}": baselines.Learned(env, version=n, warn=False) for n in (2, 3)}
+    table = str(rs_gym.evaluate(env, agents, 20))
+    assert ("v3: it is the classic rule kg_star" in table, "v2: it is" in table) == (True, False)
+    assert agents["v2"].description["classic"] is None
+
+
+def test_a_subclass_keeps_its_own_scores_over_a_classic():
+    class Last(baselines.Learned):
+        def scores(self, observation):
+            return -super().scores(observation)
+
+    env, obs = visited(SELECTION, episodes=20, noise_var=1e6, prior_var=[1, 3, 2])
+    assert (Last(env, warn=False).predict(obs)[0] == 0).all()
+
+
+def test_the_suite_is_played_by_networks_apart_from_the_s_curve():
+    agents = {
+        p.name: baselines.Learned(p.task(), warn=False) for p in suite_problems("standard-v3")
+    }
+    assert [name for name, own in agents.items() if own.description["classic"]] == ["s-curve"]
+
+
+@pytest.mark.parametrize("cost", [0.003, 0.03])
+def test_it_stops_as_well_as_the_classics_with_yes_no_samples(cost):
+    env = gym.make(STOPPING, belief="beta", cost=cost)
+    agents = {name: baselines.make(name, env) for name in ("learned", "kg_star", "whittle")}
+    results = rs_gym.evaluate(env, agents, 2000)
+    for rival in ("kg_star", "whittle"):
+        excess = results["learned"][results.metric] - 1.01 * results[rival][results.metric]
+        assert excess.mean() < 3 * excess.std() / np.sqrt(len(excess))
+
+
+@pytest.mark.parametrize("settings", [{}, {"round_size": 4}, {"persistence": 0.9}, PAIRED])
+def test_the_loss_on_stopping_is_that_of_a_rule_that_stops_there(settings):
+    task = task_of(gym.make(STOPPING, n_alternatives=4, cost=0.01, **settings))
+    engine = Engine(task, episode_keys(1, 0, 1500))
+    rule = baselines.Equal(task, stop="fixed", threshold=task.problem.n_first + 6)
+    for _ in range(6):
+        stop_fitting.losses_on_stopping(engine)  # which must leave the episodes as they are
+        engine.step(rule.predict(engine.obs)[0])
+    true = rs_gym.evaluate(task, rule, 3000, seed=2)["agent"]["loss"]
+    found = stop_fitting.losses_on_stopping(engine)
+    assert_mean(found, true.mean(), true.std() / np.sqrt(len(true)))
+
+
+@pytest.mark.long
+def test_fitting_mends_a_network_that_stops_too_late(monkeypatch):
+    monkeypatch.setattr(stop_fitting, "draw_task", lambda task, rng: task)
+    monkeypatch.setattr(stop_fitting, "_LESSON", 10_000)
+    task = task_of(gym.make(STOPPING, n_alternatives=4, cost=0.02, budget=40))
+    guide = family_of(task).guide
+    start = initial_weights(task, 8, RNG, True, guide)
+    start["stop"][0, 16] = -5.0  # the weight of the constant input
+    fitted = stop_fitting.fit_stopping(
+        task, start, lambda own: baselines.Whittle(own, stop="fixed"), 60
+    )
+    agents = {"start": Network(task, start, guide=guide), "fit": Network(task, fitted, guide=guide)}
+    results = rs_gym.evaluate(task, agents | {"whittle": baselines.Whittle(task)}, 4000)
+    before, after, best = (own[results.metric].mean() for own in results.values())
+    assert after - best < 0.2 * (before - best)
+
+
+@pytest.mark.long
+def test_a_case_of_the_sweep_holds_and_it_sees_a_poor_policy(monkeypatch):
+    monkeypatch.setattr(sweep, "WORK", 20_000)
+    assert check_case("learned", 0, 0).holds
+    task = task_of(gym.make(STOPPING, n_alternatives=4, cost=0.02, budget=20))
+    monkeypatch.setattr(sweep, "draw_task", lambda rng, kind: task)
+    assert check_case("learned", 0, 1).holds
+    monkeypatch.setattr(baselines.Learned, "act", baselines.Equal(task, stop="fixed").act)
+    finding = check_case("learned", 0, 1)
+    assert (finding.holds, 0.03 < finding.badness < np.inf) == (False, True)
