@@ -53,10 +53,10 @@ def _in_order(task: Task) -> Iterator[Rule]:
     yield from ((KGStar, {}), (IE, {}))
 
 
-def classic_for(task: Task, seed: int | None) -> tuple[str, Baseline]:
+def classic_for(task: Task) -> tuple[str, Baseline]:
     """Return the rule's spec, as `--agents` takes it, and the agent."""
     for rule, parameters in _in_order(task):
         with contextlib.suppress(NotApplicable):
             spec = ":".join([rule.name, *(f"{key}={value}" for key, value in parameters.items())])
-            return spec, rule(task, seed=seed, **parameters)
+            return spec, rule(task, seed=0, **parameters)  # for ties, where no keys are given
     raise NotApplicable("learned does not apply, and neither does a classic rule in its place")

@@ -66,7 +66,7 @@ class Learned(Network):
         self.description["classic"] = None
         message = f"the policy was not trained on such problems: {'; '.join(self.outside)}"
         if self.outside and is_safe:
-            spec, self._classic = classic_for(task, seed)
+            spec, self._classic = classic_for(task)
             self.description["classic"] = spec
             self.notes = (f"it is the classic rule {spec} here, and no trained network",)
             message += f". So learned plays the classic rule {spec}; tuning may find a better one"

@@ -27,7 +27,7 @@ TASKS = {  # by name, a problem of its family
     "any-selection": make_task("RankingSelection-v0", belief="beta", budget=80, round_size=5),
     "any-table": make_task("RankingSelection-v0", belief="pooled", budget=80, round_size=5),
 }
-PROBLEMS = {"any-stopping": 2000, "any-selection": 600}  # that a teacher is watched on
+PROBLEMS = {"any-stopping": 1400, "any-selection": 600}  # that a teacher is watched on
 STEPS = {"any-selection": 60_000_000, "any-table": 25_000_000}  # of evolution
 
 

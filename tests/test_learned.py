@@ -31,7 +31,7 @@ LINKED = {"features": RNG.normal(size=(8, 3))}
         (SELECTION, {"noise_var": 1e6, "delay": 3}, "plan"),
         (SELECTION, PAIRED | {"budget": 2000}, "rejects_kg"),
         (SELECTION, {"objective": "correct"}, "kg_star"),
-        (ENTROPY, {"belief": "beta", "n_alternatives": 3}, "ig"),
+        (ENTROPY, {"belief": "normal_gamma", "prior_var": [1, 2, 3]}, "ig"),
         (BANDIT, {"discount": 0.3}, "gittins"),
         (BANDIT, PAIRED, "olkg"),
         (STOPPING, {"cost": 1e-7}, "whittle"),
@@ -64,7 +64,7 @@ def test_a_subclass_keeps_its_own_scores_over_a_classic():
         def scores(self, observation):
             return -super().scores(observation)
 
-    env, obs = visited(SELECTION, episodes=20, noise_var=1e6, prior_var=[1, 3, 2])
+    env, obs = visited(SELECTION, episodes=20, steps=0, noise_var=1e6, prior_var=[1, 3, 2])
     assert (Last(env, warn=False).predict(obs)[0] == 0).all()
 
 

@@ -213,3 +213,13 @@ def test_precision_on_the_command_line(cli, tmp_path, out):
     assert 0.015 < (other["difference_high"] - other["difference"]) / best["steadied_loss"] <= 0.02
     if out:
         assert {row["episodes"] for row in Report.load(tmp_path).rows} == {found["episodes"]}
+
+
+@pytest.mark.parametrize(
+    "twins",
+    [{"features": [[1, 0], [1, 0], [0, 1]]}, {"prior_cov": [[1, 1, 0], [1, 1, 0], [0, 0, 1]]}],
+)
+def test_either_of_two_alternatives_that_must_tie_is_correct_in_the_expected_loss(twins):
+    env = gym.make(SELECTION, objective="correct", budget=2, **twins)
+    found = rs_gym.evaluate(env, baselines.make("equal", env), 1500)["agent"]
+    assert_mean(found["loss"] - found["expected_loss"], 0.0)

@@ -48,14 +48,16 @@ class RankingSelection(Task):
             return super().potential(obs)
         if self.objective == "entropy":
             return -self.values.entropies(obs)
-        chances = self.values.probabilities(obs)
-        mean, selection = self.belief.mean(obs), leaders(obs, self.m)
-        # Known alternatives that tie share one chance, and selecting any of them is correct.
-        tied = (mean == mean.max(axis=1, keepdims=True)) & (self.belief.sd(obs) == 0)
-        rows = np.arange(len(obs))
-        return np.asarray(
-            chances[rows, selection] * np.where(tied[rows, selection], tied.sum(1), 1)
-        )
+        # Alternatives that are sure to tie share one chance, and selecting any of them is correct.
+        return np.asarray((self.values.probabilities(obs) * self._tied(obs)).sum(axis=1))
+
+    def _tied(self, obs: Array) -> Array:
+        """Return a mask of the selection, and of those whose true mean must be the same."""
+        mean, var = self.belief.mean(obs), self.belief.sd(obs) ** 2
+        selected = np.arange(self.m) == leaders(obs, self.m)[:, None]
+        own = var[selected][:, None]
+        apart = var + own - 2.0 * self.belief.cov_times(obs, 1.0 * selected)
+        return np.asarray(selected | (apart + (mean - mean[selected][:, None]) ** 2 <= 1e-12 * own))
 
     def expected_rise(self, episodes: Episodes, measured: Array) -> Array:
         obs = episodes.obs

@@ -32,7 +32,7 @@ _AT_ONCE, _UPDATES = 4, 2  # lessons in an update, and updates after each new le
 _SHARPNESS, _RATE = 3.0, 0.006
 _IMITATION = 0.03  # the weight of the teacher's choices, beside the relative loss
 # Without a price on leaving the guide, the logit of stopping grows so steep that it learns no more.
-# Where means move the guide is poor, and the price is lower.
+# Where means move the guide is poor, and the price is far lower.
 _STRAYING = 0.003
 
 
@@ -59,13 +59,13 @@ def losses_on_stopping(engine: Engine) -> Array:
 def _play_past_the_stop(
     task: Task, guide: Guide, weights: Weights, keys: Array
 ) -> tuple[list[tuple[Array, ...]], Array]:
-    """Play for half as long again as the network would.
+    """Play for half as long again as the network would; or where means move, four times as long.
 
     Returns each step's episodes, beliefs and features, and the losses of a `Lesson`.
     """
     engine, rows, last = Engine(task, keys), np.arange(len(keys)), np.full(len(keys), np.inf)
     seen: list[tuple[Array, ...]] = []
-    losses = [np.zeros(rows.size)]
+    losses, patience = [np.zeros(rows.size)], 4.0 if task.belief.moves else 1.5
     while rows.size:
         features, step = guide.features(task, engine.obs), len(seen)
         logits = logits_of(features, weights, True, {})
@@ -73,7 +73,7 @@ def _play_past_the_stop(
         losses[-1][rows] = losses_on_stopping(engine)
         losses.append(losses[-1].copy())
         stopping = rows[logits.argmax(axis=0) == task.m]
-        last[stopping] = np.minimum(last[stopping], 1.5 * step + 4)
+        last[stopping] = np.minimum(last[stopping], patience * (step + 3))
         engine.step(np.where(step >= last[rows], task.m, logits[:-1].argmax(axis=0)))
         if engine.ended:
             ended = np.flatnonzero(engine.done)
@@ -103,7 +103,7 @@ def _lesson(teacher: Policy, guide: Guide, weights: Weights, seed: int) -> Lesso
     places = torch.tensor(steps), torch.tensor(np.concatenate(rows))
     x = torch.tensor(np.concatenate(features, axis=2))
     relative = torch.tensor(losses / (losses[-1].mean() + 1e-300), dtype=torch.float32)
-    return Lesson(x, odds, places, relative, _STRAYING / (5 if task.belief.moves else 1))
+    return Lesson(x, odds, places, relative, _STRAYING / (50 if task.belief.moves else 1))
 
 
 def _objective(lesson: Lesson, weights: dict[str, Tensor]) -> Tensor:
