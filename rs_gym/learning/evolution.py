@@ -79,18 +79,13 @@ class Evolution:
 
     def _start_from(self, family: Family, start: Start | None = None) -> None:
         """Set the first weights and the pace, for the family's guide."""
-        self._family, self.guide, (self._sigma, self._rate, work) = (
-            family,
-            family.guide,
-            family.pace,
-        )
+        self._family, self.guide = family, family.guide
+        self._sigma, self._rate, work = family.pace
         self._work = work * _WORK
         self.steps_per_update = 2 * PAIRS * self._work // 10  # counted at ten alternatives
         rng = np.random.default_rng(self.seed)
-        weights, freedom = start or (
-            initial_weights(self.task, HIDDEN, rng, True, self.guide),
-            _FREEDOM,
-        )
+        as_guide = Start(initial_weights(self.task, HIDDEN, rng, True, self.guide), _FREEDOM)
+        weights, freedom = start or as_guide
         self._shapes = {name: value.shape for name, value in weights.items()}
         self.theta = np.concatenate([value.ravel() for value in weights.values()]).astype(float)
         self.momentum, self.square = np.zeros((2, self.theta.size))
