@@ -11,6 +11,7 @@ from baselines.classics import classic_for
 from rs_gym import checks
 from rs_gym.checks import NotApplicable
 from rs_gym.envs.task import task_of
+from rs_gym.evaluation.users_code import is_ours
 from rs_gym.learning.family import VERSIONS, family_of, kind_of
 from rs_gym.learning.network import Network
 from rs_gym.learning.saved import departures, guide_of, read_policy
@@ -50,7 +51,8 @@ class Learned(Network):
             "version", VERSIONS if version is None else version, 1, VERSIONS
         )
         is_safe = path is None and version >= _FIRST_SAFE
-        if (missing := task.values.missing("log_kg", "log_kg_star")) and not is_safe:
+        missing = task.values.missing("log_kg", "log_kg_star")
+        if missing and not (is_safe and is_ours(task.belief)):  # no classic is known for others
             raise NotApplicable(f"learned does not apply: {missing}")
         folder = _SHIPPED / family_of(task, version).name if path is None else path
         weights, self.description = read_policy(folder)

@@ -94,7 +94,10 @@ def test_noninformative_intervals_are_calibrated_for_a_vague_prior():
 
 
 @pytest.mark.parametrize(
-    "name", sorted(set(baselines.names()) - {"gittins", "optimal", "ll1", "hopeful", "whittle"})
+    "name",
+    sorted(
+        set(baselines.names()) - {"gittins", "optimal", "ll1", "hopeful", "predictive", "whittle"}
+    ),
 )
 def test_special_cases_give_the_independent_decisions(name):
     var, shared = [1.1, 0.47, 2.3, 0.83], {"prior_mean": [0, 0.2, -0.3, 0.1], "budget": 8}

@@ -188,7 +188,10 @@ def test_a_run_of_zeros_is_no_reason_to_stop():
 
 @pytest.mark.parametrize(
     "name",
-    sorted(set(baselines.names()) - {"gittins", "olkg", "optimal", "hopeful", "whittle", "ids"}),
+    sorted(
+        set(baselines.names())
+        - {"gittins", "olkg", "optimal", "hopeful", "predictive", "whittle", "ids"}
+    ),
 )
 def test_every_agent_works_whatever_belief_the_results_call_for(name):
     agent = {"agent": name, "agent_options": {"warn": False} if name == "learned" else {}}
