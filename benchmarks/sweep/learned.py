@@ -78,9 +78,11 @@ def draw_task(rng: np.random.Generator, kind: str) -> Task:
             m, budget, belief = min(m + 3, 8), min(budget + 6, 16), {"belief": "smooth"}
         settings = own | belief | _timing(rng, budget)
         try:
-            return make_task(env_id, n_alternatives=m, budget=budget, **settings)
+            task = make_task(env_id, n_alternatives=m, budget=budget, **settings)
         except ValueError:
             continue
+        if specs.applies("ie", task):  # if not, no rule knows when to stop
+            return task
 
 
 def _losses(task: Task, agents: dict[str, Any], episodes: int, seed: int) -> dict[str, Array]:
