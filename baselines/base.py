@@ -112,7 +112,7 @@ class Baseline(Policy):
             count = np.where(belief.sd(obs) > 0, belief.count(obs), np.inf)
             fewest = leaders(-count, self.m)
             actions = np.where(count[np.arange(len(obs)), fewest] < self.warmup, fewest, actions)
-        if self.task.problem.source.most_each < np.inf and not self.task.online:
+        if self.task.problem.source.is_paired and not self.task.online:
             self._pass_over_idle(obs, actions)
         if self.stopping:
             actions[self._stops(obs, scores)] = self.m

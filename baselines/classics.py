@@ -19,15 +19,14 @@ from baselines.rejects import RejectsKG
 from baselines.whittle import Whittle
 from rs_gym.checks import NotApplicable
 from rs_gym.envs.task import Task
+from rs_gym.information.paths import CheapestPath
 from rs_gym.learning.family import suits_a_plan
 
 Rule = tuple[type[Baseline], dict[str, Any]]  # a class, and its parameters
 
 
 def _for_stopping(task: Task) -> Iterator[Rule]:
-    is_plain = not (
-        task.belief.moves or task.problem.arrival.is_late or task.prices.total_cost.size
-    )
+    is_plain = not (task.problem.is_timed or task.prices.total_cost.size)
     if is_plain and task.belief.name in ("normal", "beta"):
         yield Whittle, {}
     # KG* weighs one alternative's samples at a time, so at the true cost it stops too soon.
@@ -44,9 +43,9 @@ def _in_order(task: Task) -> Iterator[Rule]:
         yield from _for_stopping(task)
     elif task.objective == "entropy":
         yield IG, {}
-    elif "edges" in task.defaults and task.budget <= 3 * task.m:
-        yield Hopeful, {}
-    elif task.objective == "value" and task.problem.source.most_each < np.inf:
+    elif isinstance(task.choice, CheapestPath):
+        yield from ((Hopeful, {}), (KGStar, {}), (IE, {"z": 6}))
+    elif task.objective == "value" and task.problem.source.is_paired:
         yield RejectsKG, {}
     elif task.objective == "value" and suits_a_plan(task):
         yield Plan, {}

@@ -24,19 +24,18 @@ from rs_gym.learning.training import Run
 
 TASKS = {  # by name, a problem of its family
     "any-stopping": make_task("CostStopping-v0"),
+    "timed-stopping": make_task("CostStopping-v0", budget=100, cost=0.003, round_size=10),
     "any-selection": make_task("RankingSelection-v0", belief="beta", budget=80, round_size=5),
     "any-table": make_task("RankingSelection-v0", belief="pooled", budget=80, round_size=5),
+    "any-path": make_task("PathSelection-v0"),
 }
-PROBLEMS = {"any-stopping": 1400, "any-selection": 600}  # that a teacher is watched on
-STEPS = {"any-selection": 60_000_000, "any-table": 25_000_000}  # of evolution
+PROBLEMS = {"any-stopping": 1500, "timed-stopping": 1500, "any-selection": 600}  # watched
+STEPS = {"any-selection": 60_000_000, "any-table": 25_000_000, "any-path": 90_000_000}  # evolved
+UPDATES = 10_000  # of distillation
 
 
 def version_2(task: Task) -> baselines.Learned:
     return baselines.Learned(task, version=2, warn=False)
-
-
-def no_prior() -> Weights:
-    return version_2(TASKS["any-table"])._weights
 
 
 def teacher(task: Task) -> Policy:
@@ -49,7 +48,8 @@ def teacher(task: Task) -> Policy:
         with contextlib.suppress(baselines.NotApplicable):
             return baselines.Optimal(task)
     if task.belief.samples_needed:
-        return Network(task, no_prior(), guide=GUIDES["counts"])
+        weights = baselines.Learned(TASKS["any-table"])._weights
+        return Network(task, weights, guide=GUIDES["blocks"])
     weights = initial_weights(task, 4, np.random.default_rng(0), True, GUIDES["reach"])
     return Network(task, weights, guide=GUIDES["reach"])
 
@@ -62,14 +62,17 @@ def widened(weights: Weights, guide: Guide) -> Weights:
     }
 
 
-def evolve(name: str, weights: Weights, folder: str, made: dict[str, object]) -> None:
-    """Evolve only the weights of those inputs that are 0 on version 2's problems."""
-    task, guide = TASKS[name], FAMILIES[name].guide
-    assert guide
+def new_inputs_free(weights: Weights, guide: Guide) -> Start:
+    """Free only the weights of those inputs that are 0 on version 2's problems."""
     earlier = (*GUIDES["moments"].input_names, "several")
     is_new = np.zeros(guide.n_inputs)
     is_new[-len(guide.input_names) :] = [own not in earlier for own in guide.input_names]
-    trainer = Evolution(task, 0, True, Start(weights, {"first": 0.5 * is_new, "linear": is_new}))
+    return Start(weights, {"first": 0.5 * is_new, "linear": is_new})
+
+
+def evolve(name: str, start: Start, folder: str, made: dict[str, object]) -> None:
+    task = TASKS[name]
+    trainer = Evolution(task, 0, True, start)
     run = Run(trainer, task, folder, made | {"steps": STEPS[name]}, str(made["command"]), None)
     for share in run:
         trainer.update(share)
@@ -81,13 +84,16 @@ def main(name: str, folder: str) -> None:
     assert guide
     command = f"python -m examples.merge {name} FOLDER"
     made = {"method": "from version 2", "across": True, "seed": 0, "command": command}
-    if name == "any-stopping":
+    if task.can_stop:
         start = initial_weights(task, 24, np.random.default_rng(0), True, guide)
         write_policy(folder, task, fit_stopping(task, start, teacher, PROBLEMS[name]), made, guide)
     elif name == "any-selection":
-        evolve(name, distil(task, guide, version_2, PROBLEMS[name], 10_000, 16), folder, made)
+        weights = distil(task, guide, version_2, PROBLEMS[name], UPDATES, 16)
+        evolve(name, new_inputs_free(weights, guide), folder, made)
+    elif name == "any-table":
+        evolve(name, new_inputs_free(widened(version_2(task)._weights, guide), guide), folder, made)
     else:
-        evolve(name, widened(no_prior(), guide), folder, made)
+        evolve(name, Start(version_2(task)._weights), folder, made)
 
 
 if __name__ == "__main__":

@@ -43,6 +43,8 @@ ALL = [
     (SELECTION, LINKED),
     (STOPPING, {"cost": 0.001, "delay": 3, "persistence": 0.9}),
     (STOPPING, {"cost": 0.001, "belief": "normal_gamma"}),
+    (STOPPING, LINKED | {"cost": 0.001}),
+    (STOPPING, LINKED | {"cost": 0.001, "round_size": 3}),
     (BANDIT, {"belief": "normal_gamma", "delay": 2}),
     (BANDIT, LINKED),
 ]
@@ -63,6 +65,8 @@ MEMBERS = {
     "any-table": (SELECTION, PAIRED),
     "late-results": (SELECTION, {"round_size": 25}),
     "any-stopping": (STOPPING, {"belief": "beta", "cost": 0.03}),
+    "timed-stopping": (STOPPING, {"delay": 5, "cost": 0.03}),
+    "any-path": (PATH, {"budget": 200}),
     "any-arms": (BANDIT, {"persistence": 0.95}),
 }
 

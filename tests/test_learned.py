@@ -6,14 +6,15 @@ import pytest
 
 import baselines
 import rs_gym
-from benchmarks.sweep import check_case
+from benchmarks.sweep import Finding, check_case
 from benchmarks.sweep import learned as sweep
+from examples import merge
 from rs_gym.envs.engine import Engine
 from rs_gym.envs.graph import layered
 from rs_gym.envs.task import task_of
 from rs_gym.experiments.agents import build
 from rs_gym.experiments.suite import suite_problems
-from rs_gym.learning import stop_fitting
+from rs_gym.learning import distillation, evolution, saved, stop_fitting
 from rs_gym.learning.family import family_of
 from rs_gym.learning.network import Network, initial_weights
 from rs_gym.numerics.random import episode_keys
@@ -35,10 +36,10 @@ LINKED = {"features": RNG.normal(size=(8, 3))}
         (BANDIT, {"discount": 0.3}, "gittins"),
         (BANDIT, PAIRED, "olkg"),
         (STOPPING, {"cost": 1e-7}, "whittle"),
-        (STOPPING, LINKED | {"cost": 0.003}, "kg_star:threshold=0.001"),
+        (STOPPING, LINKED | {"cost": 3e-7}, "kg_star:threshold=1e-07"),
         (STOPPING, {"cost": lambda n: 1e-3 * n**2}, "kg_star"),
         (PATH, {"noise_var": 1e3}, "hopeful"),
-        (PATH, LINKED | {"edges": layered(2, 2)}, "ie"),
+        (PATH, LINKED | {"edges": layered(2, 2)}, "ie:z=6"),
     ],
 )
 def test_outside_its_training_it_plays_a_classic_and_says_so(env_id, settings, classic):
@@ -125,3 +126,31 @@ def test_a_case_of_the_sweep_holds_and_it_sees_a_poor_policy(monkeypatch):
     monkeypatch.setattr(baselines.Learned, "act", baselines.Equal(task, stop="fixed").act)
     finding = check_case("learned", 0, 1)
     assert (finding.holds, 0.03 < finding.badness < np.inf) == (False, True)
+
+
+def test_the_sweep_counts_by_task_and_fails_on_a_median_that_is_behind():
+    gaps = {"falling back on kg": 0.2, "+1%": 0.01, "-1%": -0.01}
+    findings = [Finding("", result, gap < 0.03, gap) for result, gap in gaps.items()]
+    words, holds = sweep.overall(findings)
+    assert "selection, a classic: 1 problems, median gap +20.0%, 1 surely behind" in words
+    assert "bandit, a network: 1 problems, median gap -1.0%, 0 surely behind\n" in words
+    assert (holds, sweep.overall(findings[1:])[1]) == (False, True)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", merge.TASKS)
+def test_a_short_run_of_each_recipe_makes_a_policy_of_its_family(name, tmp_path, monkeypatch):
+    task = merge.TASKS[name]
+    for module in (stop_fitting, distillation, evolution):
+        monkeypatch.setattr(module, "draw_task", lambda *_: task)
+    monkeypatch.setattr(saved, "range_of_family", lambda *_: {"trained_on": {}})
+    monkeypatch.setattr(stop_fitting, "_LESSON", 5000)
+    monkeypatch.setattr(evolution, "_WORK", 1000)
+    monkeypatch.setattr(merge, "PROBLEMS", {name: 2})
+    monkeypatch.setattr(merge, "STEPS", {name: 1})
+    monkeypatch.setattr(merge, "UPDATES", 10)
+    merge.main(name, tmp_path)
+    made, shipped = baselines.Learned(task, path=tmp_path), baselines.Learned(task)
+    for key in ("guide", "hidden"):
+        assert made.description[key] == shipped.description[key]
+    assert made.description["made"]["command"] == shipped.description["made"]["command"]

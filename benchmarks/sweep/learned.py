@@ -1,5 +1,6 @@
 """The promise that `learned` is never surely over 3% behind a problem's best tuned baseline."""
 
+import itertools
 import math
 from typing import Any
 
@@ -129,7 +130,21 @@ def check(rng: np.random.Generator, kind: str) -> Finding:
 
 
 def overall(findings: list[Finding]) -> tuple[str, bool]:
-    """The median must be no worse than the best baseline."""
-    median = float(np.median([finding.badness for finding in findings]))
+    """The median must be no worse than the best baseline. A line for each task says where it is."""
+    groups: dict[tuple[str, str], list[Finding]] = {}
+    for kind, finding in zip(itertools.cycle(KINDS), findings):
+        played = "a classic" if _FELL_BACK in finding.result else "a network"
+        groups.setdefault((kind, played), []).append(finding)
+    lines = []
+    for (kind, played), own in sorted(groups.items()):
+        behind = [finding for finding in own if not finding.holds]
+        line = f"{kind}, {played}: {len(own)} problems, median gap {_median(own):+.1%}"
+        worst = f", at worst {max(behind, key=lambda f: f.badness).result}" if behind else ""
+        lines.append(f"{line}, {len(behind)} surely behind{worst}")
     classics = sum(_FELL_BACK in finding.result for finding in findings)
-    return f"The median gap is {median:+.2%}, and {classics} fell back on a classic.", median <= 0
+    lines.append(f"The median gap is {_median(findings):+.2%}; {classics} fell back on a classic.")
+    return "\n".join(lines), _median(findings) <= 0
+
+
+def _median(findings: list[Finding]) -> float:
+    return float(np.median([finding.badness for finding in findings]))

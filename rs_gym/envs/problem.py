@@ -128,6 +128,7 @@ class Problem:
     Attributes:
         n_first: how many samples are taken at reset: each one's in turn, or the belief's `opening`.
         most_each: how many samples of an alternative can tell anything; with blocks, their number.
+        is_timed: whether results come late, or the means move.
     """
 
     def __init__(
@@ -162,6 +163,7 @@ class Problem:
         least = self.belief.samples_needed
         initial = given.get("initial_samples", least)
         self.initial_samples = checks.whole_number("initial_samples", initial, least)
+        self.is_timed = self.arrival.is_late or self.belief.moves
         self.n_first = max(self.initial_samples * self.m, len(self.belief.opening))
         self.knows_truth = "truth" in self.numbers or not self.source.is_real
         # Only then are expectations under the belief also the true ones.

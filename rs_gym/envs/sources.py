@@ -93,6 +93,11 @@ class Source(ABC):
     labels: list[Any] | None = None  # of the alternatives, if it has them
     most_each = math.inf  # samples of an alternative, after which it has nothing new to show
 
+    @property
+    def is_paired(self) -> bool:
+        """Whether all alternatives go through the same few blocks."""
+        return self.most_each < math.inf
+
     def check(self, belief: Belief, truth: Setting | None) -> None:
         """Refuse a belief, or a given truth, that cannot go with this source."""
         return

@@ -290,16 +290,41 @@ def late_results(task: Task, rng: Generator) -> Settings:
     return settings | {"round_size": size, "delay": int(rng.random() < 0.05) * size}
 
 
-def any_stopping(task: Task, rng: Generator) -> Settings:
-    """Draw a stopping problem with any belief about independent means, any choice and timing."""
-    shares = {"normal": 9, "beta": 7, "normal_gamma": 2, "pooled": 1, "table": 1}
-    settings = _select(rng, _any_problem(rng, shares, (1.5, 60), 0.27, 0.25), 0.2)
-    if rng.random() < 0.15 and not settings.keys() & {"round_size", "delay", "persistence"}:
-        cap = min(round(settings["n_alternatives"] * _log_uniform(rng, 30, 2000)), 5000)
-        return settings | {"cost": _log_uniform(rng, 1e-3, 0.1), "budget": cap}  # never reached
-    if settings["belief"] == "beta":  # whose boundaries need a table for each level of cost
+def _stopping(rng: Generator, shares: dict[str, int], late: float, moving: float) -> Settings:
+    """Draw as `_any_problem` does, with a cost, and now and then several to pick."""
+    settings = _any_problem(rng, shares, (1.5, 60), late, moving)
+    if "data" in settings and rng.random() < 0.6:
+        settings |= _paired(rng, settings["n_alternatives"]) | {"belief": "pooled"}
+    settings = _select(rng, settings, 0.2)
+    if settings.get("belief") == "beta":  # whose boundaries need a table for each level of cost
         return settings | {"cost": _log_uniform(rng, 1e-4, 0.1)}
     return settings | {"cost": _prices(rng, _log_uniform(rng, 2e-4, 0.1))}
+
+
+def any_stopping(task: Task, rng: Generator) -> Settings:
+    """Draw a stopping problem with any belief and choice, whose results come at once."""
+    shares = {"normal": 8, "beta": 7, "normal_gamma": 2, "pooled": 1, "table": 3, "linked": 3}
+    settings = _stopping(rng, shares, 0.0, 0.0)
+    if rng.random() < 0.15:
+        cap = min(round(settings["n_alternatives"] * _log_uniform(rng, 30, 2000)), 5000)
+        return settings | {"cost": _log_uniform(rng, 1e-3, 0.1), "budget": cap}  # never reached
+    return settings
+
+
+def timed_stopping(task: Task, rng: Generator) -> Settings:
+    """Draw a stopping problem with late results, or with means that move."""
+    if rng.random() < 0.3:
+        return _stopping(rng, {"normal": 1}, 0.1, 1.0)
+    shares = {"normal": 7, "beta": 7, "normal_gamma": 2, "pooled": 1, "table": 3, "linked": 3}
+    return _stopping(rng, shares, 1.0, 0.0)
+
+
+def any_path(task: Task, rng: Generator) -> Settings:
+    """Draw a path problem with normal beliefs, up to 20 samples a link, and any timing."""
+    edges = layered(int(rng.choice([1, 2, 3, 3, 4, 6])), int(rng.choice([2, 2, 3, 4, 5])))
+    budget = min(round(len(edges) * _log_uniform(rng, 0.3, 20)) + 2, 250)
+    settings = _any_belief(rng, len(edges), {"normal": 1}) | {"edges": edges, "budget": budget}
+    return settings | (_timing(rng, budget, rng.random() < 0.3) if rng.random() < 0.3 else {})
 
 
 def any_arms(task: Task, rng: Generator) -> Settings:

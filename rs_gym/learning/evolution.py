@@ -39,7 +39,7 @@ class Start(NamedTuple):
     """These are the weights that evolution starts from, and how freely each of them changes."""
 
     weights: Weights
-    freedom: Mapping[str, Array | float]  # from 0 to 1; the weights that it does not name are held
+    freedom: Mapping[str, Array | float] = _FREEDOM  # from 0 to 1; those not named are held
 
 
 def sharpest_losses(agent: Network, changes: Weights, seed: int, episodes: int) -> Array:
@@ -84,7 +84,7 @@ class Evolution:
         self._work = work * _WORK
         self.steps_per_update = 2 * PAIRS * self._work // 10  # counted at ten alternatives
         rng = np.random.default_rng(self.seed)
-        as_guide = Start(initial_weights(self.task, HIDDEN, rng, True, self.guide), _FREEDOM)
+        as_guide = Start(initial_weights(self.task, HIDDEN, rng, True, self.guide))
         weights, freedom = start or as_guide
         self._shapes = {name: value.shape for name, value in weights.items()}
         self.theta = np.concatenate([value.ravel() for value in weights.values()]).astype(float)

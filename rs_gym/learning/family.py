@@ -76,12 +76,14 @@ def suits_a_plan(task: Task) -> bool:
 
 
 def _name_in_version_3(task: Task) -> str | None:
-    """Return the name of the task's family. Five wide ones replace eight of version 2's."""
+    """Return the name of the task's family. Seven wide ones replace nine of version 2's."""
     earlier = _name_in_version_2(task)
-    if task.online or task.can_stop:
-        return "any-arms" if task.online else "any-stopping"
+    if task.online:
+        return "any-arms"
+    if task.can_stop:
+        return "timed-stopping" if task.problem.is_timed else "any-stopping"
     if earlier not in ("best-one", "best-few", "yes-no", "unknown-noise"):
-        return "any-table" if earlier == "no-prior" else earlier
+        return {"no-prior": "any-table", "path": "any-path"}.get(earlier or "", earlier)
     if suits_a_plan(task):
         return "late-results"
     return earlier if earlier == "best-one" and not task.belief.moves else "any-selection"
@@ -109,6 +111,8 @@ FAMILIES = {
         ("any-table", "blocks", draws.any_table, (0.4, 0.015, 1)),
         ("late-results", "plan", draws.late_results, (0.25, 0.02, 1)),
         ("any-stopping", "reach", draws.any_stopping, (0.15, 0.02, 2)),
+        ("timed-stopping", "timed_reach", draws.timed_stopping, (0.15, 0.02, 2)),
+        ("any-path", "hopeful", draws.any_path, (0.15, 0.012, 1)),
         ("any-arms", "fading", draws.any_arms, (0.25, 0.02, 2)),
     )
 }
@@ -181,7 +185,7 @@ def ranges_of(task: Task) -> dict[str, list[float]]:
         "budget per alternative": ratio(task.budgets.values, task.m),
     }
     if task.belief.samples_needed:  # the belief has no prior
-        found["paired"] = [float(task.problem.source.most_each < np.inf)] * 2
+        found["paired"] = [float(task.problem.source.is_paired)] * 2
     else:
         found["noise_var over prior_var"] = ratio(noise_var, var)
         found["spread of prior means, in deviations"] = ratio(np.ptp(mean), var.max() ** 0.5)

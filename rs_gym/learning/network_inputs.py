@@ -13,6 +13,7 @@ from rs_gym.beliefs.state import NOISE, SD
 from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array, kernel, single
 from rs_gym.numerics.simd import log32
+from rs_gym.numerics.special import PEAK
 
 _FAR, _NEAR = 1e3, 1e-5  # in the widest deviations; beyond these, lengths make no difference
 
@@ -221,6 +222,34 @@ class ScaledBeliefs:
         """The deviation of each mean's change from the pending results, as (M, episodes)."""
         before = self.lengths(self.given, SD, _NEAR)
         return np.asarray(np.sqrt(np.maximum(before * before - self.sd * self.sd, _NEAR**2)))
+
+    @functools.cached_property
+    def late_gap(self) -> Array:
+        """What each `gap` is likely to be once all the pending results have come.
+
+        The best of k alike means that each move by s rises by about 0.85 s log(1 + 0.4 k).
+        """
+        if not self.task.problem.arrival.is_late:
+            return self.gap
+        coming, outside = self.coming, 1.0 - self.picked
+        total = PEAK * np.exp(np.maximum(log_value(self.gap, coming), -60.0)).sum(axis=0)
+        widest = coming.max(axis=0)
+        return np.asarray(
+            np.hypot(self.gap + outside * 0.85 * widest * np.log1p(total / widest), coming)
+        )
+
+    @functools.cached_property
+    def log_cost(self) -> Array:
+        """The log of the mean cost of a sample, as a scaled length for each episode."""
+        logs = self.task.prices.log_mean(self.obs, self.task.m) - np.log(self.unit)
+        return np.asarray(logs, np.float32)
+
+    def for_money(self, logs: Array) -> Array:
+        """Return the log values (M, episodes), each over its cost as a share of the mean cost."""
+        if not self.task.prices.uneven:
+            return logs
+        prices = self.task.prices.for_money(np.zeros_like(self.gaps), self.obs)
+        return np.asarray(logs + self.transposed(prices))
 
     def lengths(self, values: Array, block: int = 0, least: float = -_FAR) -> Array:
         """Return `values` (episodes, M), in the task's units, as scaled lengths (M, episodes).

@@ -32,8 +32,8 @@ _AT_ONCE, _UPDATES = 4, 2  # lessons in an update, and updates after each new le
 _SHARPNESS, _RATE = 3.0, 0.006
 _IMITATION = 0.03  # the weight of the teacher's choices, beside the relative loss
 # Without a price on leaving the guide, the logit of stopping grows so steep that it learns no more.
-# Where means move the guide is poor, and the price is far lower.
-_STRAYING = 0.003
+# With late results or means that move the guide is poor, and the price is far lower.
+_STRAYING, _TIMED_STRAYING = 0.003, 0.0002
 
 
 class Lesson(NamedTuple):
@@ -46,14 +46,19 @@ class Lesson(NamedTuple):
     straying: float  # the price of leaving the guide's logit of stopping
 
 
+def _losses(engine: Engine, ended: Array) -> Array:
+    task = engine.task
+    if task.expects_loss:
+        return task.expected_loss(engine.episodes, ended)
+    return engine.metrics(ended)["loss"]
+
+
 def losses_on_stopping(engine: Engine) -> Array:
     """Return what each episode would lose if it stopped now. The engine stays as it is."""
     task, rows = engine.task, np.arange(len(engine.obs))
     twin = copy.deepcopy(engine, {id(task): task})
     twin.step(np.full(rows.size, task.m))
-    if task.expects_loss:
-        return task.expected_loss(twin.episodes, rows)
-    return twin.metrics(rows)["loss"]
+    return _losses(twin, rows)
 
 
 def _play_past_the_stop(
@@ -77,11 +82,7 @@ def _play_past_the_stop(
         engine.step(np.where(step >= last[rows], task.m, logits[:-1].argmax(axis=0)))
         if engine.ended:
             ended = np.flatnonzero(engine.done)
-            losses[-1][rows[ended]] = (
-                task.expected_loss(engine.episodes, ended)
-                if task.expects_loss
-                else engine.metrics(ended)["loss"]
-            )
+            losses[-1][rows[ended]] = _losses(engine, ended)
             (rows,) = engine.drop_done(rows)
     return seen, np.array(losses)
 
@@ -103,7 +104,9 @@ def _lesson(teacher: Policy, guide: Guide, weights: Weights, seed: int) -> Lesso
     places = torch.tensor(steps), torch.tensor(np.concatenate(rows))
     x = torch.tensor(np.concatenate(features, axis=2))
     relative = torch.tensor(losses / (losses[-1].mean() + 1e-300), dtype=torch.float32)
-    return Lesson(x, odds, places, relative, _STRAYING / (50 if task.belief.moves else 1))
+    return Lesson(
+        x, odds, places, relative, _TIMED_STRAYING if task.problem.is_timed else _STRAYING
+    )
 
 
 def _objective(lesson: Lesson, weights: dict[str, Tensor]) -> Tensor:
@@ -119,7 +122,6 @@ def _objective(lesson: Lesson, weights: dict[str, Tensor]) -> Tensor:
     return loss + _IMITATION * imitation + lesson.straying * straying
 
 
-@progress("fitting when to stop")
 def fit_stopping(
     task: Task, start: Weights, teacher: Callable[[Task], Policy], problems: int
 ) -> Weights:
@@ -132,16 +134,18 @@ def fit_stopping(
     weights = {name: torch.tensor(w, requires_grad=name != "skip") for name, w in start.items()}
     now = {name: w.detach().numpy() for name, w in weights.items()}  # which shares their memory
     optimizer = torch.optim.AdamW(weights.values(), weight_decay=0.02)
-    for number in range(problems):
-        seed = seed_apart("training", number)
-        lessons.append(_lesson(teacher(draw_task(task, rng)), guide, now, seed))
-        rate = _RATE * min(1 - number / problems, (number + 1) / 50)
-        optimizer.param_groups[0]["lr"] = rate
-        for _ in range(_UPDATES):
-            optimizer.zero_grad()
-            for k in rng.integers(len(lessons), size=_AT_ONCE):
-                trust = min(lessons[k].losses.shape[1] / 64, 1.0) ** 0.5
-                (trust * _objective(lessons[k], weights)).backward()
-            torch.nn.utils.clip_grad_norm_(weights.values(), 1.0)
-            optimizer.step()
+    with progress("fitting when to stop", problems, "problems") as work:
+        for number in range(problems):
+            seed = seed_apart("training", number)
+            lessons.append(_lesson(teacher(draw_task(task, rng)), guide, now, seed))
+            rate = _RATE * min(1 - number / problems, (number + 1) / 50)
+            optimizer.param_groups[0]["lr"] = rate
+            for _ in range(_UPDATES):
+                optimizer.zero_grad()
+                for k in rng.integers(len(lessons), size=_AT_ONCE):
+                    trust = min(lessons[k].losses.shape[1] / 64, 1.0) ** 0.5
+                    (trust * _objective(lessons[k], weights)).backward()
+                torch.nn.utils.clip_grad_norm_(weights.values(), 1.0)
+                optimizer.step()
+            work.advance()
     return now

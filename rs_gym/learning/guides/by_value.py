@@ -76,19 +76,15 @@ class ByKGStar(Guide):
         return log_kg_star(scaled.gap, scaled.sd, scaled.noise, scaled.left)
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
-        task, obs, left = scaled.task, scaled.obs, scaled.left
-        index = self.index(scaled)
-        if task.prices.uneven:
-            index += scaled.transposed(task.prices.for_money(np.zeros((len(obs), task.m)), obs))
+        index = scaled.for_money(self.index(scaled))
         lag = (best := index.max(axis=0)) - index
         # The samples left should raise the best mean by about this: the bar that rivals must clear.
         rise = PEAK * np.exp(np.maximum(scaled.log_long_value, -60.0)).sum(axis=0)
         rise /= 1.0 + 0.5 * rise
         _fill_past_bar(scaled.gap, scaled.picked, scaled.long_step, rise, bar := np.empty_like(lag))
-        if task.can_stop:
-            cost = (task.prices.log_mean(obs, task.m) - np.log(scaled.unit)).astype(np.float32)
-        else:
-            cost = np.log(rise / np.maximum(left, 1.0))
+        cost = (
+            scaled.log_cost if scaled.task.can_stop else np.log(rise / np.maximum(scaled.left, 1.0))
+        )
         worth = np.clip(best + math.log(PEAK) - cost, -30.0, 30.0)
         inputs: Inputs = {
             "near_best": nearness(2.0 * lag),

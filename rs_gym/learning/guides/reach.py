@@ -1,0 +1,226 @@
+"""Guides to stopping with any belief and choice, and with late results or means that move."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from rs_gym.beliefs.beta import Beta
+from rs_gym.beliefs.normal import PRIOR_MEAN, PRIOR_SD
+from rs_gym.beliefs.state import TAKEN
+from rs_gym.envs.task import Task
+from rs_gym.information.choice import BestOne
+from rs_gym.information.indices import retirement, retirement_beta
+from rs_gym.learning.guides.base import Advice, Guide, Inputs
+from rs_gym.learning.guides.by_value import behind_by_counts, log_kg_star, tail
+from rs_gym.learning.guides.departures import (
+    SHAPE,
+    TIMING,
+    forgotten,
+    idle_last,
+    shape,
+    timing,
+    wider,
+)
+from rs_gym.learning.guides.retiring import ByWhittle, whittle_advice
+from rs_gym.learning.network_inputs import ScaledBeliefs, behind, log_value, signed, standing
+from rs_gym.numerics.jit import Array
+from rs_gym.numerics.special import PEAK
+
+_ZERO = np.float32(0.0)
+
+
+def _worth(logs: Array, log_cost: Array) -> Array:
+    """Return the log of the best value over a cost, as an input. `logs` are as `log_value`'s."""
+    return np.asarray(0.3 * np.clip(logs.max(axis=0) + math.log(PEAK) - log_cost, -6.0, 6.0))
+
+
+def _is_linked(task: Task) -> bool:
+    """Return whether a sample tells of other alternatives too, by a KG* that the belief has."""
+    values = task.values
+    is_one = isinstance(task.choice, BestOne)
+    return is_one and not (values.by_thresholds or values.missing("log_kg_star"))
+
+
+def _as_whittle(scaled: ScaledBeliefs, sd: Array) -> Advice:
+    """Return `whittle`'s advice across the late gaps, for deviations `sd` in the task's units."""
+    task, obs, belief, picked = scaled.task, scaled.obs, scaled.task.belief, scaled.picked
+    cost, gaps = task.prices.next(obs, task.m), scaled.late_gap
+    if isinstance(belief, Beta):
+        sides = retirement_beta.reaches(belief.successes(obs), belief.failures(obs), cost)
+        below, above = (scaled.lengths(side) for side in sides)
+        reach, hope = np.where(picked, below, above), above
+    else:
+        reach = hope = scaled.lengths(retirement.boundaries(sd, belief.noise(obs), cost))
+    is_one = isinstance(task.choice, BestOne)
+    index = hope - gaps + picked * scaled.gap if is_one else reach - gaps
+    return whittle_advice(scaled, reach, gaps, index, 0.5 * is_one)
+
+
+def _linked_total(scaled: ScaledBeliefs) -> Array:
+    """Return `total_worth` from the deviation of each mean's difference from the leader's."""
+    belief, obs, leader = scaled.task.belief, scaled.obs, scaled.picked.T.astype(float)
+    shared = belief.cov_times(obs, leader)
+    var = belief.sd(obs) ** 2 - 2.0 * shared + (leader * shared).sum(axis=1, keepdims=True)
+    logs = log_value(scaled.gap, scaled.lengths(np.sqrt(np.abs(var)), least=1e-5))
+    total = np.exp(np.maximum(logs, -60.0)).sum(axis=0, keepdims=True)
+    return _worth(np.log(total), scaled.log_cost + 3.0)
+
+
+class ByReach(Guide):
+    """This guide to stopping is `whittle`, for any choice and for yes/no samples too.
+
+    Where `whittle` would pile samples on the leader, KG* ranks the alternatives: with late results,
+    unknown noise, several to pick, or only two or three normal ones. With linked beliefs, KG* also
+    says when to stop.
+    """
+
+    name = "reach"
+    input_names: ClassVar[tuple[str, ...]] = (
+        *ByWhittle.input_names,
+        *SHAPE,
+        "several",  # 1 if more than one alternative is picked
+        "kg_star",  # KG*, relative to the best
+        "batch_worth",  # the log of the best KG* factor over a sample's cost
+        "open_left",  # the log of the samples left for each alternative that is worth sampling
+        "dearness",  # the log of a sample's cost over the deviation of the noise
+        "crowd",  # the log of the number of alternatives
+        "to_kg_star",  # what would turn the guide's logits into KG*'s
+        "to_kg_star_if_short",  # the same, times `open_left`
+        "to_kg_star_if_few",  # the same, times `crowd`
+        "to_kg_star_if_cheap",  # the same, times `dearness`
+        "to_whittle",  # what would turn them into `whittle`'s
+        "to_counts",  # with no prior, what would turn them into those of `ByCounts`
+        "paired",  # 1 in a paired table, and otherwise 0
+        "linked",  # 1 if a sample tells of others too; this and the next two are otherwise 0
+        "linked_worth",  # `batch_worth` again, to be weighed apart
+        "linked_total",  # `total_worth`, without what the means share with the leader's
+    )
+
+    def suits(self, task: Task) -> bool:
+        return task.can_stop
+
+    def advise(self, scaled: ScaledBeliefs) -> Advice:
+        task, obs, belief = scaled.task, scaled.obs, scaled.task.belief
+        advice, is_linked = _as_whittle(scaled, sd := wider(task, obs)), _is_linked(task)
+        if is_linked:
+            logs = task.values.log_kg_star(obs, task.future(obs))
+            star = scaled.transposed(logs - np.log(PEAK * scaled.unit)[:, None])
+        else:
+            star = log_kg_star(
+                scaled.gap, scaled.lengths(sd, least=1e-5), scaled.noise, scaled.left
+            )
+        star, log_cost = scaled.for_money(star), scaled.log_cost
+        is_one, worth = isinstance(task.choice, BestOne), _worth(star, log_cost)
+        own: Inputs = {
+            "several": np.float32(not is_one),
+            "kg_star": standing(star),
+            "batch_worth": worth,
+            "open_left": 0.3 * np.clip(np.log1p(scaled.left) - advice.inputs["n_open"], 0, 5) - 1.0,
+            "dearness": 0.3 * np.clip(log_cost - np.log(scaled.noise.mean(axis=0)) + 5.0, -6, 6),
+            "crowd": np.float32(0.5 * math.log(min(task.m, 200) / 10)),
+            "paired": np.float32(task.problem.source.is_paired),
+            "linked": np.float32(is_linked),
+            "linked_worth": 2.0 * worth if is_linked else _ZERO,
+            "linked_total": 2.0 * _linked_total(scaled) if is_linked else _ZERO,
+        }
+        inputs = advice.inputs | shape(scaled) | own
+        lags = {"to_whittle": advice.behind, "to_kg_star": 3.0 * behind(star)}
+        is_few = task.m <= 3 and not isinstance(belief, Beta)
+        is_plain = not (task.problem.arrival.is_late or tail(scaled).any() or is_few or is_linked)
+        lag = lags["to_whittle" if is_plain and is_one else "to_kg_star"]
+        lags["to_counts"] = behind_by_counts(scaled) if belief.samples_needed else lag
+        for name, other in lags.items():
+            inputs[name] = signed(np.log((4.0 + lag) / (4.0 + other)) * 4.0)
+        for name, by in (("short", "open_left"), ("few", "crowd"), ("cheap", "dearness")):
+            inputs[f"to_kg_star_if_{name}"] = inputs["to_kg_star"] * inputs[by]
+        stop = -4.0 * worth - 1.0 if is_linked else 2.0 * signed(0.5 * np.asarray(advice.stop))
+        return Advice(idle_last(scaled, lag), inputs, stop, min(16.0 / task.m, 1.0))
+
+
+class ByTimedReach(ByReach):
+    """This is `ByReach` for late results and for means that move.
+
+    `whittle` counts on seeing each result before the next sample, and on doubt that ends. The less
+    that holds, the more KG* says when to stop. It is taken across the gaps that pending results are
+    likely to leave, and what the choice's value fades by in a step is added to a sample's cost.
+    """
+
+    name = "timed_reach"
+    _WAITING = (  # all 0 unless results are late
+        "wait",  # the log of the samples to take before the next result comes
+        "n_pending",  # the log of the number of pending results
+        "blind",  # the share of the samples so far that are pending
+        "blind_worth",  # `timed_worth`, times that share
+        "if_all_fail",  # with yes/no samples, a sample's worth should no pending result be a yes
+    )
+    _MOVING = (  # all 0 unless the means move
+        "moves",  # 1
+        "forgotten",  # the share of what is known now that will have faded by the end
+        "height",  # how far the choice's value is above its prior mean, in prior deviations
+        "fading",  # the log of what that fades by in a step, with the cost, over the cost
+        "moving_worth",  # `timed_worth` again, to be weighed apart
+        "moving_total",  # and `total_worth`
+    )
+    input_names = (
+        *ByReach.input_names,
+        *TIMING,
+        "timed_worth",  # `batch_worth`, across the late gaps and at the cost with the fading
+        "prompt_stop",  # the logit of stopping that `ByReach` gives
+        *_WAITING,
+        *_MOVING,
+    )
+
+    def advise(self, scaled: ScaledBeliefs) -> Advice:
+        task, advice = scaled.task, super().advise(scaled)
+        own: Inputs = dict.fromkeys(self._WAITING + self._MOVING, _ZERO) | timing(scaled)
+        worth, share = advice.inputs["batch_worth"], 0.5 * own["lateness"]
+        if task.problem.arrival.is_late:
+            own |= _waiting(scaled, worth := worth - _loss_to_pending(scaled))
+        if task.belief.moves:
+            own |= _moving(scaled)
+            worth, share = worth - own["fading"], np.float32(1.0)
+            own |= {"moving_worth": 2.0 * worth, "moving_total": 2.0 * advice.inputs["total_worth"]}
+        own |= {"timed_worth": worth, "prompt_stop": 0.5 * np.asarray(advice.stop)}
+        stop = (1.0 - share) * advice.stop - share * 4.0 * worth
+        return advice._replace(inputs=advice.inputs | own, stop=stop)
+
+
+def _loss_to_pending(scaled: ScaledBeliefs) -> Array:
+    """Return how much lower `batch_worth` is across the late gaps, were the beliefs normal."""
+    now, later = (
+        _worth(log_kg_star(gap, scaled.sd, scaled.noise, scaled.left), scaled.log_cost)
+        for gap in (scaled.gap, scaled.late_gap)
+    )
+    return np.asarray(now - later)
+
+
+def _waiting(scaled: ScaledBeliefs, worth: Array) -> Inputs:
+    problem, given = scaled.task.problem, scaled.given
+    pending = scaled.transposed(problem.pending(given))
+    total, steps = pending.sum(axis=0), (given[:, TAKEN] - problem.n_first).astype(np.float32)
+    blind = (total + 0.5) / (steps + 0.5)
+    inputs: Inputs = {
+        "wait": 0.5 * np.log(problem.arrival.most_pending + 1.0 - total),
+        "n_pending": 0.5 * np.log1p(total),
+        "blind": blind,
+        "blind_worth": 2.0 * blind * worth,
+    }
+    if isinstance(problem.belief, Beta):
+        no = scaled.transposed(np.log1p(-problem.belief.mean(given)))
+        all_fail = (no * (pending > 0)).sum(axis=0)
+        inputs["if_all_fail"] = 2.0 * _worth(scaled.log_step_value + all_fail, scaled.log_cost)
+    return inputs
+
+
+def _moving(scaled: ScaledBeliefs) -> Inputs:
+    belief, obs, picked = scaled.task.belief, scaled.obs, scaled.picked
+    above = (picked * scaled.lengths(belief.mean(obs) - belief.block(obs, PRIOR_MEAN))).sum(axis=0)
+    spread = (picked * scaled.lengths(obs, PRIOR_SD, 1e-5)).sum(axis=0)
+    fade = (1.0 - scaled.task.problem.persistence) * np.maximum(above, 0.0)
+    return {
+        "moves": np.float32(1.0),
+        "forgotten": forgotten(scaled),
+        "height": signed(above / spread),
+        "fading": 0.3 * np.minimum(np.log1p(fade / (np.exp(scaled.log_cost) + 1e-30)), 12.0),
+    }
