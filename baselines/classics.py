@@ -20,12 +20,33 @@ from baselines.whittle import Whittle
 from rs_gym.checks import NotApplicable
 from rs_gym.envs.task import Task
 from rs_gym.information.paths import CheapestPath
-from rs_gym.learning.family import suits_a_plan
+from rs_gym.learning.family import ranges_of, suits_a_plan
 
 Rule = tuple[type[Baseline], dict[str, Any]]  # a class, and its parameters
 
 
+def _misleads_whittle(task: Task) -> bool:
+    """Return whether `whittle` would waste samples on a leader, and lose up to half more than KG*.
+
+    That is so among two or three, where costs are far apart, or a yes/no prior lies at its ends.
+    """
+    if not task.can_stop or task.m > 3 or task.problem.is_timed:
+        return False
+    ranges = ranges_of(task)
+    spread = ranges.get("dearest cost over the cheapest", [1.0])[0]
+    return spread > 10 or ranges.get("least prior count, up to 1", [1.0])[0] < 0.5
+
+
+def weak_spots(task: Task) -> list[str]:
+    """Return a phrase for each way in which a shipped network is known to lose to a classic."""
+    if task.belief.name == "beta" and _misleads_whittle(task):  # whose ranking it follows
+        return ["few yes/no alternatives have costs far apart, or a prior count below 0.5"]
+    return []
+
+
 def _for_stopping(task: Task) -> Iterator[Rule]:
+    if _misleads_whittle(task):
+        yield KGStar, {}
     is_plain = not (task.problem.is_timed or task.prices.total_cost.size)
     if is_plain and task.belief.name in ("normal", "beta"):
         yield Whittle, {}

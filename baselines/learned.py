@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from baselines.base import Baseline
-from baselines.classics import classic_for
+from baselines.classics import classic_for, weak_spots
 from rs_gym import checks
 from rs_gym.checks import NotApplicable
 from rs_gym.envs.task import task_of
@@ -26,7 +26,8 @@ class Learned(Network):
     """The shipped policy for the task, or the one saved in the folder `path`. Needs no torch.
 
     `outside` lists how the problem lies outside what the policy was trained on. If it does, the
-    agent warns, if `warn`; and in the place of a shipped policy it plays a classic rule.
+    agent warns, if `warn`; and in the place of a shipped policy it plays a classic rule. So it does
+    where a shipped policy is known to be weak.
 
     `description` is the content of its policy.json, and under "classic" that rule as `--agents`
     would name it, or None. `version` picks a set of shipped policies, by default the latest: 1 is
@@ -64,9 +65,11 @@ class Learned(Network):
             raise NotApplicable(f"the policy in {path} does not apply: it builds on {guide.name}")
         super().__init__(task, weights, seed, guide)
         self.outside = departures(self.description, task) + ([missing] if missing else [])
+        self.outside += weak_spots(task) if is_safe else []
         self._classic: Baseline | None = None
         self.description["classic"] = None
-        message = f"the policy was not trained on such problems: {'; '.join(self.outside)}"
+        lacks = "trained on such problems" + ", or not well enough" * is_safe
+        message = f"the policy was not {lacks}: {'; '.join(self.outside)}"
         if self.outside and is_safe:
             spec, self._classic = classic_for(task)
             self.description["classic"] = spec

@@ -29,7 +29,7 @@ TASKS = {  # by name, a problem of its family
     "any-table": make_task("RankingSelection-v0", belief="pooled", budget=80, round_size=5),
     "any-path": make_task("PathSelection-v0"),
 }
-PROBLEMS = {"any-stopping": 1500, "timed-stopping": 1500, "any-selection": 600}  # watched
+PROBLEMS = {"any-stopping": 1400, "timed-stopping": 1400, "any-selection": 600}  # watched
 STEPS = {"any-selection": 60_000_000, "any-table": 25_000_000, "any-path": 90_000_000}  # evolved
 UPDATES = 10_000  # of distillation
 

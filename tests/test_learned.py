@@ -1,8 +1,11 @@
 """Version 3 of the shipped policies: where it plays a classic, and how it learned to stop."""
 
+import itertools
+
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy import stats
 
 import baselines
 import rs_gym
@@ -14,6 +17,7 @@ from rs_gym.envs.graph import layered
 from rs_gym.envs.task import task_of
 from rs_gym.experiments.agents import build
 from rs_gym.experiments.suite import suite_problems
+from rs_gym.information.knowledge_gradient import beta_pending
 from rs_gym.learning import distillation, evolution, saved, stop_fitting
 from rs_gym.learning.family import family_of
 from rs_gym.learning.network import Network, initial_weights
@@ -36,6 +40,11 @@ LINKED = {"features": RNG.normal(size=(8, 3))}
         (BANDIT, {"discount": 0.3}, "gittins"),
         (BANDIT, PAIRED, "olkg"),
         (STOPPING, {"cost": 1e-7}, "whittle"),
+        (STOPPING, {"belief": "beta", "prior_failures": 0.01, "cost": 0.01}, "whittle"),
+        (STOPPING, {"cost": [1e-3, 0.3] * 3}, "whittle"),
+        (STOPPING, {"cost": [1e-3, 0.3]}, "kg_star"),
+        (STOPPING, {"belief": "beta", "cost": [1e-3, 0.03]}, "kg_star"),
+        (STOPPING, {"belief": "beta", "prior_successes": [0.2, 0.2]}, "kg_star"),
         (STOPPING, LINKED | {"cost": 3e-7}, "kg_star:threshold=1e-07"),
         (STOPPING, {"cost": lambda n: 1e-3 * n**2}, "kg_star"),
         (PATH, {"noise_var": 1e3}, "hopeful"),
@@ -154,3 +163,31 @@ def test_a_short_run_of_each_recipe_makes_a_policy_of_its_family(name, tmp_path,
     for key in ("guide", "hidden"):
         assert made.description[key] == shipped.description[key]
     assert made.description["made"]["command"] == shipped.description["made"]["command"]
+
+
+def test_the_value_of_a_sample_beside_pending_ones_is_a_sum_over_all_outcomes():
+    def expected_best(a, b, pending):
+        outcomes = np.array(list(itertools.product(*(range(n + 1) for n in pending))))
+        chances = stats.betabinom.pmf(outcomes, pending, a, b).prod(axis=1)
+        return chances @ ((a + outcomes) / (a + b + pending)).max(axis=1)
+
+    rng = np.random.default_rng(0)
+    a, b = rng.choice([0.5, 1.0, 1.0, 2.0, 20.0], (2, 60, 3))
+    pending, actions = rng.choice([0, 0, 1, 2, 9], (60, 3)), rng.integers(3, size=60)
+    expected = [
+        expected_best(a[e], b[e], own + (np.arange(3) == actions[e]))
+        - expected_best(a[e], b[e], own)
+        for e, own in enumerate(pending)
+    ]
+    assert max(expected) > 0.05
+    assert beta_pending.gains(a, b, 1.0 * pending, actions) == pytest.approx(expected, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "settings"),
+    [(STOPPING, {}), (STOPPING, {"delay": 2}), (SELECTION, {}), (SELECTION, {"belief": "pooled"})],
+)
+def test_a_network_plays_for_every_number_to_pick_up_to_18(env_id, settings):
+    for select in range(2, 19):
+        env = gym.make(env_id, n_alternatives=30, budget=200, select=select, **settings)
+        assert baselines.Learned(env).outside == []

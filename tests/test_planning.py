@@ -53,6 +53,17 @@ def test_planning_beats_narrowing_and_is_a_usual_rival_there(timing):
     assert "plan:tuned" not in default_specs(gym.make(SELECTION).unwrapped.task)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_plan_gives_a_whole_sample_to_those_that_need_only_part_of_one(seed):
+    rng = np.random.default_rng(seed)
+    noise_var = [rng.choice([0, 1e-4, 0.01]), 10 ** rng.uniform(0, 2)] * 3
+    timing = {str(rng.choice(["round_size", "delay"])): int(rng.integers(1, 10))}
+    env = gym.make(SELECTION, noise_var=noise_var, budget=18, **timing)
+    results = rs_gym.evaluate(env, {n: baselines.make(n, env) for n in ("plan", "kg_star")}, 300)
+    gap = results.difference("plan", "kg_star", "expected_loss")
+    assert gap.low < 0.03 * results["kg_star"]["expected_loss"].mean()
+
+
 def test_a_plan_does_not_depend_on_the_batch_or_on_earlier_calls():
     env, obs = visited(steps=13, round_size=5)
     agent = baselines.make("plan", env)

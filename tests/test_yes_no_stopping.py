@@ -36,8 +36,13 @@ def by_recursion(priors, prices, budget, sure=0.0, can_stop=True):
     return value(tuple(priors), 0), going_on(tuple(priors), 0)
 
 
+BELOW_1 = [(0.5, 0.5), (0.1, 1), (1.1, 0.1), (0.1, 10), (0.001, 0.002), (3.3, 0.8), (0.05, 0.5)]
+
+
 @pytest.mark.parametrize("cost", [0.002, 0.007, 0.03])
-@pytest.mark.parametrize(("a", "b"), [(1, 1), (2, 1), (1, 4), (5, 3), (2, 12), (1.5, 2.5)])
+@pytest.mark.parametrize(
+    ("a", "b"), [(1, 1), (2, 1), (1, 4), (5, 3), (2, 12), (1.5, 2.5), *BELOW_1]
+)
 def test_a_boundary_is_where_a_sample_stops_being_worth_its_cost(a, b, cost):
     def edge(sure):
         first = by_recursion([(a, b)], lambda *_: cost, math.ceil(0.25 / cost), sure)[1]
@@ -46,7 +51,10 @@ def test_a_boundary_is_where_a_sample_stops_being_worth_its_cost(a, b, cost):
     mean, sd = a / (a + b), math.sqrt(a * b / (a + b + 1)) / (a + b)
     exact = [abs(optimize.brentq(edge, mean, end) - mean) for end in (0, 1) if edge(mean) > 0]
     found = retirement_beta.reaches(np.array([a], float), np.array([b], float), np.array(cost))
-    assert found[:, 0] == pytest.approx(exact or [0, 0], abs=(0.03 if a % 1 == 0 else 0.1) * sd)
+    share = 0.03 if a % 1 == 0 else 0.1
+    if min(a, b) < 1 and abs(edge(mean)) < 0.25 * cost:  # where the boundaries close in steeply
+        share = 0.2
+    assert found[:, 0] == pytest.approx(exact or [0, 0], abs=share * sd)
 
 
 def test_boundaries_run_on_into_the_normal_ones():

@@ -36,10 +36,10 @@ def _belief(rng: np.random.Generator, m: int) -> Settings:
     skewed = rng.normal(size=(m, 1)) + rng.uniform(1, 3, (m, 1)) * rng.gamma(4, 0.5, (m, 100))
     skill, difficulty = rng.normal(0, 0.4, (m, 1)), rng.normal(0, 1.5, 150)
     answers = 1.0 * (rng.logistic(size=(m, 150)) < skill - difficulty)
-    counts = {"prior_successes": pick(rng, 1, 1, 3), "prior_failures": pick(rng, 1, 1, 3, 20)}
+    counts = {"prior_successes": pick(rng, 0.2, 1, 1, 3), "prior_failures": pick(rng, 1, 1, 3, 20)}
     found: Settings = pick(
         rng,
-        *[noise, noise, noise | uneven, {"noise_var": {"log_uniform": [0.1, 10]}}],
+        *[noise, noise, noise | uneven, {"noise_var": {"log_uniform": [0.01, 10]}}],
         *[{"belief": "beta"} | counts] * 3,
         {"belief": "normal_gamma"},
         {"belief": "pooled"} | noise,
@@ -65,12 +65,14 @@ def draw_task(rng: np.random.Generator, kind: str) -> Task:
         edges = layered(int(rng.integers(2, 5)), int(rng.integers(2, 4)))
         m = len(edges) if kind == "path" else m
         budget = min(round(m * _log_uniform(rng, 1.5, 15)) + 4, 250)
+        cost = _log_uniform(rng, 3e-4, 5e-2)
+        cost_of_each = pick(rng, *[cost] * 5, np.resize([cost, cost / 10], m))
         several = {"select": pick(rng, 1, 1, 1, max(m // 3, 1))}
         env_id, own = {
             "selection": ("RankingSelection-v0", several),
             "entropy": ("RankingSelection-v0", {"objective": pick(rng, "entropy", "correct")}),
             "bandit": ("OnlineBandit-v0", {"discount": pick(rng, 0.9, 0.95, 0.99, 1)}),
-            "stopping": ("CostStopping-v0", several | {"cost": _log_uniform(rng, 3e-4, 5e-2)}),
+            "stopping": ("CostStopping-v0", several | {"cost": cost_of_each}),
             "path": ("PathSelection-v0", {"edges": edges}),
         }[kind]
         budget = min(3 * budget, 300) if kind in ("stopping", "bandit") else budget

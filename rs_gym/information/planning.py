@@ -29,6 +29,7 @@ from rs_gym.numerics.jit import Array, kernel
 STEPS, _POWER = 12, 0.7  # of share <- share × (dV/dn)^power, from equal shares
 _REACH, _PANEL = 5.0, 6.0  # of the grid, in deviations; shares need few digits
 _NARROWEST = 0.01  # of the widest move; a known mean is given this, so that it has a density
+_SHARPEST = 1e3  # the most that a belief's deviation is taken to be, over that of the noise
 _KEPT = 8  # plans of each thread, since a network takes its episodes in several parts
 _latest = threading.local()
 
@@ -74,7 +75,7 @@ def _fill_shares(
             _fill_slopes(normal, moves, m, floor[b], slopes)
             for i in range(m):
                 if share[i] > 0.0:  # s ds/dn = s² / (2 n (1 + n sd² / noise²))
-                    n, ratio = share[i] * samples[b], min(sd[i] / noise[i], 1e3)
+                    n, ratio = share[i] * samples[b], min(sd[i] / noise[i], _SHARPEST)
                     rise = (sd[i] / widest * revealed(sd[i], noise[i], n)) ** 2 / n
                     share[i] *= (slopes[i] * widest * rise / (1.0 + n * ratio * ratio)) ** _POWER
 
@@ -101,6 +102,20 @@ def _kept_shares(obs: Array, m: int, samples: Array) -> Array:
     return shares
 
 
+def _for_first_samples(obs: Array, counts: Array) -> Array:
+    """Return the planned `counts` (episodes, M), raised where one sample would reveal most.
+
+    There a plan asks for a small part of a sample, whose turn would never come. With r = sd² /
+    noise² and n planned, a whole one is worth (1 + n r)² / (1 + r) times the plan's marginal
+    sample. It gets the count at which that would be so with r = 1.
+    """
+    m = counts.shape[1]
+    with np.errstate(all="ignore"):
+        ratio = obs[:, SD * m : (SD + 1) * m] / obs[:, NOISE * m : (NOISE + 1) * m]
+    r = np.clip(np.nan_to_num(ratio), 1.0, _SHARPEST) ** 2
+    return np.asarray(np.maximum((1.0 + counts * r) * np.sqrt(2.0 / (1.0 + r)) - 1.0, counts))
+
+
 def shortfalls(obs: Array, pending: Array, round_size: float, ahead: float) -> Array:
     """Return how far each one's `pending` results (episodes, M) are short of its share of a round.
 
@@ -109,6 +124,8 @@ def shortfalls(obs: Array, pending: Array, round_size: float, ahead: float) -> A
     """
     waiting = pending.sum(axis=1)
     coming = np.minimum(round_size, left := obs[:, LEFT] + waiting)
-    shares = _kept_shares(obs, pending.shape[1], coming + ahead * (left - coming))
-    due = shares * np.maximum(coming, waiting + 1)[:, None]
+    shares = _kept_shares(obs, pending.shape[1], planned := coming + ahead * (left - coming))
+    planned = np.maximum(planned, 1.0)[:, None]
+    first = _for_first_samples(obs, shares * planned) / planned
+    due = np.where(pending > 0, shares, first) * np.maximum(coming, waiting + 1)[:, None]
     return np.where(shares > 0.0, due - pending, -np.inf)

@@ -296,9 +296,16 @@ def _stopping(rng: Generator, shares: dict[str, int], late: float, moving: float
     if "data" in settings and rng.random() < 0.6:
         settings |= _paired(rng, settings["n_alternatives"]) | {"belief": "pooled"}
     settings = _select(rng, settings, 0.2)
-    if settings.get("belief") == "beta":  # whose boundaries need a table for each level of cost
-        return settings | {"cost": _log_uniform(rng, 1e-4, 0.1)}
-    return settings | {"cost": _prices(rng, _log_uniform(rng, 2e-4, 0.1))}
+    yes_no = settings.get("belief") == "beta"
+    if yes_no and rng.random() < 0.12:  # a prior that is piled up near 0, 1 or both
+        a, b = rng.choice([0.0625, 0.125, 0.25, 0.5, 1], 2).tolist()
+        settings |= {"prior_successes": a, "prior_failures": b}
+    cost = _log_uniform(rng, 1e-4 if yes_no else 2e-4, 0.1)
+    if rng.random() < 0.12:  # some cheap and some dear
+        levels = cost, cost * _log_uniform(rng, 2, 50) ** (1 if cost < 3e-3 else -1)
+        return settings | {"cost": np.resize(levels, settings["n_alternatives"])}
+    # Yes/no boundaries need a table for each level of cost.
+    return settings | {"cost": cost if yes_no else _prices(rng, cost)}
 
 
 def any_stopping(task: Task, rng: Generator) -> Settings:
@@ -314,7 +321,7 @@ def any_stopping(task: Task, rng: Generator) -> Settings:
 def timed_stopping(task: Task, rng: Generator) -> Settings:
     """Draw a stopping problem with late results, or with means that move."""
     if rng.random() < 0.3:
-        return _stopping(rng, {"normal": 1}, 0.1, 1.0)
+        return _select(rng, _stopping(rng, {"normal": 1}, 0.1, 1.0), 0.15)
     shares = {"normal": 7, "beta": 7, "normal_gamma": 2, "pooled": 1, "table": 3, "linked": 3}
     return _stopping(rng, shares, 1.0, 0.0)
 

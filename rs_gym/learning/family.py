@@ -15,6 +15,7 @@ from rs_gym.numerics.jit import Array
 
 # The ranges that a saved policy is taken to have been trained on, unless it records others.
 USUAL_TIMING = {"round_size": (1, 1), "delay": (0, 0), "persistence": (1, 1)}
+_PRIOR_COUNTS = ("prior_successes", "prior_failures")
 _DEAR = 0.005  # a sample's cost, in prior deviations, from which few are taken
 
 
@@ -189,6 +190,8 @@ def ranges_of(task: Task) -> dict[str, list[float]]:
     else:
         found["noise_var over prior_var"] = ratio(noise_var, var)
         found["spread of prior means, in deviations"] = ratio(np.ptp(mean), var.max() ** 0.5)
+    if counts := [own for name, own in task.problem.numbers.items() if name in _PRIOR_COUNTS]:
+        found["least prior count, up to 1"] = [min(1.0, *(own.values.min() for own in counts))] * 2
     arrival = task.problem.arrival
     timing = arrival.round_size, arrival.delay, task.problem.persistence
     found |= {name: [value] * 2 for name, value in zip(USUAL_TIMING, timing, strict=True)}
@@ -196,6 +199,8 @@ def ranges_of(task: Task) -> dict[str, list[float]]:
         found["discount"] = [task.discount] * 2
     for cost in task.prices.settings:
         found["cost, in prior deviations"] = ratio(cost.values, np.sqrt(var))
+        spread = ratio(cost.values, np.maximum(cost.values, 1e-300))[1] if task.prices.uneven else 1
+        found["dearest cost over the cheapest"] = [max(spread, 1.0)] * 2
         rise = np.diff(task.prices.total_cost, 2).sum() / np.sqrt(var.max())
         found["rise of the cost, in prior deviations"] = [round(float(rise), 9)] * 2
     return found
@@ -212,4 +217,6 @@ def range_of_family(task: Task, family: Family) -> dict[str, Any]:
     met = {name: [end for own in drawn for end in own.get(name, ())] for name in ChainMap(*drawn)}
     ends = {name: [min(values), max(values)] for name, values in met.items()}
     beliefs, choices = {own.belief.name for own in tasks}, {own.choice.name for own in tasks}
+    most = max((own.choice.size for own in tasks if isinstance(own.choice, BestFew)), default=0)
+    choices |= {BestFew(most + 1, size).name for size in range(2, most)}  # which draws may miss
     return {"trained_on": ends, "beliefs": sorted(beliefs), "choices": sorted(choices)}

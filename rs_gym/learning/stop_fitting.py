@@ -64,13 +64,13 @@ def losses_on_stopping(engine: Engine) -> Array:
 def _play_past_the_stop(
     task: Task, guide: Guide, weights: Weights, keys: Array
 ) -> tuple[list[tuple[Array, ...]], Array]:
-    """Play for half as long again as the network would; or where means move, four times as long.
+    """Play for half as long again as the network would; with a timing, three times as long.
 
     Returns each step's episodes, beliefs and features, and the losses of a `Lesson`.
     """
     engine, rows, last = Engine(task, keys), np.arange(len(keys)), np.full(len(keys), np.inf)
     seen: list[tuple[Array, ...]] = []
-    losses, patience = [np.zeros(rows.size)], 4.0 if task.belief.moves else 1.5
+    losses, patience = [np.zeros(rows.size)], 3.0 if task.problem.is_timed else 1.5
     while rows.size:
         features, step = guide.features(task, engine.obs), len(seen)
         logits = logits_of(features, weights, True, {})

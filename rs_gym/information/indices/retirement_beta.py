@@ -21,6 +21,7 @@ from rs_gym.progress import progress
 _COST_STEP = 0.125  # between tables, in the log of the cost
 _LEAST_COST, _DEAREST = 1e-7, 0.25
 _SIDE, _DEEPEST = 256, 768  # a + b: up to which a table is kept, and at which its induction starts
+_FEWEST, _PER_HALVING = 2.0**-10, 2  # the least count, and the tables between a count and its half
 _SURE = np.sin(np.linspace(0.0, 0.5 * np.pi, 513)) ** 2  # finer at the ends, as beliefs are
 _MOST_FOR_A_BOUND = 4000  # samples of one alternative
 _building = threading.Lock()
@@ -52,20 +53,52 @@ def _sweep(a: float, b: float, cost: float, depth: int, sure: Array, highest: Ar
     return values[0].copy()
 
 
-@functools.lru_cache(maxsize=128)
+@functools.lru_cache(maxsize=4096)
 @progress("tabulating boundaries")
-def _table(level: int) -> Array:
-    """Return how far above its mean a sure value may be for Beta(a, b) to be sampled, by [a, b]."""
-    cost, counts = _LEAST_COST * math.exp(_COST_STEP * level), np.arange(_SIDE + 2.0) + 1e-9
-    means = counts[:, None] / (counts[:, None] + counts)
-    _sweep(1e-9, 1e-9, cost, min(math.ceil(0.25 / cost), _DEEPEST), _SURE, highest := means.copy())
-    return np.asarray(highest - means)
+def _table(level: int, first_a: int, first_b: int) -> Array:
+    """Return how far above its mean a sure value may be for a belief to be sampled.
+
+    The rows and columns are further successes and failures, from the counts at those two `_places`.
+    Of a count below 1 only the first is kept, since the rest are close to whole counts.
+    """
+    cost, more = _LEAST_COST * math.exp(_COST_STEP * level), np.arange(_SIDE + 0.0)
+    a, b = (2.0 ** ((first - 1) / _PER_HALVING) for first in (first_a, first_b))
+    means = (a + more[:, None]) / (a + b + more[:, None] + more)
+    _sweep(a, b, cost, min(math.ceil(0.25 / cost), _DEEPEST), _SURE, highest := means.copy())
+    return np.array((highest - means)[: _SIDE if a == 1 else 1, : _SIDE if b == 1 else 1])
 
 
-def _between(table: Array, a: Array, b: Array) -> Array:
-    """Return the table at real a and b, by bilinear interpolation."""
-    i, j = a.astype(np.int64), b.astype(np.int64)
-    left, right = (table[i, k] + (a - i) * (table[i + 1, k] - table[i, k]) for k in (j, j + 1))
+def _places(counts: Array) -> Array:
+    """Return the counts on a scale whose whole numbers are tabulated.
+
+    Below 1, boundaries change with the ratio of counts, so there the scale is logarithmic.
+    """
+    if counts.min(initial=1.0) >= 1.0:
+        return counts
+    return np.where(counts < 1.0, 1.0 + _PER_HALVING * np.log2(np.maximum(counts, _FEWEST)), counts)
+
+
+def _at(level: int, i: Array, j: Array) -> Array:
+    """Return the tables' entries at the whole places i and j."""
+    rows, columns = np.maximum(i, 1) - 1, np.maximum(j, 1) - 1
+    with _building:
+        found = _table(level, 1, 1)[rows, columns]
+        small = np.flatnonzero((i < 1) | (j < 1))
+        firsts = np.minimum(i[small], 1) + 1j * np.minimum(j[small], 1)  # a pair that sorts quickly
+        for pair in np.unique(firsts).tolist():
+            own = small[firsts == pair]
+            found[own] = _table(level, int(pair.real), int(pair.imag))[rows[own], columns[own]]
+    return np.asarray(found)
+
+
+def _between(level: int, a: Array, b: Array) -> Array:
+    """Return the tables at real places a and b, by bilinear interpolation."""
+    i, j = np.floor(a).astype(np.int64), np.floor(b).astype(np.int64)
+    if np.array_equal(i, a) and np.array_equal(j, b):
+        return _at(level, i, j)
+    left, right = (
+        (i + 1 - a) * _at(level, i, k) + (a - i) * _at(level, i + 1, k) for k in (j, j + 1)
+    )
     return np.asarray(left + (b - j) * (right - left))
 
 
@@ -81,11 +114,10 @@ def reaches(a: Array, b: Array, cost: Array) -> Array:
     )
     place, is_near = np.log(cost / _LEAST_COST) / _COST_STEP, a + b <= _SIDE - 1
     for level in np.unique(place[is_near].astype(np.int64)).tolist():
-        with _building:
-            tables = _table(level), _table(level + 1)
         own = is_near & (place.astype(np.int64) == level)
-        for side, counts in zip(out, ((b[own], a[own]), (a[own], b[own])), strict=True):
-            cheaper, dearer = (_between(table, *counts) for table in tables)
+        places = _places(a[own]), _places(b[own])
+        for side, pair in zip(out, (places[::-1], places), strict=True):
+            cheaper, dearer = _between(level, *pair), _between(level + 1, *pair)
             side[own] = cheaper + (place[own] - level) * (dearer - cheaper)
     if (far := ~is_near).any():
         n, noise = a[far] + b[far], np.sqrt(a[far] * b[far]) / (a[far] + b[far])

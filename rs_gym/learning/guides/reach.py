@@ -11,6 +11,7 @@ from rs_gym.beliefs.state import TAKEN
 from rs_gym.envs.task import Task
 from rs_gym.information.choice import BestOne
 from rs_gym.information.indices import retirement, retirement_beta
+from rs_gym.information.knowledge_gradient import beta_pending
 from rs_gym.learning.guides.base import Advice, Guide, Inputs
 from rs_gym.learning.guides.by_value import behind_by_counts, log_kg_star, tail
 from rs_gym.learning.guides.departures import (
@@ -49,11 +50,13 @@ def _as_whittle(scaled: ScaledBeliefs, sd: Array) -> Advice:
     if isinstance(belief, Beta):
         sides = retirement_beta.reaches(belief.successes(obs), belief.failures(obs), cost)
         below, above = (scaled.lengths(side) for side in sides)
-        reach, hope = np.where(picked, below, above), above
+        reach = np.where(picked, below, above)
+        hope = above - scaled.gap  # across the late gaps, these would rank 2% worse
     else:
-        reach = hope = scaled.lengths(retirement.boundaries(sd, belief.noise(obs), cost))
+        reach = scaled.lengths(retirement.boundaries(sd, belief.noise(obs), cost))
+        hope = reach - gaps
     is_one = isinstance(task.choice, BestOne)
-    index = hope - gaps + picked * scaled.gap if is_one else reach - gaps
+    index = hope + picked * scaled.gap if is_one else reach - gaps
     return whittle_advice(scaled, reach, gaps, index, 0.5 * is_one)
 
 
@@ -70,9 +73,9 @@ def _linked_total(scaled: ScaledBeliefs) -> Array:
 class ByReach(Guide):
     """This guide to stopping is `whittle`, for any choice and for yes/no samples too.
 
-    Where `whittle` would pile samples on the leader, KG* ranks the alternatives: with late results,
-    unknown noise, several to pick, or only two or three normal ones. With linked beliefs, KG* also
-    says when to stop.
+    Where `whittle` would pile samples on the leader, KG* ranks the alternatives: with several to
+    pick, unknown noise, or normal ones that are late or only two or three. With linked beliefs, KG*
+    also says when to stop. Among many yes/no alternatives, `whittle`'s ranking is hardly corrected.
     """
 
     name = "reach"
@@ -126,16 +129,17 @@ class ByReach(Guide):
         }
         inputs = advice.inputs | shape(scaled) | own
         lags = {"to_whittle": advice.behind, "to_kg_star": 3.0 * behind(star)}
-        is_few = task.m <= 3 and not isinstance(belief, Beta)
-        is_plain = not (task.problem.arrival.is_late or tail(scaled).any() or is_few or is_linked)
-        lag = lags["to_whittle" if is_plain and is_one else "to_kg_star"]
+        piles = task.m <= 3 or task.problem.arrival.is_late or is_linked or tail(scaled).any()
+        yes_no = is_one and isinstance(belief, Beta)
+        lag = lags["to_whittle" if yes_no or (is_one and not piles) else "to_kg_star"]
         lags["to_counts"] = behind_by_counts(scaled) if belief.samples_needed else lag
         for name, other in lags.items():
             inputs[name] = signed(np.log((4.0 + lag) / (4.0 + other)) * 4.0)
         for name, by in (("short", "open_left"), ("few", "crowd"), ("cheap", "dearness")):
             inputs[f"to_kg_star_if_{name}"] = inputs["to_kg_star"] * inputs[by]
         stop = -4.0 * worth - 1.0 if is_linked else 2.0 * signed(0.5 * np.asarray(advice.stop))
-        return Advice(idle_last(scaled, lag), inputs, stop, min(16.0 / task.m, 1.0))
+        gain = min((5.0 / task.m) ** 2 if yes_no else 16.0 / task.m, 1.0)
+        return Advice(idle_last(scaled, lag), inputs, stop, gain)
 
 
 class ByTimedReach(ByReach):
@@ -152,13 +156,15 @@ class ByTimedReach(ByReach):
         "n_pending",  # the log of the number of pending results
         "blind",  # the share of the samples so far that are pending
         "blind_worth",  # `timed_worth`, times that share
-        "if_all_fail",  # with yes/no samples, a sample's worth should no pending result be a yes
+        "waiting_worth",  # `total_worth`, over the cost of all the samples until the next result
+        "exact_worth",  # with yes/no samples, that of the guide's choice beside those pending
     )
     _MOVING = (  # all 0 unless the means move
         "moves",  # 1
         "forgotten",  # the share of what is known now that will have faded by the end
         "height",  # how far the choice's value is above its prior mean, in prior deviations
         "fading",  # the log of what that fades by in a step, with the cost, over the cost
+        "n_picked",  # the log of the number picked, which steadies the choice's value
         "moving_worth",  # `timed_worth` again, to be weighed apart
         "moving_total",  # and `total_worth`
     )
@@ -176,7 +182,7 @@ class ByTimedReach(ByReach):
         own: Inputs = dict.fromkeys(self._WAITING + self._MOVING, _ZERO) | timing(scaled)
         worth, share = advice.inputs["batch_worth"], 0.5 * own["lateness"]
         if task.problem.arrival.is_late:
-            own |= _waiting(scaled, worth := worth - _loss_to_pending(scaled))
+            own |= _waiting(scaled, advice, worth := worth - _loss_to_pending(scaled))
         if task.belief.moves:
             own |= _moving(scaled)
             worth, share = worth - own["fading"], np.float32(1.0)
@@ -195,21 +201,24 @@ def _loss_to_pending(scaled: ScaledBeliefs) -> Array:
     return np.asarray(now - later)
 
 
-def _waiting(scaled: ScaledBeliefs, worth: Array) -> Inputs:
+def _waiting(scaled: ScaledBeliefs, advice: Advice, worth: Array) -> Inputs:
     problem, given = scaled.task.problem, scaled.given
     pending = scaled.transposed(problem.pending(given))
     total, steps = pending.sum(axis=0), (given[:, TAKEN] - problem.n_first).astype(np.float32)
     blind = (total + 0.5) / (steps + 0.5)
+    wait = np.log(problem.arrival.most_pending + 1.0 - total)
     inputs: Inputs = {
-        "wait": 0.5 * np.log(problem.arrival.most_pending + 1.0 - total),
+        "wait": 0.5 * wait,
+        "waiting_worth": 2.0 * (advice.inputs["total_worth"] + 0.3 * (4.0 - wait)),
         "n_pending": 0.5 * np.log1p(total),
         "blind": blind,
         "blind_worth": 2.0 * blind * worth,
     }
-    if isinstance(problem.belief, Beta):
-        no = scaled.transposed(np.log1p(-problem.belief.mean(given)))
-        all_fail = (no * (pending > 0)).sum(axis=0)
-        inputs["if_all_fail"] = 2.0 * _worth(scaled.log_step_value + all_fail, scaled.log_cost)
+    if isinstance(belief := problem.belief, Beta) and isinstance(problem.choice, BestOne):
+        counts = belief.successes(given), belief.failures(given), problem.pending(given)
+        gain = beta_pending.gains(*map(np.ascontiguousarray, counts), advice.behind.argmin(axis=0))
+        ratio = np.log(np.maximum(gain, 1e-300) / scaled.unit) - scaled.log_cost
+        inputs["exact_worth"] = 2.0 * signed(np.clip(ratio, -3.0, 3.0).astype(np.float32))
     return inputs
 
 
@@ -221,6 +230,7 @@ def _moving(scaled: ScaledBeliefs) -> Inputs:
     return {
         "moves": np.float32(1.0),
         "forgotten": forgotten(scaled),
+        "n_picked": np.log(picked.sum(axis=0)),
         "height": signed(above / spread),
         "fading": 0.3 * np.minimum(np.log1p(fade / (np.exp(scaled.log_cost) + 1e-30)), 12.0),
     }
