@@ -47,7 +47,7 @@ LINKED = {"features": RNG.normal(size=(8, 3))}
         (STOPPING, {"belief": "beta", "prior_successes": [0.2, 0.2]}, "kg_star"),
         (STOPPING, LINKED | {"cost": 3e-7}, "kg_star:threshold=1e-07"),
         (STOPPING, {"cost": lambda n: 1e-3 * n**2}, "kg_star"),
-        (PATH, {"noise_var": 1e3}, "hopeful"),
+        (PATH, {"noise_var": 1e5}, "hopeful"),
         (PATH, LINKED | {"edges": layered(2, 2)}, "ie:z=6"),
     ],
 )
@@ -159,7 +159,7 @@ def test_a_short_run_of_each_recipe_makes_a_policy_of_its_family(name, tmp_path,
     monkeypatch.setattr(merge, "STEPS", {name: 1})
     monkeypatch.setattr(merge, "UPDATES", 10)
     merge.main(name, tmp_path)
-    made, shipped = baselines.Learned(task, path=tmp_path), baselines.Learned(task)
+    made, shipped = baselines.Learned(task, path=tmp_path, warn=False), baselines.Learned(task)
     for key in ("guide", "hidden"):
         assert made.description[key] == shipped.description[key]
     assert made.description["made"]["command"] == shipped.description["made"]["command"]
