@@ -188,7 +188,7 @@ class ByTimedReach(ByReach):
             worth, share = worth - own["fading"], np.float32(1.0)
             own |= {"moving_worth": 2.0 * worth, "moving_total": 2.0 * advice.inputs["total_worth"]}
         own |= {"timed_worth": worth, "prompt_stop": 0.5 * np.asarray(advice.stop)}
-        stop = (1.0 - share) * advice.stop - share * 4.0 * worth
+        stop = np.asarray((1.0 - share) * advice.stop - share * 4.0 * worth)
         return advice._replace(inputs=advice.inputs | own, stop=stop)
 
 
@@ -216,7 +216,8 @@ def _waiting(scaled: ScaledBeliefs, advice: Advice, worth: Array) -> Inputs:
     }
     if isinstance(belief := problem.belief, Beta) and isinstance(problem.choice, BestOne):
         counts = belief.successes(given), belief.failures(given), problem.pending(given)
-        gain = beta_pending.gains(*map(np.ascontiguousarray, counts), advice.behind.argmin(axis=0))
+        a, b, coming = map(np.ascontiguousarray, counts)
+        gain = beta_pending.gains(a, b, coming, advice.behind.argmin(axis=0))
         ratio = np.log(np.maximum(gain, 1e-300) / scaled.unit) - scaled.log_cost
         inputs["exact_worth"] = 2.0 * signed(np.clip(ratio, -3.0, 3.0).astype(np.float32))
     return inputs
