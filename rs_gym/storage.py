@@ -179,11 +179,14 @@ def parse_json(text: bytes, path: PathLike, kind: str, version: int) -> tuple[di
 
 
 def read_bytes(path: PathLike, kind: str) -> bytes:
-    """Return the bytes of a file, which may have up to 1 GiB."""
-    with reading(path, kind):
-        if Path(path).stat().st_size > 2**30:
+    """Return the bytes of a file, which may have up to 1 GiB.
+
+    What is added meanwhile is left out: after `replace_end`, it would not follow on from the rest.
+    """
+    with reading(path, kind), _with_retries(lambda: Path(path).open("rb")) as file:
+        if (size := os.fstat(file.fileno()).st_size) > 2**30:
             raise ValueError("it is past the limit of 1 GiB")
-        return _with_retries(Path(path).read_bytes)
+        return file.read(size or -1)  # a pipe has no size
 
 
 def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:

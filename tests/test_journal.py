@@ -104,6 +104,20 @@ def test_another_agent_and_new_goals_reach_the_file(path):
     assert (settings["agent"], settings["budget"]) == ("kg", 700)
 
 
+def test_a_change_that_is_added_during_a_load_is_no_damage(path, monkeypatch):
+    writer, fstat = Study.load(path), os.fstat
+
+    def size_before_a_tell(descriptor):
+        monkeypatch.undo()
+        found = fstat(descriptor)
+        writer.tell(1, 5.0)
+        return found
+
+    monkeypatch.setattr(os, "fstat", size_before_a_tell)
+    Study.load(path).tell(2, 6.0)  # with no warning, which would fail the test
+    assert values(Study.load(path)) == [*FIRST, 5.0, 6.0]
+
+
 def test_killed_processes_lose_nothing_that_was_told(path):
     writers, returned = [start(TELLER, path, me, 900) for me in (1, 2, 3)], []
     for process in writers:

@@ -67,8 +67,9 @@ class Journal:
 
     def load(self) -> tuple[Ledger, StoredAgent]:
         """Return the stored ledger, and its agent's name and options."""
-        ledger, agent = self._parse(storage.read_bytes(self.name, FORMAT))
-        if isinstance(self._seen, _Place) and not self._seen.is_closed:
+        ledger, agent = self._parse(content := storage.read_bytes(self.name, FORMAT))
+        stops_short = isinstance(self._seen, _Place) and not self._seen.is_closed
+        if stops_short and self.path.stat().st_size == len(content):  # or else a writer was at work
             warnings.warn(
                 f"{self.name} stops short, after {ledger.size:,} results. If a writer was cut off, "
                 "nothing that it had saved is lost. If this is a copy, it is not complete",
