@@ -20,7 +20,7 @@ from baselines.whittle import Whittle
 from rs_gym.checks import NotApplicable
 from rs_gym.envs.task import Task
 from rs_gym.information.paths import CheapestPath
-from rs_gym.learning.family import ranges_of, suits_a_plan
+from rs_gym.learning.family import COST_SPREAD, LEAST_COUNT, ranges_of, suits_a_plan
 
 Rule = tuple[type[Baseline], dict[str, Any]]  # a class, and its parameters
 
@@ -33,8 +33,7 @@ def _misleads_whittle(task: Task) -> bool:
     if not task.can_stop or task.m > 3 or task.problem.is_timed:
         return False
     ranges = ranges_of(task)
-    spread = ranges.get("dearest cost over the cheapest", [1.0])[0]
-    return spread > 10 or ranges.get("least prior count, up to 1", [1.0])[0] < 0.5
+    return ranges.get(COST_SPREAD, [1.0])[0] > 10 or ranges.get(LEAST_COUNT, [1.0])[0] < 0.5
 
 
 def weak_spots(task: Task) -> list[str]:

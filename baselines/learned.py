@@ -68,13 +68,16 @@ class Learned(Network):
         self.outside += weak_spots(task) if is_safe else []
         self._classic: Baseline | None = None
         self.description["classic"] = None
-        lacks = "trained on such problems" + ", or not well enough" * is_safe
-        message = f"the policy was not {lacks}: {'; '.join(self.outside)}"
+        reasons = "; ".join(self.outside)
+        message = f"the policy was not trained on such problems: {reasons}"
         if self.outside and is_safe:
             spec, self._classic = classic_for(task)
             self.description["classic"] = spec
             self.notes = (f"it is the classic rule {spec} here, and no trained network",)
-            message += f". So learned plays the classic rule {spec}; tuning may find a better one"
+            message = (
+                f"the policy was not trained on such problems, or not well enough: {reasons}. "
+                f"So learned plays the classic rule {spec}; tuning may find a better one"
+            )
         if warn and self.outside:
             warnings.warn(message, UserWarning, stacklevel=3)
 

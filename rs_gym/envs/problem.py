@@ -128,7 +128,6 @@ class Problem:
     Attributes:
         n_first: how many samples are taken at reset: each one's in turn, or the belief's `opening`.
         most_each: how many samples of an alternative can tell anything; with blocks, their number.
-        is_timed: whether results come late, or the means move.
     """
 
     def __init__(
@@ -163,7 +162,6 @@ class Problem:
         least = self.belief.samples_needed
         initial = given.get("initial_samples", least)
         self.initial_samples = checks.whole_number("initial_samples", initial, least)
-        self.is_timed = self.arrival.is_late or self.belief.moves
         self.n_first = max(self.initial_samples * self.m, len(self.belief.opening))
         self.knows_truth = "truth" in self.numbers or not self.source.is_real
         # Only then are expectations under the belief also the true ones.
@@ -198,6 +196,11 @@ class Problem:
         if self.belief.moves and self.source.is_real:
             raise ValueError("the means of a table or a simulator stay: they have no persistence")
         return ready or kind(self.belief)
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether results come late, or the means move."""
+        return self.arrival.is_late or self.belief.moves
 
     def first_sample(self, k: int) -> int:
         """Return the alternative of the k-th sample that is taken at reset."""

@@ -15,6 +15,7 @@ from rs_gym.numerics.jit import Array
 
 # The ranges that a saved policy is taken to have been trained on, unless it records others.
 USUAL_TIMING = {"round_size": (1, 1), "delay": (0, 0), "persistence": (1, 1)}
+COST_SPREAD, LEAST_COUNT = "dearest cost over the cheapest", "least prior count, up to 1"
 _PRIOR_COUNTS = ("prior_successes", "prior_failures")
 _DEAR = 0.005  # a sample's cost, in prior deviations, from which few are taken
 
@@ -191,7 +192,7 @@ def ranges_of(task: Task) -> dict[str, list[float]]:
         found["noise_var over prior_var"] = ratio(noise_var, var)
         found["spread of prior means, in deviations"] = ratio(np.ptp(mean), var.max() ** 0.5)
     if counts := [own for name, own in task.problem.numbers.items() if name in _PRIOR_COUNTS]:
-        found["least prior count, up to 1"] = [min(1.0, *(own.values.min() for own in counts))] * 2
+        found[LEAST_COUNT] = [min(1.0, *(own.values.min() for own in counts))] * 2
     arrival = task.problem.arrival
     timing = arrival.round_size, arrival.delay, task.problem.persistence
     found |= {name: [value] * 2 for name, value in zip(USUAL_TIMING, timing, strict=True)}
@@ -200,7 +201,7 @@ def ranges_of(task: Task) -> dict[str, list[float]]:
     for cost in task.prices.settings:
         found["cost, in prior deviations"] = ratio(cost.values, np.sqrt(var))
         spread = ratio(cost.values, np.maximum(cost.values, 1e-300))[1] if task.prices.uneven else 1
-        found["dearest cost over the cheapest"] = [max(spread, 1.0)] * 2
+        found[COST_SPREAD] = [max(spread, 1.0)] * 2
         rise = np.diff(task.prices.total_cost, 2).sum() / np.sqrt(var.max())
         found["rise of the cost, in prior deviations"] = [round(float(rise), 9)] * 2
     return found

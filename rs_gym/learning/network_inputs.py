@@ -251,6 +251,15 @@ class ScaledBeliefs:
         prices = self.task.prices.for_money(np.zeros_like(self.gaps), self.obs)
         return np.asarray(logs + self.transposed(prices))
 
+    def apart_from(self, weights: Array) -> Array:
+        """Return the deviation of each mean less the mix of means with these weights.
+
+        Both are (episodes, M), and the result is in the task's units.
+        """
+        sd, shared = self.task.belief.sd(self.obs), self.task.belief.cov_times(self.obs, weights)
+        of_mix = (weights * shared).sum(axis=1, keepdims=True)
+        return np.asarray(np.sqrt(np.abs(sd * sd - 2.0 * shared + of_mix)))
+
     def lengths(self, values: Array, block: int = 0, least: float = -_FAR) -> Array:
         """Return `values` (episodes, M), in the task's units, as scaled lengths (M, episodes).
 

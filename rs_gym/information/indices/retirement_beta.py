@@ -84,10 +84,11 @@ def _at(level: int, i: Array, j: Array) -> Array:
     with _building:
         found = _table(level, 1, 1)[rows, columns]
         small = np.flatnonzero((i < 1) | (j < 1))
-        firsts = np.minimum(i[small], 1) + 1j * np.minimum(j[small], 1)  # a pair that sorts quickly
-        for pair in np.unique(firsts).tolist():
-            own = small[firsts == pair]
-            found[own] = _table(level, int(pair.real), int(pair.imag))[rows[own], columns[own]]
+        first_a, first_b = np.minimum(i[small], 1), np.minimum(j[small], 1)
+        for a in np.unique(first_a).tolist():
+            for b in np.unique(first_b[first_a == a]).tolist():
+                own = small[(first_a == a) & (first_b == b)]
+                found[own] = _table(level, a, b)[rows[own], columns[own]]
     return np.asarray(found)
 
 

@@ -15,6 +15,7 @@ from rs_gym.numerics.jit import Array, single
 from rs_gym.numerics.simd import log32
 
 Inputs = dict[str, Array | np.float32]  # by name; each broadcasts to (M, episodes)
+ZERO = np.float32(0.0)  # an input that does not apply
 
 # The features hold the rows before ONE, then the common inputs, then these.
 _ADVICE = ONE + N_COMMON  # 1 for the guide's choice, and towards -1 the further behind it

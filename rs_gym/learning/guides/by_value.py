@@ -19,6 +19,8 @@ from rs_gym.numerics.jit import Array, single
 from rs_gym.numerics.simd import log32
 from rs_gym.numerics.special import PEAK
 
+WIDENING = 1.5  # a deviation times 1 + WIDENING / dof is like Student's, but always finite
+
 
 @single
 def _fill_kg_star(gap: Array, sd: Array, noise: Array, left: Array, out: Array) -> None:
@@ -43,6 +45,12 @@ def log_kg_star(gap: Array, sd: Array, noise: Array, left: Array) -> Array:
     """
     _fill_kg_star(gap, sd, noise, left, out := np.empty_like(gap))
     return out
+
+
+def exact_kg_star(scaled: ScaledBeliefs) -> Array:
+    """Return the belief's own KG* factors, on the scale of `log_kg_star`."""
+    logs = scaled.task.values.log_kg_star(scaled.obs, scaled.task.future(scaled.obs))
+    return scaled.transposed(logs - np.log(PEAK * scaled.unit)[:, None])
 
 
 @single
@@ -132,11 +140,9 @@ class ByMoments(ByKGStar):
     )
 
     def index(self, scaled: ScaledBeliefs) -> Array:
-        values = scaled.task.values
-        if values.kg_vanishes:  # with yes/no samples, a normal stand-in loses 4% more
-            logs = values.log_kg_star(scaled.obs, scaled.task.future(scaled.obs))
-            return scaled.transposed(logs - np.log(PEAK * scaled.unit)[:, None])
-        wider = scaled.sd * (1.0 + 1.5 * tail(scaled))  # like the t's deviation, but always finite
+        if scaled.task.values.kg_vanishes:  # with yes/no samples, a normal stand-in loses 4% more
+            return exact_kg_star(scaled)
+        wider = scaled.sd * (1.0 + WIDENING * tail(scaled))
         return log_kg_star(scaled.gap, wider, scaled.noise, scaled.left)
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:

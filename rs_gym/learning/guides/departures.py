@@ -5,8 +5,8 @@ import numpy as np
 from rs_gym.beliefs.beta import Beta
 from rs_gym.beliefs.blocks.paired import worth_a_sample
 from rs_gym.envs.task import Task
-from rs_gym.learning.guides.base import Inputs
-from rs_gym.learning.guides.by_value import counts, tail, usual_noise
+from rs_gym.learning.guides.base import ZERO, Inputs
+from rs_gym.learning.guides.by_value import WIDENING, counts, tail, usual_noise
 from rs_gym.learning.network_inputs import (
     ScaledBeliefs,
     behind,
@@ -17,7 +17,6 @@ from rs_gym.learning.network_inputs import (
 )
 from rs_gym.numerics.jit import Array
 
-_ZERO = np.float32(0.0)
 _IDLE = np.float32(1e3)  # logits by which a sample that would tell nothing is held back
 TIMING = (
     "lateness",  # rises with how many results can be pending for each alternative
@@ -37,7 +36,7 @@ SHAPE = (
 
 def timing(scaled: ScaledBeliefs) -> Inputs:
     """Return the inputs named in TIMING. Without timing they are all 0."""
-    problem, inputs = scaled.task.problem, dict.fromkeys(TIMING, _ZERO) | Inputs()
+    problem, inputs = scaled.task.problem, dict.fromkeys(TIMING, ZERO) | Inputs()
     inputs["drift"] = np.float32(1.0 - problem.persistence**problem.m)
     if waiting := problem.arrival.most_pending:
         inputs["lateness"] = np.float32(2.0 * waiting / (waiting + problem.m))
@@ -54,9 +53,7 @@ def forgotten(scaled: ScaledBeliefs) -> Array:
 def shape(scaled: ScaledBeliefs) -> Inputs:
     """Return the inputs named in SHAPE, which say how a belief is not normal."""
     belief, count = scaled.task.belief, counts(scaled) + 1.0
-    inputs = dict.fromkeys(SHAPE, _ZERO) | Inputs(
-        relative_count=falling(count / count.mean(axis=0))
-    )
+    inputs = dict.fromkeys(SHAPE, ZERO) | Inputs(relative_count=falling(count / count.mean(axis=0)))
     inputs["no_prior"] = np.float32(bool(belief.samples_needed))
     if isinstance(belief, Beta):
         a, b = belief.successes(scaled.obs), belief.failures(scaled.obs)
@@ -72,7 +69,9 @@ def wider(task: Task, obs: Array) -> Array:
     """Return deviations (episodes, M) that are like Student's, but always finite."""
     if isinstance(task.belief, Beta):
         return task.belief.sd(obs)
-    return np.asarray(task.belief.sd(obs) * (1.0 + 1.5 / np.maximum(task.belief.dof(obs), 1.0)))
+    return np.asarray(
+        task.belief.sd(obs) * (1.0 + WIDENING / np.maximum(task.belief.dof(obs), 1.0))
+    )
 
 
 def idle_last(scaled: ScaledBeliefs, lag: Array) -> Array:

@@ -116,8 +116,7 @@ class ByCovariance(Guide):
         lead = belief.mean(obs) - task.choice.value(obs)[:, None]
         # What all the means share cannot change the choice, so each is set against the leaders.
         leaders = softmax(lead / (0.3 * scaled.unit[:, None]), axis=1)
-        shared = belief.cov_times(obs, leaders)
-        apart = np.sqrt(np.abs(sd * sd - 2.0 * shared + (leaders * shared).sum(1, keepdims=True)))
+        apart = scaled.apart_from(leaders)
         unit = np.maximum(apart.mean(axis=1, keepdims=True), 1e-5 * scaled.unit[:, None])
 
         # One weak sample is worth almost nothing, and KG would stick (Frazier and Powell, 2010).

@@ -12,8 +12,8 @@ from rs_gym.envs.task import Task
 from rs_gym.information.choice import BestOne
 from rs_gym.information.indices import retirement, retirement_beta
 from rs_gym.information.knowledge_gradient import beta_pending
-from rs_gym.learning.guides.base import Advice, Guide, Inputs
-from rs_gym.learning.guides.by_value import behind_by_counts, log_kg_star, tail
+from rs_gym.learning.guides.base import ZERO, Advice, Guide, Inputs
+from rs_gym.learning.guides.by_value import behind_by_counts, exact_kg_star, log_kg_star, tail
 from rs_gym.learning.guides.departures import (
     SHAPE,
     TIMING,
@@ -27,8 +27,6 @@ from rs_gym.learning.guides.retiring import ByWhittle, whittle_advice
 from rs_gym.learning.network_inputs import ScaledBeliefs, behind, log_value, signed, standing
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.special import PEAK
-
-_ZERO = np.float32(0.0)
 
 
 def _worth(logs: Array, log_cost: Array) -> Array:
@@ -62,10 +60,8 @@ def _as_whittle(scaled: ScaledBeliefs, sd: Array) -> Advice:
 
 def _linked_total(scaled: ScaledBeliefs) -> Array:
     """Return `total_worth` from the deviation of each mean's difference from the leader's."""
-    belief, obs, leader = scaled.task.belief, scaled.obs, scaled.picked.T.astype(float)
-    shared = belief.cov_times(obs, leader)
-    var = belief.sd(obs) ** 2 - 2.0 * shared + (leader * shared).sum(axis=1, keepdims=True)
-    logs = log_value(scaled.gap, scaled.lengths(np.sqrt(np.abs(var)), least=1e-5))
+    apart = scaled.apart_from(scaled.picked.T.astype(float))
+    logs = log_value(scaled.gap, scaled.lengths(apart, least=1e-5))
     total = np.exp(np.maximum(logs, -60.0)).sum(axis=0, keepdims=True)
     return _worth(np.log(total), scaled.log_cost + 3.0)
 
@@ -107,8 +103,7 @@ class ByReach(Guide):
         task, obs, belief = scaled.task, scaled.obs, scaled.task.belief
         advice, is_linked = _as_whittle(scaled, sd := wider(task, obs)), _is_linked(task)
         if is_linked:
-            logs = task.values.log_kg_star(obs, task.future(obs))
-            star = scaled.transposed(logs - np.log(PEAK * scaled.unit)[:, None])
+            star = exact_kg_star(scaled)
         else:
             star = log_kg_star(
                 scaled.gap, scaled.lengths(sd, least=1e-5), scaled.noise, scaled.left
@@ -124,8 +119,8 @@ class ByReach(Guide):
             "crowd": np.float32(0.5 * math.log(min(task.m, 200) / 10)),
             "paired": np.float32(task.problem.source.is_paired),
             "linked": np.float32(is_linked),
-            "linked_worth": 2.0 * worth if is_linked else _ZERO,
-            "linked_total": 2.0 * _linked_total(scaled) if is_linked else _ZERO,
+            "linked_worth": 2.0 * worth if is_linked else ZERO,
+            "linked_total": 2.0 * _linked_total(scaled) if is_linked else ZERO,
         }
         inputs = advice.inputs | shape(scaled) | own
         lags = {"to_whittle": advice.behind, "to_kg_star": 3.0 * behind(star)}
@@ -179,7 +174,7 @@ class ByTimedReach(ByReach):
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
         task, advice = scaled.task, super().advise(scaled)
-        own: Inputs = dict.fromkeys(self._WAITING + self._MOVING, _ZERO) | timing(scaled)
+        own: Inputs = dict.fromkeys(self._WAITING + self._MOVING, ZERO) | timing(scaled)
         worth, share = advice.inputs["batch_worth"], 0.5 * own["lateness"]
         if task.problem.arrival.is_late:
             own |= _waiting(scaled, advice, worth := worth - _loss_to_pending(scaled))
