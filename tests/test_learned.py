@@ -19,10 +19,10 @@ from rs_gym.experiments.agents import build
 from rs_gym.experiments.suite import suite_problems
 from rs_gym.information.knowledge_gradient import beta_pending
 from rs_gym.learning import distillation, evolution, saved, stop_fitting
-from rs_gym.learning.family import family_of
+from rs_gym.learning.family import FAMILIES, family_of, ranges_of
 from rs_gym.learning.network import Network, initial_weights
 from rs_gym.numerics.random import episode_keys
-from tests.helpers import BANDIT, ENTROPY, PATH, SELECTION, STOPPING, assert_mean, visited
+from tests.helpers import BANDIT, ENTROPY, PATH, ROOT, SELECTION, STOPPING, assert_mean, visited
 
 RNG = np.random.default_rng(0)
 PAIRED = {"data": list(RNG.normal(size=(4, 30))), "paired": True}
@@ -41,6 +41,11 @@ LINKED = {"features": RNG.normal(size=(8, 3))}
         (BANDIT, PAIRED, "olkg"),
         (STOPPING, {"cost": 1e-7}, "whittle"),
         (STOPPING, {"belief": "beta", "prior_failures": 0.01, "cost": 0.01}, "whittle"),
+        (STOPPING, {"belief": "beta", "prior_failures": 0.2, "cost": 0.01}, "whittle"),
+        (STOPPING, {"belief": "normal_gamma", "noise_dof": 2.1}, "kg_star:threshold=0.00033"),
+        (SELECTION, {"belief": "beta", "prior_failures": 0.2}, "kg_star"),
+        (BANDIT, {"belief": "beta", "prior_failures": 0.07}, "gittins"),
+        (BANDIT, {"belief": "beta", "prior_failures": 0.7, "delay": 2}, "gittins"),
         (STOPPING, {"cost": [1e-3, 0.3] * 3}, "whittle"),
         (STOPPING, {"cost": [1e-3, 0.3]}, "kg_star"),
         (STOPPING, {"belief": "beta", "cost": [1e-3, 0.03]}, "kg_star"),
@@ -59,6 +64,15 @@ def test_outside_its_training_it_plays_a_classic_and_says_so(env_id, settings, c
     actions = build(classic, env.task).predict(obs)[0]
     assert np.array_equal(agent.predict(obs)[0], actions)
     assert np.array_equal(agent.logits(obs).argmax(axis=1), actions)
+
+
+@pytest.mark.parametrize("name", [name for name in FAMILIES if FAMILIES[name].own_share < 0.2])
+def test_each_policy_records_every_range_that_its_problems_have(name):
+    # A range that is not recorded is never checked, so the network would play far outside it.
+    description = saved.read_policy(ROOT / "baselines" / "policies" / name)[1]
+    task, rng = task_of(gym.make(description["env"])), np.random.default_rng(0)
+    drawn = [type(task)(**FAMILIES[name].draw(task, rng)) for _ in range(60)]
+    assert {figure for own in drawn for figure in ranges_of(own)} <= set(description["trained_on"])
 
 
 def test_results_say_that_it_was_a_classic_and_earlier_versions_never_are():

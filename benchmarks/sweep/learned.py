@@ -36,12 +36,12 @@ def _belief(rng: np.random.Generator, m: int) -> Settings:
     skewed = rng.normal(size=(m, 1)) + rng.uniform(1, 3, (m, 1)) * rng.gamma(4, 0.5, (m, 100))
     skill, difficulty = rng.normal(0, 0.4, (m, 1)), rng.normal(0, 1.5, 150)
     answers = 1.0 * (rng.logistic(size=(m, 150)) < skill - difficulty)
-    counts = {"prior_successes": pick(rng, 0.2, 1, 1, 3), "prior_failures": pick(rng, 1, 1, 3, 20)}
+    counts = {f"prior_{name}": pick(rng, 0.2, 1, 1, 1, 3, 20) for name in ("successes", "failures")}
     found: Settings = pick(
         rng,
         *[noise, noise, noise | uneven, {"noise_var": {"log_uniform": [0.01, 10]}}],
         *[{"belief": "beta"} | counts] * 3,
-        {"belief": "normal_gamma"},
+        {"belief": "normal_gamma", "noise_dof": pick(rng, 2.5, 4, 6, 6, 50)},
         {"belief": "pooled"} | noise,
         {"belief": pick(rng, "pooled", "normal_gamma"), "data": list(skewed)},
         {"prior_cov": covariance_from_positions(range(m), rng.uniform(1, 1 + m / 4))} | noise,

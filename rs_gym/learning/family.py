@@ -15,8 +15,12 @@ from rs_gym.numerics.jit import Array
 
 # The ranges that a saved policy is taken to have been trained on, unless it records others.
 USUAL_TIMING = {"round_size": (1, 1), "delay": (0, 0), "persistence": (1, 1)}
-COST_SPREAD, LEAST_COUNT = "dearest cost over the cheapest", "least prior count, up to 1"
-_PRIOR_COUNTS = ("prior_successes", "prior_failures")
+COST_SPREAD, LEAST_COUNT = "dearest cost over the cheapest", "least prior count capped at 1"
+# Settings that take a belief far from normal when they are small. Past its cap, one hardly matters.
+_SHAPES = (
+    (LEAST_COUNT, ("prior_successes", "prior_failures"), 1.0),
+    ("noise_dof capped at 6", ("noise_dof",), 6.0),
+)
 _DEAR = 0.005  # a sample's cost, in prior deviations, from which few are taken
 
 
@@ -191,8 +195,9 @@ def ranges_of(task: Task) -> dict[str, list[float]]:
     else:
         found["noise_var over prior_var"] = ratio(noise_var, var)
         found["spread of prior means, in deviations"] = ratio(np.ptp(mean), var.max() ** 0.5)
-    if counts := [own for name, own in task.problem.numbers.items() if name in _PRIOR_COUNTS]:
-        found[LEAST_COUNT] = [min(1.0, *(own.values.min() for own in counts))] * 2
+        for figure, names, cap in _SHAPES:
+            if given := [own.values for name, own in task.problem.numbers.items() if name in names]:
+                found[figure] = [min(cap, *(float(values.min()) for values in given))] * 2
     arrival = task.problem.arrival
     timing = arrival.round_size, arrival.delay, task.problem.persistence
     found |= {name: [value] * 2 for name, value in zip(USUAL_TIMING, timing, strict=True)}
