@@ -133,7 +133,10 @@ class Baseline(Policy):
 
 
 class Fading(Baseline):
-    """A rule for the bandit that discounts what it learns by persistence^`fading` as well."""
+    """A rule for the bandit that discounts what it learns by persistence^`fading` as well.
+
+    With late results, it counts only the pulls that a result would come in time for.
+    """
 
     usual_fading: ClassVar[float]
 
@@ -152,6 +155,14 @@ class Fading(Baseline):
         self._discount = self.task.discount * self.task.problem.persistence**fading
         if self.task.belief.moves and not hasattr(self, "grid"):
             self.grid = {"fading": [0, 0.5, 1, 1.5, 2, 3, 4.5, 7, 10]}
+
+    @abstractmethod
+    def _prompt_index(self, obs: Array) -> Array:
+        """Return each arm's index, were its result to come at once."""
+
+    def _scores(self, obs: Array, keys: Array) -> Array:
+        mean, index = self.task.belief.mean(obs), self._prompt_index(obs)
+        return self.task.problem.in_time(obs, mean, index, self._discount)
 
 
 class IndexAgent(Baseline):

@@ -38,18 +38,12 @@ def _misleads_whittle(task: Task) -> bool:
 
 def weak_spots(task: Task) -> list[str]:
     """Return a phrase for each way in which a shipped network is known to lose to a classic."""
-    if (failures := task.problem.numbers.get("prior_failures")) is None:
+    if task.belief.name != "beta" or not task.can_stop or task.problem.is_timed:
         return []
-    # With a small count of failures, many rates are all but 1, and the networks part them badly.
-    least, is_late = failures.values.min(), task.problem.arrival.is_late
-    spots = {
-        "few yes/no alternatives have costs far apart, or a prior count below 0.5": (
-            _misleads_whittle(task)  # whose ranking the network follows
-        ),
-        "prior_failures is below 0.5": task.can_stop and not is_late and least < 0.5,
-        "results are late, and prior_failures is below 1": task.online and is_late and least < 1,
-    }
-    return [phrase for phrase, holds in spots.items() if holds]
+    if _misleads_whittle(task):  # whose ranking it follows
+        return ["few yes/no alternatives have costs far apart, or a prior count below 0.5"]
+    failures = task.problem.numbers["prior_failures"].values.min()
+    return ["prior_failures is below 0.5, so many rates are all but 1"] if failures < 0.5 else []
 
 
 def _for_stopping(task: Task) -> Iterator[Rule]:

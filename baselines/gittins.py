@@ -67,7 +67,7 @@ class Gittins(Fading):
             return "the closed form needs a discount below 1"
         return task.values.missing("approximate_gittins")
 
-    def _scores(self, obs: Array, keys: Array) -> Array:
+    def _prompt_index(self, obs: Array) -> Array:
         values = self.task.values
         if self._discount < _FLEETING < self.task.discount:
             return self.task.belief.mean(obs).copy()

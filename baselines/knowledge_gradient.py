@@ -139,7 +139,7 @@ class OLKG(Fading):
     def objection(self, task: Task) -> str | None:
         return None if task.online else "it is for OnlineBandit-v0; try kg"
 
-    def _scores(self, obs: Array, keys: Array) -> Array:
+    def _prompt_index(self, obs: Array) -> Array:
         factors = np.exp(value_for_money(self.task, obs, star=False))
         future, rate = self.task.future(obs), self._discount
         if rate < self.task.discount:

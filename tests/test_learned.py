@@ -45,7 +45,6 @@ LINKED = {"features": RNG.normal(size=(8, 3))}
         (STOPPING, {"belief": "normal_gamma", "noise_dof": 2.1}, "kg_star:threshold=0.00033"),
         (SELECTION, {"belief": "beta", "prior_failures": 0.2}, "kg_star"),
         (BANDIT, {"belief": "beta", "prior_failures": 0.07}, "gittins"),
-        (BANDIT, {"belief": "beta", "prior_failures": 0.7, "delay": 2}, "gittins"),
         (STOPPING, {"cost": [1e-3, 0.3] * 3}, "whittle"),
         (STOPPING, {"cost": [1e-3, 0.3]}, "kg_star"),
         (STOPPING, {"belief": "beta", "cost": [1e-3, 0.03]}, "kg_star"),

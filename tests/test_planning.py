@@ -14,6 +14,8 @@ from rs_gym.information.planning import best_shares
 from rs_gym.study.planning import planner
 from tests.helpers import BANDIT, SELECTION, start, visited
 
+LAST = np.array([True])
+
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_plan_is_worth_what_a_general_optimiser_finds(seed):
@@ -26,18 +28,39 @@ def test_a_plan_is_worth_what_a_general_optimiser_finds(seed):
         return float(information.allocation_value(mean, var, 1e6 * noise_var, counts))
 
     best = -optimize.minimize(lambda x: -value(np.exp(x)), np.zeros(4), method="Nelder-Mead").fun
-    assert value(best_shares(obs, 4, np.array([6.0]))[0]) == pytest.approx(best, rel=2e-3)
+    assert value(best_shares(obs, 4, np.array([6.0]), LAST)[0]) == pytest.approx(best, rel=2e-3)
     assert value(np.ones(4)) < 0.98 * best
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_one_round_of_weak_samples_goes_to_about_the_best_number_of_alternatives(seed):
+    rng = np.random.default_rng(seed)
+    m, budget, noise_var = rng.integers(25, 60), int(rng.integers(40, 80)), rng.uniform(4, 30)
+
+    def value(counts):
+        return information.allocation_value(np.zeros(m), np.ones(m), noise_var, counts)
+
+    best = max(value(np.bincount(np.arange(budget) % k, minlength=m)) for k in range(2, m))
+    env, obs = start(n_alternatives=m, noise_var=noise_var, budget=budget, round_size=budget)
+    agent = baselines.make("plan", env)
+    for _ in range(budget):
+        obs = env.step(agent.predict(obs)[0])[0]
+    study = rs_gym.Study(int(m), budget=budget, prior_mean=0, prior_var=1, noise_var=noise_var)
+    for counts in (rs_gym.view(env, obs).count, np.bincount(study.ask(budget), minlength=m)):
+        assert value(counts) > 0.98 * best
 
 
 def test_two_alternatives_tend_to_neymans_shares():
     obs = np.array([[0.1, 0, 1, 1, 3, 1.0]])
-    assert best_shares(obs, 2, np.array([1e5]))[0] == pytest.approx([0.75, 0.25], abs=0.005)
+    assert best_shares(obs, 2, np.array([1e5]), LAST)[0] == pytest.approx([0.75, 0.25], abs=0.005)
 
 
 def test_a_round_is_spent_in_the_plans_shares():
     env, obs = start(prior_mean=[1, 0.8, 0, -9], noise_var=[1, 4, 1, 1], budget=90, round_size=30)
-    agent, shares = baselines.make("plan", env), best_shares(obs[None], 4, np.array([90.0]))[0]
+    agent, shares = (
+        baselines.make("plan", env),
+        best_shares(obs[None], 4, np.array([90.0]), ~LAST)[0],
+    )
     for _ in range(30):
         obs = env.step(agent.predict(obs)[0])[0]
     assert rs_gym.view(env, obs).count == pytest.approx(30 * shares, abs=1)
@@ -91,6 +114,18 @@ def test_a_study_with_no_agent_of_its_own_plans_what_is_asked_for_at_once(tmp_pa
         assert rounds_of(rs_gym.Study.load(path), noise).history == expected.history
 
 
+@pytest.mark.parametrize("options", [{}, {"agent": "ttts"}, {"agent": "kg_star"}, {"noise_var": 1}])
+@pytest.mark.parametrize("seed", range(4))
+def test_an_alternative_with_no_results_yet_gets_its_share_of_a_round(options, seed):
+    rng = np.random.default_rng(seed)
+    old, n = int(rng.integers(2, 6)), int(rng.integers(20, 60))
+    study = rs_gym.Study(old + 2, budget=10 * old + n, **options)
+    for i in range(old):
+        study.tell(i, rng.normal(size=10).tolist())
+    counts = np.bincount(study.ask(n), minlength=old + 2)
+    assert counts[old:].min() >= counts[:old].max()
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -138,6 +173,31 @@ def test_fading_is_a_further_discount(name):
     assert found == pytest.approx(baselines.make(name, still).scores(same))
     env, obs = start(BANDIT, persistence=0, prior_mean=[1, 3])
     assert baselines.make(name, env).scores(obs).tolist() == [1, 3]
+
+
+@pytest.mark.parametrize("discount", [0.9, 1.0])
+@pytest.mark.parametrize(
+    "timing", [{"delay": 4}, {"round_size": 7}, {"round_size": 3, "delay": 30}]
+)
+def test_online_kg_counts_only_the_pulls_that_come_after_its_result(discount, timing):
+    env, obs = start(BANDIT, prior_mean=[0, 0], budget=20, discount=discount, **timing)
+    agent, pulled = baselines.make("olkg", env), []
+    for step in range(20):  # the environment itself shows when each result comes
+        pulled.append((agent.scores(obs), baselines.make("kg", env).scores(obs), obs))
+        obs = env.step(step % 2)[0]
+    come = [rs_gym.view(env, own).count.sum() for *_, own in pulled]
+    for step, (scores, log_kg, own) in enumerate(pulled):
+        future = sum(discount ** (later - step) for later in range(20) if come[later] > step)
+        assert scores == pytest.approx(rs_gym.view(env, own).mean + future * np.exp(log_kg))
+
+
+def test_the_bandit_rules_do_not_explore_for_results_that_come_too_late():
+    env = gym.make(BANDIT, prior_mean=[0, 0, 0, 0.5], prior_var=[1, 1, 1, 0], delay=40, budget=80)
+    agents = {name: baselines.make(name, env) for name in ("greedy", "olkg", "gittins", "learned")}
+    results = rs_gym.evaluate(env, agents, 500)
+    most = 0.01 * results["greedy"][results.metric].mean()
+    for name in ("olkg", "gittins", "learned"):
+        assert results.difference(name, "greedy", results.metric).low < most
 
 
 def test_allowing_for_fading_pays():

@@ -35,6 +35,10 @@ class Arrival:
         """Return how many results have come after so many steps, unless the episode has ended."""
         return np.maximum(steps - self.delay, 0) // self.round_size * self.round_size
 
+    def wait(self, steps: Array) -> Array:
+        """Return how many more samples the one after so many steps has before its result comes."""
+        return self.most_pending - steps % self.round_size
+
 
 @dataclass
 class Pending:

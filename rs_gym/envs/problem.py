@@ -8,6 +8,7 @@ import numpy as np
 from rs_gym import checks
 from rs_gym.beliefs.base import Belief, Drawn
 from rs_gym.beliefs.smooth.columns import by_their_names
+from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.envs.arrival import Arrival
 from rs_gym.envs.data import PairedTable, Table
 from rs_gym.envs.prices import Free
@@ -219,6 +220,19 @@ class Problem:
         self.belief.narrow(after := obs.copy(), self.pending(obs))
         self.pending(after)[:] = 0.0
         return after
+
+    def in_time(self, obs: Array, mean: Array, index: Array, discount: float) -> Array:
+        """Return a bandit's `index` (episodes, M), drawn towards the `mean` if results are late.
+
+        What a pull teaches is of use only once its result has come. So its bonus is multiplied by
+        the share of the discounted pulls to come that lie after that.
+        """
+        if not self.arrival.is_late:
+            return index
+        later = np.maximum(obs[:, LEFT] - 1.0, 1.0)
+        blind = np.minimum(self.arrival.wait(obs[:, TAKEN] - self.n_first), later)
+        lost = blind / later if discount == 1 else (1 - discount**blind) / (1 - discount**later)
+        return np.asarray(mean + (1.0 - lost[:, None]) * (index - mean))
 
     def order(self, keys: Array) -> Array | None:
         """Return which of the user's alternatives stands at each place, if they are shuffled."""

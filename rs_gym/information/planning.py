@@ -7,6 +7,9 @@ s_i = sd_i² / sqrt(sd_i² + noise_i² / n_i) is the deviation of that mean's mo
 
 where G is the distribution of the maximum, h_i = density_i / distribution_i, and H is their sum.
 At the best shares, every alternative that has one has the same dV/dn_i.
+
+Where samples are weak, V is not concave, and alike alternatives may all be level at shares that are
+too small to tell anything (Frazier and Powell, 2010). So a thin plan is also tried among fewer.
 """
 
 import collections
@@ -26,7 +29,11 @@ from rs_gym.information.correct_selection.quadrature import (
 )
 from rs_gym.numerics.jit import Array, kernel
 
-STEPS, _POWER = 12, 0.7  # of share <- share × (dV/dn)^power, from equal shares
+_STEPS, _POWER = 12, 0.7  # of share <- share × (dV/dn)^power, from equal shares
+_LAST_SHARE = 0.9  # of the samples left, from which a round is as good as the last
+_THIN = 0.4  # of the variance; of alike alternatives, the best number leaves more than this
+_CUT, _TRIAL_STEPS = 0.21, 2  # a trial among fewer drops the least shares, up to this in all
+_LEAST_RISE = 0.005  # of the widest move, for which a trial is kept; less may be the grid's error
 _REACH, _PANEL = 5.0, 6.0  # of the grid, in deviations; shares need few digits
 _NARROWEST = 0.01  # of the widest move; a known mean is given this, so that it has a density
 _SHARPEST = 1e3  # the most that a belief's deviation is taken to be, over that of the noise
@@ -35,8 +42,11 @@ _latest = threading.local()
 
 
 @kernel
-def _fill_slopes(normal: LocationScale, moves: Array, m: int, floor: float, out: Array) -> None:
-    """Overwrite out (M,) with each dV/ds_i over s_i. `moves` has the means, and then each s_i."""
+def _fill_slopes(normal: LocationScale, moves: Array, m: int, floor: float, out: Array) -> float:
+    """Overwrite out (M,) with each dV/ds_i over s_i, and return V less the best mean.
+
+    `moves` has the means, and then each s_i.
+    """
     mean, alive, x, weight = lay_grid(normal, moves, m, floor, moves[m:], _REACH, _PANEL)
     table, hazards = np.empty((3, x.size)), np.zeros((alive.size + 1, x.size))
     for a in range(alive.size):
@@ -49,56 +59,89 @@ def _fill_slopes(normal: LocationScale, moves: Array, m: int, floor: float, out:
     for a in range(alive.size):
         for n in range(x.size):
             out[alive[a]] += weight[n] * hazards[a, n] * (hazards[-1, n] - hazards[a, n])
+    return float((weight * hazards[-1] * (x - mean.max())).sum())
+
+
+@kernel
+def _settle(
+    normal: LocationScale, row: Array, floor: float, samples: float, steps: int, share: Array
+) -> tuple[float, float]:
+    """Improve `share` (M,) in place. Return about what it gains, and the widest of its moves."""
+    m, gain, widest = share.size, 0.0, 0.0
+    sd, noise, moves, slopes = row[SD * m :], row[NOISE * m :], row[: 2 * m].copy(), np.empty(m)
+    for step in range(steps + 1):
+        total, widest = share.sum(), 0.0
+        for i in range(m):
+            share[i] = share[i] / total if total > 0.0 else 0.0
+            moves[m + i] = sd[i] * revealed(sd[i], noise[i], share[i] * samples)
+            widest = max(widest, moves[m + i])
+        if step == steps or widest == 0.0:
+            break
+        for i in range(m):
+            moves[m + i] = max(moves[m + i], _NARROWEST * widest)
+        gain = _fill_slopes(normal, moves, m, floor, slopes)
+        for i in range(m):
+            if share[i] > 0.0:  # s ds/dn = s² / (2 n (1 + n sd² / noise²))
+                n, ratio = share[i] * samples, min(sd[i] / noise[i], _SHARPEST)
+                rise = (sd[i] / widest * revealed(sd[i], noise[i], n)) ** 2 / n
+                share[i] *= (slopes[i] * widest * rise / (1.0 + n * ratio * ratio)) ** _POWER
+    return gain, widest
+
+
+@kernel
+def _is_thin(row: Array, samples: float, share: Array) -> bool:
+    """Return whether the shares would leave much of the variance of those that get them."""
+    m, left = share.size, 0.0
+    for i in range(m):
+        if share[i] > 0.0:
+            part = revealed(row[SD * m + i], row[NOISE * m + i], share[i] * samples)
+            left += share[i] * (1.0 - part * part)
+    return left > _THIN
 
 
 @kernel
 def _fill_shares(
-    normal: LocationScale, obs: Array, floor: Array, samples: Array, steps: int, out: Array
+    normal: LocationScale, obs: Array, floor: Array, samples: Array, is_last: Array, out: Array
 ) -> None:
     """Overwrite out (episodes, M) as `best_shares` says."""
     m = out.shape[1]
-    moves, slopes = np.empty(2 * m), np.empty(m)
     for b in range(len(obs)):
-        sd, noise, share = obs[b, SD * m :], obs[b, NOISE * m :], out[b]
+        row, share = obs[b], out[b]
         for i in range(m):
-            moves[i], share[i] = obs[b, i], sd[i] > 0.0
-        for step in range(steps + 1):
-            total, widest = share.sum(), 0.0
-            for i in range(m):
-                share[i] = share[i] / total if total > 0.0 else 0.0
-                moves[m + i] = sd[i] * revealed(sd[i], noise[i], share[i] * samples[b])
-                widest = max(widest, moves[m + i])
-            if step == steps or widest == 0.0:
+            share[i] = row[SD * m + i] > 0.0
+        gain, widest = _settle(normal, row, floor[b], samples[b], _STEPS, share)
+        while is_last[b] and _is_thin(row, samples[b], share):
+            fewer, cut = share.copy(), 0.0
+            for i in np.argsort(-share, kind="mergesort")[::-1]:
+                if (cut := cut + share[i]) > _CUT:
+                    break
+                fewer[i] = 0.0
+            found, _ = _settle(normal, row, floor[b], samples[b], _TRIAL_STEPS, fewer)
+            if not found > gain + _LEAST_RISE * widest:
                 break
-            for i in range(m):
-                moves[m + i] = max(moves[m + i], _NARROWEST * widest)
-            _fill_slopes(normal, moves, m, floor[b], slopes)
-            for i in range(m):
-                if share[i] > 0.0:  # s ds/dn = s² / (2 n (1 + n sd² / noise²))
-                    n, ratio = share[i] * samples[b], min(sd[i] / noise[i], _SHARPEST)
-                    rise = (sd[i] / widest * revealed(sd[i], noise[i], n)) ** 2 / n
-                    share[i] *= (slopes[i] * widest * rise / (1.0 + n * ratio * ratio)) ** _POWER
+            gain, share[:] = found, fewer
 
 
-def best_shares(obs: Array, m: int, samples: Array, steps: int = STEPS) -> Array:
+def best_shares(obs: Array, m: int, samples: Array, is_last: Array) -> Array:
     """Return each alternative's share (episodes, M) of that row's number of `samples`.
 
     Each belief is taken to be normal, and independent of the others. A row is all zeros if the
-    samples are next to sure not to change the choice.
+    samples are next to sure not to change the choice. A thin plan is tried among fewer only where
+    it `is_last`, since with rounds to come a wide first look does better.
     """
     out = np.empty((len(obs), m))
-    _fill_shares(Normal(m), obs, floors(obs[:, :m]), samples, steps, out)
+    _fill_shares(Normal(m), obs, floors(obs[:, :m]), samples, is_last, out)
     return out
 
 
-def _kept_shares(obs: Array, m: int, samples: Array) -> Array:
+def _kept_shares(obs: Array, m: int, samples: Array, is_last: Array) -> Array:
     """Return `best_shares`, which are found once for all the steps of a round."""
-    given = np.column_stack([obs[:, : COUNT * m], samples])
+    given = np.column_stack([obs[:, : COUNT * m], samples, is_last])
     plans = vars(_latest).setdefault("plans", collections.deque(maxlen=_KEPT))
     for earlier, shares in plans:
         if np.array_equal(earlier[:2], given[:2]) and np.array_equal(earlier, given):
             return np.asarray(shares)
-    plans.appendleft((given, shares := best_shares(given, m, samples)))
+    plans.appendleft((given, shares := best_shares(given, m, samples, is_last)))
     return shares
 
 
@@ -124,7 +167,8 @@ def shortfalls(obs: Array, pending: Array, round_size: float, ahead: float) -> A
     """
     waiting = pending.sum(axis=1)
     coming = np.minimum(round_size, left := obs[:, LEFT] + waiting)
-    shares = _kept_shares(obs, pending.shape[1], planned := coming + ahead * (left - coming))
+    planned = coming + ahead * (left - coming)
+    shares = _kept_shares(obs, pending.shape[1], planned, coming >= _LAST_SHARE * left)
     planned = np.maximum(planned, 1.0)[:, None]
     first = _for_first_samples(obs, shares * planned) / planned
     due = np.where(pending > 0, shares, first) * np.maximum(coming, waiting + 1)[:, None]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -167,9 +166,8 @@ class Study:
 
         def hand_out(ledger: Ledger) -> list[Any]:
             planner, claims = self._plan(ledger), list[Claim]()
-            is_round = wanted > 1 and self._store.agent.is_default
             try:
-                with planner.in_a_round() if is_round else contextlib.nullcontext():
+                with planner.in_a_round(wanted, wanted > 1 and self._store.agent.is_default):
                     while len(claims) < wanted:
                         budget, owner = ledger.options.budget, self._store.owner
                         if not (claim := planner.claim(budget, owner, 0, with_block)):

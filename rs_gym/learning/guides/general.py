@@ -152,6 +152,7 @@ class ByFading(Guide):
         index = gittins.index(values, obs, discount)
         if discount < task.discount == 1.0:  # the pulls left may end before it fades
             index = np.minimum(index, gittins.index(values, obs, 1.0))
+        index = problem.in_time(obs, task.belief.mean(obs), index, discount)
         advice, bonus, unit = gittins_advice(scaled, index)
         is_linked = np.float32(not task.values.by_thresholds)
         if is_linked:

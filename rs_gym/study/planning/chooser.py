@@ -132,7 +132,7 @@ class Chooser:
         return type(self.player.agent) is Plan and self.is_ours and not self.player.agent.warmup
 
     def planned(
-        self, model: Model, obs: Array, pending: list[int], out: Array | None
+        self, model: Model, obs: Array, pending: list[int], out: Array | None, round_size: int
     ) -> int | None:
         """Return what `plan` measures next, where `obs` lacks the pending results.
 
@@ -141,7 +141,8 @@ class Chooser:
         agent = self.player.agent
         if out is not None and model.belief.can_rule_out:
             model.belief.rule_out(obs, out)
-        scores = shortfalls(obs, np.bincount(pending, minlength=agent.m)[None], 1, agent.ahead)[0]
+        counts = np.bincount(np.array(pending, np.int64), minlength=agent.m)[None]
+        scores = shortfalls(obs, counts, round_size, agent.ahead)[0]
         return int(scores.argmax()) if scores.max() > -np.inf else None
 
     def next_samples(

@@ -28,6 +28,7 @@ class Planner(Knowledge):
         super().__init__(ledger)
         self.episode = episode_keys(self.options.seed, 0, 1)
         self.chooser = Chooser(agent, agent_options, self.first_task, self.episode)
+        self._round_size = 1  # how many will be pending, once those asked for are handed out
         self._goal_status = (-1, 0), stopping.NOT_YET  # a cache, by the results and those given up
         self.batch = -1, np.empty(0, np.int64)  # and one that `batching` keeps: (start, batch)
 
@@ -74,19 +75,21 @@ class Planner(Knowledge):
         return float(np.exp(task.values.leading_kg_star(obs, obs[:, LEFT]).max()))
 
     @contextlib.contextmanager
-    def in_a_round(self) -> Iterator[None]:
-        """Have `plan` choose meanwhile, if the study is of the kind where that measures better.
+    def in_a_round(self, n: int, may_plan: bool) -> Iterator[None]:
+        """Meanwhile, n samples are asked for at once. If it `may_plan`, `plan` may choose them.
 
-        That is one which spends a budget on picking one of alternatives that are not linked.
+        It does in the kind of study where that measures better: one which spends a budget on
+        picking one of alternatives that are not linked.
         """
         options, usual = self.options, self.chooser
+        self._round_size = n + len(self.ledger.pending)
         is_race = options.budget and options.select == 1 and not options.has_goal
-        if is_race and self.model.values.by_thresholds and not self.blocked:
+        if may_plan and is_race and self.model.values.by_thresholds and not self.blocked:
             self.chooser = Chooser(Plan, {}, self.first_task, self.episode)
         try:
             yield
         finally:
-            self.chooser = usual
+            self.chooser, self._round_size = usual, 1
 
     def claim(
         self, budget: int | None, owner: str, running: int, any_block: bool = True
@@ -154,11 +157,11 @@ class Planner(Knowledge):
             if first.any() or self.procedure or known.sum() < max(awaited.sum(), 2):
                 return self._least_measured(pending, first if first.any() else allowed)
             action = self._ask_agent(pending, known)
-            return (
-                self._least_measured(pending, awaited)
-                if action is None and awaited.any()
-                else action
-            )
+            if not awaited.any():
+                return action
+            # The agent cannot weigh those with no posterior, so they keep pace with its choice.
+            i = self._least_measured(pending, awaited)
+            return i if action is None or pending.count(i) <= pending.count(action) else action
         if (waiting := self.goal_status().waiting) is not None:
             if (unasked := waiting & allowed & ~np.isin(np.arange(self.m), pending)).any():
                 return self._least_measured(pending, unasked)
@@ -175,9 +178,9 @@ class Planner(Knowledge):
         taken = self.ledger.total + len(pending)
         out = None if allowed is self.active and not self.dropped else ~allowed
         action = None
-        if pending and self.chooser.plans:
+        if (pending or self._round_size > 1) and self.chooser.plans:
             (before := model.state())[0, TAKEN:] = obs[0, TAKEN:]
-            action = self.chooser.planned(model, before, pending, out)
+            action = self.chooser.planned(model, before, pending, out, self._round_size)
         if action is None:
             action = int(self.chooser.next_samples(model, obs, taken, out)[0])
         if self.smooth and (action in pending or (action == self.m and self.ledger.failures)):
