@@ -184,6 +184,20 @@ def test_an_added_agent_gets_the_precision_of_the_top_three_however_far_behind()
     assert widths["mine"] <= 0.02 < widths["poor"] / 2
 
 
+def test_an_agent_that_applies_to_one_problem_plays_no_more_of_it_than_the_leaders():
+    rng, cheapness = np.random.default_rng(0), {f"p{k}": 1 for k in range(9)}
+    played, wanted = {}, {(p, a): 200 for p in cheapness for a in "abc"} | {("p0", "rare"): 200}
+    losses = {key: rng.exponential(size=100_000) for key in wanted}
+    while wanted != played:
+        played, rows = wanted, []
+        for problem in cheapness:
+            own = {a: losses[p, a][:n] for (p, a), n in played.items() if p == problem}
+            found = compare_on({agent: {} for agent in own}, own, "loss", list("abc"), 1)
+            rows += [row | {"problem": problem, "env": "e"} for row in found]
+        wanted = wanted_episodes(rows, 0.02, cheapness)
+    assert 200 < played["p0", "rare"] < 2 * max(played["p1", agent] for agent in "abc")
+
+
 def test_the_headline_claims_a_win_only_where_it_is_significant():
     verdicts = {"p": "significantly better", "q": "not significant", "r": "not significant"}
     rows = [{"agent": "mine", "problem": p, "verdict": verdict} for p, verdict in verdicts.items()]
