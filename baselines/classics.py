@@ -38,12 +38,14 @@ def _misleads_whittle(task: Task) -> bool:
 
 def weak_spots(task: Task) -> list[str]:
     """Return a phrase for each way in which a shipped network is known to lose to a classic."""
-    if task.belief.name != "beta" or not task.can_stop or task.problem.is_timed:
+    failures = task.problem.numbers.get("prior_failures")
+    if failures is None or not task.can_stop or task.problem.is_timed:
         return []
     if _misleads_whittle(task):  # whose ranking it follows
         return ["few yes/no alternatives have costs far apart, or a prior count below 0.5"]
-    failures = task.problem.numbers["prior_failures"].values.min()
-    return ["prior_failures is below 0.5, so many rates are all but 1"] if failures < 0.5 else []
+    if failures.values.min() < 0.5:
+        return ["prior_failures is below 0.5, so many rates are all but 1"]
+    return []
 
 
 def _for_stopping(task: Task) -> Iterator[Rule]:

@@ -36,7 +36,7 @@ class Arrival:
         return np.maximum(steps - self.delay, 0) // self.round_size * self.round_size
 
     def wait(self, steps: Array) -> Array:
-        """Return how many more samples the one after so many steps has before its result comes."""
+        """Return how many samples will follow the next one before its result comes."""
         return self.most_pending - steps % self.round_size
 
 

@@ -55,9 +55,8 @@ def wanted_episodes(
         effort = getattr(AGENTS.get(standing["agent"]), "effort", 1)
         allowed = max(precision * math.sqrt(effort), behind / 3) if behind > 0 else precision
         # One that plays few of the problems needs no more episodes of each than the others do.
-        allowed = max(
-            allowed, precision * math.sqrt(standing["of_problems"] / standing["problems"])
-        )
+        share = standing["problems"] / standing["of_problems"]
+        allowed = max(allowed, precision / math.sqrt(share))
         if standing["agent"] in asked_for:  # past twice the best loss, it is a share of the gap
             allowed = precision * max(standing["relative"], 1.0)
         if standing["high"] - standing["relative"] > allowed:
