@@ -92,15 +92,17 @@ def test_agents_of_every_shape_see_copies_and_rows_that_stay():
 
 
 @pytest.mark.long
-def test_memory_stays_bounded_at_a_million_episodes():
+@pytest.mark.parametrize("workers", [1, 2])
+def test_memory_stays_bounded_at_a_million_episodes(workers):
     env = gym.make(SELECTION, budget=2)
     agent = baselines.KG(env)
     rs_gym.evaluate(env, agent, 2)
     tracemalloc.start()
-    results = rs_gym.evaluate(env, agent, 1_000_000, workers=2)
+    results = rs_gym.evaluate(env, agent, 1_000_000, workers=workers)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak - sum(values.nbytes for values in results["agent"].values()) < 20e6
+    beyond = peak - sum(values.nbytes for values in results["agent"].values())
+    assert beyond < 10e6 + 10e6 * workers  # each worker holds a batch, with its temporaries
 
 
 def test_intervals_are_students_and_cover():
