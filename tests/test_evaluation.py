@@ -102,7 +102,7 @@ def test_memory_stays_bounded_at_a_million_episodes(workers):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     beyond = peak - sum(values.nbytes for values in results["agent"].values())
-    assert beyond < 10e6 + 10e6 * workers  # each worker holds a batch, with its temporaries
+    assert beyond < 20e6
 
 
 def test_intervals_are_students_and_cover():

@@ -202,13 +202,14 @@ def test_an_interrupted_run_resumes_to_the_same_policy(
 @pytest.mark.long
 def test_evolution_improves_on_its_starting_index(tmp_path):
     env = gym.make(STOPPING, n_alternatives=3, cost=0.003, budget=40)
-    train(env, tmp_path, method="evolution", steps=3_200_000)
+    curve = train(env, tmp_path, method="evolution", steps=3_200_000)
     trained, task = baselines.Learned(env, path=tmp_path), env.unwrapped.task
     start = Network(
         task, evolution.Evolution(task, 0, False).weights(), guide=family_of(task).guide
     )
     results = rs_gym.evaluate(env, {"trained": trained, "start": start}, 100_000, seed=1)
     assert results.difference("trained", "start", results.metric).high < 0
+    assert curve[-1]["loss"] + curve[-1]["half_width"] < curve[0]["loss"]
 
 
 def test_the_loss_that_evolution_follows_is_unbiased():
