@@ -25,12 +25,17 @@ from rs_gym.learning.family import COST_SPREAD, LEAST_COUNT, ranges_of, suits_a_
 Rule = tuple[type[Baseline], dict[str, Any]]  # a class, and its parameters
 
 
+def _is_prompt_stopping(task: Task) -> bool:
+    return task.can_stop and not task.problem.is_timed
+
+
 def _misleads_whittle(task: Task) -> bool:
     """Return whether `whittle` would waste samples on a leader, and lose up to half more than KG*.
 
-    That is so among two or three, where costs are far apart, or a yes/no prior lies at its ends.
+    In prompt stopping that is so among two or three, where costs are far apart, or a yes/no prior
+    lies at its ends.
     """
-    if not task.can_stop or task.m > 3 or task.problem.is_timed:
+    if task.m > 3:
         return False
     ranges = ranges_of(task)
     return ranges.get(COST_SPREAD, [1.0])[0] > 10 or ranges.get(LEAST_COUNT, [1.0])[0] < 0.5
@@ -39,7 +44,7 @@ def _misleads_whittle(task: Task) -> bool:
 def weak_spots(task: Task) -> list[str]:
     """Return a phrase for each way in which a shipped network is known to lose to a classic."""
     failures = task.problem.numbers.get("prior_failures")
-    if failures is None or not task.can_stop or task.problem.is_timed:
+    if failures is None or not _is_prompt_stopping(task):
         return []
     if _misleads_whittle(task):  # whose ranking it follows
         return ["few yes/no alternatives have costs far apart, or a prior count below 0.5"]
@@ -49,11 +54,11 @@ def weak_spots(task: Task) -> list[str]:
 
 
 def _for_stopping(task: Task) -> Iterator[Rule]:
-    if _misleads_whittle(task):
-        yield KGStar, {}
-    is_plain = not (task.problem.is_timed or task.prices.total_cost.size)
-    if is_plain and task.belief.name in ("normal", "beta"):
-        yield Whittle, {}
+    if _is_prompt_stopping(task):
+        if _misleads_whittle(task):
+            yield KGStar, {}
+        if task.belief.name in ("normal", "beta") and not task.prices.total_cost.size:
+            yield Whittle, {}
     # KG* weighs one alternative's samples at a time, so at the true cost it stops too soon.
     cost = task.prices.settings[0].values if task.prices.settings else np.zeros(1)
     if np.ptp(cost) == 0 and not (task.belief.moves or task.prices.total_cost.size):

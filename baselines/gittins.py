@@ -73,7 +73,4 @@ class Gittins(Fading):
             return self.task.belief.mean(obs).copy()
         if self.method != "exact":
             return values.approximate_gittins(obs, self._discount)
-        found = gittins.index(values, obs, self._discount)
-        if self._discount < self.task.discount == 1.0:  # the pulls left may end before it fades
-            found = np.minimum(found, gittins.index(values, obs, 1.0))
-        return found
+        return gittins.fading_index(values, obs, self.task.discount, self._discount)

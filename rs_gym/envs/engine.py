@@ -301,7 +301,8 @@ class Engine(Seen):
 
     def metrics(self, rows: Array | slice) -> dict[str, Array]:
         """Return the loss, and the other measures, of the ended episodes in `rows`."""
-        obs, metrics = self.episodes.obs[rows], self.selection(rows)
+        metrics = self.selection(rows)  # first, so that two copies of the rows are never held
+        obs = self.episodes.obs[rows]
         loss = self.task.loss(metrics, obs, self.episodes.paid[rows])
         metrics["samples"] = obs[:, TAKEN].copy()
         return metrics if loss is None else {"loss": loss.copy()} | metrics

@@ -45,3 +45,11 @@ def index(values: Values[Any], obs: Array, discount: float) -> Array:
             share = np.log(left / fewer) / np.log(more / fewer)
             scores[rows] += share * (_index_over(values, obs[rows], more) - scores[rows])
     return scores
+
+
+def fading_index(values: Values[Any], obs: Array, discount: float, faded: float) -> Array:
+    """Return `index` at `faded`, which is the task's `discount` lowered for means that move."""
+    found = index(values, obs, faded)
+    if faded < discount == 1.0:  # the pulls left may end before what is learned fades
+        return np.asarray(np.minimum(found, index(values, obs, 1.0)))
+    return found

@@ -149,9 +149,7 @@ class ByFading(Guide):
         if is_slow or gittins.objection(values, discount, task.budget):
             values, obs = NormalValues(Normal(task.m)), obs.copy()
             task.belief.sd(obs)[:] = wider(task, obs)
-        index = gittins.index(values, obs, discount)
-        if discount < task.discount == 1.0:  # the pulls left may end before it fades
-            index = np.minimum(index, gittins.index(values, obs, 1.0))
+        index = gittins.fading_index(values, obs, task.discount, discount)
         index = problem.in_time(obs, task.belief.mean(obs), index, discount)
         advice, bonus, unit = gittins_advice(scaled, index)
         is_linked = np.float32(not task.values.by_thresholds)
