@@ -35,7 +35,8 @@ class Plan(Baseline):
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         problem, values = self.task.problem, self.task.values
-        scores = shortfalls(obs, problem.pending(obs), problem.arrival.most_pending + 1, self.ahead)
+        size = problem.arrival.most_pending + 1
+        scores = shortfalls(problem.belief, obs, problem.pending(obs), size, self.ahead)
         if (idle := scores.max(axis=1) == -np.inf).any():
             narrowed = problem.narrowed(obs[idle])
             has_kg = not (values.kg_vanishes or values.missing("log_kg_star"))

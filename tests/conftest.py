@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -18,6 +19,10 @@ settings.load_profile("quick")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # each process of the tests has a core to itself
 os.environ["PYTHONUTF8"] = "1"
 os.environ["RS_GYM_CACHE"] = ""  # none, unless a test asks for one
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk all of torch, pandas and Numba
 
 
 @pytest.fixture

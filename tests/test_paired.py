@@ -83,9 +83,12 @@ def test_nothing_is_written_off_on_two_blocks():
 
 
 @pytest.mark.parametrize("kind", claims.KINDS, ids=str)
-def test_a_few_runs_of_the_sweep_are_sound(kind, monkeypatch):
+@pytest.mark.parametrize(
+    "counts", [(4, 1), pytest.param((12, 3), marks=pytest.mark.long)], ids=["few", "more"]
+)
+def test_a_few_runs_of_the_sweep_are_sound(kind, counts, monkeypatch):
     monkeypatch.setattr(claims, "_size", lambda rng: (int(rng.integers(2, 6)), 8))
-    runs = [claims.play(rng, *kind) for rng in np.random.default_rng(0).spawn(3 if kind[2] else 12)]
+    runs = [claims.play(rng, *kind) for rng in np.random.default_rng(0).spawn(counts[kind[2]])]
     assert all(0 <= run.claim <= 1 and 0 <= run.expected_cost < np.inf for run in runs)
     assert sum(run.claim >= 0.99 and run.cost > 0.1 for run in runs) <= 1
     assert not claims.judge("", [run._replace(claim=1, cost=1) for run in runs]).holds
@@ -188,6 +191,7 @@ def test_no_cell_is_asked_twice_and_a_full_table_is_certain(options):
         assert rows[column].to_numpy() == pytest.approx(table.mean(axis=0))
 
 
+@pytest.mark.long
 def test_claims_are_of_the_mean_over_the_given_blocks():
     covered, surplus = [], []
     for seed in range(150):
@@ -448,6 +452,7 @@ def test_differences_that_never_varied_are_named():
     assert "differ by the same amount" in " ".join(result.warnings)
 
 
+@pytest.mark.long
 def test_a_confidence_holds_between_rivals_that_are_alike_in_general():
     def is_wrong(seed):
         table = grid(seed, 100, 2, spread=0)

@@ -95,6 +95,7 @@ def test_the_table_of_yes_no_stopping(tmp_path, monkeypatch):
     assert [claim["verdict"] for claim in claims] == [HOLDS] * 3 + [FAILS] * 3
 
 
+@pytest.mark.long
 def test_the_table_of_rounds(tmp_path, monkeypatch):
     monkeypatch.setattr(rounds, "PRINTED", {10: (80.5, 78.8, 40.0, 80.0)})
     claims = reproduce("rounds-2023", tmp_path, episodes=1000)

@@ -1,13 +1,16 @@
 """The rivals for rounds and for means that move."""
 
+import itertools
+
 import gymnasium as gym
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import baselines
 import rs_gym
 from rs_gym import information
+from rs_gym.beliefs.normal import Normal
 from rs_gym.evaluation.statistics import estimate
 from rs_gym.experiments.agents import default_specs
 from rs_gym.information.planning import best_shares
@@ -28,7 +31,9 @@ def test_a_plan_is_worth_what_a_general_optimiser_finds(seed):
         return float(information.allocation_value(mean, var, 1e6 * noise_var, counts))
 
     best = -optimize.minimize(lambda x: -value(np.exp(x)), np.zeros(4), method="Nelder-Mead").fun
-    assert value(best_shares(obs, 4, np.array([6.0]), LAST)[0]) == pytest.approx(best, rel=2e-3)
+    assert value(best_shares(Normal(4), obs, np.array([6.0]), LAST)[0]) == pytest.approx(
+        best, rel=2e-3
+    )
     assert value(np.ones(4)) < 0.98 * best
 
 
@@ -50,16 +55,63 @@ def test_one_round_of_weak_samples_goes_to_about_the_best_number_of_alternatives
         assert value(counts) > 0.98 * best
 
 
+def yes_no_gain(a, b, counts):
+    """The expected rise of the best mean, from SciPy's beta-binomial distributions."""
+    means = (a + np.arange(counts.max() + 1)[:, None]) / (a + b + counts)
+    x = np.unique(means)
+    ones = (means <= x[:, None, None]).sum(axis=1) - 1
+    below = stats.betabinom.cdf(ones, counts, a, b).prod(axis=1)
+    return x @ np.diff(below, prepend=0) - (a / (a + b)).max()
+
+
+def one_yes_no_round(a, b, budget):
+    settings = {"belief": "beta", "prior_successes": a, "prior_failures": b}
+    env, obs = start(budget=budget, round_size=budget, **settings)
+    agent = baselines.make("plan", env)
+    for _ in range(budget):
+        obs = env.step(agent.predict(obs)[0])[0]
+    return rs_gym.view(env, obs).count.astype(int)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_one_yes_no_round_is_worth_nearly_the_best_of_all_its_splits(seed):
+    rng, budget = np.random.default_rng(seed), 12
+    a, b = rng.choice([0.3, 1, 3, 20], (2, 1)) * rng.uniform(0.8, 1.25, (2, 3))
+    splits = [own for own in itertools.product(range(budget + 1), repeat=3) if sum(own) == budget]
+    best = max(yes_no_gain(a, b, np.array(own)) for own in splits)
+    assert yes_no_gain(a, b, one_yes_no_round(a, b, budget)) > 0.95 * best > 0
+
+
+@pytest.mark.parametrize(("a", "b"), [(20, 1), (5, 1), (1, 1), (0.2, 0.2), (1, 9), (20, 0.2)])
+@pytest.mark.parametrize(("m", "budget"), [(7, 41), (30, 30), (12, 150)])
+def test_one_yes_no_round_goes_to_about_the_best_number_of_alternatives(a, b, m, budget):
+    a, b = np.full(m, a), np.full(m, b)
+    splits = [np.bincount(np.arange(budget) % k, minlength=m) for k in range(1, min(m, 16) + 1)]
+    best = max(yes_no_gain(a, b, own) for own in splits)
+    assert yes_no_gain(a, b, one_yes_no_round(a, b, budget)) > 0.97 * best
+
+
+@pytest.mark.parametrize("timing", [{"round_size": 13}, {"round_size": 4}, {"delay": 8}])
+def test_late_yes_no_samples_are_not_spread_thin_over_rates_near_1(timing):
+    env = gym.make(SELECTION, belief="beta", prior_successes=[20] * 7, budget=41, **timing)
+    agents = {name: baselines.make(name, env) for name in ("plan", "learned", "kg_star")}
+    results = rs_gym.evaluate(env, agents, 150)
+    for name in ("plan", "learned"):
+        assert results.difference(name, "kg_star", results.metric).high < 0, name
+
+
 def test_two_alternatives_tend_to_neymans_shares():
     obs = np.array([[0.1, 0, 1, 1, 3, 1.0]])
-    assert best_shares(obs, 2, np.array([1e5]), LAST)[0] == pytest.approx([0.75, 0.25], abs=0.005)
+    assert best_shares(Normal(2), obs, np.array([1e5]), LAST)[0] == pytest.approx(
+        [0.75, 0.25], abs=0.005
+    )
 
 
 def test_a_round_is_spent_in_the_plans_shares():
     env, obs = start(prior_mean=[1, 0.8, 0, -9], noise_var=[1, 4, 1, 1], budget=90, round_size=30)
     agent, shares = (
         baselines.make("plan", env),
-        best_shares(obs[None], 4, np.array([90.0]), ~LAST)[0],
+        best_shares(Normal(4), obs[None], np.array([90.0]), ~LAST)[0],
     )
     for _ in range(30):
         obs = env.step(agent.predict(obs)[0])[0]

@@ -16,7 +16,6 @@ from rs_gym.beliefs.normal import Normal
 from rs_gym.cli import main
 from rs_gym.information.normal import NormalValues
 from rs_gym.information.registry import BELIEFS, register_belief
-from rs_gym.testing import check_belief
 
 LINE = [k / 40 for k in range(41)]
 
@@ -31,6 +30,7 @@ def test_it_needs_far_fewer_samples_than_alternatives():
     assert np.diff(np.sort([0, 1, *(x for x, _ in result.history[:6])])).max() < 0.3
 
 
+@pytest.mark.long
 def test_it_beats_the_pooled_belief_on_a_hill_and_at_a_cliff():
     def loss(seed, belief):
         problem = settings.cliff(np.random.default_rng(seed))
@@ -250,10 +250,6 @@ def test_suggest_reads_the_naming_columns_and_draws_the_fit(columns, tmp_path, c
     assert "rests on its neighbours" in found["warnings"][0]
     assert "with its 95% interval" in picture
     assert ("circles are samples" in picture) == (len(columns) > 1)
-
-
-def test_it_keeps_the_promises_of_a_belief():
-    check_belief("smooth")
 
 
 def test_an_environment_believes_what_a_study_does():

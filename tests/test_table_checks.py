@@ -42,8 +42,9 @@ def grid(seed=0, n=8):
     return (np.random.default_rng(seed).normal(10, 1, (n, 2)) + np.array([0, 2])).round(2)
 
 
-def test_the_sweep_holds_on_some_cases():
-    findings = [check_case("tables", 0, number) for number in range(60)]
+@pytest.mark.parametrize("cases", [20, pytest.param(60, marks=pytest.mark.long)])
+def test_the_sweep_holds_on_some_cases(cases):
+    findings = [check_case("tables", 0, number) for number in range(cases)]
     assert [finding for finding in findings if not finding.holds] == []
     assert tables.overall(findings)[1]
 
@@ -274,6 +275,7 @@ def test_an_environment_draws_from_counts():
     assert rs_gym.view(env, obs).mean[0] == pytest.approx(0.1, abs=4 * 0.3 / 4000**0.5)
 
 
+@pytest.mark.long
 def test_small_whole_numbers_are_seldom_taken_for_summaries():
     rng, troubled = np.random.default_rng(0), 0
     for _ in range(400):

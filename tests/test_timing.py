@@ -216,7 +216,9 @@ def test_imagine_needs_the_environment_only_where_the_order_of_pending_results_m
     assert rs_gym.view(worlds, worlds.step(np.ones(5, int))[0]).count.tolist() == [[1, 1]] * 5
 
 
-@pytest.mark.parametrize("name", OURS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(own, marks=pytest.mark.long) if own == "smooth" else own for own in OURS]
+)
 def test_our_beliefs_pass_their_check(name):
     check_belief(name)
 

@@ -45,8 +45,14 @@ BELOW_1 = [(0.5, 0.5), (0.1, 1), (1.1, 0.1), (0.1, 10), (0.001, 0.002), (3.3, 0.
 )
 def test_a_boundary_is_where_a_sample_stops_being_worth_its_cost(a, b, cost):
     def edge(sure):
-        first = by_recursion([(a, b)], lambda *_: cost, math.ceil(0.25 / cost), sure)[1]
-        return first - max(sure, a / (a + b))
+        """What sampling gains on stopping, by backward induction over the successes so far."""
+        budget = math.ceil(0.25 / cost)
+        value = np.maximum(sure, (a + np.arange(budget + 1)) / (a + b + budget))
+        for taken in reversed(range(budget)):
+            p = (a + np.arange(taken + 1)) / (a + b + taken)
+            going_on = p * value[1:] + (1 - p) * value[:-1] - cost
+            value = np.maximum(going_on, np.maximum(sure, p))
+        return going_on[0] - max(sure, a / (a + b))
 
     mean, sd = a / (a + b), math.sqrt(a * b / (a + b + 1)) / (a + b)
     exact = [abs(optimize.brentq(edge, mean, end) - mean) for end in (0, 1) if edge(mean) > 0]

@@ -72,7 +72,7 @@ class Contestant:
         for part in parts:
             count = len(part["samples"])
             for name, values in part.items():
-                own = self._metrics.setdefault(name, np.empty(episodes))
+                own = self._metrics.get(name, np.empty(0))
                 if len(own) < episodes:  # a loop is asked for one more at a time
                     own = self._metrics[name] = np.resize(own, episodes * (1 + self.is_in_loop))
                 own[self.done : self.done + count] = values

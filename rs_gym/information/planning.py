@@ -10,6 +10,7 @@ At the best shares, every alternative that has one has the same dV/dn_i.
 
 Where samples are weak, V is not concave, and alike alternatives may all be level at shares that are
 too small to tell anything (Frazier and Powell, 2010). So a thin plan is also tried among fewer.
+Yes/no samples are planned by `planning_beta`.
 """
 
 import collections
@@ -17,9 +18,12 @@ import threading
 
 import numpy as np
 
+from rs_gym.beliefs.base import Belief
+from rs_gym.beliefs.beta import Beta
 from rs_gym.beliefs.location_scale import LocationScale, revealed
 from rs_gym.beliefs.normal import Normal
 from rs_gym.beliefs.state import COUNT, LEFT, NOISE, SD
+from rs_gym.information import planning_beta
 from rs_gym.information.correct_selection.quadrature import (
     BELOW,
     DENSITY,
@@ -122,26 +126,33 @@ def _fill_shares(
             gain, share[:] = found, fewer
 
 
-def best_shares(obs: Array, m: int, samples: Array, is_last: Array) -> Array:
+def best_shares(belief: Belief, obs: Array, samples: Array, is_last: Array) -> Array:
     """Return each alternative's share (episodes, M) of that row's number of `samples`.
 
-    Each belief is taken to be normal, and independent of the others. A row is all zeros if the
-    samples are next to sure not to change the choice. A thin plan is tried among fewer only where
-    it `is_last`, since with rounds to come a wide first look does better.
+    Beliefs are taken to be independent, and normal unless `planning_beta` serves them. A row is all
+    zeros if the samples are next to sure not to change the choice. A thin normal plan is tried
+    among fewer only where it `is_last`, since with rounds to come a wide first look does better.
     """
-    out = np.empty((len(obs), m))
-    _fill_shares(Normal(m), obs, floors(obs[:, :m]), samples, is_last, out)
+    m, out = belief.m, np.empty((len(obs), belief.m))
+    is_exact = (samples <= planning_beta.MOST_SAMPLES) & isinstance(belief, Beta)
+    if is_exact.any():
+        out[is_exact] = planning_beta.best_shares(obs[is_exact], m, samples[is_exact])
+    if (rest := ~is_exact).any():
+        obs, shares = obs[rest], out[rest]
+        _fill_shares(Normal(m), obs, floors(obs[:, :m]), samples[rest], is_last[rest], shares)
+        out[rest] = shares
     return out
 
 
-def _kept_shares(obs: Array, m: int, samples: Array, is_last: Array) -> Array:
+def _kept_shares(belief: Belief, obs: Array, samples: Array, is_last: Array) -> Array:
     """Return `best_shares`, which are found once for all the steps of a round."""
-    given = np.column_stack([obs[:, : COUNT * m], samples, is_last])
+    given = np.column_stack([obs[:, : COUNT * belief.m], samples, is_last])
     plans = vars(_latest).setdefault("plans", collections.deque(maxlen=_KEPT))
-    for earlier, shares in plans:
-        if np.array_equal(earlier[:2], given[:2]) and np.array_equal(earlier, given):
+    for kind, earlier, shares in plans:
+        is_like = kind is type(belief) and np.array_equal(earlier[:2], given[:2])
+        if is_like and np.array_equal(earlier, given):
             return np.asarray(shares)
-    plans.appendleft((given, shares := best_shares(given, m, samples, is_last)))
+    plans.appendleft((type(belief), given, shares := best_shares(belief, given, samples, is_last)))
     return shares
 
 
@@ -159,7 +170,9 @@ def _for_first_samples(obs: Array, counts: Array) -> Array:
     return np.asarray(np.maximum((1.0 + counts * r) * np.sqrt(2.0 / (1.0 + r)) - 1.0, counts))
 
 
-def shortfalls(obs: Array, pending: Array, round_size: float, ahead: float) -> Array:
+def shortfalls(
+    belief: Belief, obs: Array, pending: Array, round_size: float, ahead: float
+) -> Array:
     """Return how far each one's `pending` results (episodes, M) are short of its share of a round.
 
     `obs` lacks those results. The plan is for the round and `ahead` times the samples after it. An
@@ -168,7 +181,7 @@ def shortfalls(obs: Array, pending: Array, round_size: float, ahead: float) -> A
     waiting = pending.sum(axis=1)
     coming = np.minimum(round_size, left := obs[:, LEFT] + waiting)
     planned = coming + ahead * (left - coming)
-    shares = _kept_shares(obs, pending.shape[1], planned, coming >= _LAST_SHARE * left)
+    shares = _kept_shares(belief, obs, planned, coming >= _LAST_SHARE * left)
     planned = np.maximum(planned, 1.0)[:, None]
     first = _for_first_samples(obs, shares * planned) / planned
     due = np.where(pending > 0, shares, first) * np.maximum(coming, waiting + 1)[:, None]

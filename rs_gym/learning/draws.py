@@ -281,9 +281,9 @@ def any_table(task: Task, rng: Generator) -> Settings:
 
 
 def late_results(task: Task, rng: Generator) -> Settings:
-    """Draw settings for the best one: in large rounds, or with normal beliefs and any lateness."""
-    if rng.random() < 0.4:
-        return _any_problem(rng, {"normal": 1}, (0.8, 30), 1.0, 0.15)
+    """Draw settings for the best one: in large rounds, or with known noise and any lateness."""
+    if rng.random() < 0.5:
+        return _any_problem(rng, {"normal": 2, "beta": 1}, (0.8, 30), 1.0, 0.15)
     settings = _any_problem(rng, {"normal": 5, "beta": 4, "normal_gamma": 1}, (2, 40), 0.0, 0.0)
     m, budget = settings["n_alternatives"], settings["budget"]
     size = max(round(budget / _log_uniform(rng, 1.5, 10)), m + 1)

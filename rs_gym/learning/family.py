@@ -73,11 +73,11 @@ def _name_in_version_2(task: Task) -> str | None:
 def suits_a_plan(task: Task) -> bool:
     """Return whether results come so late that, for the best one, `plan` does better than KG*.
 
-    It treats beliefs as independent normals, which for others pays only in large rounds.
+    It takes unknown noise as known, which pays only in large rounds.
     """
     arrival, belief = task.problem.arrival, task.belief
-    is_large = arrival.round_size > task.m and belief.name in ("beta", "normal_gamma")
-    is_late = is_large or (arrival.is_late and belief.name == "normal")
+    is_large = arrival.round_size > task.m and belief.name == "normal_gamma"
+    is_late = is_large or (arrival.is_late and belief.name in ("normal", "beta"))
     return is_late and isinstance(task.choice, BestOne)
 
 

@@ -96,7 +96,9 @@ class ByPlan(Guide):
     def advise(self, scaled: ScaledBeliefs) -> Advice:
         task, given = scaled.task, scaled.given
         pending, size = task.problem.pending(given), task.problem.arrival.most_pending + 1
-        short = planning.shortfalls(given, pending, size, 1.0)
+        # Later rounds are aimed better than a plan knows. A wider look pays, but not on high rates.
+        ahead = 1.0 if isinstance(task.belief, Beta) else 2.0
+        short = planning.shortfalls(task.belief, given, pending, size, ahead)
         index = log_kg_star(scaled.gap, scaled.sd, scaled.noise, scaled.left)
         left = given[:, LEFT] + pending.sum(axis=1)
         is_idle = short.max(axis=1) == -np.inf  # the plan is to measure nothing
