@@ -7,8 +7,6 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from baselines.base import Baseline
 from baselines.gittins import Gittins
 from baselines.heuristics import IE
@@ -43,12 +41,16 @@ def _misleads_whittle(task: Task) -> bool:
 
 def weak_spots(task: Task) -> list[str]:
     """Return a phrase for each way in which a shipped network is known to lose to a classic."""
-    failures = task.problem.numbers.get("prior_failures")
-    if failures is None or not _is_prompt_stopping(task):
+    if "prior_failures" not in (numbers := task.problem.numbers):
+        return []
+    successes, failures = numbers["prior_successes"].values, numbers["prior_failures"].values
+    if task.online and task.problem.arrival.is_late and successes.mean() > 1.5 * failures.mean():
+        return ["results are late, and yes/no rates lean towards 1"]  # its guide ignores the skew
+    if not _is_prompt_stopping(task):
         return []
     if _misleads_whittle(task):  # whose ranking it follows
         return ["few yes/no alternatives have costs far apart, or a prior count below 0.5"]
-    if failures.values.min() < 0.5:
+    if failures.min() < 0.5:
         return ["prior_failures is below 0.5, so many rates are all but 1"]
     return []
 
@@ -60,9 +62,10 @@ def _for_stopping(task: Task) -> Iterator[Rule]:
         if task.belief.name in ("normal", "beta") and not task.prices.total_cost.size:
             yield Whittle, {}
     # KG* weighs one alternative's samples at a time, so at the true cost it stops too soon.
-    cost = task.prices.settings[0].values if task.prices.settings else np.zeros(1)
-    if np.ptp(cost) == 0 and not (task.belief.moves or task.prices.total_cost.size):
-        yield KGStar, {"threshold": float(f"{np.mean(cost) / 3:.2g}")}
+    if not (task.belief.moves or task.prices.total_cost.size):
+        for cost in task.prices.settings[:1]:
+            if not cost.distribution:  # a threshold could not follow costs that are drawn
+                yield KGStar, {"threshold": float(f"{cost.values.mean() / 3:.2g}")}
 
 
 def _in_order(task: Task) -> Iterator[Rule]:
