@@ -100,6 +100,12 @@ def test_late_yes_no_samples_are_not_spread_thin_over_rates_near_1(timing):
         assert results.difference(name, "kg_star", results.metric).high < 0, name
 
 
+@pytest.mark.parametrize("budget", [40, 80, 120])
+def test_with_no_prior_and_no_results_a_yes_no_round_passes_none_over(budget):
+    asked = rs_gym.Study(40, budget=budget, belief="beta").ask(budget)
+    assert set(np.bincount(asked, minlength=40)) == {budget // 40}
+
+
 def test_two_alternatives_tend_to_neymans_shares():
     obs = np.array([[0.1, 0, 1, 1, 3, 1.0]])
     assert best_shares(Normal(2), obs, np.array([1e5]), LAST)[0] == pytest.approx(

@@ -22,7 +22,7 @@ from rs_gym.beliefs.base import Belief
 from rs_gym.beliefs.beta import Beta
 from rs_gym.beliefs.location_scale import LocationScale, revealed
 from rs_gym.beliefs.normal import Normal
-from rs_gym.beliefs.state import COUNT, LEFT, NOISE, SD
+from rs_gym.beliefs.state import EXTRA, LEFT, NOISE, SD
 from rs_gym.information import planning_beta
 from rs_gym.information.correct_selection.quadrature import (
     BELOW,
@@ -41,6 +41,7 @@ _LEAST_RISE = 0.005  # of the widest move, for which a trial is kept; less may b
 _REACH, _PANEL = 5.0, 6.0  # of the grid, in deviations; shares need few digits
 _NARROWEST = 0.01  # of the widest move; a known mean is given this, so that it has a density
 _SHARPEST = 1e3  # the most that a belief's deviation is taken to be, over that of the noise
+_ENOUGH = 20  # yes/no results, from which a prior that is learned from them is trusted
 _KEPT = 8  # plans of each thread, since a network takes its episodes in several parts
 _latest = threading.local()
 
@@ -134,7 +135,12 @@ def best_shares(belief: Belief, obs: Array, samples: Array, is_last: Array) -> A
     among fewer only where it `is_last`, since with rounds to come a wide first look does better.
     """
     m, out = belief.m, np.empty((len(obs), belief.m))
-    is_exact = (samples <= planning_beta.MOST_SAMPLES) & isinstance(belief, Beta)
+    is_exact = np.zeros(len(obs), bool)
+    if isinstance(belief, Beta):
+        # Whether to pass some alternatives over turns on the prior, so a guess at it will not do.
+        is_informed = belief.knows_prior | (belief.count(obs).sum(axis=1) >= _ENOUGH)
+        is_exact = is_informed & (samples <= planning_beta.MOST_SAMPLES)
+        is_last = is_last & is_informed
     if is_exact.any():
         out[is_exact] = planning_beta.best_shares(obs[is_exact], m, samples[is_exact])
     if (rest := ~is_exact).any():
@@ -146,7 +152,7 @@ def best_shares(belief: Belief, obs: Array, samples: Array, is_last: Array) -> A
 
 def _kept_shares(belief: Belief, obs: Array, samples: Array, is_last: Array) -> Array:
     """Return `best_shares`, which are found once for all the steps of a round."""
-    given = np.column_stack([obs[:, : COUNT * belief.m], samples, is_last])
+    given = np.column_stack([obs[:, : EXTRA * belief.m], samples, is_last])
     plans = vars(_latest).setdefault("plans", collections.deque(maxlen=_KEPT))
     for kind, earlier, shares in plans:
         is_like = kind is type(belief) and np.array_equal(earlier[:2], given[:2])
