@@ -41,7 +41,7 @@ def _misleads_whittle(task: Task) -> bool:
 
 def weak_spots(task: Task) -> list[str]:
     """Return a phrase for each way in which a shipped network is known to lose to a classic."""
-    if "prior_failures" not in (numbers := task.problem.numbers):
+    if not {"prior_successes", "prior_failures"} <= (numbers := task.problem.numbers).keys():
         return []
     successes, failures = numbers["prior_successes"].values, numbers["prior_failures"].values
     if task.online and task.problem.arrival.is_late and successes.mean() > 1.5 * failures.mean():

@@ -125,9 +125,10 @@ def _fill_rows(rate: Array, known: Array, reach: Array, samples: Array, out: Arr
 def best_shares(obs: Array, m: int, samples: Array) -> Array:
     """Return each alternative's share (episodes, M) of that row's `samples`, or else all zeros."""
     rate, sd, noise = (obs[:, k * m : (k + 1) * m].copy() for k in (MEAN, SD, NOISE))
-    samples = np.maximum(samples, 1.0)
+    # The kernels index by these, so even an observation that a user made up must keep in range.
+    rate, samples = np.clip(rate, 1e-15, 1.0 - 1e-15), np.maximum(samples, 1.0)
     with np.errstate(all="ignore"):
-        known = (noise / sd) ** 2  # a + b
+        known = np.clip((noise / sd) ** 2, 1e-4, 1e12)  # a + b
         moves = sd * np.sqrt(samples[:, None] / (samples[:, None] + known))
         # One rare result moves a mean by more than its deviation suggests.
         reach = np.where(sd > 0.0, np.maximum(_REACH * moves, _RARE / known), 0.0)
