@@ -100,6 +100,13 @@ def test_late_yes_no_samples_are_not_spread_thin_over_rates_near_1(timing):
         assert results.difference(name, "kg_star", results.metric).high < 0, name
 
 
+@pytest.mark.parametrize("count", [1, 3])
+def test_with_rounds_to_come_a_first_yes_no_round_looks_at_most_alternatives(count):
+    prior = {"belief": "beta", "prior_successes": [count] * 40, "prior_failures": count}
+    env, obs = start(budget=320, round_size=40, **prior)
+    assert (baselines.make("plan", env).scores(obs) > 0).sum() > 30
+
+
 @pytest.mark.parametrize("budget", [40, 80, 120])
 def test_with_no_prior_and_no_results_a_yes_no_round_passes_none_over(budget):
     asked = rs_gym.Study(40, budget=budget, belief="beta").ask(budget)

@@ -127,9 +127,12 @@ def _fill_shares(
             gain, share[:] = found, fewer
 
 
-def best_shares(belief: Belief, obs: Array, samples: Array, is_last: Array) -> Array:
+def best_shares(
+    belief: Belief, obs: Array, samples: Array, is_last: Array, later: Array | float = 0.0
+) -> Array:
     """Return each alternative's share (episodes, M) of that row's number of `samples`.
 
+    Of those samples, so many as `later` come after this round.
     Beliefs are taken to be independent, and normal unless `planning_beta` serves them. A row is all
     zeros if the samples are next to sure not to change the choice. A thin normal plan is tried
     among fewer only where it `is_last`, since with rounds to come a wide first look does better.
@@ -139,10 +142,10 @@ def best_shares(belief: Belief, obs: Array, samples: Array, is_last: Array) -> A
     if isinstance(belief, Beta):
         # Whether to pass some alternatives over turns on the prior, so a guess at it will not do.
         is_informed = belief.knows_prior | (belief.count(obs).sum(axis=1) >= _ENOUGH)
-        is_exact = is_informed & (samples <= planning_beta.MOST_SAMPLES)
+        worth = samples + later * planning_beta.aiming_bonus(belief.mean(obs))
+        is_exact = is_informed & (worth <= planning_beta.MOST_SAMPLES)
         is_last = is_last & is_informed
-    if is_exact.any():
-        out[is_exact] = planning_beta.best_shares(obs[is_exact], m, samples[is_exact])
+        out[is_exact] = planning_beta.best_shares(obs[is_exact], m, worth[is_exact])
     if (rest := ~is_exact).any():
         obs, shares = obs[rest], out[rest]
         _fill_shares(Normal(m), obs, floors(obs[:, :m]), samples[rest], is_last[rest], shares)
@@ -150,15 +153,16 @@ def best_shares(belief: Belief, obs: Array, samples: Array, is_last: Array) -> A
     return out
 
 
-def _kept_shares(belief: Belief, obs: Array, samples: Array, is_last: Array) -> Array:
+def _kept_shares(belief: Belief, obs: Array, samples: Array, is_last: Array, later: Array) -> Array:
     """Return `best_shares`, which are found once for all the steps of a round."""
-    given = np.column_stack([obs[:, : EXTRA * belief.m], samples, is_last])
+    given = np.column_stack([obs[:, : EXTRA * belief.m], samples, is_last, later])
     plans = vars(_latest).setdefault("plans", collections.deque(maxlen=_KEPT))
     for kind, earlier, shares in plans:
         is_like = kind is type(belief) and np.array_equal(earlier[:2], given[:2])
         if is_like and np.array_equal(earlier, given):
             return np.asarray(shares)
-    plans.appendleft((type(belief), given, shares := best_shares(belief, given, samples, is_last)))
+    shares = best_shares(belief, given, samples, is_last, later)
+    plans.appendleft((type(belief), given, shares))
     return shares
 
 
@@ -187,7 +191,7 @@ def shortfalls(
     waiting = pending.sum(axis=1)
     coming = np.minimum(round_size, left := obs[:, LEFT] + waiting)
     planned = coming + ahead * (left - coming)
-    shares = _kept_shares(belief, obs, planned, coming >= _LAST_SHARE * left)
+    shares = _kept_shares(belief, obs, planned, coming >= _LAST_SHARE * left, planned - coming)
     planned = np.maximum(planned, 1.0)[:, None]
     first = _for_first_samples(obs, shares * planned) / planned
     due = np.where(pending > 0, shares, first) * np.maximum(coming, waiting + 1)[:, None]

@@ -122,6 +122,16 @@ def _fill_rows(rate: Array, known: Array, reach: Array, samples: Array, out: Arr
                 out[b, places[k]] = counts[k]
 
 
+def aiming_bonus(rates: Array) -> Array:
+    """Return how many more samples one in a later round counts as, for each row of `rates`.
+
+    Later rounds go where the results by then point, so they do the work of more samples than a
+    fixed plan knows. Without the bonus, a first round would pass over too many alternatives. Near a
+    rate of 1 the leader needs those samples anyway. The form and its factor come from trials.
+    """
+    return np.asarray(2.5 * np.clip(2.0 * (1.0 - rates.max(axis=1)), 0.0, 1.0))
+
+
 def best_shares(obs: Array, m: int, samples: Array) -> Array:
     """Return each alternative's share (episodes, M) of that row's `samples`, or else all zeros."""
     rate, sd, noise = (obs[:, k * m : (k + 1) * m].copy() for k in (MEAN, SD, NOISE))

@@ -96,7 +96,7 @@ class ByPlan(Guide):
     def advise(self, scaled: ScaledBeliefs) -> Advice:
         task, given = scaled.task, scaled.given
         pending, size = task.problem.pending(given), task.problem.arrival.most_pending + 1
-        # Later rounds are aimed better than a plan knows. A wider look pays, but not on high rates.
+        # Later rounds are aimed better than a plan knows. A yes/no plan allows for that itself.
         ahead = 1.0 if isinstance(task.belief, Beta) else 2.0
         short = planning.shortfalls(task.belief, given, pending, size, ahead)
         index = log_kg_star(scaled.gap, scaled.sd, scaled.noise, scaled.left)
