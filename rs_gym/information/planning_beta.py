@@ -92,8 +92,8 @@ def _fill_counts(
         price, spent = math.sqrt(dear * cheap), 0.0
         for _ in range(_TURNS):
             _take_turns(below, price, chosen)
-        for c in chosen:
-            spent += _COUNTS[c]
+        for i in range(rate.size):
+            spent += _COUNTS[chosen[i]]
         dear, cheap = (dear, price) if spent > samples else (price, cheap)
         miss = abs(math.log(spent / samples))  # infinite if none is spent
         if miss < nearest:
