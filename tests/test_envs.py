@@ -119,7 +119,9 @@ def test_initial_samples_count_and_are_paid_for():
     assert (reward, info["loss"], info["samples"]) == (-9, 9, 9)
 
 
-@pytest.mark.parametrize("belief", ["normal", "correlated", "normal_gamma", "beta"])
+@pytest.mark.parametrize(
+    "belief", ["normal", "correlated", pytest.param("normal_gamma", marks=pytest.mark.long), "beta"]
+)
 @pytest.mark.parametrize(
     ("env_id", "settings"),
     [

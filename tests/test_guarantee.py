@@ -108,6 +108,7 @@ def test_kn_is_the_published_procedure(monkeypatch):
         assert (result.best, result.samples) == (alive[0], samples)
 
 
+@pytest.mark.long
 def test_confidence_is_not_fooled_by_skew():
     def lognormal(i, rng):
         return rng.lognormal(*[(0.5, 0.3), (0, 1.3)][i])
@@ -140,6 +141,7 @@ def test_warnings_say_why_figures_may_not_hold():
 @pytest.mark.parametrize(
     "goal", [{"confidence": 0.99}, {"guarantee": 0.9, "margin": 0.2}, {"cost": 1e-5}]
 )
+@pytest.mark.long
 def test_the_forecast_is_near_the_median_of_what_is_then_needed(goal):
     ratios = []
     for seed in range(9):

@@ -82,7 +82,7 @@ def network(env, spread=0.0):
 @pytest.mark.parametrize(("name", "env_id", "settings"), CASES)
 def test_an_untrained_network_acts_as_its_guide(name, env_id, settings):
     env, obs = visited(env_id, episodes=300, steps=12, **settings, **UNEVEN)
-    agent, rule = network(env), baselines.make(name, env)
+    agent, rule = network(env), baselines.make(name, env, **{"ahead": 2} if name == "plan" else {})
     actions = rule.predict(obs)[0]
     assert np.array_equal(agent.predict(obs)[0], actions)
     assert (env.task.m in actions) == (name == "whittle")

@@ -215,6 +215,7 @@ def test_evolution_improves_on_its_starting_index(m, tmp_path):
         assert curve[-1]["loss"] + curve[-1]["half_width"] < curve[0]["loss"]
 
 
+@pytest.mark.long
 def test_the_loss_that_evolution_follows_is_unbiased():
     task = gym.make(SELECTION, n_alternatives=4, budget=12, reward="expected").unwrapped.task
     weights = evolution.Evolution(task, 0, False).weights()

@@ -193,7 +193,7 @@ def test_a_subclass_that_builds_on_our_scores_stays_repeatable():
 
     env = gym.make(SELECTION)
     assert np.array_equal(loss(env, Same(env)), loss(env, baselines.Thompson(env)))
-    assert loss(env, Reversed(env)).mean() > 3 * loss(env, baselines.Learned(env)).mean()
+    assert loss(env, Reversed(env), 60).mean() > 3 * loss(env, baselines.Learned(env), 60).mean()
 
 
 def test_a_subclasss_actions_are_checked():

@@ -265,6 +265,7 @@ def test_the_bandit_rules_do_not_explore_for_results_that_come_too_late():
         assert results.difference(name, "greedy", results.metric).low < most
 
 
+@pytest.mark.long
 def test_allowing_for_fading_pays():
     env = gym.make(BANDIT, discount=1, budget=300, persistence=0.9)
     pairs = [("predictive", "thompson", {}), ("olkg", "olkg", {"fading": 0})]

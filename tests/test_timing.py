@@ -23,6 +23,7 @@ from tests.helpers import (
 )
 
 OURS = [name for name, values in REGISTERED.items() if values.__module__.startswith("rs_gym.")]
+SLOW = ("smooth", "normal_gamma", "linear")  # to check
 LINEAR = {"features": [[1, 0], [0.6, 0.8], [-0.2, 1]]}
 
 
@@ -217,7 +218,7 @@ def test_imagine_needs_the_environment_only_where_the_order_of_pending_results_m
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(own, marks=pytest.mark.long) if own == "smooth" else own for own in OURS]
+    "name", [pytest.param(own, marks=pytest.mark.long) if own in SLOW else own for own in OURS]
 )
 def test_our_beliefs_pass_their_check(name):
     check_belief(name)

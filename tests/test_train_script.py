@@ -297,6 +297,7 @@ def test_the_sweep_fails_a_bad_policy_and_a_missing_warning():
     assert not holds("belief", None, "")
 
 
+@pytest.mark.long
 def test_a_case_of_the_sweep_runs(monkeypatch):
     monkeypatch.setattr(sweep, "EPISODES", 50)
     monkeypatch.setattr(sweep, "MORE_FLAGS", ("--steps", "1", "--n-envs", "8"))
