@@ -25,7 +25,7 @@ from rs_gym.learning.training import Run
 TASKS = {  # by name, a problem of its family
     "any-stopping": make_task("CostStopping-v0"),
     "timed-stopping": make_task("CostStopping-v0", budget=100, cost=0.003, round_size=10),
-    "any-selection": make_task("RankingSelection-v0", belief="beta", budget=80, round_size=5),
+    "any-selection": make_task("RankingSelection-v0", belief="beta", select=2, round_size=5),
     "any-table": make_task("RankingSelection-v0", belief="pooled", budget=80, round_size=5),
     "any-path": make_task("PathSelection-v0"),
 }
