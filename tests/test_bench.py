@@ -206,6 +206,7 @@ def cluster(home, tmp_path):
             process.wait()
 
 
+@pytest.mark.long
 def test_a_cluster_gives_the_local_results_though_its_workers_are_killed(home, local, cluster):
     (address, start), started, log = cluster, home / "started", home / "log"
     worker = [*DASK, "worker", address, *LOOPBACK, "--nthreads", "1", "--no-nanny"]

@@ -53,6 +53,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.long
 def test_no_edit_leaves_a_cached_kernel_stale(run):
     assert [run(), run()] == [["6.0", "True"], ["6.0", "False"]]
     for part in PARTS:

@@ -231,6 +231,7 @@ def test_a_random_agent_repeats_with_the_seed_and_leaves_the_generators_alone(mi
     assert np.array_equal(np.random.get_state()[1], before)
 
 
+@pytest.mark.long
 def test_a_torch_agent_repeats_though_it_is_made_on_import(tmp_path):
     (tmp_path / "net.py").write_text(
         "import torch\nlayer = torch.nn.Linear(42, 10).double()\n"

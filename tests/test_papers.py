@@ -57,6 +57,7 @@ def test_the_kg_paper(tmp_path, monkeypatch):
     assert len({problem["seed"] for problem in problems}) == len(problems) > 4
 
 
+@pytest.mark.long
 def test_the_information_gradient_paper(tmp_path):
     claims = reproduce("information-gradient-2020", tmp_path, episodes=6)
     assert {f"Figure {n}" for n in range(1, 10)} < {claim["where"] for claim in claims}
@@ -64,6 +65,7 @@ def test_the_information_gradient_paper(tmp_path):
     assert verdicts(claims, "AIG finds") == {HOLDS}
 
 
+@pytest.mark.long
 def test_the_stopping_paper(tmp_path):
     claims = reproduce("stopping-2008", tmp_path, episodes=40)
     assert {claim["where"] for claim in claims} == {"Figure 2", "Figure 3", "Figure 4"}
