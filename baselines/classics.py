@@ -62,10 +62,10 @@ def _for_stopping(task: Task) -> Iterator[Rule]:
         if task.belief.name in ("normal", "beta") and not task.prices.total_cost.size:
             yield Whittle, {}
     # KG* weighs one alternative's samples at a time, so at the true cost it stops too soon.
-    if not (task.belief.moves or task.prices.total_cost.size):
-        for cost in task.prices.settings[:1]:
-            if not cost.distribution:  # a threshold could not follow costs that are drawn
-                yield KGStar, {"threshold": float(f"{cost.values.mean() / 3:.2g}")}
+    costs = task.prices.settings
+    is_fixed = costs and not costs[0].distribution  # a threshold could not follow drawn costs
+    if is_fixed and not (task.belief.moves or task.prices.total_cost.size):
+        yield KGStar, {"threshold": float(f"{costs[0].values.mean() / 3:.2g}")}
 
 
 def _in_order(task: Task) -> Iterator[Rule]:

@@ -17,7 +17,7 @@ from tests.helpers import SELECTION, STOPPING, assert_mean
 
 
 def by_recursion(priors, prices, budget, sure=0.0, can_stop=True):
-    """The optimal return, and that of sampling once more first; `prices(i, taken)` is a cost."""
+    """The optimal return; `prices(i, taken)` is a cost."""
 
     @functools.cache
     def going_on(state, taken):
@@ -33,7 +33,7 @@ def by_recursion(priors, prices, budget, sure=0.0, can_stop=True):
         stop = max(sure, *(a / (a + b) for a, b in state))
         return stop if taken == budget else max(going_on(state, taken), stop if can_stop else -1)
 
-    return value(tuple(priors), 0), going_on(tuple(priors), 0)
+    return value(tuple(priors), 0)
 
 
 BELOW_1 = [(0.5, 0.5), (0.1, 1), (1.1, 0.1), (0.1, 10), (0.001, 0.002), (3.3, 0.8), (0.05, 0.5)]
@@ -89,7 +89,7 @@ def test_the_optimum_is_that_of_plain_recursion_and_is_reached(env_id, settings)
         return cost(taken + 1) - cost(taken) if callable(cost) else np.resize(cost, len(a))[i]
 
     agent = baselines.make("optimal", env)
-    assert agent.value == pytest.approx(by_recursion(priors, prices, 7, 0, env_id == STOPPING)[0])
+    assert agent.value == pytest.approx(by_recursion(priors, prices, 7, 0, env_id == STOPPING))
     results = rs_gym.evaluate(env, agent, 20_000)["agent"]
     assert_mean(results["return"], agent.value)
     assert_mean(results["loss"], baselines.loss_bound(env))
@@ -112,7 +112,7 @@ def test_states_are_counted_before_any_is_made():
 def test_whittles_law_gives_the_one_armed_value_and_a_bound_below_the_optimum(cost):
     values, chances = retirement_beta.retirement_law(2, 3, cost, 12)
     for sure in (0.1, 0.4, 0.55):
-        exact = by_recursion([(2, 3)], lambda *_: cost, 12, sure)[0]
+        exact = by_recursion([(2, 3)], lambda *_: cost, 12, sure)
         assert chances @ np.maximum(values, sure) == pytest.approx(exact, abs=1e-5)
     env = gym.make(STOPPING, belief="beta", n_alternatives=3, budget=12, cost=cost)
     task = env.unwrapped.task

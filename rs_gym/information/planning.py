@@ -145,7 +145,8 @@ def best_shares(
         worth = samples + later * planning_beta.aiming_bonus(belief.mean(obs))
         is_exact = is_informed & (worth <= planning_beta.MOST_SAMPLES)
         is_last = is_last & is_informed
-        out[is_exact] = planning_beta.best_shares(obs[is_exact], m, worth[is_exact])
+        if is_exact.any():  # or its kernels would compile for nothing
+            out[is_exact] = planning_beta.best_shares(obs[is_exact], m, worth[is_exact])
     if (rest := ~is_exact).any():
         obs, shares = obs[rest], out[rest]
         _fill_shares(Normal(m), obs, floors(obs[:, :m]), samples[rest], is_last[rest], shares)

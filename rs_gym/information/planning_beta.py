@@ -12,8 +12,9 @@ import math
 
 import numpy as np
 
+from rs_gym.beliefs.location_scale import revealed
 from rs_gym.beliefs.state import MEAN, NOISE, SD
-from rs_gym.numerics.jit import Array, kernel
+from rs_gym.numerics.jit import Array, kernel, on_arrays
 from rs_gym.numerics.simd import dot
 
 MOST_SAMPLES = 2000  # that are planned here; the work grows with them
@@ -139,7 +140,7 @@ def best_shares(obs: Array, m: int, samples: Array) -> Array:
     rate, samples = np.clip(rate, 1e-15, 1.0 - 1e-15), np.maximum(samples, 1.0)
     with np.errstate(all="ignore"):
         known = np.clip((noise / sd) ** 2, 1e-4, 1e12)  # a + b
-        moves = sd * np.sqrt(samples[:, None] / (samples[:, None] + known))
+        moves = sd * on_arrays(revealed)(sd, noise, samples[:, None])
         # One rare result moves a mean by more than its deviation suggests.
         reach = np.where(sd > 0.0, np.maximum(_REACH * moves, _RARE / known), 0.0)
     _fill_rows(rate, known, reach, samples, counts := np.zeros(rate.shape))
