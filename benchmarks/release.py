@@ -15,7 +15,7 @@ from pathlib import Path
 
 from benchmarks.timing import Row, in_turns
 
-LATEST = "a489d3a"
+LATEST = "b5fbb81"
 ROOT = Path(__file__).parents[1]
 _TABLE = "A,B,C,D\n1,4,2,3\n2,5,9,1\n3,6,1,2.5\n2,2,2,7\n"
 _STEP = "import gymnasium as g, rs_gym; e = g.make('RankingSelection-v0'); e.reset(); e.step(0)"

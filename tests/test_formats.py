@@ -4,6 +4,7 @@ import json
 import shutil
 
 import gymnasium as gym
+import numpy as np
 import pytest
 
 import baselines
@@ -12,12 +13,15 @@ from rs_gym.experiments import Report
 from rs_gym.experiments.jobs import Runner
 from rs_gym.experiments.papers import compounds
 from rs_gym.learning import train
+from rs_gym.learning.guides import GUIDES
 from rs_gym.learning.models import load_model
 from tests.helpers import SAMPLES, STOPPING, visited
 
 EXPECTED = json.loads((SAMPLES / "expected.json").read_text())
 SECOND = SAMPLES / "a489d3a"
 EXPECTED_OF_SECOND = json.loads((SECOND / "expected.json").read_text())
+THIRD = SAMPLES / "b5fbb81"
+EXPECTED_OF_THIRD = json.loads((THIRD / "expected.json").read_text())
 SETTINGS = {"n_alternatives": 3, "budget": 8, "cost": 0.01}
 
 
@@ -80,6 +84,7 @@ def test_reproduction_1_has_the_keys_that_are_written_today(tmp_path, monkeypatc
         old = json.loads(path.read_text())
         assert old.keys() <= new.keys()
         assert old["claims"][0] == new["claims"][0]
+    assert json.loads((THIRD / "reproduction.json").read_text()).keys() <= new.keys()
 
 
 def test_study_1():
@@ -96,6 +101,7 @@ def test_study_1():
         (SAMPLES / "set-policy-single.zip", EXPECTED["single"]),
         (SAMPLES / "set-policy-batched.zip", EXPECTED["batched"]),
         (SECOND / "set-policy.zip", EXPECTED_OF_SECOND["set-policy"]),
+        (THIRD / "set-policy.zip", EXPECTED_OF_THIRD["results"]["model"]),
     ],
 )
 def test_a_set_policy_that_a_release_pickled(path, expected):
@@ -141,3 +147,46 @@ def test_the_second_releases_study():
     found["history"] = study.result().history
     assert json.loads(json.dumps(found)) == EXPECTED_OF_SECOND["study"]
     assert (study.result().belief, len(study.ask(3))) == ("pooled, with blocks and groups", 3)
+
+
+def test_every_guide_has_a_stored_policy():
+    assert GUIDES.keys() <= EXPECTED_OF_THIRD["policies"].keys()
+
+
+@pytest.mark.parametrize("guide", EXPECTED_OF_THIRD["policies"])
+def test_the_third_releases_policies_and_checkpoints(guide, tmp_path):
+    expected, folders = EXPECTED_OF_THIRD["policies"][guide], [THIRD / "policies" / guide]
+    env = gym.make(expected["env"], **expected["settings"])
+    if (checkpoint := folders[0] / "checkpoint.npz").exists():
+        shutil.copy(checkpoint, tmp_path)
+        train(env, tmp_path, method="ppo" if guide == "ppo" else "evolution")
+        folders.append(tmp_path)
+    for path in folders:
+        logits = baselines.make("learned", env, path=path, warn=False).logits(
+            np.array(expected["obs"])
+        )
+        assert logits == pytest.approx(np.array(expected["logits"]), abs=1e-4)
+
+
+def test_the_third_releases_results_and_report():
+    results, report = rs_gym.Results.load(THIRD / "results.npz"), Report.load(THIRD / "report")
+    losses = {name: results[name]["loss"].tolist() for name in results}
+    assert (losses, str(results)) == (EXPECTED_OF_THIRD["results"], EXPECTED_OF_THIRD["table"])
+    assert report.results("few")["kg"]["loss"].tolist() == EXPECTED_OF_THIRD["loss"]
+    assert str(report) == EXPECTED_OF_THIRD["report"]
+
+
+@pytest.mark.parametrize("name", EXPECTED_OF_THIRD["studies"])
+def test_the_third_releases_studies_open_whole_and_go_on(name, tmp_path):
+    def content(study):
+        result = study.result()
+        found = {"pending": study.pending, "alternatives": study.alternatives}
+        found |= {"history": result.history, "failures": result.failures}
+        return json.loads(json.dumps(found))
+
+    path, expected = tmp_path / "study.json", EXPECTED_OF_THIRD["studies"][name]
+    shutil.copy(THIRD / "studies" / f"{name}.json", path)
+    study = rs_gym.Study.load(path)
+    assert content(study) == expected
+    study.cancel(expected["pending"][0])
+    assert content(rs_gym.Study.load(path)) == expected | {"pending": expected["pending"][1:]}

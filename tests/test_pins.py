@@ -12,14 +12,15 @@ import numpy as np
 import pytest
 
 from tests.helpers import ROOT
-from tests.pins import record, record_a489d3a
+from tests.pins import record, record_a489d3a, record_b5fbb81
 
 FOLDER = ROOT / "tests" / "pins"
 PINS = {
     release: json.loads(gzip.decompress((FOLDER / f"{release}.json.gz").read_bytes()))
-    for release in ("6da9e31", "a489d3a")
+    for release in ("6da9e31", "a489d3a", "b5fbb81")
 }
-CASES = record_a489d3a.cases()
+WITH_NAMES = [release for release, pins in PINS.items() if "names" in pins]
+CASES = record_b5fbb81.cases()
 # Wrong results that have been corrected. Once the best was all but sure, `aig` chose at random
 # under a linear belief; test_linear.py holds it to the correlated belief instead.
 CORRECTED = {f"aig, {task}, linear" for task in ("selection", "bandit", "stopping")}
@@ -77,7 +78,7 @@ def test_the_released_extensions_do_what_they_did():
     assert_same(found, json.loads((FOLDER / "a489d3a-extended.json").read_text()), "", 1e-9)
 
 
-@pytest.mark.parametrize("release", PINS)
+@pytest.mark.parametrize("release", WITH_NAMES)
 def test_every_released_call_still_binds(release):
     today, names = record.public_names(), PINS[release]["names"]
     # The default suite is the latest one, which has every problem of those before it. A study's
@@ -103,7 +104,7 @@ def test_what_the_released_docs_name_is_still_there():
         assert set(members) <= set(record_a489d3a.members_of(path)), path
 
 
-@pytest.mark.parametrize("release", PINS)
+@pytest.mark.parametrize("release", WITH_NAMES)
 def test_every_released_flag_is_still_there(release):
     today = record.flags()
     for command, released in PINS[release]["flags"].items():

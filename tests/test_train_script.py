@@ -85,6 +85,7 @@ def test_train_py_the_command_and_the_released_scripts_train_alike(env_id, tmp_p
         cli("train", *flags, tmp_path / "command"),
         script(SAMPLES / "train-6da9e31.py", *flags, tmp_path / "first"),
         script(RELEASED, *flags, tmp_path / "second"),
+        script(SAMPLES / "b5fbb81" / "train.py", *flags, tmp_path / "third"),
         script(TODAY, *flags, tmp_path / "script"),
         script(TODAY, *flags, tmp_path / "faster", "--learning-rate", 0.01),
     ]
@@ -92,7 +93,7 @@ def test_train_py_the_command_and_the_released_scripts_train_alike(env_id, tmp_p
         assert status == 0
         assert {"ppo", "equal"} <= {row["agent"] for row in json.loads(out)["agents"]}
     sums = {folder.name: policy(folder)["weights_sha256"] for folder in tmp_path.iterdir()}
-    assert sums["command"] == sums["first"] == sums["script"] != sums["faster"]
+    assert sums["command"] == sums["first"] == sums["third"] == sums["script"] != sums["faster"]
     # The second release's script has its own defaults, and those for stopping have changed.
     assert (sums["second"] == sums["script"]) == (env_id != STOPPING)
     assert "--learning-rate 0.01" in policy(tmp_path / "faster")["made"]["command"]

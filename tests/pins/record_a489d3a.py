@@ -125,7 +125,7 @@ def members_of(path):
     return sorted({name for name in [*vars(thing), *fields] if not name.startswith("_")})
 
 
-def _or_refusal(case):
+def or_refusal(case):
     try:
         return case()
     except ValueError as refusal:
@@ -136,7 +136,7 @@ def _or_refusal(case):
 if __name__ == "__main__":
     holders = ["Results", "Study", "envs.view.View", "study.selection.Selection"]
     holders += ["tables.table.Measurements", "experiments.Report"]
-    pins = {"cases": {label: _or_refusal(case) for label, case in cases().items()}}
+    pins = {"cases": {label: or_refusal(case) for label, case in cases().items()}}
     pins |= {"names": record.public_names(), "flags": record.flags()}
     pins["imports"] = names_in_the_docs(Path())
     pins["members"] = {f"rs_gym.{name}": members_of(f"rs_gym.{name}") for name in holders}
