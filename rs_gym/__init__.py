@@ -18,7 +18,7 @@ if TYPE_CHECKING:  # for editors and the API reference
     from rs_gym.study import select_best as select_best
     from rs_gym.tables.table import read_table as read_table
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 _IMPORTED_AT = time.time()  # files that change after this are not the code that runs
 
 # Loaded on first use, so that importing the package stays quick.
