@@ -47,21 +47,25 @@ class _Display:
         self.bar: Any = None
 
     def begin(self, work: Progress) -> None:
+        if work.show is None:  # workers share the terminal, and leave it to their parent
+            is_free = all(outer.show is not False for outer in self.open)
+            work.is_shown = is_free and _on_terminal() and not multiprocessing.parent_process()
+        else:
+            work.is_shown = work.show and sys.stderr is not None
+        self.open.append(work)
+        if not work.is_shown:
+            return
         with self.lock:
-            if work.show is None:  # workers share the terminal, and leave it to their parent
-                is_free = all(outer.show is not False for outer in self.open)
-                work.is_shown = is_free and _on_terminal() and not multiprocessing.parent_process()
-            else:
-                work.is_shown = work.show and sys.stderr is not None
-            self.open.append(work)
-            if work.is_shown and not self.is_ticking:
+            if not self.is_ticking:
                 threading.Thread(target=self._tick, daemon=True).start()
                 self.is_ticking = True
 
     def end(self, work: Progress) -> None:
+        if work in self.open:  # it is not in a child that was forked meanwhile
+            self.open.remove(work)
+        if not work.is_shown:
+            return
         with self.lock:
-            if work in self.open:  # it is not in a child that was forked meanwhile
-                self.open.remove(work)
             if work is self.drawn:
                 self._clear()
 

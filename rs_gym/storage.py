@@ -9,6 +9,7 @@ import glob
 import json
 import numbers
 import os
+import shutil
 import time
 import uuid
 import zipfile
@@ -51,19 +52,36 @@ def discard(path: Path) -> None:
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     """Yield a binary file to write, which takes the place of `path` only once it is whole.
 
-    Missing folders are made. If the block raises, `path` is left as it was.
+    Missing folders are made. If the block raises, `path` is left as it was. A link is followed,
+    and a file that is replaced hands on its permissions.
     """
-    target = Path(path)
+    target = Path(path).resolve()
+    if target.exists() and not target.is_file():
+        raise ValueError(f"{path} is a folder or a device, and cannot be replaced by a file")
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
+            _copy_permissions(target, partial)  # first, lest others read what is private
             yield file
             file.flush()
             os.fsync(file.fileno())
         _with_retries(lambda: partial.replace(target))
     finally:
         discard(partial)
+
+
+def _copy_permissions(source: Path, target: Path) -> None:
+    """Give `target` the mode of any `source`, and its group and owner as far as that is allowed."""
+    if not source.exists():
+        return
+    if hasattr(os, "chown"):
+        status = source.stat()
+        with contextlib.suppress(OSError):
+            os.chown(target, -1, status.st_gid)
+            os.chown(target, status.st_uid, -1)
+    with contextlib.suppress(PermissionError):  # some file systems have no modes
+        shutil.copymode(source, target)
 
 
 def opened(path: Path, mode: str = "rb") -> IO[bytes]:
@@ -79,7 +97,7 @@ def replace_end(path: Path, start: int, old: bytes, new: bytes) -> None:
             while new:
                 new = new[file.write(new) :]
             os.fsync(file.fileno())
-        except BaseException:
+        except OSError:  # after an interrupt it stays, since a reader may have seen it
             file.truncate(start)
             file.seek(start)
             file.write(old)

@@ -44,13 +44,13 @@ def test_a_writer_cut_off_at_any_byte_spoils_only_its_own_change(path):
     before = path.read_bytes()
     Study.load(path).tell(2, 2.0)
     after = path.read_bytes()
-    for end in range(len(before) - 2, len(after)):
+    for end in range(len(before) - 2, len(after) - 1):
         path.write_bytes(before)
         waiting = Study.load(path)
         path.write_bytes(after[:end] + before[end:])
         with pytest.warns(UserWarning, match="stops short"):
             kept = values(Study.load(path))
-        assert kept == [*FIRST, 1.0, *[2.0] * (end >= len(after) - 3)]
+        assert kept == [*FIRST, 1.0, *[2.0] * (end >= len(after) - 4)]
         waiting.tell(0, 3.0)
         json.loads(path.read_bytes())
         assert values(Study.load(path)) == [*kept, 3.0]

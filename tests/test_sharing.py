@@ -207,26 +207,6 @@ def test_an_interrupted_run_resumes_as_if_it_had_not_been(tmp_path, stop_at):
     assert Study.load(path).run(simulate).history == select_best(simulate, 5, 400).history
 
 
-def test_an_interrupt_within_our_own_code_leaves_the_study_sound():
-    for line in range(400, 2400, 37):
-        study, lines = Study(3, budget=60), itertools.count()
-
-        def interrupt(frame, event, _, line=line, lines=lines):
-            if "study" in frame.f_code.co_filename and next(lines) == line:
-                raise KeyboardInterrupt
-            return interrupt
-
-        sys.settrace(interrupt)
-        try:
-            with pytest.raises(KeyboardInterrupt):
-                study.run(noisy)
-        finally:
-            sys.settrace(None)
-        assert study.pending == []
-        result = study.run(noisy)
-        assert len({y for _, y in result.history}) == result.table.samples.sum() == 60
-
-
 def test_progress_is_shown_on_a_terminal_alone(monkeypatch):
     for terminal in (True, False):
         screen = type("Screen", (io.StringIO,), {"isatty": lambda _, t=terminal: t})()

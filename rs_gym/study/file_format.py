@@ -135,11 +135,11 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
 
 
 @progress("reading the study")
-def parse(data: bytes, path: storage.PathLike, changes: list[Any]) -> tuple[Ledger, StoredAgent]:
+def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, StoredAgent]:
     """Return the ledger in a stored study of any version, and its agent's name and options.
 
-    `changes` are those that follow the data. `path` is only for messages. Raises ValueError if the
-    data are damaged, or if they name a belief that is not registered.
+    `path` is only for messages. Raises ValueError if the data are damaged, or if they name a belief
+    that is not registered.
     """
     if len(data) > 25 * _SLOW:
         draw_now()
@@ -165,7 +165,7 @@ def parse(data: bytes, path: storage.PathLike, changes: list[Any]) -> tuple[Ledg
         ledger.runs = _numbers("runs", content["runs"], 0, np.inf).reshape(len(names)).tolist()
         first = {name: content[name] for name in ("blocks", "results", "asked")}
         first |= {name: [[], content[name]] for name in _EDITED}
-        apply(ledger, [first, *content.get("changes", ()), *changes])
+        apply(ledger, [first, *content.get("changes", ())])
     return ledger, agent
 
 

@@ -29,16 +29,27 @@ class _Place(NamedTuple):
     head: bytes  # it has the `edition`, which is new each time that the file is written anew
     tail: bytes
     changes_at: int
-    end: int  # of the last whole change
-    is_closed: bool  # if not, a line was cut off
+    end: int  # of the last change
 
 
-def _changes_in(data: bytes) -> tuple[list[Any], int]:
-    """Return the whole changes that `data` begins with, and their length in bytes."""
-    lines = data.split(b"\n")[:-1]
-    if lines and not (lines[-1].startswith(b',{"') and lines[-1].endswith(b"}")):
-        lines.pop()  # the closing brackets, or what is left of a line that began to replace them
-    return json.loads(b"[{}" + b"".join(lines) + b"]")[1:], sum(map(len, lines)) + len(lines)
+def _is_closed(data: bytes) -> bool:
+    """Return whether `data` ends as a writer of changes leaves it."""
+    return data == _CLOSING or data.endswith(b"\n" + _CLOSING)
+
+
+def _as_whole_json(content: bytes) -> bytes:
+    """Return a file's content, closed after its last whole change if a writer was cut off."""
+    if _is_closed(content) or _OPENING.strip() not in content:
+        return content
+    text = content.rstrip()
+    without_last_line = text.rpartition(b"\n")[0]
+    for candidate in (content, text + _CLOSING, without_last_line + _CLOSING):
+        try:
+            json.loads(candidate)
+        except ValueError:
+            continue
+        return candidate
+    return content
 
 
 class Journal:
@@ -49,45 +60,35 @@ class Journal:
 
     def __init__(self, path: storage.PathLike) -> None:
         self.name, self.path = path, Path(path).resolve()
-        self._seen: bytes | _Place = b""  # all of a file with no changes
-        self._mark: Mark | None = None  # the ledger at that time, if the file may be added to
+        self._seen: bytes | _Place = b""  # all of a file that cannot be added to
+        self._mark: Mark | None = None  # the ledger at that time
 
-    def _saw(self, content: bytes, start: int, end: int, ledger: Ledger) -> None:
-        """Remember a whole file, whose changes lie from `start` to `end`; or none if that is 0."""
-        ends = content[:_ENDS], content[max(end - _ENDS, 0) : end]
-        self._seen = _Place(*ends, start, end, content[end:] == _CLOSING) if start else content
-        self._mark = ledger.mark() if start else None
+    def _saw(self, content: bytes, ledger: Ledger) -> None:
+        """Remember a whole file."""
+        self._seen, self._mark = content, ledger.mark()
+        opening = content.find(b"\n" + _OPENING)
+        if opening >= 0 and _is_closed(content):
+            end = len(content) - len(_CLOSING)
+            tail = content[max(end - _ENDS, 0) : end]
+            self._seen = _Place(content[:_ENDS], tail, opening + len(_OPENING), end)
 
-    def _saw_more(self, lines: bytes, is_closed: bool, ledger: Ledger, place: _Place) -> None:
-        tail, end = (place.tail + lines)[-_ENDS:], place.end + len(lines)
-        self._mark, self._seen = (
-            ledger.mark(),
-            place._replace(tail=tail, end=end, is_closed=is_closed),
-        )
+    def _saw_more(self, lines: bytes, ledger: Ledger, place: _Place) -> None:
+        self._seen = place._replace(tail=(place.tail + lines)[-_ENDS:], end=place.end + len(lines))
+        self._mark = ledger.mark()
 
     def load(self) -> tuple[Ledger, StoredAgent]:
         """Return the stored ledger, and its agent's name and options."""
-        ledger, agent = self._parse(content := storage.read_bytes(self.name, FORMAT))
-        stops_short = isinstance(self._seen, _Place) and not self._seen.is_closed
-        if stops_short and self.path.stat().st_size == len(content):  # or else a writer was at work
+        content = storage.read_bytes(self.name, FORMAT)
+        whole = _as_whole_json(content)
+        ledger, agent = file_format.parse(whole, self.name)
+        self._saw(content, ledger)
+        # If its size has changed since, a writer was at work.
+        if whole != content and self.path.stat().st_size == len(content):
             warnings.warn(
                 f"{self.name} stops short, after {ledger.size:,} results. If a writer was cut off, "
                 "nothing that it had saved is lost. If this is a copy, it is not complete",
                 stacklevel=3,
             )
-        return ledger, agent
-
-    def _parse(self, content: bytes, earlier: Ledger | None = None) -> tuple[Ledger, StoredAgent]:
-        whole, end = content, 0
-        if start := content.find(b"\n" + _OPENING) + 1:
-            start += len(_OPENING)
-            with storage.reading(self.name, FORMAT):
-                changes, length = _changes_in(content[start:])
-            whole, end = content[:start] + _CLOSING, start + length
-        ledger, agent = file_format.parse(whole, self.name, changes if start else [])
-        if earlier and not ledger.continues(earlier):
-            raise self._conflict()
-        self._saw(content, start, end, ledger)
         return ledger, agent
 
     def _conflict(self) -> RuntimeError:
@@ -97,65 +98,77 @@ class Journal:
         )
 
     def _added(self, place: _Place) -> bytes | None:
-        """Return what follows `place` in the file, or None if that is not the same file."""
+        """Return the whole lines of changes after `place`; None if the file is changed otherwise."""
         with storage.reading(self.name, FORMAT), storage.opened(self.path) as file:
             head = file.read(len(place.head))
             file.seek(place.end - len(place.tail))
-            is_same = (head, file.read(len(place.tail))) == (place.head, place.tail)
-            return file.read() if is_same else None
+            if (head, file.read(len(place.tail))) != (place.head, place.tail):
+                return None
+            rest = file.read(os.fstat(file.fileno()).st_size - place.end)
+        return rest.removesuffix(_CLOSING) if _is_closed(rest) else None
 
-    def follow(self, ledger: Ledger, is_unsaved: bool) -> Ledger:
-        """Return the ledger with what others have written; `ledger` itself, if they only added.
+    def follow(self, ledger: Ledger, is_saved: bool) -> Ledger:
+        """Return a ledger with what others have written; `ledger` itself, if that is nothing.
 
         Raises:
             RuntimeError: if results would be lost.
         """
         place = self._seen
-        if isinstance(place, _Place) and (added := self._added(place)) is not None:
-            with storage.reading(self.name, FORMAT):
-                changes, length = _changes_in(added)
-            is_closed = added[length:] == _CLOSING
-            if not changes:
-                self._seen = place._replace(is_closed=is_closed)
+        if isinstance(place, _Place) and (lines := self._added(place)) is not None:
+            if not lines:
                 return ledger
-            if is_unsaved:
+            if not is_saved:
                 raise self._conflict()
-            self._seen = b""  # so that after an interrupt all is read anew, and nothing twice
+            later = ledger.draft()
             with storage.reading(self.name, FORMAT):
-                file_format.apply(ledger, changes)
-            self._saw_more(added[:length], is_closed, ledger, place)
-        elif (content := storage.read_bytes(self.path, FORMAT)) != place:
-            if is_unsaved:
-                raise self._conflict()
-            return self._parse(content, ledger)[0]
-        return ledger
+                file_format.apply(later, json.loads(b"[{}" + lines + b"]"))
+            self._saw_more(lines, later, place)
+            return later
+        content = storage.read_bytes(self.path, FORMAT)
+        if content == place:
+            return ledger
+        later = file_format.parse(_as_whole_json(content), self.name)[0]
+        if not (is_saved and later.continues(ledger)):
+            raise self._conflict()
+        self._saw(content, later)
+        return later
 
     def write_anew_next(self) -> None:
         """Have the next write be a whole one, as it must if the agent is another."""
         self._mark = None
 
     def write(self, ledger: Ledger, agent: StoredAgent) -> None:
-        """Bring the file up to date with the ledger, which must have followed it to its end."""
-        place, mark = self._seen, self._mark
-        is_open = isinstance(place, _Place) and place.is_closed and os.access(self.path, os.W_OK)
-        is_few = mark and ledger.size <= 2 * mark.ledger.size + _LARGE
-        change = file_format.change_since(mark, ledger) if mark and is_few and is_open else None
-        if change is None or not isinstance(place, _Place) or place.end > 2 * place.changes_at:
+        """Bring the file up to date with the ledger, which must have followed it to its end.
+
+        Raises:
+            RuntimeError: if another has added to the file since then.
+        """
+        place, change = self._seen, self._change_to_add(ledger)
+        if change is None or not isinstance(place, _Place):
             self._write_anew(ledger, agent)
+        elif self._added(place) != b"":
+            raise self._conflict()
         elif change:
-            line = (
-                b"," + json.dumps(change, default=storage.plain, allow_nan=False).encode() + b"\n"
-            )
+            text = json.dumps(change, default=storage.plain, allow_nan=False)
+            line = f",{text}\n".encode()
             storage.replace_end(self.path, place.end, _CLOSING, line + _CLOSING)
-            self._saw_more(line, True, ledger, place)
+            self._saw_more(line, ledger, place)
+
+    def _change_to_add(self, ledger: Ledger) -> dict[str, Any] | None:
+        """Return what has changed since the file was seen; None if that must be written anew."""
+        place, mark = self._seen, self._mark
+        if not (isinstance(place, _Place) and mark and os.access(self.path, os.W_OK)):
+            return None
+        if place.end > 2 * place.changes_at or ledger.size > 2 * mark.ledger.size + _LARGE:
+            return None
+        return file_format.change_since(mark, ledger)
 
     def _write_anew(self, ledger: Ledger, agent: StoredAgent) -> None:
         is_large = ledger.size + len(ledger.names) + len(ledger.pending) >= _LARGE
-        content, start = file_format.to_bytes(ledger, agent, uuid.uuid4().hex * is_large), 0
+        content = file_format.to_bytes(ledger, agent, uuid.uuid4().hex if is_large else "")
         if is_large:
-            start = len(content := content.removesuffix(b"\n}\n") + b",\n" + _OPENING)
-            content += _CLOSING
+            content = content.removesuffix(b"\n}\n") + b",\n" + _OPENING + _CLOSING
         if content != self._seen or not self.path.exists():
             with storage.replacing(self.path) as file:
                 file.write(content)
-        self._saw(content, start, start, ledger)
+        self._saw(content, ledger)

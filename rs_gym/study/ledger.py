@@ -15,6 +15,7 @@ from rs_gym.study.names import Labels
 from rs_gym.study.options import Options
 
 _TRIES, _TRIES_ONCE_IT_WORKED = 10, 50  # failures in a row, after which one is given up
+_EDITED_IN_PLACE = ("pending", "failures", "dropped", "runs", "spare", "ahead", "streaks", "rests")
 
 
 @functools.lru_cache(maxsize=4)
@@ -42,9 +43,9 @@ class Failure(NamedTuple):
 
 
 class Mark(NamedTuple):
-    """A ledger as it was at one time, kept without copying what only ever grows."""
+    """A ledger that is edited no more, and the number of its blocks."""
 
-    ledger: "Ledger"  # its `blocks` are shared, and may have grown since
+    ledger: "Ledger"  # its drafts share its `blocks`, and may have added to them
     blocks: int
 
     def restored(self) -> "Ledger":
@@ -115,21 +116,27 @@ class Ledger:
         self._counts = self._counts if counts is None else counts.astype(float)
 
     def mark(self) -> Mark:
-        """Return what it takes to undo, or to store, the changes from now on."""
-        return Mark(self.copy(labels=False), len(self.blocks))
+        """Return a mark of this ledger. From now on, only its drafts may be edited."""
+        return Mark(self, len(self.blocks))
 
-    def copy(self, size: int | None = None, labels: bool = True) -> "Ledger":
-        """Return a copy with the first `size` results, or with all.
+    def draft(self) -> "Ledger":
+        """Return a copy to edit, which is quick to make however many results and blocks there are.
 
-        It shares their memory with this ledger until it adds a result of its own. Without
-        `labels` it shares the `names` and `blocks` themselves.
+        It adds those to this ledger's own arrays and list, beyond their present ends. So only one
+        draft may be in use at a time. To change the `names`, put a copy in their place.
         """
-        other = copy.copy(self)
+        other = object.__new__(Ledger)
+        other.__dict__ = vars(self).copy()
+        for name in _EDITED_IN_PLACE:
+            setattr(other, name, getattr(self, name).copy())
+        return other
+
+    def copy(self, size: int | None = None) -> "Ledger":
+        """Return a copy with the first `size` results, or with all, which is free of this one."""
+        other = self.draft()
         other.size = self.size if size is None else size
-        for name, value in vars(self).items():
-            if isinstance(value, list | dict | set) and (labels or not isinstance(value, Labels)):
-                setattr(other, name, copy.copy(value))
-        other._places, other._values = self._places[:, : other.size], other.values
+        other.names, other.blocks = copy.copy(self.names), copy.copy(self.blocks)
+        other._places, other._values = self._places[:, : other.size], other.values  # with no room
         return other
 
     def continues(self, earlier: "Ledger") -> bool:
@@ -228,7 +235,7 @@ class Ledger:
 
     def settle(self, claim: Claim, value: float) -> None:
         """Record the result of a claim, which is then no longer pending."""
-        self._close(claim)  # first, or an interrupt here could have its run counted twice
+        self._close(claim)
         self.append(claim.alternative, value, claim.block)
         self._worked(claim.alternative)
 

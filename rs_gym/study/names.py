@@ -44,11 +44,13 @@ class Labels(list[Any]):
     def add(self, label: Any) -> int:
         """Append a label and return its place. Raises ValueError if it is there already."""
         label = label.item() if isinstance(label, np.generic) else label
-        if self._exact.setdefault(_key(label, True), len(self)) != len(self):
+        place, key = len(self), _key(label, True)
+        if key in self._exact:
             raise ValueError(f"the alternative {label!r} is given twice")
-        self._loose.setdefault(_key(label, False), len(self))
-        self.append(label)
-        return len(self) - 1
+        self.append(label)  # first, since the length is what shows that an `add` was begun
+        self._exact[key] = place
+        self._loose.setdefault(_key(label, False), place)
+        return place
 
     def find(self, label: Any, exactly: bool = False) -> int | None:
         """Return the label's place, or None. With `exactly`, a number's type must match too."""

@@ -24,7 +24,7 @@ from rs_gym.study.validation import unfit
 MAX_WORKERS = 10_000
 _QUICK = 0.02  # seconds; saving after each simulation that is quicker would take most of the time
 _NUMBERS = itertools.count(1)
-Outcome = tuple[Claim, float | SimulationError]
+_UNDER_WAY: set[int] = set()  # the numbers of the runs that have not ended
 
 
 def _executor_and_slots(workers: Any, executor: Any) -> tuple[Any, int]:
@@ -78,16 +78,23 @@ class Run:
         self.belief, self.needed = planner.first_task.belief, planner.model.needed
         self.takes_block = _takes_block(simulate, store.ledger.options)
         self.claims: dict[Claim, tuple[Any, int, Any]] = {}  # what `run_simulator` takes for each
-        self.outcomes: list[Outcome] = []  # that the ledger does not have yet
+        self.outcomes: dict[Claim, float | SimulationError] = {}  # that the ledger may not have
+        self._recorded: tuple[int, list[Claim]] = 0, []  # the store's turn that last took some in
         self.error: SimulationError | None = None
         self.number, self.bar = next(_NUMBERS), cast(Any, None)
         self.slowest = np.inf  # seconds, of the recent simulations in this thread
 
     def _settle(self, ledger: Ledger) -> None:
-        """Move the outcomes that have come in to the ledger, as results or as failures."""
-        while self.outcomes:
-            claim, outcome = self.outcomes.pop(0)
-            del self.claims[claim]
+        """Record the outcomes that have come in, as results or as failures.
+
+        They are forgotten only at the next call, once it is known that this change was kept.
+        """
+        turn, recorded = self._recorded
+        for claim in () if self.store.was_cut_off(turn) else recorded:
+            self.outcomes.pop(claim, None)
+        self._recorded = self.store.turn, list(self.outcomes)
+        for claim, outcome in self.outcomes.items():
+            self.claims.pop(claim, None)
             if not isinstance(outcome, SimulationError) and (
                 reason := unfit(ledger, self.belief, claim.alternative, [outcome])
             ):
@@ -110,7 +117,7 @@ class Run:
         self.bar.done = ledger.size
 
     def _release_abandoned(self, ledger: Ledger, by_hand: bool = False) -> None:
-        """Release the claims that a Study which is gone was running, so that they are run here.
+        """Release the claims of runs that have ended, or whose Study is gone, to run them here.
 
         With `by_hand`, as at the start, also release those that the user asked for, of this Study
         or of one that is gone.
@@ -118,7 +125,8 @@ class Run:
         gone = set(filter(self.store.is_gone, {claim.owner for claim in ledger.pending}))
         for claim in list(ledger.pending):
             if claim.running:
-                abandoned = claim.owner in gone
+                has_ended = claim.owner == self.store.owner and claim.running not in _UNDER_WAY
+                abandoned = has_ended or claim.owner in gone
             else:
                 abandoned = by_hand and claim.owner in {*gone, self.store.owner}
             if abandoned:
@@ -164,30 +172,30 @@ class Run:
     def _run_serially(self) -> None:
         """Simulate in this thread until the study is done, saving less often if that is quick."""
         store, turn = self.store, functools.partial(self._record_and_claim, 1)
-        while new := store.change(turn, hold=self.slowest < _QUICK, undo=False):
+        while new := store.change(turn, keep=True, hold=self.slowest < _QUICK):
             for claim in new:
                 began = time.monotonic()
                 try:
-                    self.outcomes.append((claim, run_simulator(self.simulate, *self.claims[claim])))
+                    self.outcomes[claim] = run_simulator(self.simulate, *self.claims[claim])
                 except SimulationError as error:
-                    self.outcomes.append((claim, error))
-                    store.change(self._close, undo=False)
+                    self.outcomes[claim] = error
+                    store.change(self._close, keep=True)
                     break
                 took = time.monotonic() - began
                 self.slowest = took if self.slowest == np.inf else max(took, 0.99 * self.slowest)
                 if self.slowest >= _QUICK and claim is not new[-1]:
-                    store.change(self._settle, undo=False)
+                    store.change(self._settle, keep=True)
                 elif store.is_overdue:
-                    store.change(self._settle, hold=True, undo=False)
+                    store.change(self._settle, keep=True, hold=True)
 
     def _collect(self, pool: Pool[Claim], wait: bool) -> None:
         """Move the pool's finished simulations to `outcomes`."""
         broken = None
         for claim, outcome in pool.take(wait):
             try:
-                self.outcomes.append((claim, outcome()))
+                self.outcomes[claim] = outcome()
             except SimulationError as error:
-                self.outcomes.append((claim, error))
+                self.outcomes[claim] = error
             except BaseException as error:  # the executor's own; keep the other results first
                 broken = error
         if broken:
@@ -198,7 +206,7 @@ class Run:
         turn = functools.partial(self._record_and_claim, slots)
         with Pool[Claim](slots, executor, patient=False) as pool:
             try:
-                while (new := self.store.change(turn, undo=False)) or pool:
+                while (new := self.store.change(turn, keep=True)) or pool:
                     for claim in new:
                         pool.submit(claim, run_simulator, self.simulate, *self.claims[claim])
                     self._collect(pool, wait=True)
@@ -206,22 +214,30 @@ class Run:
                 with contextlib.suppress(Exception):
                     self._collect(pool, wait=False)
 
+    def _end(self) -> None:
+        try:
+            self.store.change(self._close, keep=True)
+        finally:
+            _UNDER_WAY.discard(self.number)
+
     def finish(self, workers: Any, executor: Any, show: bool | None) -> None:
         """Run until the study is done. However it ends, every result that came in is kept."""
         (executor, slots), ledger = _executor_and_slots(workers, executor), self.store.ledger
         with progress("measuring", ledger.options.budget, "samples", show, ledger.size) as self.bar:
             try:
+                _UNDER_WAY.add(self.number)
                 self.store.change(self._begin)
                 if executor is not None or slots > 1:
                     self._run_in_parallel(executor, slots)
                 else:
                     self._run_serially()
-            except KeyboardInterrupt as interrupt:
-                unfinished = [c for c in self.claims if c not in dict(self.outcomes)][:slots]
-                if names := [repr(self.claims[claim][0]) for claim in unfinished]:
-                    interrupt.args = (f"interrupted at alternative {', '.join(names)}",)
+                self._end()  # not in a `finally`, where an interrupt would leave it undone
+            except BaseException as error:
+                unfinished = [c for c in self.claims if c not in self.outcomes][:slots]
+                if unfinished and isinstance(error, KeyboardInterrupt):
+                    names = ", ".join(repr(self.claims[claim][0]) for claim in unfinished)
+                    error.args = (f"interrupted at alternative {names}",)
+                self._end()
                 raise
-            finally:
-                self.store.change(self._close, undo=False)
         if self.error:
             raise self.error

@@ -2,9 +2,14 @@
 
 Every change takes the file's lock, reads what others have written, and then writes. So there is
 nothing to merge. The operating system frees a dead process's locks.
+
+An interrupt can land on any line. So a change is made to a draft, and a single assignment puts the
+draft in the ledger's place, together with how far the file has been read. If a change reaches the
+file but not that assignment, it is read back later as if another writer had made it.
 """
 
 import contextlib
+import copy
 import os
 import threading
 import time
@@ -12,15 +17,12 @@ import uuid
 import weakref
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import IO, Any, NamedTuple, TypeVar
 
 from rs_gym import storage
 from rs_gym.study.file_format import StoredAgent, to_bytes
 from rs_gym.study.journal import Journal
-from rs_gym.study.ledger import Ledger
-
-if TYPE_CHECKING:
-    from filelock import BaseFileLock
+from rs_gym.study.ledger import Ledger, Mark
 
 T = TypeVar("T")
 _PATIENCE = 600.0  # seconds to wait for the file's lock
@@ -28,46 +30,88 @@ _POLL = 0.002
 _LONGEST_HOLD = 0.5  # seconds that quick simulations may keep the lock, unsaved
 
 
-def _lock(path: Path, timeout: float) -> "BaseFileLock":
-    from filelock import FileLock
+class _Lock:
+    """A lock on an open file, which `release` frees however far `acquire` has got.
 
-    path.parent.mkdir(parents=True, exist_ok=True)
-    return FileLock(path, timeout=timeout, thread_local=False)
+    A `filelock.FileLock` that is interrupted may keep a lock that it has no record of.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._pid = path, os.getpid()
+        self._file: IO[bytes] | None = None
+
+    def acquire(self, patience: float) -> None:
+        """Take the lock, or raise TimeoutError after so many seconds."""
+        from filelock import lock_descriptor
+
+        self.release()
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._file = self.path.open("ab")
+        deadline = time.monotonic() + patience
+        while not lock_descriptor(self._file.fileno(), blocking=False):
+            if time.monotonic() >= deadline:
+                raise TimeoutError(f"another process has held {self.path} for {patience:g} seconds")
+            time.sleep(_POLL)
+
+    def release(self) -> None:
+        """Let go of the lock, if it is held."""
+        if self._file and not self._file.closed:
+            from filelock import unlock_descriptor
+
+            with contextlib.suppress(OSError):  # on Windows, if it was not held
+                unlock_descriptor(self._file.fileno())
+            self._file.close()
+
+    def remove(self) -> None:
+        """Release the lock and delete its file, unless this is a forked child."""
+        if os.getpid() == self._pid:
+            self.release()
+            storage.discard(self.path)
 
 
-def _leave(presence: "BaseFileLock", pid: int) -> None:
-    """Release and delete the lock that shows a Study to exist, unless this is a forked child."""
-    if os.getpid() == pid:
-        presence.release()
-        storage.discard(Path(presence.lock_file))
+class _State(NamedTuple):
+    """All that must change together."""
+
+    mark: Mark
+    file: Journal | None  # as it was when the ledger had followed it
+    is_saved: bool = True
+    turn: int = 0  # the latest read or change that was finished
 
 
 class Store:
     """A store guards a study's ledger against other threads, and keeps it in step with any file.
 
-    `agent` is what the file says of this process's agent. `owner` identifies this object in the
-    claims that it hands out.
+    Attributes:
+        agent: what the file says of this process's agent.
+        owner: identifies this object in the claims that it hands out.
+        turn: the number of the read or change that is under way.
     """
 
     def __init__(self, ledger: Ledger, agent: StoredAgent) -> None:
-        self.ledger, self.agent = ledger, agent
-        self._file: Journal | None = None
-        self._unsaved = False
+        self.agent, self._state = agent, _State(ledger.mark(), None)
+        self.turn, self._unfinished = 0, set[int]()
         self._start()
+
+    @property
+    def ledger(self) -> Ledger:
+        """The ledger as the last whole change left it. It must not be edited."""
+        return self._state.mark.restored()
 
     @property
     def path(self) -> Path | None:
         """The file that the ledger is kept in step with, if any."""
-        return self._file.path if self._file else None
+        return self._state.file.path if self._state.file else None
 
     def _start(self) -> None:
         """Set up what belongs to one object in one process: copies and forks get their own."""
-        self.owner, self._pid, self._mutex = uuid.uuid4().hex, os.getpid(), threading.RLock()
-        self._held: BaseFileLock | None = None
-        self._held_since, self._present, self._tidied = 0.0, False, False
+        self.owner, self._mutex = uuid.uuid4().hex, threading.RLock()
+        self._locks: dict[str, _Lock] = {}
+        self._is_holding = False  # the file's lock, and has read the file since it took that
+        self._held_since, self._is_present, self._has_tidied = 0.0, False, False
+        self._pid = os.getpid()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("ledger", "agent", "_file", "_unsaved")}
+        return {name: vars(self)[name] for name in ("agent", "_state", "turn", "_unfinished")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -79,54 +123,64 @@ class Store:
         Raises:
             FileExistsError: if a new one is there already.
         """
-        self._file = file
-        if is_new:
-            self._acquire()
-            try:
-                if file.path.exists():
-                    raise FileExistsError(
-                        f"{file.name} exists; reopen it with Study.load, or choose another"
-                    )
-                self._write()
-            finally:
-                self._release()
+        self._state = self._state._replace(file=file)
+        if not is_new:
+            return
+        try:
+            self._lock("file").acquire(_PATIENCE)
+            if file.path.exists():
+                raise FileExistsError(
+                    f"{file.name} exists; reopen it with Study.load, or choose another"
+                )
+            self._write(self.ledger)
+        finally:
+            self._let_go()
 
     def _beside(self, name: str) -> Path:
         """Return the path of the lock called `name`, in a hidden folder beside the file."""
         assert self.path
         return self.path.with_name(f".{self.path.name}.locks") / name
 
-    def _acquire(self) -> None:
+    def _lock(self, name: str) -> _Lock:
+        if name not in self._locks:
+            self._locks[name] = _Lock(self._beside(name))
+        return self._locks[name]
+
+    def _hold(self) -> None:
+        """Take the file's lock, and read what others have written."""
         assert self.path
-        (lock := _lock(self._beside("file"), _PATIENCE)).acquire(poll_interval=_POLL)
-        self._held, self._held_since = lock, time.monotonic()
-        if not self._tidied:
+        self._lock("file").acquire(_PATIENCE)
+        self._follow()
+        self._held_since = time.monotonic()
+        self._is_holding = True
+        if not self._has_tidied:
             storage.remove_partial_files(self.path)
-            self._tidied = True
+            self._has_tidied = True
 
-    def _release(self) -> None:
-        if self._held:
-            self._held.release()
-            self._held = None
+    def _let_go(self) -> None:
+        self._is_holding = False
+        self._lock("file").release()
 
-    def _take_in(self) -> None:
-        """Read what others have written, unless this store holds the lock or has no file."""
-        if not self._held:
-            self._read()
+    def _follow(self) -> None:
+        """Read what others have written, if there is a file and they can have."""
+        state = self._state
+        if state.file and not self._is_holding and state.file.path.exists():
+            file = copy.copy(state.file)
+            ledger = file.follow(self.ledger, state.is_saved)
+            self._state = state._replace(mark=ledger.mark(), file=file)
 
-    def _read(self) -> None:
-        if self._file and self._file.path.exists():
-            self.ledger = self._file.follow(self.ledger, self._unsaved)
-
-    def _write(self) -> None:
-        assert self._file
-        self.ledger.id = self.ledger.id or uuid.uuid4().hex
-        if any(claim.owner == self.owner for claim in self.ledger.pending) and not self._present:
-            (presence := _lock(self._beside(self.owner), 0)).acquire()
-            weakref.finalize(self, _leave, presence, self._pid)
-            self._present = True
-        self._file.write(self.ledger, self.agent)
-        self._unsaved = False
+    def _write(self, ledger: Ledger, anew: bool = False) -> None:
+        """Write `ledger` to the file, and only then take it as the study's."""
+        file = copy.copy(self._state.file)
+        assert file
+        if not self._is_present and any(claim.owner == self.owner for claim in ledger.pending):
+            weakref.finalize(self, self._lock(self.owner).remove)
+            self._lock(self.owner).acquire(_PATIENCE)
+            self._is_present = True
+        if anew:
+            file.write_anew_next()
+        file.write(ledger, self.agent)
+        self._state = self._state._replace(mark=ledger.mark(), file=file, is_saved=True)
 
     @property
     def is_overdue(self) -> bool:
@@ -142,64 +196,97 @@ class Store:
             return False
         if not (self.path and owner.isalnum() and self._beside(owner).exists()):
             return True
+        presence = self._lock(owner)
         try:
-            with _lock(self._beside(owner), 0):
-                pass
+            presence.acquire(0.0)
         except TimeoutError:
+            presence.release()
             return False
-        storage.discard(self._beside(owner))
+        presence.remove()
         return True
+
+    def _begin_turn(self) -> None:
+        self._unfinished.discard(self._state.turn)
+        self.turn += 1
+        self._unfinished.add(self.turn)
+
+    def was_cut_off(self, turn: int) -> bool:
+        """Return whether an earlier read or change was left unfinished. Ask within a later one."""
+        return turn != self.turn and turn in self._unfinished
 
     def read(self, look: Callable[[Ledger], T]) -> T:
         """Return `look(ledger)` for the latest ledger, while other threads are kept out."""
         if os.getpid() != self._pid:  # forked
             self._start()
         with self._mutex:
-            self._take_in()
-            return look(self.ledger)
+            self._begin_turn()
+            self._follow()
+            found = look(self.ledger)
+            self._state = self._state._replace(turn=self.turn)
+            return found
 
-    def change(self, edit: Callable[[Ledger], T], *, hold: bool = False, undo: bool = True) -> T:
+    def change(self, edit: Callable[[Ledger], T], *, keep: bool = False, hold: bool = False) -> T:
         """Apply `edit` to the latest ledger, save that to any file, and return what `edit` does.
 
-        With a file and `undo`, a failure leaves the ledger as it was.
+        The change is whole or absent, whatever is raised.
 
-        With `hold`, the lock is kept and saving is put off, for a change that will follow at once.
+        Args:
+            keep: whether it stays in memory if it cannot be saved, as a simulation's result must.
+            hold: with `keep`, put off saving and keep the lock, for a change that follows at once.
         """
         if os.getpid() != self._pid:
             self._start()
         with self._mutex:
+            self._begin_turn()
             if self.path is None:
-                return edit(self.ledger)
-            before, keep = None, False
-            try:
-                if not self._held:
-                    self._acquire()
-                    self._read()
-                before = (self.ledger.mark(), self._unsaved) if undo else None
-                self._unsaved = True
-                found = edit(self.ledger)
-                keep = hold and not self.is_overdue
-                if not keep:
-                    self._write()
+                draft = self.ledger.draft()
+                found = edit(draft)
+                self._state = _State(draft.mark(), None, True, self.turn)
                 return found
+            try:
+                return self._change_the_file(edit, keep, hold)
             except BaseException:
-                if before:
-                    self.ledger, self._unsaved = before[0].restored(), before[1]
+                self._recover()
                 raise
-            finally:
-                if not keep:
-                    self._release()
-                    time.sleep(2 * _POLL if hold else 0)  # or those who wait would never get in
+
+    def _change_the_file(self, edit: Callable[[Ledger], T], keep: bool, hold: bool) -> T:
+        if not self._is_holding:
+            self._hold()
+        if not (keep or self._state.is_saved):  # so that `_recover` never writes over this change
+            self._write(self.ledger)
+        draft = self.ledger.draft()
+        draft.id = draft.id or uuid.uuid4().hex  # format 1 has none
+        found = edit(draft)
+        if keep:
+            self._state = _State(draft.mark(), self._state.file, False, self.turn)
+            if hold and not self.is_overdue:
+                return found
+        self._write(draft)
+        self._state = self._state._replace(turn=self.turn)
+        self._let_go()
+        time.sleep(2 * _POLL if hold else 0)  # or those who wait would never get in
+        return found
+
+    def _recover(self) -> None:
+        """After a failure, save what is kept only in memory, and free every lock that was tried."""
+        try:
+            if self._is_holding and not self._state.is_saved:
+                with contextlib.suppress(Exception):  # the first failure is the one to report
+                    self._write(self.ledger, anew=True)
+        finally:
+            self._let_go()
+            for name in self._locks.keys() - {self.owner}:
+                self._locks[name].release()
 
     def save_copy(self, path: storage.PathLike) -> None:
         """Write the study to `path`. The store goes on following its own file, if it has one."""
         if self.path == Path(path).resolve():
             self.change(lambda ledger: None)
-        else:
-            with self._mutex:
-                # If the file has gone wrong, this is the way to keep what is in memory.
-                with contextlib.suppress(RuntimeError, ValueError, OSError):
-                    self._take_in()
-                content = to_bytes(self.ledger, self.agent)
-            with storage.replacing(path) as file:
-                file.write(content)
+            return
+        with self._mutex:
+            # If the file has gone wrong, this is the way to keep what is in memory.
+            with contextlib.suppress(RuntimeError, ValueError, OSError):
+                self._follow()
+            content = to_bytes(self.ledger, self.agent)
+        with storage.replacing(path) as file:
+            file.write(content)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -116,11 +117,16 @@ class Study:
         self._agent = agent, dict(options or {})
         name = registry.lasting_name(agent) if isinstance(agent, str) else None
         self._store = Store(ledger, StoredAgent(name, self._agent[1], is_default))
-        self._planner = Planner(ledger, *self._agent)
+        self._planner, self._planned_in = Planner(ledger, *self._agent), 0
 
-    def _plan(self, ledger: Ledger) -> Planner:
-        """Return a planner that is up to date with `ledger`, making a new one if need be."""
-        if not self._planner.follow(ledger):
+    def _plan(self, ledger: Ledger, anew: bool = False) -> Planner:
+        """Return a planner that is up to date with `ledger`, making a new one if need be.
+
+        One whose last use was cut off may be in any state, and may hold results that were not kept.
+        """
+        anew = anew or self._store.was_cut_off(self._planned_in)
+        self._planned_in = self._store.turn
+        if anew or not self._planner.follow(ledger):
             self._planner = Planner(ledger, *self._agent)
         return self._planner
 
@@ -131,7 +137,7 @@ class Study:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._planner = Planner(self._store.ledger, *self._agent)
+        self._planner, self._planned_in = Planner(self._store.ledger, *self._agent), 0
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_agent": self._agent, "_store": self._store}
@@ -166,18 +172,13 @@ class Study:
 
         def hand_out(ledger: Ledger) -> list[Any]:
             planner, claims = self._plan(ledger), list[Claim]()
-            try:
-                with planner.in_a_round(wanted, wanted > 1 and self._store.agent.is_default):
-                    while len(claims) < wanted:
-                        budget, owner = ledger.options.budget, self._store.owner
-                        if not (claim := planner.claim(budget, owner, 0, with_block)):
-                            break
-                        claims.append(claim)
-                        bar.advance()
-            except BaseException:
-                for claim in claims:
-                    ledger.release(claim)
-                raise
+            with planner.in_a_round(wanted, wanted > 1 and self._store.agent.is_default):
+                while len(claims) < wanted:
+                    budget, owner = ledger.options.budget, self._store.owner
+                    if not (claim := planner.claim(budget, owner, 0, with_block)):
+                        break
+                    claims.append(claim)
+                    bar.advance()
             names = [ledger.names[claim.alternative] for claim in claims]
             blocks = [None if c.block == NO_BLOCK else ledger.blocks[c.block] for c in claims]
             return list(zip(names, blocks, strict=True)) if with_block else names
@@ -222,14 +223,13 @@ class Study:
         self._store.change(withdraw)
 
     def _revise(self, edit: Callable[[Ledger], None]) -> None:
-        """Try a change on a copy first, so that one which cannot work changes nothing."""
+        """Change the alternatives or the options, unless no planner could then be made."""
 
         def revise(ledger: Ledger) -> None:
-            edit(trial := ledger.copy())
-            trial.options = trial.options.checked(trial.names)
-            planner = Planner(trial, *self._agent)
-            vars(ledger).update(vars(trial))
-            self._planner = planner
+            ledger.names = copy.copy(ledger.names)
+            edit(ledger)
+            ledger.options = ledger.options.checked(ledger.names)
+            self._plan(ledger, anew=True)
 
         self._store.change(revise)
 

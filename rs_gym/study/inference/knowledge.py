@@ -1,7 +1,5 @@
 """What a study's results say so far, under the belief that they call for."""
 
-import sys
-
 import numpy as np
 
 from rs_gym.beliefs.blocks.cells import has_parts
@@ -96,7 +94,6 @@ class Knowledge:
         if self.smooth and any(self.dropped.values()):
             self._shun_the_failing(self.smooth.belief.positions)
         new = self._results(start)
-        self._seen = sys.maxsize  # until the end, so that `follow` refuses after an interrupt
         tally.add(new.alternatives, new.values, new.counts)
         if ledger.blocks and not self.blocked:
             self.blocked = bool((ledger.block_numbers[start:] != NO_BLOCK).any())
