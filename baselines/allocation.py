@@ -233,6 +233,7 @@ class OCBARandom(_ByShares):
     """Draw the alternative from the OCBA shares."""
 
     name = "ocba_random"
+    default_stop = "kg_star"
     default_warmup = 1
 
     def _scores(self, obs: Array, keys: Array) -> Array:
@@ -277,6 +278,7 @@ class AOAP(_AmongUnknown):
     """Measure where a smaller variance best separates the leader from its closest rival."""
 
     name = "aoap"
+    default_stop = "kg_star"
     only_best_one = True
     default_warmup = 1
 

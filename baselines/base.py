@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from baselines.stopping import StoppingRule
+from baselines.stopping import StoppingRule, strongest_rule
 from rs_gym import checks
 from rs_gym.beliefs.blocks.paired import worth_a_sample
 from rs_gym.beliefs.state import leaders
@@ -27,7 +27,8 @@ class Baseline(Policy):
     Args:
         env: an rs-gym environment, single or vectorised, read for its public settings.
         warmup: samples of each alternative to take first.
-        stop: on CostStopping, "kg", "kg_star", "esp", "eoc_bonferroni" or "fixed".
+        stop: on CostStopping, "kg", "kg_star", "esp", "eoc_bonferroni" or "fixed". By default it is
+            the strongest for this agent and problem; or if a `threshold` is given, "kg_star".
         threshold: the stopping rule's; by default the cost, and for "fixed" the budget.
         seed: for a randomised rule.
     """
@@ -35,7 +36,10 @@ class Baseline(Policy):
     name: ClassVar[str]
     needs: ClassVar[tuple[str, ...]] = ()  # the methods of `Values` that the rule calls
     only_best_one: ClassVar[bool] = False  # whether it is undefined for the best few, or a path
-    default_stop: ClassVar[str] = "kg_star"
+    # None is the strongest rule for one that measures the close contenders. One that spreads its
+    # samples, or sticks to the leader, would keep that rule waiting: it does best with "kg_star".
+    default_stop: ClassVar[str | None] = None
+    weighs_prices: ClassVar[bool] = False  # whether it measures what is worth most for its cost
     default_warmup: ClassVar[int] = 0
     explores: ClassVar[bool] = True  # if not, a warm-up may pay even on the bandit
     effort: ClassVar[int] = 1  # roughly, its time over a simple rule's, where that is far more
@@ -69,9 +73,11 @@ class Baseline(Policy):
         warmup = self.default_warmup if warmup is None else warmup
         self.warmup = checks.whole_number("warmup", warmup, 0)
         self.stopping: StoppingRule | None = None
-        if task.can_stop:
-            rule = self.default_stop if stop is None else stop
-            self.stopping = StoppingRule(task, rule, threshold)
+        rule = self.default_stop if stop is None else stop
+        if task.can_stop and rule is None and threshold is None:
+            self.stopping = strongest_rule(task, self.weighs_prices)
+        elif task.can_stop:
+            self.stopping = StoppingRule(task, "kg_star" if rule is None else rule, threshold)
         elif stop is not None or threshold is not None:
             raise ValueError(f"stop and threshold apply to CostStopping-v0, not {task.id}")
 

@@ -56,16 +56,9 @@ def weak_spots(task: Task) -> list[str]:
 
 
 def _for_stopping(task: Task) -> Iterator[Rule]:
-    if _is_prompt_stopping(task):
-        if _misleads_whittle(task):
-            yield KGStar, {}
-        if task.belief.name in ("normal", "beta") and not task.prices.total_cost.size:
-            yield Whittle, {}
-    # KG* weighs one alternative's samples at a time, so at the true cost it stops too soon.
-    costs = task.prices.settings
-    is_fixed = costs and not costs[0].distribution  # a threshold could not follow drawn costs
-    if is_fixed and not (task.belief.moves or task.prices.total_cost.size):
-        yield KGStar, {"threshold": float(f"{costs[0].values.mean() / 3:.2g}")}
+    has_index = task.belief.name in ("normal", "beta") and not task.prices.total_cost.size
+    if _is_prompt_stopping(task) and has_index and not _misleads_whittle(task):
+        yield Whittle, {}
 
 
 def _in_order(task: Task) -> Iterator[Rule]:

@@ -18,6 +18,7 @@ class Equal(IndexAgent):
     """Measure the alternative with the fewest samples, or with `by="variance"` the least known."""
 
     name = "equal"
+    default_stop = "kg_star"
     narrows = True
 
     def __init__(self, env: Any, *, by: str = "count", **common: Any) -> None:
@@ -32,6 +33,7 @@ class Random(Baseline):
     """Measure an alternative chosen uniformly."""
 
     name = "random"
+    default_stop = "kg_star"
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         return uniforms(keys, 0, self.m)
@@ -41,6 +43,7 @@ class Greedy(IndexAgent):
     """Measure the highest mean; or the least known of the best few, or of the best path."""
 
     name = "greedy"
+    default_stop = "kg_star"
     narrows = True
     explores = False
 
@@ -52,6 +55,7 @@ class EpsilonGreedy(Baseline):
     """Greedy, but random with probability `epsilon` (0.1), or c / n on the n-th sample."""
 
     name = "epsilon_greedy"
+    default_stop = "kg_star"
     only_best_one = True
     explores = False
 
@@ -85,6 +89,7 @@ class Boltzmann(Baseline):
     """
 
     name = "boltzmann"
+    default_stop = "kg_star"
     only_best_one = True
 
     def __init__(

@@ -21,6 +21,8 @@ class _ByValue(Baseline):
     Such a row goes by KG*; and if no batch can change the choice either, to the least known.
     """
 
+    weighs_prices = True
+
     def _best(self, obs: Array, keys: Array, scores: Array) -> Array:
         actions = super()._best(obs, keys, scores)
         if self.task.values.kg_vanishes and (rows := scores.max(axis=1) == -np.inf).any():

@@ -51,6 +51,11 @@ class Learned(Network):
         version = checks.whole_number(
             "version", VERSIONS if version is None else version, 1, VERSIONS
         )
+        if path is None and not is_ours(task):
+            raise NotApplicable(
+                f"learned does not apply: no shipped policy knows the rules of {task.id}. "
+                "Train one, and give its path"
+            )
         is_safe = path is None and version >= _FIRST_SAFE
         missing = task.values.missing("log_kg", "log_kg_star")
         if missing and not (is_safe and is_ours(task.belief)):  # no classic is known for others

@@ -8,7 +8,7 @@ from baselines.base import Baseline, Grid
 from baselines.stopping import leading_value
 from rs_gym import checks
 from rs_gym.envs.task import Task
-from rs_gym.information.planning import shortfalls
+from rs_gym.information.planning import MOST_ALTERNATIVES, shortfalls
 from rs_gym.numerics.jit import Array
 
 
@@ -31,6 +31,8 @@ class Plan(Baseline):
         self.ahead = checks.number("ahead", ahead, 0.0, 100.0)
 
     def objection(self, task: Task) -> str | None:
+        if task.m > MOST_ALTERNATIVES:
+            return f"it takes up to {MOST_ALTERNATIVES:,} alternatives, not {task.m:,}"
         return "it needs a fixed budget to share out" if task.online or task.can_stop else None
 
     def _scores(self, obs: Array, keys: Array) -> Array:

@@ -16,59 +16,74 @@ _NONE_DUE = -1
 _LONGEST = 2**20  # samples of one alternative that a schedule covers
 
 
-@functools.lru_cache(maxsize=64)
-def _quotas(m: int, budget: int, first: int, most: float, power: float) -> Array:
-    """Return how many alternatives are to have more than 0, 1, 2 ... samples.
+@functools.lru_cache(maxsize=2**16)
+def _schedule(m: int, budget: int, first: int, most: float, power: float) -> tuple[float, int]:
+    """Return the least a that spends the budget, and the most samples that any alternative gets.
 
-    a / n^power of them have n samples, where a is the least that spends the budget. All have the
-    `first`, none has more than the `most`, and one that is left alone has no more.
+    a / n^power of the alternatives are to have n samples. All have the `first`, none has more than
+    the `most`, and one that is left alone has no more.
     """
     from scipy.optimize import brentq  # slow to import
 
-    n = np.arange(1, int(min(most, budget, _LONGEST)) + 1)
+    n = np.arange(1, int(np.clip(min(most, budget), 1, _LONGEST)) + 1)
     falls = n**-power
 
     def quotas(a: float) -> Array:
         own = np.minimum(np.floor(a * falls), m)
-        return np.where(n <= max(first, 1), m, own * (own >= 2))
+        return np.where(n <= first, m, own * (own >= 2))
 
-    a = (m + 1) / falls[-1]
-    if quotas(0).sum() < budget < quotas(a).sum():
+    a = (m + 1) / falls[-1] if quotas(0).sum() < budget else 0.0
+    if a and budget < quotas(a).sum():
         a = brentq(lambda a: quotas(a).sum() - budget + 0.5, 0, a, rtol=1e-12, maxiter=500)
-    return np.trim_zeros(quotas(a * (1 + 1e-9) * (quotas(0).sum() < budget)))
+    a *= 1 + 1e-9  # past the step in the sum, whichever side of it the root is
+    return a, int(np.count_nonzero(quotas(a)))
 
 
 @kernel
-def _fill_due(obs: Array, keys: Array, m: int, quotas: Array, out: Array) -> None:
+def _count_above(rising: Array, level: float) -> int:
+    """Return how many of these sorted numbers are above `level`, by bisection."""
+    low, high = 0, rising.size
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (low, middle) if rising[middle] > level else (middle + 1, high)
+    return rising.size - low
+
+
+@kernel
+def _fill_due(
+    obs: Array, rising: Array, keys: Array, schedules: Array, first: int, power: float, out: Array
+) -> None:
     """Overwrite `out` (episodes, n) with each row's next n samples, or -1 once none is due.
 
-    The counts alone say how far the schedule has got. The next sample goes to the lowest count
-    that too few have passed, and there to the highest mean. Ties are broken by lot.
+    `schedules` (episodes, 2) has each row's `_schedule`. The counts alone say how far that has got,
+    and `rising` (episodes, M) has them in order. The next sample goes to the lowest count that too
+    few have passed, and there to the highest mean. Ties are broken by lot.
     """
-    counts, lots = np.empty(m, np.int64), np.empty(m)
+    m = rising.shape[1]
+    counts, passed, lots = np.empty(m, np.int64), np.empty(m, np.int64), np.empty(m)
     for b in range(len(obs)):
-        top = 0
+        a, longest = schedules[b, 0], schedules[b, 1]
         for i in range(m):
-            counts[i] = min(obs[b, COUNT * m + i], quotas.size)
-            top, lots[i] = max(top, counts[i]), uniform(fork(keys[b], i))
-        passed = np.zeros(top + out.shape[1] + 1)
-        for i in range(m):
-            if counts[i] > 0:
-                passed[counts[i] - 1] += 1.0
-        for level in range(top - 1, 0, -1):
-            passed[level - 1] += passed[level]
+            counts[i], lots[i] = obs[b, COUNT * m + i], uniform(fork(keys[b], i))
+            passed[i] = _count_above(rising[b], counts[i])  # how many have more than i has
         for k in range(out.shape[1]):
             best = _NONE_DUE
             for i in range(m):
-                if counts[i] >= quotas.size or passed[counts[i]] >= quotas[counts[i]]:
-                    continue
                 rank = -counts[i], obs[b, i], lots[i]
-                if best < 0 or rank > (-counts[best], obs[b, best], lots[best]):
+                if counts[i] >= longest or (
+                    best >= 0 and rank <= (-counts[best], obs[b, best], lots[best])
+                ):
+                    continue
+                if counts[i] < first or passed[i] + 1 <= a * (counts[i] + 1.0) ** -power:
                     best = i
             out[b, k] = best
-            if best >= 0:
-                passed[counts[best]] += 1.0
+            if best >= 0 and k + 1 < out.shape[1]:
                 counts[best] += 1
+                still_ahead = 0
+                for i in range(m):
+                    passed[i] += counts[i] == counts[best] - 1
+                    still_ahead += counts[i] > counts[best]
+                passed[best] = still_ahead
 
 
 class Rejects(Baseline):
@@ -93,13 +108,13 @@ class Rejects(Baseline):
 
     def due(self, obs: Array, keys: Array, n: int = 1) -> Array:
         """Return each row's next n samples by the schedule, with -1 for any after its end."""
-        problem, budgets = self.task.problem, obs[:, TAKEN] + obs[:, LEFT]
-        found = np.empty((len(obs), n), np.int64)
-        for budget in set(budgets.tolist()):
-            rows, limits = budgets == budget, (problem.initial_samples, problem.most_each)
-            quotas = _quotas(self.m, int(self.share * budget), *limits, self.power)
-            _fill_due(obs[rows], keys[rows], self.m, quotas, own := found[rows])
-            found[rows] = own
+        problem, found = self.task.problem, np.empty((len(obs), n), np.int64)
+        budgets, places = np.unique(obs[:, TAKEN] + obs[:, LEFT], return_inverse=True)
+        first = max(problem.initial_samples, 1)
+        limits = first, problem.most_each, self.power
+        schedules = [_schedule(self.m, int(self.share * own), *limits) for own in budgets.tolist()]
+        rising = np.sort(self.task.belief.count(obs))
+        _fill_due(obs, rising, keys, np.array(schedules)[places], first, self.power, found)
         return found
 
     def _afterwards(self, obs: Array) -> Array:

@@ -17,6 +17,9 @@ RULES = {
     "esp": ("boundaries",),
     "fixed": (),
 }
+_FAR_APART = 10.0  # the dearest sample's cost over the cheapest's
+# Where "esp" does not apply, "kg_star" makes up for its haste with these shares of the cost.
+_SHARE_BY_VALUE, _SHARE_BY_OTHERS = 1 / 3, 1 / 2
 
 
 def value_for_money(task: Task, obs: Array, star: bool) -> Array:
@@ -45,11 +48,12 @@ class StoppingRule:
     alternative's samples is (Frazier and Powell, 2008 and 2010). "eoc_bonferroni" stops when
     the bound on the expected opportunity cost is down to the threshold, and "fixed" after
     `threshold` samples. "esp" stops when no alternative would be sampled even with all the others
-    known (Chick and Frazier, 2012). A threshold stands in for the mean cost of a sample.
+    known (Chick and Frazier, 2012). A threshold stands in for the mean cost of a sample. Without
+    one, the KG rules compare with the `share` of that cost.
     """
 
-    def __init__(self, task: Task, rule: str, threshold: float | None) -> None:
-        self.task = task
+    def __init__(self, task: Task, rule: str, threshold: float | None, share: float = 1.0) -> None:
+        self.task, self.share = task, share
         self.rule = checks.one_of("stopping rule", rule, RULES)
         if reason := task.values.missing(*RULES[rule]):
             raise checks.NotApplicable(f"the stopping rule {rule} does not apply: {reason}")
@@ -92,5 +96,24 @@ class StoppingRule:
 
     def _log_of(self, obs: Array, threshold: float | None) -> Array | float:
         if threshold is None:
-            return self.task.prices.log_mean(obs, self.task.m)
+            return self.task.prices.log_mean(obs, self.task.m) + np.log(self.share)
         return np.log(threshold) if threshold else -np.inf
+
+
+def strongest_rule(task: Task, weighs_prices: bool) -> StoppingRule:
+    """Return the rule that loses least, untuned, with a sampler that goes for the close contenders.
+
+    "kg_star" weighs one batch and no later choices, so it stops too soon. "esp" looks any number of
+    samples ahead, but waits for the sampler to measure whatever is worth its cost. That goes wrong
+    where means move, and where costs are far apart unless the sampler `weighs_prices` too.
+    """
+    prices, belief = task.prices, task.belief
+    costs = prices.settings[0].values if prices.uneven else np.ones(1)
+    if belief.moves or (costs.max() > _FAR_APART * costs.min() and not weighs_prices):
+        return StoppingRule(task, "kg_star", None)
+    if not task.values.missing(*RULES["esp"]):
+        return StoppingRule(task, "esp", None)
+    if weighs_prices:
+        return StoppingRule(task, "kg_star", None, _SHARE_BY_VALUE)
+    has_prior = belief.knows_prior and not belief.samples_needed
+    return StoppingRule(task, "kg_star", None, _SHARE_BY_OTHERS if has_prior else 1.0)

@@ -16,6 +16,7 @@ class Thompson(Baseline):
     """Measure the best of one draw from the belief; or the least known of what the draw picks."""
 
     name = "thompson"
+    default_stop = "kg_star"
     needs = ("draws",)
 
     def _scores(self, obs: Array, keys: Array) -> Array:

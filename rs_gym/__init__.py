@@ -4,7 +4,7 @@ import importlib
 import time
 from typing import TYPE_CHECKING, Any
 
-from rs_gym.envs.registry import register_task
+from rs_gym.envs.registry import OUR_TASKS, register_task
 
 if TYPE_CHECKING:  # for editors and the API reference
     from rs_gym.envs.imagined import imagine as imagine
@@ -37,11 +37,8 @@ _LAZY = {
 _MODULES = ("beliefs", "envs", "experiments", "information", "learning", "testing")
 __all__ = [*_LAZY]
 
-register_task("RankingSelection-v0", "rs_gym.envs.selection:RankingSelection")
-register_task("RankingSelectionEntropy-v0", "rs_gym.envs.selection:RankingSelectionEntropy")
-register_task("OnlineBandit-v0", "rs_gym.envs.bandit:OnlineBandit")
-register_task("CostStopping-v0", "rs_gym.envs.stopping:CostStopping")
-register_task("PathSelection-v0", "rs_gym.envs.path:PathSelection")
+for _id, _task in OUR_TASKS.items():
+    register_task(_id, _task)
 
 
 def __getattr__(name: str) -> Any:

@@ -5,7 +5,7 @@ import difflib
 import math
 import numbers
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,21 @@ def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
     if not isinstance(name, str) or name not in known:
         raise unknown(kind, name, known)
     return name
+
+
+def reset_options(options: Any, *known: str) -> Mapping[str, Any]:
+    """Return the `options` of a reset, which may be None. Each must be among `known`."""
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping):
+        raise ValueError(f"options must be a dict, not {options!r:.60}")
+    for name in options:
+        if name not in known:
+            raise ValueError(
+                f"unknown option of reset {name!r}. Known: {', '.join(known)}. "
+                "Settings, such as truth, go to gym.make"
+            )
+    return options
 
 
 def flag(name: str, value: Any) -> bool:

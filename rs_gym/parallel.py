@@ -112,7 +112,9 @@ def count_workers(workers: int | None) -> int:
     """Return the number asked for, or else the cores that this process may use."""
     if workers is not None:
         return checks.whole_number("workers", workers, 1, 1024)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    import loky  # which, unlike os, knows of a container's quota
+
+    return int(loky.cpu_count())
 
 
 def capacity(executor: Any) -> int:

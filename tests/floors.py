@@ -17,7 +17,8 @@ def floors():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     extras = project["optional-dependencies"]
     wanted = project["dependencies"] + extras["train"] + extras["cluster"]
-    return dict(re.fullmatch(r"(.*)>=(.*)", requirement).groups() for requirement in wanted)
+    for_all = [requirement for requirement in wanted if ";" not in requirement]
+    return dict(re.fullmatch(r"(.*)>=(.*)", requirement).groups() for requirement in for_all)
 
 
 def test_these_are_the_floors():

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 
+from rs_gym.numerics.compiling import fingerprint
 from rs_gym.numerics.jit import kernel
 from tests.helpers import ROOT
 
@@ -89,6 +90,43 @@ def test_an_argument_is_never_cut_to_fit_an_earlier_call():
 
     assert [scaled(np.array([x]), f) for x, f in ((3, 2), (3, 0.5), (0.5, 3))] == [6, 1.5, 1.5]
 
+    @kernel
+    def bare(x, k):
+        return x[0] * k
+
+    @kernel
+    def postponed(x, k: "float"):
+        return x[0] * k
+
+    @kernel
+    def in_a_tuple(x, pair):
+        return x[0] * pair[0]
+
+    @kernel
+    def whole(x, k: int):
+        return x[0] * k
+
+    ones = np.ones(1)
+    for scale in (bare, postponed):
+        assert [scale(ones, k) for k in (True, 2, 0.5, np.float32(3), 0.1)] == [1, 2, 0.5, 3, 0.1]
+    assert [in_a_tuple(ones, (k, k)) for k in (2, 0.5)] == [2, 0.5]
+    assert whole(ones, 2) == whole(ones, 2.0) == 2
+    with pytest.raises(TypeError, match=r"takes int64 where it got 0\.5"):
+        whole(ones, 0.5)
+
+
+def test_a_kernels_key_changes_with_its_helpers_source_whatever_the_bytecode(tmp_path):
+    def key(edited, code="def helper(x): return x[:2]", constants=None):
+        (path := tmp_path / "helper.py").write_text(edited)
+        exec(compile(f"{code}\ndef total(x): return helper(x)", path, "exec"), names := {})
+        if constants:  # Python 3.14 keeps a slice as one constant
+            names["helper"].__code__ = names["helper"].__code__.replace(co_consts=constants)
+        return fingerprint(kernel(names["total"]))
+
+    assert key("x[:2]") == key("x[:2]") != key("x[:4]")
+    assert key("", constants=(None, slice(2))) != key("", constants=(None, slice(4)))
+    assert key("", "def helper(x, k=2): return k") != key("", "def helper(x, k=4): return k")
+
 
 @pytest.mark.parametrize(
     ("terminal", "patience", "runs", "notices"),
@@ -142,7 +180,8 @@ for env_id in IDS:
         names = ["kg"] if env_id != "CostStopping-v0" else sorted(set(baselines.names()) - slow)
         if (belief, env_id) != ("correlated", "RankingSelectionEntropy-v0"):
             own = {"learned": {"version": 1}}  # the latest builds on whittle
-            for agent in filter(None, (make(name, env, **own.get(name, {})) for name in names)):
+            stop = {"stop": "kg_star"} if env_id == "CostStopping-v0" else {}  # and so does esp
+            for agent in filter(None, (make(name, env, **own.get(name, stop)) for name in names)):
                 found.append(play(Player(agent, agent.task, 1), 0, 0, 1)["return"][0])
         if env_id == "RankingSelection-v0":
             results = rs_gym.evaluate(env, make("kg", env), 1)

@@ -66,8 +66,9 @@ def test_report_1_with_its_results_and_run(folder, expected, tmp_path):
     report = Report.load(shutil.copytree(folder, tmp_path / "report"))
     results = report.results(STOPPING)
     assert results["kg"]["loss"].tolist() == expected["loss"]
-    for row, stored in zip(results.summary(), expected.get("table", ()), strict=False):
-        assert {key: row[key] for key in stored} == pytest.approx(stored)
+    if folder.parent == SECOND:  # the first release's table was not recorded
+        for row, stored in zip(results.summary(), expected["table"], strict=True):
+            assert {key: row[key] for key in stored} == pytest.approx(stored)
     assert report.to_dataframe().set_index("agent").loss["kg"] == results["kg"]["loss"].mean()
     assert "kg" in str(report)
     run = json.loads((report.folder / "run.json").read_text())

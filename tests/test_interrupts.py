@@ -200,8 +200,8 @@ def test_a_run_that_is_cut_off_at_any_line_resumes_as_if_it_had_not_been(
         (tmp_path / "study.json").unlink(missing_ok=True)
         return Study(3, path=tmp_path / "study.json" if is_saved else None, **options)
 
-    unbroken, study, cut = new().run(noisy), new(), 0
-    for place in places_in(lambda: study.run(noisy), files):
+    unbroken, watched, cut = new().run(noisy), new(), 0
+    for place in places_in(lambda: watched.run(noisy), files):
         study = new()
         cut += interrupted(lambda study=study: study.run(noisy), place)
         assert study.pending == [], place

@@ -3,23 +3,29 @@
 import io
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
+import tomllib
 import types
 from pathlib import Path
 
 import gymnasium as gym
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from packaging.requirements import Requirement
 
 import baselines
 import rs_gym
 from rs_gym import storage
+from rs_gym.evaluation.report.style import picture
 from rs_gym.experiments import Report
 from rs_gym.experiments.agents import parse_spec, split_specs
-from tests.helpers import SAMPLES, SELECTION
+from rs_gym.parallel import count_workers
+from tests.helpers import PATH, ROOT, SAMPLES, SELECTION
 
 
 def test_no_standard_error_and_an_ascii_console(monkeypatch):
@@ -118,3 +124,73 @@ def test_a_table_of_pyarrow_or_polars_reads_as_one_of_pandas(method):
     table = types.SimpleNamespace(columns=list(columns), **{method: lambda **_: columns})
     own, usual = (gym.make(SELECTION, data=data) for data in (table, pd.DataFrame(columns)))
     assert np.array_equal(own.reset(seed=0)[0], usual.reset(seed=0)[0])
+
+
+def test_a_gpus_generator_is_left_as_it_was(monkeypatch):
+    import torch
+
+    states = {0: "first", 1: "second"}
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: len(states))
+    monkeypatch.setattr(torch.cuda, "get_rng_state", states.get)
+    monkeypatch.setattr(torch.cuda, "set_rng_state", lambda new, k: states.update({k: new}))
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", lambda n: states.update({0: n, 1: n}))
+    seen, before = set(), torch.get_rng_state()
+
+    def agent(obs):
+        seen.add(states[1])
+        return torch.randint(10, (len(obs),))
+
+    rs_gym.evaluate(gym.make(SELECTION, budget=2), agent, 3)
+    assert ({type(state) for state in seen}, states) == ({int}, {0: "first", 1: "second"})
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"axes.formatter.use_mathtext": True}, {"text.usetex": True, "savefig.dpi": 9}]
+)
+def test_figures_ignore_the_users_matplotlib_settings(settings):
+    def pictures():
+        with picture() as drawn:
+            drawn.axes[0].plot([0, 1e9])
+        envs = [gym.make(env_id, render_mode="rgb_array") for env_id in (SELECTION, PATH)]
+        return [drawn.png, *(env.reset(seed=0) and env.render().tobytes() for env in envs)]
+
+    usual = pictures()
+    with matplotlib.rc_context(settings):
+        assert pictures() == usual
+        assert all(matplotlib.rcParams[name] == value for name, value in settings.items())
+
+
+def test_workers_keep_to_a_containers_quota(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr("loky.backend.context._cpu_count_cgroup", lambda *_: 3)
+    assert count_workers(None) == 3
+
+
+@pytest.mark.parametrize(("machine", "newest"), [("x86_64", False), ("arm64", True)])
+def test_a_mac_gets_a_numba_that_is_built_for_it(machine, newest):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    mac = {"sys_platform": "darwin", "platform_machine": machine}
+    wanted = [own for own in map(Requirement, project["dependencies"]) if own.name == "numba"]
+    ranges = [own.specifier for own in wanted if not own.marker or own.marker.evaluate(mac)]
+    assert [all(v in own for own in ranges) for v in ("0.62.1", "0.63")] == [True, newest]
+
+
+@pytest.mark.parametrize(
+    ("pretence", "message"),
+    [
+        ("sys.version_info = 3, 15, 0", "Python 3.11 to 3.14, not 3.15"),
+        ("sys.version_info = 3, 10, 0", "Python 3.11 to 3.14, not 3.10"),
+        ("sys.platform, platform.machine = 'darwin', lambda: 'x86_64'", "an Intel Mac"),
+    ],
+)
+def test_run_refuses_where_the_tested_versions_have_no_builds(pretence, message, tmp_path):
+    for name in ("run", "constraints.txt", "pyproject.toml"):
+        shutil.copy(ROOT / name, tmp_path)
+    (tmp_path / "sitecustomize.py").write_text(f"import platform, sys\n{pretence}")
+    env = os.environ | {"PYTHON": sys.executable, "PYTHONPATH": str(tmp_path)}
+    done = subprocess.run([tmp_path / "run", "test"], env=env, capture_output=True, text=True)
+    assert (done.returncode, message in done.stderr) == (1, True)
+    assert not (tmp_path / ".venv").exists()

@@ -97,8 +97,8 @@ class OnlineBandit(Task):
         return super().start(obs, keys, order) | self.state_of(obs)
 
     def state_of(self, obs: Array) -> dict[str, Array]:
-        """Return each arm's discounted pulls, counted from here on as the regret is."""
-        return {"pulls": np.zeros((len(obs), self.m))}
+        """Return each arm's discounted pulls and the samples' luck, both counted from here on."""
+        return {"pulls": np.zeros((len(obs), self.m)), "luck": np.zeros(len(obs))}
 
     def pay(self, episodes: Episodes, actions: Array) -> Array:
         obs, reward = episodes.obs, np.zeros(len(actions))
@@ -106,7 +106,21 @@ class OnlineBandit(Task):
         _pay(obs, episodes.world, self.m, actions, episodes.samples, self._fading, *sums, reward)
         if self.ends_at_random:
             _end_at_random(obs, episodes.keys, actions, self.discount)
+        if self.problem.source.is_paired and self.problem.pays_by_truth:
+            self._take_back_luck(episodes, actions, reward)
         return reward
+
+    def _take_back_luck(self, episodes: Episodes, actions: Array, reward: Array) -> None:
+        """On a last pull, take off `reward` what all the samples paid beyond their true means.
+
+        A paired table's blocks do not come again, so the results so far tell of those that are
+        left. An agent could earn by that, with no less regret.
+        """
+        rows, luck = np.flatnonzero(actions >= 0), episodes.state["luck"]
+        weight = self._fading ** (episodes.obs[rows, TAKEN] - 1.0)
+        luck[rows] += reward[rows] - weight * episodes.world[rows, actions[rows]]
+        ended = rows[episodes.obs[rows, LEFT] == 0.0]
+        reward[ended] -= luck[ended]
 
     def potential(self, obs: Array) -> Array:
         return np.asarray(self._weight(obs) * self.horizon(obs[:, LEFT]) * super().potential(obs))

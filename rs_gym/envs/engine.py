@@ -156,7 +156,7 @@ class Engine(Seen):
             state = task.state_of(obs)
         arrays = {"obs": obs, "hidden": hidden, "world": world, "keys": keys}
         arrays["order"] = np.zeros((size, 0), np.int64) if order is None else order
-        arrays |= dict(zip(("samples", "paid", "owed"), np.zeros((3, size)), strict=True))
+        arrays |= {name: np.zeros(size) for name in ("samples", "paid", "owed", "advanced")}
         arrays |= {"done": np.zeros(size, bool), "last": np.full(size, SKIP)}
         arrays["first"] = np.zeros((size, 0 if start else problem.n_first))
         self._use(arrays := arrays | {_STATE + name: own for name, own in (state or {}).items()})
@@ -188,6 +188,7 @@ class Engine(Seen):
         self.obs, self.results, self.last = arrays["obs"], arrays["samples"], arrays["last"]
         self.first_samples, self.done = arrays["first"], arrays["done"]
         self._owed = arrays["owed"]  # the reward for the first samples, until the first step
+        self._advanced = arrays["advanced"]  # what the reward's mode has paid beyond the raw reward
         self._is_late = _PENDING + "obs" in arrays
         if self._is_late:
             self._pending = Pending(**_named(arrays, _PENDING))
@@ -239,10 +240,22 @@ class Engine(Seen):
             return self._sample(actions)
         if task.reward == "shaped":
             before = task.potential(obs)
-            return self._sample(actions) + (task.potential(obs) - before)
-        reward = task.expected_reward(self.episodes, actions)
-        self._sample(actions)
+            raw = self._sample(actions)
+            reward = raw + (task.potential(obs) - before)
+        else:
+            reward = task.expected_reward(self.episodes, actions)
+            raw = self._sample(actions)
+        if task.problem.pays_by_truth:
+            self._advanced += reward - raw
         return reward
+
+    def _last_reward(self, rows: Any) -> Array | float:
+        """Return what these episodes get on ending, beside the step's own reward."""
+        task, obs = self.task, self.episodes.obs
+        if task.problem.pays_by_truth:
+            worth = task.true_worth(self.selection(rows), obs[rows], self.episodes.world[rows])
+            return np.asarray(worth - self._advanced[rows])
+        return task.potential(obs[rows]) if task.reward == "raw" else 0.0
 
     def _cost(self, actions: Array) -> Array:
         """Return the price of the sample that each row is about to take."""
@@ -278,8 +291,8 @@ class Engine(Seen):
         if task.problem.n_first:
             reward += np.where(actions == SKIP, 0.0, self._owed)
             self._owed[actions != SKIP] = 0.0
-        if self.ended and task.reward == "raw":
-            reward[ending] += task.potential(obs[ending])
+        if self.ended:
+            reward[ending] += self._last_reward(ending)
         return reward
 
     def resumption(self, b: int) -> Resumption:
@@ -295,8 +308,7 @@ class Engine(Seen):
         """Return how choosing now would fare in `rows`; nothing if the truth is unknown."""
         if not self.task.problem.knows_truth:
             return {}
-        choice, world = self.task.choice, self.episodes.world[rows]
-        cost = choice.value(world) - choice.outcome(self.episodes.obs[rows], world)
+        cost = self.task.opportunity_cost(self.episodes.obs[rows], self.episodes.world[rows])
         return {"opportunity_cost": cost, "correct": (cost == 0.0).astype(float)}
 
     def metrics(self, rows: Array | slice) -> dict[str, Array]:

@@ -66,13 +66,18 @@ def _resumption(env: Any, task: Task, obs: Array) -> Resumption:
         problem.pending(belief)[:] = 0.0
         return Resumption(obs, belief, hidden, np.repeat(np.arange(task.m), counts))
     engine = getattr(getattr(env, "unwrapped", env), "_engine", None)
-    for row in np.flatnonzero((engine.obs == obs).all(axis=1)) if engine is not None else ():
-        found: Resumption = engine.resumption(row)  # type: ignore[union-attr]
-        return found
+    found: list[Resumption] = []
+    if engine is not None:
+        found = [engine.resumption(row) for row in np.flatnonzero((engine.obs == obs).all(axis=1))]
+    if found and all(all(map(np.array_equal, found[0], other)) for other in found[1:]):
+        return found[0]
     what = "the order of the pending results" if order_matters else "the results so far"
+    advice = "pass the environment that has just returned this observation"
+    if found:
+        advice = f"{len(found)} slots have this one and differ in that, so use a single environment"
     raise NotApplicable(
         f"the {task.belief.name} belief goes on from {what}, which an observation does not hold: "
-        "pass the environment that has just returned this observation"
+        + advice
     )
 
 
@@ -91,7 +96,8 @@ def imagine(env: Any, obs: ArrayLike, num_envs: int, seed: int | None = 0) -> Im
         seed: for the truths and the noise. `reset(seed=...)` gives the same ones again.
 
     Raises:
-        NotApplicable: if the belief cannot draw its means.
+        NotApplicable: if the belief cannot draw its means, or if the future rests on more than
+            `obs` and `env` can tell.
 
     Examples:
         >>> import gymnasium as gym
@@ -119,4 +125,5 @@ def imagine(env: Any, obs: ArrayLike, num_envs: int, seed: int | None = 0) -> Im
     task = real.shown_as("belief", real.reward)
     task.problem = copy.copy(real.problem)
     task.problem.source, task.problem.knows_truth = real.problem.source.imagined(real.belief), True
+    task.problem.pays_by_truth = False  # these truths are drawn from the belief
     return ImaginedEnv(task, _resumption(env, real, belief), num_envs, seed)

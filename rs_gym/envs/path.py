@@ -21,7 +21,8 @@ class PathSelection(Task):
 
     Actions: i measures the cost of link i.
     Observation: the belief about the links' costs, then the samples taken and the budget left.
-    Reward: on the last step, minus the posterior mean cost of the cheapest path.
+    Reward: on the last step, minus the posterior mean cost of the cheapest path. Where the truth is
+        not from the belief's prior, minus that path's true cost.
     Start: the prior, with true costs drawn from it unless `truth` is given.
     Ending: terminated when the budget is spent.
     Arguments: `budget=40`; `edges`, a list of (from, to) or a directed networkx graph, by default

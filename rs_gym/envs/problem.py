@@ -1,5 +1,6 @@
 """What every task shares: the belief, the truth and where samples come from."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -21,12 +22,14 @@ from rs_gym.information.normal_gamma import PooledValues
 from rs_gym.information.other_choices import values_for
 from rs_gym.information.registry import BELIEFS
 from rs_gym.numerics.jit import Array
-from rs_gym.numerics.random import ORDER, uniforms
+from rs_gym.numerics.random import ORDER, episode_keys, uniforms
 
 SOURCES: dict[str, Callable[[Any], Source]] = {"data": Table, "simulator": Simulator}  # by setting
 _COMMON = ("n_alternatives", "belief", "initial_samples", "shuffle", *SOURCES)
 _OF_TIME = ("round_size", "delay", "persistence")
 _LATER = (*_OF_TIME, "paired")  # than rs-gym 0.2, so a user's belief may have one of these names
+_ROUNDING = 1e-9  # of a covariance, which has been through its square root
+_COMPARED = 32  # episodes, whose truths show whether there is only one
 _CONFLICTS = (
     ("data", "simulator"),
     ("data", "truth"),
@@ -128,6 +131,8 @@ class Problem:
 
     Attributes:
         n_first: how many samples are taken at reset: each one's in turn, or the belief's `opening`.
+        calibrated: whether the belief is the posterior of the truth, as that is really drawn.
+        pays_by_truth: whether the last reward makes up the return to what was really earned.
         most_each: how many samples of an alternative can tell anything; with blocks, their number.
     """
 
@@ -155,7 +160,8 @@ class Problem:
         if self.source.means is not None:
             self.numbers["truth"] = Setting("truth", self.source.means, -np.inf, np.inf)
         movable = self.belief.can_shuffle and self.choice.can_shuffle
-        self.shuffle = checks.flag("shuffle", given.get("shuffle", self.source.is_real and movable))
+        usual = movable and (self.source.is_real or self._only_the_truth_differs(lengths))
+        self.shuffle = checks.flag("shuffle", given.get("shuffle", usual))
         if self.shuffle and not movable:
             raise ValueError(
                 "shuffle would part the alternatives from their links, features or positions"
@@ -165,10 +171,11 @@ class Problem:
         self.initial_samples = checks.whole_number("initial_samples", initial, least)
         self.n_first = max(self.initial_samples * self.m, len(self.belief.opening))
         self.knows_truth = "truth" in self.numbers or not self.source.is_real
-        # Only then are expectations under the belief also the true ones.
         self.calibrated = self.belief.knows_prior and not (
             least or self.source.is_real or given.keys() & {"truth", "true_noise_var"}
         )
+        # Otherwise an agent could raise its posterior means without choosing any better.
+        self.pays_by_truth = self.knows_truth and not self.calibrated
 
     def _believe(self, given: dict[str, Any], lengths: dict[str, int | None]) -> Values[Any]:
         """Set the belief, its numeric settings and the timing; return the belief's own values."""
@@ -197,6 +204,33 @@ class Problem:
         if self.belief.moves and self.source.is_real:
             raise ValueError("the means of a table or a simulator stay: they have no persistence")
         return ready or kind(self.belief)
+
+    def _only_the_truth_differs(self, lengths: dict[str, int | None]) -> bool:
+        """Return whether each has a `truth`, and the prior is the same in any order.
+
+        Left in place, such a truth favours whichever agent's ties happen to go to the best.
+        """
+        truth = self.numbers.get("truth")
+        tasks_own = lengths.keys() - {setting.name for setting in self.prices.settings}
+        if not (truth and truth.length) or any(lengths[name] for name in tasks_own):
+            return False
+        in_place = np.arange(self.m)
+        # Any order can be reached by turning the list round and swapping its first two.
+        orders = np.array([in_place, np.roll(in_place, 1), np.r_[1, 0, in_place[2:]]])
+        priors = np.zeros((len(orders), self.width))
+        self.start(priors, episode_keys(0, 0, 1).repeat(len(orders)), orders)
+        self.belief.noise(priors)[:] = 0.0  # which is no part of the prior on the means
+        means, rest = np.split(priors, [self.m], axis=1)
+        return bool((means == means[0]).all() and np.allclose(rest, rest[0], _ROUNDING, 0.0))
+
+    @functools.cached_property
+    def has_fixed_truth(self) -> bool:
+        """Whether every episode starts from the same true means, in whatever order."""
+        truths = set()
+        for key in episode_keys(0, 0, _COMPARED)[:, None]:
+            world = self.draw_world(key, *self.start(np.zeros((1, self.width)), key, None))
+            truths.add(np.sort(world[0, : self.m]).tobytes())
+        return len(truths) == 1
 
     @property
     def is_timed(self) -> bool:

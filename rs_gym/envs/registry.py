@@ -15,7 +15,15 @@ if TYPE_CHECKING:
 
 Face = TypeVar("Face", bound=type)
 
-TASKS: dict[str, type[Task] | str] = {}
+# By name, so that a task's module loads only when it is first made.
+OUR_TASKS = {
+    "RankingSelection-v0": "rs_gym.envs.selection:RankingSelection",
+    "RankingSelectionEntropy-v0": "rs_gym.envs.selection:RankingSelectionEntropy",
+    "OnlineBandit-v0": "rs_gym.envs.bandit:OnlineBandit",
+    "CostStopping-v0": "rs_gym.envs.stopping:CostStopping",
+    "PathSelection-v0": "rs_gym.envs.path:PathSelection",
+}
+TASKS: dict[str, type[Task] | str] = {}  # ours, and the user's
 
 
 def _stem(env_id: str) -> str:

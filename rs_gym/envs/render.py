@@ -43,8 +43,16 @@ def render(task: Task, obs: Array, mode: str | None) -> Any:
     """Return text or an image of one observation; of many alternatives, the highest means."""
     if mode is None:
         return None
-    if mode == "rgb_array" and (picture := task.picture(obs)) is not None:
-        return picture
+    if mode == "ansi":
+        return _intervals(task, obs, mode)
+    import matplotlib.style
+
+    with matplotlib.style.context("default"):  # the user's own settings may need LaTeX
+        picture = task.picture(obs)
+        return _intervals(task, obs, mode) if picture is None else picture
+
+
+def _intervals(task: Task, obs: Array, mode: str) -> Any:
     belief, picked = task.belief, task.choice.picked(obs[None])[0]
     shown = np.sort(np.lexsort((-task.choice.sign * belief.mean(obs), ~picked))[:_MOST])
     mean, count = belief.mean(obs)[shown], belief.count(obs)[shown]

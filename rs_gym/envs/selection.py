@@ -19,6 +19,7 @@ class RankingSelection(Task):
     Observation: the belief, then the samples taken and the budget left.
     Reward: on the last step, the highest posterior mean (`objective="value"`), minus the
         entropy of which is best ("entropy"), or the chance that the selection is best ("correct").
+        Where the truth is not from the belief's prior, its true mean, or whether it is best.
     Start: the prior, with true means drawn from it unless `truth` is given.
     Ending: terminated when the budget is spent.
     Arguments: `budget=50`, `objective="value"`, `select=1` (how many are picked; their means add
@@ -50,6 +51,11 @@ class RankingSelection(Task):
             return -self.values.entropies(obs)
         # Alternatives that are sure to tie share one chance, and selecting any of them is correct.
         return np.asarray((self.values.probabilities(obs) * self._tied(obs)).sum(axis=1))
+
+    def true_worth(self, metrics: dict[str, Array], obs: Array, world: Array) -> Array:
+        if self.objective == "value":
+            return super().true_worth(metrics, obs, world)
+        return metrics["correct"] if self.objective == "correct" else self.potential(obs)
 
     def _tied(self, obs: Array) -> Array:
         """Return a mask of the selection, and of those whose true mean must be the same."""

@@ -55,8 +55,9 @@ class SingleEnv(gymnasium.Env[Array, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         episode = self._episode + 1 if seed is None else 0
-        if options and "episode" in options:
-            episode = checks.whole_number("episode", options["episode"], 0, 2**62)
+        given = checks.reset_options(options, "episode")
+        if "episode" in given:
+            episode = checks.whole_number("episode", given["episode"], 0, 2**62)
         root = self._root if seed is None else seed_key(seed)
         super().reset(seed=None if seed is None else int(seed))
         if root is None:

@@ -13,7 +13,8 @@ class CostStopping(Task):
     Actions: i measures alternative i; M, the number of alternatives, stops.
     Observation: the belief, the cost of the next sample of each alternative, then the samples
         taken and the budget left.
-    Reward: minus each sample's cost, and the highest posterior mean on the last step.
+    Reward: minus each sample's cost, and the highest posterior mean on the last step. Where the
+        truth is not from the belief's prior, that alternative's true mean.
     Start: the prior, with true means drawn from it unless `truth` is given.
     Ending: terminated on a stop, or when the budget is spent.
     Arguments: `budget=200`, `cost=0.001` (a number, one per alternative, or a convex function

@@ -22,7 +22,8 @@ from rs_gym.numerics.random import episode_keys
 from rs_gym.progress import progress
 
 MAX_BUDGET = 10**9
-_PARTS = 4  # raise it whenever a task or its parts come to hold other attributes
+_LAST_DIGITS, _OF_A_DRAW = 2e-15, 1e-9  # rounding errors: of a true mean, and of its deviation
+_PARTS = 5  # raise it whenever a task or its parts come to hold other attributes
 
 
 class _NoSuchArgument(TypeError, ValueError):
@@ -181,6 +182,33 @@ class Task(DeclaresShortcuts):
     def potential(self, obs: Array) -> Array:
         """Return the value of learning no more. A raw episode pays it on its last step."""
         return self.choice.value(obs)
+
+    def opportunity_cost(self, obs: Array, world: Array) -> Array:
+        """Return how much less each row's choice is truly worth than the best one.
+
+        It is 0 where the two differ only by rounding, as copies and sums in another order do.
+        """
+        cost = self.choice.value(world) - self.choice.outcome(obs, world)
+        rows = np.flatnonzero(cost)
+        obs, world = obs[rows], world[rows]
+        error = _LAST_DIGITS * np.abs(world[:, : self.m])
+        if self.problem.calibrated:  # a draw is rounded on the scale of its spread, even near 0
+            error += _OF_A_DRAW * self.belief.sd(obs)
+        errors = np.abs(self.choice.outcome(world, error) + self.choice.outcome(obs, error))
+        cost[rows[np.abs(cost[rows]) <= errors]] = 0.0
+        return np.asarray(cost)
+
+    def true_worth(self, metrics: dict[str, Array], obs: Array, world: Array) -> Array:
+        """Return what takes the final potential's place where the belief may be misled.
+
+        It is the choice's true value, less any part of the `loss` that is not its opportunity cost
+        or what was paid. So the return falls as the loss rises. `metrics` is as in `loss`.
+        """
+        if self.online:  # the samples were the earnings
+            return self.potential(obs)
+        loss = self.loss(metrics, obs, np.zeros(len(obs)))
+        further = 0.0 if loss is None else loss - metrics["opportunity_cost"]
+        return np.asarray(self.choice.outcome(obs, world) - further)
 
     def expected_reward(self, episodes: Episodes, actions: Array) -> Array:
         """Return the shaped reward's expectation, given the belief and the action."""

@@ -71,9 +71,9 @@ class BatchedEnv(VectorEnv[Array, Array, Array]):
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        rows = None
-        if options and "reset_mask" in options:
-            mask = np.asarray(options["reset_mask"])
+        rows, given = None, checks.reset_options(options, "episode", "reset_mask")
+        if "reset_mask" in given:
+            mask = np.asarray(given["reset_mask"])
             if mask.shape != (self.num_envs,) or mask.dtype != bool:
                 raise ValueError(f"reset_mask must be {self.num_envs} booleans")
             self._started()
@@ -81,8 +81,8 @@ class BatchedEnv(VectorEnv[Array, Array, Array]):
         if seed is not None:
             self._slots.seed(seed, rows)
             super().reset(seed=None if np.ndim(seed) else int(seed))
-        if options and "episode" in options:
-            self._slots.jump(options["episode"], np.arange(self.num_envs) if rows is None else rows)
+        if "episode" in given:
+            self._slots.jump(given["episode"], np.arange(self.num_envs) if rows is None else rows)
         if rows is None:
             self._engine = self._start(np.arange(self.num_envs))
         elif rows.size:

@@ -17,6 +17,7 @@ _LIBRARIES = {
     *sys.stdlib_module_names,
 }
 _KNOWN = _OURS | _LIBRARIES
+_DEVICES = ("cuda", "mps", "xpu")  # whose generators `torch.manual_seed` seeds
 _generators_lock = threading.RLock()
 
 
@@ -30,10 +31,13 @@ def seeded(*entropy: int) -> Iterator[None]:
         random.seed(number)
         np.random.seed(number)
         if torch := sys.modules.get("torch"):
-            restore.callback(torch.set_rng_state, torch.get_rng_state())
+            restore.enter_context(torch.random.fork_rng(devices=[]))
+            devices = [name for name in _DEVICES if getattr(torch, name).is_available()]
+            for name in devices:
+                every = range(getattr(torch, name).device_count())
+                restore.enter_context(torch.random.fork_rng(every, device_type=name))
             # Seeding every kind of device takes a millisecond, even where there is none.
-            has_device = torch.cuda.is_available() or torch.backends.mps.is_available()
-            (torch if has_device else torch.default_generator).manual_seed(number)
+            (torch if devices else torch.default_generator).manual_seed(number)
         yield
 
 

@@ -52,8 +52,8 @@ def _split(text: str, separator: str) -> list[str]:
 
 
 def _saved_at(text: str) -> Path | None:
-    """Return the file or folder that `text` names, with or without its .zip, if there is one."""
-    return next((Path(name) for name in (text, f"{text}.zip") if os.path.exists(name)), None)
+    """Return the file or folder that `text` names, if there is one."""
+    return Path(text) if os.path.exists(text) else None
 
 
 def split_specs(text: str) -> list[str]:
@@ -79,9 +79,7 @@ class Spec:
 
     @property
     def is_named(self) -> bool:
-        """Whether it is a registered name. A saved policy keeps a name that we took later."""
-        if registry.may_be_users(self.head) and registry.is_shipped(self.head):
-            return not any(os.path.exists(self.head + end) for end in ("/policy.json", ".zip"))
+        """Whether it is a registered name, which comes before any file or folder of that name."""
         return self.head in registry.AGENTS
 
     @property
@@ -219,6 +217,10 @@ def build(spec: str, task: Task, quiet: bool = False, seed: int = 0) -> Given:
             agent = instantiate(import_object(name), task, **parameters)
         elif parsed.in_module:
             raise ValueError(f"to be tuned, {name} must be a class or function that takes env")
+        elif os.path.isfile(f"{name}.zip"):
+            raise FileNotFoundError(
+                f"{name} is no agent or file: name a model in full, as {name}.zip"
+            )
         elif re.search(r"[/\\.]", _split(name, ":")[0]):
             raise FileNotFoundError(f"there is no saved policy at {name}")
         else:

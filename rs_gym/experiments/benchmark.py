@@ -15,17 +15,30 @@ _FINEST = 0.001  # precision; the suite then takes hours
 
 
 def _entry(
-    problem: Problem, agents: Sequence[str], factor: int, seed: int, precision: float | None
+    problem: Problem,
+    agents: Sequence[str],
+    factor: int,
+    seed: int,
+    precision: float | None,
+    usual: float | None,
 ) -> Entry:
-    """Return the entry for one problem, with its tuned baselines, `learned` and `agents`."""
+    """Return the entry for one problem, with its tuned baselines, `learned` and `agents`.
+
+    `precision` is any that was asked for. The `usual` one is for problems on a leaderboard.
+    """
     task, episodes = problem.task(), problem.episodes * factor
     field = [specs.as_shipped(name) for name in task.field]
     roster = {name: specs.with_tuning(name) if task.knows_loss else name for name in field}
     own = {spec: spec for spec in ("learned", *agents) if spec not in roster}
     tuning = min(max(episodes // 8, 100), 20_000)
     entry = Entry(problem.name, problem.description, task, own | roster, episodes, tuning, seed)
-    if precision and task.knows_loss:
-        entry.precision, entry.cheapness, entry.asked_for = precision, problem.episodes, agents
+    if not task.knows_loss:
+        return entry
+    if task.problem.has_fixed_truth:
+        entry.precision = precision
+    elif precision or usual:
+        entry.precision = precision or usual
+        entry.cheapness, entry.asked_for = problem.episodes, agents
         # A first stage places the agents. With the expected loss, a quarter of the episodes do.
         first = problem.episodes * min(factor, 4)
         entry.episodes = max(first // 4, 200) if task.expects_loss else first
@@ -54,7 +67,8 @@ def bench(
 
     Each task's top three and your `agents` play on until their intervals are within `precision`:
     by default 0.015, or 0.005 at the full size. Added problems play their own `episodes`, unless
-    it is given.
+    it is given. So does any problem with one fixed truth or table, which an agent could learn by
+    heart: it is reported apart, and counts in no leaderboard.
     """
     factor, usual = SIZES[checks.one_of("size", size, SIZES)]
     seed = checks.whole_number("seed", seed, 0, 2**48)
@@ -74,7 +88,8 @@ def bench(
             agents,
             factor,
             1000 * seed + k,
-            precision or (usual if k < len(standard) else None),
+            precision,
+            usual if k < len(standard) else None,
         )
         for k, problem in enumerate(chosen)
         if problem.name in (only or names)

@@ -165,7 +165,8 @@ class _Run:
         means = {label: own.means for label, own in played.items()}
         losses = {label: own.metrics[metric or "samples"] for label, own in played.items()}
         rows = compare_on(means, losses, metric, self.about["baselines"], pairs) if played else []
-        return [{"problem": entry.name, "env": entry.task.id} | row for row in rows]
+        about = {"problem": entry.name, "env": entry.task.id}
+        return [about | row | {"fixed_truth": entry.task.problem.has_fixed_truth} for row in rows]
 
     def _next_stage(self) -> dict[Key, Trial]:
         """Return the trials that need more episodes, each with its new target."""

@@ -33,6 +33,7 @@ from rs_gym.information.correct_selection.quadrature import (
 )
 from rs_gym.numerics.jit import Array, kernel
 
+MOST_ALTERNATIVES = 10_000  # a yes/no plan holds 25 kB for each
 _STEPS, _POWER = 12, 0.7  # of share <- share × (dV/dn)^power, from equal shares
 _LAST_SHARE = 0.9  # of the samples left, from which a round is as good as the last
 _THIN = 0.4  # of the variance; of alike alternatives, the best number leaves more than this

@@ -78,7 +78,7 @@ def suits_a_plan(task: Task) -> bool:
     arrival, belief = task.problem.arrival, task.belief
     is_large = arrival.round_size > task.m and belief.name == "normal_gamma"
     is_late = is_large or (arrival.is_late and belief.name in ("normal", "beta"))
-    return is_late and isinstance(task.choice, BestOne)
+    return is_late and GUIDES["plan"].suits(task)
 
 
 def _name_in_version_3(task: Task) -> str | None:

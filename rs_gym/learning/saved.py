@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks, storage
+from rs_gym.envs.registry import OUR_TASKS
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.results import recorded_settings, versions
 from rs_gym.information.choice import BestOne
@@ -103,6 +104,8 @@ def departures(description: dict[str, Any], task: Task) -> list[str]:
         for key, value in own.items()
         if value not in (description[key], *description.get(f"{key}s", ()))
     ]
+    if description["env"] != task.id and not {description["env"], task.id} <= OUR_TASKS.keys():
+        found.append(f"the task is {task.id}, not {description['env']}")
     for name, (low, high) in ranges_of(task).items():
         least, most = (USUAL_TIMING | description["trained_on"]).get(name, (low, high))
         if low < least * 0.999 or high > most * 1.001:  # a family's range comes from draws

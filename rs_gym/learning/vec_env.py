@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
+from rs_gym import checks
 from rs_gym.envs.engine import Engine, check_actions, split_info
 from rs_gym.envs.registry import make_task
 from rs_gym.envs.render import check_mode, render
@@ -55,6 +56,8 @@ class BatchedVecEnv(VecEnv):
 
     def set_options(self, options: list[dict[str, Any]] | dict[str, Any] | None = None) -> None:
         """Set the next reset's episodes by `{"episode": e}`, or by one such per environment."""
+        for own in options if isinstance(options, list) else [options]:
+            checks.reset_options(own, "episode")
         if isinstance(options, list):
             if len({"episode" in own for own in options}) > 1:
                 raise ValueError("give an episode for every environment, or for none")

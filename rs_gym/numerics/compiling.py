@@ -4,10 +4,15 @@ import contextlib
 import gc
 import hashlib
 import inspect
+import itertools
+import os
 import sys
 import threading
 import time
 from collections.abc import Iterator
+from enum import Enum
+from numbers import Number
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -21,7 +26,7 @@ _NOTICE = "rs-gym: compiling for this computer. That is done once, so later runs
 
 
 def fingerprint(*things: Any) -> str:
-    """Return a hash of kernels, of every function and constant they use, and of this processor."""
+    """Return a hash of this processor, and of the source files and constants that kernels use."""
     digest, seen = hashlib.sha256(binding.get_host_cpu_name().encode()), dict[int, Any]()
     for thing in things:
         for part in _parts(thing, seen):
@@ -33,7 +38,7 @@ def _parts(thing: Any, seen: dict[int, Any]) -> Iterator[bytes]:
     """Yield the bytes that decide what `thing` compiles to. `seen` holds the objects visited."""
     if isinstance(thing, np.ndarray):
         yield f"{thing.dtype} {thing.shape}".encode() + thing.tobytes()
-    elif isinstance(thing, bool | int | float | str | bytes | np.generic):
+    elif isinstance(thing, Number | str | bytes | slice | Enum | np.generic | np.dtype):
         yield repr(thing).encode()
     elif isinstance(thing, tuple | list):
         for item in thing:
@@ -45,8 +50,8 @@ def _parts(thing: Any, seen: dict[int, Any]) -> Iterator[bytes]:
 
 def _ingredients(thing: Any) -> list[Any]:
     """Return the objects that a code object, class, kernel or function directly depends on."""
-    if isinstance(thing, CodeType):
-        return [thing.co_code, thing.co_names, thing.co_consts]
+    if isinstance(thing, CodeType):  # a notebook's has no file, and a file may be edited meanwhile
+        return [_source(thing.co_filename), thing.co_code, thing.co_names, thing.co_consts]
     if isinstance(thing, type):  # its kernels, inherited ones too
         members = inspect.getmembers(thing, lambda member: hasattr(member, "options"))
         return [thing.__qualname__, *members]
@@ -56,12 +61,22 @@ def _ingredients(thing: Any) -> list[Any]:
         return [thing.__wrapped__, flags]
     if not isinstance(thing, FunctionType):
         return []
-    names = thing.__code__.co_names
+    names = _names_in(thing.__code__)
     used = [thing.__globals__.get(name) for name in names]
     # A constant may also be read through its module, as in `checks.MAX_MEAN`.
     modules = [vars(module) for module in used if isinstance(module, ModuleType)]
     used += [module.get(name) for module in modules for name in names]
-    return [thing.__code__, used, [cell.cell_contents for cell in thing.__closure__ or ()]]
+    cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+    return [thing.__code__, thing.__defaults__, used, cells]
+
+
+def _names_in(code: CodeType) -> list[str]:
+    inner = [_names_in(own) for own in code.co_consts if isinstance(own, CodeType)]
+    return [*code.co_names, *itertools.chain(*inner)]
+
+
+def _source(file: str) -> bytes:
+    return Path(file).read_bytes() if os.path.isfile(file) else b""
 
 
 class _Stopwatch(event.Listener):

@@ -35,6 +35,9 @@ Key = np.uint64  # of a random stream
 F = TypeVar("F", bound=Callable[..., Any])
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, Key: types.uint64}
+_ANNOTATED = (
+    _SCALARS | {kind.__name__: own for kind, own in _SCALARS.items()} | {"Key": types.uint64}
+)
 _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",
@@ -56,25 +59,44 @@ class _Kernel:
         functools.update_wrapper(self, function)
         self.function, self.options = function, _OPTIONS | options
         self._by_types: dict[tuple[Any, ...], Callable[..., Any]] = {}
-        self.latest: dict[type, Callable[..., Any]] = {}  # by the class of the first argument
+        self._latest: dict[tuple[type, ...], Callable[..., Any]] = {}  # by the arguments' classes
 
     def __call__(self, *arguments: Any) -> Any:
+        # Compiled code refuses another kind of array, but would cut a float to fit an integer.
         try:
-            return self.latest[type(arguments[0])](*arguments)
-        except (KeyError, TypeError):  # the first call, or other types than last time
+            return self._latest[tuple(map(type, arguments))](*arguments)
+        except (KeyError, TypeError):  # the first call, or other arrays than last time
             pass
-        compiled = self.latest[type(arguments[0])] = self.compiled_for(arguments)
-        return compiled(*arguments)
+        return self.compiled_for(arguments)(*arguments)
 
     def _declared(self) -> list[Any]:
         """Return the Numba type of each parameter annotated as a scalar, and None for the rest."""
         parameters = inspect.signature(self.function).parameters.values()
-        return [_SCALARS.get(parameter.annotation) for parameter in parameters]
+        return [_ANNOTATED.get(parameter.annotation) for parameter in parameters]
+
+    def _could_be_cut(self, arguments: tuple[Any, ...]) -> bool:
+        """Return whether other values of these classes might not fit. Refuse any that do not."""
+        found = False
+        for declared, value in zip(self._declared(), arguments, strict=True):
+            is_narrowed = declared not in (None, types.float64) and isinstance(
+                value, float | np.floating
+            )
+            if is_narrowed and value % 1:
+                raise TypeError(f"{self.function.__name__} takes {declared} where it got {value}")
+            found |= is_narrowed or isinstance(value, tuple)
+        return found
 
     def compiled_for(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         """Return the function compiled for the types of `arguments`, compiling it if need be."""
         if numba.config.DISABLE_JIT:
-            return np.errstate(all="ignore")(self.function)
+            compiled = np.errstate(all="ignore")(self.function)
+        else:
+            compiled = self._for_types_of(arguments)
+        if not self._could_be_cut(arguments):
+            self._latest[tuple(map(type, arguments))] = compiled
+        return compiled
+
+    def _for_types_of(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         pairs = zip(self._declared(), arguments, strict=True)
         signature = tuple(declared or numba.typeof(value) for declared, value in pairs)
         with _compiling:
@@ -155,17 +177,14 @@ def on_arrays(formula: Callable[..., Any]) -> Callable[..., Any]:
 def partial(function: Callable[..., Any], *arguments: Any) -> Callable[[Any], Any]:
     """Return a kernel with all but its last argument fixed, which saves a microsecond a call.
 
-    `arguments` ends with an example of that last one, for its type. Every call with the same class
-    of first argument must have the same types throughout.
+    `arguments` ends with an example of that last one, for its type. Every call with the same
+    classes of arguments must have the same kinds of array too.
     """
-    kernel, first = cast(_Kernel, function), type(arguments[0])
-    if first not in kernel.latest:
-        kernel.latest[first] = kernel.compiled_for(arguments)
+    kernel = cast(_Kernel, function)
+    compiled = kernel._latest.get(tuple(map(type, arguments))) or kernel.compiled_for(arguments)
     # Numba takes long to tell the type of an object of ours.
-    stand_in = (
-        None if issubclass(first, Formulas) and not numba.config.DISABLE_JIT else arguments[0]
-    )
-    return functools.partial(kernel.latest[first], stand_in, *arguments[1:-1])
+    is_named = isinstance(arguments[0], Formulas) and not numba.config.DISABLE_JIT
+    return functools.partial(compiled, None if is_named else arguments[0], *arguments[1:-1])
 
 
 def _kernels_of(kind: type) -> list[tuple[str, Any]]:

@@ -23,7 +23,8 @@ from rs_gym.optimum.plans import first_observation, plan_for, undeclared
 from rs_gym.progress import progress
 
 _MOST_KINDS = 1000  # of alternatives with different priors or costs
-_LEAST_NOISE = 1e-4  # in deviations; less is no different from none
+# In deviations. Less noise is no different from none, and with more a sample tells nothing.
+_LEAST_NOISE, _MOST_NOISE = 1e-4, 1e10
 _TIGHT = 0.002  # the weight of the pulls past the budget, below which Gittins's policy is optimal
 Law = tuple[Array, Array]  # rising values, and the chance of each
 
@@ -53,7 +54,6 @@ def _law_with_costs(mean: float, sd: float, noise: float, cost: float) -> Law:
     """Return the distribution of Whittle's W for a normal alternative whose samples have a cost."""
     if sd == 0:
         return np.array([mean]), np.ones(1)
-    noise = max(noise, _LEAST_NOISE * sd)
     if cost < retirement.LEAST_COST * noise:
         raise NotApplicable("samples are as good as free, so the bound is zero")
     _, boundaries, bends = retirement.sweep((noise / sd) ** 2, cost / noise)
@@ -69,6 +69,7 @@ def _by_whittle(task: Task, prior: Array) -> LossBound:
             "that needs a tiny problem, a cost on normal or yes/no samples, or a discount"
         )
     mean, sd, noise = (block(prior)[0] for block in (belief.mean, belief.sd, belief.noise))
+    noise = np.clip(noise, _LEAST_NOISE * sd, _MOST_NOISE * sd)
     room = task.values.opportunity_costs(prior)[0]
     if with_costs:  # convex costs are least at the first sample
         price = task.prices.next(prior, task.m)[0]
@@ -85,7 +86,7 @@ def _by_whittle(task: Task, prior: Array) -> LossBound:
         gain = _expected_best(_law_with_costs, mean - best, sd, noise, price)
         return LossBound(float(room - gain), False)
     if isinstance(belief, Normal):
-        columns = mean - best, sd, np.maximum(noise, _LEAST_NOISE * sd), 0 * sd + task.discount
+        columns = mean - best, sd, noise, 0 * sd + task.discount
         gain = _expected_best(gittins_normal.retirement_law, *columns)
     elif isinstance(belief, Beta) and task.discount <= task.values.most_discount:
         counts = belief.successes(prior)[0], belief.failures(prior)[0], 0 * sd + task.discount

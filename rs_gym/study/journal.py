@@ -98,7 +98,7 @@ class Journal:
         )
 
     def _added(self, place: _Place) -> bytes | None:
-        """Return the whole lines of changes after `place`; None if the file is changed otherwise."""
+        """Return the lines of changes after `place`; None if the file has changed otherwise."""
         with storage.reading(self.name, FORMAT), storage.opened(self.path) as file:
             head = file.read(len(place.head))
             file.seek(place.end - len(place.tail))

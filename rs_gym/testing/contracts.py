@@ -123,10 +123,11 @@ def asking_changes_nothing(task: Task, episodes: int, seed: int) -> None:
 
 
 def shaped_rewards_add_up(task: Task, episodes: int, seed: int) -> None:
-    """The shaped return is the raw one, less the potential at the start."""
+    """The shaped return is the raw one; less the first potential, unless the truth settles it."""
     raw, shaped = (task.with_settings(reward=mode) for mode in ("raw", "shaped"))
     obs = started(raw, _FEW, seed).obs
-    returns = played(raw, _FEW, seed)[1], played(shaped, _FEW, seed)[1] + task.potential(obs)
+    first = 0.0 if task.problem.pays_by_truth else task.potential(obs)
+    returns = played(raw, _FEW, seed)[1], played(shaped, _FEW, seed)[1] + first
     _same(*returns, "the two", scale=task.belief.sd(obs).max())
 
 

@@ -17,7 +17,7 @@ from rs_gym import checks, storage
 from rs_gym.evaluation import estimates
 from rs_gym.evaluation.console import printable, table
 from rs_gym.evaluation.report import headline
-from rs_gym.evaluation.report.leaderboard import Row, log_error
+from rs_gym.evaluation.report.leaderboard import Row, is_ranked
 from rs_gym.evaluation.report.page import Image, Section, Table, write_csv, write_page
 from rs_gym.evaluation.results import Results
 from rs_gym.evaluation.statistics import Estimate
@@ -32,6 +32,10 @@ _METHOD = (
     "ratios are averaged geometrically over a task's problems. Intervals are paired, and hold at "
     "95% for all of this page's comparisons at once (Bonferroni). The reference is whichever "
     "baseline did best on each problem, which is a hard test: no single baseline need match it."
+)
+_APART = (
+    "These have one fixed truth or table, which an agent could learn by heart. So they count in no "
+    "leaderboard, and a win on one says nothing of other problems."
 )
 _SPENDING = (
     " Further episodes went to each task's top three and to any added agents, to bring their "
@@ -58,8 +62,9 @@ def _share(row: Row, key: str) -> str:
 class Report:
     """The results of a benchmark or a comparison; printing it gives the leaderboard.
 
-    `leaderboard` has a row per task and agent, and `rows` one per problem and agent. `problems` has
-    each problem's settings and curves, and `failures` the errors of agents that failed.
+    `leaderboard` has a row per task and agent, and `rows` one per problem and agent. Those whose
+    "fixed_truth" is true count in no leaderboard. `problems` has each problem's settings and
+    curves, and `failures` the errors of agents that failed.
     """
 
     folder: Path
@@ -111,7 +116,20 @@ class Report:
 
     def _headline(self) -> list[tuple[str, bool]]:
         failed = [failure | {"verdict": "failed"} for failure in self.failures]
-        return headline.sentences(self.leaderboard, self.rows + failed, self._added)
+        rows = [row for row in self.rows if not row.get("fixed_truth")]
+        return headline.sentences(self.leaderboard, rows + failed, self._added)
+
+    def _apart(self) -> list[Table]:
+        """Return a table of the problems with a fixed truth, with a column for each, if any."""
+        rows = [row for row in self.rows if row.get("fixed_truth") and "relative" in row]
+        problems = list(dict.fromkeys(row["problem"] for row in rows))
+        lines: dict[str, dict[str, str]] = {}
+        for row in rows:
+            gap = "reference" if row["verdict"] == "reference" else _share(row, "relative")
+            lines.setdefault(row["agent"], dict.fromkeys(problems, ""))[row["problem"]] = gap or "?"
+        cells = [[agent, *line.values()] for agent, line in lines.items()]
+        caption = "Reported apart: the loss over the best baseline's, with a 95% interval"
+        return [Table(["agent", *problems], cells, caption, self._added)] if rows else []
 
     def _estimated(self) -> str:
         used = Counter({row["problem"]: row.get("metric", "loss") for row in self.rows}.values())
@@ -119,10 +137,14 @@ class Report:
         return f"Estimates shown, by number of problems: {counts}."
 
     def __str__(self) -> str:
-        parts = [f"{printable(t.caption)}\n{table(t.header, t.rows)}" for t in self._boards()]
-        if not parts:
+        boards, apart = (
+            [f"{printable(t.caption)}\n{table(t.header, t.rows)}" for t in tables]
+            for tables in (self._boards(), self._apart())
+        )
+        if not (boards or apart):
             return "No problem has a loss to rank agents by."
-        said = [printable(text) for text, _ in self._headline()]
+        said = [printable(text) for text, _ in self._headline()] if boards else []
+        parts = [*boards, *(f"{text}\n{_APART}" for text in apart)]
         return "\n\n".join([*parts, "\n".join([*said, self._estimated()])])
 
     __repr__ = __str__
@@ -172,6 +194,8 @@ class Report:
         draw = functools.partial(_images, about=self.about, styles=styles)
         images = spread(draw, names, self.problems, tables)
         sections = self._overview(styles) if self.leaderboard else []
+        if apart := self._apart():
+            sections.append(Section("Problems with a fixed truth", _APART, apart))
         if self.failures:
             cells = [[row["problem"], row["agent"], row["error"]] for row in self.failures]
             sections.insert(
@@ -189,7 +213,7 @@ class Report:
         png = figures.leaderboard(self.leaderboard, styles, self._added)
         images = [Image("leaderboard", f"The leaderboard, {scale}", png)]
         if len(self.problems) > 1:
-            ranked = [row for row in self.rows if math.isfinite(log_error(row))]
+            ranked = [row for row in self.rows if is_ranked(row)]
             png = figures.who_won_where(ranked, self.about["baselines"], styles)
             images.insert(0, Image("who-won-where", f"Each problem, {scale}", png))
         text = "Percentages are losses relative to each problem's best tuned baseline."

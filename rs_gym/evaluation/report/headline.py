@@ -25,7 +25,9 @@ def _record(agent: str, rows: list[Row]) -> str:
             where = _listed(names) if len(names) <= _NAMED else f"{len(names)} problems"
             parts.append(f"{words.replace('the best baseline', 'it') if parts else words} {where}")
     return (
-        f"{agent} {_listed(parts, ', and ')}." if parts else f"{agent} has no loss to be ranked by."
+        f"{agent} {_listed(parts, ', and ')}."
+        if parts
+        else f"{agent} has no loss on a leaderboard."
     )
 
 

@@ -81,6 +81,14 @@ def log_error(row: Row) -> float:
     return math.inf if half in (None, math.inf) else half / _ratio(row)
 
 
+def is_ranked(row: Row) -> bool:
+    """Return whether a row counts in the leaderboard.
+
+    It does not if its problem has one fixed truth, which an agent could have learned by heart.
+    """
+    return math.isfinite(log_error(row)) and not row.get("fixed_truth")
+
+
 def leaderboard(rows: list[Row]) -> list[Row]:
     """Return a row per task and agent, with the geometric mean of its loss ratios.
 
@@ -91,7 +99,7 @@ def leaderboard(rows: list[Row]) -> list[Row]:
     by_agent: dict[tuple[str, str], list[Row]] = defaultdict(list)
     problems: dict[str, set[str]] = defaultdict(set)
     for row in rows:
-        if math.isfinite(log_error(row)):
+        if is_ranked(row):
             by_agent[row["env"], row["agent"]].append(row)
             problems[row["env"]].add(row["problem"])
     board = []

@@ -21,7 +21,7 @@ PRINTED = {
     5: (0.6996, 0.6958, 0.6936, 0.6218),
 }
 _MARGIN = 0.003  # ours; their figures are from simulation, and have no stated error
-_AGENTS = {"blinkered": "kg_star:stop=esp", "myopic": "kg", "learned": "learned"}
+_AGENTS = {"blinkered": "kg_star:stop=esp", "myopic": "kg:stop=kg", "learned": "learned"}
 
 
 def _returns(lab: Lab, m: int) -> tuple[float, dict[str, Estimate]]:

@@ -91,7 +91,9 @@ class ByPlan(Guide):
     )
 
     def suits(self, task: Task) -> bool:
-        return not (task.can_stop or task.online) and isinstance(task.choice, BestOne)
+        has_budget = not (task.can_stop or task.online)
+        is_small = task.m <= planning.MOST_ALTERNATIVES
+        return has_budget and is_small and isinstance(task.choice, BestOne)
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
         task, given = scaled.task, scaled.given
