@@ -82,16 +82,39 @@ def test_nothing_is_written_off_on_two_blocks():
         assert study.result().expected_opportunity_cost > 0.01
 
 
-@pytest.mark.parametrize("kind", claims.KINDS, ids=str)
 @pytest.mark.parametrize(
-    "counts", [(4, 1), pytest.param((12, 3), marks=pytest.mark.long)], ids=["few", "more"]
+    ("smooth", "each"),
+    [
+        (False, 4),
+        (True, 1),
+        pytest.param(False, 40, marks=pytest.mark.long),
+        pytest.param(True, 5, marks=pytest.mark.long),
+    ],
 )
-def test_a_few_runs_of_the_sweep_are_sound(kind, counts, monkeypatch):
+def test_a_few_runs_of_the_sweep_are_sound(smooth, each, monkeypatch):
     monkeypatch.setattr(claims, "_size", lambda rng: (int(rng.integers(2, 6)), 8))
-    runs = [claims.play(rng, *kind) for rng in np.random.default_rng(0).spawn(counts[kind[2]])]
-    assert all(0 <= run.claim <= 1 and 0 <= run.expected_cost < np.inf for run in runs)
-    assert sum(run.claim >= 0.99 and run.cost > 0.1 for run in runs) <= 1
-    assert not claims.judge("", [run._replace(claim=1, cost=1) for run in runs]).holds
+    runs, too_low = [], []  # over all the families, since each has too few runs to be judged alone
+    for number, kind in enumerate(claims.KINDS):
+        if kind[2] == smooth:
+            own = [claims.play(rng, *kind) for rng in np.random.default_rng(number).spawn(each)]
+            assert all(0 <= run.claim <= 1 and 0 <= run.expected_cost < np.inf for run in own), kind
+            assert sum(run.claim >= 0.99 and run.cost > 0.1 for run in own) <= 1, kind
+            expected, real = np.sum([(run.expected_cost, run.cost) for run in own], axis=0)
+            too_low.append(expected < claims.LEAST_COST * real)
+            runs += own
+    wrong = [run.cost > 1e-9 for run in runs if run.claim >= claims.BOLD]
+    assert len(wrong) > len(runs) / 5  # or it would do to claim nothing
+    assert sum(wrong) <= stats.binom.ppf(0.99, len(wrong), claims.MOST_WRONG)
+    assert np.mean(too_low) < 1 / 3
+
+
+def test_the_sweep_fails_wrong_claims_and_costs_that_are_too_low_or_not_finite():
+    sure, unsure = claims.Run(0.99, 0.0, 0.0, 2, 8), claims.Run(0.5, 1.0, 1.0, 2, 8)
+    assert claims.judge("", [sure, unsure]).holds
+    assert not claims.judge("", [sure, unsure._replace(claim=0.99)]).holds
+    assert not claims.judge("", [sure, unsure._replace(claim=np.nan)]).holds
+    for cost in (0.4, np.nan, np.inf):
+        assert not claims.judge("", [sure, unsure._replace(expected_cost=cost)]).holds
 
 
 def folds(seed=0):
@@ -211,6 +234,13 @@ def test_the_evidence_without_replacement_has_a_mean_of_at_most_one():
         orders = [np.array(order[:n]) for order in itertools.permutations(leads)][::7]
         logs = np.array([martingales.log_paired_evidence(x, 0.0, True, 8) for x in orders])
         assert np.exp(logs[logs > 0]).sum() / len(orders) <= 1
+    # That sum leaves out over half of the mean. Far ahead nothing is left out, so a step is fair.
+    seen, rest = [1.0, 1, 0, 1], [1, 1, 0, -1, -1, -1, -1, -1]
+    now, *after = (
+        np.exp(martingales.log_paired_evidence(np.array(x), 0.0, True, 12))
+        for x in (seen, *([*seen, lead] for lead in rest))
+    )
+    assert 1 < now == pytest.approx(np.mean(after))
     endless, nearly_all = (
         martingales.log_paired_evidence(np.tile([1.0, 0, -1, 1], 20), 0.0, True, n)
         for n in (np.inf, 90)

@@ -263,6 +263,8 @@ def play(rng: Rng, name: str, paired: bool, smooth: bool = False) -> Run:
 
 def judge(case: str, runs: list[Run]) -> Finding:
     """Hold a family's runs to the promise."""
+    if not np.isfinite(runs).all():  # no comparison below would object
+        return Finding(case, "a claim or a cost is not finite", False, math.inf)
     bold = [run.cost > 1e-9 for run in runs if run.claim >= BOLD]
     wrong = sum(bold) / max(len(bold), 1)
     expected, real = sum(run.expected_cost for run in runs), sum(run.cost for run in runs)
