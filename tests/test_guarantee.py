@@ -72,18 +72,20 @@ def paired_yes_no(i, rng):
         (paired_yes_no, {"paired": True, "margin": 0.15}),
     ],
 )
-def test_the_guarantee_holds_where_one_is_just_over_the_margin_ahead(simulate, options):
+@pytest.mark.parametrize("n", [30, pytest.param(120, marks=pytest.mark.long)])
+def test_the_guarantee_holds_where_one_is_just_over_the_margin_ahead(simulate, options, n):
     options = {"guarantee": 0.9, "margin": 0.5} | options
-    runs = [select_best(simulate, 3, seed=seed, **options) for seed in range(30)]
+    runs = [select_best(simulate, 3, seed=seed, **options) for seed in range(n)]
     assert {run.stopped_by for run in runs} == {"guarantee"}
-    assert at_most(sum(run.best != 2 for run in runs), 30, 0.1)
+    assert at_most(sum(run.best != 2 for run in runs), n, 0.1)
     assert all(run.rows[0]["alternative"] == run.best for run in runs)
 
 
-def test_equal_alternatives_seldom_get_a_winner_without_a_margin():
-    runs = [select_best(normal([0, 0]), 2, 300, guarantee=0.95, seed=seed) for seed in range(60)]
+@pytest.mark.parametrize("n", [60, pytest.param(400, marks=pytest.mark.long)])
+def test_equal_alternatives_seldom_get_a_winner_without_a_margin(n):
+    runs = [select_best(normal([0, 0]), 2, 300, guarantee=0.95, seed=seed) for seed in range(n)]
     unfinished = [run for run in runs if run.stopped_by == "budget"]
-    assert at_most(60 - len(unfinished), 60, 0.05)
+    assert at_most(n - len(unfinished), n, 0.05)
     assert all("Nothing is guaranteed: the budget ended first." in str(run) for run in unfinished)
     assert select_best(normal([0, 1]), 2, guarantee=0.95).stopped_by == "guarantee"
 
@@ -113,8 +115,9 @@ def test_confidence_is_not_fooled_by_skew():
     def lognormal(i, rng):
         return rng.lognormal(*[(0.5, 0.3), (0, 1.3)][i])
 
-    runs = [select_best(lognormal, 2, confidence=0.95, seed=seed) for seed in range(150)]
-    assert at_most(sum(run.best == 0 and not run.warnings for run in runs), 150, 0.1)
+    runs = [select_best(lognormal, 2, confidence=0.95, seed=seed) for seed in range(500)]
+    # Warned runs count too: so few are not warned that all of those could be wrong.
+    assert at_most(sum(run.best == 0 for run in runs), 500, 0.1)
     assert np.mean(["skewed" in " ".join(run.warnings) for run in runs]) > 0.5
     runs = [select_best(normal([0, 0.4, 0.8]), 3, confidence=0.95, seed=s) for s in range(100)]
     assert at_most(sum(bool(run.warnings) for run in runs), 100, 0.03)
@@ -143,8 +146,8 @@ def test_warnings_say_why_figures_may_not_hold():
 )
 @pytest.mark.long
 def test_the_forecast_is_near_the_median_of_what_is_then_needed(goal):
-    ratios = []
-    for seed in range(9):
+    pairs = []
+    for seed in range(120):
         rng = np.random.default_rng(seed)
         means, study = rng.normal(0, 0.3, 4), Study(4, seed=seed, **goal)
         assert study.samples_needed() is None
@@ -153,9 +156,12 @@ def test_the_forecast_is_near_the_median_of_what_is_then_needed(goal):
         before, forecast = study.result(), study.samples_needed()
         assert study.result() == before
         real = study.run(normal(means)).samples - 100
-        ratios.append(np.log(((4000 if forecast is None else forecast) + 10) / (real + 10)))
+        pairs.append((4000 if forecast is None else forecast, real))
         assert study.samples_needed() == 0 or real == 3900
-    assert abs(np.mean(ratios)) < 3 * stats.sem(ratios)
+    forecasts, reals = np.log(np.transpose(pairs) + 10)
+    errors = forecasts - reals
+    assert errors.std() < reals.std()  # it beats any fixed number, and so the next bound is tight
+    assert abs(errors.mean()) < 3 * stats.sem(errors)
     assert Study(2, budget=30).samples_needed() == 30
 
 
