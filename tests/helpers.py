@@ -50,7 +50,11 @@ def visited(env_id=SELECTION, episodes=50, steps=6, seed=0, **settings):
 def assert_mean(values, expected, error=0.0):
     """Within four standard errors, counting any of the expected value's own."""
     values = np.asarray(values, float)
-    tolerance = 4 * np.hypot(values.std(axis=0) / np.sqrt(len(values)), error)
+    # Up to 16 wild values, however large, would widen the error enough to hide themselves.
+    apart = values - np.median(values, axis=0)
+    reach = 100 * np.sort(np.abs(apart), axis=0)[:-16].max(axis=0)
+    spread = np.where(reach > 0, np.clip(apart, -reach, reach), apart).std(axis=0)
+    tolerance = 4 * np.hypot(spread / np.sqrt(len(values)), error)
     assert np.all(np.abs(values.mean(axis=0) - expected) <= tolerance), (
         values.mean(axis=0),
         expected,

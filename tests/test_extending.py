@@ -269,6 +269,10 @@ def taxing_the_first(self, episodes, actions):
     return -0.05 * (actions == 0)
 
 
+def wild_in_one_episode(self, episodes, rows):
+    return RankingSelection.expected_loss(self, episodes, rows) + 1e9 * (rows == 7)
+
+
 def showing_the_sample(self, episodes, actions):
     episodes.obs[:, self.problem.task_columns] = episodes.samples[:, None]
     return np.zeros(len(actions))
@@ -290,6 +294,11 @@ def showing_the_sample(self, episodes, actions):
             "Hopeful",
             {"expected_loss": lambda _, e, rows: 0.0 * rows, "shortcuts": ("expected_loss",)},
             "Each shortcut",
+        ),
+        (
+            "Wild",
+            {"expected_loss": wild_in_one_episode, "shortcuts": ("expected_loss",)},
+            "the expected loss less the loss",
         ),
     ],
 )

@@ -15,6 +15,8 @@ from rs_gym.numerics.random import episode_keys
 Promise = Callable[[Task, int, int], Iterable[float] | None]
 STANDARD_ERRORS = 5.5  # that a mean may be from zero; by chance, one in 26 million is further
 _UNSEEN = 10  # episodes that may differ by a whole `scale`, without any having been seen
+_HIDDEN = int(STANDARD_ERRORS**2)  # so many wild values would widen the error enough to pass
+_WILD = 1000  # times the largest of the others, and `scale`
 
 
 def require(holds: object, otherwise: str) -> None:
@@ -35,7 +37,8 @@ def near_zero(values: Array, what: str, scale: float = 1.0, slack: float = 0.0) 
         The distance in standard errors, once the slack is taken off.
     """
     require(np.isfinite(values).all(), f"{what} is not finite")
-    mean, error = values.mean(), values.std() / np.sqrt(len(values))
+    reach = _WILD * np.sort(np.abs(values))[:-_HIDDEN].max(initial=scale)
+    mean, error = values.mean(), np.clip(values, -reach, reach).std() / np.sqrt(len(values))
     excess = max(abs(mean) - slack - _UNSEEN * scale / len(values), 0.0)
     require(excess <= STANDARD_ERRORS * error, f"{what} is {mean:.3g} ± {2 * error:.1g}, and not 0")
     return float(excess / error) if excess else 0.0
