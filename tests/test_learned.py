@@ -153,6 +153,17 @@ def test_a_case_of_the_sweep_holds_and_it_sees_a_poor_policy(monkeypatch):
     assert (finding.holds, 0.03 < finding.badness < np.inf) == (False, True)
 
 
+@pytest.mark.parametrize(
+    ("own", "rivals", "holds"), [(1, 1, True), (0, 0, True), (1, 0, False), (np.nan, 1, False)]
+)
+def test_the_sweep_fails_a_gap_that_is_not_finite(own, rivals, holds, monkeypatch):
+    losses = {"learned": np.full(50, own, float), "rival": np.full(50, rivals, float)}
+    monkeypatch.setattr(sweep, "draw_task", lambda rng, kind: task_of(gym.make(SELECTION)))
+    monkeypatch.setattr(sweep, "best_baseline", lambda *_: ("kg", None))
+    monkeypatch.setattr(sweep, "_losses", lambda *_: losses)
+    assert sweep.check(np.random.default_rng(0), "selection").holds == holds
+
+
 def test_the_sweep_counts_by_task_and_fails_on_a_median_that_is_behind():
     gaps = {"falling back on kg": 0.2, "+1%": 0.01, "-1%": -0.01}
     findings = [Finding("", result, gap < 0.03, gap) for result, gap in gaps.items()]

@@ -128,7 +128,9 @@ def check(rng: np.random.Generator, kind: str) -> Finding:
     result = f"{gap.mean:+.1%} ± {gap.half_width:.1%} against {spec}"
     if classic := learned.description["classic"]:
         result += f", {_FELL_BACK} {classic}"
-    return Finding(describe(task.id, task.given), result, not gap.low > MARGIN, gap.mean)
+    # Beside a rival that loses nothing the gap is infinite, and has no interval.
+    holds = not gap.significant if gap.mean == math.inf else gap.low <= MARGIN
+    return Finding(describe(task.id, task.given), result, holds, gap.mean)
 
 
 def overall(findings: list[Finding]) -> tuple[str, bool]:
