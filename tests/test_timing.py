@@ -7,6 +7,8 @@ import pytest
 import baselines
 import rs_gym
 from benchmarks.sweep import check_case
+from benchmarks.sweep.problems import draw_problem
+from rs_gym.envs.registry import make_task
 from rs_gym.information.registry import BELIEFS as REGISTERED
 from rs_gym.testing import check_belief, check_task
 from tests.helpers import (
@@ -230,7 +232,17 @@ def test_our_tasks_pass_their_check(env_id):
     check_task(env_id, budget=6, **size)
 
 
-@pytest.mark.parametrize("case", range(3))
-def test_cases_of_the_engines_sweep(case):
+@pytest.mark.parametrize(("case", "is_calibrated"), [(0, False), (1, True), (2, True)])
+def test_cases_of_the_engines_sweep(case, is_calibrated):
     finding = check_case("engine", 0, case)
     assert finding.holds, finding
+    assert (finding.badness > 0) == is_calibrated  # otherwise no mean was put to the test
+
+
+def test_the_sweeps_draw_every_task_and_belief():
+    # They draw again whatever is refused, so a wrong refusal would only shrink them.
+    drawn = [draw_problem(rng) for rng in np.random.default_rng(0).spawn(200)]
+    assert {env_id for env_id, _ in drawn} == {*IDS, PATH}
+    assert {make_task(env_id, **settings).belief.name for env_id, settings in drawn} == set(OURS)
+    given = {name for _, settings in drawn for name in settings}
+    assert given >= {"round_size", "delay", "persistence", "paired", "simulator", "select"}

@@ -106,6 +106,7 @@ VECTORS: dict[str, Callable[[Any], Any]] = {
     "a vector's running mean": lambda env: VecRunningMean(_vector(env)),
 }
 _CHANGE_ACTIONS = {"reversed actions", "a curriculum", "repeated actions and hints"}
+_REMEMBER = {"a running mean", "a closure that counts", "a curriculum", "a vector's running mean"}
 
 
 def plain_loop(env: Any, made: Made, episodes: int, seed: int) -> list[float]:
@@ -172,7 +173,7 @@ def check(rng: np.random.Generator) -> Finding:
     try:
         results = rs_gym.evaluate(env, entrant, episodes, seed)
     except ValueError as refusal:
-        is_due = "a vector's running mean" in names or len(names) > 1
+        is_due = bool(set(names) & VECTORS.keys() and set(names) & _REMEMBER)
         holds = is_due and "around a vector" in str(refusal)
         return Finding(case, f"refused: {refusal}", holds, 0.0 if holds else 1.0)
     finally:

@@ -158,15 +158,18 @@ def _adding_to_a_file(rng: np.random.Generator) -> Finding:
         first = rs_gym.Study(5, budget=700, path=(path := Path(folder, "study.json")), **options)
         for i in range(5):
             first.tell(i, rng.normal(size=98), block=list(range(98)) if is_blocked else None)
-        studies = [first, rs_gym.Study.load(path)]
+        studies, versions = [first, rs_gym.Study.load(path)], {path.read_bytes()}
         for _ in range(40):
             _act(writer := pick(rng, *studies), rng, is_blocked)
-            json.loads(path.read_bytes())
+            json.loads(stored := path.read_bytes())
+            versions.add(stored)
             readers = [pick(rng, *studies), rs_gym.Study.load(path)]
             wrong += any(_held(reader) != _held(writer) for reader in readers)
         del first, studies, writer, readers  # whose locks are in the folder
     case = f"a study's file, {options or 'unpaired'}{', with blocks' * is_blocked}"
-    return Finding(case, f"a reader differs after {wrong} of 40 changes", not wrong, wrong)
+    changes = len(versions) - 1  # readers would also agree if every change were refused
+    result = f"a reader differs {wrong} times in 40, of which {changes} changed the file"
+    return Finding(case, result, not wrong and changes >= 10, wrong)
 
 
 def _guarantee_in_batches(rng: np.random.Generator) -> Finding:
