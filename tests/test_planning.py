@@ -142,12 +142,14 @@ def test_planning_beats_narrowing_and_is_a_usual_rival_there(timing):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_a_plan_gives_a_whole_sample_to_those_that_need_only_part_of_one(seed):
+@pytest.mark.parametrize("episodes", [300, pytest.param(5000, marks=pytest.mark.long)])
+def test_a_plan_gives_a_whole_sample_to_those_that_need_only_part_of_one(seed, episodes):
     rng = np.random.default_rng(seed)
     noise_var = [rng.choice([0, 1e-4, 0.01]), 10 ** rng.uniform(0, 2)] * 3
     timing = {str(rng.choice(["round_size", "delay"])): int(rng.integers(1, 10))}
     env = gym.make(SELECTION, noise_var=noise_var, budget=18, **timing)
-    results = rs_gym.evaluate(env, {n: baselines.make(n, env) for n in ("plan", "kg_star")}, 300)
+    agents = {n: baselines.make(n, env) for n in ("plan", "kg_star")}
+    results = rs_gym.evaluate(env, agents, episodes)
     gap = results.difference("plan", "kg_star", "expected_loss")
     assert gap.low < 0.03 * results["kg_star"]["expected_loss"].mean()
 
@@ -201,9 +203,13 @@ def test_an_alternative_with_no_results_yet_gets_its_share_of_a_round(options, s
     ],
 )
 def test_other_studies_keep_their_agent(options, monkeypatch):
-    monkeypatch.setattr(planner, "Plan", None)
+    class Unwanted(planner.Plan):
+        def __init__(self, *_, **__):
+            raise RuntimeError("it planned")
+
+    monkeypatch.setattr(planner, "Plan", Unwanted)
     assert len(rs_gym.Study(4, **options).ask(9)) == 9
-    with pytest.raises((TypeError, ValueError)):
+    with pytest.raises(RuntimeError, match="it planned"):
         rs_gym.Study(4, budget=50).ask(9)
 
 

@@ -100,9 +100,10 @@ def test_claims_are_no_surer_than_they_should_be(kind):
     assert abs(np.mean(surplus)) < 3 * stats.sem(surplus)
 
 
-def test_many_alternatives_with_few_results_have_a_sensible_opportunity_cost():
+@pytest.mark.parametrize("runs", [12, pytest.param(400, marks=pytest.mark.long)])
+def test_many_alternatives_with_few_results_have_a_sensible_opportunity_cost(runs):
     rng, claimed, real = np.random.default_rng(0), [], []
-    for _ in range(12):
+    for _ in range(runs):
         truth = rng.normal(6, 0.5, 300)
         result = told(rng.normal(truth[:, None], 1, (300, 3))).result()
         claimed.append(result.expected_opportunity_cost)

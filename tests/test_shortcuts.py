@@ -90,7 +90,7 @@ def test_batches_cost_a_guarantee_few_samples(monkeypatch):
     in_batches = np.array([samples(seed) for seed in range(12)])
     monkeypatch.setattr(batching, "_FEWEST_GUARANTEED", 65)
     extra = in_batches - [samples(seed) for seed in range(12)]
-    assert extra.any()
+    assert 0 < extra.std() < 0.08  # or a few very dear runs would widen the next bound
     assert extra.mean() < 0.05 + 3 * stats.sem(extra)
 
 
