@@ -119,6 +119,8 @@ def test_odd_beliefs_give_logits_that_can_be_compared(env_id, settings, odd):
     logits = network(env, 0.3).logits(obs)
     assert not np.isnan(logits).any()
     assert (logits < np.inf).all()
+    is_open = env.task.belief.sd(env.task.problem.narrowed(obs)).any(axis=1)
+    assert np.isfinite(logits[is_open]).any(axis=1).all()  # or all could be -inf
 
 
 def test_the_rough_value_of_a_move_follows_the_exact_one():

@@ -67,8 +67,9 @@ def test_the_information_gradient_paper(tmp_path):
 
 @pytest.mark.long
 def test_the_stopping_paper(tmp_path):
-    claims = reproduce("stopping-2008", tmp_path, episodes=40)
+    claims = reproduce("stopping-2008", tmp_path, episodes=600)
     assert {claim["where"] for claim in claims} == {"Figure 2", "Figure 3", "Figure 4"}
+    assert verdicts(claims, "beats LL(S)") == verdicts(claims, "loses to LL(S)") == {HOLDS}
 
 
 def test_the_gap_between_two_stopping_curves_and_its_interval():

@@ -70,7 +70,7 @@ def study_of_ten():
         (lambda: study_of_ten().samples_needed(), "foreseeing the goal", True),
         (lambda: study_of_ten().result(), "weighing the results", False),
         (lambda: rs_gym.Study(3).ask(4), "choosing", True),
-        (lambda: rs_gym.read_table("examples/results.csv"), "reading the table", False),
+        (lambda: rs_gym.read_table("examples/results.csv"), "reading the table", True),
         (lambda: baselines.loss_bound(gym.make("OnlineBandit-v0")), "finding the bound", False),
     ],
 )
@@ -78,5 +78,6 @@ def test_long_work_declares_itself(work, label, counts, monkeypatch):
     begun, begin = [], display._display.begin
     monkeypatch.setattr(display._display, "begin", lambda own: (begun.append(own), begin(own)))
     work()
-    assert next(own for own in begun if own.label == label).done >= counts
+    declared = next(own for own in begun if own.label == label)
+    assert (bool(declared.unit), declared.done > 0) == (counts, counts)
     assert not display._display.open
