@@ -163,7 +163,7 @@ def skew() -> None:
         "normal, ten 0.2 apart": (partial(_normal, [0.2 * k for k in range(10)], [1] * 10), 10),
     }
     for label, (simulate, m) in cases.items():
-        runs = play(simulate, m, 1000, confidence=0.95)
+        runs = play(simulate, m, 4000, confidence=0.95)
         wrong = runs.best != m - 1
         shares = {"wrong": wrong, "wrong and unwarned": wrong & ~runs.warned, "warned": runs.warned}
         found = [f"{name} {share.mean():.1%}" for name, share in shares.items()]

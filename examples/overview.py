@@ -4,6 +4,7 @@ import sys
 from typing import Any
 
 import gymnasium as gym
+import matplotlib.style
 from matplotlib.figure import Figure
 
 import baselines
@@ -22,6 +23,7 @@ def draw_belief(axes: Any, env: Any, obs: Any, title: str) -> None:
     axes.set(title=title, xlabel="samples of each alternative", ylim=(-3.3, 3.3))
 
 
+@matplotlib.style.context("default")
 def main(path: str) -> None:
     figure = Figure(figsize=(11, 2.9), layout="constrained")
     early, late, verdict = figure.subplots(1, 3)

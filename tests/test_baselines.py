@@ -120,7 +120,7 @@ def test_without_noise_every_agent_finds_the_best(name):
         (BANDIT, "gittins", {"method": "chick_gans"}, 10_000, 12.56, 0.02),
         (BANDIT, "thompson", {}, 10_000, 15.98, 0.02),
         (STOPPING, "kg", {}, 100_000, 0.1574, 7e-4),
-        (STOPPING, "kg_star", {}, 100_000, 0.1189, 7e-4),
+        (STOPPING, "kg_star", {"stop": "kg_star"}, 100_000, 0.1189, 7e-4),
         (STOPPING, "kg_star", {"threshold": 1e-4}, 50_000, 0.0852, 7e-4),
     ],
 )
@@ -363,7 +363,7 @@ def test_kg_star_stopping_sees_a_convex_cost_coming():
     settings = {"prior_mean": [0, -1], "prior_var": [0, 2], "noise_var": 100}
     for cost, stops in ((lambda n: 1e-4 * n, False), (lambda n: 1e-4 * n**3, True)):
         env, obs = start(STOPPING, cost=cost, **settings)
-        assert (baselines.KGStar(env).predict(obs)[0] == 2) == stops
+        assert (baselines.KGStar(env, stop="kg_star").predict(obs)[0] == 2) == stops
 
 
 @pytest.mark.parametrize("stop", ["kg", "kg_star", "eoc_bonferroni", "fixed"])

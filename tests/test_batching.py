@@ -201,7 +201,7 @@ def test_an_environment_is_lent_to_a_made_agent_and_is_left_as_it_was():
         return rs_gym.one_at_a_time(lambda obs: arm if copy.deepcopy(env).step(0)[1] > 0 else 2)
 
     maker.grid = {"arm": [0, 1]}
-    env = gym.make(BANDIT, truth=[5, 9, 0], budget=2, render_mode="ansi")
+    env = gym.make(BANDIT, shuffle=False, truth=[5, 9, 0], budget=2, render_mode="ansi")
     assert rs_gym.tune(maker, env, episodes=20) == {"arm": 1}
     env.reset(seed=1)
     twin = copy.deepcopy(env)

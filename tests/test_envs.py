@@ -83,7 +83,7 @@ def test_selection_pays_its_objective_on_the_last_step(objective):
 
 
 def test_the_bandit_discounts_rewards_and_regret():
-    env, _ = start(BANDIT, truth=[1, 3], noise_var=0, discount=0.5, budget=3)
+    env, _ = start(BANDIT, shuffle=False, truth=[1, 3], noise_var=0, discount=0.5, budget=3)
     steps = [env.step(action) for action in (0, 1, 0)]
     assert [step[1] for step in steps] == [1, 1.5, 0.25]
     assert steps[-1][-1]["loss"] == 2 + 0.5
@@ -103,7 +103,7 @@ def test_ending_at_random_is_discounting():
     ("cost", "paid"), [(0.5, [0.5] * 3), ([1, 2], [1, 2, 2]), (lambda n: 7 + n * n, [1, 3, 5])]
 )
 def test_stopping_charges_each_kind_of_cost(cost, paid):
-    env, _ = start(STOPPING, truth=[1, 3], noise_var=0, cost=cost)
+    env, _ = start(STOPPING, shuffle=False, truth=[1, 3], noise_var=0, cost=cost)
     steps = [env.step(action) for action in (0, 1, 1, 2)]
     assert [step[1] for step in steps] == [*(-c for c in paid), 3]
     assert [step[2] for step in steps] == [False, False, False, True]
@@ -273,7 +273,7 @@ def test_a_failing_simulator_leaves_the_state_as_it_was():
 
 
 def test_rendering_shows_means_intervals_and_counts():
-    env, _ = start(truth=[2, 0], prior_var=4, noise_var=0, render_mode="ansi")
+    env, _ = start(shuffle=False, truth=[2, 0], prior_var=4, noise_var=0, render_mode="ansi")
     env.step(0)
     rows = [line.split() for line in env.render().splitlines()[2:]]
     assert rows == [["0", "2", "[2,", "2]", "1", "*"], ["1", "0", "[-3.92,", "3.92]", "0"]]

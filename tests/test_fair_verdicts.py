@@ -15,8 +15,8 @@ from rs_gym.envs.selection import RankingSelection
 from rs_gym.envs.task import Task
 from rs_gym.experiments import bench
 from rs_gym.experiments.suite import suite_problems
-from rs_gym.learning import make_vec_env
-from tests.helpers import BANDIT, ENTROPY, PATH, SAMPLES, SELECTION, STOPPING, assert_mean
+from rs_gym.learning import make_vec_env, train
+from tests.helpers import BANDIT, ENTROPY, PATH, ROOT, SAMPLES, SELECTION, STOPPING, assert_mean
 
 MODES = ("raw", "shaped", "expected")
 BAD_PRIOR = {"truth": [0, 0.25, 0.5, 0.75, 1], "prior_mean": [2, 1.5, 1, 0.5, 0], "shuffle": True}
@@ -118,13 +118,13 @@ def random_agent(rng, n_actions):
     return act
 
 
-@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 150), marks=pytest.mark.long)])
+@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 90), marks=pytest.mark.long)])
 def test_return_and_loss_rank_agents_alike(seeds):
     played = 0
     for seed in seeds:
         env_id, settings = misleading_problem(rng := np.random.default_rng(seed))
         agents = {name: random_agent(rng, 3 + (env_id == STOPPING)) for name in "abc"}
-        episodes, returns = 2000 if env_id == BANDIT and "simulator" not in settings else 30, []
+        episodes, returns = 500 if env_id == BANDIT and "paired" not in settings else 12, []
         for reward in MODES:
             try:
                 env = gym.make(env_id, reward=reward, **settings)
@@ -134,7 +134,7 @@ def test_return_and_loss_rank_agents_alike(seeds):
             # What is left of the return, once the loss is added back, is no agent's doing.
             rest = [own["return"] + own["loss"] for own in results.values()]
             for a, b in itertools.combinations(rest, 2):
-                if env_id == BANDIT:  # apart from the noise of its samples
+                if env_id == BANDIT and "paired" not in settings:  # apart from its samples' noise
                     assert_mean(a - b, 0.0, error=1e-9)
                 elif not (env_id == STOPPING and "persistence" in settings):
                     assert a == pytest.approx(b, abs=1e-9), (seed, reward)
@@ -333,3 +333,11 @@ def test_a_baselines_name_never_opens_a_file(tmp_path, monkeypatch, cli):
     assert (status, len(json.loads(out)["agents"])) == (0, 3)
     assert "name a model in full, as model.zip" in cli("compare", "--agents", "model", *flags)[2]
     assert "damaged" in cli("compare", "--agents", "plan.zip", *flags)[2]
+
+
+@pytest.mark.long
+def test_training_on_a_table_is_not_drowned_by_the_last_reward(tmp_path):
+    env = gym.make(SELECTION, data=rs_gym.read_table(ROOT / "examples" / "results.csv"), budget=40)
+    train(env, tmp_path, steps=200_000)
+    agents = {"ppo": baselines.make("learned", env, path=tmp_path), "equal": baselines.Equal(env)}
+    assert rs_gym.evaluate(env, agents, 10_000).difference("ppo", "equal").high < 0

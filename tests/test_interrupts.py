@@ -18,7 +18,7 @@ import numpy as np
 import pytest
 
 import rs_gym
-from rs_gym import Study
+from rs_gym import Study, progress
 from rs_gym.study import store
 from tests.helpers import ROOT
 
@@ -38,6 +38,7 @@ def quick(monkeypatch):
     """A lock that is left held fails the test at once, and nothing waits for the disk."""
     monkeypatch.setattr(store, "_PATIENCE", 20.0)
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+    monkeypatch.setattr(progress._display, "open", [])  # an interrupt may leave some work listed
 
 
 def noisy(x, rng):
@@ -246,7 +247,7 @@ def signalled(seconds):
     try:
         signal.setitimer(signal.ITIMER_REAL, seconds)
         yield
-        time.sleep(60)
+        time.sleep(seconds)
     except KeyboardInterrupt:
         pass
     finally:
@@ -268,7 +269,7 @@ def test_real_signals_lose_nothing_of_either_writer(tmp_path):
         try:
             other.stdout.readline()
             for wait in np.random.default_rng(0).uniform(1e-4, 5e-3, 600):
-                with signalled(wait), contextlib.suppress(StopIteration):
+                with signalled(wait):
                     for k in itertools.islice(numbers, 50):
                         study.tell(0, [-k - 0.25, -k - 0.75])
                         answered.append(k)

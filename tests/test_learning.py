@@ -80,7 +80,7 @@ def test_evaluate_policy_takes_a_baseline_and_sums_plain_rewards():
 def test_stock_algorithms_train_and_compare_takes_their_models(algorithm, options, tmp_path, cli):
     model = algorithm("MlpPolicy", SELECTION, seed=0, device="cpu", **options).learn(128)
     model.save(tmp_path / "model")
-    status, out, _ = cli("compare", "--agents", tmp_path / "model", "--episodes", 50, "--json")
+    status, out, _ = cli("compare", "--agents", tmp_path / "model.zip", "--episodes", 50, "--json")
     expected = rs_gym.evaluate(gym.make(SELECTION), model, 50)["agent"]["loss"].mean()
     assert (status, json.loads(out)["agents"][0]["loss"]) == (0, expected)
     status, _, error = cli(

@@ -87,7 +87,9 @@ def test_history_is_the_last_action_its_sample_and_the_budget_left():
     obs, sample, *_ = env.step(1)
     assert obs == pytest.approx([0, 1, 0, sample, 4])
     assert env.reset()[0].tolist() == [0, 0, 0, 0, 5]
-    env, obs = start(observation="history", truth=[3, 7], noise_var=0, initial_samples=2, budget=9)
+    env, obs = start(
+        observation="history", shuffle=False, truth=[3, 7], noise_var=0, initial_samples=2, budget=9
+    )
     assert (obs.tolist(), env.step(1)[0].tolist()) == (
         [0, 0, 0, 3, 7, 3, 7, 5],
         [0, 1, 7, 3, 7, 3, 7, 4],

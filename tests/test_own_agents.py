@@ -298,21 +298,28 @@ def test_sb3_contrib_trains_and_comes_back(algorithm, policy, options, tmp_path,
     ]
     rows = json.loads(
         cli(
-            *command, "--json", "--agents", f"{tmp_path / 'm'},{tmp_path / 'm'}:deterministic=False"
+            *command, "--json", "--agents", f"{tmp_path}/m.zip,{tmp_path}/m.zip:deterministic=False"
         )[1]
     )["agents"]
-    assert np.mean(found) in {row["loss"] for row in rows if row["agent"].endswith("m")}
+    assert np.mean(found) in {row["loss"] for row in rows if row["agent"].endswith("m.zip")}
     assert algorithm is sb3_contrib.QRDQN or rows[0]["loss"] != rows[1]["loss"]
 
 
 def test_masks_are_kept_or_their_loss_is_noted(tmp_path, cli):
-    env = gym.make(BANDIT, truth=[0, 0, 1], budget=4)
+    env = gym.make(BANDIT, truth=[0, 0, 1], shuffle=False, budget=4)
     masked = ActionMasker(env, lambda env: np.array([False, False, True]))
     model = sb3_contrib.MaskablePPO("MlpPolicy", masked, n_steps=16, batch_size=16).learn(16)
     assert loss(env, model, 9, deterministic=False) == [0] * 9
     model.save(tmp_path / "m")
     status, out, _ = cli(
-        "compare", BANDIT, "--set", "n_alternatives=3", "--agents", tmp_path / "m", "--episodes", 5
+        "compare",
+        BANDIT,
+        "--set",
+        "n_alternatives=3",
+        "--agents",
+        tmp_path / "m.zip",
+        "--episodes",
+        5,
     )
     assert (status, "every action allowed" in out) == (0, True)
 

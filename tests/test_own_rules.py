@@ -102,7 +102,7 @@ def test_tuning_takes_any_class_with_a_grid():
             return np.full(len(obs), self.arm)
 
     for arm in (4, 5):
-        env = gym.make(BANDIT, truth=np.eye(11)[arm] - np.arange(11) / 99, budget=2)
+        env = gym.make(BANDIT, truth=np.eye(11)[arm] - np.arange(11) / 99, shuffle=False, budget=2)
         assert rs_gym.tune(Pick, env, episodes=30) == {"arm": arm}
 
 

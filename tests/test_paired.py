@@ -420,7 +420,9 @@ def test_the_default_cuts_a_large_crowd_no_harder_than_successive_rejects(m, is_
 
 
 def test_rejects_is_the_published_rule():
-    env = gym.make(SELECTION, n_alternatives=6, budget=600, truth=np.arange(6.0), prior_var=1e4)
+    env = gym.make(
+        SELECTION, n_alternatives=6, budget=600, shuffle=False, truth=np.arange(6.0), prior_var=1e4
+    )
     obs, agent = env.reset(seed=0)[0], baselines.make("rejects", env)
     for _ in range(600):
         obs = env.step(agent.predict(obs)[0])[0]

@@ -11,6 +11,7 @@ import sys
 import numpy as np
 import pytest
 
+from rs_gym.envs.registry import make_task
 from tests.helpers import ROOT
 from tests.pins import record, record_a489d3a, record_b5fbb81
 
@@ -52,6 +53,19 @@ def assert_same(found, pinned, where, tolerance):
         assert found == pinned, where
 
 
+def apart_from_the_return(label, found):
+    """Leave out the last reward where the belief may be misled, since it now goes by the truth."""
+    if not label.startswith(("trajectory", "observation", "metrics")):
+        return found
+    env_id, settings = CASES[label].args
+    if not make_task(env_id, **{"budget": 12} | settings).problem.pays_by_truth:
+        return found
+    if isinstance(found, dict):
+        return {name: own for name, own in found.items() if name != "return"}
+    is_last = [isinstance(after, dict) for after in [*found[1:], None]]
+    return [step[1:] if last else step for step, last in zip(found, is_last, strict=True)]
+
+
 @pytest.mark.parametrize("group", GROUPS)
 def test_trajectories_and_decisions_are_the_releases(group):
     tolerance = {"learned": 1e-4, "observation": 1e-6}.get(group, 1e-9)  # those two are float32
@@ -65,7 +79,8 @@ def test_trajectories_and_decisions_are_the_releases(group):
     ]
     assert pinned
     for release, label, expected in pinned:
-        assert_same(today(label), expected, f"{release}, {label}", tolerance)
+        both = (apart_from_the_return(label, own) for own in (today(label), expected))
+        assert_same(*both, f"{release}, {label}", tolerance)
 
 
 def test_no_pin_has_lost_its_case():

@@ -65,7 +65,7 @@ def test_a_subclass_that_changes_a_value_loses_the_quick_way_to_it():
 
 
 def test_tuning_finds_the_same_with_its_stopping_rules_apart(monkeypatch):
-    env = gym.make(STOPPING, n_alternatives=4, cost=0.005)
+    env = gym.make(STOPPING, n_alternatives=4, cost=0.005, persistence=0.95)
     together = rs_gym.tune("ie", env, episodes=300)
     monkeypatch.setattr(tuning._Race, "_stop_together", lambda *_: None)
     assert "threshold" in together

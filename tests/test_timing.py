@@ -39,7 +39,7 @@ LINEAR = {"features": [[1, 0], [0.6, 0.8], [-0.2, 1]]}
     ],
 )
 def test_results_and_a_bandits_rewards_come_when_they_are_due(settings, come):
-    problem = {"truth": [1, 10], "noise_var": 0, "budget": 8, "discount": 0.5}
+    problem = {"truth": [1, 10], "shuffle": False, "noise_var": 0, "budget": 8, "discount": 0.5}
     (env, _), arms = start(BANDIT, **problem, **settings), np.array([0, 1, 1, 0, 1, 0, 0, 1])
     worth, total = np.where(arms, 10, 1) * 0.5 ** np.arange(8), 0.0
     for step, (arm, n) in enumerate(zip(arms, come, strict=True), 1):
@@ -52,14 +52,16 @@ def test_results_and_a_bandits_rewards_come_when_they_are_due(settings, come):
 
 
 def test_a_cost_is_paid_at_once_and_a_stop_waits_for_every_result():
-    env, _ = start(STOPPING, truth=[1, 3], noise_var=0, cost=[0.25, 0.5], delay=5)
+    env, _ = start(STOPPING, shuffle=False, truth=[1, 3], noise_var=0, cost=[0.25, 0.5], delay=5)
     assert [env.step(i)[1] for i in (0, 1)] == [-0.25, -0.5]
     _, reward, ended, _, info = env.step(2)
     assert (reward, ended, info["loss"]) == (3.0, True, 0.75)
 
 
 def test_a_history_shows_results_only_as_they_come():
-    env, _ = start(truth=[1, 3], noise_var=0, round_size=3, budget=5, observation="history")
+    env, _ = start(
+        shuffle=False, truth=[1, 3], noise_var=0, round_size=3, budget=5, observation="history"
+    )
     shown = [env.step(i)[0].tolist() for i in (1, 0, 1, 0)]
     assert shown == [
         [0, 1, 0, 0, 0, 0, 4],

@@ -68,6 +68,7 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
         opening: the alternatives of any other samples that it needs first, in order.
         knows_prior: whether it is told the prior that the truth is drawn from.
         moves: whether each step moves the truth, by `move_truth`, and the belief, by `predict`.
+        rounding: the error of a drawn truth, in deviations, where that is a sum of many terms.
     """
 
     name: ClassVar[str]
@@ -82,6 +83,7 @@ class Belief(DeclaresShortcuts, Formulas, ABC):
     opening: tuple[int, ...] = ()
     knows_prior = True
     moves = False
+    rounding = 0.0
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

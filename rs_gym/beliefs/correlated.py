@@ -82,6 +82,7 @@ class Correlated(LocationScale):
     """Its own blocks are the covariance, row by row; `hidden` is a square root of that."""
 
     name = "correlated"
+    rounding = 1e-9
     shortcuts = SHORTCUTS
     other_settings = ("prior_cov",)
     example: ClassVar[dict[str, Any]] = {"prior_cov": [[1, 0.6, 0], [0.6, 2, -0.5], [0, -0.5, 1]]}

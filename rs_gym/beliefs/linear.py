@@ -106,6 +106,7 @@ class Linear(LocationScale):
     """
 
     name = "linear"
+    rounding = 1e-9
     shortcuts = SHORTCUTS
     numbers: ClassVar[dict[str, Number]] = {
         name: LocationScale.numbers[name] for name in ("noise_var", "truth", "true_noise_var")

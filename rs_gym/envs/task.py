@@ -22,7 +22,7 @@ from rs_gym.numerics.random import episode_keys
 from rs_gym.progress import progress
 
 MAX_BUDGET = 10**9
-_LAST_DIGITS, _OF_A_DRAW = 2e-15, 1e-9  # rounding errors: of a true mean, and of its deviation
+_LAST_DIGITS = 2e-15  # the share of a true mean that may be rounding
 _PARTS = 5  # raise it whenever a task or its parts come to hold other attributes
 
 
@@ -190,11 +190,11 @@ class Task(DeclaresShortcuts):
         """
         cost = self.choice.value(world) - self.choice.outcome(obs, world)
         rows = np.flatnonzero(cost)
-        obs, world = obs[rows], world[rows]
-        error = _LAST_DIGITS * np.abs(world[:, : self.m])
-        if self.problem.calibrated:  # a draw is rounded on the scale of its spread, even near 0
-            error += _OF_A_DRAW * self.belief.sd(obs)
-        errors = np.abs(self.choice.outcome(world, error) + self.choice.outcome(obs, error))
+        means, truth = obs[rows, : self.m], world[rows, : self.m]
+        error = _LAST_DIGITS * np.abs(truth)
+        if self.belief.rounding and "truth" not in self.problem.numbers:
+            error += self.belief.rounding * self.belief.sd(obs)[rows]
+        errors = np.abs(self.choice.outcome(truth, error) + self.choice.outcome(means, error))
         cost[rows[np.abs(cost[rows]) <= errors]] = 0.0
         return np.asarray(cost)
 

@@ -65,7 +65,9 @@ def play_these(
                 watch(engine, rows)
             if engine.ended:
                 ended = np.flatnonzero(engine.done)
-                found = engine.metrics(ended) | {"return": total[ended]}
+                # Most often all end together, and a slice then saves copying them.
+                found = engine.metrics(slice(None) if len(ended) == len(rows) else ended)
+                found["return"] = total[ended]
                 if expects:
                     found["expected_loss"] = player.task.expected_loss(engine.episodes, ended)
                 if control:

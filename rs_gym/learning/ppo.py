@@ -84,6 +84,10 @@ def make_plan(task: Task, recipe: Recipe) -> Plan:
     """Choose the rewards, their unit, and any sizes that the recipe leaves as None."""
     reward = {"reward": recipe.reward} if recipe.reward else {}
     task = type(task)(**task.for_training() | reward | task.given)
+    if task.reward == "expected":
+        # These rewards pay for information, never for a flattering prior. Making them up to the
+        # true value on the last step would add far more noise than a short run can average out.
+        task.problem.pays_by_truth = False
     first = Engine(task, episode_keys(seed_apart("scale", 0), 0, 16)).obs
     unit = (float(task.headroom(first).mean()) or 1.0) / recipe.reward_scale
     if recipe.compress and task.can_stop:  # gains near the cost must be weighed as they are

@@ -92,7 +92,7 @@ def default_recipe(task: Task) -> Recipe:
         stopping = _YES_NO_STOPPING if task.values.kg_vanishes else _STOPPING
         recipe = stopping if task.can_stop else Recipe()
         # Where the belief is not calibrated, as on a table, the task offers the shaped reward.
-        # That pays for a high posterior mean, right or wrong, and is too noisy to learn from.
+        # That is too noisy to learn from.
         misleading = task.objective == "value" and not task.problem.calibrated
         misleading &= task.knows_expected_reward
         return recipe._replace(reward="expected") if misleading else recipe

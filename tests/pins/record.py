@@ -110,6 +110,8 @@ def decisions(name, env_id, settings, parameters):
     """The agent's actions and scores along its own episodes, and its losses in `evaluate`."""
     env = gym.make_vec(env_id, 4, **{"budget": 15} | settings)
     own = {"learned": {"warn": False, "version": 1}, "optimal": {"resolution": 30}}.get(name, {})
+    if env_id == "CostStopping-v0" and name not in ("kg", "ll1", "whittle", "optimal", "learned"):
+        own = {"stop": "kg_star"}  # which was their default
     try:
         agent = baselines.make(name, env, seed=3, **own | parameters)
     except baselines.NotApplicable:
@@ -131,6 +133,7 @@ def decisions(name, env_id, settings, parameters):
 def study(**options):
     # The release had one belief for results with no prior, which is no longer the default.
     options = options if "noise_var" in options else options | {"belief": "normal_gamma"}
+    options |= {"agent_options": {"stop": "kg_star"}} if "cost" in options else {}  # and one rule
     result = rs_gym.select_best(lambda x, rng: x + 2 * rng.random(), [0, 0.2, 0.3], 25, **options)
     return [result.history, result.rows, result.expected_opportunity_cost, result.stopped_by]
 
