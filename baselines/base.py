@@ -121,7 +121,7 @@ class Baseline(Policy):
         if self.task.problem.source.is_paired and not self.task.online:
             self._pass_over_idle(obs, actions)
         if self.stopping:
-            actions[self._stops(obs, scores)] = self.m
+            actions[self._stops(obs, scores) | self.stopping.gives_up(obs, actions)] = self.m
         return actions
 
     def _pass_over_idle(self, obs: Array, actions: Array) -> None:

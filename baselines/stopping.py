@@ -18,6 +18,7 @@ RULES = {
     "fixed": (),
 }
 _FAR_APART = 10.0  # the dearest sample's cost over the cheapest's
+_WORTHLESS = 1e-6  # a KG* factor, as a share of the cost
 # Where "esp" does not apply, "kg_star" makes up for its haste with these shares of the cost.
 _SHARE_BY_VALUE, _SHARE_BY_OTHERS = 1 / 3, 1 / 2
 
@@ -76,6 +77,10 @@ class StoppingRule:
             return np.asarray(best_batch_at_cost(self.task, obs, net=False).max(axis=1) <= 0.0)
         return self.stops_at(obs, [self.threshold], scores)[0]
 
+    def gives_up(self, obs: Array, actions: Array) -> Array | bool:
+        """Return which rows stop because of the samples that they were about to take."""
+        return False
+
     def stops_at(
         self, obs: Array, thresholds: Sequence[float | None], scores: Array | None = None
     ) -> list[Array]:
@@ -100,6 +105,20 @@ class StoppingRule:
         return np.log(threshold) if threshold else -np.inf
 
 
+class _UnlessStuck(StoppingRule):
+    """This is "esp", for a sampler that may stick to an alternative whose samples tell nothing.
+
+    The rule would then wait until the cap. So once "kg_star" would stop, such a sample ends it.
+    """
+
+    def gives_up(self, obs: Array, actions: Array) -> Array:
+        task = self.task
+        factors = value_for_money(task, obs, star=True)
+        over_cost = factors - task.prices.log_mean(obs, task.m)[:, None]
+        is_worthless = over_cost[np.arange(len(obs)), actions] < np.log(_WORTHLESS)
+        return np.asarray(is_worthless & (over_cost.max(axis=1) <= 0.0))
+
+
 def strongest_rule(task: Task, weighs_prices: bool) -> StoppingRule:
     """Return the rule that loses least, untuned, with a sampler that goes for the close contenders.
 
@@ -112,7 +131,7 @@ def strongest_rule(task: Task, weighs_prices: bool) -> StoppingRule:
     if belief.moves or (costs.max() > _FAR_APART * costs.min() and not weighs_prices):
         return StoppingRule(task, "kg_star", None)
     if not task.values.missing(*RULES["esp"]):
-        return StoppingRule(task, "esp", None)
+        return (StoppingRule if weighs_prices else _UnlessStuck)(task, "esp", None)
     if weighs_prices:
         return StoppingRule(task, "kg_star", None, _SHARE_BY_VALUE)
     has_prior = belief.knows_prior and not belief.samples_needed

@@ -103,14 +103,14 @@ def test_an_argument_is_never_cut_to_fit_an_earlier_call():
         return x[0] * pair[0]
 
     @kernel
-    def whole(x, k: int):
+    def whole(x, k: int = 2):
         return x[0] * k
 
     ones = np.ones(1)
     for scale in (bare, postponed):
         assert [scale(ones, k) for k in (True, 2, 0.5, np.float32(3), 0.1)] == [1, 2, 0.5, 3, 0.1]
     assert [in_a_tuple(ones, (k, k)) for k in (2, 0.5)] == [2, 0.5]
-    assert whole(ones, 2) == whole(ones, 2.0) == 2
+    assert whole(ones) == whole(ones, 2) == whole(ones, 2.0) == 2
     with pytest.raises(TypeError, match=r"takes int64 where it got 0\.5"):
         whole(ones, 0.5)
 

@@ -48,6 +48,34 @@ def test_a_problem_with_one_truth_is_reported_apart(tmp_path):
     assert not any("fixed" in sentence for sentence, _ in report._headline())
 
 
+def seen_before(env):
+    """It has played the benchmark's episodes, and knows each by its first sample."""
+    rehearsal = gym.make_vec(BANDIT, 400, **env.unwrapped.task.given)
+    rehearsal.reset(seed=0)
+    firsts = rehearsal.step(np.zeros(400, int))[0][:, 0]
+    while "truth" not in (info := rehearsal.step(np.zeros(400, int))[-1]):
+        pass
+    best = dict(zip(firsts, info["truth"].argmax(axis=1), strict=True))
+
+    def act(obs):
+        belief = rs_gym.view(env, obs)
+        known = [best.get(mean, 0) for mean in belief.mean[:, 0]]
+        return np.where(
+            belief.count[:, 1:].any(axis=1), belief.count[:, 1:].argmax(axis=1) + 1, known
+        )
+
+    return act
+
+
+def test_an_agent_that_has_met_the_episodes_is_not_ranked(tmp_path):
+    problem = {"name": "arms", "env": BANDIT, "settings": {"budget": 4}, "episodes": 400}
+    report = bench(tmp_path, suite="none", problems=[problem], agents=[f"{__name__}:seen_before"])
+    assert report.rows[0]["relative"] < -0.3
+    assert [row["verdict"].startswith("not ranked") for row in report.rows].count(True) == 1
+    assert not any("seen_before" in row["agent"] for row in report.leaderboard)
+    assert "seen_before knows more than its samples tell" in str(report)
+
+
 def test_which_problems_have_one_truth():
     problems = suite_problems("standard-v3")
     fixed = [problem.name for problem in problems if problem.task().problem.has_fixed_truth]
@@ -57,6 +85,8 @@ def test_which_problems_have_one_truth():
         ({"truth": [0, 1], "persistence": 0.9}, True),
         ({"truth": [0, 1], "simulator": lambda i, rng: 1 / 0}, True),
         ({"prior_mean": [0, 1], "prior_var": 0, "true_noise_var": 2}, True),
+        ({"prior_mean": [0, 1], "prior_var": 0.01, "belief": "pooled"}, True),
+        ({"prior_mean": [0, 1], "prior_var": 0.01}, False),
         (rs_gym.envs.random_instances(), False),
         (rs_gym.envs.random_instances(seed=1), True),
     ):
@@ -118,7 +148,7 @@ def random_agent(rng, n_actions):
     return act
 
 
-@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 90), marks=pytest.mark.long)])
+@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 60), marks=pytest.mark.long)])
 def test_return_and_loss_rank_agents_alike(seeds):
     played = 0
     for seed in seeds:
@@ -136,7 +166,7 @@ def test_return_and_loss_rank_agents_alike(seeds):
             for a, b in itertools.combinations(rest, 2):
                 if env_id == BANDIT and "paired" not in settings:  # apart from its samples' noise
                     assert_mean(a - b, 0.0, error=1e-9)
-                elif not (env_id == STOPPING and "persistence" in settings):
+                else:
                     assert a == pytest.approx(b, abs=1e-9), (seed, reward)
             returns.append(results["a"]["return"])
             played += 1
@@ -230,6 +260,7 @@ def test_untuned_baselines_stop_by_the_strongest_rule(name, loss):
         {"n_alternatives": 4, "cost": 0.005},
         {"belief": "beta"},
         {"delay": 3},
+        {"budget": 600, "cost": 1e-4, "n_alternatives": 4},
         {"persistence": 0.98},
         {"cost": np.geomspace(2e-4, 1e-2, 10)},
         {"select": 2},

@@ -19,6 +19,7 @@ import pytest
 
 import rs_gym
 from rs_gym import Study, progress
+from rs_gym.numerics.compiling import compiling
 from rs_gym.study import store
 from tests.helpers import ROOT
 
@@ -39,6 +40,8 @@ def quick(monkeypatch):
     monkeypatch.setattr(store, "_PATIENCE", 20.0)
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
     monkeypatch.setattr(progress._display, "open", [])  # an interrupt may leave some work listed
+    yield
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # or ours in its place
 
 
 def noisy(x, rng):
@@ -374,3 +377,44 @@ def test_white_space_that_an_editor_adds_or_drops_is_no_damage(size, edit, tmp_p
     shared.theirs.tell(1, [101.0, 102.0])
     study.tell(0, 1.0)
     assert shared.results() == [1.0]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="a signal there ends the process")
+def test_a_ctrl_c_that_is_delivered_twice_cuts_off_no_tidying(tmp_path, monkeypatch):
+    study, calls = Study(3, budget=90, path=tmp_path / "study.json"), itertools.count(1)
+
+    def stopped(x, rng):
+        if next(calls) == 50:
+            monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(signal.SIGINT))
+            signal.raise_signal(signal.SIGINT)
+        return noisy(x, rng)
+
+    with pytest.raises(KeyboardInterrupt):
+        study.run(stopped)
+    assert (len(values(Study.load(tmp_path / "study.json"))), study.pending) == (49, [])
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_ctrl_c_waits_for_the_compiler():
+    reached = []
+
+    def compile_something():
+        with compiling():
+            signal.raise_signal(signal.SIGINT)
+            reached.append(True)
+
+    with pytest.raises(KeyboardInterrupt):
+        compile_something()
+    assert reached
+
+
+def test_a_copy_is_not_saved_over_results_that_it_lacks(tmp_path):
+    study, path = Study(2), tmp_path / "study.json"
+    for y in (1.0, 2.0):
+        study.tell(0, y)
+        study.save(path)
+    Study.load(path).tell(1, 3.0)
+    study.tell(0, 4.0)
+    with pytest.raises(FileExistsError, match="results of this study that this copy lacks"):
+        study.save(path)
+    assert values(Study.load(path)) == [1, 2, 3]

@@ -16,9 +16,6 @@ def finish(report: Report) -> int:
         print("{agent} failed on {problem}: {error}".format_map(failure), file=sys.stderr)
     for trace in dict.fromkeys(filter(None, (f.get("traceback") for f in report.failures))):
         print(trace, file=sys.stderr)
-    for problem in report.problems if len(report.problems) > 1 else ():
-        for note in problem["notes"]:
-            print(f"warning: on {problem['name']}, {note}", file=sys.stderr)
     print(f"The report is {report.folder / 'index.html'}", file=sys.stderr)
     return int(bool(report.failures))
 
@@ -43,4 +40,7 @@ def run(args: Namespace) -> int:
         print_json({key: value for key, value in report.content().items() if key != "problems"})
     else:
         print(report)
+    for problem in report.problems:
+        for note in problem["notes"]:
+            print(f"warning: on {problem['name']}, {note}", file=sys.stderr)
     return finish(report)

@@ -188,7 +188,7 @@ class Engine(Seen):
         self.obs, self.results, self.last = arrays["obs"], arrays["samples"], arrays["last"]
         self.first_samples, self.done = arrays["first"], arrays["done"]
         self._owed = arrays["owed"]  # the reward for the first samples, until the first step
-        self._advanced = arrays["advanced"]  # what the reward's mode has paid beyond the raw reward
+        self._advanced = arrays["advanced"]  # what a last reward by the truth takes back
         self._is_late = _PENDING + "obs" in arrays
         if self._is_late:
             self._pending = Pending(**_named(arrays, _PENDING))
@@ -229,9 +229,19 @@ class Engine(Seen):
         reward = self.task.pay(episodes, actions)
         if belief.moves:
             rows = (actions >= 0) & (actions < belief.m)
-            belief.move_truth(episodes.world, episodes.obs, episodes.keys, rows)
+            self._move_truth(rows)
             belief.predict(episodes.obs, rows)
         return reward
+
+    def _move_truth(self, rows: Array) -> None:
+        task, episodes = self.task, self.episodes
+        # An agent that can stop could wait for the best mean to rise, which lowers no loss.
+        is_taken_back = task.can_stop and task.problem.pays_by_truth
+        if is_taken_back:
+            self._advanced -= task.choice.value(episodes.world)
+        task.belief.move_truth(episodes.world, episodes.obs, episodes.keys, rows)
+        if is_taken_back:
+            self._advanced += task.choice.value(episodes.world)
 
     def _earn(self, actions: Array) -> Array:
         """Sample, and return the reward in the task's mode, apart from any final potential."""

@@ -225,7 +225,14 @@ class Problem:
 
     @functools.cached_property
     def has_fixed_truth(self) -> bool:
-        """Whether every episode starts from the same true means, in whatever order."""
+        """Whether an agent could learn the true means by heart.
+
+        That is so if every episode starts from the same ones, in whatever order; or if each is
+        drawn from a prior of its own, which the belief does not know.
+        """
+        is_hidden = self.belief.samples_needed or not self.belief.knows_prior
+        if is_hidden and any(own.length and np.ptp(own.values) for own in self.numbers.values()):
+            return True
         truths = set()
         for key in episode_keys(0, 0, _COMPARED)[:, None]:
             world = self.draw_world(key, *self.start(np.zeros((1, self.width)), key, None))

@@ -61,6 +61,21 @@ def _agents_that_disagree(metrics: Metrics) -> list[str]:
     ]
 
 
+def agents_that_know_the_truth(metrics: Metrics) -> list[str]:
+    """Return those that surely lose less than their beliefs expect, where the others do not.
+
+    Samples cannot do that. Such an agent has looked at the truth, or has met these episodes before.
+    """
+    found = [
+        name
+        for name, own in metrics.items()
+        if "expected_loss" in own
+        and own["loss"].mean() < own["expected_loss"].mean()
+        and _disagree(own["loss"], own["expected_loss"])
+    ]
+    return found if 2 * len(found) <= len(metrics) else []  # or else the belief is at fault
+
+
 def notes(metrics: Metrics) -> list[str]:
     """Return a note for each agent whose losses differ from what its beliefs expect."""
     doubt = "its losses differ from what its beliefs expect, so the plain loss is shown"

@@ -13,7 +13,13 @@ from rs_gym.evaluation import estimates, trace
 from rs_gym.evaluation.control_variates import Sharpness, sharpness_for
 from rs_gym.evaluation.precision import next_stage, shortfall
 from rs_gym.evaluation.report.comparison import Report, file_name
-from rs_gym.evaluation.report.leaderboard import Row, compare_on, leaderboard, opportunity_cost
+from rs_gym.evaluation.report.leaderboard import (
+    KNOWS_THE_TRUTH,
+    Row,
+    compare_on,
+    leaderboard,
+    opportunity_cost,
+)
 from rs_gym.evaluation.results import Results, describe, versions
 from rs_gym.evaluation.statistics import Estimate
 from rs_gym.experiments import agents as specs
@@ -165,6 +171,10 @@ class _Run:
         means = {label: own.means for label, own in played.items()}
         losses = {label: own.metrics[metric or "samples"] for label, own in played.items()}
         rows = compare_on(means, losses, metric, self.about["baselines"], pairs) if played else []
+        seers = estimates.agents_that_know_the_truth(self._metrics(entry))
+        for row in rows:
+            if row["agent"] in seers:
+                row["verdict"] = KNOWS_THE_TRUTH
         about = {"problem": entry.name, "env": entry.task.id}
         return [about | row | {"fixed_truth": entry.task.problem.has_fixed_truth} for row in rows]
 

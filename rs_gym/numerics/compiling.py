@@ -21,6 +21,8 @@ from llvmlite import binding
 from numba.core import event
 from tqdm import tqdm
 
+from rs_gym import interrupts
+
 PATIENCE = 2.0  # seconds of compiling, in all, before a terminal is told
 _NOTICE = "rs-gym: compiling for this computer. That is done once, so later runs start sooner."
 
@@ -105,11 +107,14 @@ _stopwatch = _Stopwatch()
 
 @contextlib.contextmanager
 def compiling() -> Iterator[None]:
-    """Time what Numba compiles here, and hold off the garbage collector, which slows it down."""
+    """Time what Numba compiles here, and hold off the garbage collector, which slows it down.
+
+    Ctrl-C waits too, since it can leave the compiler broken for the rest of the process.
+    """
     collecting = gc.isenabled()
     gc.disable()
     try:
-        with event.install_listener("numba:compile", _stopwatch):
+        with interrupts.put_off(), event.install_listener("numba:compile", _stopwatch):
             yield
     finally:
         if collecting:

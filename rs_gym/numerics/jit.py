@@ -67,7 +67,9 @@ class _Kernel:
             return self._latest[tuple(map(type, arguments))](*arguments)
         except (KeyError, TypeError):  # the first call, or other arrays than last time
             pass
-        return self.compiled_for(arguments)(*arguments)
+        bound = inspect.signature(self.function).bind(*arguments)
+        bound.apply_defaults()
+        return self.compiled_for(bound.args)(*bound.args)
 
     def _declared(self) -> list[Any]:
         """Return the Numba type of each parameter annotated as a scalar, and None for the rest."""

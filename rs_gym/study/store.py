@@ -14,12 +14,13 @@ import os
 import threading
 import time
 import uuid
+import warnings
 import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar
 
-from rs_gym import storage
+from rs_gym import interrupts, storage
 from rs_gym.study.file_format import StoredAgent, to_bytes
 from rs_gym.study.journal import Journal
 from rs_gym.study.ledger import Ledger, Mark
@@ -243,11 +244,12 @@ class Store:
                 found = edit(draft)
                 self._state = _State(draft.mark(), None, True, self.turn)
                 return found
-            try:
-                return self._change_the_file(edit, keep, hold)
-            except BaseException:
-                self._recover()
-                raise
+            with interrupts.without_echoes():
+                try:
+                    return self._change_the_file(edit, keep, hold)
+                except BaseException:
+                    self._recover()
+                    raise
 
     def _change_the_file(self, edit: Callable[[Ledger], T], keep: bool, hold: bool) -> T:
         if not self._is_holding:
@@ -279,7 +281,11 @@ class Store:
                 self._locks[name].release()
 
     def save_copy(self, path: storage.PathLike) -> None:
-        """Write the study to `path`. The store goes on following its own file, if it has one."""
+        """Write the study to `path`. The store goes on following its own file, if it has one.
+
+        Raises:
+            FileExistsError: if this same study is there already, with results that would be lost.
+        """
         if self.path == Path(path).resolve():
             self.change(lambda ledger: None)
             return
@@ -287,6 +293,19 @@ class Store:
             # If the file has gone wrong, this is the way to keep what is in memory.
             with contextlib.suppress(RuntimeError, ValueError, OSError):
                 self._follow()
-            content = to_bytes(self.ledger, self.agent)
+            ledger = self.ledger
+            content = to_bytes(ledger, self.agent)
+        there = _ledger_at(path)
+        if there and there.id == ledger.id and not ledger.continues(there):
+            raise FileExistsError(
+                f"{path} has results of this study that this copy lacks: save to another path. "
+                "To share a file, open it with Study.load"
+            )
         with storage.replacing(path) as file:
             file.write(content)
+
+
+def _ledger_at(path: storage.PathLike) -> Ledger | None:
+    with contextlib.suppress(ValueError, OSError), warnings.catch_warnings(action="ignore"):
+        return Journal(path).load()[0] if os.path.isfile(path) else None
+    return None

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from baselines import registry
-from rs_gym import checks, storage
+from rs_gym import checks, interrupts, storage
 from rs_gym.beliefs.results import Results
 from rs_gym.envs.sources import Simulate, SimulationError
 from rs_gym.evaluation.policy import Agent
@@ -343,7 +343,8 @@ class Study:
         if options.budget is None and not options.has_goal and options.blocks is None:
             raise ValueError("the study needs a budget, a confidence, a cost or a guarantee")
         try:
-            Run(self._store, self._plan, simulate, skip).finish(workers, executor, progress)
+            with interrupts.without_echoes():
+                Run(self._store, self._plan, simulate, skip).finish(workers, executor, progress)
         except BaseException as error:
             if size := self._store.ledger.size:
                 error.add_note(f"The {size} results so far are kept in this error's .study.")
@@ -354,7 +355,10 @@ class Study:
         return self._look(lambda planner: summarise(planner, planner.stopped_by(planner.most)))
 
     def save(self, path: storage.PathLike) -> None:
-        """Write the study as JSON, atomically. An agent given as an object is not stored."""
+        """Write the study as JSON, atomically. An agent given as an object is not stored.
+
+        It replaces what is at `path`, unless that is this study with results that this copy lacks.
+        """
         self._store.save_copy(path)
 
     @classmethod

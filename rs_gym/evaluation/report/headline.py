@@ -1,7 +1,7 @@
 """The sentences that a report opens with: who won where, and how the added agents fared."""
 
 from rs_gym.evaluation.estimates import share_text
-from rs_gym.evaluation.report.leaderboard import Row
+from rs_gym.evaluation.report.leaderboard import KNOWS_THE_TRUTH, Row
 from rs_gym.evaluation.statistics import Estimate
 
 _NAMED = 4  # problems in a sentence; more are only counted
@@ -10,6 +10,7 @@ _OUTCOMES = {
     "significantly worse": "loses to the best baseline on",
     "not significant": "cannot be told from the best baseline on",
     "reference": "is the reference on",
+    KNOWS_THE_TRUTH: "knows more than its samples tell, and is not ranked, on",
     "failed": "failed on",
 }
 

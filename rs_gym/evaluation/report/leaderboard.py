@@ -9,6 +9,7 @@ from rs_gym.evaluation.statistics import Estimate, extended, relative
 from rs_gym.numerics.jit import Array
 
 Row = dict[str, Any]
+KNOWS_THE_TRUTH = "not ranked: it knows more than its samples tell"
 
 
 def verdict(gap: Estimate) -> str:
@@ -84,9 +85,11 @@ def log_error(row: Row) -> float:
 def is_ranked(row: Row) -> bool:
     """Return whether a row counts in the leaderboard.
 
-    It does not if its problem has one fixed truth, which an agent could have learned by heart.
+    It does not if its problem has one fixed truth, which an agent could have learned by heart; nor
+    if this agent has shown that it knows the truth.
     """
-    return math.isfinite(log_error(row)) and not row.get("fixed_truth")
+    is_fair = not row.get("fixed_truth") and row.get("verdict") != KNOWS_THE_TRUTH
+    return is_fair and math.isfinite(log_error(row))
 
 
 def leaderboard(rows: list[Row]) -> list[Row]:
