@@ -64,7 +64,7 @@ class Baseline(Policy):
     ) -> None:
         super().__init__(env, seed)
         task = self.task
-        self.m, self.layout = task.m, task.belief  # subclasses of the first release read both
+        self.m = task.m
         reason = self.objection(task) or task.values.missing(*self.needs)
         if self.only_best_one and not isinstance(task.choice, BestOne):
             reason = f"it looks for the best one, and the task is to pick {task.choice.name}"

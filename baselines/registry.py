@@ -1,79 +1,84 @@
-"""Agents by name."""
+"""Agents by name. Ours are loaded on first use, and a name that a user registers comes first."""
 
 import inspect
+import pkgutil
 from collections.abc import Callable
 from typing import Any
 
-from baselines.allocation import AOAP, LLS, OCBA, OCBALL, OCBARandom
-from baselines.bandit_rules import IDS, UCB, Halving
-from baselines.base import Baseline
-from baselines.gittins import Gittins
-from baselines.heuristics import IE, Boltzmann, EpsilonGreedy, Equal, Greedy, Random
-from baselines.information_gradient import AIG, IG
-from baselines.knowledge_gradient import KG, LL1, OLKG, Blinkered, Hopeful, KGStar
-from baselines.learned import Learned
-from baselines.optimal import Optimal
-from baselines.plan import Plan
-from baselines.rejects import Rejects, RejectsKG
-from baselines.thompson import TTTS, Predictive, Thompson
-from baselines.whittle import Whittle
 from rs_gym import checks
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.policy import Policy, env_for
 
 Maker = Callable[..., Any]  # (env, **parameters) to an agent
-AGENTS: dict[str, Maker] = {}  # ours, and the user's
-_SHIPPED: dict[str, Maker] = {}
-_RESERVED: set[str] = set()  # the names of rs-gym 0.2. Any later one yields to a user's own.
-_PREFIX = "baselines."  # before a later name, it means ours whatever the user has registered
+OURS = {  # each one's module and class
+    "kg": "knowledge_gradient:KG",
+    "kg_star": "knowledge_gradient:KGStar",
+    "olkg": "knowledge_gradient:OLKG",
+    "gittins": "gittins:Gittins",
+    "ie": "heuristics:IE",
+    "ig": "information_gradient:IG",
+    "aig": "information_gradient:AIG",
+    "ttts": "thompson:TTTS",
+    "thompson": "thompson:Thompson",
+    "equal": "heuristics:Equal",
+    "random": "heuristics:Random",
+    "greedy": "heuristics:Greedy",
+    "epsilon_greedy": "heuristics:EpsilonGreedy",
+    "boltzmann": "heuristics:Boltzmann",
+    "ocba": "allocation:OCBA",
+    "ocba_ll": "allocation:OCBALL",
+    "ocba_random": "allocation:OCBARandom",
+    "lls": "allocation:LLS",
+    "ll1": "knowledge_gradient:LL1",
+    "aoap": "allocation:AOAP",
+    "blinkered": "knowledge_gradient:Blinkered",
+    "hopeful": "knowledge_gradient:Hopeful",
+    "whittle": "whittle:Whittle",
+    "ucb": "bandit_rules:UCB",
+    "ids": "bandit_rules:IDS",
+    "halving": "bandit_rules:Halving",
+    "optimal": "optimal:Optimal",
+    "learned": "learned:Learned",
+    "rejects": "rejects:Rejects",
+    "rejects_kg": "rejects:RejectsKG",
+    "plan": "plan:Plan",
+    "predictive": "thompson:Predictive",
+}
+USERS: dict[str, Maker] = {}
+_PREFIX = "baselines."  # before a name, it means ours whatever the user has registered
 
 
 def register(name: str, agent: Maker) -> None:
     """Let `make`, `tune`, `bench` and `Study` take `name` for a class or function of `env`.
 
-    A name of your own can be registered again, as when a notebook's cell is rerun. It stays yours
-    if a later release adds an agent of that name, which is then called `baselines.NAME`.
+    A name can be registered again, as when a notebook's cell is rerun. If one of the baselines has
+    it too, yours wins, and that one is then called `baselines.NAME`.
     """
     if not (isinstance(name, str) and name.isidentifier()):
         raise ValueError(f"an agent's name must be letters, digits and _, not {name!r}")
     if not callable(agent) or (hasattr(agent, "predict") and not isinstance(agent, type)):
         raise ValueError(f"register takes a class or function that makes agents, not {agent!r:.60}")
-    if name in _RESERVED:
-        raise ValueError(f"{name!r} is one of the baselines: choose another name")
-    AGENTS[name] = agent
+    USERS[name] = agent
 
 
-def _ship(agent: type[Baseline | Learned | Optimal], *, reserved: bool = False) -> None:
-    """Add one of our own agents."""
-    _RESERVED.update([agent.name] * reserved)
-    for name in [agent.name] if reserved else [agent.name, _PREFIX + agent.name]:
-        AGENTS[name] = _SHIPPED[name] = agent
+def is_ours(name: str) -> bool:
+    """Return whether `name` stands for an agent that came with the package."""
+    return name not in USERS and name.removeprefix(_PREFIX) in OURS
 
 
-def is_shipped(name: str) -> bool:
-    """Return whether `name` stands for one of our agents as it came with the package."""
-    return name in _SHIPPED and AGENTS[name] is _SHIPPED[name]
-
-
-def may_be_users(name: str) -> bool:
-    """Return whether `name` may have been a user's before we shipped an agent of that name."""
-    return _PREFIX + name in _SHIPPED
+def is_known(name: str) -> bool:
+    """Return whether `name` stands for any agent."""
+    return name in USERS or is_ours(name)
 
 
 def ours(name: str) -> str:
     """Return a name for our agent `name` that holds even if the user has taken that one."""
-    return _PREFIX + name if may_be_users(name) and not is_shipped(name) else name
-
-
-def lasting_name(name: str) -> str:
-    """Return the name to store for the agent that `name` stands for now."""
-    return _PREFIX + name if may_be_users(name) and is_shipped(name) else name
+    return _PREFIX + name if name in USERS and name in OURS else name
 
 
 def names() -> list[str]:
     """Return every name that `make` takes."""
-    taken = {ours(name) for name in _SHIPPED if may_be_users(name)}
-    return [name for name in AGENTS if name in taken or not name.startswith(_PREFIX)]
+    return [*map(ours, OURS), *USERS]
 
 
 def parameters_of(agent: Maker) -> dict[str, inspect.Parameter] | None:
@@ -91,7 +96,14 @@ def parameters_of(agent: Maker) -> dict[str, inspect.Parameter] | None:
 
 def maker_of(agent: str | Maker) -> Maker:
     """Return the class or function that makes an agent, given that or its name."""
-    return agent if callable(agent) else AGENTS[checks.one_of("agent", agent, AGENTS)]
+    if callable(agent):
+        return agent
+    if not (isinstance(agent, str) and is_known(agent)):
+        raise checks.unknown("agent", agent, names())
+    if agent in USERS:
+        return USERS[agent]
+    found: Maker = pkgutil.resolve_name("baselines." + OURS[agent.removeprefix(_PREFIX)])
+    return found
 
 
 def build(agent: str | Maker, env: Any, parameters: dict[str, Any]) -> Policy:
@@ -105,16 +117,4 @@ def build(agent: str | Maker, env: Any, parameters: dict[str, Any]) -> Policy:
 
 def make(name: str, env: Any, **parameters: Any) -> Policy:
     """Return the agent called `name`, for `env`. Raise NotApplicable if it is not defined there."""
-    return build(checks.one_of("agent", name, AGENTS), env, parameters)
-
-
-for _agent in (
-    *(KG, KGStar, OLKG, Gittins, IE, IG, AIG, TTTS, Thompson, Equal, Random, Greedy),
-    *(EpsilonGreedy, Boltzmann, OCBA, OCBALL, OCBARandom, LLS, LL1, AOAP, Blinkered),
-    *(Hopeful, Whittle, UCB, IDS, Halving, Optimal, Learned),
-):
-    _ship(_agent, reserved=True)
-_ship(Rejects)
-_ship(RejectsKG)
-_ship(Plan)
-_ship(Predictive)
+    return build(str(name), env, parameters)

@@ -21,7 +21,6 @@ from typing import IO, Any, TypeVar, cast
 import numpy as np
 
 from rs_gym.checks import Array
-from rs_gym.progress import progress
 
 PathLike = str | os.PathLike[str]
 _HEADER = "header"
@@ -144,7 +143,6 @@ def write_json(path: PathLike, kind: str, version: int, content: Mapping[str, An
         file.write(to_json({"format": kind, "format_version": version, **content}).encode() + b"\n")
 
 
-@progress("saving")
 def write_arrays(
     path: PathLike, kind: str, version: int, content: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
@@ -214,7 +212,6 @@ def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
         return parse_json(text, path, kind, version)[0]
 
 
-@progress("loading")
 def read_arrays(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], dict[str, Array]]:
     """Return the content and arrays of a file that `write_arrays` wrote, up to 16 GiB unpacked."""
     with reading(path, kind), _with_retries(lambda: zipfile.ZipFile(path)) as archive:

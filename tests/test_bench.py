@@ -248,7 +248,7 @@ def test_a_cluster_runs_what_only_its_workers_can_import_and_what_is_registered(
     )
     here, there = (losses(tmp_path / name, "PaidSelection-v0") for name in ("here", "there"))
     assert np.array_equal(here, there)
-    monkeypatch.setitem(baselines.registry.AGENTS, "leader", Leader)
+    monkeypatch.setitem(baselines.registry.USERS, "leader", Leader)
     with Client(address, set_as_default=False) as client:
         report = bench(
             tmp_path / "own",

@@ -21,7 +21,7 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_a_pages_python_runs_from_top_to_bottom(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(registry, "AGENTS", registry.AGENTS.copy())  # a page may register its own
+    monkeypatch.setattr(registry, "USERS", {})  # a page may register its own
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "docs"})
     assert capsys.readouterr().out
 

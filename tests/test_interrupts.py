@@ -39,9 +39,9 @@ def quick(monkeypatch):
     """A lock that is left held fails the test at once, and nothing waits for the disk."""
     monkeypatch.setattr(store, "_PATIENCE", 20.0)
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
-    monkeypatch.setattr(progress._display, "open", [])  # an interrupt may leave some work listed
     yield
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # or ours in its place
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # an interrupt may have left ours
+    progress._is_inside.set(False)
 
 
 def noisy(x, rng):

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -10,8 +11,7 @@ import pytest
 
 import baselines
 import rs_gym
-from baselines import registry
-from baselines.registry import AGENTS
+from baselines.registry import USERS
 from rs_gym.experiments import Report, bench, cache
 from rs_gym.experiments.agents import parse_spec
 from tests.helpers import BANDIT, IDS, SELECTION, STOPPING
@@ -55,11 +55,11 @@ def mine(tmp_path, monkeypatch):
     (tmp_path / "mine.py").write_text(MINE)
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    before = dict(AGENTS)
+    before = dict(USERS)
     yield __import__("mine")
     del sys.modules["mine"]
-    AGENTS.clear()
-    AGENTS.update(before)
+    USERS.clear()
+    USERS.update(before)
 
 
 def loss(env, agent, episodes=300):
@@ -134,7 +134,7 @@ def test_a_registered_rule_joins_the_suite_and_studies(mine, tmp_path):
         assert study.run(lambda x, rng: rng.normal(x)).history == expected.history
     study.save("study.json")
     assert rs_gym.Study.load("study.json").result() == study.result()
-    del AGENTS["optimist"]
+    del USERS["optimist"]
     with pytest.raises(ValueError, match="'optimist': register it"):
         rs_gym.Study.load("study.json")
 
@@ -142,7 +142,6 @@ def test_a_registered_rule_joins_the_suite_and_studies(mine, tmp_path):
 @pytest.mark.parametrize(
     ("name", "agent", "message"),
     [
-        ("kg", baselines.IE, "one of the baselines"),
         ("a:b", baselines.IE, "letters"),
         ("x", 3, "class"),
     ],
@@ -171,8 +170,8 @@ def test_a_faulty_index_is_named(index, message):
 @pytest.mark.parametrize(("env_id", "m"), [(SELECTION, 3), (SELECTION, 40), (STOPPING, 3)])
 def test_a_subclasss_scores_are_used_and_cannot_reach_the_state(method, env_id, m):
     def bonus(self, obs, *keys):
-        means = self.layout.mean(obs)
-        means += 2 * self.layout.sd(obs)
+        means = self.task.belief.mean(obs)
+        means += 2 * self.task.belief.sd(obs)
         return means
 
     env = gym.make(env_id, n_alternatives=m, budget=20)
@@ -271,27 +270,27 @@ def test_mistakes_in_making_a_rule_are_named(mine, cli):
         assert (status, message in error) == (2, True)
 
 
-def test_a_users_name_outlasts_our_shipping_an_agent_of_that_name(mine, monkeypatch, cli):
-    baselines.register("later", mine.Optimist)
-    rs_gym.Study(3, agent="later", noise_var=1, path="theirs.json")
-    monkeypatch.setattr(registry, "_SHIPPED", registry._SHIPPED.copy())
-    registry._ship(type("Later", (baselines.Equal,), {"name": "later", "__module__": "baselines"}))
-    rs_gym.Study(3, agent="later", noise_var=1, path="ours.json")
-    with pytest.raises(ValueError, match="'later': register it"):
-        rs_gym.Study.load("theirs.json")
-    assert parse_spec("later:Agent").head == "later:Agent"  # a module of that name
-
-    baselines.register("later", mine.Optimist)
-    assert baselines.names()[-2:] == ["later", "baselines.later"]
+def test_a_users_name_wins_over_ours(mine, monkeypatch, cli):
+    rs_gym.Study(3, agent="equal", noise_var=1, path="ours.json")
+    baselines.register("equal", mine.Optimist)
+    rs_gym.Study(3, agent="equal", noise_var=1, path="theirs.json")
+    assert {"equal", "baselines.equal"} <= set(baselines.names())
     asked = [rs_gym.Study.load(f"{whose}.json")._agent[0] for whose in ("theirs", "ours")]
-    assert asked == ["later", "baselines.later"]
-    monkeypatch.setattr(type(gym.make(BANDIT).unwrapped.task), "field", ("later",))
+    assert asked == ["equal", "baselines.equal"]
+    del USERS["equal"]
+    with pytest.raises(ValueError, match="'equal': register it"):
+        rs_gym.Study.load("theirs.json")
+    Path("equal.py").touch()
+    assert parse_spec("equal:Agent").head == "equal:Agent"  # a module of that name
+
+    baselines.register("equal", mine.Optimist)
+    monkeypatch.setattr(type(gym.make(BANDIT).unwrapped.task), "field", ("equal",))
     monkeypatch.setattr(Report, "_sections", lambda *_: [])
     problem = {"name": "p", "env": BANDIT, "settings": {"budget": 9}, "episodes": 60}
-    report = bench("out", suite="none", problems=[problem], agents=["later"])
-    assert (report.about["baselines"], report.about["added"]) == (["baselines.later"], ["later"])
+    report = bench("out", suite="none", problems=[problem], agents=["equal"])
+    assert (report.about["baselines"], report.about["added"]) == (["baselines.equal"], ["equal"])
     results = report.results("p")
-    assert results["later"]["loss"].mean() < results["baselines.later"]["loss"].mean()
+    assert results["equal"]["loss"].mean() < results["baselines.equal"]["loss"].mean()
 
 
 def test_our_class_under_a_users_name_is_theirs_to_change_and_is_never_cached(mine):

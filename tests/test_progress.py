@@ -1,14 +1,12 @@
-"""What a terminal is shown while it waits."""
+"""Progress bars: where they show, and that long loops count their work."""
 
 import io
 import sys
-import time
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
-import baselines
 import rs_gym
 from rs_gym import progress as display
 from rs_gym.progress import progress
@@ -17,43 +15,32 @@ from tests.helpers import SELECTION
 
 @pytest.fixture
 def screen(monkeypatch):
-    """A function that puts a terminal in the place of standard error, which pytest has taken."""
-    monkeypatch.setattr(display, "_DELAY", 0.0)
+    """Make standard error a terminal or a log, on which every count is drawn at once."""
+    for name in ("_DELAY", "_ON_A_TERMINAL", "_IN_A_LOG"):
+        monkeypatch.setattr(display, name, 0)
 
-    def install(terminal=True):
-        kind = type("Screen", (io.StringIO,), {"isatty": lambda _: terminal})
-        monkeypatch.setattr(sys, "stderr", found := kind())
-        return found
+    def screen(is_terminal=True):
+        made = type("Screen", (io.StringIO,), {"isatty": lambda _: is_terminal})()
+        monkeypatch.setattr(sys, "stderr", made)
+        return made
 
-    return install
-
-
-def wait_for(text, screen):
-    for _ in range(2000):
-        if text in screen.getvalue():
-            return
-        time.sleep(0.01)
-    raise AssertionError(screen.getvalue())
+    return screen
 
 
-def test_parts_share_the_line_of_the_counted_work_which_is_wiped_at_its_end(screen):
-    shown = screen()
-    with progress("waiting"):
-        wait_for("waiting [00:0", shown)
-        with progress("counting", 8, "things") as work, progress("a part"):
-            work.advance(3)
-            wait_for("3/8", shown)
-            wait_for("a part]", shown)
-    assert "\n" not in shown.getvalue()
-    assert not shown.getvalue().rstrip("\r").rpartition("\r")[2].strip()
-
-
-@pytest.mark.parametrize(("terminal", "show"), [(False, None), (True, False)])
-def test_nothing_is_shown_in_a_log_or_inside_work_that_is_turned_off(screen, terminal, show):
-    shown = screen(terminal)
-    with progress("outer", show=show), progress("inner"), progress("asked for", show=True):
-        wait_for("asked for", shown)
-    assert "outer" not in shown.getvalue() and "inner" not in shown.getvalue()  # noqa: PT018
+@pytest.mark.parametrize(
+    ("is_terminal", "show", "is_shown"),
+    [(True, None, True), (False, None, False), (True, False, False), (False, True, True)],
+)
+def test_only_the_outermost_loop_shows_and_by_default_on_a_terminal(
+    screen, is_terminal, show, is_shown
+):
+    shown = screen(is_terminal)
+    with progress("outer", 5, "steps", show, 2) as outer, progress("inner", 9, "rows") as inner:
+        outer.update()
+        inner.update()
+    assert ("3/5" in shown.getvalue(), "inner" in shown.getvalue()) == (is_shown, False)
+    with progress("later", 1, "steps"):
+        assert ("later" in shown.getvalue()) == is_terminal
 
 
 def study_of_ten():
@@ -64,20 +51,17 @@ def study_of_ten():
 
 
 @pytest.mark.parametrize(
-    ("work", "label", "counts"),
+    ("work", "text"),
     [
-        (lambda: rs_gym.tune("ie", gym.make(SELECTION, budget=3), episodes=9), "tuning", True),
-        (lambda: study_of_ten().samples_needed(), "foreseeing the goal", True),
-        (lambda: study_of_ten().result(), "weighing the results", False),
-        (lambda: rs_gym.Study(3).ask(4), "choosing", True),
-        (lambda: rs_gym.read_table("examples/results.csv"), "reading the table", True),
-        (lambda: baselines.loss_bound(gym.make("OnlineBandit-v0")), "finding the bound", False),
+        (
+            lambda: rs_gym.evaluate(gym.make(SELECTION), lambda obs: [0] * len(obs), 9),
+            "9/9",
+        ),
+        (lambda: study_of_ten().samples_needed(), "foreseeing the goal: 100%"),
+        (lambda: rs_gym.Study(3).ask(4), "choosing: 100%"),
     ],
 )
-def test_long_work_declares_itself(work, label, counts, monkeypatch):
-    begun, begin = [], display._display.begin
-    monkeypatch.setattr(display._display, "begin", lambda own: (begun.append(own), begin(own)))
+def test_long_loops_count_their_work(screen, work, text):
+    shown = screen()
     work()
-    declared = next(own for own in begun if own.label == label)
-    assert (bool(declared.unit), declared.done > 0) == (counts, counts)
-    assert not display._display.open
+    assert text in shown.getvalue()

@@ -307,7 +307,7 @@ def test_alternatives_of_any_kind(tmp_path):
     assert [row["plain_mean"] for row in loaded.result().rows] == pytest.approx(
         [3.05, 2.05, 1.05, 0.05]
     )
-    assert json.loads((tmp_path / "s.json").read_text())["format_version"] == 2
+    assert json.loads((tmp_path / "s.json").read_text())["format_version"] == 3
 
 
 def test_dates_are_blocks_that_can_be_saved(tmp_path):

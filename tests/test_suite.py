@@ -33,7 +33,7 @@ class Leader(baselines.IndexAgent):
 def calls(monkeypatch, tmp_path):
     """The agents that play or are tuned; with a cache, and without figures."""
     monkeypatch.setenv("RS_GYM_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setitem(baselines.registry.AGENTS, "leader", Leader)
+    monkeypatch.setitem(baselines.registry.USERS, "leader", Leader)
     for name in ("effort", "relative_curves", "leaderboard"):
         monkeypatch.setattr(figures, name, lambda *_: b"")
     found = []

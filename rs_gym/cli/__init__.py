@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 from rs_gym.cli.parser import make_parser
-from rs_gym.progress import progress
 
 _EXTRAS = {"torch": "train", "stable_baselines3": "train", "distributed": "cluster"}
 
@@ -73,6 +72,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     with plain_errors():
         if args.imports:
             importlib.import_module("rs_gym.experiments.imports").import_first(args.imports)
-        with progress("starting"):
-            command = importlib.import_module(f"rs_gym.cli.{args.command}")
+        command = importlib.import_module(f"rs_gym.cli.{args.command}")
         return int(command.run(args))

@@ -78,8 +78,16 @@ def _add_problem_flags(parser: Parser) -> None:
 
 
 def _add_worker_flags(parser: Parser) -> None:
-    parser.add_argument("--workers", type=int, help="local threads; default all cores")
+    parser.add_argument("--workers", type=int, help="local processes; default all cores")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+
+
+def _add_resume_flag(parser: Parser) -> None:
+    parser.add_argument(
+        "--resume",
+        action="store_true",
+        help="keep the stored episodes of an agent that does not repeat itself: it is the same one",
+    )
 
 
 def add_training_arguments(parser: Parser) -> Parser:
@@ -124,6 +132,8 @@ def make_parser() -> Parser:
     for add in (_add_problem_flags, _add_worker_flags, _add_common_flags):
         add(compare)
 
+    _add_resume_flag(compare)
+
     add_training_arguments(command("train", "train a policy, and compare it with the baselines"))
 
     bench = command("bench", "run the benchmark suite, and write its report")
@@ -140,6 +150,7 @@ def make_parser() -> Parser:
     bench.add_argument("--agents", help=f"your own, to add. {_AGENTS}")
     bench.add_argument("--problems", metavar="FILE", help="your own, to add, as JSON")
     bench.add_argument("--only", metavar="NAMES", help="run these problems alone, comma-separated")
+    _add_resume_flag(bench)
 
     reproduce = command("reproduce", "rerun a paper's experiments, and judge its claims")
     reproduce.add_argument(

@@ -19,7 +19,6 @@ from rs_gym.envs.setting import Setting
 from rs_gym.information.choice import BestFew, BestOne, Choice
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys
-from rs_gym.progress import progress
 
 MAX_BUDGET = 10**9
 _LAST_DIGITS = 2e-15  # the share of a true mean that may be rounding
@@ -67,7 +66,6 @@ class Task(DeclaresShortcuts):
     )
     curves: tuple[str, ...] = ("opportunity_cost", "correct", "entropy")
 
-    @progress("setting the problem up")
     def __init__(self, **given: Any) -> None:
         if (
             "frameskip" in given

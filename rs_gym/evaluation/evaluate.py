@@ -23,7 +23,7 @@ from rs_gym.parallel import count_workers
 class _Field:
     """The contestants by name, and the notes on them, each logged as soon as it is known."""
 
-    def __init__(self, bar: display.Progress) -> None:
+    def __init__(self, bar: Any) -> None:
         self.bar, self.contestants, self.notes = bar, dict[str, Contestant](), list[str]()
 
     def note(self, text: str) -> None:
@@ -34,7 +34,7 @@ class _Field:
     @contextlib.contextmanager
     def turn_of(self, name: str) -> Iterator[None]:
         """Name the agent on the progress bar and in any error, and then log its new notes."""
-        self.bar.label = name
+        self.bar.set_description_str(name, False)
         try:
             yield
         except Exception as error:
@@ -116,7 +116,7 @@ def evaluate(
             with field.turn_of(str(name)):
                 how = {"deterministic": deterministic, "env": env}
                 player = player_for(agent, task, episodes, seed, **how)
-                field.contestants[str(name)] = Contestant(player, seed, sharp, workers, bar.advance)
+                field.contestants[str(name)] = Contestant(player, seed, sharp, workers, bar.update)
         try:
             while played < episodes:
                 field.play_to(played := episodes)

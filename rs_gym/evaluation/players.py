@@ -24,7 +24,6 @@ from rs_gym.evaluation.user_agents.holdings import Holdings
 from rs_gym.evaluation.users_code import is_ours, seeded
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import numbered_keys, seed_key
-from rs_gym.progress import under_way
 
 Act = Callable[[Seen, Array, Array], Array]  # (live episodes, their keys, their rows) to actions
 _WRAPPED_ROWS = 256  # each is an environment of its own
@@ -261,8 +260,6 @@ class PlainLoop(_Replayed):
                     _check_action_shape(self.task, np.shape(action), 1)
                 obs, info = stack.step([action] * len(stack.lanes))[0]
                 key = key + np.uint64(1)
-                # A slow agent's episode can take minutes.
-                under_way("episodes").detail = f"decision {len(lane.measured):,}"
                 self.on_decision(lane.measured)
         self.played += 1
         if self.played <= self.trial:

@@ -80,12 +80,12 @@ class Spec:
     @property
     def is_named(self) -> bool:
         """Whether it is a registered name, which comes before any file or folder of that name."""
-        return self.head in registry.AGENTS
+        return registry.is_known(self.head)
 
     @property
     def is_ours(self) -> bool:
         """Whether it is the registered name of an agent that ships with the package."""
-        return self.is_named and registry.is_shipped(self.head)
+        return registry.is_ours(self.head)
 
     @property
     def is_shipped(self) -> bool:
@@ -136,8 +136,10 @@ def parse_spec(spec: str) -> Spec:
     parts = [spec] if ":" in spec and os.path.exists(spec) else _split(spec, ":")
     # The head has a second part if that is a name in a module.
     two = parts[1:] and "=" not in parts[1]
-    if two and (parts[1] == TUNED or not registry.may_be_users(parts[0])):
-        two = parts[0] not in registry.AGENTS and not (parts[1] == TUNED and _saved_at(parts[0]))
+    if two and parts[1] == TUNED:
+        two = not (registry.is_known(parts[0]) or _saved_at(parts[0]))
+    elif two and registry.is_known(parts[0]):
+        two = module_file(parts[0]) is not None
     length, parameters = 2 if two else 1, {}
     for part in parts[length:]:
         key, equals, value = part.partition("=")

@@ -9,7 +9,7 @@ nobody.
 import math
 from collections.abc import Collection, Mapping
 
-from baselines.registry import AGENTS
+from baselines.registry import is_ours, maker_of
 from rs_gym.evaluation.report.leaderboard import Row, leaderboard, log_error
 
 _TOP = 3
@@ -52,7 +52,7 @@ def wanted_episodes(
         env, ratio = standing["env"], 1 + standing["relative"]
         third = max(row["relative"] for row in [r for r in board if r["env"] == env][:_TOP])
         behind = standing["relative"] - third
-        effort = getattr(AGENTS.get(standing["agent"]), "effort", 1)
+        effort = getattr(is_ours(name := standing["agent"]) and maker_of(name), "effort", 1)
         allowed = max(precision * math.sqrt(effort), behind / 3) if behind > 0 else precision
         # One that plays few of the problems needs no more episodes of each than the others do.
         share = standing["problems"] / standing["of_problems"]

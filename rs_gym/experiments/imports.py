@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from baselines.registry import AGENTS
+from baselines.registry import USERS, names
 from rs_gym import checks
 from rs_gym.evaluation.users_code import seeded
 
@@ -61,13 +61,13 @@ def import_object(spec: str) -> Any:
         _import(module := module.removesuffix(".py"))
     except ModuleNotFoundError as error:
         if error.name and f"{module}.".startswith(f"{error.name}."):
-            raise checks.unknown("agent or module", module, AGENTS) from None
+            raise checks.unknown("agent or module", module, names()) from None
         raise
     found = vars(sys.modules[module])
     if hasattr(sys.modules[module], name):
         return getattr(sys.modules[module], name)
-    if getattr(AGENTS.get(name), "__module__", None) == module:  # the name that it registers
-        return AGENTS[name]
+    if getattr(USERS.get(name), "__module__", None) == module:  # the name that it registers
+        return USERS[name]
     raise checks.unknown(f"name in {module}:", name, (n for n in found if n[0] != "_"))
 
 

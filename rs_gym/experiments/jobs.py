@@ -78,7 +78,7 @@ def _packed(job: Job) -> bytes:
     """
     import cloudpickle
 
-    named = {job.agent: registry.AGENTS[job.agent]} if job.agent in registry.AGENTS else {}
+    named = {job.agent: registry.USERS[job.agent]} if job.agent in registry.USERS else {}
     return pickle.dumps((IMPORTED, cloudpickle.dumps((job, named))))
 
 
@@ -88,7 +88,7 @@ def _unpack_and_run(packed: bytes) -> Reply:
     modules, packed = pickle.loads(packed)  # from the user's own client
     import_first(modules)
     job, named = pickle.loads(packed)
-    registry.AGENTS.update(named)
+    registry.USERS.update(named)
     reply = _attempt(functools.partial(_run, job))
     return reply._replace(checksums=reply.checksums | job.checksums())
 
@@ -173,7 +173,7 @@ class Runner:
                     errors[job.name] = reply.error
                 elif self.cache:
                     self.cache.keep(job.key, self._path(job.name))
-                shown.advance()
+                shown.update()
         self._done |= {job.name for job in jobs} - errors.keys()
         return errors
 
@@ -209,7 +209,7 @@ class Runner:
         with progress("drawing", total, "problems", self.progress) as bar:
             for item in found:
                 yield item
-                bar.advance()
+                bar.update()
 
     def __enter__(self) -> Self:
         return self

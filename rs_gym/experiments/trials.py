@@ -253,7 +253,7 @@ def run_trials(runner: Runner, trials: Iterable[Trial]) -> dict[str, str]:
     episodes = sum(max(t.episodes, t.at_least) for t in own)
     with progress("playing", episodes, "episodes", runner.progress) as bar:
         courses: dict[str, Iterator[Job]] = {
-            t.name: itertools.chain(t.opening_jobs(runner), t.sitting_jobs(runner, bar.advance))
+            t.name: itertools.chain(t.opening_jobs(runner), t.sitting_jobs(runner, bar.update))
             for t in own
         }
         failed = _in_turn(runner, courses)

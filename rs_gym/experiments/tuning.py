@@ -25,7 +25,6 @@ from rs_gym.experiments.stops import losses_by_rule
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import seed_apart
 from rs_gym.parallel import count_workers, in_order
-from rs_gym.progress import progress, under_way
 
 Parameters = dict[str, Any]
 _COMMON = ("warmup", "stop", "threshold")  # which our own code acts on
@@ -120,7 +119,7 @@ class _Race:
         self._known: dict[tuple[str, int], Array] = {}
         self._fit_for_batches: set[str] = set()
         self._said: set[str] = set()
-        self._advance = under_way(_UNIT).advance
+        self._advance = int
 
     def make(self, parameters: Parameters) -> Agent:
         with seeded_unless_ours(maker_of(self.agent), self.seed):
@@ -188,7 +187,6 @@ class _Race:
         return grid[self._ranked(grid, near)[0]]
 
 
-@progress("tuning", unit=_UNIT)
 def tune(
     name: str | Maker,
     env: Any,

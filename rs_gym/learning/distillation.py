@@ -19,7 +19,6 @@ from rs_gym.learning.network import Network, Weights, initial_weights
 from rs_gym.learning.torch_network import forward
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import seed_apart
-from rs_gym.progress import progress
 
 _LESSON = 30_000  # alternatives times beliefs, from each problem
 _AT_ONCE, _BATCH = 4, 128  # problems in an update, and beliefs from each
@@ -37,7 +36,6 @@ def _lesson(teacher: Network, guide: Guide, seed: int) -> tuple[torch.Tensor, to
     return torch.tensor(guide.features(task, obs)), odds
 
 
-@progress("distilling")
 def distil(
     task: Task,
     guide: Guide,

@@ -147,5 +147,5 @@ def fit_stopping(
                     (trust * _objective(lessons[k], weights)).backward()
                 torch.nn.utils.clip_grad_norm_(weights.values(), 1.0)
                 optimizer.step()
-            work.advance()
+            work.update()
     return now

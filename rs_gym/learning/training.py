@@ -233,9 +233,9 @@ class Run:
                 self.learner.begin(first := marks[max(k - 1, 0)])
                 for update in range(first, marks[k]):
                     yield update / updates
-                    bar.advance(size)
+                    bar.update(size)
                 self._record(marks[k] * size)
-                bar.label = f"training, loss {self.curve[-1]['loss']:.4g}"
+                bar.set_description_str(f"training, loss {self.curve[-1]['loss']:.4g}", False)
 
     def _record(self, steps: int) -> None:
         """Add a point to the learning curve, and write the checkpoint."""

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from rs_gym.numerics.jit import Array
-from rs_gym.progress import progress
 
 Pair = tuple[float, float]
 
@@ -26,7 +25,6 @@ class BanditSolution:
 
 
 @functools.lru_cache(maxsize=2)  # long runs make the agent anew for each chunk
-@progress("solving")
 def solve_bandit(a: Pair, b: Pair, budget: int, discount: float) -> BanditSolution:
     """Return the optimal policy for `budget` pulls, where arm i has the prior Beta(a[i], b[i]).
 

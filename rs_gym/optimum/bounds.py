@@ -20,7 +20,6 @@ from rs_gym.information.choice import BestOne
 from rs_gym.information.indices import gittins_beta, gittins_normal, retirement, retirement_beta
 from rs_gym.numerics.jit import Array
 from rs_gym.optimum.plans import first_observation, plan_for, undeclared
-from rs_gym.progress import progress
 
 _MOST_KINDS = 1000  # of alternatives with different priors or costs
 # In deviations. Less noise is no different from none, and with more a sample tells nothing.
@@ -98,7 +97,6 @@ def _by_whittle(task: Task, prior: Array) -> LossBound:
     return LossBound(float(endless * (1.0 - late)), late <= _TIGHT)
 
 
-@progress("finding the bound")
 def loss_bound_of(task: Task) -> LossBound:
     """Return the task's bound: its optimum if it can be solved, and otherwise Whittle's bound.
 

@@ -15,7 +15,6 @@ from rs_gym.beliefs.location_scale import revealed
 from rs_gym.beliefs.normal import Normal
 from rs_gym.information.normal import NormalValues
 from rs_gym.numerics.jit import Array, kernel
-from rs_gym.progress import progress
 
 Counts = tuple[int, ...]
 _REACH = 5.0  # deviations that the grid, and each step's weights, extend to
@@ -118,7 +117,6 @@ class _Grid:
 
 
 @functools.lru_cache(maxsize=2)  # long runs make the agent anew for each chunk
-@progress("solving")
 def solve(model: Model, half: int) -> Solution:
     """Return the optimal policy, on a grid with `half` points on each side of the prior's gaps."""
     grid, m = _Grid(model, half), len(model.mean)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rs_gym.numerics.jit import Array
-from rs_gym.progress import progress
 
 MOST_STATES = 3_000_000
 _TIED = 1e-13  # an action must be better by this, so that rounding does not pick among equals
@@ -84,7 +83,6 @@ def _after(model: Model, codes: Array, place: int, is_success: bool) -> Array:
 
 
 @functools.lru_cache(maxsize=8)  # long runs make the agent anew for each chunk
-@progress("solving")
 def solve_yes_no(model: Model) -> Solution:
     """Return the optimal policy.
 

@@ -10,17 +10,17 @@ import numpy as np
 from rs_gym import checks, storage
 from rs_gym.beliefs.blocks.cells import NO_BLOCK
 from rs_gym.checks import Array
-from rs_gym.information.registry import BELIEFS, LATER
-from rs_gym.progress import draw_now, progress
+from rs_gym.evaluation.users_code import is_ours
+from rs_gym.information.registry import BELIEFS
 from rs_gym.study.ledger import Claim, Failure, Ledger, Mark
 from rs_gym.study.names import MAX_LINEAR, alternatives_from, encode, from_json
 from rs_gym.study.options import Options
 
-FORMAT, VERSION = "rs-gym study", 3  # the latest; a study is written in the earliest that holds it
-_SLOW = 500_000  # results, of some 25 bytes each, whose JSON takes half a second
+FORMAT, VERSION = "rs-gym study", 3
 _LISTS, _DICTS = ("pending", "failures", "runs", "spare"), ("dropped", "streaks", "rests")
 
-
+# Before files said whose an agent was, ours of these names were stored with a prefix.
+_ONCE_ONLY_USERS = ("plan", "predictive", "rejects", "rejects_kg")
 # The lists that a change may edit, each with what makes an entry from its JSON.
 _EDITED: dict[str, Callable[..., Any]] = {
     "pending": Claim,
@@ -38,6 +38,11 @@ class StoredAgent(NamedTuple):
     name: str | None  # None for an object, which is not stored
     options: dict[str, Any]
     is_default: bool  # whether the user named none, so that the study may pick another for a round
+    is_users: bool  # whether the name is one that the user registered
+
+
+def _is_users(belief: str | None) -> bool:
+    return belief in BELIEFS and not is_ours(BELIEFS[belief])
 
 
 def _entries(ledger: Ledger, name: str) -> list[Any]:
@@ -49,23 +54,22 @@ def _results(ledger: Ledger, start: int) -> list[tuple[Any, ...]]:
     return list(zip(*(column[start:].tolist() for column in columns), strict=True))
 
 
-@progress("saving the study")
 def to_bytes(ledger: Ledger, agent: StoredAgent, edition: str = "") -> bytes:
     """Return the study as JSON.
 
     A file that changes will be added to has an `edition`, which tells it from earlier writings.
     """
-    if ledger.size > _SLOW:
-        draw_now()
     content = {
         "format": FORMAT,
-        "format_version": VERSION if edition else ledger.options.format_version,
+        "format_version": VERSION,
         **({"edition": edition} if edition else {}),
         "id": ledger.id,
         "alternatives": ledger.names.to_json(),
         "settings": ledger.options.to_json()
         | {"agent": agent.name, "agent_options": agent.options},
         "default_agent": agent.is_default,
+        "users_agent": agent.is_users,
+        "users_belief": _is_users(ledger.options.belief),
         "blocks": ledger.blocks.to_json(),
         **{name: _entries(ledger, name) for name in _LISTS + _DICTS},
         "asked": ledger.asked,
@@ -134,27 +138,23 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     return empty | content | dict(id="", asked=0, settings=settings, pending=pending, runs=runs)  # noqa: C408
 
 
-@progress("reading the study")
 def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, StoredAgent]:
     """Return the ledger in a stored study of any version, and its agent's name and options.
 
     `path` is only for messages. Raises ValueError if the data are damaged, or if they name a belief
     that is not registered.
     """
-    if len(data) > 25 * _SLOW:
-        draw_now()
     with storage.reading(path, FORMAT):
         content, version = storage.parse_json(data, path, FORMAT, VERSION)
         content = _from_version_1(content) if version == 1 else content
         settings = dict(content["settings"])
-        agent = StoredAgent(
-            settings.pop("agent"),
-            settings.pop("agent_options"),
-            content.get("default_agent") is True,
-        )
-        is_known = (belief := settings.get("belief")) in (None, *BELIEFS)
-        # In an earlier format, the name of one of our later beliefs was a user's.
-        is_known &= version > 2 or BELIEFS.get(str(belief)) not in LATER
+        name, options = settings.pop("agent"), settings.pop("agent_options")
+        is_users = content.get("users_agent", name in _ONCE_ONLY_USERS)
+        agent = StoredAgent(name, options, content.get("default_agent") is True, is_users is True)
+        belief = settings.get("belief")
+        # Before format 3 we had no smooth belief.
+        was_users = content.get("users_belief", belief == "smooth" and version < 3)
+        is_known = belief in (None, *BELIEFS) and (_is_users(belief) or not was_users)
     if not is_known:
         raise ValueError(f"{path} has the belief {belief!r}: import the module that registers it")
     with storage.reading(path, FORMAT):

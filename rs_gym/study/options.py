@@ -25,8 +25,6 @@ PER_ALTERNATIVE = ("cost", "noise_var", "prior_mean", "prior_var")
 _POOLED = (None, "pooled", "beta")
 _MOST_STORED = 1_000_000  # entries of features
 GOALS = ("confidence", "cost", "guarantee")  # what can end a study, besides its budget
-# Options that came with a later format. Each is stored only if it is set, and then needs that one.
-_SINCE_FORMAT = {"belief_options": 3, "blocks": 3, "positions": 3}
 PROCEDURES = ("anytime", "kn")
 
 
@@ -245,12 +243,6 @@ class Options:
             )
         return dataclasses.replace(self, **changes)
 
-    @property
-    def format_version(self) -> int:
-        """The earliest format of a study's file that can hold these options."""
-        later = [n for name, n in _SINCE_FORMAT.items() if getattr(self, name) is not None]
-        return max([_SINCE_FORMAT["positions"] if self.located else 2, *later])
-
     def to_json(self) -> dict[str, Any]:
         """Return the options in a form that JSON can hold. Huge `features` raise ValueError."""
         if self.features is not None:
@@ -264,7 +256,7 @@ class Options:
         labels["positions"] = self.positions and [encode(position) for position in self.positions]
         stored = dict(storage.plain(vars(self) | labels | {"located": None}))
         del stored["located"]
-        return {name: v for name, v in stored.items() if v is not None or name not in _SINCE_FORMAT}
+        return stored
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Options":

@@ -114,7 +114,7 @@ class Run:
                 else:
                     self.error = outcome
                     outcome.add_note("No alternative is left that works and could take its place.")
-        self.bar.done = ledger.size
+        self.bar.update(ledger.size - self.bar.n)
 
     def _release_abandoned(self, ledger: Ledger, by_hand: bool = False) -> None:
         """Release the claims of runs that have ended, or whose Study is gone, to run them here.

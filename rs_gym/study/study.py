@@ -99,7 +99,7 @@ class Study:
         ledger = Ledger(names, options.checked(names))
         is_default = agent is None and not agent_options
         if agent is None:  # options with no name are those of the usual agent
-            agent = DEFAULT_AGENT if agent_options else default_agent(ledger.options)
+            agent = registry.ours(DEFAULT_AGENT if agent_options else default_agent(ledger.options))
         self._open(ledger, agent, agent_options, is_default)
         first = int(self._planner.lacking(np.zeros(len(names))).sum())
         if budget is not None and budget < first:
@@ -115,8 +115,9 @@ class Study:
         is_default: bool = False,
     ) -> None:
         self._agent = agent, dict(options or {})
-        name = registry.lasting_name(agent) if isinstance(agent, str) else None
-        self._store = Store(ledger, StoredAgent(name, self._agent[1], is_default))
+        name = agent if isinstance(agent, str) else None
+        is_users = name is not None and not registry.is_ours(name)
+        self._store = Store(ledger, StoredAgent(name, self._agent[1], is_default, is_users))
         self._planner, self._planned_in = Planner(ledger, *self._agent), 0
 
     def _plan(self, ledger: Ledger, anew: bool = False) -> Planner:
@@ -130,7 +131,6 @@ class Study:
             self._planner = Planner(ledger, *self._agent)
         return self._planner
 
-    @progress("weighing the results")
     def _look(self, look: Callable[[Planner], T]) -> T:
         """Return what `look` finds in a planner that has the latest results."""
         return self._store.read(lambda ledger: look(self._plan(ledger)))
@@ -178,7 +178,7 @@ class Study:
                     if not (claim := planner.claim(budget, owner, 0, with_block)):
                         break
                     claims.append(claim)
-                    bar.advance()
+                    bar.update()
             names = [ledger.names[claim.alternative] for claim in claims]
             blocks = [None if c.block == NO_BLOCK else ledger.blocks[c.block] for c in claims]
             return list(zip(names, blocks, strict=True)) if with_block else names
@@ -373,10 +373,11 @@ class Study:
             file.write_anew_next()
         elif name is None:
             raise ValueError(f"{path} was run with an agent object: pass it, or a name, as agent=")
-        elif name not in registry.AGENTS or name != registry.lasting_name(name):
+        elif not registry.is_known(name) or (stored.is_users and registry.is_ours(name)):
             raise ValueError(f"{path} was run with the agent {name!r}: register it, or pass agent=")
         else:
             with storage.reading(path, FORMAT):
+                name = name if stored.is_users else registry.ours(name)
                 study._open(ledger, name, stored.options, stored.is_default)
         if autosave:
             study._store.attach(file, is_new=False)

@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 
 from rs_gym.checks import Array
-from rs_gym.progress import under_way
 from rs_gym.tables.words import MISSING
 
 MAX_BYTES = 256 * 2**20
@@ -51,9 +50,8 @@ def trimmed(cells: Iterable[Cell]) -> list[Cell]:
 
 def tidy(numbered: Iterable[tuple[int, Iterable[Cell]]]) -> Iterator[Row]:
     """Yield numbered rows with their cells trimmed, up to the last filled one, if there is any."""
-    bar = under_way("rows")
     for number, raw in numbered:
-        cells, bar.done = trimmed(raw), number
+        cells = trimmed(raw)
         while cells and cells[-1] == "":
             cells.pop()
         if cells:

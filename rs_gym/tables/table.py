@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from rs_gym.checks import MAX_RESULTS
-from rs_gym.progress import progress
 from rs_gym.tables import sources
 from rs_gym.tables.offers import read
 from rs_gym.tables.reading import Reading
@@ -38,7 +37,6 @@ class Measurements(dict[str, Any]):
     groups: dict[str, tuple[str, ...]] | None = None
 
 
-@progress("gathering the results")
 def measurements(reading: Reading, most: int) -> Measurements:
     """Return a reading's results as arrays; or as `Counted`, if they count over `most`."""
     found, counts, places = reading.found.spelled_out(most)
@@ -90,10 +88,7 @@ def reading_of(source: Any, aim: Aim, **options: Any) -> Reading:
         raise ValueError("--weight and --trials both count a row's results: give one or the other")
     name, wanted = sources.name_of(source), [*request.alternative, *request.value]
     try:
-        with progress("reading the table", unit="rows"):
-            sheet = sources.read_sheet(source, wanted, **of_the_file)
-        with progress("finding the table's layout"):
-            return read(sheet, request, aim)
+        return read(sources.read_sheet(source, wanted, **of_the_file), request, aim)
     except FileNotFoundError:
         raise FileNotFoundError(f"there is no file {source}") from None
     except Ambiguous as error:

@@ -11,7 +11,6 @@ from rs_gym import checks
 from rs_gym.envs.registry import make_task, task_type
 from rs_gym.envs.task import Task
 from rs_gym.information.registry import BELIEFS
-from rs_gym.progress import progress
 from rs_gym.testing import calibration, contracts
 from rs_gym.testing.play import Promise
 
@@ -52,7 +51,6 @@ def _variants(task: Task, *changes: dict[str, Any]) -> Iterable[Task]:
             yield variant
 
 
-@progress("checking the belief")
 def check_belief(name: str, **settings: Any) -> None:
     """Check a registered belief and its values of information, on simulated episodes.
 
@@ -87,7 +85,6 @@ def _gymnasium_accepts(task: Task, episodes: int, seed: int) -> None:
     check_env(gymnasium.make(task.id, **task.given).unwrapped, skip_render_check=True)
 
 
-@progress("checking the task")
 def check_task(env_id: str, **settings: Any) -> None:
     """Check a registered task, on simulated episodes, also with late results and moving means.
 

@@ -21,7 +21,6 @@ from rs_gym.evaluation.report.leaderboard import Row, is_ranked
 from rs_gym.evaluation.report.page import Image, Section, Table, write_csv, write_page
 from rs_gym.evaluation.results import Results
 from rs_gym.evaluation.statistics import Estimate
-from rs_gym.progress import progress
 
 FORMAT, VERSION = "rs-gym report", 1
 _CURVES_OF = 5  # baselines drawn in a problem's curves, beside `equal` and every other agent
@@ -149,7 +148,6 @@ class Report:
 
     __repr__ = __str__
 
-    @progress("writing the report")
     def write(self, spread: Spread = map) -> None:
         """Write report.json, the CSV tables, the page and its figures to the report's folder.
 

@@ -15,7 +15,6 @@ from rs_gym.beliefs.location_scale import revealed
 from rs_gym.numerics.jit import Array, inline, kernel
 from rs_gym.numerics.simd import dot, log
 from rs_gym.numerics.special import mills, normal
-from rs_gym.progress import progress
 
 _LOG_LEAST = math.log(1e-9)  # of precisions in the table; below it a pull reveals all
 OVERSHOOT = 0.5826  # Chernoff's correction, from deciding once a batch to deciding once a sample
@@ -100,7 +99,6 @@ def retirement_law(mean: float, sd: float, noise: float, discount: float) -> tup
 
 
 @functools.lru_cache(maxsize=128)
-@progress("tabulating Gittins indices")
 def _index_table(discount: float, ends: bool) -> Array:
     """Return two rows: log precisions at even steps, and the index at each in units of `_reach`."""
     from scipy.interpolate import CubicSpline  # slow to import

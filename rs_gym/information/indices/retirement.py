@@ -19,7 +19,6 @@ from rs_gym.information.indices.gittins_normal import OVERSHOOT, expectation
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.simd import log
 from rs_gym.numerics.special import PEAK
-from rs_gym.progress import progress
 
 LEAST_COST = 1e-7  # in noise deviations; a lower one counts as this
 _BATCH = 0.01  # share of the precision that is sampled at a time, where that is above one sample
@@ -66,7 +65,6 @@ def sweep(precision: float, cost: float) -> tuple[Array, Array, Array]:
 
 
 @functools.cache
-@progress("tabulating boundaries")
 def _table_row(level: int) -> Array:
     """Return the boundary over the deviation at each of `_PRECISIONS`, for one level of cost."""
     cost, parts = LEAST_COST * math.exp(_COST_STEP * level), []

@@ -16,7 +16,6 @@ import numpy as np
 from rs_gym.checks import NotApplicable
 from rs_gym.information.indices import retirement
 from rs_gym.numerics.jit import Array, kernel
-from rs_gym.progress import progress
 
 _COST_STEP = 0.125  # between tables, in the log of the cost
 _LEAST_COST, _DEAREST = 1e-7, 0.25
@@ -54,7 +53,6 @@ def _sweep(a: float, b: float, cost: float, depth: int, sure: Array, highest: Ar
 
 
 @functools.lru_cache(maxsize=4096)
-@progress("tabulating boundaries")
 def _table(level: int, first_a: int, first_b: int) -> Array:
     """Return how far above its mean a sure value may be for a belief to be sampled.
 

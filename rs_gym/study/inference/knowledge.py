@@ -8,7 +8,6 @@ from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.numerics.jit import Array
-from rs_gym.progress import progress
 from rs_gym.study.goals.guarantee import Procedure, Verdict, has_holes, procedure_for
 from rs_gym.study.inference.model import Model, first_model, pooled_model
 from rs_gym.study.inference.smooth import SmoothModel
@@ -24,7 +23,6 @@ class Knowledge:
 
     is_rough = False  # whether a rough chance of being wrong will do, as it does for a forecast
 
-    @progress("taking the results in")
     def __init__(self, ledger: Ledger) -> None:
         options, self.m = ledger.options, len(ledger.names)
         self.ledger, self.options, self.dropped = ledger, options, dict(ledger.dropped)

@@ -34,7 +34,7 @@ def default_agent(options: Options) -> str:
         return _SMOOTH_AGENT if options.select == 1 else DEFAULT_AGENT
     is_race = options.paired and options.budget and options.select == 1
     is_plain = not (options.has_goal or options.groups)
-    return registry.ours(_PAIRED_AGENT) if is_race and is_plain else DEFAULT_AGENT
+    return _PAIRED_AGENT if is_race and is_plain else DEFAULT_AGENT
 
 
 class _KnownNoise(Observer):

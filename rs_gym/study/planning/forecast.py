@@ -140,7 +140,7 @@ def samples_needed(planner: Planner) -> int | None:
                 return None
             if len(found) > _WORLDS // 2:  # a world that takes longer cannot move the median
                 horizon = min(horizon, found[_WORLDS // 2])
-            bar.advance()
+            bar.update()
     if (median := found[_WORLDS // 2]) == math.inf:
         return None
     # An imagined study may be rough, or leave out rare results that hold the real one back.
