@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 from rs_gym import checks
-from rs_gym.envs.task import Task
 from rs_gym.evaluation.policy import Policy, env_for
 
 Maker = Callable[..., Any]  # (env, **parameters) to an agent
@@ -112,7 +111,7 @@ def build(agent: str | Maker, env: Any, parameters: dict[str, Any]) -> Policy:
     if (known := parameters_of(maker)) is not None:
         for parameter in parameters:
             checks.one_of(f"parameter of {name}:", parameter, known)
-    return maker(env_for(maker, env) if isinstance(env, Task) else env, **parameters)
+    return maker(env_for(maker, env), **parameters)
 
 
 def make(name: str, env: Any, **parameters: Any) -> Policy:

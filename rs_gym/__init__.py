@@ -9,6 +9,7 @@ from rs_gym.envs.registry import OUR_TASKS, register_task
 if TYPE_CHECKING:  # for editors and the API reference
     from rs_gym.envs.imagined import imagine as imagine
     from rs_gym.envs.view import view as view
+    from rs_gym.evaluation.entrants import batched as batched
     from rs_gym.evaluation.entrants import one_at_a_time as one_at_a_time
     from rs_gym.evaluation.evaluate import evaluate as evaluate
     from rs_gym.evaluation.results import Results as Results
@@ -25,6 +26,7 @@ _IMPORTED_AT = time.time()  # files that change after this are not the code that
 _LAZY = {
     "evaluate": "rs_gym.evaluation",
     "Results": "rs_gym.evaluation",
+    "batched": "rs_gym.evaluation.entrants",
     "one_at_a_time": "rs_gym.evaluation.entrants",
     "view": "rs_gym.envs.view",
     "imagine": "rs_gym.envs.imagined",

@@ -14,6 +14,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from rs_gym.evaluation.players import PlainLoop, player_for
 from scipy import stats
 from stable_baselines3 import PPO
 from stable_baselines3.common.torch_layers import FlattenExtractor
@@ -23,7 +24,6 @@ import rs_gym
 from benchmarks.sweep import agent_kinds, check_case
 from benchmarks.sweep import agents as sweep
 from rs_gym.evaluation import contestant
-from rs_gym.evaluation.players import PlainLoop, player_for
 from rs_gym.evaluation.user_agents import batching, foreign
 from rs_gym.progress import under_way
 from tests.helpers import BANDIT, SELECTION, STOPPING, assert_mean

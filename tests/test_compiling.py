@@ -168,7 +168,7 @@ def returns_of_every_agent(compiler_off):
     code = """
 import json, gymnasium as gym, baselines, rs_gym
 from rs_gym.evaluation.episodes import play
-from rs_gym.evaluation.players import Player
+from rs_gym.evaluation.episodes import Player
 from tests.helpers import BELIEFS, IDS, make
 found = []
 for env_id in IDS:

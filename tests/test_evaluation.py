@@ -4,16 +4,16 @@ import tracemalloc
 import gymnasium as gym
 import numpy as np
 import pytest
+from rs_gym.evaluation.contestant import run_agent
+from rs_gym.evaluation.players import player_for
 from scipy import stats
 
 import baselines
 import rs_gym
 from rs_gym import storage
 from rs_gym.evaluation import Results
-from rs_gym.evaluation.contestant import run_agent
 from rs_gym.evaluation.control_variates import Sharpness
 from rs_gym.evaluation.episodes import play
-from rs_gym.evaluation.players import player_for
 from rs_gym.evaluation.statistics import estimate, relative
 from rs_gym.experiments import tuning
 from tests.helpers import BANDIT, SELECTION, STOPPING, assert_mean

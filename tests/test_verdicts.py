@@ -6,15 +6,15 @@ import pickle
 import gymnasium as gym
 import numpy as np
 import pytest
+from rs_gym.evaluation.contestant import run_agent
 from scipy import stats
 
 import baselines
 import rs_gym
 from rs_gym.envs.task import task_of
 from rs_gym.evaluation import Results
-from rs_gym.evaluation.contestant import run_agent
 from rs_gym.evaluation.control_variates import Sharpness
-from rs_gym.evaluation.players import Player
+from rs_gym.evaluation.episodes import Player
 from rs_gym.evaluation.statistics import estimate, extended, pooled
 from rs_gym.experiments import Report
 from tests.helpers import BANDIT, BELIEFS, ENTROPY, PATH, SELECTION, STOPPING, assert_mean

@@ -17,8 +17,7 @@ from rs_gym.beliefs.state import LEFT
 from rs_gym.envs.engine import Engine
 from rs_gym.envs.registry import make_task
 from rs_gym.evaluation.control_variates import Sharpness
-from rs_gym.evaluation.episodes import play
-from rs_gym.evaluation.players import Player
+from rs_gym.evaluation.episodes import Player, play
 from rs_gym.experiments.stops import losses_by_rule
 from rs_gym.numerics.jit import Array
 from rs_gym.study import file_format

@@ -35,6 +35,7 @@ def run(args: Namespace) -> int:
             workers=args.workers,
             progress=True,
             precision=args.precision,
+            resume=args.resume,
         )
     if args.json:
         print_json({key: value for key, value in report.content().items() if key != "problems"})

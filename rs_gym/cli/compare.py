@@ -38,8 +38,9 @@ def run(args: Namespace) -> int:
     specs = agents.default_specs(task) if args.agents is None else agents.split_specs(args.agents)
     specs = [agents.with_tuning(spec) for spec in specs] if args.tune else specs
     if args.out is None:
-        if args.scheduler:
-            raise ValueError("--scheduler needs --out, the folder that keeps the finished chunks")
+        if args.scheduler or args.resume:
+            flag = "--scheduler" if args.scheduler else "--resume"
+            raise ValueError(f"{flag} needs --out, the folder that keeps the finished chunks")
         built = agents.build_all(specs, task, tuning, seed, args.workers)
         how: dict[str, Any] = {"workers": args.workers, "progress": True, "precision": precision}
         try:
@@ -57,9 +58,8 @@ def run(args: Namespace) -> int:
     about = {"suite": "comparison", "size": f"{episodes:,} episodes", "seed": seed}
     about |= {"precision": precision} if precision else {}
     with connect(args.scheduler) as client:
-        report = report_on(
-            [entry], args.out, about, client=client, workers=args.workers, progress=True
-        )
+        how = {"client": client, "workers": args.workers, "progress": True, "resume": args.resume}
+        report = report_on([entry], args.out, about, **how)
     if results := report.results(task.id):
         print_results(results, args)
     return finish(report)

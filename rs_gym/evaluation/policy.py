@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Protocol, Self
@@ -16,8 +15,6 @@ from rs_gym.envs.view import checked_beliefs
 from rs_gym.evaluation.users_code import is_ours
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import AGENT, fork_each, seed_key
-
-_made_for = weakref.WeakKeyDictionary[Any, Task]()  # the environments that users' makers were given
 
 
 class Policy(ABC):
@@ -131,22 +128,16 @@ def agent_keys(agent: Agent, episodes: Array) -> Array:
     return branch if seed is None else branch ^ seed_key(seed)
 
 
-def env_for(maker: Any, task: Task) -> Any:
-    """Return the `env` argument with which `maker` is to make an agent.
+def env_for(maker: Any, task: Any) -> Any:
+    """Return the `env` argument with which `maker` is to make an agent for a task or an env.
 
     Our own classes get the task. Users' code gets a real environment, with a seeded action space.
     """
-    if is_ours(maker):
+    if is_ours(maker) or not isinstance(task, Task):
         return task
     env = gymnasium.make(task.id, **task.given)
     env.action_space.seed(int(np.random.randint(2**31)))
-    _made_for[env] = _made_for[env.unwrapped] = task
     return env
-
-
-def envs_made_for(task: Task) -> list[Any]:
-    """Return the environments that `env_for` has handed out for `task`, and that are still held."""
-    return [env for env, own in list(_made_for.items()) if own is task]
 
 
 def takes_env(found: Any) -> bool:
@@ -156,14 +147,14 @@ def takes_env(found: Any) -> bool:
     return callable(found) and next(iter(inspect.signature(found).parameters), None) == "env"
 
 
-def instantiate(found: Any, task: Task, **parameters: Any) -> Agent:
+def instantiate(found: Any, env: Any, **parameters: Any) -> Agent:
     """Return an agent from a user's object, with `parameters` passed on to it.
 
     A class or function that takes `env` is called with one, and any other class is called without.
     Anything else is taken to be the agent itself.
     """
     if takes_env(found):
-        return found(env_for(found, task), **parameters)
+        return found(env_for(found, env), **parameters)
     try:
         if parameters:
             inspect.signature(found).bind_partial(**parameters)

@@ -11,8 +11,7 @@ from rs_gym.envs.engine import Engine
 from rs_gym.envs.episodes import Seen
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.control_variates import Sharpness
-from rs_gym.evaluation.episodes import play
-from rs_gym.evaluation.players import Act, Player
+from rs_gym.evaluation.episodes import Act, Player, play
 from rs_gym.evaluation.statistics import estimate, relative
 from rs_gym.numerics.jit import Array
 
@@ -55,6 +54,8 @@ class Trace:
         self, player: Player, seed: int, start: int, stop: int, sharp: Sharpness
     ) -> dict[str, Array]:
         """Play episodes `start` to `stop` - 1, add them to the sums, and return their metrics."""
+        if not self.sums["time"][1] and player.on_threads and not self.task.problem.source.is_real:
+            play(player, seed, 0, 1)  # loading kernels must not count as time spent deciding
         self._start, before = start, player.seconds_ahead
         metrics = play(player, seed, start, stop, self._watch, self._timed, sharp)
         self.sums["time"][0] += player.seconds_ahead - before

@@ -6,7 +6,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Iterator
-from types import FrameType
+from types import FrameType, ModuleType
 
 import numpy as np
 
@@ -21,24 +21,33 @@ _DEVICES = ("cuda", "mps", "xpu")  # whose generators `torch.manual_seed` seeds
 _generators_lock = threading.RLock()
 
 
+def reseed(*entropy: int) -> None:
+    """Seed the global generators of Python, NumPy and any loaded torch. Call it within `seeded`."""
+    number = int(np.random.default_rng(entropy).integers(2**32))
+    random.seed(number)
+    np.random.seed(number)
+    if torch := sys.modules.get("torch"):
+        # Seeding every kind of device takes a millisecond, even where there is none.
+        (torch if _devices(torch) else torch.default_generator).manual_seed(number)
+
+
 @contextlib.contextmanager
 def seeded(*entropy: int) -> Iterator[None]:
-    """Seed the global generators of Python, NumPy and any loaded torch, and restore them after."""
-    number = int(np.random.default_rng(entropy).integers(2**32))
+    """Seed the global generators for a block, and restore them after it."""
     with _generators_lock, contextlib.ExitStack() as restore:
         restore.callback(random.setstate, random.getstate())
         restore.callback(np.random.set_state, np.random.get_state())
-        random.seed(number)
-        np.random.seed(number)
         if torch := sys.modules.get("torch"):
             restore.enter_context(torch.random.fork_rng(devices=[]))
-            devices = [name for name in _DEVICES if getattr(torch, name).is_available()]
-            for name in devices:
+            for name in _devices(torch):
                 every = range(getattr(torch, name).device_count())
                 restore.enter_context(torch.random.fork_rng(every, device_type=name))
-            # Seeding every kind of device takes a millisecond, even where there is none.
-            (torch if devices else torch.default_generator).manual_seed(number)
+        reseed(*entropy)
         yield
+
+
+def _devices(torch: ModuleType) -> list[str]:
+    return [name for name in _DEVICES if getattr(torch, name).is_available()]
 
 
 def _package(frame: FrameType) -> str:
@@ -53,11 +62,6 @@ def is_ours(thing: object) -> bool:
 def is_from_library(module: str) -> bool:
     """Return whether the module of that name is ours, Python's, or a library's that we know."""
     return module != "__main__" and module.partition(".")[0] in _KNOWN
-
-
-def seeded_unless_ours(maker: object, *entropy: int) -> contextlib.AbstractContextManager[None]:
-    """Return the context `seeded(*entropy)`, or one that does nothing if `maker` is ours."""
-    return contextlib.nullcontext() if is_ours(maker) else seeded(*entropy)
 
 
 def users_traceback(error: BaseException | None) -> str:

@@ -16,9 +16,8 @@ import baselines
 from baselines import registry
 from rs_gym import checks
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.entrants import Given, entrant
-from rs_gym.evaluation.players import player_for
-from rs_gym.evaluation.policy import instantiate, takes_env
+from rs_gym.evaluation.entrants import Given, entrant, player_for
+from rs_gym.evaluation.policy import env_for, instantiate, takes_env
 from rs_gym.evaluation.users_code import seeded
 from rs_gym.experiments.imports import import_object, module_file
 from rs_gym.experiments.tuning import starting_values, tune
@@ -190,7 +189,7 @@ def _saved(path: Path, task: Task, parameters: dict[str, Any], quiet: bool) -> G
         checks.one_of("parameter of a model:", key, ("normalize", "deterministic"))
     statistics = parameters.get("normalize")
     agent = entrant(load_model(path), normalise=statistics and load_statistics(str(statistics)))
-    player_for(agent, task, 1, 0)  # so that it is refused now, if it does not fit
+    player_for(agent, task, 0)  # so that it is refused now, if it does not fit
     return agent
 
 
@@ -214,7 +213,8 @@ def build(spec: str, task: Task, quiet: bool = False, seed: int = 0) -> Given:
             agent = _saved(path, task, parameters, quiet)
         elif maker:
             start = starting_values(registry.maker_of(maker)) if parsed.tuned else {}
-            agent = registry.build(maker, task, start | parameters)
+            env = env_for(registry.maker_of(maker), task)
+            agent = entrant(registry.build(maker, env, start | parameters), home=env)
         elif parsed.in_module and not parsed.tuned:
             agent = instantiate(import_object(name), task, **parameters)
         elif parsed.in_module:

@@ -58,12 +58,14 @@ def bench(
     workers: int | None = None,
     progress: bool | None = None,
     precision: float | None = None,
+    resume: bool = False,
 ) -> Report:
     """Run the suite's tuned baselines, `learned` and `agents`; write the report to `out`.
 
     `agents` are named as on the command line, `problems` are added to the suite, and `only`
     picks problems by name. With a Dask `client` the work runs on its cluster. Called again with
-    the same arguments, it resumes.
+    the same arguments, it goes on where it was. For an agent that does not repeat itself, that
+    needs `resume`, which vouches that your agents and simulators are as they were.
 
     Each task's top three and your `agents` play on until their intervals are within `precision`:
     by default 0.015, or 0.005 at the full size. Added problems play their own `episodes`, unless
@@ -95,4 +97,5 @@ def bench(
         if problem.name in (only or names)
     ]
     about = {"suite": suite, "size": size, "seed": seed, "precision": precision or usual}
-    return report_on(entries, out, about, client=client, workers=workers, progress=progress)
+    how = {"client": client, "workers": workers, "progress": progress}
+    return report_on(entries, out, about, resume=checks.flag("resume", resume), **how)

@@ -1,53 +1,41 @@
-"""Running jobs on local cores or a Dask cluster, keeping each one's result in a folder."""
+"""The runner of long work: on local cores or a Dask cluster, keeping each chunk as it ends."""
 
+import collections
 import contextlib
 import functools
-import hashlib
-import json
+import logging
 import pickle
 import sys
-import uuid
 from collections.abc import Callable, Generator, Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
+
+import numpy as np
 
 from baselines import registry
-from rs_gym import storage
+from rs_gym.evaluation.runner import Job, Runner, Take, Wanted
+from rs_gym.evaluation.trials import Chunk, Played, Trial, open_trial, play_batches, play_in_loop
 from rs_gym.evaluation.users_code import users_traceback
-from rs_gym.experiments.cache import Cache
+from rs_gym.experiments import trials
+from rs_gym.experiments.agents import parse_spec
 from rs_gym.experiments.imports import IMPORTED, import_first
-from rs_gym.experiments.provenance import OUR_CODE, code_checksum
+from rs_gym.experiments.provenance import OUR_CODE, checksums, code_checksum
+from rs_gym.experiments.store import Store
+from rs_gym.experiments.trials import NamedTrial
 from rs_gym.numerics.jit import Array
-from rs_gym.parallel import Pool, count_workers, start_processes
+from rs_gym.parallel import Pool, start_processes
 from rs_gym.progress import progress
 
-FORMAT, VERSION = "rs-gym run", 1
 _MANY = 60  # jobs, from which on it pays to start processes
-_WRITTEN = ("index.html", "report.json", "results.csv", "leaderboard.csv", "claims.csv")
-_WRITTEN_FOLDERS = ("figures", "results", "chunks")
-
-Output = tuple[dict[str, Any], dict[str, Array]]
-
-
-@dataclass(frozen=True)
-class Job:
-    """A named call, `function(*arguments)`, whose output depends on nothing else."""
-
-    name: str
-    function: Callable[..., Output]
-    arguments: tuple[Any, ...]
-    agent: str = ""  # its name, in case the user has registered it
-    keep: bool = True  # whether an output from an earlier run will do
-    key: str = ""  # its name in the cache, if none of the user's code is in it
-    runs_users_code: bool = False
-    checksums: Callable[[], dict[str, str]] = dict  # of the user's files, wherever it is called
+_MANY_FIGURES = 8
+_REPLAYED = 50  # of so many stored episodes of a plain loop, one is played again on resuming
+_ROUNDING = 1e-9  # by which kinds of processor may differ
 
 
 class Reply(NamedTuple):
     """The outcome of a job. The error is text, which unlike an exception can always be pickled."""
 
-    output: Output | None  # after an error, any part that was finished
+    output: Chunk | None  # after an error, any part that was finished
     error: str
     checksums: dict[str, str]  # of what it ran on
     interrupted: bool = False
@@ -62,13 +50,13 @@ def _attempt(work: Callable[[], Reply]) -> Reply:
         return work()
     except (Exception, SystemExit, KeyboardInterrupt) as error:
         said = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
-        text, finished = f"{said}\n{users_traceback(error)}", vars(error).get("finished_output")
-        checksums = {OUR_CODE: code_checksum()}
-        return Reply(finished, text.strip(), checksums, isinstance(error, KeyboardInterrupt))
+        text, finished = f"{said}\n{users_traceback(error)}", vars(error).get("finished_chunk")
+        ours = {OUR_CODE: code_checksum()}
+        return Reply(finished, text.strip(), ours, isinstance(error, KeyboardInterrupt))
 
 
 def _run(job: Job) -> Reply:
-    return Reply(job.function(*job.arguments), "", {OUR_CODE: code_checksum()})
+    return Reply(job.function(job.trial, *job.arguments), "", {OUR_CODE: code_checksum()})
 
 
 def _packed(job: Job) -> bytes:
@@ -78,7 +66,8 @@ def _packed(job: Job) -> bytes:
     """
     import cloudpickle
 
-    named = {job.agent: registry.USERS[job.agent]} if job.agent in registry.USERS else {}
+    name = parse_spec(job.trial.agent).head
+    named = {name: registry.USERS[name]} if name in registry.USERS else {}
     return pickle.dumps((IMPORTED, cloudpickle.dumps((job, named))))
 
 
@@ -90,92 +79,173 @@ def _unpack_and_run(packed: bytes) -> Reply:
     job, named = pickle.loads(packed)
     registry.USERS.update(named)
     reply = _attempt(functools.partial(_run, job))
-    return reply._replace(checksums=reply.checksums | job.checksums())
+    return reply._replace(checksums=reply.checksums | checksums(job.trial.task, job.trial.agent))
 
 
-class Runner:
-    """A runner of jobs, which stores their outputs in a folder and skips those already there.
+def _key(job: Job) -> str:
+    """Return the name under which a job's chunk is stored."""
+    trial, place = cast(NamedTrial, job.trial), job.arguments
+    if job.function is play_in_loop:  # which goes as far as its time allows
+        place = place[:1]
+    elif job.function is play_batches and place[0] >= trial.episodes:
+        place += (trial.kept,)
+    return "-".join([trial.key, job.function.__name__, *map(str, place)])
 
-    The folder belongs to one `run`, a dict of settings: one that holds another raises ValueError.
-    Use the runner in a `with` block, which stops any processes that it has started.
+
+def _agree(found: dict[str, Array], stored: dict[str, Array]) -> bool:
+    """Return whether two sets of episodes came out the same, in every metric of the second."""
+    return all(
+        name in found and np.allclose(found[name], values, _ROUNDING, 0, equal_nan=True)
+        for name, values in stored.items()
+        if "/" not in name
+    )
+
+
+class StoredRunner(Runner):
+    """A runner that skips what its store holds, and puts errors on record rather than raising them.
+
+    Use it in a `with` block, which stops any processes that it has started.
+
+    Args:
+        client: of a Dask cluster, which then does all the work.
+        resume: whether to trust that users' agents are still those whose chunks are stored.
     """
 
     def __init__(
         self,
-        folder: storage.PathLike,
-        run: dict[str, Any],
+        store: Store,
         client: Any = None,
         workers: int | None = None,
         progress: bool | None = None,
-        cache: Cache | None = None,
+        resume: bool = False,
     ) -> None:
-        self.folder, self.client, self.progress = Path(folder), client, progress
-        self.workers, self.cache = count_workers(workers), cache
+        super().__init__(workers)
+        self.store, self.client, self.progress, self.resume = store, client, progress, resume
         self._processes: Any = None
-        self._done: set[str] = set()  # the jobs that need no second look
-        self.ran: set[str] = set()  # those that this runner ran itself
-        self.id = uuid.uuid4().hex
         self._checksums = {OUR_CODE: code_checksum()}  # that every worker must have
-        self._claim(json.loads(storage.to_json(run)))
 
-    def _claim(self, run: dict[str, Any]) -> None:
-        path = self.folder / "run.json"
-        if self.folder.is_file():
-            raise ValueError(f"{self.folder} is a file, and the report needs a folder")
-        if not path.exists():
-            if found := [n for n in _WRITTEN + _WRITTEN_FOLDERS if (self.folder / n).exists()]:
-                raise ValueError(f"{self.folder} already holds {found[0]}; choose another folder")
-            storage.write_json(path, FORMAT, VERSION, run)
-        earlier = storage.read_json(path, FORMAT, VERSION)
-        if changed := [key for key in run | earlier if run.get(key) != earlier.get(key)]:
-            cause = f"with other settings ({', '.join(changed)})"
-            if OUR_CODE in changed:
-                cause = "that rs-gym made with other code or weights, so it cannot be resumed"
-            raise ValueError(f"{self.folder} holds a run {cause}; choose another folder")
+    def __enter__(self) -> Self:
+        return self
 
-    def _path(self, name: str) -> Path:
-        return self.folder / "chunks" / f"{hashlib.sha256(name.encode()).hexdigest()[:24]}.npz"
+    def __exit__(self, *error: object) -> None:
+        trials.release_agents()
+        if self._processes:
+            self._processes.shutdown(kill_workers=True)
 
-    def read(self, name: str) -> Output:
-        """Return the stored output of the named job: its header and its arrays."""
-        return storage.read_arrays(self._path(name), FORMAT, VERSION)
+    def note(self, text: str) -> None:
+        """Leave notes to the report."""
 
-    def holds(self, name: str) -> bool:
-        """Return whether the folder has that job's output."""
-        try:
-            self.read(name)
-        except (FileNotFoundError, ValueError):  # a damaged chunk is simply run again
+    def turns(self, looping: Wanted) -> Wanted:
+        """Return all of them for a cluster, and else the first: its agent is the one kept alive."""
+        playing = list(looping)[: None if self.client else 1]
+        return {
+            trial: trial.episodes if self.played[trial].done < trial.episodes else looping[trial]
+            for trial in playing
+        }
+
+    def play(self, wanted: Wanted) -> None:
+        new = [own for own in wanted if own.runs_users_code and not self.played[own].opening]
+        done = sum(min(self.played[trial].done, episodes) for trial, episodes in wanted.items())
+        with progress("playing", sum(wanted.values()), "episodes", self.progress, done) as bar:
+            self.advance = bar.update
+            for trial in cast(list[NamedTrial], new):
+                if not (self.resume or self._is_as_stored(trial)):
+                    self.store.remove(trial.key)
+            self.open(dict.fromkeys(new, 0))
+            in_batches = [trial for trial in new if not self.played[trial].in_loop]
+            self.run([Job(trials.probe, trial) for trial in in_batches], lambda *_: None)
+            super().play(wanted)
+
+    def tune(self, episodes: dict[NamedTrial, int]) -> dict[NamedTrial, str]:
+        """Tune each trial's agent on so many episodes; return its new spec, unless it failed."""
+        found = {}
+        for trial in episodes:
+            if trial.runs_users_code and not self.resume:  # no replay could vouch for every choice
+                self.store.remove(trial.key)
+        with progress("tuning", len(episodes), "agents", self.progress) as bar:
+
+            def take(job: Job, chunk: Chunk) -> None:
+                found[cast(NamedTrial, job.trial)] = chunk.header["spec"]
+                bar.update()
+
+            self.run([Job(trials.tune_agent, trial, (n,)) for trial, n in episodes.items()], take)
+        return found
+
+    def _is_as_stored(self, trial: NamedTrial) -> bool:
+        """Return whether some stored episodes of a user's agent come out the same again.
+
+        Code may load weights or a prompt from anywhere, so no file's checksum can say that.
+
+        Raises:
+            ValueError: if they do not, but nor does the agent repeat itself.
+        """
+        opening = self.store.read(_key(Job(open_trial, trial)))
+        if opening is None:
+            return False
+        played, checks = Played(), []
+        played.add(opening)
+        if not played.in_loop:
+            probed = self.store.read(_key(Job(trials.probe, trial)))
+            if probed is None:
+                return False
+            checks.append((Job(trials.probe, trial), probed.arrays))
+        while chunk := self.store.read(_key(Job(play_in_loop, trial, (played.done,)))):
+            played.add(chunk)
+        if played.done:
+            count = min(played.done // _REPLAYED + 2, played.done)
+            some = np.linspace(0, played.done - 1, count).astype(int).tolist()
+            stored = {name: values[some] for name, values in played.metrics.items()}
+            checks.append((Job(trials.replay, trial, (some,)), stored))
+        for job, stored in checks:
+            found = self._afresh(job)
+            if found is None or _agree(found, stored):
+                continue
+            again = self._afresh(job)
+            if again is not None and not _agree(again, found):
+                raise ValueError(
+                    f"{trial.agent} does not repeat itself, so its episodes in {self.store.folder} "
+                    "cannot be checked. If nothing has changed, go on with --resume (resume=True); "
+                    "otherwise choose another folder"
+                )
+            changed = "warning: %s is not as it was in the earlier run, so it plays again"
+            logging.getLogger("rs_gym").warning(changed, trial.agent)
             return False
         return True
 
-    def _finished(self, job: Job) -> bool:
-        if job.name in self._done or self.holds(job.name):
-            return True
-        if self.cache:
-            self.cache.fetch(job.key, self._path(job.name))
-        return self.holds(job.name)
+    def _afresh(self, job: Job) -> dict[str, Array] | None:
+        """Return a job's arrays without using the store; None if it fails, which goes on record."""
+        ((_, reply),) = self._checked_replies([job])
+        return None if reply.error or reply.output is None else reply.output.arrays
 
-    def run(self, jobs: list[Job], unit: str | None = "chunks") -> dict[str, str]:
-        """Run what is missing, and return the errors by job name. With no `unit`, show no bar."""
-        missing = [job for job in jobs if not (job.keep and self._finished(job))]
-        replies = self._replies(missing)
-        errors, show = {}, self.progress if unit else False
-        bar = progress("running", len(jobs), unit or "", show, len(jobs) - len(missing))
-        with bar as shown, contextlib.closing(replies):
+    def run(self, jobs: Sequence[Job], take: Take) -> None:
+        ended: dict[Job, Chunk | None] = {}
+        queues: dict[Trial, collections.deque[Job]] = collections.defaultdict(collections.deque)
+
+        def take_in_order(job: Job, chunk: Chunk | None) -> None:
+            ended[job], queue = chunk, queues[job.trial]
+            while queue and ended.get(queue[0]) and not self.is_called_off(queue[0]):
+                take(queue[0], cast(Chunk, ended.pop(queue.popleft())))
+
+        for job in jobs:
+            queues[job.trial].append(job)
+            take_in_order(job, self.store.read(_key(job), _is_shared(job)))
+        missing = [job for job in jobs if job in ended and not ended[job]]
+        missing = [job for job in missing if not self.is_called_off(job)]
+        with contextlib.closing(self._checked_replies(missing)) as replies:
+            for job, reply in replies:
+                if reply.output:
+                    self.store.write(_key(job), reply.output, _is_shared(job))
+                take_in_order(job, reply.output)
+
+    def _checked_replies(self, jobs: list[Job]) -> Generator[tuple[Job, Reply], None, None]:
+        with contextlib.closing(self._replies(jobs)) as replies:
             for job, reply in replies:
                 self._check_worker(job, reply)
-                if reply.output:
-                    storage.write_arrays(self._path(job.name), FORMAT, VERSION, *reply.output)
-                    self.ran.add(job.name)
+                if reply.error:
+                    self.errors.setdefault(job.trial, reply.error)
+                yield job, reply
                 if reply.interrupted:
                     raise KeyboardInterrupt
-                if reply.error:
-                    errors[job.name] = reply.error
-                elif self.cache:
-                    self.cache.keep(job.key, self._path(job.name))
-                shown.update()
-        self._done |= {job.name for job in jobs} - errors.keys()
-        return errors
 
     def _check_worker(self, job: Job, reply: Reply) -> None:
         """Raise ValueError if a reply came from another version of our code or the user's.
@@ -184,7 +254,7 @@ class Runner:
         """
         theirs = reply.checksums if isinstance(reply, Reply) else {OUR_CODE: "an earlier release"}
         if theirs.keys() - self._checksums.keys():
-            self._checksums = theirs | job.checksums() | self._checksums
+            self._checksums = theirs | checksums(job.trial.task, job.trial.agent) | self._checksums
         for what, checksum in theirs.items():
             if checksum != self._checksums[what]:
                 raise ValueError(
@@ -192,52 +262,41 @@ class Runner:
                     "this computer and every worker the same, and start them all again"
                 )
 
-    def _start_processes(self) -> None:
-        self._processes = self._processes or start_processes(self.workers)
-
-    def map(self, function: Callable[..., Any], *columns: Sequence[Any]) -> Iterator[Any]:
-        """Map a function of ours over the columns, in other processes if there are many calls.
-
-        It is meant for calls that take about a second each.
-        """
-        if len(columns[0]) > 8:
-            self._start_processes()
-        found = (self._processes.map if self._processes else map)(function, *columns)
-        return self._counted(found, len(columns[0]))
-
-    def _counted(self, found: Iterator[Any], total: int) -> Iterator[Any]:
-        with progress("drawing", total, "problems", self.progress) as bar:
-            for item in found:
-                yield item
-                bar.update()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        if self._processes:
-            self._processes.shutdown(kill_workers=True)
-
     def _replies(self, jobs: list[Job]) -> Generator[tuple[Job, Reply], None, None]:
         """Run the jobs, and yield each with its reply as it ends.
 
         Without a cluster, users' code runs on this thread, where an interrupt stops it.
         """
-        local = self.client is None
-        if local and sum(bool(job.key) for job in jobs) >= _MANY:
-            self._start_processes()
+        is_local = self.client is None
+        if is_local and sum(map(_is_shared, jobs)) >= _MANY:
+            self._processes = self._processes or start_processes(self.workers)
         with Pool[Job](self.workers, self.client) as pool:
             for job in jobs:
-                if not local:
+                if not is_local:
                     pool.submit(job, _attempt, functools.partial(_unpack_and_run, _packed(job)))
-                elif not job.runs_users_code:
-                    processes = self._processes if job.key else None
+                elif not job.trial.runs_users_code:
+                    processes = self._processes if _is_shared(job) else None
                     pool.submit(job, _attempt, functools.partial(_run, job), on=processes)
-            for job in (job for job in jobs if local and job.runs_users_code):
-                yield job, _attempt(functools.partial(_run, job))
-                yield from _ended(pool, wait=False)
+            for job in jobs:
+                if is_local and job.trial.runs_users_code and not self.is_called_off(job):
+                    yield job, _attempt(functools.partial(_run, job))
+                    yield from _ended(pool, wait=False)
             while pool:
                 yield from _ended(pool, wait=True)
+
+    def map(self, function: Callable[..., Any], *columns: Sequence[Any]) -> Iterator[Any]:
+        """Map a function of ours that draws figures, in other processes if there are many."""
+        if len(columns[0]) > _MANY_FIGURES:
+            self._processes = self._processes or start_processes(self.workers)
+        found = (self._processes.map if self._processes else map)(function, *columns)
+        with progress("drawing", len(columns[0]), "problems", self.progress) as bar:
+            for item in found:
+                yield item
+                bar.update()
+
+
+def _is_shared(job: Job) -> bool:
+    return cast(NamedTrial, job.trial).is_shared
 
 
 def _ended(pool: Pool[Job], wait: bool) -> Iterator[tuple[Job, Reply]]:

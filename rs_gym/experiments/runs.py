@@ -22,13 +22,14 @@ from rs_gym.evaluation.report.leaderboard import (
 )
 from rs_gym.evaluation.results import Results, describe, versions
 from rs_gym.evaluation.statistics import Estimate
+from rs_gym.evaluation.trials import Played, in_common
 from rs_gym.experiments import agents as specs
-from rs_gym.experiments import provenance, sittings
-from rs_gym.experiments.cache import Cache
+from rs_gym.experiments import provenance
 from rs_gym.experiments.contenders import Wanted, wanted_episodes
 from rs_gym.experiments.imports import import_object
-from rs_gym.experiments.jobs import Runner
-from rs_gym.experiments.trials import Played, Trial, open_trials, run_trials
+from rs_gym.experiments.jobs import StoredRunner
+from rs_gym.experiments.store import Store, cache_folder
+from rs_gym.experiments.trials import DoesNotApply, NamedTrial
 from rs_gym.storage import PathLike
 
 _FRONTIER_EPISODES = 10_000
@@ -55,18 +56,16 @@ class Entry:
     asked_for: Sequence[str] = ()  # the labels of the user's agents, which always are contenders
 
 
-def _frontier(entry: Entry) -> list[tuple[str, Trial]]:
+def _frontier(entry: Entry) -> dict[NamedTrial, str]:
     """Return trials of KG sampling under each stopping rule, over a range of thresholds."""
     if not (entry.task.can_stop and entry.task.problem.knows_truth):
-        return []
+        return {}
     episodes = min(max(entry.episodes // 4, 2), _FRONTIER_EPISODES)
-    trials = []
+    trials = {}
     for rule, threshold in stopping_rules(entry.task)[::2]:
-        spec = f"kg:stop={rule}:threshold={threshold}"
-        name = f"{entry.name} rule {spec}"
-        trials.append(
-            (rule, Trial(name, entry.task, spec, episodes, entry.seed, sharp=Sharpness.EXPECTED))
-        )
+        spec = specs.as_shipped(f"kg:stop={rule}:threshold={threshold}")
+        trial = NamedTrial(entry.name, entry.task, spec, episodes, entry.seed, Sharpness.EXPECTED)
+        trials[trial] = rule
     return trials
 
 
@@ -76,7 +75,7 @@ class _Run:
     def __init__(
         self, entries: list[Entry], out: PathLike, about: dict[str, Any], **how: Any
     ) -> None:
-        self.entries, self.errors = entries, dict[Key, str]()
+        self.entries = entries
         self.remote = how.get("client") is not None
         self.skipped = {entry.name: self._drop_undefined(entry) for entry in entries}
         every = {label: spec for entry in entries for label, spec in entry.agents.items()}
@@ -94,10 +93,8 @@ class _Run:
         run[provenance.OUR_CODE] = provenance.code_checksum()
         for entry in entries:
             run |= provenance.problem_files(entry.task)
-        self.cache = Cache()
-        self.runner = Runner(out, run, cache=self.cache, **how)
-        self.trials: dict[Key, Trial] = {}
-        self.played: dict[Key, Played] = {}
+        self.runner = StoredRunner(Store(out, run, cache_folder()), **how)
+        self.trials: dict[Key, NamedTrial] = {}
 
     def _drop_undefined(self, entry: Entry) -> list[str]:
         """Remove the agents that do not apply to the entry's task, and return their labels."""
@@ -113,56 +110,43 @@ class _Run:
                 del entry.agents[label]
         return undefined
 
-    def _remaining(self, trials: dict[Key, Trial], failed: dict[str, str]) -> dict[Key, Trial]:
-        """Put failures and agents that do not apply on record, and return the other trials."""
-        remaining = {}
-        for key, trial in trials.items():
-            if trial.name in failed:
-                self.errors[key] = failed[trial.name]
-                self.played.pop(key, None)
-            elif trial.opened(self.runner)["applies"]:
-                remaining[key] = trial
-            else:
-                self.skipped[key[0]].append(key[1])
-                del next(entry for entry in self.entries if entry.name == key[0]).agents[key[1]]
-        return remaining
+    def _tune(self) -> None:
+        """Make a trial per problem and agent, and tune the agents that ask for it."""
+        untuned = {}
+        for entry in self.entries:
+            for label, spec in entry.agents.items():
+                trial = NamedTrial(entry.name, entry.task, spec, entry.episodes, entry.seed)
+                trial.sharp, trial.traced = sharpness_for(entry.precision), True
+                trial.more_to_come = bool(entry.precision)
+                self.trials[entry.name, label] = trial
+                if specs.wants_tuning(spec):
+                    untuned[trial] = entry.tuning_episodes
+        tuned = self.runner.tune(untuned)
+        for key, trial in self.trials.items():
+            if trial in tuned:
+                self.trials[key] = dataclasses.replace(trial, agent=tuned[trial])
 
-    def _trials(self) -> dict[Key, Trial]:
-        """Tune the agents that ask for it, and return a trial per problem and agent."""
-        trials, episodes = {}, {entry.name: entry.tuning_episodes for entry in self.entries}
-        for e in self.entries:
-            how = e.episodes, e.seed, True, sharpness_for(e.precision)
-            for label, spec in e.agents.items():
-                name, later = repr((e.name, label)), bool(e.precision)
-                trials[e.name, label] = Trial(name, e.task, spec, *how, more_to_come=later)
-        untuned = {key: trial for key, trial in trials.items() if specs.wants_tuning(trial.spec)}
-        opened = self._remaining(untuned, open_trials(self.runner, untuned.values()))
-        jobs = {k: trial.tuning_job(self.runner, episodes[k[0]]) for k, trial in opened.items()}
-        errors = self.runner.run(list(jobs.values()), "tunings")
-        for key in untuned:
-            if key in jobs and jobs[key].name not in errors:
-                tuned = self.runner.read(jobs[key].name)[0]["spec"]
-                trials[key] = dataclasses.replace(trials[key], spec=tuned)
-            else:
-                self.errors |= {key: errors[jobs[key].name]} if key in jobs else {}
-                del trials[key]
-        return trials
+    def _error(self, entry: Entry, label: str) -> str:
+        return self.runner.errors.get(self.trials[entry.name, label], "")
 
-    def _play(self, trials: dict[Key, Trial]) -> None:
-        failed = run_trials(self.runner, trials.values())
-        for key, trial in self._remaining(trials, failed).items():
-            self.trials[key], self.played[key] = trial, trial.collect(self.runner)
+    def _play(self, wanted: dict[NamedTrial, int]) -> None:
+        """Play the trials, and then put aside any agents that turn out not to apply."""
+        self.runner.play({t: n for t, n in wanted.items() if t not in self.runner.errors})
+        for entry in self.entries:
+            for label in list(entry.agents):
+                if self._error(entry, label).startswith(DoesNotApply.__name__):
+                    self.skipped[entry.name].append(label)
+                    del entry.agents[label]
 
     def _played(self, entry: Entry) -> dict[str, Played]:
         return {
-            a: self.played[entry.name, a] for a in entry.agents if (entry.name, a) in self.played
+            label: self.runner.played[self.trials[entry.name, label]]
+            for label in entry.agents
+            if not self._error(entry, label)
         }
 
     def _metrics(self, entry: Entry) -> dict[str, dict[str, Any]]:
-        """Return each agent's metrics on the episodes that all agents have played."""
-        played = self._played(entry)
-        n = min((len(own.metrics["samples"]) for own in played.values()), default=0)
-        return {a: {name: v[:n] for name, v in own.metrics.items()} for a, own in played.items()}
+        return in_common(self._played(entry))
 
     def _rows(self, entry: Entry) -> list[Row]:
         # The reference is picked after the fact, so allow for any that could have been.
@@ -178,7 +162,7 @@ class _Run:
         about = {"problem": entry.name, "env": entry.task.id}
         return [about | row | {"fixed_truth": entry.task.problem.has_fixed_truth} for row in rows]
 
-    def _next_stage(self) -> dict[Key, Trial]:
+    def _next_stage(self) -> dict[NamedTrial, int]:
         """Return the trials that need more episodes, each with its new target."""
         wanted: Wanted = {}
         if contested := [entry for entry in self.entries if entry.cheapness]:
@@ -192,39 +176,45 @@ class _Run:
             metric, losses = estimates.sharpest(metrics) or "", estimates.losses_of(metrics)
             for_all = 0 if entry.cheapness else next_stage(entry.precision or 0.0, losses)
             for label, own in self._played(entry).items():
-                key, kept = (entry.name, label), metric if entry.cheapness else ""
-                if metric and (n := wanted.get(key, for_all)) > len(own.metrics[metric]):
-                    more[key] = dataclasses.replace(self.trials[key], at_least=n, kept=kept)
+                trial = self.trials[entry.name, label]
+                episodes = wanted.get((entry.name, label), for_all)
+                if metric and episodes > len(own.metrics[metric]):
+                    if trial.kept not in ("", metric):  # its later stages lack the new one
+                        del self.runner.played[trial]
+                    trial.kept = metric if entry.cheapness else ""
+                    more[trial] = episodes
         return more
 
     def _stopping_rules(self, entry: Entry) -> dict[str, list[list[float]]]:
         """Return, by stopping rule, the expected samples and opportunity cost at each threshold."""
         frontier, rules = _frontier(entry), dict[str, list[list[float]]]()
-        failed = run_trials(self.runner, [trial for _, trial in frontier])
-        for rule, trial in (pair for pair in frontier if pair[1].name not in failed):
-            means = {name: e.mean for name, e in trial.collect(self.runner).means.items()}
-            rules.setdefault(rule, []).append([means["samples"], opportunity_cost(means)])
+        self.runner.play({trial: trial.episodes for trial in frontier})
+        for trial, rule in frontier.items():
+            if trial not in self.runner.errors:
+                means = {name: own.mean for name, own in self.runner.played[trial].means.items()}
+                rules.setdefault(rule, []).append([means["samples"], opportunity_cost(means)])
         return rules
 
     def report(self) -> Report:
-        trials = self._trials()
-        while trials:
-            self._play(trials)
-            trials = self._next_stage()
-        report = Report(self.runner.folder, self.about, [], [], [], [])
+        self._tune()
+        wanted = {trial: trial.episodes for trial in self.trials.values()}
+        while wanted:
+            self._play(wanted)
+            wanted = self._next_stage()
+        report = Report(self.runner.store.folder, self.about, [], [], [], [])
         for k, entry in enumerate(self.entries):
             self._add(report, k)
             report.problems[k]["stopping_rules"] = self._stopping_rules(entry)
         report.leaderboard = leaderboard(report.rows)
         report.write(self.runner.map)
-        self.cache.prune()
+        self.runner.store.prune()
         return report
 
     def _add(self, report: Report, k: int) -> None:
         """Add the rows and failures of entry `k` to the report, and save its episodes' metrics."""
         entry, task = self.entries[k], self.entries[k].task
         for label in entry.agents:
-            if error := self.errors.get((entry.name, label)):
+            if error := self._error(entry, label):
                 said, found, rest = error.partition("\nTraceback")
                 failure = {"problem": entry.name, "agent": label, "error": said}
                 report.failures.append(failure | {"traceback": (found + rest).strip()})
@@ -240,7 +230,7 @@ class _Run:
         traces = {label: trace.summarise(task, own.sums) for label, own in played.items()}
         for row in rows:
             label, own = row["agent"], played[row["agent"]]
-            chosen = specs.parse_spec(self.trials[entry.name, label].spec).parameters
+            chosen = specs.parse_spec(self.trials[entry.name, label].agent).parameters
             found = ", ".join(f"{key}={value}" for key, value in chosen.items())
             row["tuned"] = found if specs.wants_tuning(entry.agents[label]) else ""
             row["seconds_per_decision"] = traces[label]["seconds_per_decision"]
@@ -260,13 +250,9 @@ class _Run:
 def report_on(entries: list[Entry], out: PathLike, about: dict[str, Any], **how: Any) -> Report:
     """Run the entries, write their report to the folder `out`, and return it.
 
-    `about` describes the run in the report. `how` holds the Runner's `client`, `workers` and
-    `progress`.
+    `about` describes the run in the report. `how` holds the StoredRunner's options.
     """
     run = _Run(entries, out, about, **how)
-    try:
-        with run.runner:
-            run.report()
-    finally:
-        sittings.release_agents()
+    with run.runner:
+        run.report()
     return Report.load(out)

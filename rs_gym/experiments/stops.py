@@ -10,8 +10,7 @@ import numpy as np
 from baselines.stopping import StoppingRule
 from rs_gym.envs.engine import Engine
 from rs_gym.evaluation.control_variates import Sharpness
-from rs_gym.evaluation.episodes import play
-from rs_gym.evaluation.players import Act, Player
+from rs_gym.evaluation.episodes import Act, Player, play
 from rs_gym.numerics.jit import Array
 
 Rule = tuple[str, float]  # `stop` and `threshold`

@@ -1,7 +1,7 @@
 """Tuning an agent's parameters, on episodes that no result is ever reported on."""
 
+import contextlib
 import itertools
-import logging
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -13,22 +13,26 @@ from baselines.base import Baseline
 from baselines.registry import Maker, build, maker_of, parameters_of
 from rs_gym import checks
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.contestant import run_agent
 from rs_gym.evaluation.control_variates import Sharpness
+from rs_gym.evaluation.entrants import Entrant, entrant
+from rs_gym.evaluation.episodes import Player
 from rs_gym.evaluation.layers import one_task
-from rs_gym.evaluation.players import PlainLoop, Player, player_for
-from rs_gym.evaluation.policy import Agent
+from rs_gym.evaluation.policy import Agent, env_for
 from rs_gym.evaluation.precision import MAX_EPISODES
+from rs_gym.evaluation.runner import Runner
 from rs_gym.evaluation.statistics import estimate
-from rs_gym.evaluation.users_code import is_ours, seeded_unless_ours
+from rs_gym.evaluation.trials import Trial, ranges
+from rs_gym.evaluation.users_code import is_ours, seeded
 from rs_gym.experiments.stops import losses_by_rule
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import seed_apart
-from rs_gym.parallel import count_workers, in_order
+from rs_gym.parallel import in_order
+from rs_gym.progress import progress
 
 Parameters = dict[str, Any]
 _COMMON = ("warmup", "stop", "threshold")  # which our own code acts on
-_UNIT = "episodes tried"
+_STRIDE = 3  # a coarse search tries every third value
+_LONG = 9  # values, past which a search is coarse
 
 
 def _groups(grid: Any, owner: str) -> list[list[Parameters]]:
@@ -101,76 +105,85 @@ def _is_ordered(group: list[Parameters]) -> bool:
     return all(len(a) > 1 or a.keys() != b.keys() for a, b in falls)
 
 
-def _key(parameters: Parameters, n: int) -> tuple[str, int]:
-    return repr(sorted(parameters.items())), n
+def _key(parameters: Parameters, without: tuple[str, ...] = ()) -> str:
+    return repr(sorted(item for item in parameters.items() if item[0] not in without))
 
 
 class _Race:
     """A race of candidate parameters on the same episodes, which drops those clearly behind."""
 
     def __init__(
-        self, agent: str | Maker, task: Task, episodes: int, seed: int, workers: int
+        self, agent: str | Maker, task: Task, episodes: int, seed: int, runner: Runner
     ) -> None:
-        self.agent, self.task, self.seed, self.workers = agent, task, seed, workers
+        self.agent, self.task, self.seed, self.runner = agent, task, seed, runner
         self.stages = sorted({episodes // part for part in (16, 4) if episodes >= 200 * part})
         self.stages.append(episodes)
         # The expected loss is worth some twenty times the episodes, except on the bandit.
         self.sharp = Sharpness.PLAIN if task.online else Sharpness.EXPECTED
-        self._known: dict[tuple[str, int], Array] = {}
+        self._trials: dict[str, Trial] = {}
+        self._losses: dict[str, Array] = {}
         self._fit_for_batches: set[str] = set()
-        self._said: set[str] = set()
-        self._advance = int
 
-    def make(self, parameters: Parameters) -> Agent:
-        with seeded_unless_ours(maker_of(self.agent), self.seed):
-            return build(self.agent, self.task, parameters)
+    def make(self, parameters: Parameters) -> Entrant:
+        maker = maker_of(self.agent)
+        with contextlib.nullcontext() if is_ours(maker) else seeded(self.seed):
+            env = env_for(maker, self.task)
+            return entrant(build(self.agent, env, parameters), home=env)
 
-    def losses(self, parameters: Parameters, n: int) -> Array:
-        if (key := _key(parameters, n)) not in self._known:
-            # A user's agent is tried in a plain loop once for each choice of its own parameters.
-            own = repr(sorted(item for item in parameters.items() if item[0] not in _COMMON))
-            agent, in_batches = self.make(parameters), own in self._fit_for_batches
-            player = player_for(
-                agent, self.task, n, self.seed, in_batches=in_batches, more_to_come=True
-            )
-            metrics = run_agent(player, n, self.seed, self.workers, self.sharp, self._advance)
-            if isinstance(player, PlainLoop) and player.earned_batches:
-                self._fit_for_batches.add(own)
-            for note in set(player.notes) - self._said:
-                logging.getLogger("rs_gym").warning("warning: in tuning, %s", note)
-                self._said.add(note)
+    def _trial(self, parameters: Parameters, n: int) -> Trial:
+        """Return a candidate's trial. A user's is judged once for each choice of its own values."""
+        if _key(parameters) not in self._trials:
+            name = f"{getattr(self.agent, '__name__', self.agent)}, in tuning"
+            trial = Trial(name, self.task, self.make(parameters), n, self.seed, self.sharp, True)
+            trial.is_fit = _key(parameters, _COMMON) in self._fit_for_batches
+            self.runner.open({trial: n})
+            if not self.runner.played[trial].in_loop:
+                self._fit_for_batches.add(_key(parameters, _COMMON))
+            self._trials[_key(parameters)] = trial
+        return self._trials[_key(parameters)]
+
+    def _short(self, candidates: list[Parameters], n: int) -> list[Parameters]:
+        return [own for own in candidates if len(self._losses.get(_key(own), ())) < n]
+
+    def losses(self, candidates: list[Parameters], n: int) -> list[Array]:
+        """Return each candidate's losses in the first `n` episodes."""
+        self._stop_together(self._short(candidates, n), n)
+        trials = {_key(own): self._trial(own, n) for own in self._short(candidates, n)}
+        self.runner.play(dict.fromkeys(trials.values(), n))
+        for key, trial in trials.items():
+            metrics = self.runner.played[trial].metrics
             if "loss" not in metrics:
                 raise ValueError("tuning needs a loss, and so a simulator's truth")
-            self._known[key] = metrics.get("expected_loss", metrics["loss"])
-        return self._known[key]
+            self._losses[key] = metrics.get("expected_loss", metrics["loss"])
+        return [self._losses[_key(own)][:n] for own in candidates]
 
     def _stop_together(self, candidates: list[Parameters], n: int) -> None:
         """Find the losses of candidates that differ only in when they stop, in one go."""
-        new = [own for own in candidates if _key(own, n) not in self._known]
-        samplers = [own | {"stop": "fixed", "threshold": None} for own in new]
-        if len(new) < 2 or not (self.task.can_stop and is_ours(self.task) and self.task.knows_loss):
+        task = self.task
+        samplers = [own | {"stop": "fixed", "threshold": None} for own in candidates]
+        if len(candidates) < 2 or not (task.can_stop and is_ours(task) and task.knows_loss):
             return
         if any(own != samplers[0] for own in samplers) or not is_ours(maker_of(self.agent)):
             return
-        agent, rules = self.make(samplers[0]), [(own["stop"], own["threshold"]) for own in new]
+        agent = self.make(samplers[0]).agent
         if not (isinstance(agent, Baseline) and agent.stops_apart):
             return
-        player = Player(agent, self.task, n)
+        player, rules = Player(agent, task), [(own["stop"], own["threshold"]) for own in candidates]
+        done = min(len(self._losses.get(_key(own), ())) for own in candidates)
 
-        def batch(start: int) -> Array:
-            found = losses_by_rule(player, rules, self.seed, start, min(start + player.rows, n))
-            self._advance(found.size)
-            return found
+        def batch(episodes: tuple[int, int]) -> Array:
+            return losses_by_rule(player, rules, self.seed, *episodes)
 
-        starts, workers = range(0, n, player.rows), self.workers if player.on_threads else 1
-        for own, losses in zip(new, np.hstack([*in_order(batch, starts, workers)]), strict=True):
-            self._known[_key(own, n)] = losses
+        workers = self.runner.workers if player.on_threads else 1
+        found = np.hstack([*in_order(batch, ranges(done, n, player.rows), workers)])
+        self.runner.advance(found.size)
+        for own, losses in zip(candidates, found, strict=True):
+            self._losses[_key(own)] = np.append(self._losses.get(_key(own), [])[:done], losses)
 
     def _ranked(self, grid: list[Parameters], places: list[int]) -> list[int]:
         """Race the candidates at these places in the grid; return the survivors, best first."""
         for n in self.stages:
-            self._stop_together([grid[k] for k in places], n)
-            found = {k: self.losses(grid[k], n) for k in places}
+            found = dict(zip(places, self.losses([grid[k] for k in places], n), strict=True))
             places = sorted(found, key=lambda k: found[k].mean())
             places = [k for k in places if k == places[0] or found[k].mean() < np.inf]
             gaps = {k: estimate(found[k] - found[places[0]], comparisons=5) for k in places}
@@ -182,9 +195,25 @@ class _Race:
 
         If `coarse`, it tries every third value, and then the neighbours of the best two.
         """
-        leads = self._ranked(grid, list(range(0, len(grid), 3 if coarse else 1)))[:2]
-        near = [k for k in range(len(grid)) if any(abs(k - lead) < 3 for lead in leads)]
+        leads = self._ranked(grid, list(range(0, len(grid), _STRIDE if coarse else 1)))[:2]
+        near = [k for k in range(len(grid)) if any(abs(k - lead) < _STRIDE for lead in leads)]
         return grid[self._ranked(grid, near)[0]]
+
+    def best(self, start: Parameters, fixed: Parameters) -> Parameters:
+        """Tune one group of parameters at a time, and return the best values of all."""
+        best, settled = start | fixed, dict[int, Parameters]()
+        groups = _choices(self.make(best).agent, maker_of(self.agent), self.task, fixed)
+        for k in [*range(len(groups))] * 2:  # twice, since the groups' best values interact
+            if settled.get(k) == best:  # nothing has changed since this group was tuned
+                continue
+            others = {name: value for name, value in best.items() if name not in _names(groups[k])}
+            coarse = len(groups[k]) > _LONG and _is_ordered(groups[k])
+            lead = self.search([others | choice | fixed for choice in groups[k]], coarse)
+            # Keep what we have unless the gain is above its standard error: it may be luck.
+            before, after = (self.losses([own], self.stages[-1])[0] for own in (best, lead))
+            gain = estimate(before - after)
+            best = settled[k] = lead if gain.mean > gain.half_width / 2 else best
+        return best
 
 
 def tune(
@@ -210,16 +239,6 @@ def tune(
     """
     task, maker = one_task(env), maker_of(name)
     episodes = checks.whole_number("episodes", episodes, 2, MAX_EPISODES)
-    race = _Race(name, task, episodes, seed_apart("tuning", seed), count_workers(workers))
-    best = starting_values(maker) | fixed
-    groups = _choices(race.make(best), maker, task, fixed)
-    settled: dict[int, Parameters] = {}
-    for k in [*range(len(groups))] * 2:  # twice, since the groups' best values interact
-        if settled.get(k) != best:  # otherwise nothing has changed since this group was tuned
-            others = {n: v for n, v in best.items() if n not in _names(groups[k])}
-            coarse = len(groups[k]) > 9 and _is_ordered(groups[k])
-            lead = race.search([others | choice | fixed for choice in groups[k]], coarse)
-            # Keep what we have unless the gain is above its standard error: it may be luck.
-            gain = estimate(race.losses(best, episodes) - race.losses(lead, episodes))
-            best = settled[k] = lead if gain.mean > gain.half_width / 2 else best
-    return best
+    with progress("tuning", None, "episodes") as bar:
+        race = _Race(name, task, episodes, seed_apart("tuning", seed), Runner(workers, bar.update))
+        return race.best(starting_values(maker), fixed)

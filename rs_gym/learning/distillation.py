@@ -10,8 +10,7 @@ import numpy as np
 import torch
 
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.episodes import play
-from rs_gym.evaluation.players import Player
+from rs_gym.evaluation.episodes import Player, play
 from rs_gym.learning.evolution import HIDDEN
 from rs_gym.learning.family import draw_task
 from rs_gym.learning.guides import Guide

@@ -16,8 +16,7 @@ from rs_gym.beliefs.state import leaders
 from rs_gym.envs.episodes import Seen
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.control_variates import Sharpness
-from rs_gym.evaluation.episodes import play
-from rs_gym.evaluation.players import Act, Player
+from rs_gym.evaluation.episodes import Act, Player, play
 from rs_gym.information.choice import BestFew
 from rs_gym.learning.family import VERSIONS, Family, draw_task, family_of
 from rs_gym.learning.network import LAST_LAYER, Network, Weights, initial_weights

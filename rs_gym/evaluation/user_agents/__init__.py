@@ -1,1 +1,1 @@
-"""Playing a user's agent as a plain loop would, and in batches where that is safe."""
+"""Playing a user's agent as a plain loop would, and in batches where its actions allow that."""

@@ -8,9 +8,10 @@ from typing import Any
 from rs_gym import checks, storage
 from rs_gym.evaluation.report.page import Section, Table, write_csv, write_page
 from rs_gym.evaluation.results import versions
-from rs_gym.experiments.jobs import Runner
+from rs_gym.experiments.jobs import StoredRunner
 from rs_gym.experiments.papers.lab import Lab
 from rs_gym.experiments.provenance import OUR_CODE, code_checksum
+from rs_gym.experiments.store import Store
 
 FORMAT, VERSION = "rs-gym reproduction", 1
 PAPERS = {
@@ -49,9 +50,9 @@ def reproduce(
         "seed": checks.whole_number("seed", seed, 0, 2**48),
     }
     folder = Path(out, paper)
-    runner = Runner(folder, run | {OUR_CODE: code_checksum()}, client, workers, progress)
-    lab = Lab(runner, episodes, seed)
-    with runner:
+    store = Store(folder, run | {OUR_CODE: code_checksum()}, cache=None)
+    with StoredRunner(store, client, workers, progress) as runner:
+        lab = Lab(runner, episodes, seed)
         module.run(lab)
     content = run | {"versions": versions(), "claims": lab.claims, "problems": lab.settings}
     storage.write_json(folder / "report.json", FORMAT, VERSION, content)

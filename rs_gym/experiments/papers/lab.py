@@ -12,8 +12,8 @@ from rs_gym.evaluation.report.page import Image, Section, Table
 from rs_gym.evaluation.results import describe
 from rs_gym.evaluation.statistics import Estimate
 from rs_gym.evaluation.trace import summarise
-from rs_gym.experiments.jobs import Runner
-from rs_gym.experiments.trials import Trial, run_trials
+from rs_gym.experiments.jobs import StoredRunner
+from rs_gym.experiments.trials import NamedTrial
 from rs_gym.numerics.jit import Array
 
 HOLDS, FAILS, UNCLEAR = "holds", "does not hold", "unclear at this size"
@@ -73,7 +73,7 @@ class Outcome:
 class Lab:
     """A rerun of one paper, which runs trials and collects its report's claims and sections."""
 
-    runner: Runner
+    runner: StoredRunner
     episodes: int
     seed: int
     claims: list[dict[str, str]] = field(default_factory=list)
@@ -93,23 +93,21 @@ class Lab:
         `agents` maps labels to specs. Each task has a seed of its own, and `episodes(task)`, if
         given, says how many episodes it gets. It raises RuntimeError if any trial fails.
         """
-        trials: dict[str, dict[str, Trial]] = {}
+        trials: dict[str, dict[str, NamedTrial]] = {}
         for name, task in tasks.items():
             seed = 1000 * self.seed + len(self.settings)
             n = episodes(task) if episodes else self.episodes
             self.settings.append({"name": name, "agents": agents} | describe(task, n, seed))
             del self.settings[-1]["versions"]
             trials[name] = {
-                label: Trial(f"{name} {label}", task, spec, n, seed, traced, sharp)
+                label: NamedTrial(f"{name} {label}", task, spec, n, seed, sharp, traced=traced)
                 for label, spec in agents.items()
             }
-        errors = run_trials(self.runner, [t for own in trials.values() for t in own.values()])
-        if errors:
-            raise RuntimeError(
-                "; ".join(f"{name} failed: {error}" for name, error in errors.items())
-            )
+        self.runner.play({t: t.episodes for own in trials.values() for t in own.values()})
+        for trial, error in self.runner.errors.items():
+            raise RuntimeError(f"{trial.name} failed: {error}")
         for about, (name, own) in zip(self.settings[-len(trials) :], trials.items(), strict=True):
-            played = {label: trial.collect(self.runner) for label, trial in own.items()}
+            played = {label: self.runner.played.pop(trial) for label, trial in own.items()}
             metric = sharpest({label: one.metrics for label, one in played.items()}) or "loss"
             about["metric"] = metric
             yield (

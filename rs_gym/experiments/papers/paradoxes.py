@@ -10,8 +10,7 @@ from rs_gym.beliefs.normal import Normal
 from rs_gym.beliefs.state import leaders
 from rs_gym.envs.engine import Engine
 from rs_gym.envs.selection import RankingSelection
-from rs_gym.evaluation.episodes import play
-from rs_gym.evaluation.players import Player
+from rs_gym.evaluation.episodes import Player, play
 from rs_gym.evaluation.report.style import line_styles, log_axis, picture
 from rs_gym.evaluation.statistics import relative
 from rs_gym.experiments.papers.lab import Lab, below, judge, percent

@@ -15,7 +15,8 @@ from rs_gym.checks import NotApplicable
 from rs_gym.envs.episodes import Seen
 from rs_gym.envs.observers import Observer
 from rs_gym.envs.task import Task
-from rs_gym.evaluation.players import Player, player_for
+from rs_gym.evaluation.entrants import player_for
+from rs_gym.evaluation.episodes import Player
 from rs_gym.evaluation.policy import Policy, agent_keys, instantiate, takes_env
 from rs_gym.information.planning import shortfalls
 from rs_gym.numerics.jit import Array
@@ -78,9 +79,7 @@ class Chooser:
             agent = (
                 agent.remade_for(task) if isinstance(agent, Policy) else instantiate(agent, task)
             )
-        self.player = player_for(
-            agent, task, 1, 0, more=[_KnownNoise(task.problem)], in_batches=True
-        )
+        self.player = player_for(agent, task, 0, more=[_KnownNoise(task.problem)], in_batches=True)
         if self.player.needs_episodes:
             raise ValueError(
                 "a study cannot play an agent that takes a history, or that needs wrappers other "

@@ -11,7 +11,6 @@ import numpy as np
 
 from rs_gym.evaluation.entrants import Entrant
 from rs_gym.evaluation.policy import Policy
-from rs_gym.evaluation.user_agents.holdings import Holdings, is_torch
 from rs_gym.numerics.jit import Array
 
 ONE_AT_A_TIME = "If the agent takes one observation, not a batch, pass rs_gym.one_at_a_time(agent)."
@@ -58,21 +57,32 @@ def repeated(obs: Any, rows: int) -> Any:
     return each_part(lambda part: np.repeat(np.asarray(part)[None], rows, axis=0), obs)
 
 
-def acts_by_keys(agent: object) -> bool:
+def is_module(thing: Any) -> bool:
+    """Return whether `thing` is a torch module, without loading torch to see."""
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(thing, torch.nn.Module)
+
+
+def _acts_by_keys(agent: object) -> bool:
     """Return whether the agent keeps the `Policy` contract; a subclass's own `predict` may not."""
     return isinstance(agent, Policy) and getattr(agent.predict, "__func__", None) is Policy.predict
 
 
-class Foreign:
+class Caller:
     """One way to ask a user's agent for actions, which keeps its memory within an episode.
 
-    The agent is an object with `predict`, a torch module or a function. `seconds` adds up the time
-    that it takes to decide, and `holdings` is a snapshot of what it held at first.
+    The agent is an object with `predict`, a torch module or a function.
+
+    Attributes:
+        takes: which of the usual further arguments it is given.
+        is_model: whether it is a model or a policy of Stable-Baselines3's, with their `predict`.
+        held_still: the torch modules that are in `eval()` while it decides.
+        seconds: the time that it has taken to decide.
     """
 
     def __init__(self, how: Entrant) -> None:
-        self.agent, self.single, self.normalise = how.agent, how.single, how.normalise
-        self.deterministic = bool(how.deterministic)
+        self.agent, self.normalise = how.agent, how.normalise
+        self.single, self.deterministic = how.takes == "one", how.deterministic is not False
         self.call: Callable[..., Any] = getattr(self.agent, "predict", self.agent)
         if isinstance(self.agent, type) or not callable(self.call):
             hint = "baselines.make(name, env) gives one"
@@ -82,67 +92,55 @@ class Foreign:
                 "an agent needs a predict method, or must be a function of observations, "
                 f"but got {self.agent!r:.60}; {hint}"
             )
-        module: Any = self.call if is_torch(self.call, "nn.Module") else None
+        signature = _signature(self.agent.forward if is_module(self.call) else self.call)
+        parameters = list(signature.parameters.values())
         # The first parameter is the observation, even if it is called `state`.
-        parameters = list(
-            _signature(self.call if module is None else module.forward).parameters.values()
-        )
         self.takes = {*_USUAL, *_INFO, "action_masks"} & {p.name for p in parameters[1:]}
-        if module is not None:
+        if is_module(self.call):
             self.call, self.takes = self._forward, self.takes & _INFO
         elif self.call is self.agent:  # a function keeps its own default, unless asked to sample
             self.takes -= {"deterministic"} if self.deterministic else set()
         elif any(p.kind == p.VAR_KEYWORD for p in parameters):
             self.takes |= _USUAL - {parameters[0].name}
-        self.takes_info, self.by_keys = bool(self.takes & _INFO), acts_by_keys(self.agent)
-        # Stable-Baselines3's own `predict` uses nothing of a model but its policy.
+        self.takes_info = bool(self.takes & _INFO)
+        # What wrappers show must pass the checks in `predict`.
+        self.by_keys = how.env is None and _acts_by_keys(self.agent)
         owner = str(getattr(self.call, "__module__", "")).partition(".")[0]
         self.is_model = owner in ("stable_baselines3", "sb3_contrib")
-        self.holdings = self.look()
-        # Inside any other agent, only layers that learn from their batch are held still: dropout
-        # may be how it explores.
-        norms = [m for m in self.holdings.modules if hasattr(m, "track_running_stats")]
-        self._held_still = [self.agent] if is_torch(self.agent, "nn.Module") else norms
+        self.held_still = [self.agent] if is_module(self.agent) else []
         self.state: Any = None
         self.starting, self.seconds = True, 0.0
         self._least_rows = 0  # that it can take, once that is known
 
-    def look(self) -> Holdings:
-        """Return a snapshot of what the agent holds now."""
-        agent = self.agent
-        return Holdings("agent", getattr(agent, "policy", agent) if self.is_model else agent)
-
     def begin(self) -> None:
         """Tell the agent that new episodes start in every row."""
         self.state, self.starting = None, True
-        if callable(reset := getattr(self.agent, "reset", None)) and _needs_no_arguments(reset):
+        reset = getattr(self.agent, "reset", None)
+        if callable(reset) and _needs_no_arguments(reset):
             reset()
 
-    def decide(self, obs: Any, info: Any, masks: Array | None, keys: Array) -> Any:
-        """Return the action for one observation, not yet checked."""
+    def decide(self, obs: Any, masks: Array | None, keys: Array, info: Any) -> Any:
+        """Return the action for one observation, not yet checked. `masks` and `keys` have a row."""
         if self.single and not self.by_keys:
             answer = self._ask(obs, 1, masks, keys, info)
             return answer if isinstance(answer, str | dict) else np.asarray(answer)[()]
         if not self._least_rows:
-            # Code that squeezes its arrays fails on a batch of one, so it gets the row twice.
-            try:
-                self._least_rows = 1
-                if (answer := np.asarray(self._ask(repeated(obs, 1), 1, masks, keys, info))).ndim:
+            self._least_rows = 1
+            with contextlib.suppress(*_SHAPE_ERRORS):
+                answer = np.asarray(self._ask(repeated(obs, 1), 1, masks, keys, info))
+                if answer.ndim:
                     return self._one_per_row(answer, 1)[0]
-            except _SHAPE_ERRORS:
-                pass
-            self._least_rows = 2
+            self._least_rows = 2  # code that squeezes its arrays fails on a batch of one
             self.begin()
         rows = self._least_rows
         masks = None if masks is None else masks.repeat(rows, axis=0)
-        return self(repeated(obs, rows), rows, masks, keys.repeat(rows), info)[0]
+        return self(repeated(obs, rows), masks, keys.repeat(rows), info)[0]
 
-    def __call__(
-        self, obs: Any, rows: int, masks: Array | None, keys: Array, info: Any = None
-    ) -> Array:
-        """Return an action for each of the batch's rows, not yet checked."""
+    def __call__(self, obs: Any, masks: Array | None, keys: Array, info: Any = None) -> Array:
+        """Return an action for each row of a batch, not yet checked. Each row has its key."""
+        rows = len(keys)
         if self.single and not self.by_keys:  # only a study asks it so, with a batch of one
-            return np.asarray(self.decide(obs[0], info, masks, keys))[None]
+            return np.asarray(self.decide(obs[0], masks, keys, info))[None]
         try:
             return self._one_per_row(np.asarray(self._ask(obs, rows, masks, keys, info)), rows)
         except (IndexError, TypeError, ValueError) as error:
@@ -166,8 +164,10 @@ class Foreign:
             "deterministic": self.deterministic,
             "action_masks": masks,
         } | dict.fromkeys(_INFO, {} if info is None else info)
-        obs, began = self.normalise.normalize_obs(obs) if self.normalise else obs, time.monotonic()
-        with _in_eval_mode(self._held_still) if self._held_still else contextlib.nullcontext():
+        if self.normalise:
+            obs = self.normalise.normalize_obs(obs)
+        began = time.monotonic()
+        with _in_eval_mode(self.held_still) if self.held_still else contextlib.nullcontext():
             if self.by_keys:
                 answer = self.agent.act(obs, keys)
             else:
