@@ -1,6 +1,5 @@
 """A user's agent gets the plain loop's loss, and batches only where they give it the same."""
 
-import contextlib
 import copy
 import functools
 import logging
@@ -14,7 +13,6 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from rs_gym.evaluation.players import PlainLoop, player_for
 from scipy import stats
 from stable_baselines3 import PPO
 from stable_baselines3.common.torch_layers import FlattenExtractor
@@ -23,9 +21,10 @@ import baselines
 import rs_gym
 from benchmarks.sweep import agent_kinds, check_case
 from benchmarks.sweep import agents as sweep
-from rs_gym.evaluation import contestant
-from rs_gym.evaluation.user_agents import batching, foreign
-from rs_gym.progress import under_way
+from rs_gym.evaluation.entrants import entrant
+from rs_gym.evaluation.runner import Runner
+from rs_gym.evaluation.trials import Trial
+from rs_gym.evaluation.user_agents import calling, judging
 from tests.helpers import BANDIT, SELECTION, STOPPING, assert_mean
 
 SMALL = {"n_alternatives": 3, "budget": 6, "render_mode": "ansi"}
@@ -35,11 +34,10 @@ IN_BATCHES |= {"torch_module", "torch_inside_a_function", "index_agent"}
 
 def play(env, agent, episodes=80):
     """The losses, and whether they came from batches."""
-    player = player_for(agent, env.unwrapped.task, episodes, 5, env=env, more_to_come=True)
-    own = contestant.Contestant(player, 5, contestant.Sharpness.PLAIN)
-    own.begin()
-    own.play_to(episodes)
-    return own.metrics()["loss"].tolist(), not own.is_in_loop
+    trial = Trial("", env.unwrapped.task, entrant(agent, home=env), episodes, 5, more_to_come=True)
+    runner = Runner(1)
+    runner.play({trial: episodes})
+    return runner.played[trial].metrics["loss"].tolist(), not runner.played[trial].in_loop
 
 
 @pytest.mark.parametrize("kind", agent_kinds.KINDS, ids=lambda kind: kind.__name__)
@@ -63,7 +61,7 @@ def test_a_few_cases_of_the_sweep_hold_and_it_sees_unchecked_batches(monkeypatch
     settings = {"n_alternatives": 3, "budget": 6, "observation": "belief"}
     monkeypatch.setattr(sweep, "draw_problem", lambda rng: (STOPPING, settings))
     assert all(check_case("agents", 0, number).holds for number in range(6))
-    monkeypatch.setattr(batching, "_objection", lambda loop, seed: None)
+    monkeypatch.setattr(judging, "repeats", lambda *_, **__: True)
     monkeypatch.setattr(agent_kinds, "KINDS", [agent_kinds.mixing_its_rows])
     assert not all(check_case("agents", 0, number).holds for number in range(6))
 
@@ -85,7 +83,7 @@ def places_of_memory():
         lambda: table[7].__setitem__(1, table[7, 1] + 1),
         lambda: many.update({49_999: many[49_999] + 1}),
         lambda: setattr(schedule, "last_epoch", schedule.last_epoch + 1),
-        lambda: net(torch.ones(1)).sum().backward(),
+        lambda: net.weight.data.add_(1) is None,
         lambda: setattr(local, "n", getattr(local, "n", 0) + 1),
         lambda: setattr(shared, "value", shared.value + 1),
         lambda: setattr(model, "num_timesteps", model.num_timesteps + 1),
@@ -122,15 +120,15 @@ def test_a_model_with_a_users_own_layers_is_checked_too():
     assert not play(env, PPO("MlpPolicy", env, n_steps=64, policy_kwargs=options), 32)[1]
 
 
-def test_memory_that_first_changes_in_a_batch_is_noted():
+def test_an_agent_that_batches_have_taught_is_refused():
     env, rare = gym.make(SELECTION, **SMALL), []
 
     def agent(obs):
         rare.extend(obs[obs[:, 0] > 2.5, 0])
-        return obs[:, 3:6].argmax(axis=1)
+        return obs[:, :3].argmax(axis=1) if rare else obs[:, 3:6].argmax(axis=1)
 
-    (note,) = rs_gym.evaluate(env, agent, 2000).about["notes"]
-    assert "rare changed as it played a batch" in note
+    with pytest.raises(ValueError, match="has changed while it played batches"):
+        rs_gym.evaluate(env, agent, 2000)
 
 
 @pytest.mark.parametrize("resets", [[{}, {}], [{"seed": 3}], [{"options": {"episode": 1}}]])
@@ -150,7 +148,7 @@ def test_a_vectors_wrapper_that_remembers_is_refused():
         play(gym.make(BANDIT, **SMALL), (agent_kinds.stateless(None, 3).agent, wrapped))
 
 
-def test_draws_for_each_row_get_batches_and_shared_draws_do_not():
+def test_a_random_agent_gets_batches_only_if_it_is_declared():
     env, rng = gym.make(SELECTION, **SMALL), np.random.default_rng(0)
 
     def thompson(normal):
@@ -160,13 +158,10 @@ def test_draws_for_each_row_get_batches_and_shared_draws_do_not():
         explores = np.random.random() < 0.2
         return np.random.randint(3, size=len(obs)) if explores else obs[:, :3].argmax(axis=1)
 
-    def scaled_by_the_batch(obs):
-        return thompson(np.random.normal)(np.sin(99 * obs / obs.std()))
-
-    agents = thompson(np.random.normal), thompson(rng.normal), one_coin, scaled_by_the_batch
-    assert [play(env, agent, 160)[1] for agent in agents] == [True, True, False, False]
+    agents = thompson(np.random.normal), thompson(rng.normal), one_coin
+    assert not any(play(env, agent, 160)[1] for agent in agents)
     ours = rs_gym.evaluate(env, baselines.Thompson(env), 4000, 5)["agent"]["loss"]
-    assert_mean(play(env, agents[0], 4000)[0] - ours, 0)
+    assert_mean(play(env, rs_gym.batched(agents[0]), 4000)[0] - ours, 0)
 
 
 def test_a_wrappers_own_draws_differ_from_episode_to_episode():
@@ -175,9 +170,9 @@ def test_a_wrappers_own_draws_differ_from_episode_to_episode():
             return int(self.np_random.integers(2))
 
     env = gym.make(BANDIT, truth=[0, 1], budget=1)
-    losses, in_batches = play(env, (lambda obs: np.zeros(len(obs), int), Dice(env)), 400)
-    assert in_batches
-    assert_mean(losses, 0.5)
+    for declare in (rs_gym.batched, lambda agent: agent):
+        agent = declare(lambda obs: np.zeros(len(obs), int))
+        assert_mean(play(env, (agent, Dice(env)), 400)[0], 0.5)
 
 
 def test_the_table_says_why_an_agent_is_played_slowly_and_what_it_saw():
@@ -187,13 +182,9 @@ def test_the_table_says_why_an_agent_is_played_slowly_and_what_it_saw():
         for kind in (agent_kinds.learning_across_episodes, agent_kinds.mixing_its_rows)
     }
     learner, mixer = rs_gym.evaluate(env, agents, 320).about["notes"]
-    assert ("learned changes from one" in learner, "lacks axis=1" in mixer) == (True, True)
+    assert ("changes as it plays" in learner, "lacks axis=1" in mixer) == (True, True)
     results = rs_gym.evaluate(env, agent_kinds.copying_its_env(env, 3).agent, 3)
     assert (results.metric, "rs_gym.imagine" in str(results)) == ("loss", True)
-    other = gym.make(SELECTION, **SMALL)
-    other.reset(seed=0)
-    reader = agent_kinds.reading_the_picture(other, 3).agent
-    assert "not the one being played" in str(rs_gym.evaluate(env, reader, 3))
 
 
 def test_an_environment_is_lent_to_a_made_agent_and_is_left_as_it_was():
@@ -211,13 +202,6 @@ def test_an_environment_is_lent_to_a_made_agent_and_is_left_as_it_was():
 
 def test_uses_of_the_environment_that_cannot_be_kept_are_refused():
     env = gym.make(SELECTION, **SMALL)
-    envs = gym.make_vec(SELECTION, 2, **SMALL)
-
-    def late_reader(obs):
-        if len(obs) > 50:
-            with contextlib.suppress(ValueError):
-                env.render()
-        return obs[:, 3:6].argmax(axis=1)
 
     class Changed(type(env.unwrapped)):
         def step(self, action):
@@ -226,8 +210,6 @@ def test_uses_of_the_environment_that_cannot_be_kept_are_refused():
     plain = agent_kinds.stateless(env, 3).agent
     for given, agent, message in (
         (env, rs_gym.one_at_a_time(lambda obs: env.step(0) and 0), "would take real samples"),
-        (env, late_reader, "which a batch of episodes cannot show"),
-        (envs, rs_gym.one_at_a_time(lambda obs: len(envs.render())), "reads a vector"),
         (Changed(**SMALL), plain, "what Changed does"),
         (env, (plain, types.SimpleNamespace(unwrapped=env.unwrapped)), "would be lost"),
     ):
@@ -284,8 +266,7 @@ def test_an_rllib_module_is_asked_in_its_own_way(remembers):
 
 def test_an_agent_that_is_slow_for_each_row_stays_in_the_loop(monkeypatch):
     clock = types.SimpleNamespace(now=0.0)
-    for module in (batching, foreign):
-        monkeypatch.setattr(module, "time", types.SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(calling, "time", types.SimpleNamespace(monotonic=lambda: clock.now))
     monkeypatch.setattr(time, "sleep", lambda seconds: setattr(clock, "now", clock.now + seconds))
     env = gym.make(SELECTION, **SMALL)
 
@@ -324,9 +305,59 @@ def test_a_bad_action_names_its_episode():
             rs_gym.evaluate(env, agent, 999)
 
 
-def test_progress_shows_within_an_episode():
-    shown, env = [], gym.make(SELECTION, **SMALL)
-    assert isinstance(player_for(lambda obs: obs, env.unwrapped.task, 1, 0), PlainLoop)
-    agent = rs_gym.one_at_a_time(lambda obs: shown.append(under_way("episodes").detail) or 0)
-    rs_gym.evaluate(env, agent, 1, progress=True)
-    assert shown[-5:] == [f"decision {n}" for n in range(1, 6)]
+def test_a_slip_that_shows_only_in_a_large_batch_gets_the_plain_loops_loss():
+    def slip(obs):
+        m, s = obs[:, :10], obs[:, 10:20]
+        return m.argmax(1) if m.max() > 3.6 else (m + 2 * s).argmax(1)
+
+    env = gym.make(SELECTION)
+    agents = {"judged": slip, "loop": rs_gym.one_at_a_time(lambda obs: slip(obs[None])[0])}
+    results = rs_gym.evaluate(env, agents, 1200, seed=1)
+    assert results["judged"]["loss"].tolist() == results["loop"]["loss"].tolist()
+    assert "lacks axis=1" in results.about["notes"][0]
+
+
+def test_an_agent_that_draws_from_its_environment_gets_the_plain_loops_loss():
+    def made(env):
+        return lambda obs: env.np_random.integers(3, size=len(obs))
+
+    env, expected = gym.make(SELECTION, **SMALL), []
+    for episode in range(400):
+        obs, ended = env.reset(seed=None if episode else 5)[0], False
+        while not ended:
+            obs, _, ended, _, info = env.step(made(env)(obs[None])[0])
+        expected.append(info["loss"])
+    for _ in range(2):
+        assert rs_gym.evaluate(env, made(env), 400, 5)["agent"]["loss"].tolist() == expected
+
+
+@pytest.mark.parametrize("mixing", ["mean", "attention"])
+def test_a_set_network_gets_batches_though_rounding_breaks_its_ties(mixing):
+    class Network(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.first, self.last = torch.nn.Linear(2, 64), torch.nn.Linear(64, 1)
+            self.attention = torch.nn.TransformerEncoderLayer(64, 4, 64, batch_first=True)
+
+        def forward(self, obs):
+            x = self.first(torch.stack([obs[:, :10], obs[:, 10:20]], dim=-1)).tanh()
+            x = self.attention(x) if mixing == "attention" else x * x.mean(1, keepdim=True)
+            return self.last(x.tanh())[..., 0] + obs[:, 10:20]
+
+    torch.manual_seed(0)
+    assert play(gym.make(SELECTION, budget=12), Network(), 200)[1]
+
+
+def test_a_case_of_the_sweep_that_was_once_refused_holds():
+    assert check_case("agents", 771931, 44).holds
+
+
+def test_a_declared_agent_gets_batches_unchecked():
+    sizes = []
+
+    def agent(obs):
+        sizes.append(len(obs))
+        return np.random.randint(3, size=len(obs))
+
+    results = rs_gym.evaluate(gym.make(SELECTION, **SMALL), rs_gym.batched(agent), 500)
+    assert (sizes, "notes" in results.about) == ([500] * 6, False)

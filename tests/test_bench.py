@@ -27,7 +27,7 @@ PROBLEMS = [
 ]
 AGENTS = """
 import os, time
-import numpy as np
+import numpy as np, rs_gym
 
 def dice(obs):
     return np.random.randint(3, size=len(obs))
@@ -46,9 +46,12 @@ class Slow:
 
     def predict(self, obs):
         return dice(obs)
+
+def slow(env):
+    return rs_gym.batched(Slow(env))
 """
 CHUNKED = ["compare", "--set", "n_alternatives=3", "budget=2", "--episodes", "300000"]
-CHUNKED += ["--agents", "my_agents:Slow,ttts,ie:tuned", "--tune-episodes", "500"]
+CHUNKED += ["--agents", "my_agents:slow,ttts,ie:tuned", "--tune-episodes", "500"]
 RS_GYM = [sys.executable, "-m", "rs_gym.cli"]
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]

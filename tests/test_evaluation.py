@@ -1,11 +1,8 @@
-import io
 import tracemalloc
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from rs_gym.evaluation.contestant import run_agent
-from rs_gym.evaluation.players import player_for
 from scipy import stats
 
 import baselines
@@ -13,7 +10,7 @@ import rs_gym
 from rs_gym import storage
 from rs_gym.evaluation import Results
 from rs_gym.evaluation.control_variates import Sharpness
-from rs_gym.evaluation.episodes import play
+from rs_gym.evaluation.episodes import Player, play
 from rs_gym.evaluation.statistics import estimate, relative
 from rs_gym.experiments import tuning
 from tests.helpers import BANDIT, SELECTION, STOPPING, assert_mean
@@ -30,7 +27,7 @@ def test_results_do_not_depend_on_workers_batches_or_earlier_runs(name):
     env = gym.make(STOPPING, cost=0.01)
     agent = baselines.make(name, env)
     one, two = (rs_gym.evaluate(env, agent, 9000, workers=n)["agent"] for n in (1, 2))
-    few = play(player_for(agent, agent.task, 7, 0), 0, 5000, 5007, sharp=Sharpness.USUAL)
+    few = play(Player(agent, agent.task), 0, 5000, 5007, sharp=Sharpness.USUAL)
     for metric, values in one.items():
         assert np.array_equal(values, two[metric])
         assert np.array_equal(values[5000:5007], few[metric])
@@ -42,7 +39,7 @@ def test_results_do_not_depend_on_workers_batches_or_earlier_runs(name):
 def test_a_users_stateful_agent_is_reproducible_too():
     def loss(workers):
         rng = np.random.default_rng(0)
-        agents = {"mine": lambda obs: rng.integers(10, size=len(obs))}
+        agents = {"mine": rs_gym.batched(lambda obs: rng.integers(10, size=len(obs)))}
         return rs_gym.evaluate(gym.make(SELECTION), agents, 20_000, workers=workers)["mine"]["loss"]
 
     assert np.array_equal(loss(1), loss(2))
@@ -66,13 +63,13 @@ def test_evaluation_is_what_stepping_the_env_gives():
 
 
 def test_agents_of_every_shape_see_copies_and_rows_that_stay():
-    env, seen = gym.make(STOPPING, cost=0.01), io.BytesIO()  # a list would count as its memory
+    env, seen = gym.make(STOPPING, cost=0.01), []
     kg = baselines.KG(env)
 
     def vandal(obs):
         actions = kg.predict(obs)[0]
         obs[:] = 0
-        seen.write(bytes([len(obs)]))
+        seen.append(len(obs))
         return actions
 
     class Bare:
@@ -85,10 +82,10 @@ def test_agents_of_every_shape_see_copies_and_rows_that_stay():
             assert state is None or len(state) == len(obs)
             return kg.predict(obs)[0], np.zeros(len(obs))
 
-    results = rs_gym.evaluate(env, {"kg": kg, "a": vandal, "b": Bare(), "c": Recurrent()}, 200)
+    agents = {"kg": kg, "a": rs_gym.batched(vandal), "b": Bare(), "c": Recurrent()}
+    results = rs_gym.evaluate(env, agents, 200)
     assert [row["verdict"] for row in results.summary()] == ["lowest loss"] + ["identical"] * 3
-    after_the_trial = [rows for rows in seen.getvalue() if rows > 20]
-    assert after_the_trial == [200] * int(results["kg"]["samples"].max() + 1)
+    assert seen == [200] * int(results["kg"]["samples"].max() + 1)
 
 
 @pytest.mark.long
@@ -188,11 +185,11 @@ def test_mistakes_are_named():
 def test_tuning_finds_the_gain_in_the_stopping_threshold_on_its_own_episodes(monkeypatch):
     seeds = set()
 
-    def spy(player, episodes, seed, *rest, **options):
+    def spy(name, task, agent, episodes, seed, *rest, plain=tuning.Trial):
         seeds.add(seed)
-        return run_agent(player, episodes, seed, *rest, **options)
+        return plain(name, task, agent, episodes, seed, *rest)
 
-    monkeypatch.setattr(tuning, "run_agent", spy)
+    monkeypatch.setattr(tuning, "Trial", spy)
     env = gym.make(STOPPING)
     found = rs_gym.tune("kg_star", env, episodes=4000, seed=0, stop="kg_star")
     assert min(seeds) > 2**64

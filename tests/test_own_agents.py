@@ -16,7 +16,6 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 
 import baselines
 import rs_gym
-from rs_gym.evaluation import players
 from rs_gym.learning import make_vec_env
 from tests.helpers import BANDIT, IDS, SELECTION, STOPPING
 
@@ -111,8 +110,9 @@ def test_evaluate_is_the_plain_loop(env_id, kind, observation, episodes, rows, u
     env = gym.make(env_id, observation=observation, **SMALL | budget)
     expected = plain_loop(env, kind(env.action_space.n), episodes)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(players, "batch_size", lambda task: rows)
+        patch.setattr("rs_gym.evaluation.episodes.batch_size", lambda task: rows)
         assert loss(env, kind(env.action_space.n), episodes) == expected
+        assert loss(env, rs_gym.batched(kind(env.action_space.n)), episodes) == expected
 
 
 def test_a_stateful_subclass_of_ours_is_played_so_too():

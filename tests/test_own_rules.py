@@ -12,7 +12,7 @@ import pytest
 import baselines
 import rs_gym
 from baselines.registry import USERS
-from rs_gym.experiments import Report, bench, cache
+from rs_gym.experiments import Report, bench, trials
 from rs_gym.experiments.agents import parse_spec
 from tests.helpers import BANDIT, IDS, SELECTION, STOPPING
 
@@ -296,4 +296,5 @@ def test_a_users_name_wins_over_ours(mine, monkeypatch, cli):
 def test_our_class_under_a_users_name_is_theirs_to_change_and_is_never_cached(mine):
     for agent in (baselines.KG, baselines.IE):
         baselines.register("favourite", agent)
-        assert cache.key_for(gym.make(SELECTION).unwrapped.task, "favourite") == ""
+        task = gym.make(SELECTION).unwrapped.task
+        assert not trials.NamedTrial("", task, "favourite", 1, 0).is_shared

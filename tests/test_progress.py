@@ -57,6 +57,7 @@ def study_of_ten():
             lambda: rs_gym.evaluate(gym.make(SELECTION), lambda obs: [0] * len(obs), 9),
             "9/9",
         ),
+        (lambda: rs_gym.tune("ie", gym.make(SELECTION, budget=5), episodes=50), "tuning: 100 "),
         (lambda: study_of_ten().samples_needed(), "foreseeing the goal: 100%"),
         (lambda: rs_gym.Study(3).ask(4), "choosing: 100%"),
     ],

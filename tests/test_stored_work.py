@@ -14,8 +14,9 @@ import pytest
 import rs_gym
 from rs_gym.envs.checksum import file_checksum, problem_checksum
 from rs_gym.envs.registry import make_task
+from rs_gym.evaluation import trials as chunks
 from rs_gym.evaluation.report.comparison import Report
-from rs_gym.experiments import cache, jobs, provenance, runs, sittings, trials
+from rs_gym.experiments import jobs, provenance, runs, store, trials
 from tests.helpers import PATH, SAMPLES, SELECTION, STOPPING
 
 SLOW = """
@@ -36,7 +37,14 @@ def decide(obs):
 
 single = rs_gym.one_at_a_time(decide)
 rows = lambda batch: [decide(obs) for obs in batch]
-random = rs_gym.one_at_a_time(lambda obs: count() and os.urandom(1)[0] % 10)
+
+@rs_gym.one_at_a_time
+def random(obs):  # like a language model, whose prompt is a file
+    return decide(obs) if os.urandom(1)[0] % 4 else os.urandom(1)[0] % 10
+
+@rs_gym.batched
+def declared(batch):
+    return (batch[:, :10] + float(pathlib.Path("z").read_text()) * batch[:, 10:20]).argmax(1)
 
 class Learner:
     def __init__(self, env):
@@ -93,7 +101,7 @@ def checksum(env_id=SELECTION, **settings):
 def test_tables_that_differ_in_their_index_alone_are_other_problems():
     frame = pd.DataFrame({"variety": list("aabb"), "site": list("xyxy"), "y": [1.0, 2, 4, 8]})
     tasks = [make_task(SELECTION, data=frame.set_index(by)[["y"]]) for by in ("variety", "site")]
-    assert len({cache.key_for(task, "kg") for task in tasks}) == 2
+    assert len({trials.NamedTrial("", task, "kg", 1, 0).key for task in tasks}) == 2
     assert problem_checksum(tasks[0]) == checksum(data=[[1, 2], [4, 8]])
     assert checksum(data=[[1, 2], [4, 8]]) != checksum(data=[[1], [2, 4, 8]])
 
@@ -175,14 +183,13 @@ def test_a_worker_with_other_code_is_refused_and_nothing_is_kept(
         for job in missing:
             yield job, change(jobs._unpack_and_run(jobs._packed(job)))
 
-    monkeypatch.setenv("RS_GYM_CACHE", str(tmp_path / "cache"))
     monkeypatch.chdir(shutil.copytree(SAMPLES / "policy-1", tmp_path / "p").parent)
-    monkeypatch.setattr(jobs.Runner, "_replies", on_cluster)
-    runner = jobs.Runner(tmp_path / "out", {}, client=object(), cache=cache.Cache())
+    monkeypatch.setattr(jobs.StoredRunner, "_replies", on_cluster)
+    runner = jobs.StoredRunner(store.Store(tmp_path / "out", {}, tmp_path / "cache"), object())
     task = make_task(STOPPING, n_alternatives=3, budget=8, cost=0.01)
-    trial = trials.Trial("t", task, "p" if "file" in message else "kg", 4, 0)
+    trial = trials.NamedTrial("t", task, "p" if "file" in message else "kg", 4, 0)
     with pytest.raises(ValueError, match=f"a worker has another version of {message}"):
-        trials.run_trials(runner, [trial])
+        runner.play({trial: 4})
     assert not [*tmp_path.glob("out/chunks/*"), *tmp_path.glob("cache/*")]
 
 
@@ -199,51 +206,62 @@ def test_a_module_that_was_edited_after_its_import_keeps_its_checksum(slow, tmp_
 def test_a_slow_agent_is_called_once_for_each_decision(slow, agent, tmp_path):
     status, calls, first = slow(agent)
     assert (status, calls) == (0, 1000)
-    assert slow(agent) == (0, 20, first)
+    assert slow(agent) == (0, 100, first)
     assert slow(agent, out=())[2]["agents"] == first["agents"]
     (tmp_path / "z").write_text("0")
     status, calls, changed = slow(agent)
-    assert (status, calls, changed["agents"] != first["agents"]) == (0, 1040, True)
+    assert (status, calls, changed["agents"] != first["agents"]) == (0, 1200, True)
 
 
 @pytest.mark.parametrize("seconds", [0.0, 60.0])
 def test_an_interrupt_or_a_bad_action_loses_no_finished_episode(slow, monkeypatch, seconds):
-    monkeypatch.setattr(sittings, "_SECONDS", seconds)
+    monkeypatch.setattr(chunks, "_SECONDS", seconds)
     assert slow("single", "interrupt 130")[:2] == (130, 130)
     status, calls, error = slow("single", "bad 900")
-    assert (status, calls, "in episode 19, after 39 steps" in error) == (1, 900, True)
+    assert (status, calls, "in episode 17, after 49 steps" in error) == (1, 900, True)
     status, calls, resumed = slow("single")
-    assert (status, 60 <= calls <= 69) == (0, True)
+    assert (status, calls) == (0, 250)
     assert resumed == slow("single", out=())[2]
     status, _, error = slow("single", "interrupt 130", out=())
     assert (status, "2 episodes" in error) == (130, True)
 
 
-def test_an_agent_that_does_not_repeat_itself_keeps_its_episodes_with_a_note(slow):
+def test_an_agent_that_does_not_repeat_itself_goes_on_only_if_its_user_vouches(slow, tmp_path):
     first = slow("random")[2]
-    _, calls, again = slow("random")
-    assert (calls, again["agents"]) == (40, first["agents"])
-    assert ("notes" in first, "does not repeat its actions" in again["notes"][0]) == (False, True)
+    (tmp_path / "z").write_text("0")
+    status, _, error = slow("random")
+    assert (status, "does not repeat itself" in error, "--resume" in error) == (2, True, True)
+    assert slow("random", out=("--out", "out", "--resume")) == (0, 0, first)
 
 
-def test_a_learner_lives_through_its_sittings_and_a_restart_is_noted(slow, monkeypatch):
-    monkeypatch.setattr(sittings, "_SECONDS", 0.0)
-    assert slow("Learner")[2] == slow("Learner", out=())[2]
-    slow("Learner", "interrupt 230", ("--out", "broken"))
-    (note,) = slow("Learner", out=("--out", "broken"))[2]["notes"]
+def test_a_batched_agent_with_other_weights_plays_again(slow, tmp_path):
+    first = slow("declared")
+    stored = {path: path.stat().st_mtime_ns for path in tmp_path.glob("out/chunks/*")}
+    assert slow("declared") == first
+    assert stored == {path: path.stat().st_mtime_ns for path in tmp_path.glob("out/chunks/*")}
+    (tmp_path / "z").write_text("0")
+    assert slow("declared") == slow("declared", out=()) != first
+
+
+def test_a_learner_lives_through_its_chunks_and_starts_over_unless_it_is_resumed(slow, monkeypatch):
+    monkeypatch.setattr(chunks, "_SECONDS", 0.0)
+    whole = slow("Learner", out=())[2]
+    assert slow("Learner")[2] == whole
+    for folder in ("again", "resumed"):
+        slow("Learner", "interrupt 230", ("--out", folder))
+    assert slow("Learner", out=("--out", "again"))[2] == whole
+    (note,) = slow("Learner", out=("--out", "resumed", "--resume"))[2]["notes"]
     assert "made anew at episode 4" in note
 
 
 def test_a_number_that_acts_only_late_is_no_reason_for_stale_results(slow, monkeypatch):
+    monkeypatch.setenv("PACE", "5000")
     first = slow("Learner")[2]
     monkeypatch.setenv("PACE", "500")
-    _, calls, second = slow("Learner")
-    assert (calls, second["agents"] != first["agents"]) == (1000, True)
-    monkeypatch.setenv("PACE", "600")
-    monkeypatch.setattr(sittings, "_DEAR", 0.0)
-    _, calls, kept = slow("Learner")
-    assert (calls, kept["agents"]) == (20, second["agents"])
-    assert "agent.pace was another then" in kept["notes"][0]
+    assert slow("Learner")[2] == slow("Learner", out=())[2] != first
+    monkeypatch.setattr(jobs, "_DEAR", 0.0)
+    status, calls, error = slow("Learner")
+    assert (status, calls, "changes as it plays" in error) == (2, 0, True)
 
 
 @pytest.mark.filterwarnings("ignore:the DataFrame was read")

@@ -14,7 +14,7 @@ from rs_gym.envs.registry import make_task
 from rs_gym.evaluation.report import figures, headline
 from rs_gym.evaluation.report.leaderboard import compare_on, leaderboard
 from rs_gym.evaluation.results import recorded_settings
-from rs_gym.experiments import bench, cache, jobs, trials
+from rs_gym.experiments import bench, jobs, store, trials
 from rs_gym.experiments.contenders import wanted_episodes
 from rs_gym.experiments.suite import suite_problems
 from rs_gym.parallel import start_processes
@@ -109,39 +109,37 @@ def test_the_cache_changes_no_result_and_survives_damage(calls, tmp_path, monkey
     assert losses("d", seed=1) != fresh
     (tmp_path / "cache" / "mine.npz").write_text("not ours")
     os.utime(files[1], (2e9, 2e9))
-    monkeypatch.setattr(cache, "MAX_BYTES", files[1].stat().st_size)
-    cache.Cache().prune()
+    monkeypatch.setattr(store, "MAX_BYTES", files[1].stat().st_size)
+    store.Store(tmp_path / "pruning", {}, store.cache_folder()).prune()
     assert {path.name for path in (tmp_path / "cache").iterdir()} == {"mine.npz", files[1].name}
     monkeypatch.setenv("RS_GYM_CACHE", str(tmp_path / "cache" / "mine.npz"))  # not a folder
     assert losses("e") == fresh
 
 
 def test_a_key_names_the_release_and_settings_and_nothing_of_the_users(monkeypatch):
-    task, big = make_task(SELECTION), np.zeros(300)
-    keys = [
-        cache.key_for(task, "kg", 1),
-        cache.key_for(task, "kg", 2),
-        cache.key_for(task, "kg:warmup=1", 1),
-        cache.key_for(make_task(SELECTION, noise_var=2), "kg", 1),
-        cache.key_for(make_task(SELECTION, prior_mean=big), "kg", 1),
-        cache.key_for(make_task(SELECTION, prior_mean=big + np.eye(300)[150]), "kg", 1),
-    ]
-    monkeypatch.setattr(cache, "code_checksum", lambda: "another")
-    assert len({*keys, cache.key_for(task, "kg", 1), ""}) == 8
-    simulated = make_task(SELECTION, n_alternatives=2, simulator=lambda i, rng: 0.0)
-    for own, spec in ((task, "mine:Agent"), (task, "learned:path=runs"), (simulated, "kg")):
-        assert cache.key_for(own, spec) == ""
+    def trial(spec="kg", seed=1, **settings):
+        return trials.NamedTrial("", make_task(SELECTION, **settings), spec, 10, seed)
+
+    big = np.zeros(300)
+    others = trial(), trial(seed=2), trial("kg:warmup=1"), trial(noise_var=2), trial(prior_mean=big)
+    keys = [own.key for own in (*others, trial(prior_mean=big + np.eye(300)[150]))]
+    assert (trial().key, trial().is_shared) == (keys[0], True)
+    monkeypatch.setattr(trials, "code_checksum", lambda: "another")
+    assert len({*keys, trial().key}) == 7
+    simulated = trial(n_alternatives=2, simulator=lambda i, rng: 0.0)
+    for own in (trial("mine:Agent"), trial("learned:path=runs"), simulated):
+        assert not own.is_shared
 
 
 def test_processes_give_what_threads_give(tmp_path, monkeypatch):
-    trial = trials.Trial("ttts", make_task(SELECTION, budget=5), "ttts", 100, 0, at_least=300)
-    found = []
+    trial, found = trials.NamedTrial("ttts", make_task(SELECTION, budget=5), "ttts", 100, 0), []
     for many in (1, 100):
         monkeypatch.setattr(jobs, "_MANY", many)
-        with jobs.Runner(tmp_path / str(many), {}, workers=2) as runner:
-            assert not trials.run_trials(runner, [trial])
-            assert bool(runner._processes) == (many == 1)
-            found.append(trial.collect(runner).metrics["loss"])
+        with jobs.StoredRunner(store.Store(tmp_path / str(many), {}, None), workers=2) as runner:
+            runner.play({trial: 300})
+            assert (runner.errors, bool(runner._processes)) == ({}, many == 1)
+            found.append(runner.played[trial].metrics["loss"])
+    assert len(found[0]) == 300
     assert np.array_equal(*found)
 
 

@@ -6,7 +6,6 @@ import pickle
 import gymnasium as gym
 import numpy as np
 import pytest
-from rs_gym.evaluation.contestant import run_agent
 from scipy import stats
 
 import baselines
@@ -14,8 +13,9 @@ import rs_gym
 from rs_gym.envs.task import task_of
 from rs_gym.evaluation import Results
 from rs_gym.evaluation.control_variates import Sharpness
-from rs_gym.evaluation.episodes import Player
+from rs_gym.evaluation.runner import Runner
 from rs_gym.evaluation.statistics import estimate, extended, pooled
+from rs_gym.evaluation.trials import Trial
 from rs_gym.experiments import Report
 from tests.helpers import BANDIT, BELIEFS, ENTROPY, PATH, SELECTION, STOPPING, assert_mean
 
@@ -33,7 +33,9 @@ TASKS = {
 
 def played(env, name, episodes, **parameters):
     agent = baselines.make(name, env, **parameters)
-    return run_agent(Player(agent, agent.task, episodes), episodes, 3, 1, sharp=Sharpness.UTMOST)
+    trial, runner = Trial("", agent.task, agent, episodes, 3, Sharpness.UTMOST), Runner(1)
+    runner.play({trial: episodes})
+    return runner.played[trial].metrics
 
 
 @pytest.mark.parametrize("belief", FROM_THE_PRIOR)

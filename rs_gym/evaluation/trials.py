@@ -112,7 +112,7 @@ def play_batches(trial: Trial, start: int, stop: int) -> Chunk:
 
 def _scored_loop(trial: Trial, loop: "Loop") -> Chunk:
     chunk = _scored(trial, loop, min(loop.measured), loop.position)
-    chunk.header.update(in_loop=True, remembers=loop.remembers)
+    chunk.header.update(in_loop=True, remembers=loop.remembers, seconds=loop.seconds)
     return chunk
 
 
@@ -167,11 +167,12 @@ class Played:
         done: how many episodes are finished.
         in_loop: whether the agent is to go on in a plain loop.
         is_sent_back: whether that is because a batch failed its check, which has just happened.
+        seconds: that it has spent in a plain loop.
         sums: of the trace, if there is one.
     """
 
     def __init__(self) -> None:
-        self.done = 0
+        self.done, self.seconds = 0, 0.0
         self.in_loop = self.is_sent_back = self._saw_truth = False
         self.opening: Chunk | None = None
         self.sums: Sums = {}
@@ -208,6 +209,7 @@ class Played:
             self._lean.append((stop - self.done, arrays))
         if header.get("is_made_anew"):
             self._made_anew.append(self.done)
+        self.seconds += header.get("seconds", 0.0)
         self._remembers.add(header.get("remembers"))
         self._notes += [note for note in header["notes"] if note not in self._notes]
         self._saw_truth |= header.get("saw_truth", False)
@@ -220,10 +222,14 @@ class Played:
         self.in_loop = self.is_sent_back = True
 
     @property
+    def remembers(self) -> bool | None:
+        """Whether the agent was seen to change from one episode to the next; None if unknown."""
+        return max((seen for seen in self._remembers if seen is not None), default=None)
+
+    @property
     def notes(self) -> list[str]:
         """What a reader of its results should be told."""
-        may_remember = True in self._remembers or False not in self._remembers
-        if not (self._made_anew and may_remember):
+        if not self._made_anew or self.remembers is False:
             return self._notes
         lost = f"it was made anew at episode {self._made_anew[0]}, and lost anything it had learned"
         return [*self._notes, lost]

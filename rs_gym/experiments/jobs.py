@@ -29,6 +29,7 @@ from rs_gym.progress import progress
 _MANY = 60  # jobs, from which on it pays to start processes
 _MANY_FIGURES = 8
 _REPLAYED = 50  # of so many stored episodes of a plain loop, one is played again on resuming
+_DEAR = 60.0  # seconds of stored play, which are not thrown away on a doubt
 _ROUNDING = 1e-9  # by which kinds of processor may differ
 
 
@@ -177,7 +178,7 @@ class StoredRunner(Runner):
         Code may load weights or a prompt from anywhere, so no file's checksum can say that.
 
         Raises:
-            ValueError: if they do not, but nor does the agent repeat itself.
+            ValueError: if that cannot be told, and they could not just be played again.
         """
         opening = self.store.read(_key(Job(open_trial, trial)))
         if opening is None:
@@ -191,6 +192,10 @@ class StoredRunner(Runner):
             checks.append((Job(trials.probe, trial), probed.arrays))
         while chunk := self.store.read(_key(Job(play_in_loop, trial, (played.done,)))):
             played.add(chunk)
+        if played.remembers:  # then no episode can be played again without all those before it
+            if played.seconds > _DEAR:
+                self._refuse(trial, "changes as it plays")
+            return False
         if played.done:
             count = min(played.done // _REPLAYED + 2, played.done)
             some = np.linspace(0, played.done - 1, count).astype(int).tolist()
@@ -202,15 +207,17 @@ class StoredRunner(Runner):
                 continue
             again = self._afresh(job)
             if again is not None and not _agree(again, found):
-                raise ValueError(
-                    f"{trial.agent} does not repeat itself, so its episodes in {self.store.folder} "
-                    "cannot be checked. If nothing has changed, go on with --resume (resume=True); "
-                    "otherwise choose another folder"
-                )
+                self._refuse(trial, "does not repeat itself")
             changed = "warning: %s is not as it was in the earlier run, so it plays again"
             logging.getLogger("rs_gym").warning(changed, trial.agent)
             return False
         return True
+
+    def _refuse(self, trial: Trial, reason: str) -> None:
+        raise ValueError(
+            f"{trial.agent} {reason}, so its episodes in {self.store.folder} cannot be checked. If "
+            "it is the same agent, go on with --resume (resume=True); or else choose another folder"
+        )
 
     def _afresh(self, job: Job) -> dict[str, Array] | None:
         """Return a job's arrays without using the store; None if it fails, which goes on record."""

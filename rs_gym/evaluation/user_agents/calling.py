@@ -77,6 +77,7 @@ class Caller:
         takes: which of the usual further arguments it is given.
         is_model: whether it is a model or a policy of Stable-Baselines3's, with their `predict`.
         held_still: the torch modules that are in `eval()` while it decides.
+        least_rows: how many copies of one observation it needs; 0 until that is known.
         seconds: the time that it has taken to decide.
     """
 
@@ -110,7 +111,7 @@ class Caller:
         self.held_still = [self.agent] if is_module(self.agent) else []
         self.state: Any = None
         self.starting, self.seconds = True, 0.0
-        self._least_rows = 0  # that it can take, once that is known
+        self.least_rows = self._latest_rows = 0
 
     def begin(self) -> None:
         """Tell the agent that new episodes start in every row."""
@@ -124,15 +125,23 @@ class Caller:
         if self.single and not self.by_keys:
             answer = self._ask(obs, 1, masks, keys, info)
             return answer if isinstance(answer, str | dict) else np.asarray(answer)[()]
-        if not self._least_rows:
-            self._least_rows = 1
+        if not self.least_rows:
+            self.least_rows = 1
             with contextlib.suppress(*_SHAPE_ERRORS):
                 answer = np.asarray(self._ask(repeated(obs, 1), 1, masks, keys, info))
                 if answer.ndim:
                     return self._one_per_row(answer, 1)[0]
-            self._least_rows = 2  # code that squeezes its arrays fails on a batch of one
+            self.least_rows = 2  # code that squeezes its arrays fails on a batch of one
             self.begin()
-        rows = self._least_rows
+        if self.starting and self._latest_rows > self.least_rows:
+            with contextlib.suppress(*_SHAPE_ERRORS):
+                return self._on_copies(obs, masks, keys, info)
+            self.least_rows = self._latest_rows  # its memory has kept the shape of that batch
+            self.begin()
+        return self._on_copies(obs, masks, keys, info)
+
+    def _on_copies(self, obs: Any, masks: Array | None, keys: Array, info: Any) -> Any:
+        rows = self.least_rows
         masks = None if masks is None else masks.repeat(rows, axis=0)
         return self(repeated(obs, rows), masks, keys.repeat(rows), info)[0]
 
@@ -142,11 +151,13 @@ class Caller:
         if self.single and not self.by_keys:  # only a study asks it so, with a batch of one
             return np.asarray(self.decide(obs[0], masks, keys, info))[None]
         try:
-            return self._one_per_row(np.asarray(self._ask(obs, rows, masks, keys, info)), rows)
+            actions = self._one_per_row(np.asarray(self._ask(obs, rows, masks, keys, info)), rows)
         except (IndexError, TypeError, ValueError) as error:
             if self.starting and not self.by_keys:
                 error.add_note(f"It was given a batch of {rows} observations. {ONE_AT_A_TIME}")
             raise
+        self._latest_rows = rows
+        return actions
 
     @staticmethod
     def _one_per_row(actions: Array, rows: int) -> Array:

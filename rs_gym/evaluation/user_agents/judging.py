@@ -6,6 +6,7 @@ the observations of the first, so one difference does not hide the rest.
 
 import contextlib
 import hashlib
+import random
 import types
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ from rs_gym.numerics.jit import Array
 
 # These packages' objects keep scratch values, such as their last distribution, but no memory.
 _TOOLS = ("rs_gym", "baselines", "stable_baselines3", "sb3_contrib", "numba")
+_LEARNED = ("policy", "num_timesteps")  # of a Stable-Baselines3 model
 DIFFERS = (
     "its actions were others in a batch. It may be random, or read its environment; or its rows "
     "affect each other, as with a mean or a maximum that lacks axis=1"
@@ -123,12 +125,15 @@ class _Hashing(cloudpickle.Pickler):
         if isinstance(thing, SingleEnv):
             return list, ([thing.np_random, thing.action_space],)
         module = str(type(thing).__module__)
-        if is_from_library(module) and layers.peel(thing)[0]:
+        if is_from_library(module) and layers.peel(thing)[0] and hasattr(thing, "step"):
             # A library's wrapper starts each episode afresh, but it may call a user's function.
             own = vars(thing)
             return list, ([own.get("env"), *filter(callable, own.values())],)
-        if module.partition(".")[0] in _TOOLS:
-            return list, ()
+        if module.partition(".")[0] in _TOOLS:  # but a model may be trained as it plays
+            weights = list(thing.state_dict().values()) if is_module(thing) else None
+            return list, ([weights, *(getattr(thing, name, None) for name in _LEARNED)],)
+        if thing is random.random.__self__ or thing is np.random.random.__self__:  # type: ignore[attr-defined]
+            return list, ()  # the global generators, which are seeded for each episode
         return super().reducer_override(thing)
 
 
@@ -136,7 +141,7 @@ def snapshot(agent: Any, env: Any) -> tuple[bytes | None, list[Any]]:
     """Return a checksum of the agent's and its wrappers' pickle, and the torch modules in that.
 
     Trials would disturb an agent that learns as it plays, so it must be known without one: its
-    checksum changes. Where there is no pickle it is None, and the actions alone decide.
+    checksum changes. Where there is no pickle it is None.
     """
     pickler, call = _Hashing(), getattr(agent, "predict", agent)
     # A function of a module is pickled as its name alone, so what it may change is added.

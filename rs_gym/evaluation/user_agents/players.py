@@ -28,7 +28,7 @@ from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import numbered_keys, seed_key
 
 _WRAPPED_ROWS = 256  # each is an environment of its own
-_CHECKED_FIRST, _CHECKED_LATER = 16, 2  # episodes of a batch that are played again one by one
+_CHECKED_FIRST, _CHECKED_LATER = 16, 4  # episodes of a batch that are played again one by one
 _SLOW, _TIMED_ROWS = 1e-3, 8  # seconds for each row, in a batch of so many, that make it useless
 _FIRST_LOOK = 3  # episodes, after which an agent that is slow or that changes is judged no further
 _QUOTED = 200  # characters of an error's message
@@ -37,6 +37,7 @@ _SAW_THE_TRUTH = (
     "has those: look ahead with rs_gym.imagine"
 )
 _CHANGES = "it or a wrapper changes as it plays, if only by a counter or a generator of its own"
+_HIDES = "it or a wrapper cannot be pickled, which is how it would be seen to keep no memory"
 
 
 class _Visiting(Player):
@@ -100,6 +101,7 @@ class Loop(_Visiting):
 
     Attributes:
         measured: by episode, the engine's actions in those of the latest `run`.
+        seconds: that those took.
         position: the episode that would follow the last one played.
     """
 
@@ -109,6 +111,7 @@ class Loop(_Visiting):
         super().__init__(how, task, shown)
         self.measured: dict[int, list[int]] = {}
         self.position = self._played = 0
+        self.seconds = 0.0
         home = how.home if isinstance(layers.peel(how.home)[1], SingleEnv) else None
         env = home if how.env is None else how.env
         is_single = isinstance(layers.peel(env)[1], SingleEnv)
@@ -126,11 +129,11 @@ class Loop(_Visiting):
 
     def run(self, seed: int, episodes: Iterable[int], seconds: float = math.inf) -> None:
         """Play at least one of `episodes`, and go on for so many seconds."""
-        self.measured = {}
+        self.measured, self.seconds = {}, 0.0
         self._run(seed, episodes, time.monotonic() + seconds)
 
     def _run(self, seed: int, episodes: Iterable[int], deadline: float = math.inf) -> None:
-        lane = self._stack.lanes[0]
+        lane, began = self._stack.lanes[0], time.monotonic()
 
         def place() -> str:
             return f"in episode {lane.episode}, after {len(lane.measured)} steps"
@@ -144,6 +147,7 @@ class Loop(_Visiting):
                     if time.monotonic() > deadline:
                         break
         finally:
+            self.seconds += time.monotonic() - began
             if lane.was_copied and not self.saw_truth:
                 self.saw_truth = True
                 self.notes.append(_SAW_THE_TRUTH)
@@ -187,46 +191,50 @@ class Loop(_Visiting):
         The text is empty if batches are no use to it.
         """
         self._on_trial = episodes
-        for stop in (_FIRST_LOOK, episodes):
+        for stop, objection in ((_FIRST_LOOK, self._too_slow), (episodes, self._differs)):
             self._run(seed, range(self.position, stop))
             if self.saw_truth or (self.caller.takes_info and self.how.env is not None):
                 return ""
-            if self.remembers:
-                return _CHANGES
+            if self.remembers is not False:
+                return _CHANGES if self.remembers else _HIDES
             try:
                 with seeded(seed):
-                    if stop < episodes and self._is_slow(self._transcripts):
-                        return ""
-                    if stop == episodes and not self._repeats(in_a_batch=True):
-                        return judging.DIFFERS
+                    found = objection()
             except Exception as error:
-                return _failure(error)
+                found = _failure(error)
+            if found is not None:
+                return found
         return None
 
-    def _repeats(self, in_a_batch: bool) -> bool:
-        return judging.repeats(self.caller, self.shown, self._transcripts, in_a_batch)
+    def _too_slow(self) -> str | None:
+        """Return "" if each row takes long, in a batch too. An interrupt would then lose much."""
+        before, first = self.caller.seconds, self._transcripts[0][0]
+        each = before / sum(map(len, self._transcripts))
+        if each < _SLOW:
+            return None
+        masks = None if first.masks is None else first.masks.repeat(_TIMED_ROWS, axis=0)
+        self.caller.begin()
+        self.caller(repeated(first.obs, _TIMED_ROWS), masks, first.keys.repeat(_TIMED_ROWS))
+        return "" if self.caller.seconds - before > _TIMED_ROWS * max(each / 2, _SLOW) else None
+
+    def _differs(self) -> str | None:
+        """Return how it differs when shown its episodes as a batch, and then one of them alone."""
+        caller, rows = self.caller, self.caller.least_rows
+        if not judging.repeats(caller, self.shown, self._transcripts, in_a_batch=True):
+            return judging.DIFFERS
+        is_same = judging.repeats(caller, self.shown, self._transcripts[:1], in_a_batch=False)
+        return None if is_same and caller.least_rows == rows else _CHANGES
 
     def refuse_if_changed(self, seed: int) -> None:
         """Raise ValueError if the batches that it has played since its trial have changed it."""
         with seeded(seed):
-            is_same = self._repeats(in_a_batch=False)
+            is_same = judging.repeats(self.caller, self.shown, self._transcripts, in_a_batch=False)
             is_random = not is_same and not judging.repeats_itself(self.caller, self._transcripts)
         if not (is_same or is_random):
             raise ValueError(
                 "the agent has changed while it played batches, so a plain loop's loss can no "
                 "longer be found: make it anew, and pass rs_gym.one_at_a_time(agent)"
             )
-
-    def _is_slow(self, episodes: list[Transcript]) -> bool:
-        """Return whether each row takes long, in a batch too. An interrupt would then lose much."""
-        before, first = self.caller.seconds, episodes[0][0]
-        each = before / sum(map(len, episodes))
-        if each < _SLOW:
-            return False
-        masks = None if first.masks is None else first.masks.repeat(_TIMED_ROWS, axis=0)
-        self.caller.begin()
-        self.caller(repeated(first.obs, _TIMED_ROWS), masks, first.keys.repeat(_TIMED_ROWS))
-        return self.caller.seconds - before > _TIMED_ROWS * max(each / 2, _SLOW)
 
 
 class Batches(_Visiting):
