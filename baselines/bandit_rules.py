@@ -7,7 +7,7 @@ import numpy as np
 
 from baselines.base import Baseline, Grid, IndexAgent
 from rs_gym import checks
-from rs_gym.beliefs.state import LEFT, TAKEN
+from rs_gym.beliefs.state import TAKEN
 from rs_gym.envs.task import Task
 from rs_gym.envs.view import View
 from rs_gym.numerics.jit import Array, kernel
@@ -132,7 +132,7 @@ class Halving(Baseline):
         """Return how many are in each row's stage, and the samples that each had before it."""
         first = self.task.problem.initial_samples
         size, before, found = self.m, np.full(len(obs), float(first)), np.zeros((2, len(obs)))
-        spent, budget = before * self.m, obs[:, TAKEN] + obs[:, LEFT]
+        spent, budget = before * self.m, obs[:, TAKEN] + self.task.samples_left(obs)
         for stages in range(math.ceil(math.log2(self.m)), 0, -1):
             begun = obs[:, TAKEN] >= spent
             found[0, begun], found[1, begun] = size, before[begun]

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from baselines import allowed
 from baselines.stopping import StoppingRule, strongest_rule
 from rs_gym import checks
-from rs_gym.beliefs.blocks.paired import worth_a_sample
 from rs_gym.beliefs.state import leaders
 from rs_gym.envs.task import Task
 from rs_gym.envs.view import View, view_of
@@ -22,7 +22,7 @@ Grid = Mapping[Any, Sequence[Any]]
 
 
 class Baseline(Policy):
-    """A sampling rule that measures the alternative with the highest score.
+    """A sampling rule that measures the alternative with the highest score, of those allowed.
 
     Args:
         env: an rs-gym environment, single or vectorised, read for its public settings.
@@ -89,49 +89,46 @@ class Baseline(Policy):
     def _scores(self, obs: Array, keys: Array) -> Array:
         """Return a fresh (episodes, alternatives) array."""
 
-    def _deciding_scores(self, obs: Array, keys: Array) -> Array:
-        """Return `_scores`, in which those that make no difference to the action may be rough."""
-        return self._scores(obs, keys)
-
     def scores(self, observation: Any) -> Array:
         """Return the index that the rule maximises, or one draw of it if it is random."""
         obs, keys, shape = self._checked(observation)
         obs = self.task.problem.narrowed(obs) if self.narrows else obs
         return self._scores(obs, keys).reshape(*shape, self.m)
 
+    def act(self, obs: Array, keys: Array) -> Array:
+        task = self.task
+        needs_narrowed = self.narrows or self.warmup or self.stopping
+        narrowed = task.problem.narrowed(obs) if needs_narrowed else obs
+        scores = self._scores_to_act_on(obs, narrowed if self.narrows else obs, keys)
+        chosen = self._best(narrowed, keys, scores)
+        measurable: Any = True if task.measures_any else task.measurable(obs)
+        if self.warmup:
+            is_open = measurable & (task.belief.sd(narrowed) > 0)
+            count = np.where(is_open, task.belief.count(narrowed), np.inf)
+            chosen = np.where(count.min(axis=1) < self.warmup, leaders(-count, self.m), chosen)
+        if task.problem.source.is_paired and not task.online:
+            allowed.pass_over_idle(task, narrowed, chosen)
+        if not task.measures_any:
+            allowed.keep_within(task, narrowed, chosen, scores, measurable)
+        stops: Array | bool = False
+        if self.stopping:
+            stops = self._stops(narrowed, scores) | self.stopping.gives_up(narrowed, chosen)
+        if not task.measures_any:
+            return allowed.as_actions(task, obs, chosen, stops)
+        chosen[stops] = self.m
+        return chosen
+
+    def _scores_to_act_on(self, obs: Array, scored: Array, keys: Array) -> Array:
+        """Return the scores. Those of a user's subclass are found on a copy, and checked."""
+        if type(self).scores is not Baseline.scores:
+            return self._subclass_scores(self.scores, obs, keys)
+        if type(self)._scores.__module__.startswith("baselines."):
+            return self._scores(scored, keys)
+        return self._subclass_scores(lambda own: self._scores(own, keys), scored, keys)
+
     def _best(self, obs: Array, keys: Array, scores: Array) -> Array:
         """Return the first place where each row's scores are highest."""
         return leaders(np.ascontiguousarray(scores), self.m)
-
-    def act(self, obs: Array, keys: Array) -> Array:
-        given, needs_narrowed = obs, self.narrows or self.warmup or self.stopping
-        obs = self.task.problem.narrowed(obs) if needs_narrowed else obs
-        scored = obs if self.narrows else given
-        if type(self).scores is not Baseline.scores:
-            scores = self._subclass_scores(self.scores, given, keys)
-        elif type(self)._scores.__module__.startswith("baselines."):
-            scores = self._deciding_scores(scored, keys)
-        else:
-            scores = self._subclass_scores(lambda own: self._scores(own, keys), scored, keys)
-        actions, belief = self._best(obs, keys, scores), self.task.belief
-        if self.warmup:
-            count = np.where(belief.sd(obs) > 0, belief.count(obs), np.inf)
-            fewest = leaders(-count, self.m)
-            actions = np.where(count[np.arange(len(obs)), fewest] < self.warmup, fewest, actions)
-        if self.task.problem.source.is_paired and not self.task.online:
-            self._pass_over_idle(obs, actions)
-        if self.stopping:
-            actions[self._stops(obs, scores) | self.stopping.gives_up(obs, actions)] = self.m
-        return actions
-
-    def _pass_over_idle(self, obs: Array, actions: Array) -> None:
-        """In a paired table, replace any of `actions` that could tell little or nothing."""
-        problem, belief = self.task.problem, self.task.belief
-        counts = belief.count(obs) + problem.pending(obs)
-        telling = worth_a_sample(counts, problem.most_each)
-        if (idle := ~telling[np.arange(len(obs)), actions]).any():
-            distances = self.task.choice.distances(obs[idle], belief.sd(obs)[idle])
-            actions[idle] = np.where(telling[idle], distances, np.inf).argmin(axis=1)
 
     def _stops(self, obs: Array, scores: Array) -> Array:
         assert self.stopping
@@ -168,7 +165,7 @@ class Fading(Baseline):
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         mean, index = self.task.belief.mean(obs), self._prompt_index(obs)
-        return self.task.problem.in_time(obs, mean, index, self._discount)
+        return self.task.in_time(obs, mean, index, self._discount)
 
 
 class IndexAgent(Baseline):
@@ -176,6 +173,8 @@ class IndexAgent(Baseline):
 
     It takes `warmup`, `stop`, `threshold` and `seed` as the baselines do. A class attribute `grid`
     gives, by parameter, the values that `rs_gym.tune` searches.
+
+    The index is of alternatives. One that no allowed action measures is passed over.
 
     If results come late, `index` sees them as `belief.pending`. With the class attribute
     `narrows = True` it sees the belief as it will be if they bring no surprise, as KG does.

@@ -28,7 +28,8 @@ def gittins_index(
         0.747
     """
     checks.one_of("method", method, _METHODS)
-    if (discount := checks.positive("discount", discount, 1.0)) == 1.0:
+    discount = checks.positive("discount", discount, 1.0)
+    if discount == 1.0:
         raise ValueError("discount must be below 1: without one the Gittins index is infinite")
     given = (
         checks.array("mean", mean),
@@ -73,4 +74,6 @@ class Gittins(Fading):
             return self.task.belief.mean(obs).copy()
         if self.method != "exact":
             return values.approximate_gittins(obs, self._discount)
-        return gittins.fading_index(values, obs, self.task.discount, self._discount)
+        return gittins.fading_index(
+            values, obs, self.task.samples_left(obs), self.task.discount, self._discount
+        )

@@ -11,7 +11,7 @@ from rs_gym.beliefs.state import TAKEN
 from rs_gym.envs.view import View
 from rs_gym.information.choice import BestOne
 from rs_gym.numerics.jit import Array
-from rs_gym.numerics.random import uniforms
+from rs_gym.numerics.random import gumbels, uniforms
 
 
 class Equal(IndexAgent):
@@ -109,8 +109,7 @@ class Boltzmann(Baseline):
     def _scores(self, obs: Array, keys: Array) -> Array:
         mean = self.task.belief.mean(obs)
         temperature = np.maximum(self.temperature * self.cooling ** obs[:, TAKEN, None], 1e-300)
-        gumbel = -np.log(-np.log(uniforms(keys, 0, self.m)))  # its argmax is a softmax draw
-        return np.asarray(mean - mean.max(axis=1, keepdims=True) + temperature * gumbel)
+        return mean - mean.max(axis=1, keepdims=True) + temperature * gumbels(keys, 0, self.m)
 
 
 class IE(Baseline):
@@ -137,9 +136,7 @@ class IE(Baseline):
         belief, choice = self.task.belief, self.task.choice
         if isinstance(choice, BestOne):
             return belief.quantile(obs, self.z)
-        threshold, (low, high) = (
-            choice.thresholds(obs),
-            (belief.quantile(obs, z) for z in (-self.z, self.z)),
-        )
+        threshold = choice.thresholds(obs)
+        low, high = belief.quantile(obs, -self.z), belief.quantile(obs, self.z)
         reach = np.where(belief.mean(obs) > threshold, threshold - low, high - threshold)
         return np.where(belief.sd(obs) > 0, reach, -np.inf)

@@ -5,11 +5,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from baselines.base import Baseline, Fading, Grid
-from baselines.stopping import best_batch_at_cost, leading_value, value_for_money
+from baselines.stopping import best_batch_at_cost, value_for_money
 from rs_gym import checks
-from rs_gym.beliefs.normal import Normal
-from rs_gym.beliefs.normal_gamma import NormalGamma
-from rs_gym.beliefs.state import LEFT, leaders
+from rs_gym.beliefs.state import leaders
 from rs_gym.envs.task import Task
 from rs_gym.information.knowledge_gradient import kg
 from rs_gym.numerics.jit import Array
@@ -24,14 +22,13 @@ class _ByValue(Baseline):
     weighs_prices = True
 
     def _best(self, obs: Array, keys: Array, scores: Array) -> Array:
-        actions = super()._best(obs, keys, scores)
-        if self.task.values.kg_vanishes and (rows := scores.max(axis=1) == -np.inf).any():
-            star = leading_value(self.task, obs[rows], star=True)
+        chosen = super()._best(obs, keys, scores)
+        rows = self.task.values.kg_vanishes and scores.max(axis=1) == -np.inf
+        if np.any(rows):
+            star = value_for_money(self.task, obs[rows], star=True)
             hopeless = star.max(axis=1, keepdims=True) == -np.inf
-            actions[rows] = leaders(
-                np.where(hopeless, self.task.belief.sd(obs[rows]), star), self.m
-            )
-        return actions
+            chosen[rows] = leaders(np.where(hopeless, self.task.belief.sd(obs[rows]), star), self.m)
+        return chosen
 
 
 class KG(_ByValue):
@@ -48,10 +45,15 @@ class KG(_ByValue):
         return value_for_money(self.task, obs, star=False)
 
     def act(self, obs: Array, keys: Array) -> Array:
-        plain = self._scored_as and not (self.warmup or self.stopping or self.task.prices.uneven)
-        obs = self.task.problem.narrowed(obs) if plain else obs
-        choices = self.task.values.kg_choices(obs) if plain else None
-        return super().act(obs, keys) if choices is None else choices
+        """Return what `Baseline.act` would, by the belief's quick way if only the factors count."""
+        task = self.task
+        is_plain = task.measures_any and not (self.warmup or self.stopping or task.prices.uneven)
+        if is_plain and self._scored_as:
+            obs = task.problem.narrowed(obs)
+            choices = task.values.kg_choices(obs)
+            if choices is not None:
+                return choices
+        return super().act(obs, keys)
 
 
 class LL1(KG):
@@ -60,7 +62,7 @@ class LL1(KG):
     name = "ll1"
 
     def objection(self, task: Task) -> str | None:
-        if isinstance(task.belief, NormalGamma):
+        if task.belief.has_student_tails:
             return None
         return 'it is for belief="normal_gamma" or "pooled"; with another belief ask for kg'
 
@@ -77,9 +79,6 @@ class KGStar(_ByValue):
     def _scores(self, obs: Array, keys: Array) -> Array:
         return value_for_money(self.task, obs, star=True)
 
-    def _deciding_scores(self, obs: Array, keys: Array) -> Array:
-        return leading_value(self.task, obs, star=True)
-
 
 class Blinkered(_ByValue):
     """Measure where some batch of samples has the greatest total value less its cost.
@@ -93,7 +92,8 @@ class Blinkered(_ByValue):
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         scores = best_batch_at_cost(self.task, obs, net=True)
-        if (rows := scores.max(axis=1) == -np.inf).any():
+        rows = scores.max(axis=1) == -np.inf
+        if rows.any():
             scores[rows] = value_for_money(self.task, obs[rows], star=True)
         return scores
 
@@ -106,6 +106,7 @@ class Hopeful(Baseline):
     """
 
     name = "hopeful"
+    needs = ("log_kg_at",)
     grid: ClassVar[Grid] = {
         "z": [0.5, 1, 1.5, 2, 3, 4, 6],
         "weight": [0.2, 0.35, 0.5, 0.65, 0.8, 1],
@@ -120,15 +121,13 @@ class Hopeful(Baseline):
         self.weight = checks.number("weight", weight, 0.0, 1.0)
 
     def objection(self, task: Task) -> str | None:
-        if task.online:
-            return "it does not weigh what a pull earns; try olkg"
-        return None if isinstance(task.belief, Normal) else "it needs independent normal beliefs"
+        return "it does not weigh what a pull earns; try olkg" if task.online else None
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        choice = self.task.choice
-        hoped = kg.hopeful_gaps(choice, obs, self.z, self.fade)
-        gaps = (1.0 - self.weight) * choice.gaps(obs) + self.weight * hoped
-        return self.task.prices.for_money(kg.log_factors(choice, obs, gaps), obs)
+        task = self.task
+        hoped = kg.hopeful_gaps(task.choice, obs, task.samples_left(obs), self.z, self.fade)
+        gaps = (1.0 - self.weight) * task.choice.gaps(obs) + self.weight * hoped
+        return task.prices.for_money(task.values.log_kg_at(obs, gaps), obs)
 
 
 class OLKG(Fading):
@@ -145,5 +144,6 @@ class OLKG(Fading):
         factors = np.exp(value_for_money(self.task, obs, star=False))
         future, rate = self.task.future(obs), self._discount
         if rate < self.task.discount:
-            future = rate * (1.0 - rate ** np.maximum(obs[:, LEFT] - 1.0, 0.0)) / (1.0 - rate)
+            later = np.maximum(self.task.samples_left(obs) - 1.0, 0.0)
+            future = rate * (1.0 - rate**later) / (1.0 - rate)
         return self.task.belief.mean(obs) + future[:, None] * factors

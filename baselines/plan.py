@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from baselines.base import Baseline, Grid
-from baselines.stopping import leading_value
+from baselines.stopping import value_for_money
 from rs_gym import checks
 from rs_gym.envs.task import Task
 from rs_gym.information.planning import MOST_ALTERNATIVES, shortfalls
@@ -36,16 +36,14 @@ class Plan(Baseline):
         return "it needs a fixed budget to share out" if task.online or task.can_stop else None
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        problem, values = self.task.problem, self.task.values
-        size = problem.arrival.most_pending + 1
-        scores = shortfalls(problem.belief, obs, problem.pending(obs), size, self.ahead)
-        if (idle := scores.max(axis=1) == -np.inf).any():
+        task, problem = self.task, self.task.problem
+        size, left = problem.arrival.most_pending + 1, task.samples_left(obs)
+        scores = shortfalls(task.belief, obs, left, problem.pending(obs), size, self.ahead)
+        idle = scores.max(axis=1) == -np.inf
+        if idle.any():
             narrowed = problem.narrowed(obs[idle])
-            has_kg = not (values.kg_vanishes or values.missing("log_kg_star"))
-            sd = self.task.belief.sd(narrowed)
-            scores[idle] = (
-                leading_value(self.task, narrowed, True)
-                if has_kg
-                else -self.task.choice.distances(narrowed, sd)
-            )
+            if task.values.kg_vanishes or task.values.missing("log_kg_star"):
+                scores[idle] = -task.choice.distances(narrowed, task.belief.sd(narrowed))
+            else:
+                scores[idle] = value_for_money(task, narrowed, star=True)
         return scores

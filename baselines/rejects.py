@@ -7,7 +7,7 @@ import numpy as np
 
 from baselines.base import Baseline, Grid
 from rs_gym import checks
-from rs_gym.beliefs.state import COUNT, LEFT, TAKEN
+from rs_gym.beliefs.state import COUNT, TAKEN
 from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.random import fork, uniform
@@ -109,7 +109,9 @@ class Rejects(Baseline):
     def due(self, obs: Array, keys: Array, n: int = 1) -> Array:
         """Return each row's next n samples by the schedule, with -1 for any after its end."""
         problem, found = self.task.problem, np.empty((len(obs), n), np.int64)
-        budgets, places = np.unique(obs[:, TAKEN] + obs[:, LEFT], return_inverse=True)
+        budgets, places = np.unique(
+            obs[:, TAKEN] + self.task.samples_left(obs), return_inverse=True
+        )
         first = max(problem.initial_samples, 1)
         limits = first, problem.most_each, self.power
         schedules = [_schedule(self.m, int(self.share * own), *limits) for own in budgets.tolist()]
@@ -153,4 +155,4 @@ class RejectsKG(Rejects):
         self.share = checks.positive("share", usual if share is None else share, 1.0)
 
     def _afterwards(self, obs: Array) -> Array:
-        return self.task.values.log_kg_star(obs, obs[:, LEFT].copy())
+        return self.task.values.log_kg_star(obs, self.task.samples_left(obs))

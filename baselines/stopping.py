@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.beliefs.state import LEFT, TAKEN, leaders
+from rs_gym.beliefs.state import TAKEN, leaders
 from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array
 
@@ -23,23 +23,23 @@ _WORTHLESS = 1e-6  # a KG* factor, as a share of the cost
 _SHARE_BY_VALUE, _SHARE_BY_OTHERS = 1 / 3, 1 / 2
 
 
+def _if_measurable(task: Task, obs: Array, found: Array, otherwise: float = -np.inf) -> Array:
+    """Return `found`, with `otherwise` for each alternative that no allowed action measures."""
+    return found if task.measures_any else np.where(task.measurable(obs), found, otherwise)
+
+
 def value_for_money(task: Task, obs: Array, star: bool) -> Array:
     """Return log KG or KG* factors, each over its cost as a share of the mean cost."""
-    factors = task.values.log_kg_star(obs, obs[:, LEFT]) if star else task.values.log_kg(obs)
-    return task.prices.for_money(factors, obs)
-
-
-def leading_value(task: Task, obs: Array, star: bool) -> Array:
-    """Return `value_for_money`, in which only each row's first highest need be right."""
-    if star and not task.prices.uneven:
-        return task.values.leading_kg_star(obs, obs[:, LEFT])
-    return value_for_money(task, obs, star)
+    values = task.values
+    factors = values.log_kg_star(obs, task.samples_left(obs)) if star else values.log_kg(obs)
+    return _if_measurable(task, obs, task.prices.for_money(factors, obs))
 
 
 def best_batch_at_cost(task: Task, obs: Array, net: bool) -> Array:
     """Return the log of the best value over cost, or less cost, of one alternative's batches."""
-    price = task.prices.next(obs, task.m).copy()
-    return task.values.best_batch(obs, obs[:, LEFT], price, task.prices.total_cost, net)
+    left, price = task.samples_left(obs), task.prices.next(obs, task.m).copy()
+    scores = task.values.best_batch(obs, left, price, task.prices.total_cost, net)
+    return _if_measurable(task, obs, scores)
 
 
 class StoppingRule:
@@ -77,7 +77,7 @@ class StoppingRule:
             return np.asarray(best_batch_at_cost(self.task, obs, net=False).max(axis=1) <= 0.0)
         return self.stops_at(obs, [self.threshold], scores)[0]
 
-    def gives_up(self, obs: Array, actions: Array) -> Array | bool:
+    def gives_up(self, obs: Array, chosen: Array) -> Array | bool:
         """Return which rows stop because of the samples that they were about to take."""
         return False
 
@@ -89,13 +89,13 @@ class StoppingRule:
         if rule == "fixed":
             return [obs[:, TAKEN] >= (np.inf if own is None else own) for own in thresholds]
         if rule == "esp":
-            gaps = task.choice.gaps(obs)
+            gaps = _if_measurable(task, obs, task.choice.gaps(obs), np.inf)
             found = (task.values.boundaries(obs, self._costs_at(obs, own)) for own in thresholds)
             return [np.all(gaps >= boundaries, axis=1) for boundaries in found]
         if rule == "eoc_bonferroni":
             value = task.values.log_bonferroni(obs)
         else:
-            scores = leading_value(task, obs, rule == "kg_star") if scores is None else scores
+            scores = value_for_money(task, obs, rule == "kg_star") if scores is None else scores
             value = scores[np.arange(len(obs)), leaders(scores, task.m)]
         return [value <= self._log_of(obs, own) for own in thresholds]
 
@@ -111,11 +111,11 @@ class _UnlessStuck(StoppingRule):
     The rule would then wait until the cap. So once "kg_star" would stop, such a sample ends it.
     """
 
-    def gives_up(self, obs: Array, actions: Array) -> Array:
+    def gives_up(self, obs: Array, chosen: Array) -> Array:
         task = self.task
         factors = value_for_money(task, obs, star=True)
         over_cost = factors - task.prices.log_mean(obs, task.m)[:, None]
-        is_worthless = over_cost[np.arange(len(obs)), actions] < np.log(_WORTHLESS)
+        is_worthless = over_cost[np.arange(len(obs)), chosen] < np.log(_WORTHLESS)
         return np.asarray(is_worthless & (over_cost.max(axis=1) <= 0.0))
 
 
@@ -126,13 +126,12 @@ def strongest_rule(task: Task, weighs_prices: bool) -> StoppingRule:
     samples ahead, but waits for the sampler to measure whatever is worth its cost. That goes wrong
     where means move, and where costs are far apart unless the sampler `weighs_prices` too.
     """
-    prices, belief = task.prices, task.belief
+    prices = task.prices
     costs = prices.settings[0].values if prices.uneven else np.ones(1)
-    if belief.moves or (costs.max() > _FAR_APART * costs.min() and not weighs_prices):
+    if task.belief.moves or (costs.max() > _FAR_APART * costs.min() and not weighs_prices):
         return StoppingRule(task, "kg_star", None)
     if not task.values.missing(*RULES["esp"]):
         return (StoppingRule if weighs_prices else _UnlessStuck)(task, "esp", None)
     if weighs_prices:
         return StoppingRule(task, "kg_star", None, _SHARE_BY_VALUE)
-    has_prior = belief.knows_prior and not belief.samples_needed
-    return StoppingRule(task, "kg_star", None, _SHARE_BY_OTHERS if has_prior else 1.0)
+    return StoppingRule(task, "kg_star", None, _SHARE_BY_OTHERS if task.problem.has_prior else 1.0)

@@ -6,7 +6,6 @@ import numpy as np
 
 from baselines.base import Baseline, Grid
 from rs_gym import checks
-from rs_gym.beliefs.normal import Drifting, Normal
 from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import fork_each
@@ -33,12 +32,14 @@ class Predictive(Thompson):
     name = "predictive"
 
     def objection(self, task: Task) -> str | None:
-        return None if isinstance(task.belief, Normal) else "it needs independent normal beliefs"
+        if hasattr(task.belief, "lasting_sd"):
+            return None
+        return "it needs independent normal beliefs"
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        if isinstance(belief := self.task.belief, Drifting):
-            lasting = belief.lasting_sd(obs)
-            belief.sd(obs := obs.copy())[:] = lasting
+        belief: Any = self.task.belief
+        obs = obs.copy()
+        belief.sd(obs)[:] = belief.lasting_sd(obs)
         return super()._scores(obs, keys)
 
 

@@ -51,10 +51,12 @@ class Whittle(Baseline):
         if self.stopping is None or self.stopping.rule != "esp":
             return super()._stops(obs, scores)
         mean, (below, above) = self.task.belief.mean(obs), self._reaches(obs)
-        first = self.task.choice.picked(obs)
+        first, gaps = self.task.choice.picked(obs), self.task.choice.gaps(obs)
+        if not self.task.measures_any:
+            below, above = self.task.measurable(obs) * np.array([below, above])
         hoped = np.where(first | (above == 0), -np.inf, mean + above).max(axis=1)
         clear = (mean - self.caution * below)[first] >= hoped
-        is_closed = self.task.choice.gaps(obs) >= np.where(first, below, above)
+        is_closed = gaps >= np.where(first, below, above)
         return np.asarray(clear & is_closed.all(axis=1))
 
     def _best(self, obs: Array, keys: Array, scores: Array) -> Array:

@@ -22,9 +22,9 @@ import rs_gym
 from benchmarks.settings import APART, NOT_SMOOTH, PROBLEMS, Problem, hartmann
 from rs_gym.beliefs import covariance_from_positions
 from rs_gym.beliefs.correlated import Correlated
-from rs_gym.beliefs.smooth.columns import CATEGORIES
-from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.evaluation.statistics import estimate, relative
+from rs_gym.fitted.smooth.columns import CATEGORIES
+from rs_gym.fitted.smooth.positions import Positions
 from rs_gym.information.correlated import CorrelatedValues
 from rs_gym.numerics.jit import Array
 

@@ -62,6 +62,11 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def is_off(value: Any) -> bool:
+    """Return whether a setting is None or False, and so as good as left out."""
+    return value is None or value is False or value is np.False_
+
+
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """Return `value` as a float. It must be a finite number in [low, high], and not a bool."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -98,9 +103,9 @@ def array(name: str, value: Any, low: float = -MAX_MEAN, high: float = MAX_MEAN)
         result = given.astype(np.float64)
     except (TypeError, ValueError, OverflowError):
         raise ValueError(f"{name} must be numbers in a regular array, not {value!r:.60}") from None
-    if not result.size or max(low, -_LARGEST) <= result.min() <= result.max() <= min(
-        high, _LARGEST
-    ):
+    if not result.size:
+        return result
+    if max(low, -_LARGEST) <= result.min() and result.max() <= min(high, _LARGEST):
         return result
     for bad, problem in (
         (~np.isfinite(result), "must be finite (no NaN or infinity)"),

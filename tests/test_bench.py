@@ -239,7 +239,7 @@ def test_a_cluster_runs_what_only_its_workers_can_import_and_what_is_registered(
     flags += ["--agents", "kg,my_agents:dice", "--episodes", "20", "--scheduler", address]
     assert start(*RS_GYM, "compare", *flags, "--out", "far", cwd=tmp_path).wait(120) == 0
     assert losses(tmp_path / "far").shape == (2, 20)
-    shutil.copy(SAMPLES / "a489d3a" / "extensions.py", home / "mine.py")
+    shutil.copy(SAMPLES / "b5fbb81" / "docs" / "CONTRIBUTING.py", home / "mine.py")
     flags = ["--import", "mine", "PaidSelection-v0", "--set", "belief=rate", "budget=12"]
     flags += ["--agents", "kg,equal", "--episodes", "20", "--out"]
     assert start(*RS_GYM, "compare", *flags, tmp_path / "here").wait(120) == 0

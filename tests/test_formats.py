@@ -1,6 +1,7 @@
 """What a release stored must open in every later one. Never regenerate tests/samples."""
 
 import json
+import pickle
 import shutil
 
 import gymnasium as gym
@@ -9,6 +10,7 @@ import pytest
 
 import baselines
 import rs_gym
+from rs_gym.envs.registry import make_task
 from rs_gym.experiments import Report
 from rs_gym.experiments.jobs import Runner
 from rs_gym.experiments.papers import compounds
@@ -108,6 +110,20 @@ def test_study_1():
 def test_a_set_policy_that_a_release_pickled(path, expected):
     loss = rs_gym.evaluate(gym.make(STOPPING, **SETTINGS), load_model(path), 8)["agent"]["loss"]
     assert loss == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [("tasks-6da9e31.pickle", 6), ("a489d3a/tasks.pickle", 12), ("b5fbb81/tasks.pickle", 18)],
+)
+def test_any_task_that_a_set_policy_pickled(name, size):
+    assert rs_gym.learning.SetPolicy  # which a zip names first
+    tasks = pickle.loads((SAMPLES / name).read_bytes())
+    assert len(tasks) == size
+    for task in tasks:
+        fresh = make_task(task.id, **task.given)
+        assert type(task.belief) is type(fresh.belief)
+        assert np.array_equal(task.prior()[0], fresh.prior()[0])
 
 
 def test_study_1_keeps_its_belief_once_it_is_saved_anew(tmp_path):

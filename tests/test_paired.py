@@ -18,9 +18,9 @@ import rs_gym
 from benchmarks import paired_rules
 from benchmarks.sweep import claims
 from rs_gym import Study, select_best
-from rs_gym.beliefs.blocks import additive, cells, joint
-from rs_gym.beliefs.results import Results
 from rs_gym.cli import main
+from rs_gym.fitted.blocks import additive, cells, joint
+from rs_gym.fitted.results import Results
 from rs_gym.numerics.random import episode_keys, shuffled
 from rs_gym.study.goals import martingales
 from tests.helpers import SELECTION

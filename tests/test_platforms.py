@@ -102,17 +102,12 @@ def test_skrl_sees_gymnasium_among_the_direct_bases():
         assert any(base.__module__.startswith("gymnasium.") for base in type(env).__bases__)
 
 
-def test_minari_can_store_the_spec_and_gets_the_same_keys_in_each_info(monkeypatch):
-    class DataCollector(gym.Wrapper):
-        def __init__(self, env):
-            super().__init__(env)
-            self._record_infos = True
-
-    monkeypatch.setitem(sys.modules, "minari", types.ModuleType("minari"))
-    env = gym.make(SELECTION, prior_mean=np.arange(3.0), prior_var=np.float32(2), budget=2)
+def test_minari_can_store_the_spec_and_gets_the_same_keys_in_each_info():
+    settings = {"prior_mean": np.arange(3.0), "prior_var": np.float32(2), "budget": 2}
+    assert gym.make(SELECTION, **settings).reset(seed=0)[1] == {}
+    env = gym.make(SELECTION, blank_info=True, **settings)
     assert json.loads(env.spec.to_json())["kwargs"]["prior_mean"] == [0, 1, 2]
-    assert env.reset(seed=0)[1] == {}
-    first, second, last = DataCollector(env).reset(seed=0)[1], env.step(0)[-1], env.step(0)[-1]
+    first, second, last = env.reset(seed=0)[1], env.step(0)[-1], env.step(0)[-1]
     for info in (first, second):
         assert {k: type(v) for k, v in info.items()} == {k: type(v) for k, v in last.items()}
         assert np.isnan([*info["truth"], info["loss"]]).all()

@@ -13,12 +13,11 @@ from scipy import optimize, special, stats
 import baselines
 import rs_gym
 from rs_gym import Study, select_best
-from rs_gym.beliefs import pooling
-from rs_gym.beliefs.blocks import additive, cells, groups
-from rs_gym.beliefs.pooled import Pooled
-from rs_gym.beliefs.results import Results
+from rs_gym.fitted import pooling
+from rs_gym.fitted.blocks import additive, cells, groups
+from rs_gym.fitted.pooled import Pooled, PooledValues
+from rs_gym.fitted.results import Results
 from rs_gym.information.correct_selection.pairwise import rough_doubt
-from rs_gym.information.normal_gamma import PooledValues
 from rs_gym.numerics.random import episode_keys
 from tests.helpers import IDS, SELECTION
 

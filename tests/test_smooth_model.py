@@ -13,13 +13,13 @@ from scipy import linalg, stats
 
 from rs_gym.beliefs import covariance_from_positions
 from rs_gym.beliefs.correlated import Correlated
-from rs_gym.beliefs.results import Results
-from rs_gym.beliefs.smooth import chain, estimates, fitting, posterior, process
-from rs_gym.beliefs.smooth.belief import Smooth
-from rs_gym.beliefs.smooth.estimates import Sharing
-from rs_gym.beliefs.smooth.positions import Positions
+from rs_gym.fitted.results import Results
+from rs_gym.fitted.smooth import chain, estimates, fitting, posterior, process
+from rs_gym.fitted.smooth.belief import Smooth
+from rs_gym.fitted.smooth.estimates import Sharing
+from rs_gym.fitted.smooth.positions import Positions
+from rs_gym.fitted.smooth.values import SmoothValues
 from rs_gym.information.correlated import CorrelatedValues
-from rs_gym.information.factored import SmoothValues
 
 GRID = Positions([(a, b) for a in range(4) for b in range(3)])
 AMONG = np.array([0, 2, 3, 7, 8, 11])

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import betainccinv, betaincinv, expit, ndtr
+from scipy.special import betainccinv, betaincinv, expit
 
 from rs_gym import checks
 from rs_gym.beliefs.base import SHORTCUTS, Belief, Drawn, Number
-from rs_gym.beliefs.pooling import pool_yes_no
 from rs_gym.beliefs.state import EXTRA, NOISE, SD
 from rs_gym.numerics.jit import Array, Key, inline, kernel, on_arrays
 from rs_gym.numerics.random import TRUTH, beta_log_odds, fork, fork_each, uniform
+from rs_gym.numerics.special import tail_beyond
 
 SUCCESSES, FAILURES = EXTRA, EXTRA + 1  # its own blocks: a and b, the prior's included
 _LEAST, _MOST = 1e-3, 1e9  # of a prior's a and b
@@ -37,14 +37,13 @@ class Beta(Belief):
     other_settings = ("learn_prior",)
     extra_blocks = 2
     sample_range = (0.0, 1.0)
+    binary = True
 
     @classmethod
     def from_settings(cls, given: dict[str, Any], count: Callable[..., int]) -> "Beta":
-        if not checks.flag("learn_prior", given.get("learn_prior", False)):
-            return cls(count())
-        if cls is not Beta:
+        if not checks.is_off(given.get("learn_prior")):  # the registry sees to it for our own
             raise ValueError(f'learn_prior needs belief="beta", not "{cls.name}"')
-        return PooledBeta(count())
+        return cls(count())
 
     def successes(self, state: Array) -> Array:
         """Return a view of each Beta's first parameter."""
@@ -98,7 +97,8 @@ class Beta(Belief):
         self.sd(state)[0, out], count[0, out] = 0.0, count.max() + 1.0
 
     def draw_world(self, keys: Array, drawn: Drawn, hidden: Array) -> Array:
-        Beta.start(self, prior := np.zeros((len(keys), self.width)), drawn, None)
+        prior = np.zeros((len(keys), self.width))
+        Beta.start(self, prior, drawn, None)  # a subclass may start from another
         return expit(self.draws(prior, fork_each(keys, TRUTH)))
 
     @staticmethod
@@ -121,55 +121,16 @@ class Beta(Belief):
             out[i] = beta_log_odds(fork(key, i), row[SUCCESSES * m + i], row[FAILURES * m + i])
 
     def mean_draws(self, state: Array, keys: Array) -> Array:
-        return np.asarray(expit(self.draws(state, keys)))
+        return expit(self.draws(state, keys))
 
     def quantile(self, state: Array, z: float) -> Array:
         # The quantile is slow, and a batch has few different pairs.
         pairs = self.successes(state) + 1j * self.failures(state)
         pairs, place = np.unique(pairs, return_inverse=True)
         quantile = betainccinv if z > 0 else betaincinv
-        return quantile(pairs.real, pairs.imag, max(ndtr(-abs(z)), 1e-50))[place]
+        return quantile(pairs.real, pairs.imag, tail_beyond(z))[place]
 
-    def outcomes(self, state: Array, actions: Array) -> tuple[Array, Array]:
-        chance = state[np.arange(len(state)), actions]
-        return np.array([0 * chance, 0 * chance + 1]), np.array([1 - chance, chance])
-
-
-@kernel
-def _pool_each_row(counts: Array, successes: Array, a: Array, b: Array) -> None:
-    for row in range(len(counts)):
-        pool_yes_no(counts[row], successes[row], a[row], b[row])
-
-
-class PooledBeta(Beta):
-    """Yes/no samples, with a Beta prior that is learned from all the rates. `hidden` is the 1s.
-
-    `prior_successes` and `prior_failures` make the truth, and the belief is not told them.
-    """
-
-    knows_prior = False
-
-    def __init__(self, m: int) -> None:
-        super().__init__(m)
-        self.hidden_size = m
-
-    def start(self, state: Array, drawn: Drawn, order: Array | None) -> Array:
-        self.settle(state, hidden := np.zeros((len(state), self.m)))
-        return hidden
-
-    @staticmethod
-    @inline
-    def update(state: Array, hidden: Array, b: int, m: int, i: int, sample: float) -> None:
-        hidden[b, i] += sample
-
-    def start_from_sums(
-        self, state: Array, hidden: Array, counts: Array, means: Array, squares: Array
-    ) -> None:
-        """Make a single row that of results with these counts and means."""
-        hidden[0], self.count(state)[0] = np.rint(counts * means), counts
-        self.settle(state, hidden)
-
-    def settle(self, state: Array, hidden: Array) -> None:
-        counts, (a, b) = self.count(state).copy(), np.empty((2, len(state), self.m))
-        _pool_each_row(counts, hidden, a, b)
-        self.write(state, a + hidden, b + counts - hidden)
+    def outcomes(self, state: Array, measured: Array) -> tuple[Array, Array]:
+        chance = state[np.arange(len(state)), measured]
+        samples = np.repeat([[0.0], [1.0]], len(state), axis=1)
+        return samples, np.array([1 - chance, chance])

@@ -1,12 +1,14 @@
 """Means that are linear in known features. Memory and time per sample grow as M × features."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from rs_gym import checks
+from rs_gym.beliefs.abilities import PRIOR
 from rs_gym.beliefs.base import SHORTCUTS, Drawn, Number
 from rs_gym.beliefs.correlated import square_root
 from rs_gym.beliefs.covariance import check_covariance
@@ -99,7 +101,17 @@ def _per_feature(name: str, values: Array, d: int) -> Array:
     return np.zeros(d) + values
 
 
-class Linear(LocationScale):
+class Factored(LocationScale):
+    """A joint normal belief that keeps its covariance as a product of `rank` factors."""
+
+    rank: int
+
+    @abstractmethod
+    def cov_among(self, state: Array, lists: Array) -> Array:
+        """Return the covariances of the alternatives in each row's list (episodes, n)."""
+
+
+class Linear(Factored):
     """After the four blocks come the d coefficients' means, and then their covariance.
 
     `hidden` is a square root of that, above a row that holds a sample until `settle`.
@@ -117,8 +129,9 @@ class Linear(LocationScale):
 
     def __init__(self, features: Array, mean: Array, cov: Array) -> None:
         super().__init__(len(features))
-        self.features, self.d = features, features.shape[1]
-        self.hidden_size, self._coefficients = (self.d + 1) ** 2, mean
+        self.features, self._coefficients = features, mean
+        self.d = self.rank = features.shape[1]
+        self.hidden_size = (self.d + 1) ** 2
         self._root = square_root(np.ascontiguousarray(cov))
         self._mean, self._var = times(features, mean[None])[0], np.empty(self.m)
         for start in range(0, self.m, 4096):
@@ -146,6 +159,14 @@ class Linear(LocationScale):
             raise ValueError(f"prior_cov is the coefficients', so it must be {d} by {d}")
         return cls(features, _per_feature("prior_mean", mean, d), cov)
 
+    @classmethod
+    def for_real_results(cls, given: dict[str, Any], labels: list[Any] | None) -> dict[str, Any]:
+        if not (PRIOR & given.keys() and "noise_var" in given):
+            raise ValueError(
+                "with real measurements, a linear belief needs prior_var and noise_var"
+            )
+        return given
+
     @property
     def width(self) -> int:
         return EXTRA * self.m + self.d + self.d**2
@@ -156,7 +177,6 @@ class Linear(LocationScale):
         return own.reshape(*state.shape[:-1], self.d, self.d)
 
     def cov_among(self, state: Array, lists: Array) -> Array:
-        """Return the covariances of the alternatives in each row's list (episodes, n)."""
         unknown = np.take_along_axis(self.sd(state), lists, axis=1) > 0
         features = self.features[lists] * unknown[..., None]
         return np.asarray(features @ self.cov(state) @ features.transpose(0, 2, 1))
@@ -205,10 +225,10 @@ class Linear(LocationScale):
     def settle(self, state: Array, hidden: Array) -> None:
         _condition(self.features, state, hidden)
 
-    def observe(self, state: Array, hidden: Array, actions: Array, samples: Array) -> None:
-        for start in range(0, len(actions), len(state)):
+    def observe(self, state: Array, hidden: Array, measured: Array, samples: Array) -> None:
+        for start in range(0, len(measured), len(state)):
             now = slice(start, start + len(state))
-            super().observe(state, hidden, actions[now], samples[now])
+            super().observe(state, hidden, measured[now], samples[now])
 
     @staticmethod
     def draw(row: Array, m: int, prepared: Array, key: Key, out: Array) -> None:

@@ -130,9 +130,9 @@ class LocationScale(Belief):
     def quantile(self, state: Array, z: float) -> Array:
         return self.mean(state) + z * self.sd(state)
 
-    def outcomes(self, state: Array, actions: Array) -> tuple[Array, Array]:
+    def outcomes(self, state: Array, measured: Array) -> tuple[Array, Array]:
         samples, weights = np.empty((2, 3 * _NODES.size, len(state)))
-        _fill_outcomes(self, state, self.m, actions, samples, weights)
+        _fill_outcomes(self, state, self.m, measured, samples, weights)
         return samples, weights / weights.sum(axis=0)
 
 
@@ -148,11 +148,11 @@ def difference(belief: LocationScale, row: Array, m: int, i: int, j: int) -> tup
 
 @kernel
 def _fill_outcomes(
-    belief: LocationScale, state: Array, m: int, actions: Array, samples: Array, weights: Array
+    belief: LocationScale, state: Array, m: int, measured: Array, samples: Array, weights: Array
 ) -> None:
     """Gauss-Legendre quadrature in three panels, which meet where the leader changes."""
     for b in range(len(state)):
-        row, j = state[b], actions[b]
+        row, j = state[b], measured[b]
         first, dof = leader(row, m), belief.dof_of(row, m, j)
         total = math.hypot(row[SD * m + j], row[NOISE * m + j])
         low, high = _REACH, _REACH  # how far down and up the sample can be with no change

@@ -35,9 +35,13 @@ class Normal(LocationScale):
         narrow_independent(self, state, pending)
 
     def moving(self, persistence: float) -> Belief:
-        return (
-            Drifting(self.m, persistence) if type(self) is Normal else super().moving(persistence)
-        )
+        if type(self) is not Normal:  # `Drifting` would drop what a subclass has changed
+            return super().moving(persistence)
+        return Drifting(self.m, persistence)
+
+    def lasting_sd(self, state: Array) -> Array:
+        """Return the deviation of what later samples could reveal of today's means: all of it."""
+        return self.sd(state)
 
     def _departures(self, keys: Array, drawn: Drawn, hidden: Array) -> tuple[Array, Array]:
         z = normals(keys, TRUTH, self.m)
@@ -96,7 +100,8 @@ class Drifting(Normal):
         A sample moves the next mean by s = rho sd² / sqrt(sd² + noise²) in deviation. So would a
         sample of that mean itself, if its noise were sd' sqrt(sd'² / s² - 1).
         """
-        self.predict(after := state.copy(), np.ones(len(state)))
+        after = state.copy()
+        self.predict(after, np.ones(len(state)))
         sd, later = self.sd(state), self.sd(after)
         with np.errstate(all="ignore"):
             ratio = later / sd * np.hypot(sd, self.noise(state)) / sd / self.persistence

@@ -9,9 +9,10 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import stdtrit
 
 from rs_gym import checks
+from rs_gym.beliefs.abilities import PRIOR
 from rs_gym.beliefs.base import SHORTCUTS, Drawn, Number
 from rs_gym.beliefs.location_scale import LocationScale, narrow_independent
 from rs_gym.beliefs.normal import update_normal
@@ -35,6 +36,7 @@ class NormalGamma(LocationScale):
     }
     other_settings: ClassVar[tuple[str, ...]] = ("noninformative",)
     extra_blocks = 1
+    has_student_tails = True
     log_loss = staticmethod(special.log_student_loss)
     log_tail = staticmethod(special.log_student_tail)
     distribution_at = staticmethod(special.student_at)
@@ -47,6 +49,15 @@ class NormalGamma(LocationScale):
     @classmethod
     def from_settings(cls, given: dict[str, Any], count: Callable[..., int]) -> Self:
         return cls(count(), checks.flag("noninformative", given.get("noninformative", False)))
+
+    @classmethod
+    def for_real_results(cls, given: dict[str, Any], labels: list[Any] | None) -> dict[str, Any]:
+        """Start from no prior, unless one is given."""
+        if PRIOR & given.keys():
+            return given
+        if "noise_var" in given:
+            raise ValueError("with real measurements, noise_var needs prior_mean and prior_var")
+        return {"noninformative": True} | given
 
     def dof(self, state: Array) -> Array:
         return self.block(state, EXTRA)
@@ -96,11 +107,9 @@ class NormalGamma(LocationScale):
         self, state: Array, hidden: Array, counts: Array, means: Array, squares: Array
     ) -> None:
         """Make a single noninformative row that of results with these counts, means and squares."""
-        self.mean(state)[:], self.count(state)[:], self.dof(state)[:] = (
-            means,
-            counts,
-            counts + FLAT_DOF,
-        )
+        self.mean(state)[:] = means
+        self.count(state)[:] = counts
+        self.dof(state)[:] = counts + FLAT_DOF
         self.noise(state)[:] = np.sqrt(squares / np.maximum(counts - 1.0, 1.0))
         self.sd(state)[:] = self.noise(state) / np.sqrt(np.maximum(counts, 1.0))
 
@@ -126,7 +135,7 @@ class NormalGamma(LocationScale):
 
     def quantile(self, state: Array, z: float) -> Array:
         dof, place = np.unique(self.dof(state), return_inverse=True)  # the quantile is slow
-        t = np.maximum(-stdtrit(dof, max(ndtr(-abs(z)), 1e-50)), abs(z))
+        t = np.maximum(-stdtrit(dof, special.tail_beyond(z)), abs(z))
         return self.mean(state) + np.copysign(t, z)[place] * self.sd(state)
 
     def narrow(self, state: Array, pending: Array) -> None:
@@ -147,7 +156,8 @@ class NormalGamma(LocationScale):
         state = state.copy()
         noise, count = self.noise(state)[0], self.count(state)[0]
         if 0 < np.count_nonzero(noise) < self.m:
-            tied, typical = (noise == 0) & (count > 1), math.sqrt(np.mean(noise[noise > 0] ** 2))
+            tied = (noise == 0) & (count > 1)
+            typical = math.sqrt(np.mean(noise[noise > 0] ** 2))
             noise[tied] = typical / np.sqrt(count[tied] - 1)
             self.sd(state)[0, tied] = noise[tied] / np.sqrt(count[tied])
         return state

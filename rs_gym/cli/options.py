@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.beliefs.pooling import FEWEST_POOLED
 from rs_gym.envs.registry import make_task
 from rs_gym.envs.task import Task, refuse_lopsided_prior
 from rs_gym.evaluation import Results
 from rs_gym.experiments.agents import parse_value
 from rs_gym.experiments.imports import Named, import_first, import_object
+from rs_gym.fitted.pooling import FEWEST_POOLED
 from rs_gym.information.registry import BELIEFS
 from rs_gym.storage import to_json
 from rs_gym.tables.reading import Reading

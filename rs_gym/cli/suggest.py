@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks, storage
-from rs_gym.beliefs.results import Results
-from rs_gym.beliefs.smooth.columns import from_names
 from rs_gym.checks import Array
 from rs_gym.cli.options import MOST_LISTED, note, print_json, reading_from
 from rs_gym.experiments.agents import build, parse_spec
+from rs_gym.fitted.results import Results
+from rs_gym.fitted.smooth.columns import from_names
 from rs_gym.information.base import Values
 from rs_gym.information.registry import BELIEFS
 from rs_gym.study import Study

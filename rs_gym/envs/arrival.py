@@ -16,7 +16,7 @@ from rs_gym.envs.episodes import SKIP, Episodes
 from rs_gym.numerics.jit import Array, kernel
 
 MAX_WAIT = 1_000_000  # of a round's size, and of a delay
-ACTION, SAMPLE, REWARD = range(3)  # the rows of an episode's queue
+MEASURED, SAMPLE, REWARD = range(3)  # the rows of an episode's queue
 
 
 class Arrival:
@@ -25,7 +25,7 @@ class Arrival:
     Steps are counted from the first action. Samples that are taken at reset come at once.
     """
 
-    def __init__(self, round_size: int = 1, delay: int = 0) -> None:
+    def __init__(self, round_size: int, delay: int) -> None:
         self.round_size = checks.whole_number("round_size", round_size, 1, MAX_WAIT)
         self.delay = checks.whole_number("delay", delay, 0, MAX_WAIT)
         self.most_pending = self.round_size - 1 + self.delay
@@ -48,7 +48,7 @@ class Pending:
         obs: what the agent is shown. After the belief come the counts of pending results.
         lagging: the belief as it was when the last result that has come was taken.
         lagging_hidden: what that belief keeps beside it.
-        queue: the action, sample and reward of each step that is pending, in a ring.
+        queue: the alternative, sample and reward of each step that is pending, in a ring.
         came: for each alternative, how many results came with the last step; then their mean.
     """
 
@@ -68,65 +68,63 @@ class Pending:
     def waiting(self, b: int) -> Array:
         """Return the alternatives of episode b's pending results, oldest first."""
         places = np.arange(self.lagging[b, TAKEN], self.obs[b, TAKEN]).astype(np.int64)
-        return self.queue[b, ACTION, places % self.queue.shape[2]].astype(np.int64)
+        return self.queue[b, MEASURED, places % self.queue.shape[2]].astype(np.int64)
 
-    def deliver(
-        self, belief: Belief, episodes: Episodes, actions: Array, rewards: Array, due: Array
-    ) -> Array:
-        """Queue the step just taken, and hand over results until `due` samples have come in all.
+    def put(self, belief: Belief, episodes: Episodes, measured: Array, rewards: Array) -> Array:
+        """Queue the samples just taken, with their rewards. Return those of rows that took none."""
+        at_once, counts = rewards.copy(), self.obs[:, belief.width :]
+        _put(self.queue, episodes.obs, belief.m, measured, episodes.samples, at_once, counts)
+        self.came[:] = 0.0
+        return at_once
 
-        Returns:
-            The sum of the rewards that came with them, and those of any steps that took no sample.
-        """
-        m, width, taken = belief.m, belief.width, episodes.obs[:, TAKEN]
-        had, counts = self.lagging[:, TAKEN].copy(), self.obs[:, width : width + m]
-        due, paid = np.maximum(due, had), rewards.copy()
-        _turn_queue(self.queue, actions, episodes.samples, taken.copy(), had, due, self.came, paid)
-        counts += (actions[:, None] == np.arange(m)) - self.came[:, :m]
+    def deliver(self, belief: Belief, episodes: Episodes, due: Array) -> Array:
+        """Hand over results until `due` samples have come in all; return their summed rewards."""
+        width, taken = belief.width, episodes.obs[:, TAKEN]
+        had = self.lagging[:, TAKEN].copy()
+        due, rewards = np.maximum(due, had), np.zeros(len(due))
+        _take_out(self.queue, had, due, self.obs[:, width:], self.came, rewards)
         caught_up = (due == taken) & (due > had)
         self.lagging[caught_up] = episodes.obs[caught_up]
         self.lagging_hidden[caught_up] = episodes.hidden[caught_up]
         while (behind := self.lagging[:, TAKEN] < due).any():
             places = self.lagging[:, TAKEN].astype(np.int64) % self.queue.shape[2]
             oldest = self.queue[np.arange(len(due)), :, places]
-            measured = np.where(behind, oldest[:, ACTION], SKIP).astype(np.int64)
-            belief.observe(self.lagging, self.lagging_hidden, measured, oldest[:, SAMPLE].copy())
+            measured = np.where(behind, oldest[:, MEASURED], SKIP).astype(np.int64)
+            belief.observe(self.lagging, self.lagging_hidden, measured, oldest[:, SAMPLE])
             self.lagging[:, TAKEN] += behind
             if belief.moves:
                 belief.predict(self.lagging, behind)
         self.obs[:, :width] = self.lagging[:, :width]
-        self.obs[:, width + m :] = episodes.obs[:, width + m :]
+        self.obs[:, width + belief.m :] = episodes.obs[:, width + belief.m :]
         if belief.moves:
             belief.predict(self.obs, taken - due)
-        return paid
+        return rewards
 
 
 @kernel
-def _turn_queue(
-    queue: Array,
-    actions: Array,
-    samples: Array,
-    taken: Array,
-    had: Array,
-    due: Array,
-    came: Array,
-    rewards: Array,
+def _put(
+    queue: Array, obs: Array, m: int, measured: Array, samples: Array, rewards: Array, counts: Array
 ) -> None:
-    """Put each row's sample in its ring, and take out those numbered from `had` up to `due`.
-
-    It overwrites `came` (episodes, 2 M), and replaces the reward of each sample in `rewards` by the
-    sum of those that come out.
-    """
-    m, size = came.shape[1] // 2, queue.shape[2]
+    """Move each row's sample and its reward into its ring, and add it to the pending `counts`."""
     for b in range(len(queue)):
-        if 0 <= actions[b] < m:
-            place = (int(taken[b]) - 1) % size
-            queue[b, ACTION, place], queue[b, SAMPLE, place] = actions[b], samples[b]
-            queue[b, REWARD, place], rewards[b] = rewards[b], 0.0
-        for k in range(2 * m):
-            came[b, k] = 0.0
+        if 0 <= measured[b] < m:
+            entry = queue[b, :, (int(obs[b, TAKEN]) - 1) % queue.shape[2]]
+            entry[MEASURED], entry[SAMPLE], entry[REWARD] = measured[b], samples[b], rewards[b]
+            rewards[b] = 0.0
+            counts[b, measured[b]] += 1.0
+
+
+@kernel
+def _take_out(
+    queue: Array, had: Array, due: Array, counts: Array, came: Array, rewards: Array
+) -> None:
+    """Move the results from number `had` up to `due` out of `counts`, into `came` and `rewards`."""
+    m = came.shape[1] // 2
+    for b in range(len(queue)):
         for number in range(int(had[b]), int(due[b])):
-            i, sample = int(queue[b, ACTION, number % size]), queue[b, SAMPLE, number % size]
+            entry = queue[b, :, number % queue.shape[2]]
+            i = int(entry[MEASURED])
+            counts[b, i] -= 1.0
             came[b, i] += 1.0
-            came[b, m + i] += (sample - came[b, m + i]) / came[b, i]
-            rewards[b] += queue[b, REWARD, number % size]
+            came[b, m + i] += (entry[SAMPLE] - came[b, m + i]) / came[b, i]
+            rewards[b] += entry[REWARD]

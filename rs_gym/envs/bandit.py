@@ -19,7 +19,7 @@ def _pay(
     obs: Array,
     world: Array,
     m: int,
-    actions: Array,
+    arms: Array,
     samples: Array,
     discount: float,
     regret: Array,
@@ -28,18 +28,18 @@ def _pay(
 ) -> None:
     """Overwrite `reward` with each discounted sample, and add to `regret` and `pulls`."""
     for b in range(len(obs)):
-        if actions[b] >= 0:
+        if 0 <= arms[b] < m:
             weight = discount ** (obs[b, TAKEN] - 1.0)
             reward[b] = weight * samples[b]
-            pulls[b, actions[b]] += weight
-            regret[b] += weight * (world[b, leader(world[b], m)] - world[b, actions[b]])
+            pulls[b, arms[b]] += weight
+            regret[b] += weight * (world[b, leader(world[b], m)] - world[b, arms[b]])
 
 
 @kernel
-def _end_at_random(obs: Array, keys: Array, actions: Array, survival: float) -> None:
+def _end_at_random(obs: Array, keys: Array, arms: Array, survival: float) -> None:
     for b in range(len(obs)):
         key = fork(fork(keys[b], ENDING), int(obs[b, TAKEN]) - 1)
-        if actions[b] >= 0 and uniform(key) > survival:
+        if arms[b] >= 0 and uniform(key) > survival:
             obs[b, LEFT] = 0.0
 
 
@@ -88,10 +88,15 @@ class OnlineBandit(Task):
 
     def future(self, obs: Array) -> Array:
         """Return the discounted number of pulls after the coming one."""
-        return self.discount * self.horizon(np.maximum(obs[:, LEFT] - 1.0, 0.0))
+        return self.discount * self.horizon(np.maximum(self.samples_left(obs) - 1.0, 0.0))
 
     def _weight(self, obs: Array) -> Array:
+        """Return the weight of the coming pull's reward."""
         return self._fading ** obs[:, TAKEN]
+
+    def _pulls_left(self, obs: Array) -> Array:
+        """Return the weights of all the pulls that are left, summed."""
+        return self._weight(obs) * self.horizon(self.samples_left(obs))
 
     def start(self, obs: Array, keys: Array, order: Array | None) -> dict[str, Array]:
         return super().start(obs, keys, order) | self.state_of(obs)
@@ -102,39 +107,39 @@ class OnlineBandit(Task):
 
     def pay(self, episodes: Episodes, actions: Array) -> Array:
         obs, reward = episodes.obs, np.zeros(len(actions))
+        arms = self.problem.actions.alternatives(actions)
         sums = episodes.paid, episodes.state["pulls"]
-        _pay(obs, episodes.world, self.m, actions, episodes.samples, self._fading, *sums, reward)
+        _pay(obs, episodes.world, self.m, arms, episodes.samples, self._fading, *sums, reward)
         if self.ends_at_random:
-            _end_at_random(obs, episodes.keys, actions, self.discount)
+            _end_at_random(obs, episodes.keys, arms, self.discount)
         if self.problem.source.is_paired and self.problem.pays_by_truth:
-            self._take_back_luck(episodes, actions, reward)
+            self._take_back_luck(episodes, arms, reward)
         return reward
 
-    def _take_back_luck(self, episodes: Episodes, actions: Array, reward: Array) -> None:
+    def _take_back_luck(self, episodes: Episodes, arms: Array, reward: Array) -> None:
         """On a last pull, take off `reward` what all the samples paid beyond their true means.
 
         A paired table's blocks do not come again, so the results so far tell of those that are
         left. An agent could earn by that, with no less regret.
         """
-        rows, luck = np.flatnonzero(actions >= 0), episodes.state["luck"]
+        rows, luck = np.flatnonzero((arms >= 0) & (arms < self.m)), episodes.state["luck"]
         weight = self._fading ** (episodes.obs[rows, TAKEN] - 1.0)
-        luck[rows] += reward[rows] - weight * episodes.world[rows, actions[rows]]
+        luck[rows] += reward[rows] - weight * episodes.world[rows, arms[rows]]
         ended = rows[episodes.obs[rows, LEFT] == 0.0]
         reward[ended] -= luck[ended]
 
     def potential(self, obs: Array) -> Array:
-        return np.asarray(self._weight(obs) * self.horizon(obs[:, LEFT]) * super().potential(obs))
+        return self._pulls_left(obs) * super().potential(obs)
 
     def expected_reward(self, episodes: Episodes, actions: Array) -> Array:
-        obs = episodes.obs
-        arms = np.maximum(actions, 0)
+        obs, arms = episodes.obs, self.problem.actions.alternatives(actions)
         shortfall = super().potential(obs) - obs[np.arange(len(obs)), arms]
-        learned = self.future(obs) * self.rise_over_a_step(super().potential, episodes, arms)
-        return np.where(actions >= 0, self._weight(obs) * (learned - shortfall), 0.0)
+        learned = self.future(obs) * self.rise_over_a_step(super().potential, episodes, actions)
+        is_pulled = (arms >= 0) & (arms < self.m)
+        return np.where(is_pulled, self._weight(obs) * (learned - shortfall), 0.0)
 
     def headroom(self, obs: Array, keys: Array | None = None) -> Array:
-        pulls = self._weight(obs) * self.horizon(obs[:, LEFT])
-        return np.asarray(pulls * super().headroom(obs, keys))
+        return self._pulls_left(obs) * super().headroom(obs, keys)
 
     @property
     def expects_loss(self) -> bool:

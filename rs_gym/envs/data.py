@@ -10,23 +10,11 @@ import numpy as np
 
 from rs_gym import checks
 from rs_gym.beliefs.base import Belief
-from rs_gym.beliefs.blocks.paired import Paired
-from rs_gym.beliefs.pooled import Pooled
-from rs_gym.beliefs.smooth.belief import Smooth
 from rs_gym.envs.episodes import Episodes
 from rs_gym.envs.setting import MAX_ALTERNATIVES, Setting
-from rs_gym.envs.sources import Prior, Source, alternatives_at
+from rs_gym.envs.sources import Source, alternatives_at
 from rs_gym.numerics.jit import Array, kernel
-from rs_gym.numerics.random import (
-    BLOCKS,
-    fork,
-    fork_each,
-    normals,
-    numbered_keys,
-    shuffled,
-    uniforms,
-)
-from rs_gym.tables.summaries import Counted
+from rs_gym.numerics.random import BLOCKS, fork, shuffled, uniforms
 
 
 def _in_pandas(frame: Any) -> Any:
@@ -37,6 +25,11 @@ def _in_pandas(frame: Any) -> Any:
         return frame
     by_name = frame.to_pydict() if hasattr(frame, "to_pydict") else frame.to_dict(as_series=False)
     return pd.DataFrame(by_name)
+
+
+def _are_counted(results: Any) -> bool:
+    """Return whether results are given as `values`, each with one of `counts`."""
+    return hasattr(results, "counts")
 
 
 def _by_alternative(data: Any, in_blocks: bool = False) -> Mapping[Any, Any]:
@@ -68,26 +61,28 @@ def _columns(data: Mapping[Any, Any]) -> list[Array]:
 class Table(Source):
     """Draws each alternative's recorded results with replacement, so their mean is its truth."""
 
+    labels: list[Any]
+    means: Array
+
     def __init__(self, data: Any) -> None:
         data = _by_alternative(data)
-        columns = _columns({k: x.values if isinstance(x, Counted) else x for k, x in data.items()})
-        counts = [x.counts if isinstance(x, Counted) else None for x in data.values()]
+        columns = _columns({k: x.values if _are_counted(x) else x for k, x in data.items()})
         self.labels, self.values = list(data), np.concatenate(columns)
-        self.names = np.array([str(name) for name in data], object)
         self.listed = self.sizes = np.array([column.size for column in columns])
         self.ends = None  # of each value's run of results, if they are counted
-        if any(own is not None for own in counts):
-            each = [
-                np.ones(n, np.int64) if own is None else own
-                for n, own in zip(self.listed, counts, strict=True)
+        if any(map(_are_counted, data.values())):
+            counts = [
+                x.counts if _are_counted(x) else np.ones(len(x), np.int64) for x in data.values()
             ]
-            self.ends, self.sizes = np.concatenate(each).cumsum(), np.array([n.sum() for n in each])
-            columns = [column * own for column, own in zip(columns, each, strict=True)]
+            self.ends = np.concatenate(counts).cumsum()
+            self.sizes = np.array([own.sum() for own in counts])
+            columns = [column * own for column, own in zip(columns, counts, strict=True)]
         self.starts = np.cumsum(self.sizes) - self.sizes
         self.means = np.array([math.fsum(column) for column in columns]) / self.sizes
 
     def check(self, belief: Belief, truth: Setting | None) -> None:
-        if reason := belief.unfit(self.values, np.repeat(self.names, self.listed)):
+        names = np.array([str(label) for label in self.labels], object)
+        if reason := belief.unfit(self.values, np.repeat(names, self.listed)):
             raise ValueError(f"data has {reason}")
 
     def settings(self) -> dict[str, Any]:
@@ -100,9 +95,9 @@ class Table(Source):
         alternatives = alternatives_at(episodes, rows, places)
         place = (uniforms(keys, 0, 1)[:, 0] * self.sizes[alternatives]).astype(np.int64)
         place += self.starts[alternatives]
-        return np.asarray(
-            self.values[place if self.ends is None else self.ends.searchsorted(place, "right")]
-        )
+        if self.ends is not None:
+            place = self.ends.searchsorted(place, "right")
+        return self.values[place]
 
 
 def _blocks_of(data: Any) -> list[list[Any]]:
@@ -122,7 +117,7 @@ def _blocks_of(data: Any) -> list[list[Any]]:
 
 def _whole_blocks(data: Mapping[Any, Any]) -> dict[Any, Array]:
     """Return each alternative's results in the blocks that all have, in one order."""
-    if any(isinstance(own, Counted) for own in data.values()):
+    if any(map(_are_counted, data.values())):
         raise ValueError("with paired=True a block has one result of each alternative, not counts")
     columns, labels = _columns(data), _blocks_of(data)
     for name, own in zip(data, labels, strict=True):
@@ -159,51 +154,19 @@ class PairedTable(Table):
     After the last, a sample is the alternative's mean, which those before it have shown already.
     """
 
+    usual_belief = "pooled"
+
     def __init__(self, data: Any) -> None:
         super().__init__(_whole_blocks(_by_alternative(data, in_blocks=True)))
         self.most_each = int(self.sizes[0])
-
-    def model_of(self, belief: Belief, budget: int) -> Belief:
-        if isinstance(belief, Smooth):
-            return Smooth(belief.positions, budget, self.most_each)
-        if type(belief) is not Pooled:
-            return belief
-        yes_no = bool(np.isin(self.values, (0, 1)).all())
-        return Paired(belief.m, int(self.most_each), budget, yes_no)
-
-    def imagined(self, belief: Belief) -> Source:
-        if isinstance(belief, Smooth):
-            raise checks.NotApplicable("the smooth belief cannot imagine a table's unseen blocks")
-        return _ImaginedBlocks(self.most_each) if isinstance(belief, Paired) else Prior()
+        self.is_yes_no = bool(np.isin(self.values, (0, 1)).all())
 
     def sample(
         self, belief: Belief, episodes: Episodes, rows: Array, places: Array, keys: Array
     ) -> Array:
-        assert self.means is not None
-        i, counts = (
-            alternatives_at(episodes, rows, places),
-            belief.count(episodes.obs)[rows, places],
-        )
+        alternatives = alternatives_at(episodes, rows, places)
+        counts = belief.count(episodes.obs)[rows, places]
         blocks = np.empty(len(rows), np.int64)
         _fill_blocks(episodes.keys[rows], counts, int(self.most_each), blocks)
-        found = self.values[self.starts[i] + blocks]
-        return np.where(counts < self.most_each, found, self.means[i])
-
-
-class _ImaginedBlocks(Prior):
-    """The unseen cells of a table, drawn from the paired belief's own model."""
-
-    def __init__(self, blocks: float) -> None:
-        self.most_each = blocks
-
-    def imagined(self, belief: Belief) -> Source:
-        return self
-
-    def sample(
-        self, belief: Belief, episodes: Episodes, rows: Array, places: Array, keys: Array
-    ) -> Array:
-        assert isinstance(belief, Paired)
-        counts, truth = belief.count(episodes.obs)[rows, places], episodes.world[rows, places]
-        of_blocks = numbered_keys(fork_each(episodes.keys[rows], BLOCKS), counts.astype(np.int64))
-        z = np.array([normals(own, 0, 1)[:, 0] for own in (of_blocks, keys)])
-        return belief.imagined_samples(episodes.hidden[rows], truth, places, counts, z)
+        found = self.values[self.starts[alternatives] + blocks]
+        return np.where(counts < self.most_each, found, self.means[alternatives])

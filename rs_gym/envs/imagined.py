@@ -1,7 +1,7 @@
 """Imagined futures of a belief, in which a planner can look ahead without seeing the truth."""
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
@@ -9,13 +9,59 @@ from numpy.typing import ArrayLike
 
 from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.checks import NotApplicable
-from rs_gym.envs.engine import Engine, Resumption, check_actions
+from rs_gym.envs.engine import Engine, check_actions
 from rs_gym.envs.episodes import SKIP
+from rs_gym.envs.sources import Prior
 from rs_gym.envs.task import Task, task_of
 from rs_gym.envs.vector import BatchedEnv
 from rs_gym.envs.view import checked_beliefs
 from rs_gym.numerics.jit import Array
-from rs_gym.numerics.random import episode_keys, seed_apart
+from rs_gym.numerics.random import TRUTH, episode_keys, fork_each, seed_apart
+
+
+class Resumption(NamedTuple):
+    """All that is needed to go on from one observation, and nothing of the truth."""
+
+    obs: Array
+    belief: Array  # an observation with the belief as it was when its last result was taken
+    hidden: Array  # of that belief
+    waiting: Array  # the alternatives of the pending results, in order
+
+
+class _Resumed(Engine):
+    """Episodes that all go on from `start`, with truths that are drawn from its belief."""
+
+    def __init__(self, task: Task, keys: Array, start: Resumption) -> None:
+        obs = np.repeat(start.belief[None], len(keys), axis=0)
+        hidden = np.repeat(start.hidden[None], len(keys), axis=0)
+        world = task.belief.worlds_of(start.belief, fork_each(keys, TRUTH))
+        state = task.state_of(obs)
+        self._allocate(task, state, obs=obs, hidden=hidden, world=world, keys=keys, order=None)
+        self._hold_results_back()
+        if not (self.pending and start.waiting.size):
+            return
+        # The samples that are pending are taken again, in these worlds.
+        budget = start.obs[TAKEN] + start.obs[LEFT]
+        obs[:, TAKEN] = self.pending.lagging[:, TAKEN] = start.obs[TAKEN] - start.waiting.size
+        obs[:, LEFT] = budget - obs[:, TAKEN]
+        for alternative in start.waiting:
+            actions = np.full(len(obs), task.problem.actions.measuring(alternative))
+            price = task.price(obs, actions)
+            self._queue(actions, self._earn(actions) + price)
+            self._deliver()
+        tail = slice(task.problem.task_columns.start, None)
+        obs[:, tail] = self.obs[:, tail] = start.obs[tail]
+        self.episodes.paid[:], self.ended = 0.0, 0
+
+
+def _resumption_in(engine: Engine, b: Any) -> Resumption:
+    """Return what it takes to go on from episode b's observation, in other worlds."""
+    obs, pending = engine.obs[b].copy(), engine.pending
+    if not pending:
+        return Resumption(obs, obs, engine.episodes.hidden[b].copy(), np.zeros(0, np.int64))
+    tail = engine.task.problem.task_columns.start
+    belief = np.r_[pending.lagging[b, :tail], obs[tail:]]
+    return Resumption(obs, belief, pending.lagging_hidden[b].copy(), pending.waiting(b))
 
 
 def _apart(seed: Any) -> Any:
@@ -35,7 +81,7 @@ class ImaginedEnv(BatchedEnv, VectorEnv[Array, Array, Array]):
             self._slots.seed(_apart(seed))
 
     def _start(self, rows: Array) -> Engine:
-        return Engine(self.task, self._slots.take(rows), self._from)
+        return _Resumed(self.task, self._slots.take(rows), self._from)
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
@@ -59,16 +105,16 @@ def _resumption(env: Any, task: Task, obs: Array) -> Resumption:
     steps = obs[TAKEN] - problem.n_first
     if problem.arrival.is_late and counts.sum() != steps - problem.arrival.arrived(steps):
         raise ValueError("no episode of this environment has these pending results at this step")
-    order_matters = counts.any() and (
-        problem.arrival.delay or task.belief.moves or task.discount < 1
-    )
-    if not order_matters and (hidden := task.belief.hidden_of(obs)) is not None:
+    is_timed = problem.arrival.delay or task.belief.moves or task.discount < 1
+    order_matters = counts.any() and is_timed
+    hidden = None if order_matters else task.belief.hidden_of(obs)
+    if hidden is not None:
         problem.pending(belief)[:] = 0.0
         return Resumption(obs, belief, hidden, np.repeat(np.arange(task.m), counts))
     engine = getattr(getattr(env, "unwrapped", env), "_engine", None)
     found: list[Resumption] = []
     if engine is not None:
-        found = [engine.resumption(row) for row in np.flatnonzero((engine.obs == obs).all(axis=1))]
+        found = [_resumption_in(engine, b) for b in np.flatnonzero((engine.obs == obs).all(axis=1))]
     if found and all(all(map(np.array_equal, found[0], other)) for other in found[1:]):
         return found[0]
     what = "the order of the pending results" if order_matters else "the results so far"
@@ -112,18 +158,22 @@ def imagine(env: Any, obs: ArrayLike, num_envs: int, seed: int | None = 0) -> Im
     belief = checked_beliefs(real, obs)
     if belief.size != real.width:
         raise ValueError(f"imagine takes one observation, not a batch of shape {belief.shape}")
-    if not (belief := belief.ravel())[LEFT] >= 1:
-        raise ValueError("this observation has no budget left, so there is nothing to imagine")
-    if not real.belief.draws_means:
-        raise NotApplicable(f"the {real.belief.name} belief cannot draw means on their own scale")
-    first = real.problem.start(np.zeros((1, real.width)), key := episode_keys(0, 0, 1), None)
-    if real.belief.worlds_of(belief, key).shape != real.belief.draw_world(key, *first).shape:
+    belief = belief.ravel()
+    if not (belief[LEFT] >= 1 and real.allowed(belief[None]).any()):
+        raise ValueError(
+            "this observation has no budget left, or no action that is allowed, so "
+            "there is nothing to imagine"
+        )
+    source = real.belief.imagined_source() or Prior()
+    key = episode_keys(0, 0, 1)
+    _, hidden, drawn = real.problem.start(key, None)
+    if real.belief.worlds_of(belief, key).shape != real.belief.draw_world(key, drawn, hidden).shape:
         raise NotApplicable(
             f"the {real.belief.name} belief's samples need more than its means: give it `worlds_of`"
         )
     real.state_of(belief[None])  # so that a task which cannot go on is refused now
     task = real.shown_as("belief", real.reward)
     task.problem = copy.copy(real.problem)
-    task.problem.source, task.problem.knows_truth = real.problem.source.imagined(real.belief), True
+    task.problem.source, task.problem.knows_truth = source, True
     task.problem.pays_by_truth = False  # these truths are drawn from the belief
     return ImaginedEnv(task, _resumption(env, real, belief), num_envs, seed)

@@ -1,6 +1,6 @@
 """What an agent is shown of its episodes, and what its actions mean: the setting `observation`."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium import spaces
@@ -14,6 +14,7 @@ from rs_gym.numerics.simd import TINY
 
 _BOUND = 1e300  # finite, as Gymnasium asks, and the same for every problem
 _LARGEST_SAMPLE = 1e30  # that a history holds; float32 ends not far above
+_DEAR = 4.0  # where half the log of a cost is cut off: some 3,000 times the unit, or as much less
 
 
 class Observer:
@@ -21,9 +22,14 @@ class Observer:
 
     name: ClassVar[str] = "belief"
 
-    def __init__(self, problem: Problem, trades_off: bool = False) -> None:
-        """Take the problem, and whether its task weighs information against costs or earnings."""
-        self.problem, self.trades_off = problem, trades_off
+    def __init__(self, problem: Problem, trades_off: bool = False, allowed: Any = None) -> None:
+        """Take what it needs of a task.
+
+        Args:
+            trades_off: whether the task weighs information against costs or earnings.
+            allowed: its method `allowed`, which only `action_masks` needs.
+        """
+        self.problem, self.trades_off, self._allowed = problem, trades_off, allowed
 
     def space(self) -> spaces.Box:
         """Return the space of one observation."""
@@ -34,15 +40,20 @@ class Observer:
         return seen.obs.copy()
 
     def alternatives(self, seen: Seen, actions: Array) -> Array:
-        """Return the engine's actions that an agent's stand for."""
+        """Return the task's actions that an agent's stand for."""
         return actions
+
+    def action_masks(self, seen: Seen) -> Array:
+        """Return a mask (episodes, n_actions) of the agent's actions that are allowed."""
+        return self._allowed(seen.obs)
 
     def could_show(self, obs: Array) -> bool:
         """Return whether it could give these rows, and so no wrapper seems to have changed them."""
         count = self.problem.belief.count(obs) + self.problem.pending(obs)
         whole = np.c_[count, obs[:, LEFT]]
-        plain = (whole >= 0).all() and (whole % 1 == 0).all() and obs[:, TAKEN:].any(axis=1).all()
-        return bool(plain and (count.sum(axis=1) == obs[:, TAKEN]).all())
+        are_counts = (whole >= 0).all() and (whole % 1 == 0).all()
+        has_budget = obs[:, TAKEN:].any(axis=1).all()
+        return bool(are_counts and has_budget and (count.sum(axis=1) == obs[:, TAKEN]).all())
 
 
 class _Bounded(Observer):
@@ -64,53 +75,54 @@ class Ranked(_Bounded):
     """Ratios, for alternatives in order of their means. A network then has no symmetry to learn."""
 
     name = "ranked"
-    _DEAR = (
-        4.0  # where half the log of a cost is cut off: some 3,000 times the unit, or as much less
-    )
 
     def _ends(self) -> list[tuple[int, float, float]]:
-        m, costs = (
-            self.problem.m,
-            [(self.problem.m, -self._DEAR, self._DEAR)] * self.problem.prices.blocks,
-        )
-        return [((2 + self.problem.arrival.is_late) * m, 0, 2), *costs, (1 + self.trades_off, 0, 2)]
+        problem, n = self.problem, self.problem.actions.stop
+        shares = ((2 + problem.arrival.is_late) * n, 0, 2)
+        return [shares, (problem.prices.blocks * n, -_DEAR, _DEAR), (1 + self.trades_off, 0, 2)]
 
     def _order(self, obs: Array) -> Array:
-        return np.argsort(
-            -self.problem.choice.sign * self.problem.belief.mean(obs), axis=1, kind="stable"
-        )
+        """Return the task's actions that measure, from that of the best mean down."""
+        problem = self.problem
+        means = problem.belief.mean(obs)[:, problem.actions.measures]
+        return np.argsort(-problem.choice.sign * means, axis=1, kind="stable")
 
     @np.errstate(all="ignore")
     def show(self, seen: Seen) -> Array:
         problem, obs = self.problem, self.problem.narrowed(seen.obs)
-        belief, order = problem.belief, self._order(seen.obs)
-        gaps, left = problem.choice.gaps(obs), obs[:, LEFT:]
-        blocks = gaps, belief.sd(obs), belief.noise(obs), problem.prices.next(obs, problem.m)
-        gap, sd, noise, price = (np.take_along_axis(block, order, 1) for block in blocks)
+        order = problem.actions.alternatives(self._order(seen.obs))
+
+        def ranked(block: Array) -> Array:
+            return np.take_along_axis(block, order, 1)
+
+        sd, noise = ranked(problem.belief.sd(obs)), ranked(problem.belief.noise(obs))
         move = sd * on_arrays(revealed)(sd, noise, 1.0)  # of a mean, from one sample
+        gap = ranked(problem.choice.gaps(obs))
         distance = np.where(move > 0, np.minimum(gap / move, _BOUND), np.inf)
         nearest = distance.min(axis=1, keepdims=True, initial=_BOUND)
         unit = move.max(axis=1, keepdims=True) + TINY
         # Each share is doubled: a network's first weights then respond to it sooner.
-        each = [np.exp(nearest - distance), move / unit]
-        if most := problem.arrival.most_pending:
-            each.append(np.take_along_axis(problem.pending(seen.obs), order, 1) / most)
+        parts = [2 * np.exp(nearest - distance), 2 * move / unit]
+        if problem.arrival.is_late:
+            parts.append(2 * ranked(problem.pending(seen.obs)) / problem.arrival.most_pending)
+        if problem.prices.blocks:
+            price = ranked(problem.prices.next(obs, problem.m))
+            parts.append(np.clip(0.5 * np.log(price / unit), -_DEAR, _DEAR))
         # What is at stake is shown only where it is traded off. Elsewhere it does harm: a network
         # learns to care about the states with much at stake, and gets stuck in the others.
-        whole = [
-            *[nearest / (1 + nearest)] * self.trades_off,
-            left / (left + obs[:, TAKEN, None]),
-        ]
-        costs = [
-            np.clip(0.5 * np.log(price / unit), -self._DEAR, self._DEAR)
-        ] * problem.prices.blocks
-        return np.concatenate(
-            [2 * np.hstack(each), *costs, 2 * np.hstack(whole)], 1, dtype=np.float32
-        )
+        if self.trades_off:
+            parts.append(2 * nearest / (1 + nearest))
+        left = obs[:, LEFT, None]
+        parts.append(2 * left / (left + obs[:, TAKEN, None]))
+        return np.concatenate(parts, axis=1, dtype=np.float32)
 
     def alternatives(self, seen: Seen, actions: Array) -> Array:
-        rank = np.clip(actions, 0, self.problem.m - 1)
+        rank = np.clip(actions, 0, self.problem.actions.stop - 1)
         return np.where(rank == actions, self._order(seen.obs)[np.arange(len(rank)), rank], actions)
+
+    def action_masks(self, seen: Seen) -> Array:
+        masks, order = super().action_masks(seen), self._order(seen.obs)
+        return np.hstack([np.take_along_axis(masks, order, 1), masks[:, order.shape[1] :]])
 
 
 class History(_Bounded):
@@ -124,10 +136,12 @@ class History(_Bounded):
         m, most = problem.m, problem.arrival.most_pending
         counts = [(m, 0, most + 1)] if most else []
         samples = (m if most else 1) + problem.n_first
-        return [(m, 0, 1), *counts, (samples, min(low, 0), max(high, 0)), (1, 0, problem.budget)]
+        last, left = (problem.actions.stop, 0, 1), (1, 0, problem.budget)
+        return [last, *counts, (samples, min(low, 0), max(high, 0)), left]
 
     def show(self, seen: Seen) -> Array:
-        measured, results = seen.last[:, None] == np.arange(self.problem.m), seen.results
+        measured = seen.last[:, None] == np.arange(self.problem.actions.stop)
+        results = seen.results
         if not self.problem.arrival.is_late:
             results = np.where(measured.any(axis=1), results, 0.0)
         samples = np.c_[results, seen.first_samples]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import pkgutil
 import re
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
@@ -12,8 +13,6 @@ from rs_gym import checks
 
 if TYPE_CHECKING:
     from rs_gym.envs.task import Task
-
-Face = TypeVar("Face", bound=type)
 
 # By name, so that a task's module loads only when it is first made.
 OUR_TASKS = {
@@ -31,9 +30,16 @@ def _stem(env_id: str) -> str:
 
 
 def register_task(env_id: str, task: type[Task] | str) -> None:
-    """Give a task its id, on every face. `task` is the class, or "module:Class"."""
-    if _stem(env_id) in map(_stem, TASKS):
-        raise ValueError(f"there is already a task called {env_id!r}")
+    """Give a task its id, on every face. `task` is the class, or "module:Class".
+
+    It takes the place of any task that has that id already, whether one of ours or an earlier one
+    from a notebook's cell that is run again.
+    """
+    for other in TASKS:
+        if other == env_id:
+            gymnasium.registry.pop(env_id, None)  # or Gymnasium would warn
+        elif _stem(other) == _stem(env_id):
+            raise ValueError(f"the id {env_id!r} is too like that of the task {other!r}")
     gymnasium.register(
         env_id,
         entry_point=f"rs_gym.envs.single:{_stem(env_id)}Env",
@@ -57,12 +63,17 @@ def make_task(env_id: str, /, **settings: Any) -> Task:
     return task_type(env_id)(**settings)
 
 
-def face_class(face: Face, suffix: str, name: str) -> Face:
+@functools.cache
+def _face_of(task: Any, face: type, name: str) -> type:
+    own = {"task_type": task, "__doc__": task.__doc__, "__module__": face.__module__}
+    # skrl knows a Gymnasium environment only by its direct base classes.
+    return type(face)(name, (face, *face.__bases__), own)
+
+
+def face_class(face: type, suffix: str, name: str) -> type:
     """Return the subclass of `face` that an entry point calls `name`, such as OnlineBanditEnv."""
     for env_id in TASKS:
         if name == _stem(env_id) + suffix:
-            task = task_type(env_id)
-            own = {"task_type": task, "__doc__": task.__doc__, "__module__": face.__module__}
-            # skrl knows a Gymnasium environment only by its direct base classes.
-            return type(face)(name, (face, *face.__bases__), own)
+            task: Any = task_type(env_id)
+            return _face_of(task, face, name)
     raise AttributeError(f"module {face.__module__!r} has no attribute {name!r}")

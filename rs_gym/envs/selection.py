@@ -11,6 +11,8 @@ from rs_gym.envs.episodes import Episodes
 from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array
 
+_ROUNDING = 1e-12  # of a variance
+
 
 class RankingSelection(Task):
     """Find the best of several alternatives with a fixed number of noisy measurements.
@@ -28,19 +30,21 @@ class RankingSelection(Task):
 
     id = "RankingSelection-v0"
     shortcuts = SHORTCUTS
+    knows_expected_reward = True  # since `expected_rise` follows `potential`
     defaults: ClassVar[dict[str, Any]] = {"budget": 50, "objective": "value", "select": None}
     field: tuple[str, ...] = (*Task.field, "blinkered", "boltzmann", "halving")
 
     def configure(self, settings: dict[str, Any]) -> None:
         objectives = ("value", "entropy", "correct")
         self.objective = checks.one_of("objective", settings["objective"], objectives)
-        if self.given.get("select", 1) != 1:
+        selects_several = self.given.get("select", 1) != 1
+        if selects_several:
             self.field = (*self.field, "hopeful")
         elif self.given.get("paired") and "data" in self.given:
             self.rivals = (*self.rivals, "rejects", "rejects_kg")
             self.field = (*self.field, "rejects", "rejects_kg")
         if self.objective != "value":
-            if self.given.get("select", 1) != 1:
+            if selects_several:
                 raise ValueError(f'select needs objective="value", not "{self.objective}"')
             self.needs, self.rivals = ("probabilities",), (*self.rivals, "ig", "aig")
 
@@ -63,7 +67,8 @@ class RankingSelection(Task):
         selected = np.arange(self.m) == leaders(obs, self.m)[:, None]
         own = var[selected][:, None]
         apart = var + own - 2.0 * self.belief.cov_times(obs, 1.0 * selected)
-        return np.asarray(selected | (apart + (mean - mean[selected][:, None]) ** 2 <= 1e-12 * own))
+        gap = mean - mean[selected][:, None]
+        return selected | (apart + gap**2 <= _ROUNDING * own)
 
     def expected_rise(self, episodes: Episodes, measured: Array) -> Array:
         obs = episodes.obs

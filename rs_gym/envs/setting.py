@@ -10,6 +10,7 @@ from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import setting_stream, uniforms
 
 MAX_ALTERNATIVES = 1_000_000
+_MOST_LISTED = 100_000  # entries of an array; every wrapper copies the settings
 _DISTRIBUTIONS = ("uniform", "log_uniform", "choice")
 
 
@@ -71,3 +72,13 @@ def count_alternatives(given: Any, lengths: Mapping[str, int | None], usual: int
     if m < 2:
         raise ValueError(f"at least 2 alternatives are needed, but {name} gives {m}")
     return m
+
+
+def as_lists(value: Any) -> Any:
+    """Return settings with lists in the place of NumPy's arrays, unless those are large."""
+    if isinstance(value, dict):
+        return {as_lists(key): as_lists(item) for key, item in value.items()}
+    if isinstance(value, list) and len(value) <= _MOST_LISTED:
+        return [as_lists(item) for item in value]
+    is_small_array = isinstance(value, np.ndarray | np.generic) and value.size <= _MOST_LISTED
+    return value.tolist() if is_small_array else value

@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.envs.engine import check_batch_size
+from rs_gym.envs.batch import episode_bytes
 from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import numbered_keys, seed_key
+
+MAX_BYTES = 4 * 2**30
+MAX_EPISODE = 2**62
 
 
 class Slots:
@@ -19,13 +22,18 @@ class Slots:
 
     def __init__(self, task: Task, size: int) -> None:
         self.size = checks.whole_number("num_envs", size, 1)
-        check_batch_size(task, self.size)
+        if self.size > (most := MAX_BYTES // episode_bytes(task)):
+            raise ValueError(
+                f"{self.size:,} episodes of {task.m:,} alternatives at once would pass the limit "
+                f"of 4 GiB; use at most {most:,}"
+            )
         self.seed(int(np.random.default_rng().integers(2**63)))
 
     def seed(self, seed: Any, rows: Array | None = None) -> None:
         """Start `rows`, or all slots, at the first episodes of one seed or of a seed each."""
         if rows is None and not np.ndim(seed):
-            self.roots, self.next = np.full(self.size, seed_key(seed)), np.arange(self.size)
+            self.roots = np.full(self.size, seed_key(seed))
+            self.next = np.arange(self.size)
             self.stride = np.full(self.size, self.size)
             return
         if np.ndim(seed) and np.size(seed) != self.size:
@@ -40,10 +48,10 @@ class Slots:
         if np.ndim(episode) and np.size(episode) != self.size:
             raise ValueError(f"expected {self.size} episodes, one per environment")
         given = np.broadcast_to(np.array(episode, object), self.size)
-        first = np.array(
-            [checks.whole_number("episode", given[b], 0, 2**62) for b in rows], np.int64
-        )
-        self.next[rows] = first + (0 if np.ndim(episode) else rows * (self.stride[rows] > 1))
+        first = [checks.whole_number("episode", given[b], 0, MAX_EPISODE) for b in rows]
+        self.next[rows] = first
+        if not np.ndim(episode):
+            self.next[rows] += rows * (self.stride[rows] > 1)
 
     def take(self, rows: Array) -> Array:
         """Return the keys of the next episodes of `rows`."""

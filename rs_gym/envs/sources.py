@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
@@ -80,15 +79,19 @@ def _fill_sample_keys(keys: Array, alternatives: Array, counts: Array, out: Arra
 
 def sample_keys(keys: Array, alternatives: Array, counts: Array) -> Array:
     """Return `sample_key` for each episode's key, alternative and count."""
-    _fill_sample_keys(keys, alternatives, counts, out := np.empty_like(keys))
+    out = np.empty_like(keys)
+    _fill_sample_keys(keys, alternatives, counts, out)
     return out
 
 
-class Source(ABC):
-    """Where samples come from. `source_for` picks one by the settings."""
+class Source:
+    """Where samples come from. The settings pick one from `SOURCES` in `rs_gym.envs.problem`."""
 
     is_real = True  # whether samples owe nothing to the belief's model
+    is_the_belief = False  # whether they are the belief's own `sample`, which the engine calls
+    is_yes_no = False  # whether they are known to be all 0 or 1
     runs_users_code = False  # which may be slow, and unsafe on threads
+    usual_belief = "normal_gamma"  # where the settings name none, and state no prior
     means: Array | None = None  # the true ones, if the source knows them
     labels: list[Any] | None = None  # of the alternatives, if it has them
     most_each = math.inf  # samples of an alternative, after which it has nothing new to show
@@ -100,15 +103,6 @@ class Source(ABC):
 
     def check(self, belief: Belief, truth: Setting | None) -> None:
         """Refuse a belief, or a given truth, that cannot go with this source."""
-        return
-
-    def model_of(self, belief: Belief, budget: int) -> Belief:
-        """Return the belief to hold about its samples, given the one that the settings name."""
-        return belief
-
-    def imagined(self, belief: Belief) -> "Source":
-        """Return the source of an imagined future, which must know nothing of the real one."""
-        return Prior()
 
     def settings(self) -> dict[str, Any]:
         """Return what it read from its setting, if that is not the setting as it was given."""
@@ -119,22 +113,26 @@ class Source(ABC):
         """Within this, a sample that is asked for again is the same sample."""
         yield
 
-    @abstractmethod
+    def measure(self, belief: Belief, episodes: Episodes, measured: Array) -> None:
+        """Overwrite `episodes.samples`, in the rows whose entry in `measured` is an alternative."""
+        rows = np.flatnonzero((measured >= 0) & (measured < belief.m))
+        places = measured[rows]
+        keys = sample_keys(episodes.keys[rows], places, belief.count(episodes.obs)[rows, places])
+        episodes.samples[rows] = self.sample(belief, episodes, rows, places, keys)
+
     def sample(
         self, belief: Belief, episodes: Episodes, rows: Array, places: Array, keys: Array
     ) -> Array:
         """Return a sample for each of `rows`, of the alternative at its place, by its own key."""
+        raise NotImplementedError
 
 
 class Prior(Source):
     """Samples follow the belief's own model, around each episode's truth."""
 
     is_real = False
-
-    def sample(
-        self, belief: Belief, episodes: Episodes, rows: Array, places: Array, keys: Array
-    ) -> Array:
-        return belief.samples(episodes.world, rows, places, keys)
+    is_the_belief = True
+    usual_belief = "normal"
 
 
 def alternatives_at(episodes: Episodes, rows: Array, places: Array) -> Array:
@@ -174,3 +172,13 @@ class Simulator(Source):
         if reason := belief.unfit(samples, alternatives):
             raise SimulationError(f"the simulator returned {reason}")
         return samples
+
+
+def worth_a_sample(counts: Array, blocks: float) -> Array:
+    """Return a mask (episodes, M) of those whose next sample can tell something, given `counts`.
+
+    One that has been through all the blocks has nothing to show. And a result tells little until a
+    rival shares its block, so one that is already alone in a block waits.
+    """
+    second = np.partition(counts, -2, axis=1)[:, -2, None]
+    return (counts < blocks) & (counts <= second)

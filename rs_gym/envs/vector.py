@@ -1,6 +1,5 @@
 """The `gymnasium.vector.VectorEnv` face, with all three autoreset modes."""
 
-import functools
 from typing import Any, ClassVar
 
 import numpy as np
@@ -105,13 +104,12 @@ class BatchedEnv(VectorEnv[Array, Array, Array]):
             engine.replace(waiting, self._start(waiting))
         terminated = engine.done.copy()
         info = self._finish(engine, terminated) if engine.ended else {}
-        return (
-            self.task.observer.show(engine),
-            reward,
-            terminated,
-            np.zeros(self.num_envs, bool),
-            info,
-        )
+        truncated = np.zeros(self.num_envs, bool)
+        return self.task.observer.show(engine), reward, terminated, truncated, info
+
+    def action_masks(self) -> Array:
+        """Return a mask (num_envs, n_actions) of the allowed actions: all, in ended episodes."""
+        return self._started().action_masks()
 
     def _finish(self, engine: Engine, terminated: Array) -> dict[str, Any]:
         rows = np.flatnonzero(terminated)
@@ -134,7 +132,6 @@ class BatchedEnv(VectorEnv[Array, Array, Array]):
         return tuple(render(self.task, obs, self.render_mode) for obs in self._started().obs)
 
 
-@functools.cache
-def __getattr__(name: str) -> type[BatchedEnv]:
+def __getattr__(name: str) -> type:
     """Return each registered task's entry point."""
     return registry.face_class(BatchedEnv, "VectorEnv", name)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rs_gym import checks
-from rs_gym.beliefs.state import LEFT, TAKEN
+from rs_gym.beliefs.state import TAKEN
 from rs_gym.envs.observers import Observer
 from rs_gym.envs.task import Task, task_of
 from rs_gym.numerics.jit import Array
@@ -26,6 +26,7 @@ class View:
         taken: the samples so far, one number per episode.
         left: the budget left, one number per episode.
         pending: the results of each that are on their way; zero without `round_size` or `delay`.
+        allowed: a mask of the actions that may be taken now, with any stop last.
     """
 
     mean: Array
@@ -36,26 +37,35 @@ class View:
     taken: Array
     left: Array
     pending: Array = field(default_factory=lambda: np.zeros(()))
+    allowed: Array = field(default_factory=lambda: np.ones((), bool))
 
 
 def view_of(task: Task, obs: Array) -> View:
     """Return the parts of observations that are already checked."""
-    belief, price = task.belief, task.prices.next(obs.reshape(-1, task.width), task.m)
-    parts = [block(obs) for block in (belief.mean, belief.sd, belief.noise, belief.count)]
-    parts += [price.reshape(parts[0].shape), obs[..., TAKEN], obs[..., LEFT]]
-    parts.append(task.problem.pending(obs))
-    for part in parts:
-        part.flags.writeable = False
-    return View(*parts)
+    belief, rows = task.belief, obs.reshape(-1, task.width)
+    parts = {
+        "mean": belief.mean(rows),
+        "sd": belief.sd(rows),
+        "noise": belief.noise(rows),
+        "count": belief.count(rows),
+        "cost": task.prices.next(rows, task.m),
+        "taken": rows[:, TAKEN],
+        "left": task.samples_left(rows),
+        "pending": task.problem.pending(rows),
+        "allowed": task.allowed(rows),
+    }
+    for name, part in parts.items():
+        parts[name] = part.reshape(obs.shape[:-1] + part.shape[1:])
+        parts[name].flags.writeable = False
+    return View(**parts)
 
 
 def checked_beliefs(task: Task, observation: ArrayLike) -> Array:
     """Return a copy of a user's observations, once they are sure to be the task's beliefs."""
     obs = np.ascontiguousarray(checks.array("observation", observation, -np.inf, np.inf))
     fits, shown = obs.shape[-1:] == (task.width,), task.observer.name
-    if shown != "belief" and not (
-        fits and Observer(task.problem).could_show(obs.reshape(-1, task.width))
-    ):
+    rows = obs.reshape(-1, task.width) if fits else obs
+    if shown != "belief" and not (fits and Observer(task.problem).could_show(rows)):
         raise ValueError(
             f'this needs the belief, which observation="{shown}" does not hold; '
             "rs_gym.evaluate gives baselines the belief on any environment"
@@ -65,9 +75,12 @@ def checked_beliefs(task: Task, observation: ArrayLike) -> Array:
             f"an observation of this task has {task.width} entries, but got shape "
             f"{obs.shape}; make the agent for the environment that it runs on"
         )
-    task.belief.check_state(obs.reshape(-1, task.width))
+    task.belief.check_state(rows)
     most = task.problem.arrival.most_pending
-    if most and (((x := task.problem.pending(obs)) < 0) | (x % 1 != 0) | (x > most)).any():
+    if not most:
+        return obs
+    pending = task.problem.pending(rows)
+    if ((pending < 0) | (pending % 1 != 0) | (pending > most)).any():
         raise ValueError(f"an observation's pending results must be whole numbers from 0 to {most}")
     return obs
 

@@ -19,7 +19,7 @@ class BetaValues(Values[Beta]):
 
     belief_type = Beta
     effort = 5
-    quick_costs = exact_costs = exact_gains = kg_vanishes = by_thresholds = True
+    quick_costs = exact_costs = exact_gains = kg_vanishes = by_thresholds = solvable = True
     most_discount = 0.999  # an index takes time in proportion to (1 - discount)^-1.5
     most_budget = 1_000_000  # the best batch is found by trying each size
 
@@ -42,14 +42,7 @@ class BetaValues(Values[Beta]):
     def best_batch(
         self, obs: Array, left: Array, price: Array, total_cost: Array, net: bool
     ) -> Array:
-        return self._best_batches(
-            obs, batches.costs_of(self.belief.count(obs), left, price, total_cost, net)
-        )
-
-    def leading_kg_star(self, obs: Array, left: Array) -> Array:
-        return self._best_batches(obs, batches.for_leading_kg_star(self.belief.count(obs), left))
-
-    def _best_batches(self, obs: Array, costs: batches.Costs) -> Array:
+        costs = batches.costs_of(self.belief.count(obs), left, price, total_cost, net)
         thresholds, out = self.choice.thresholds(obs), np.empty((len(obs), self.m))
         beta_batches.fill_best_batches(obs, thresholds, costs, out)
         return out
@@ -136,6 +129,16 @@ class BetaValues(Values[Beta]):
         """Return each one's boundary on its threshold's side, since a beta belief is skewed."""
         is_ahead = self.belief.mean(obs) > self.choice.thresholds(obs)
         return np.where(is_ahead, *self.reaches(obs, cost))
+
+    def retirement_law(
+        self, own: tuple[float, ...], cost: float | None, discount: float, budget: int
+    ) -> tuple[Array, Array]:
+        mean, *_, a, b = own
+        if cost is None:
+            values, chances = gittins_beta.retirement_law(a, b, discount)
+        else:
+            values, chances = retirement_beta.retirement_law(a, b, cost, budget)
+        return values - mean, chances
 
     def gittins(self, obs: Array, discount: float, ends: bool = False) -> Array:
         return gittins_beta.indices(

@@ -1,4 +1,4 @@
-"""The values of information of linear and smooth beliefs, by the correlated one that they imply.
+"""The values of information of a factored belief, by the correlated one that it implies.
 
 That belief's size is quadratic in the number of alternatives. So among many, it
 covers a shortlist: those that are best in draws from the belief, or have the highest means. The
@@ -9,23 +9,20 @@ from collections.abc import Callable
 from typing import ClassVar, TypeVar
 
 import numpy as np
-from scipy.special import ndtr
 
 from rs_gym.beliefs.correlated import Correlated
-from rs_gym.beliefs.linear import Linear
-from rs_gym.beliefs.smooth.belief import Smooth
+from rs_gym.beliefs.linear import Factored, Linear
 from rs_gym.beliefs.state import COUNT, EXTRA, leaders
 from rs_gym.information.base import Values
-from rs_gym.information.choice import BestOne
 from rs_gym.information.correct_selection import monte_carlo
 from rs_gym.information.correlated import CorrelatedValues
 from rs_gym.information.knowledge_gradient.envelope import expected_rise
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, fork_many, uniforms
 
-F = TypeVar("F", bound=Linear | Smooth)
+F = TypeVar("F", bound=Factored)
 _SHORTLIST_DRAWS = 32
-_DRAWS = 1024  # for chances and costs, which a shortlist would understate
+DRAWS = 1024  # for chances and costs, which a shortlist would understate
 _AT_ONCE = 2**21  # entries of covariances
 _TRIES = 8  # further draws, to find one with another winner
 
@@ -46,9 +43,9 @@ class FactoredValues(Values[F]):
     shortlist: ClassVar[int]
     best_per_draw: ClassVar[int]
 
-    def __init__(self, belief: F, rank: int) -> None:
+    def __init__(self, belief: F) -> None:
         super().__init__(belief)
-        self._size, self._rank = min(self.m, self.shortlist), rank
+        self._size = min(self.m, self.shortlist)
         self._listed = CorrelatedValues(Correlated(self._size))
         self.effort = self._listed.effort
 
@@ -87,7 +84,7 @@ class FactoredValues(Values[F]):
         Otherwise it returns one number a row.
         """
         out = np.full((len(obs), self.m), -np.inf) if wide else np.empty(len(obs))
-        step = max(_AT_ONCE // (self._size * (self._size + self._rank)), 1)
+        step = max(_AT_ONCE // (self._size * (self._size + self.belief.rank)), 1)
         for rows in (slice(start, start + step) for start in range(0, len(obs), step)):
             lists = self._shortlists(obs[rows])
             found = ask(self._correlated(obs[rows], lists), rows, lists)
@@ -112,14 +109,14 @@ class FactoredValues(Values[F]):
 
         return self._ask(obs, ask)
 
-    def kg_of(self, obs: Array, actions: Array) -> Array:
+    def kg_of(self, obs: Array, measured: Array) -> Array:
         """Return the KG factor of one alternative in each row, exactly and with no shortlist.
 
         One alternative's factor needs only its own covariance with each of the others.
         """
         out, belief = np.zeros(len(obs)), self.belief
-        columns = belief.cov_times(obs, 1.0 * (actions[:, None] == np.arange(self.m)))
-        for b, (row, j) in enumerate(zip(obs, actions, strict=True)):
+        columns = belief.cov_times(obs, 1.0 * (measured[:, None] == np.arange(self.m)))
+        for b, (row, j) in enumerate(zip(obs, measured, strict=True)):
             if (sd := belief.sd(row)[j]) > 0:
                 slopes = columns[b] / np.hypot(sd, belief.noise(row)[j])
                 out[b] = expected_rise(np.ascontiguousarray(belief.mean(row)), slopes)
@@ -136,12 +133,12 @@ class FactoredValues(Values[F]):
 
     def probabilities(self, obs: Array) -> Array:
         if self.m > self._size:
-            return monte_carlo.prospects(self.belief, self.choice, obs, _DRAWS).chances
+            return monte_carlo.prospects(self.belief, self.choice, obs, DRAWS).chances
         return self._ask(obs, lambda own, *_: self._listed.probabilities(own))
 
     def opportunity_costs(self, obs: Array) -> Array:
         if self.m > self._size:
-            return monte_carlo.prospects(self.belief, self.choice, obs, _DRAWS).cost
+            return monte_carlo.prospects(self.belief, self.choice, obs, DRAWS).cost
         return self._ask(obs, lambda own, *_: self._listed.opportunity_costs(own), wide=False)
 
     def prospects(self, obs: Array, with_cost: bool = True) -> monte_carlo.Prospects:
@@ -170,41 +167,3 @@ class LinearValues(FactoredValues[Linear]):
 
     belief_type = Linear
     shortlist, best_per_draw = 400, 8
-
-    def __init__(self, belief: Linear) -> None:
-        super().__init__(belief, belief.d)
-
-
-class SmoothValues(FactoredValues[Smooth]):
-    """The values of information of a smooth belief, which treat its last fit as settled."""
-
-    belief_type = Smooth
-    shortlist, best_per_draw = 96, 1
-    most_budget = 10**6
-
-    def __init__(self, belief: Smooth) -> None:
-        super().__init__(belief, belief.rank)
-        self.effort = 2000  # it is the fits that take the time
-
-    def _priority(self, row: Array) -> Array:
-        """Favour the hopeful, but spread them out: a sample away from the peak can place it."""
-        mean, sd = self.belief.mean(row), self.belief.sd(row)
-        with np.errstate(all="ignore"):
-            behind = np.fmin((mean.max() - mean) / sd, 1e100)
-        return np.asarray(-2.0 * np.log1p(behind**2) - np.log(-np.log(self.belief.positions.lots)))
-
-    def rough_doubt(self, obs: Array, limit: float) -> float:
-        """Count over draws only if no one rival's chance of beating the leader is enough."""
-        if not isinstance(self.choice, BestOne):
-            return super().rough_doubt(obs, limit)
-        mean, var = self.belief.mean(obs)[0], self.belief.sd(obs)[0] ** 2
-        first = leaders(obs, self.m)
-        shared = self.belief.cov_times(obs, 1.0 * (first[:, None] == np.arange(self.m)))[0]
-        apart = np.sqrt(np.maximum(var + var[first] - 2.0 * shared, 0.0))
-        rivals = (apart > 0) & (np.arange(self.m) != first)
-        upset = float(ndtr((mean - mean[first])[rivals] / apart[rivals]).max(initial=0.0))
-        return upset if upset > limit else super().rough_doubt(obs, limit)
-
-    def _counted_prospects(self, obs: Array) -> monte_carlo.Prospects:
-        draws = int(np.clip(2**20 // self.m, _DRAWS, 2**13))
-        return monte_carlo.prospects(self.belief, self.choice, obs, draws)

@@ -19,6 +19,7 @@ L = TypeVar("L", bound=LocationScale)
 # Scratch rows. Learning about an alternative is worth a sum of terms, spread * Psi(gap / spread),
 # whose spreads are those of learning all; a batch of samples reveals a share of each.
 GAPS, SPREADS, SPARE = range(3)
+_ALL_TRIED, _SKIPPED = 4096, 128  # above that size of batch, each step down skips 1 in so many
 
 
 class LocationScaleValues(Values[L]):
@@ -57,8 +58,8 @@ class LocationScaleValues(Values[L]):
     def log_kg(self, obs: Array) -> Array:
         return self._log_kg(obs, np.tile(np.arange(self.m), (len(obs), 1)))
 
-    def kg_of(self, obs: Array, actions: Array) -> Array:
-        return np.exp(self._log_kg(obs, actions.reshape(-1, 1))[:, 0])
+    def kg_of(self, obs: Array, measured: Array) -> Array:
+        return np.exp(self._log_kg(obs, measured.reshape(-1, 1))[:, 0])
 
     def log_kg_star(self, obs: Array, left: Array) -> Array:
         return self.best_batch(obs, left, np.ones((len(obs), self.m)), np.empty(0), False)
@@ -73,14 +74,7 @@ class LocationScaleValues(Values[L]):
     def best_batch(
         self, obs: Array, left: Array, price: Array, total_cost: Array, net: bool
     ) -> Array:
-        return self._best_batches(
-            obs, batches.costs_of(self.belief.count(obs), left, price, total_cost, net)
-        )
-
-    def leading_kg_star(self, obs: Array, left: Array) -> Array:
-        return self._best_batches(obs, batches.for_leading_kg_star(self.belief.count(obs), left))
-
-    def _best_batches(self, obs: Array, costs: batches.Costs) -> Array:
+        costs = batches.costs_of(self.belief.count(obs), left, price, total_cost, net)
         out, thresholds = np.full((len(obs), self.m), -np.inf), self.choice.thresholds(obs)
         unimodal, scratch = self._is_unimodal(costs), self._scratch()
         _fill_best_batches(self, self.belief, obs, thresholds, costs, unimodal, *scratch, out)
@@ -97,7 +91,8 @@ class LocationScaleValues(Values[L]):
         The shape is (episodes, M). `first` itself, and any whose difference from it is known, get
         minus infinity.
         """
-        _fill_upsets(self.belief, obs, self.m, first, out := np.full((len(obs), self.m), -np.inf))
+        out = np.full((len(obs), self.m), -np.inf)
+        _fill_upsets(self.belief, obs, self.m, first, out)
         return out
 
     def approximate_gains(self, obs: Array, centred: bool = False) -> Array:
@@ -166,34 +161,30 @@ def _fill_best_batches(
 
     The result is exact, though few sizes are tried. The size doubles while that can help, and then
     comes down. A smaller batch is worth less, so on the way down it skips every size that costs too
-    much to beat the best so far. Above 4,096 it skips 1 in 128 too, and may be that far short.
+    much to beat the best so far. A very large one may be short by the share that is skipped.
     """
     m, most, net = thresholds.shape[1], costs.most, costs.net
     for b in range(len(obs)):
-        row, bar = obs[b], -math.inf  # a score under the bar does not matter
+        row = obs[b]
         for j in range(m):
             sd, noise, dof = row[SD * m + j], row[NOISE * m + j], belief.dof_of(row, m, j)
             if sd == 0.0:
                 continue
             n = values.write_terms(row, m, j, thresholds[b, j], terms, work)
             free = costs.price[b, j] == 0.0 and costs.total.size == 0  # then more is better
-            size, doubling, largest = most[b] if free else 1, True, most[b]
-            if bar > -math.inf:  # no batch is worth more than learning all
-                ceiling = math.exp(values.log_value(belief, terms, n, 1.0, dof) - bar)
-                largest = batches.largest_below(costs, b, j, largest + 1, 1.001 * ceiling)
-            while 1 <= size <= largest:
+            size, doubling = most[b] if free else 1, True
+            while 1 <= size <= most[b]:
                 value = values.log_value(belief, terms, n, revealed(sd, noise, size), dof)
                 cost = batches.cost(costs, b, j, size)
                 score = batches.score(value, math.log(cost), net)
-                doubling = doubling and size < largest and (score > out[b, j] or not unimodal)
+                doubling = doubling and size < most[b] and (score > out[b, j] or not unimodal)
                 out[b, j] = max(out[b, j], score)
                 if doubling:
-                    size = min(2 * size, largest)
+                    size = min(2 * size, most[b])
                 else:
-                    affordable = math.exp(batches.score(value, max(out[b, j], bar), net))
-                    size -= (size >> 7) * (size > 4096)
+                    affordable = math.exp(batches.score(value, out[b, j], net))
+                    size -= size // _SKIPPED if size > _ALL_TRIED else 0
                     size = batches.largest_below(costs, b, j, size, affordable)
-            bar = max(bar, out[b, j]) if costs.only_best else bar
 
 
 @kernel

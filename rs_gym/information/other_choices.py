@@ -12,8 +12,10 @@ from rs_gym.information.base import Values
 from rs_gym.information.choice import BestOne, Choice
 from rs_gym.information.correct_selection import monte_carlo
 from rs_gym.numerics.jit import Array
-from rs_gym.numerics.random import fork_many, uniforms
+from rs_gym.numerics.random import fork_many, gumbels, uniforms
+from rs_gym.numerics.special import FAR, LEAST
 
+_BY_THRESHOLDS = ("log_kg", "log_kg_at", "kg_of", "log_kg_star", "best_batch")
 _TRIES = 4  # further draws, to find one that picks differently
 _COIN, _PICK, _TOP_TWO = range(3)  # streams of an agent's key
 
@@ -21,8 +23,8 @@ _COIN, _PICK, _TOP_TWO = range(3)  # streams of an agent's key
 class ByDraws(Values[Any]):
     """A belief's values for a choice other than the best one, estimated from draws of the means.
 
-    `own` is the belief's usual `Values`, whose `choice` is replaced. This class has no KG factor;
-    `ByThresholds` adds it.
+    `own` is the belief's usual `Values`, whose `choice` is replaced. If the means are independent,
+    a sample moves one mean alone, so its KG factors are exact with the choice's gaps.
     """
 
     def __init__(self, own: Values[Any], choice: Choice) -> None:
@@ -30,6 +32,11 @@ class ByDraws(Values[Any]):
         self._own, self.choice, own.choice = own, choice, choice
         self.effort = 3 * own.effort
         self.kg_vanishes, self.most_budget = own.kg_vanishes, own.most_budget
+        if own.by_thresholds:
+            vars(self).update({name: getattr(own, name) for name in _BY_THRESHOLDS})
+
+    def _has_own(self, method: str) -> bool:
+        return method in vars(self) and self._own._has_own(method)
 
     def missing(self, *methods: str) -> str | None:
         if {"opportunity_costs", "draws", "top_two"} & {*methods} and not self.belief.draws_means:
@@ -56,39 +63,16 @@ class ByDraws(Values[Any]):
         tries = fork_many(keys, _TOP_TWO, 1 + _TRIES)
         draws = monte_carlo.mean_draws(self.belief, self.choice, obs, tries)
         picks = self.choice.picked(draws.reshape(-1, self.m)).reshape(draws.shape)
-        first, sd, inside = picks[:, 0], self.belief.sd(obs), uniforms(keys, _COIN, 1) <= beta
+        first, sd = picks[:, 0], self.belief.sd(obs)
+        inside = uniforms(keys, _COIN, 1) <= beta
         second = picks[np.arange(len(obs)), (picks != picks[:, :1]).any(axis=2).argmax(axis=1)]
         disputed = (first != second) & (first == inside) & (sd > 0)
         with np.errstate(all="ignore"):
-            z = np.fmin(self.choice.gaps(obs) / sd, 1e100)
-        gumbel = -np.log(-np.log(uniforms(keys, _PICK, self.m)))  # makes the argmax a softmax draw
-        near = np.where(sd > 0, np.where(first == inside, gumbel - 0.5 * z * z, -1e300), -np.inf)
+            z = np.fmin(self.choice.gaps(obs) / sd, FAR)
+        near = np.where(first == inside, gumbels(keys, _PICK, self.m) - 0.5 * z * z, LEAST)
+        near[sd == 0] = -np.inf
         scores = np.where(disputed.any(axis=1, keepdims=True), np.where(disputed, sd, -1.0), near)
         return np.asarray(scores.argmax(axis=1))
-
-
-class ByThresholds(ByDraws):
-    """`ByDraws` for independent means, with KG and the values of batches from the belief's own.
-
-    A sample then moves one mean alone, so KG is exact with the choice's gaps.
-    """
-
-    def log_kg(self, obs: Array) -> Array:
-        return self._own.log_kg(obs)
-
-    def kg_of(self, obs: Array, actions: Array) -> Array:
-        return self._own.kg_of(obs, actions)
-
-    def log_kg_star(self, obs: Array, left: Array) -> Array:
-        return self._own.log_kg_star(obs, left)
-
-    def leading_kg_star(self, obs: Array, left: Array) -> Array:
-        return self._own.leading_kg_star(obs, left)
-
-    def best_batch(
-        self, obs: Array, left: Array, price: Array, total_cost: Array, net: bool
-    ) -> Array:
-        return self._own.best_batch(obs, left, price, total_cost, net)
 
 
 def values_for(own: Values[Any], choice: Choice) -> Values[Any]:
@@ -103,4 +87,4 @@ def values_for(own: Values[Any], choice: Choice) -> Values[Any]:
         return own
     if choice.sign < 0 and not isinstance(own.belief, LocationScale):
         raise ValueError(f"{choice.name} needs normal samples, not the {own.belief.name} belief")
-    return (ByThresholds if own.by_thresholds else ByDraws)(own, choice)
+    return ByDraws(own, choice)

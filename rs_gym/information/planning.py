@@ -19,10 +19,9 @@ import threading
 import numpy as np
 
 from rs_gym.beliefs.base import Belief
-from rs_gym.beliefs.beta import Beta
 from rs_gym.beliefs.location_scale import LocationScale, revealed
 from rs_gym.beliefs.normal import Normal
-from rs_gym.beliefs.state import EXTRA, LEFT, NOISE, SD
+from rs_gym.beliefs.state import EXTRA, NOISE, SD
 from rs_gym.information import planning_beta
 from rs_gym.information.correct_selection.quadrature import (
     BELOW,
@@ -140,7 +139,7 @@ def best_shares(
     """
     m, out = belief.m, np.empty((len(obs), belief.m))
     is_exact = np.zeros(len(obs), bool)
-    if isinstance(belief, Beta):
+    if belief.binary:
         # Whether to pass some alternatives over turns on the prior, so a guess at it will not do.
         is_informed = belief.knows_prior | (belief.count(obs).sum(axis=1) >= _ENOUGH)
         worth = samples + later * planning_beta.aiming_bonus(belief.mean(obs))
@@ -183,15 +182,16 @@ def _for_first_samples(obs: Array, counts: Array) -> Array:
 
 
 def shortfalls(
-    belief: Belief, obs: Array, pending: Array, round_size: float, ahead: float
+    belief: Belief, obs: Array, left: Array, pending: Array, round_size: float, ahead: float
 ) -> Array:
     """Return how far each one's `pending` results (episodes, M) are short of its share of a round.
 
-    `obs` lacks those results. The plan is for the round and `ahead` times the samples after it. An
-    alternative with no share has minus infinity.
+    `obs` lacks those results, and `left` more samples can be taken. The plan is for the round and
+    `ahead` times the samples after it. An alternative with no share has minus infinity.
     """
     waiting = pending.sum(axis=1)
-    coming = np.minimum(round_size, left := obs[:, LEFT] + waiting)
+    left = left + waiting
+    coming = np.minimum(round_size, left)
     planned = coming + ahead * (left - coming)
     shares = _kept_shares(belief, obs, planned, coming >= _LAST_SHARE * left, planned - coming)
     planned = np.maximum(planned, 1.0)[:, None]

@@ -105,7 +105,7 @@ def _read_other_choice(task: Task, obs: Array, b: Array, x: Array) -> None:
     """
     belief, choice = task.belief, task.choice
     sd, x[IS_LEADER] = belief.sd(obs), (picked := choice.picked(obs)).T
-    b[_MEAN] = -hopeful_gaps(choice, obs).T
+    b[_MEAN] = -hopeful_gaps(choice, obs, task.samples_left(obs)).T
     b[_GAP], b[_SD], b[_NOISE] = choice.gaps(obs).T, sd.T, belief.noise(obs).T
     b[_RIVAL_SD] = sd.mean(axis=1, where=picked)
 

@@ -10,6 +10,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 
+from rs_gym import old_pickles  # noqa: F401 (a zip names this module before its task)
 from rs_gym.envs.observers import Observer
 from rs_gym.envs.task import task_of
 from rs_gym.learning import features as columns

@@ -102,6 +102,10 @@ class BatchedVecEnv(VecEnv):
         scaled = np.arcsinh(reward / self._unit) if self._compress else reward / self._unit
         return self.task.observer.show(engine), scaled, done, infos
 
+    def action_masks(self) -> Array:
+        """Return a mask (n_envs, n_actions) of the actions that are allowed now."""
+        return self._started().action_masks()
+
     def get_images(self) -> Sequence[Array | None]:
         return [render(self.task, obs, "rgb_array") for obs in self._started().obs]
 
@@ -121,8 +125,12 @@ class BatchedVecEnv(VecEnv):
         raise ValueError("the environments share one engine: make a new one with other settings")
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kw: Any) -> list[Any]:
-        """Raise ValueError, since the environments share one engine."""
-        raise ValueError(f"the environments share one engine, so none has its own {method_name}")
+        """Return each one's `action_masks`. They share one engine, so they have no other method."""
+        if method_name != "action_masks":
+            raise ValueError(
+                f"the environments share one engine, so none has its own {method_name}"
+            )
+        return list(self.action_masks()[list(self._get_indices(indices))])
 
     def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
         """Return True for `Monitor` alone, since episodes are reported as it would report them."""

@@ -6,6 +6,7 @@ There its density, x^a (1 - x)^b / B(a, b), is smooth and log-concave for every 
 import math
 
 from rs_gym.numerics.jit import inline, kernel
+from rs_gym.numerics.special import MOST_EXPONENT
 
 _CONVERGED = 1e-14
 
@@ -68,6 +69,6 @@ def lower_reach(a: float, b: float, drop: float) -> float:
     mode = math.log(a / b)
     level, t = log_density(mode, a, b) - drop, mode - math.sqrt(2.0 * drop * (1.0 / a + 1.0 / b))
     for _ in range(2):
-        slope = a - (a + b) / (1.0 + math.exp(min(-t, 700.0)))
+        slope = a - (a + b) / (1.0 + math.exp(min(-t, MOST_EXPONENT)))
         t -= (log_density(t, a, b) - level) / slope
     return t

@@ -221,6 +221,11 @@ def uniforms(keys: Array, stream: int, m: int) -> Array:
     return out
 
 
+def gumbels(keys: Array, stream: int, m: int) -> Array:
+    """Return Gumbel draws (keys, m). Added to log odds, they make the argmax a draw by those."""
+    return -np.log(-np.log(uniforms(keys, stream, m)))
+
+
 def normals(keys: Array, stream: int, m: int) -> Array:
     """Return the first m standard normal draws of each key's `stream`, as (keys, m)."""
     _fill_normals(keys, stream, out := np.empty((keys.size, m)))

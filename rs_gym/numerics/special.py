@@ -12,19 +12,27 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.special import erfcx
+from scipy.special import erfcx, ndtr
 
 from rs_gym.numerics.jit import Array, inline, kernel
 from rs_gym.numerics.simd import exp, log, polynomial
 
 PEAK = 1 / math.sqrt(2 * math.pi)
 LEAST = -1e308  # the log of a value that is positive but beyond even log space
-KNEE = 5.0
+MOST_EXPONENT = 700.0  # whose exp is still a float, with room to spare
+FAR = 1e100  # deviations; beyond any tail, and yet its square is a float
+KNEE = 5.0  # the z at the middle of the range of `fit_half_line`
+_THINNEST_TAIL = 1e-50
 
 
 def power_of_two_below(n: int) -> int:
     """Return the greatest power of two that is at most n, or 1 if there is none."""
     return 1 << (max(n, 1).bit_length() - 1)
+
+
+def tail_beyond(z: float) -> float:
+    """Return P(Z > |z|), but no less than SciPy's quantile functions can take."""
+    return max(ndtr(-abs(z)), _THINNEST_TAIL)
 
 
 def fit_half_line(function: Callable[[Array], Array], degree: int = 23) -> Callable[[float], float]:
@@ -132,7 +140,7 @@ def _student_fraction(z: float, dof: float) -> float:
 @kernel
 def student(z: float, dof: float, log_peak: float) -> tuple[float, float, float]:
     """Return log density(z), and P(T > z) and Psi(z) as multiples of the density, for z >= 0."""
-    z = 1e100 if z > 1e100 else z
+    z = FAR if z > FAR else z
     log_density = log_peak - 0.5 * (dof + 1.0) * math.log1p(z * z / dof)
     stretch = 1.0 + z * z / dof
     if z * z > min(dof, 9.0):

@@ -1,7 +1,7 @@
 """Backward induction for the bandit with two yes/no arms, over every count of their results."""
 
 import functools
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from rs_gym.numerics.jit import Array
 Pair = tuple[float, float]
 
 
-@dataclass(frozen=True)
-class BanditSolution:
+class BanditSolution(NamedTuple):
     """The optimal policy of a bandit with two yes/no arms, and its value.
 
     After n0 and n1 pulls with s0 and s1 successes, it pulls the second arm if

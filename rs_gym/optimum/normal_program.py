@@ -7,46 +7,31 @@ the counts and the gaps of the first means to the last one, which are kept on an
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from rs_gym.beliefs.location_scale import revealed
 from rs_gym.beliefs.normal import Normal
 from rs_gym.information.normal import NormalValues
-from rs_gym.numerics.jit import Array, kernel
+from rs_gym.numerics.jit import Array, kernel, on_arrays
 
 Counts = tuple[int, ...]
 _REACH = 5.0  # deviations that the grid, and each step's weights, extend to
+_TIED = 1e-3  # of the grid's own error, within which two actions are as good
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    """A problem to solve: the prior, the noise, the budget and any prices.
+class Model(NamedTuple):
+    """A problem to solve, in a form that can be a cache's key. Tuples go by alternative."""
 
-    The arrays of the prior and the noise are (M,). Models compare and hash by value, so that
-    `solve` can cache its results.
-    """
-
-    mean: Array
-    sd: Array
-    noise: Array
+    mean: tuple[float, ...]
+    sd: tuple[float, ...]
+    noise: tuple[float, ...]
     budget: int
-    price: Array | None = None  # (samples taken, alternative), if stopping is allowed
-
-    def _key(self) -> tuple[int | bytes, ...]:
-        arrays = (self.mean, self.sd, self.noise, self.price)
-        return self.budget, *(array.tobytes() for array in arrays if array is not None)
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self._key() == other._key()
+    price: tuple[tuple[float, ...], ...]  # first by the samples taken; empty if it cannot stop
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     """The optimal policy of a `Model` on a grid of gaps, and its value.
 
     In `best`, bit i stands for sampling alternative i, and bit M for stopping.
@@ -97,14 +82,12 @@ class _Grid:
 
     def __init__(self, model: Model, half: int) -> None:
         self.m = len(model.mean)
-        most = [
-            sd * revealed(sd, n, model.budget) for sd, n in zip(model.sd, model.noise, strict=True)
-        ]
+        mean, sd, noise = np.array(model[:3])
+        most = sd * on_arrays(revealed)(sd, noise, model.budget)  # that each mean can move
         self.spacing = (_REACH * math.hypot(max(most[:-1]), most[-1]) or 1.0) / half
-        self.gaps, self.half = model.mean[:-1] - model.mean[-1], half
+        self.starts, self.half = mean - mean.max(), half
         self.shape = (2 * half + 1 if self.m == 3 else 1, 2 * half + 1)
         self.moves = [(0, 1), (1, 0), (1, 1)] if self.m == 3 else [(0, 1), (0, 1)]
-        self.lead = model.mean.max() - model.mean[-1]
         self.top = self.means(0, 0).max(axis=0)
 
     def means(self, pad_x: int, pad_y: int) -> Array:
@@ -112,8 +95,7 @@ class _Grid:
         x = self.spacing * np.arange(-self.half - pad_x, self.half + pad_x + 1)[:, None]
         y = self.spacing * np.arange(-self.half - pad_y, self.half + pad_y + 1)[None, :]
         moved = (y, x, 0.0) if self.m == 3 else (y, 0.0)
-        starts = np.append(self.gaps, 0.0) - self.lead
-        return np.array(np.broadcast_arrays(*(s + d for s, d in zip(starts, moved, strict=True))))
+        return self.starts[:, None, None] + np.broadcast_arrays(*moved)
 
 
 @functools.lru_cache(maxsize=2)  # long runs make the agent anew for each chunk
@@ -121,35 +103,36 @@ def solve(model: Model, half: int) -> Solution:
     """Return the optimal policy, on a grid with `half` points on each side of the prior's gaps."""
     grid, m = _Grid(model, half), len(model.mean)
     tops: dict[tuple[int, int], Array] = {}
-    useful = [i for i in range(m) if model.sd[i] > 0]
-    tolerance = 1e-3 * grid.spacing**2 / (model.sd.max() or 1.0)
+    prior_sd, noise = np.array(model.sd), np.array(model.noise)
+    useful = np.flatnonzero(prior_sd).tolist()
+    tolerance = _TIED * grid.spacing**2 / (prior_sd.max() or 1.0)
     values = NormalValues(Normal(m))
-    last = values.belief.pack(grid.means(0, 0).reshape(m, -1).T, model.sd, model.noise)
+    last = values.belief.pack(grid.means(0, 0).reshape(m, -1).T, prior_sd, noise)
     later: dict[Counts, Array] = {}
     best: dict[Counts, Array] = {}
     for taken in range(model.budget - 1, -1, -1):
         now: dict[Counts, Array] = {}
         for chosen in itertools.combinations_with_replacement(useful, taken):
             counts = tuple(chosen.count(i) for i in range(m))
-            sd = _deviations(model, counts)
+            sd = _deviations(prior_sd, noise, counts)
             # Gains are values less the best mean, so they flatten out towards the grid's edges.
             gains = np.full((m + 1, *grid.shape), -np.inf)
             if taken == model.budget - 1:
                 last[:, m : 2 * m] = sd
                 gains[:m] = np.exp(values.log_kg(last)).T.reshape(m, *grid.shape)
             for i in useful if taken < model.budget - 1 else ():
-                weights = _weights(sd[i] * revealed(sd[i], model.noise[i], 1.0) / grid.spacing)
+                weights = _weights(sd[i] * revealed(sd[i], noise[i], 1.0) / grid.spacing)
                 dx, dy = grid.moves[i]
                 pad = (dx * (weights.size // 2), dy * (weights.size // 2))
                 if pad not in tops:
                     tops[pad] = grid.means(*pad).max(axis=0)
                 after = later[(*counts[:i], counts[i] + 1, *counts[i + 1 :])]
-                padded = _pad(after, *pad) + tops[pad]
+                padded = np.pad(after, np.c_[pad, pad], "edge") + tops[pad]
                 _smooth(padded, weights, dx, dy, gains[i])
                 gains[i] -= grid.top
-            if model.price is not None:
-                gains[:m] -= model.price[taken][:, None, None]
-            if model.price is not None or not useful:
+            if model.price:
+                gains[:m] -= np.reshape(model.price[taken], (m, 1, 1))
+            if model.price or not useful:
                 gains[m] = 0.0
             now[counts] = gains.max(axis=0)
             near = gains >= now[counts] - tolerance
@@ -161,21 +144,7 @@ def solve(model: Model, half: int) -> Solution:
     return Solution(gain, grid.spacing, place, np.array(list(best.values())))
 
 
-@kernel
-def _pad(values: Array, pad_x: int, pad_y: int) -> Array:
-    """Return `values` with its edges repeated, for `pad_x` rows and `pad_y` columns each side."""
-    rows, columns = values.shape
-    out = np.empty((rows + 2 * pad_x, columns + 2 * pad_y))
-    for x in range(len(out)):
-        source, target = values[min(max(x - pad_x, 0), rows - 1)], out[x]
-        target[:pad_y], target[pad_y + columns :] = source[0], source[-1]
-        middle = target[pad_y:]
-        for y in range(columns):
-            middle[y] = source[y]
-    return out
-
-
-def _deviations(model: Model, counts: Counts) -> Array:
+def _deviations(sd: Array, noise: Array, counts: Counts) -> Array:
     """Return the posterior deviations after `counts` samples of each alternative."""
-    total = np.hypot(model.noise, model.sd * np.sqrt(counts))
-    return np.where(counts, model.sd * (model.noise / np.where(total > 0, total, 1.0)), model.sd)
+    total = np.hypot(noise, sd * np.sqrt(counts))
+    return np.where(counts, sd * (noise / np.where(total > 0, total, 1.0)), sd)

@@ -35,9 +35,9 @@ class Model(NamedTuple):
         return len(self.prices) + 1
 
     def states(self) -> float:
-        """Return the number of states; infinite if they cannot be packed, or are far too many."""
+        """Return the number of states; infinite if they cannot be packed."""
         side, m = self.side, len(self.priors)
-        if side > 200 or (len(self.kinds) * side**2) ** m >= 2**63:
+        if (len(self.kinds) * side**2) ** m >= 2**63:
             return np.inf
         by_samples = np.eye(1, side)[0]
         for size in Counter(self.priors).values():

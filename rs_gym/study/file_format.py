@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rs_gym import checks, storage
-from rs_gym.beliefs.blocks.cells import NO_BLOCK
 from rs_gym.checks import Array
 from rs_gym.evaluation.users_code import is_ours
+from rs_gym.fitted.blocks.cells import NO_BLOCK
 from rs_gym.information.registry import BELIEFS
 from rs_gym.study.ledger import Claim, Failure, Ledger, Mark
 from rs_gym.study.names import MAX_LINEAR, alternatives_from, encode, from_json

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.beliefs.blocks.cells import NO_BLOCK
 from rs_gym.checks import MAX_RESULTS, Array
+from rs_gym.fitted.blocks.cells import NO_BLOCK
 from rs_gym.numerics.random import seed_apart
 from rs_gym.study.names import Labels
 from rs_gym.study.options import Options

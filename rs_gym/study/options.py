@@ -10,13 +10,12 @@ import numpy as np
 
 from rs_gym import checks, storage
 from rs_gym.beliefs.linear import check_features
-from rs_gym.beliefs.smooth.columns import by_their_names
-from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.checks import Array
-from rs_gym.envs.problem import settings_of
 from rs_gym.envs.task import MAX_BUDGET
-from rs_gym.information.factored import SmoothValues
-from rs_gym.information.registry import BELIEFS
+from rs_gym.fitted.smooth.columns import by_their_names
+from rs_gym.fitted.smooth.positions import Positions
+from rs_gym.fitted.smooth.values import SmoothValues
+from rs_gym.information.registry import BELIEFS, settings_of
 from rs_gym.study.names import Labels, blocks_from, encode, from_json, records_of
 
 PRIOR = ("noise_var", "prior_mean", "prior_var", "prior_cov")

@@ -11,9 +11,9 @@ import numpy as np
 
 from baselines import registry
 from rs_gym import checks, interrupts, storage
-from rs_gym.beliefs.results import Results
 from rs_gym.envs.sources import Simulate, SimulationError
 from rs_gym.evaluation.policy import Agent
+from rs_gym.fitted.results import Results
 from rs_gym.progress import progress
 from rs_gym.study import validation
 from rs_gym.study.file_format import FORMAT, StoredAgent

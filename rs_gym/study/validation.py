@@ -6,8 +6,8 @@ import numpy as np
 
 from rs_gym import checks
 from rs_gym.beliefs.base import Belief
-from rs_gym.beliefs.results import Results
 from rs_gym.checks import Array
+from rs_gym.fitted.results import Results
 from rs_gym.study.ledger import MAX_RESULTS, NO_BLOCK, Ledger
 from rs_gym.study.names import Labels
 from rs_gym.tables import words

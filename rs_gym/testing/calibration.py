@@ -213,7 +213,7 @@ def shortcuts_hold(task: Task, episodes: int, seed: int) -> Iterator[float]:
     control = ControlVariate(task, engine.episodes) if steadies else None
     for actions in choices(engine, seed):
         if control:
-            control.before(actions)
+            control.before(task.problem.actions.alternatives(actions))
         engine.step(actions)
     loss = engine.metrics(slice(None))["loss"]
     if task.expects_loss:

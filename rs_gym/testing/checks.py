@@ -82,7 +82,9 @@ def check_belief(name: str, **settings: Any) -> None:
 
 def _gymnasium_accepts(task: Task, episodes: int, seed: int) -> None:
     """The environment passes Gymnasium's own checks."""
-    check_env(gymnasium.make(task.id, **task.given).unwrapped, skip_render_check=True)
+    env: Any = gymnasium.make(task.id, **task.given).unwrapped
+    env.task.ends_if_disallowed = True  # since these checks take any action of the space
+    check_env(env, skip_render_check=True)
 
 
 def check_task(env_id: str, **settings: Any) -> None:

@@ -10,9 +10,8 @@ from rs_gym.checks import NotApplicable
 from rs_gym.envs.bandit import OnlineBandit
 from rs_gym.envs.engine import Engine
 from rs_gym.envs.episodes import SKIP
-from rs_gym.envs.problem import setting_names
+from rs_gym.envs.problem import COMMON
 from rs_gym.envs.selection import RankingSelection
-from rs_gym.envs.sources import Prior
 from rs_gym.envs.stopping import CostStopping
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.users_code import is_ours
@@ -34,6 +33,10 @@ def well_formed(task: Task, episodes: int, seed: int) -> None:
     """Observations lie in their space and count the samples, and rewards are finite."""
     engine, space, belief = started(task, 8 * _FEW, seed), task.observation_space(), task.belief
     for actions in choices(engine, seed):
+        masks = engine.action_masks()
+        is_mask = masks.dtype == bool and masks.shape == (len(actions), task.n_actions)
+        require(is_mask, f"`allowed` gives {masks.dtype} of the shape {masks.shape}")
+        require(masks.any(axis=1).all(), "an episode starts with no action that is allowed")
         reward = engine.step(actions)
         require(reward.shape == actions.shape, f"the rewards have the shape {reward.shape}")
         require(np.isfinite(reward).all(), "a reward is not finite")
@@ -87,22 +90,6 @@ def common_random_numbers(task: Task, episodes: int, seed: int) -> None:
     if not task.belief.moves:
         _same(found[0], found[1], "the samples")
     require(not task.belief.unfit(found[0].ravel(), found[0].ravel()), "a sample is out of range")
-
-
-class _Unfused(Prior):
-    """The belief's own model, which the engine does not know for it."""
-
-
-def fused_as_apart(task: Task, episodes: int, seed: int) -> None:
-    """Measuring and updating give the same in one kernel as they do apart."""
-    if task.problem.source.is_real:
-        return
-    apart = copy.copy(task)
-    apart.problem = copy.copy(task.problem)
-    apart.problem.source = _Unfused()
-    (first, returns), (second, others) = (played(own, _FEW, seed) for own in (task, apart))
-    _same(first.obs, second.obs, "the observations")
-    _same(returns, others, "the returns")
 
 
 def asking_changes_nothing(task: Task, episodes: int, seed: int) -> None:
@@ -205,8 +192,8 @@ def rules_are_the_bounds(task: Task, episodes: int, seed: int) -> None:
     except NotApplicable:
         return
     ours = OnlineBandit if task.online else CostStopping if task.can_stop else RankingSelection
-    known = {*ours.defaults, *setting_names()}
-    twin = ours(**{name: v for name, v in (task.defaults | task.given).items() if name in known})
+    only_its_own = task.defaults.keys() - {*ours.defaults, *COMMON}
+    twin = ours(**{n: v for n, v in (task.defaults | task.given).items() if n not in only_its_own})
     (own, returns), (other, others) = (
         played(kind.shown_as("belief", "raw"), 8 * _FEW, seed) for kind in (task, twin)
     )
@@ -227,7 +214,6 @@ OF_BELIEFS = (
     well_formed,
     alone_as_in_a_batch,
     common_random_numbers,
-    fused_as_apart,
     asking_changes_nothing,
     study_hooks_hold,
     lateness_changes_only_the_view,

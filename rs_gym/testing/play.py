@@ -52,23 +52,27 @@ def started(task: Task, episodes: int, seed: int) -> Engine:
 def choices(engine: Engine, seed: int, greed: float = 0.5) -> Iterator[Array]:
     """Yield actions for the caller to take, until every episode has ended.
 
-    With the chance `greed` an action follows the belief, and otherwise it is random.
+    With the chance `greed` an action follows the belief, and otherwise it is random. One that is
+    not allowed gives way to the first that is.
     """
     task, rng = engine.task, np.random.default_rng(seed)
     for _ in range(task.budget):
         if engine.done.all():
             return
-        size = len(engine.done)
-        leaders = (task.choice.sign * task.belief.mean(engine.obs)).argmax(axis=1)
-        actions = np.where(rng.random(size) < greed, leaders, rng.integers(task.m, size=size))
+        size, stop = len(engine.done), task.problem.actions.stop
+        allowed = task.allowed(engine.obs)
+        means = task.choice.sign * task.belief.mean(engine.obs)[:, task.problem.actions.measures]
+        leaders = np.where(allowed[:, :stop], means, -np.inf).argmax(axis=1)
+        actions = np.where(rng.random(size) < greed, leaders, rng.integers(stop, size=size))
         stops = task.can_stop & (rng.random(size) < (1.0 - 0.7 * greed) / min(task.budget, 20))
-        yield np.where(engine.done, SKIP, np.where(stops, task.m, actions))
+        actions = np.where(stops, stop, actions)
+        actions = np.where(allowed[np.arange(size), actions], actions, allowed.argmax(axis=1))
+        yield np.where(engine.done, SKIP, actions)
     require(engine.done.all(), f"some episodes go on after {task.budget} steps")
 
 
 def played(task: Task, episodes: int, seed: int, greed: float = 0.5) -> tuple[Engine, Array]:
     """Return the ended episodes of the seed, and their returns."""
     engine = started(task, episodes, seed)
-    return engine, np.sum(
-        [engine.step(actions) for actions in choices(engine, seed, greed)], axis=0
-    )
+    rewards = [engine.step(actions) for actions in choices(engine, seed, greed)]
+    return engine, np.sum(rewards, axis=0)

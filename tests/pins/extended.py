@@ -1,9 +1,9 @@
-"""Print what the belief and the task from a489d3a's CONTRIBUTING.md do. Run it in a new process."""
+"""Print what the belief and the task of a released CONTRIBUTING.md do. Run it in a new process."""
 
 import json
 
 from tests.pins.record import decisions, trajectory
-from tests.samples.a489d3a import extensions
+from tests.samples.b5fbb81.docs import CONTRIBUTING as extensions
 
 RATE = {"belief": extensions.Rate.name, "prior_rate": [1, 1.3, 1.9]}
 PAID = extensions.PaidSelection.id

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from rs_gym.beliefs.smooth.columns import CATEGORIES, Column
 from rs_gym.evaluation.report.style import picture, short
+from rs_gym.fitted.smooth.columns import CATEGORIES, Column
 from rs_gym.numerics.jit import Array
 
 _BLUE, _ORANGE = "#0072B2", "#D55E00"

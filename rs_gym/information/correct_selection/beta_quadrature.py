@@ -21,6 +21,7 @@ from rs_gym.information.entropy.gain import mutual_information
 from rs_gym.numerics import beta
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.simd import dot, exp
+from rs_gym.numerics.special import MOST_EXPONENT
 
 _ORDER = 12
 _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
@@ -63,7 +64,7 @@ def _lay_grid(a: Array, b: Array) -> _Grid:
         if n == 0.0:
             break
         log_x, log_rest = beta.log_chances(t)
-        deviation = 1.0 / math.sqrt(n * math.exp(max(log_x + log_rest, -700.0)))
+        deviation = 1.0 / math.sqrt(n * math.exp(max(log_x + log_rest, -MOST_EXPONENT)))
         # Far out, the densities are plain exponentials, and panels can grow with the distance.
         straight = 0.5 * (abs(t) - math.log((n + 1.0) * alive.size))
         edges.append(t + max(min(_PANEL * deviation, _WIDEST), straight) / crowding)

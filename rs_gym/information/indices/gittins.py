@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from rs_gym.beliefs.state import LEFT
 from rs_gym.information.base import Values
 from rs_gym.numerics.jit import Array
 
@@ -29,27 +28,30 @@ def _index_over(values: Values[Any], obs: Array, pulls: int) -> Array:
     return values.gittins(obs, 1.0 - 1.0 / pulls, ends=True)
 
 
-def index(values: Values[Any], obs: Array, discount: float) -> Array:
+def index(values: Values[Any], obs: Array, left: Array, discount: float) -> Array:
     """Return each arm's Gittins index, as (episodes, M).
 
-    With a discount below 1 the horizon is endless. Otherwise it is the pulls that are left.
+    With a discount below 1 the horizon is endless. Otherwise it is the pulls that are `left`.
     """
     if discount < 1.0:
         return values.gittins(obs, discount)
     scores = np.empty((len(obs), values.m))
-    for left in np.unique(obs[:, LEFT]):
-        rows, k = obs[:, LEFT] == left, np.searchsorted(_HORIZONS, max(left, 1), "right") - 1
+    for pulls in np.unique(left):
+        rows = left == pulls
+        k = np.searchsorted(_HORIZONS, max(pulls, 1), "right") - 1
         fewer, more = _HORIZONS[k : k + 2].tolist()
         scores[rows] = _index_over(values, obs[rows], fewer)
-        if left > fewer:
-            share = np.log(left / fewer) / np.log(more / fewer)
+        if pulls > fewer:
+            share = np.log(pulls / fewer) / np.log(more / fewer)
             scores[rows] += share * (_index_over(values, obs[rows], more) - scores[rows])
     return scores
 
 
-def fading_index(values: Values[Any], obs: Array, discount: float, faded: float) -> Array:
+def fading_index(
+    values: Values[Any], obs: Array, left: Array, discount: float, faded: float
+) -> Array:
     """Return `index` at `faded`, which is the task's `discount` lowered for means that move."""
-    found = index(values, obs, faded)
+    found = index(values, obs, left, faded)
     if faded < discount == 1.0:  # the pulls left may end before what is learned fades
-        return np.asarray(np.minimum(found, index(values, obs, 1.0)))
+        return np.asarray(np.minimum(found, index(values, obs, left, 1.0)))
     return found

@@ -48,7 +48,7 @@ def expectation(x: float, start: float, step: float, bends: Array, spread: float
 
 
 @kernel
-def _sweep(precision: float, discount: float, ends: bool) -> tuple[float, float, Array]:
+def sweep(precision: float, discount: float, ends: bool) -> tuple[float, float, Array]:
     """Return the index at one precision, in units of the noise, and the value's step and bends.
 
     It is the index of an arm whose mean is 0. The step and bends are as `expectation` takes them.
@@ -86,18 +86,6 @@ def _sweep(precision: float, discount: float, ends: bool) -> tuple[float, float,
     return -start + OVERSHOOT * (spread - sd * revealed(sd, 1.0, 1.0)), step, bends
 
 
-def retirement_law(mean: float, sd: float, noise: float, discount: float) -> tuple[Array, Array]:
-    """Return the distribution of the least index that a normal arm will ever have.
-
-    It is given as rising values, and the chance of each.
-    """
-    if sd == 0:
-        return np.array([mean]), np.ones(1)
-    index, step, bends = _sweep((noise / sd) ** 2, discount, False)
-    values = (index - step * np.arange(len(bends)))[::-1]
-    return mean + noise * values, bends[::-1]
-
-
 @functools.lru_cache(maxsize=128)
 def _index_table(discount: float, ends: bool) -> Array:
     """Return two rows: log precisions at even steps, and the index at each in units of `_reach`."""
@@ -106,7 +94,7 @@ def _index_table(discount: float, ends: bool) -> Array:
     horizon = 1.0 / (1.0 - discount)
     top = math.log(horizon)
     nodes = np.r_[np.arange(_LOG_LEAST, -6, 1.5), np.arange(-5, top + 5, 0.5), top + np.r_[6:17:2]]
-    scaled = [_sweep(n, discount, ends)[0] / _reach(n**-0.5, 1.0, discount) for n in np.exp(nodes)]
+    scaled = [sweep(n, discount, ends)[0] / _reach(n**-0.5, 1.0, discount) for n in np.exp(nodes)]
     even = np.linspace(nodes[0], nodes[-1], 8192)
     return np.array([even, CubicSpline(nodes, scaled)(even)])
 

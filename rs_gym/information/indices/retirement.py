@@ -15,6 +15,8 @@ import threading
 import numpy as np
 
 from rs_gym.beliefs.location_scale import revealed
+from rs_gym.checks import NotApplicable
+from rs_gym.information.indices import gittins_normal
 from rs_gym.information.indices.gittins_normal import OVERSHOOT, expectation
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.simd import log
@@ -25,6 +27,8 @@ _BATCH = 0.01  # share of the precision that is sampled at a time, where that is
 _VAGUE = 10  # the table starts at a precision of 2^-this; less noise makes no difference
 _COST_STEP, _COSTS = 0.25, 100  # the table's rows, at even steps of the log cost
 _PRECISIONS = np.linspace(-_VAGUE * math.log(2), math.log(PEAK / LEAST_COST), 2048)  # in logs
+# In deviations. Less noise is no different from none, and with more a sample tells nothing.
+_LEAST_NOISE, _MOST_NOISE = 1e-4, 1e10
 _building = threading.Lock()
 
 
@@ -111,3 +115,19 @@ def boundaries(sd: Array, noise: Array, cost: Array) -> Array:
         table = np.array([_table_row(level) for level in range(first, last + 1)])
     _interpolate(table, first, rows, columns, scaled)
     return np.asarray(scaled.reshape(sd.shape) * sd)
+
+
+def retirement_law(
+    sd: float, noise: float, cost: float | None, discount: float
+) -> tuple[Array, Array]:
+    """Return `Values.retirement_law`. For an arm, W is the least index that it will ever have."""
+    if sd == 0:
+        return np.zeros(1), np.ones(1)
+    noise = np.clip(noise, _LEAST_NOISE * sd, _MOST_NOISE * sd)
+    if cost is None:
+        index, step, bends = gittins_normal.sweep((noise / sd) ** 2, discount, False)
+        return noise * (index - step * np.arange(len(bends)))[::-1], bends[::-1]
+    if cost < LEAST_COST * noise:
+        raise NotApplicable("samples are as good as free, so the bound is zero")
+    _, edges, bends = sweep((noise / sd) ** 2, cost / noise)
+    return noise * edges[0] * np.linspace(-1, 1, len(bends)), bends

@@ -19,7 +19,6 @@ class Costs(NamedTuple):
     taken: Array  # (episodes,), samples so far
     most: Array  # (episodes,), the largest batch that the budget allows
     net: bool  # whether batches are scored by value less cost, rather than over it
-    only_best: bool = False  # whether a score may be too low, once it cannot be its row's highest
 
 
 def costs_of(count: Array, left: Array, price: Array, total: Array, net: bool) -> Costs:
@@ -30,11 +29,6 @@ def costs_of(count: Array, left: Array, price: Array, total: Array, net: bool) -
     taken, most = count.sum(axis=1).astype(np.int64), np.maximum(left, 1).astype(np.int64)
     most = np.minimum(most, total.size - 1 - taken) if total.size else most
     return Costs(price, total, taken, most, net)
-
-
-def for_leading_kg_star(count: Array, left: Array) -> Costs:
-    """Return the `Costs` for `Values.leading_kg_star`."""
-    return costs_of(count, left, np.ones(count.shape), np.empty(0), False)._replace(only_best=True)
 
 
 @inline

@@ -12,6 +12,7 @@ from rs_gym.beliefs.beta import FAILURES, SUCCESSES
 from rs_gym.information.knowledge_gradient import batches
 from rs_gym.numerics.beta import log_beta, log_density, log_distribution
 from rs_gym.numerics.jit import Array, inline, kernel
+from rs_gym.numerics.special import MOST_EXPONENT
 
 ROUNDING = 2e-15  # a mean this near its threshold has reached it, not crossed it
 _RESCALE = 1e100  # chances are kept as multiples of exp(log_unit), and below this
@@ -41,13 +42,10 @@ def _beats(
 
 
 @kernel
-def _best_score(
-    a: float, b: float, r: float, costs: batches.Costs, e: int, j: int, bar: float
-) -> float:
+def _best_score(a: float, b: float, r: float, costs: batches.Costs, e: int, j: int) -> float:
     """Return the best `batches.score` over all sizes, for alternative j in episode e.
 
-    Its belief is Beta(a, b), with a mean below the threshold r. A score under `bar`, which is for
-    batches at a price of 1, may be too low.
+    Its belief is Beta(a, b), with a mean below the threshold r.
     """
     most, net = costs.most[e], costs.net
     needed = ((r + ROUNDING) * (a + b) - a) / (1.0 - r)  # successes in a row, to reach r
@@ -57,9 +55,9 @@ def _best_score(
     # `chance` is that of k successes in `size` samples, the fewest that are above r a step before.
     k, chance, log_unit = first, 1.0, log_beta(a + first, b) - log_beta(a, b)
     log_ceiling = _log_ceiling(a, b, r)
-    unit, ceiling = math.exp(log_unit), math.exp(min(log_ceiling - log_unit, 700.0))
+    unit, ceiling = math.exp(log_unit), math.exp(min(log_ceiling - log_unit, MOST_EXPONENT))
     value, best, best_cost = 0.0, 0.0, 0.0
-    for size in range(first, int(min(most, math.exp(min(log_ceiling - bar, 50.0)))) + 1):
+    for size in range(first, most + 1):
         cost = batches.cost(costs, e, j, size)
         if size > first and not _beats(ceiling, cost, best, best_cost, unit, net):
             break
@@ -77,7 +75,7 @@ def _best_score(
         if chance > _RESCALE:
             chance, value, best = chance / _RESCALE, value / _RESCALE, best / _RESCALE
             log_unit += math.log(_RESCALE)
-            unit, ceiling = math.exp(log_unit), math.exp(min(log_ceiling - log_unit, 700.0))
+            unit, ceiling = math.exp(log_unit), math.exp(min(log_ceiling - log_unit, MOST_EXPONENT))
     if best <= 0.0:
         return -math.inf
     return batches.score(math.log(best) + log_unit, math.log(best_cost), net)
@@ -88,10 +86,8 @@ def fill_best_batches(obs: Array, thresholds: Array, costs: batches.Costs, out: 
     """Overwrite out (episodes, M) with `Values.best_batch`; `thresholds` has the same shape."""
     m = out.shape[1]
     for e in range(len(obs)):
-        bar = -math.inf
         for j in range(m):
             a, b, r = obs[e, SUCCESSES * m + j], obs[e, FAILURES * m + j], thresholds[e, j]
             if obs[e, j] > r:
                 a, b, r = b, a, 1.0 - r
-            out[e, j] = _best_score(a, b, r, costs, e, j, bar)
-            bar = max(bar, out[e, j]) if costs.only_best else bar
+            out[e, j] = _best_score(a, b, r, costs, e, j)

@@ -115,7 +115,8 @@ def _flat_inputs(choice: Choice, obs: Array, gaps: Array | None = None) -> Array
 
 def log_factors(choice: Choice, obs: Array, gaps: Array | None = None) -> Array:
     """Return the log KG factors (episodes, M). `gaps`, if given, replace the choice's own."""
-    fill_factors(_flat_inputs(choice, obs, gaps), (out := np.empty((len(obs), choice.m))).ravel())
+    out = np.empty((len(obs), choice.m))
+    fill_factors(_flat_inputs(choice, obs, gaps), out.ravel())
     return out
 
 
@@ -131,11 +132,13 @@ def log_star_factors(choice: Choice, obs: Array, left: Array) -> Array:
     return np.maximum(fewer, more)
 
 
-def hopeful_gaps(choice: Choice, obs: Array, z: float = _HOPE, fade: float = _FADE) -> Array:
+def hopeful_gaps(
+    choice: Choice, obs: Array, left: Array, z: float = _HOPE, fade: float = _FADE
+) -> Array:
     """Return the gaps (episodes, M) that there would be if every mean were z deviations better.
 
-    That optimism falls to zero, in equal steps, over the last `fade` samples of the budget.
+    That optimism falls to zero, in equal steps, over the last `fade` of the samples `left`.
     """
-    m, left = choice.m, obs[:, state.LEFT :]
-    hope = z * np.minimum((left - 1.0) / fade, 1.0) * obs[:, state.SD * m : (state.SD + 1) * m]
+    m, share = choice.m, np.minimum((left[:, None] - 1.0) / fade, 1.0)
+    hope = z * share * obs[:, state.SD * m : (state.SD + 1) * m]
     return choice.gaps(obs[:, :m] + choice.sign * hope)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rs_gym.beliefs.beta import Beta
-from rs_gym.beliefs.blocks.paired import worth_a_sample
+from rs_gym.envs.sources import worth_a_sample
 from rs_gym.envs.task import Task
 from rs_gym.learning.guides.base import ZERO, Inputs
 from rs_gym.learning.guides.by_value import WIDENING, counts, tail, usual_noise

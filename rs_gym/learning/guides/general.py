@@ -100,7 +100,9 @@ class ByPlan(Guide):
         pending, size = task.problem.pending(given), task.problem.arrival.most_pending + 1
         # Later rounds are aimed better than a plan knows. A yes/no plan allows for that itself.
         ahead = 1.0 if isinstance(task.belief, Beta) else 2.0
-        short = planning.shortfalls(task.belief, given, pending, size, ahead)
+        short = planning.shortfalls(
+            task.belief, given, task.samples_left(given), pending, size, ahead
+        )
         index = log_kg_star(scaled.gap, scaled.sd, scaled.noise, scaled.left)
         left = given[:, LEFT] + pending.sum(axis=1)
         is_idle = short.max(axis=1) == -np.inf  # the plan is to measure nothing
@@ -153,8 +155,8 @@ class ByFading(Guide):
         if is_slow or gittins.objection(values, discount, task.budget):
             values, obs = NormalValues(Normal(task.m)), obs.copy()
             task.belief.sd(obs)[:] = wider(task, obs)
-        index = gittins.fading_index(values, obs, task.discount, discount)
-        index = problem.in_time(obs, task.belief.mean(obs), index, discount)
+        index = gittins.fading_index(values, obs, task.samples_left(obs), task.discount, discount)
+        index = task.in_time(obs, task.belief.mean(obs), index, discount)
         advice, bonus, unit = gittins_advice(scaled, index)
         is_linked = np.float32(not task.values.by_thresholds)
         if is_linked:

@@ -64,7 +64,7 @@ class ByHope(Guide):
         task, obs, choice = scaled.task, scaled.obs, scaled.task.choice
         assert isinstance(choice, CheapestPath)
         mean, sd = task.belief.mean(obs), task.belief.sd(obs)
-        hoped = kg.hopeful_gaps(choice, obs)
+        hoped = kg.hopeful_gaps(choice, obs, task.samples_left(obs))
         logs = kg.log_factors(choice, obs, 0.5 * (scaled.gaps + hoped))
         lag, hoped = _lag(scaled, logs), scaled.lengths(hoped)
         inputs: Inputs = {

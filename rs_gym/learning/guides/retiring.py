@@ -102,7 +102,9 @@ class ByGittins(Guide):
         values = task.values
         if gittins.objection(values, task.discount, task.budget):
             values = NormalValues(Normal(task.m))  # a policy may be tried on any bandit
-        return gittins_advice(scaled, gittins.index(values, obs, task.discount))[0]
+        return gittins_advice(
+            scaled, gittins.index(values, obs, task.samples_left(obs), task.discount)
+        )[0]
 
 
 def gittins_advice(scaled: ScaledBeliefs, index: Array) -> tuple[Advice, Array, Array]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.beliefs.blocks.cells import has_parts
+from rs_gym.fitted.blocks.cells import has_parts
 from rs_gym.numerics.jit import Array
 from rs_gym.study.goals import martingales
 from rs_gym.study.inference.tally import Tally

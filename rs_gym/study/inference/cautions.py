@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from rs_gym.beliefs.blocks import additive
-from rs_gym.beliefs.blocks.cells import Fit, leads_over_others, parts_of
-from rs_gym.beliefs.smooth.columns import are_settings
-from rs_gym.beliefs.smooth.noise import ENOUGH_TIES
+from rs_gym.fitted.blocks import additive
+from rs_gym.fitted.blocks.cells import Fit, leads_over_others, parts_of
+from rs_gym.fitted.smooth.columns import are_settings
+from rs_gym.fitted.smooth.noise import ENOUGH_TIES
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.numerics.jit import Array
 from rs_gym.study.goals.guarantee import has_holes

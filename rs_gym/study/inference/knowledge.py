@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from rs_gym.beliefs.blocks.cells import has_parts
-from rs_gym.beliefs.results import Results
-from rs_gym.beliefs.smooth.positions import Positions
 from rs_gym.beliefs.state import LEFT, TAKEN
+from rs_gym.fitted.blocks.cells import has_parts
+from rs_gym.fitted.results import Results
+from rs_gym.fitted.smooth.positions import Positions
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.numerics.jit import Array
 from rs_gym.study.goals.guarantee import Procedure, Verdict, has_holes, procedure_for

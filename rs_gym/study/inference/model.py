@@ -6,20 +6,18 @@ from typing import Any, cast
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.beliefs.base import Simulator
-from rs_gym.beliefs.blocks import additive
-from rs_gym.beliefs.blocks.cells import Fit
-from rs_gym.beliefs.blocks.groups import distinct_levels
-from rs_gym.beliefs.blocks.recorded import Blocked, Grouped, Recorded
-from rs_gym.beliefs.pooled import FIRST_SAMPLES
-from rs_gym.beliefs.results import Results
+from rs_gym.beliefs.abilities import Simulator
 from rs_gym.envs.selection import RankingSelection
 from rs_gym.envs.stopping import CostStopping
 from rs_gym.envs.task import Task, refuse_lopsided_prior
-from rs_gym.information.correct_selection import in_blocks
+from rs_gym.fitted.blocks import additive, in_blocks
+from rs_gym.fitted.blocks.cells import Fit
+from rs_gym.fitted.blocks.groups import distinct_levels
+from rs_gym.fitted.blocks.recorded import Blocked, Grouped, Recorded
+from rs_gym.fitted.pooled import FIRST_SAMPLES, PooledValues
+from rs_gym.fitted.results import Results
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.information.correlated import CorrelatedValues
-from rs_gym.information.normal_gamma import PooledValues
 from rs_gym.information.registry import BELIEFS
 from rs_gym.numerics.jit import Array
 from rs_gym.study.inference.tally import Tally

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from rs_gym.beliefs.blocks.cells import NO_BLOCK, has_parts, parts_of
-from rs_gym.beliefs.results import Results
-from rs_gym.beliefs.smooth import behind, fitting, noise
-from rs_gym.beliefs.smooth.belief import Smooth
-from rs_gym.beliefs.smooth.estimates import chance_of_lucky_blocks, less_effects
-from rs_gym.beliefs.smooth.positions import Positions
-from rs_gym.beliefs.smooth.posterior import Fitted
+from rs_gym.fitted.blocks.cells import NO_BLOCK, has_parts, parts_of
+from rs_gym.fitted.results import Results
+from rs_gym.fitted.smooth import behind, fitting, noise
+from rs_gym.fitted.smooth.belief import Smooth
+from rs_gym.fitted.smooth.estimates import chance_of_lucky_blocks, less_effects
+from rs_gym.fitted.smooth.positions import Positions
+from rs_gym.fitted.smooth.posterior import Fitted
+from rs_gym.fitted.smooth.values import SmoothValues
 from rs_gym.information.correct_selection.monte_carlo import Prospects
-from rs_gym.information.factored import SmoothValues
 from rs_gym.numerics.jit import Array
 from rs_gym.study.inference.model import Model
 from rs_gym.study.inference.tally import Tally

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rs_gym.beliefs.pooling import COUNTS, MEANS, SQUARES
+from rs_gym.fitted.pooling import COUNTS, MEANS, SQUARES
 from rs_gym.numerics.jit import Array, kernel
 
 _CUBES = 3

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from rs_gym.beliefs.blocks.recorded import Blocked, Recorded
 from rs_gym.beliefs.state import LEFT, TAKEN
+from rs_gym.fitted.blocks.recorded import Blocked, Recorded
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.special import power_of_two_below
 from rs_gym.study.goals.guarantee import KN, ByTests
@@ -32,7 +32,7 @@ def first_results(planner: Planner) -> Array:
 
 
 class _Turns:
-    """This keeps a paired study's batch to the samples that `paired.worth_a_sample` allows.
+    """This keeps a paired study's batch to the samples that `sources.worth_a_sample` allows.
 
     In the place of any other, it takes the one that is nearest to changing the choice.
     """

@@ -142,7 +142,8 @@ class Chooser:
         if out is not None and model.belief.can_rule_out:
             model.belief.rule_out(obs, out)
         counts = np.bincount(np.array(pending, np.int64), minlength=agent.m)[None]
-        scores = shortfalls(model.belief, obs, counts, round_size, agent.ahead)[0]
+        left = model.task.samples_left(obs)
+        scores = shortfalls(model.belief, obs, left, counts, round_size, agent.ahead)[0]
         return int(scores.argmax()) if scores.max() > -np.inf else None
 
     def next_samples(

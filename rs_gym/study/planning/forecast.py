@@ -6,8 +6,8 @@ import numpy as np
 
 from baselines import KG, TTTS, KGStar
 from rs_gym.beliefs.base import Belief
-from rs_gym.beliefs.blocks.recorded import Recorded
 from rs_gym.checks import Array, NotApplicable
+from rs_gym.fitted.blocks.recorded import Recorded
 from rs_gym.progress import progress
 from rs_gym.study.goals.guarantee import KN, ByTests
 from rs_gym.study.ledger import MAX_RESULTS, NO_BLOCK, Ledger

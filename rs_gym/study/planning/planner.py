@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from baselines.plan import Plan
-from rs_gym.beliefs.state import LEFT, TAKEN
+from rs_gym.beliefs.state import TAKEN
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, fork_each
 from rs_gym.study.goals import stopping
@@ -72,7 +72,7 @@ class Planner(Knowledge):
         obs = as_seen_in(task, self.model, obs)
         if self.dropped:
             task.belief.rule_out(obs, ~self.active)
-        return float(np.exp(task.values.leading_kg_star(obs, obs[:, LEFT]).max()))
+        return float(np.exp(task.values.log_kg_star(obs, task.samples_left(obs)).max()))
 
     @contextlib.contextmanager
     def in_a_round(self, n: int, may_plan: bool) -> Iterator[None]:

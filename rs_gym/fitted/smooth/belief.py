@@ -7,14 +7,15 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from rs_gym.beliefs.base import Drawn
-from rs_gym.beliefs.location_scale import LocationScale
-from rs_gym.beliefs.results import Results
-from rs_gym.beliefs.smooth import fitting
-from rs_gym.beliefs.smooth.columns import CATEGORIES
-from rs_gym.beliefs.smooth.estimates import less_effects
-from rs_gym.beliefs.smooth.positions import Positions
-from rs_gym.beliefs.smooth.posterior import Fitted
+from rs_gym.beliefs.linear import Factored
 from rs_gym.beliefs.state import COUNT, EXTRA, LEFT, NOISE, SD, leader
+from rs_gym.fitted.pooling import refuse_a_prior
+from rs_gym.fitted.results import Results
+from rs_gym.fitted.smooth import fitting
+from rs_gym.fitted.smooth.columns import CATEGORIES, in_order_of
+from rs_gym.fitted.smooth.estimates import less_effects
+from rs_gym.fitted.smooth.positions import Positions
+from rs_gym.fitted.smooth.posterior import Fitted
 from rs_gym.numerics.jit import Array, Key, inline, kernel
 from rs_gym.numerics.random import (
     TRUTH,
@@ -75,7 +76,7 @@ def _last_fit(size: int) -> int:
     return size - size % power_of_two_below(size // _RESULTS_PER_FIT)
 
 
-class Smooth(LocationScale):
+class Smooth(Factored):
     """After the four blocks come each mean's own deviation, and then its loadings on the factors.
 
     The covariance is diag(own²) + loadings loadings', with up to 64 factors. `hidden` has a row for
@@ -107,8 +108,19 @@ class Smooth(LocationScale):
     def settings(self) -> dict[str, Any]:
         return {"positions": np.c_[self.positions.places, self.positions.usual_lengths]}
 
-    def with_room_for(self, budget: int) -> "Smooth":
-        return Smooth(self.positions, budget, self.blocks)
+    @classmethod
+    def for_real_results(cls, given: dict[str, Any], labels: list[Any] | None) -> dict[str, Any]:
+        refuse_a_prior(cls.name, given)
+        if labels is None:
+            return given
+        return given | {"positions": in_order_of(labels, given.get("positions", labels))}
+
+    def sized_for(self, budget: int, blocks: float, yes_no: bool) -> "Smooth":
+        return Smooth(self.positions, budget, self.blocks if blocks == math.inf else blocks)
+
+    def imagined_source(self) -> None:
+        if self.blocks:
+            raise self._cannot("imagine a table's unseen blocks")
 
     def lacking(self, counts: Array) -> Array:
         """Ask for a few results in all, of different alternatives that are spread out."""
@@ -131,7 +143,6 @@ class Smooth(LocationScale):
         return own.reshape(*state.shape[:-1], self.m, self.rank)
 
     def cov_among(self, state: Array, lists: Array) -> Array:
-        """Return the covariances of the alternatives in each row's list (episodes, n)."""
         rows, n = np.arange(len(state))[:, None], np.arange(lists.shape[1])
         loadings = self.loadings(state)[rows, lists]
         cov = loadings @ loadings.transpose(0, 2, 1)

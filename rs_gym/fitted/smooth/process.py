@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from rs_gym.beliefs.smooth.positions import Positions
+from rs_gym.fitted.smooth.positions import Positions
 from rs_gym.numerics.jit import Array
 
 JITTER = 1e-10  # of the spread, which is added to each one's own variance so that rounding is safe

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rs_gym.beliefs.results import Results
-from rs_gym.beliefs.smooth.chain import Chain
-from rs_gym.beliefs.smooth.positions import Positions
-from rs_gym.beliefs.smooth.process import Rows
+from rs_gym.fitted.results import Results
+from rs_gym.fitted.smooth.chain import Chain
+from rs_gym.fitted.smooth.positions import Positions
+from rs_gym.fitted.smooth.process import Rows
 from rs_gym.numerics.jit import Array
 
 _MOST_CELLS, _LEAST_PER_BLOCK = 160, 12  # that the sizes of the blocks' terms are learned from

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rs_gym.beliefs.pooling import reach_of
-from rs_gym.beliefs.results import Results
-from rs_gym.beliefs.smooth import behind, estimates, noise, posterior, process
-from rs_gym.beliefs.smooth.chain import Chain
-from rs_gym.beliefs.smooth.estimates import Estimates, Sharing
-from rs_gym.beliefs.smooth.positions import Positions
-from rs_gym.beliefs.smooth.posterior import Z95, Fitted
-from rs_gym.beliefs.smooth.process import Draw, Moments, Rows
+from rs_gym.fitted.pooling import reach_of
+from rs_gym.fitted.results import Results
+from rs_gym.fitted.smooth import behind, estimates, noise, posterior, process
+from rs_gym.fitted.smooth.chain import Chain
+from rs_gym.fitted.smooth.estimates import Estimates, Sharing
+from rs_gym.fitted.smooth.positions import Positions
+from rs_gym.fitted.smooth.posterior import Z95, Fitted
+from rs_gym.fitted.smooth.process import Draw, Moments, Rows
 from rs_gym.numerics.jit import Array
 
 MOST_ROWS = 400  # alternatives whose results are fitted together

@@ -4,11 +4,14 @@ import math
 
 import numpy as np
 
-from rs_gym.beliefs.base import Drawn
-from rs_gym.beliefs.blocks import additive
-from rs_gym.beliefs.blocks.additive import ALTERNATIVE, BLOCK, SHARE, VALUE
-from rs_gym.beliefs.pooled import FIRST_SAMPLES, Pooled
+from rs_gym.beliefs.base import Belief, Drawn
 from rs_gym.beliefs.state import COUNT, LEFT, NOISE, SD
+from rs_gym.envs.episodes import Episodes
+from rs_gym.envs.sources import Source
+from rs_gym.fitted.blocks import additive
+from rs_gym.fitted.blocks.additive import ALTERNATIVE, BLOCK, SHARE, VALUE
+from rs_gym.fitted.pooled import FIRST_SAMPLES, Pooled, PooledValues
+from rs_gym.numerics import random
 from rs_gym.numerics.jit import Array, kernel
 
 # The rows of `hidden`, after those of the cells. OF_EACH has M levels, M noise variances and M
@@ -16,16 +19,6 @@ from rs_gym.numerics.jit import Array, kernel
 EFFECTS, OF_EACH, NUMBERS = range(4, 7)
 SIZE, BLOCKS, IS_DUE, BETWEEN, FITTED = range(5)  # FITTED is how many blocks have an effect
 _RESULTS_PER_FIT = 32  # the model is fitted anew before the results grow by a sixteenth
-
-
-def worth_a_sample(counts: Array, blocks: float) -> Array:
-    """Return a mask (episodes, M) of those whose next sample can tell something, given `counts`.
-
-    One that has been through all the blocks has nothing to show. And a result tells little until a
-    rival shares its block, so one that is already alone in a block waits.
-    """
-    second = np.partition(counts, -2, axis=1)[:, -2, None]
-    return np.asarray((counts < blocks) & (counts <= second))
 
 
 class Paired(Pooled):
@@ -40,11 +33,17 @@ class Paired(Pooled):
         yes_no: whether the table is all 0 or 1, which puts a floor under the noise.
     """
 
-    def __init__(self, m: int, blocks: int, budget: int, yes_no: bool) -> None:
+    def __init__(self, m: int, blocks: int = 0, budget: int = 0, yes_no: bool = False) -> None:
         super().__init__(m)
         self.blocks, self.yes_no = blocks, yes_no
         self._shape = NUMBERS + 1, max(min(budget, m * blocks), 3 * m)
         self.hidden_size = math.prod(self._shape)
+
+    def sized_for(self, budget: int, blocks: float, yes_no: bool) -> "Paired":
+        return Paired(self.m, int(blocks), budget, yes_no)
+
+    def imagined_source(self) -> Source:
+        return _ImaginedBlocks(self)
 
     def start(self, state: Array, drawn: Drawn, order: Array | None) -> Array:
         hidden = np.zeros((len(state), *self._shape))
@@ -97,8 +96,8 @@ class Paired(Pooled):
             kept[OF_EACH, :m], kept[OF_EACH, m : 2 * m] = own[additive.LEVEL], own[additive.NOISE]
             kept[EFFECTS, :used] = shared[additive.EFFECT]
 
-    def observe(self, state: Array, hidden: Array, actions: Array, samples: Array) -> None:
-        super(Pooled, self).observe(state, hidden, actions, samples)
+    def observe(self, state: Array, hidden: Array, measured: Array, samples: Array) -> None:
+        super(Pooled, self).observe(state, hidden, measured, samples)
 
     def imagined_samples(
         self, hidden: Array, truth: Array, places: Array, counts: Array, z: Array
@@ -115,3 +114,27 @@ class Paired(Pooled):
         rest = self.blocks * truth - hidden[rows, OF_EACH, 2 * m + places] - later.sum(axis=1)
         sample = rest / left + effect + noise * np.sqrt(1.0 - 1.0 / left)
         return np.where(counts < self.blocks, sample, truth)
+
+
+class PairedValues(PooledValues):
+    """The values of information of a paired table, which treat its last fit as settled."""
+
+    belief_type = Paired
+
+
+class _ImaginedBlocks(Source):
+    """The unseen cells of a table, drawn from the paired belief's own model."""
+
+    is_real = False
+
+    def __init__(self, belief: Paired) -> None:
+        self.belief, self.most_each = belief, belief.blocks
+
+    def sample(
+        self, belief: Belief, episodes: Episodes, rows: Array, places: Array, keys: Array
+    ) -> Array:
+        counts, truth = belief.count(episodes.obs)[rows, places], episodes.world[rows, places]
+        streams = random.fork_each(episodes.keys[rows], random.BLOCKS)
+        of_blocks = random.numbered_keys(streams, counts.astype(np.int64))
+        z = np.array([random.normals(own, 0, 1)[:, 0] for own in (of_blocks, keys)])
+        return self.belief.imagined_samples(episodes.hidden[rows], truth, places, counts, z)

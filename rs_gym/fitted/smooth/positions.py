@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.beliefs.smooth.columns import (
+from rs_gym.fitted.smooth.columns import (
     CATEGORIES,
     MAX_COLUMNS,
     MAX_POSITIONS,

@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from rs_gym.beliefs.pooling import moderate, shrink, sort, unseen_noise
+from rs_gym.fitted.pooling import moderate, shrink, sort, unseen_noise
 from rs_gym.numerics.jit import Array, kernel
 
 # A cell's variance is its alternative's noise times its SHARE, which is below 1 for a mean.

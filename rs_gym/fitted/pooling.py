@@ -5,6 +5,7 @@ results does not matter. Each takes time in proportion to M.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -265,3 +266,9 @@ def pool_yes_no(counts: Array, successes: Array, a: Array, b: Array) -> None:
             own = own_spread(spread, rates[i] - centre, errors[i], reach_of(m))
             strength = centre * (1.0 - centre) / (own + centre_var) - 1.0
             a[i], b[i] = max(strength * centre, 1.0), max(strength * (1.0 - centre), 1.0)
+
+
+def refuse_a_prior(name: str, given: dict[str, Any]) -> None:
+    """Refuse the settings that only make a truth, for a belief that is given real results."""
+    for setting in given.keys() & {"prior_mean", "prior_var", "noise_var"}:
+        raise ValueError(f'belief="{name}" learns what {setting} would say: give one or the other')

@@ -14,10 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rs_gym import checks
-from rs_gym.beliefs.blocks.cells import parts_of
+from rs_gym.fitted.blocks.cells import parts_of
 from rs_gym.numerics.jit import Array
-from rs_gym.tables.cells import looks_numeric
-from rs_gym.tables.numbers import to_number
 
 MAX_POSITIONS, MAX_COLUMNS = 10_000, 20
 EVEN, RATIO, ODDS, CATEGORIES = "evenly", "by ratio", "by odds", "as categories"
@@ -25,6 +23,7 @@ _CLEARLY = 0.7  # of an even scale's unevenness, below which another scale is ta
 _WITH_UNIT = re.compile(
     r"(\D*?)((?:(?<![^\W\d])[-+−])?[.,]?\d(?:[\d.,]|[ '’]\d)*(?:[eE][-+−]?\d+)?)(\D*)"
 )
+_NUMERIC = re.compile(r"[-+−]?[\d.,\s'’]*\d[\d.,\s'’]*([eE][-+]?\d+)?\s*%?")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _FEWEST, _LOOKED_AT = 5, 256  # alternatives, in judging whether they are settings
 
@@ -80,12 +79,22 @@ def cells_of(position: Any) -> dict[Any, Any]:
     }
 
 
+def _to_number(text: str, mark: str) -> float:
+    """Return a number that is written with this decimal mark, or raise ValueError."""
+    between_thousands = "[ '’,]" if mark == "." else "[ '’.]"
+    if grouped := re.match(rf"[-+−]?[1-9]\d{{0,2}}({between_thousands}\d{{3}})+(?!\d)", text):
+        text = re.sub(between_thousands, "", grouped[0]) + text[grouped.end() :]
+    if re.search(between_thousands, text):
+        raise ValueError(f"{text!r} is not a number with the decimal mark {mark!r}")
+    return float(text.replace(mark, ".").replace("−", "-"))
+
+
 def _with_either_mark(digits: list[str], mark: str | None) -> list[Array]:
     """Return the numbers by each decimal mark that fits them all, the likelier first."""
     found = []
     for own in mark or ".,":
         with contextlib.suppress(ValueError):
-            found.append(np.array([to_number(text, own) for text in digits]))
+            found.append(np.array([_to_number(text, own) for text in digits]))
     if len(found) == 2 and any(map(str.isdigit, digits)):
         # Beside 500, 1.500 is in thousands. Beside 1 and 3, it is 1.125 that lies near them.
         is_round = any(text.endswith("00") and not text.isdigit() for text in digits)
@@ -129,6 +138,19 @@ def by_their_names(positions: list[Any], names: Sequence[Any]) -> list[Any]:
         if sorted(found) == in_order:
             return [positions[k] for k in np.argsort(found)]
     return positions
+
+
+def in_order_of(labels: list[Any], given: Any) -> Any:
+    """Return the positions in the order of a table's alternatives, if they go by those names."""
+    is_labelled = hasattr(given, "iloc") and type(given.index).__name__ != "RangeIndex"
+    if hasattr(given, "columns"):
+        rows = given.to_dict("records")
+        given = dict(zip(given.index, rows, strict=True)) if is_labelled else rows
+    if not (is_labelled or isinstance(given, Mapping)):
+        return by_their_names(given, labels) if isinstance(given, list) and given else given
+    for label in (label for label in labels if label not in given):
+        raise ValueError(f"positions must be labelled with the names in data, but lacks {label!r}")
+    return [given[label] for label in labels]
 
 
 def _number(cell: Any) -> float:
@@ -201,7 +223,8 @@ def are_settings(alternatives: Sequence[Any]) -> bool:
     for name in rows[0] if _FEWEST <= len(alternatives) <= MAX_POSITIONS else ():
         cells = [row.get(name) for row in rows]
         is_plain = all(
-            looks_numeric(x) if isinstance(x, str) else _number(x) > -math.inf for x in cells
+            _NUMERIC.fullmatch(x.strip()) if isinstance(x, str) else _number(x) > -math.inf
+            for x in cells
         )
         if is_plain and len(set(cells)) > 2:
             return True

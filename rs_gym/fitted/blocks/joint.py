@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # which imports scipy.sparse on first use
 
-from rs_gym.beliefs.blocks import additive
-from rs_gym.beliefs.blocks.additive import SHARE
-from rs_gym.beliefs.blocks.cells import Fit, leads_over_others
 from rs_gym.beliefs.location_scale import welch
+from rs_gym.fitted.blocks import additive
+from rs_gym.fitted.blocks.additive import SHARE
+from rs_gym.fitted.blocks.cells import Fit, leads_over_others
 from rs_gym.numerics.jit import Array, on_arrays
 
 _DENSE = 4_000_000  # entries of a matrix

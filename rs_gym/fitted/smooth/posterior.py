@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from rs_gym.beliefs.smooth import process
-from rs_gym.beliefs.smooth.positions import Positions
-from rs_gym.beliefs.smooth.process import Draw, Moments, Rows
+from rs_gym.fitted.smooth import process
+from rs_gym.fitted.smooth.positions import Positions
+from rs_gym.fitted.smooth.process import Draw, Moments, Rows
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.simd import dot
 

@@ -5,8 +5,8 @@ import functools
 import numpy as np
 from scipy.special import gammaincinv
 
-from rs_gym.beliefs.blocks import joint
-from rs_gym.beliefs.blocks.recorded import Recorded
+from rs_gym.fitted.blocks import joint
+from rs_gym.fitted.blocks.recorded import Recorded
 from rs_gym.information.choice import Choice
 from rs_gym.information.correct_selection.monte_carlo import Prospects, of_draws
 from rs_gym.numerics.jit import Array

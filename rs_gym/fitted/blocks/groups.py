@@ -8,9 +8,9 @@ that is estimated by restricted maximum likelihood and kept from zero, as in `po
 
 import numpy as np
 
-from rs_gym.beliefs.blocks import additive, joint
-from rs_gym.beliefs.blocks.cells import Fit
-from rs_gym.beliefs.pooling import FEWEST_POOLED, reach_of, widening
+from rs_gym.fitted.blocks import additive, joint
+from rs_gym.fitted.blocks.cells import Fit
+from rs_gym.fitted.pooling import FEWEST_POOLED, reach_of, widening
 from rs_gym.numerics.jit import Array, on_arrays
 
 _BONUS = 2.0  # multiplies the likelihood by each spread, as in `pooling.fit_spread`

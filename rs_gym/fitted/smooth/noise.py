@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma, polygamma
 
-from rs_gym.beliefs.pooling import moderate
-from rs_gym.beliefs.results import Results
-from rs_gym.beliefs.smooth.positions import Positions
+from rs_gym.fitted.pooling import moderate
+from rs_gym.fitted.results import Results
+from rs_gym.fitted.smooth.positions import Positions
 from rs_gym.numerics.jit import Array
 
 ENOUGH_TIES = 8  # repeats that all agree, before that is taken to be no chance

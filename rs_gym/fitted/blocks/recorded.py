@@ -10,14 +10,15 @@ import numpy as np
 from scipy.special import stdtrit
 
 from rs_gym import checks
-from rs_gym.beliefs.base import Drawn, Simulator
-from rs_gym.beliefs.blocks import additive, cells, joint
-from rs_gym.beliefs.blocks.cells import Fit
-from rs_gym.beliefs.blocks.groups import GroupModel
+from rs_gym.beliefs.abilities import Simulator
+from rs_gym.beliefs.base import Drawn
 from rs_gym.beliefs.correlated import Correlated
 from rs_gym.beliefs.location_scale import LocationScale
-from rs_gym.beliefs.pooled import FIRST_SAMPLES, Pooled
-from rs_gym.beliefs.results import Results
+from rs_gym.fitted.blocks import additive, cells, joint
+from rs_gym.fitted.blocks.cells import Fit
+from rs_gym.fitted.blocks.groups import GroupModel
+from rs_gym.fitted.pooled import FIRST_SAMPLES, Pooled
+from rs_gym.fitted.results import Results
 from rs_gym.numerics.jit import Array
 
 MAX_JOINT = 1_000  # alternatives whose covariance is worked out

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from rs_gym.beliefs.smooth.columns import CATEGORIES
-from rs_gym.beliefs.smooth.positions import Positions, write_correlations
-from rs_gym.beliefs.smooth.process import JITTER, STEP, Draw, Rows, contrasts
+from rs_gym.fitted.smooth.columns import CATEGORIES
+from rs_gym.fitted.smooth.positions import Positions, write_correlations
+from rs_gym.fitted.smooth.process import JITTER, STEP, Draw, Rows, contrasts
 from rs_gym.numerics.jit import Array, Key, kernel
 from rs_gym.numerics.random import episode_keys, fork, normals, uniform, uniforms
 from rs_gym.numerics.simd import dot

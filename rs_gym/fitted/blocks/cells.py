@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from scipy.special import fdtrc
 
-from rs_gym.beliefs.blocks import additive
-from rs_gym.beliefs.blocks.additive import ALTERNATIVE, BLOCK, SHARE, VALUE
-from rs_gym.beliefs.pooling import moderate
-from rs_gym.beliefs.results import Results
+from rs_gym.fitted.blocks import additive
+from rs_gym.fitted.blocks.additive import ALTERNATIVE, BLOCK, SHARE, VALUE
+from rs_gym.fitted.pooling import moderate
+from rs_gym.fitted.results import Results
 from rs_gym.numerics.jit import Array
 
 NO_BLOCK = -1  # a result with no block is in one of its own

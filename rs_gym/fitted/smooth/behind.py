@@ -10,9 +10,9 @@ import math
 import numpy as np
 from scipy.special import ndtr
 
-from rs_gym.beliefs.results import Results
-from rs_gym.beliefs.smooth.positions import Positions
-from rs_gym.beliefs.smooth.posterior import Z95, Fitted
+from rs_gym.fitted.results import Results
+from rs_gym.fitted.smooth.positions import Positions
+from rs_gym.fitted.smooth.posterior import Z95, Fitted
 from rs_gym.numerics.jit import Array
 
 _WILD = 1000.0  # deviations of the leaders' results

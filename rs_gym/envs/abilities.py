@@ -1,0 +1,330 @@
+"""What a task has beside its rules, by what each part is for.
+
+A subclass of `Task` may change any of it. The defaults suit one that is about making the best
+choice, less any costs.
+"""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from gymnasium import spaces
+
+from rs_gym import checks
+from rs_gym.beliefs.base import Belief, DeclaresShortcuts
+from rs_gym.beliefs.state import TAKEN
+from rs_gym.envs.episodes import Episodes
+from rs_gym.envs.observers import OBSERVERS, Observer
+from rs_gym.envs.prices import Free
+from rs_gym.envs.problem import Problem
+from rs_gym.envs.setting import Setting
+from rs_gym.information.base import Values
+from rs_gym.information.choice import Choice
+from rs_gym.numerics.jit import Array
+from rs_gym.numerics.random import episode_keys
+
+_LAST_DIGITS = 2e-15  # the share of a true mean that may be rounding
+_PARTS = 6  # raise it whenever a task or its parts come to hold other attributes
+
+
+class Traits(DeclaresShortcuts):
+    """What a task says of itself. Code asks for these, and never which task it has.
+
+    Attributes:
+        online: whether the samples are what is earned, and not just evidence.
+        objective: "value"; or "entropy" or "correct", if the aim is to know which is best.
+        discount: the weight of each step's reward, against the one before.
+        ends_at_random: whether `pay` may end an episode, by setting its budget left to 0.
+        needs: the methods of `Values` that its rewards rest on.
+        rivals: the agents that it is usually compared with, as the command line names them.
+        field: the wider field of agents that the benchmark tunes.
+        curves: what reports draw against the samples taken, unless episodes can stop.
+        restricts: whether it has an `allowed` of its own.
+    """
+
+    id: ClassVar[str]
+    defaults: ClassVar[dict[str, Any]]
+    can_stop: ClassVar[bool] = False
+    online: ClassVar[bool] = False
+    objective = "value"
+    discount = 1.0
+    ends_at_random = False
+    needs: tuple[str, ...] = ()
+    rivals: tuple[str, ...] = ("kg", "kg_star", "ie:tuned", "ttts", "equal")
+    field: tuple[str, ...] = (
+        *("kg", "kg_star", "ie", "ttts", "thompson", "equal", "ocba", "ocba_ll", "lls", "aoap"),
+    )
+    curves: tuple[str, ...] = ("opportunity_cost", "correct", "entropy")
+
+    # `Task` itself has these.
+    given: dict[str, Any]
+    reward: str
+    budgets: Setting
+    prices: Free
+    problem: Problem
+    belief: Belief
+    values: Values[Any]
+    choice: Choice
+    m: int
+    n_actions: int
+    restricts: bool
+    start: Callable[..., dict[str, Array]]
+    allowed: Callable[..., Array]
+    samples_left: Callable[..., Array]
+    potential: Callable[..., Array]
+    loss: Callable[..., Array | None]
+
+    def lengths(self) -> dict[str, int | None]:
+        """Return what its own settings say of the number of alternatives."""
+        return {setting.name: setting.length for setting in self.prices.settings}
+
+    def picture(self, obs: Array) -> Array | None:
+        """Return an image of one observation, if the usual intervals would not show the task."""
+        return None
+
+
+class ForAgents(Traits):
+    """What agents and observers ask of a task."""
+
+    observer: Observer
+
+    def observer_for(self, observation: str) -> Observer:
+        """Return the observer that the setting `observation` names, for this task."""
+        kind = OBSERVERS[checks.one_of("observation", observation, OBSERVERS)]
+        return kind(self.problem, self.online or self.can_stop, self.allowed)
+
+    def observation_space(self) -> spaces.Box:
+        """Return the space of one observation."""
+        return self.observer.space()
+
+    def action_space(self) -> "spaces.Discrete[Any]":  # older Gymnasiums take no type here
+        """Return the space of one action. A subclass cannot have another."""
+        return spaces.Discrete(self.n_actions)
+
+    @property
+    def measures_any(self) -> bool:
+        """Whether action i measures alternative i, and is always allowed."""
+        return self.problem.actions.is_plain and not self.restricts
+
+    def measurable(self, obs: Array) -> Array:
+        """Return a mask (episodes, M) of the alternatives that some allowed action measures."""
+        actions = self.problem.actions
+        rows, allowed = np.nonzero(self.allowed(obs)[:, : actions.stop])
+        mask = np.zeros((len(obs), self.m), bool)
+        mask[rows, actions.measures[allowed]] = True
+        return mask
+
+    def future(self, obs: Array) -> Array:
+        """Return how many samples a decision can still count on, as its rewards weigh them."""
+        return self.samples_left(obs)
+
+    def in_time(self, obs: Array, mean: Array, index: Array, discount: float) -> Array:
+        """Return a bandit's `index` (episodes, M), drawn towards the `mean` if results are late.
+
+        What a pull teaches is of use only once its result has come. So its bonus is multiplied by
+        the share of the discounted pulls to come that lie after that.
+        """
+        arrival = self.problem.arrival
+        if not arrival.is_late:
+            return index
+        later = np.maximum(self.samples_left(obs) - 1.0, 1.0)
+        blind = np.minimum(arrival.wait(obs[:, TAKEN] - self.problem.n_first), later)
+        lost = blind / later if discount == 1 else (1 - discount**blind) / (1 - discount**later)
+        return mean + (1.0 - lost[:, None]) * (index - mean)
+
+    def prior(self) -> tuple[Array, Array]:
+        """Return one observation before any sample, and its hidden state, for fixed settings."""
+        keys = episode_keys(0, 0, 1)
+        obs, hidden, _ = self.problem.start(keys, None)
+        self.start(obs, keys, None)
+        return obs, hidden
+
+    def state_of(self, obs: Array) -> dict[str, Array]:
+        """Return a state of its own that goes with these observations, for `rs_gym.imagine`."""
+        if self.start(obs.copy(), episode_keys(0, 0, len(obs)), None):
+            raise checks.NotApplicable(f"{self.id} keeps a state of its own: give it `state_of`")
+        return {}
+
+
+class ByTheTruth(Traits):
+    """How a choice is judged by the true means."""
+
+    @property
+    def knows_loss(self) -> bool:
+        """Whether an episode has a loss, which most often needs its truth."""
+        return self.problem.knows_truth or self.objective == "entropy"
+
+    def opportunity_cost(self, obs: Array, world: Array) -> Array:
+        """Return how much less each row's choice is truly worth than the best one.
+
+        It is 0 where the two differ only by rounding, as copies and sums in another order do.
+        """
+        cost = self.choice.value(world) - self.choice.outcome(obs, world)
+        rows = np.flatnonzero(cost)
+        means, truth = obs[rows, : self.m], world[rows, : self.m]
+        error = _LAST_DIGITS * np.abs(truth)
+        if self.belief.rounding and "truth" not in self.problem.numbers:
+            error += self.belief.rounding * self.belief.sd(obs)[rows]
+        errors = np.abs(self.choice.outcome(truth, error) + self.choice.outcome(means, error))
+        cost[rows[np.abs(cost[rows]) <= errors]] = 0.0
+        return cost
+
+    def true_worth(self, metrics: dict[str, Array], obs: Array, world: Array) -> Array:
+        """Return what takes the final potential's place where the belief may be misled.
+
+        It is the choice's true value, less any part of the `loss` that is not its opportunity cost
+        or what was paid. So the return falls as the loss rises. `metrics` is as in `loss`.
+        """
+        if self.online:  # the samples were the earnings
+            return self.potential(obs)
+        loss = self.loss(metrics, obs, np.zeros(len(obs)))
+        further = 0.0 if loss is None else loss - metrics["opportunity_cost"]
+        return self.choice.outcome(obs, world) - further
+
+
+class ByTheBelief(Traits):
+    """What the belief expects of rewards and losses, which is far less noisy than they are.
+
+    Attributes:
+        knows_expected_reward: whether `expected_reward` holds for the task's rules. A class that
+            does not declare it has it if it writes its own `expected_reward`, or if it leaves that,
+            `pay` and `potential` as they are in a parent that has it.
+    """
+
+    knows_expected_reward: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "knows_expected_reward" in vars(cls):
+            return
+        parents = [base for base in cls.__bases__ if issubclass(base, ByTheBelief)]
+
+        def is_as_in(parent: type, *methods: str) -> bool:
+            return all(getattr(cls, name, None) is getattr(parent, name, None) for name in methods)
+
+        is_own = not any(is_as_in(parent, "expected_reward") for parent in parents)
+        cls.knows_expected_reward = is_own or any(
+            parent.knows_expected_reward and is_as_in(parent, "expected_reward", "pay", "potential")
+            for parent in parents
+        )
+
+    def price(self, obs: Array, actions: Array) -> Array:
+        """Return the price of the sample that each row's action is about to take, if any."""
+        measured = self.problem.actions.alternatives(actions)
+        some = np.clip(measured, 0, self.m - 1)
+        prices = self.prices.next(obs, self.m)[np.arange(len(obs)), some]
+        return np.where(measured == some, prices, 0.0)
+
+    def expected_reward(self, episodes: Episodes, actions: Array) -> Array:
+        """Return the shaped reward's expectation, given the belief and the action."""
+        rise = self.rise_over_a_step(self.potential, episodes, actions)
+        return rise - self.price(episodes.obs, actions)
+
+    def rise_over_a_step(
+        self, value: Callable[[Array], Array], episodes: Episodes, actions: Array
+    ) -> Array:
+        """Return `expected_rise`, with what any move of the means does to `value`, its measure.
+
+        It is 0 for an action that takes no sample.
+        """
+        measured = self.problem.actions.alternatives(actions)
+        some = np.clip(measured, 0, self.m - 1)
+        if self.belief.moves:
+            after = dataclasses.replace(episodes, obs=self.belief.after_the_move(episodes.obs))
+            rise = self.expected_rise(after, some) + (value(after.obs) - value(episodes.obs))
+        else:
+            rise = self.expected_rise(episodes, some)
+        return np.where(measured == some, rise, 0.0)
+
+    def expected_rise(self, episodes: Episodes, measured: Array) -> Array:
+        """Return what a sample of each row's `measured` is expected to add to the potential."""
+        return self.values.kg_of(episodes.obs, measured)
+
+    def for_training(self) -> dict[str, Any]:
+        """Return settings that leave the best policy as it is, and make it easier to learn."""
+        unbiased = self.problem.calibrated and self.knows_expected_reward
+        return {"reward": "expected" if unbiased else "shaped"}
+
+    def headroom(self, obs: Array, keys: Array | None = None) -> Array:
+        """Return what knowing the truth would add to the potential.
+
+        Given the episodes' `keys`, any errors of approximation cancel over the episodes.
+        """
+        if keys is None:
+            return self.values.opportunity_costs(obs)
+        return self.values.unbiased_costs(obs, keys)
+
+    def declares(self, shortcut: str) -> bool:
+        """Return whether both its class and its belief's have that among their `shortcuts`."""
+        return shortcut in self.shortcuts and shortcut in self.belief.shortcuts
+
+    @property
+    def expects_loss(self) -> bool:
+        """Whether `expected_loss` is defined, and has the mean that the loss has."""
+        earned = self.declares("expected_loss") and self.problem.calibrated
+        return earned and not self.values.missing("opportunity_costs")
+
+    def expected_loss(self, episodes: Episodes, rows: Array) -> Array:
+        """Return the loss of ended episodes, averaged over the truths that their beliefs allow."""
+        return episodes.paid[rows] + self.headroom(episodes.obs[rows], episodes.keys[rows])
+
+
+class OptionalAbilities(ForAgents, ByTheTruth, ByTheBelief):
+    """All of them, which every `Task` inherits; and how a task is finished, copied and stored."""
+
+    def _finish(self, settings: dict[str, Any]) -> None:
+        """Add the observer and the rivals, and refuse settings that do not go together."""
+        problem = self.problem
+        self.observer = self.observer_for(settings.get("observation", "belief"))
+        if problem.arrival.is_late and not (self.online or self.can_stop):
+            self.rivals = (*self.rivals, "plan:tuned")
+            self.field = (*self.field, "plan")
+        pays_kg = self.reward == "expected" and self.objective == "value"
+        if reason := self.values.missing(*self.needs, *["log_kg"] * pays_kg):
+            raise checks.NotApplicable(f"{self.id} cannot pay its rewards: {reason}")
+        if self.reward == "expected" and not self.knows_expected_reward:
+            raise checks.NotApplicable(
+                f'{self.id} has its own rewards, so reward="expected" needs its `expected_reward`, '
+                "or `knows_expected_reward = True` if the one that it inherits holds"
+            )
+        if (space := self.action_space()) != spaces.Discrete(self.n_actions):
+            raise ValueError(
+                f"{self.id} has the action space {space}, but an action is one sample, or a stop: "
+                f"Discrete({self.n_actions}). For several at once, use the setting round_size"
+            )
+        checks.whole_number("with this belief, budget", problem.budget, 1, self.values.most_budget)
+        if round(self.budgets.values.min()) <= problem.n_first:
+            each = f"{problem.initial_samples} samples of each of {self.m} alternatives"
+            which = each if problem.initial_samples else "samples, which are taken at reset"
+            raise ValueError(
+                f"budget must be above {problem.n_first}: it includes the first {which}"
+            )
+
+    def checked_settings(self) -> dict[str, Any]:
+        """Return the settings as they are played, whatever objects they were given as."""
+        numbers = [self.budgets, *self.problem.numbers.values(), *self.prices.settings]
+        checked = {setting.name: setting for setting in numbers}
+        checked |= self.problem.source.settings() | self.belief.settings()
+        total_cost = {"cost": self.prices.total_cost} if self.prices.total_cost.size else {}
+        return self.defaults | self.given | checked | total_cost
+
+    def shown_as(self, observation: str, reward: str) -> Self:
+        """Return the very same problem, with another observation and reward."""
+        twin = copy.copy(self)
+        twin.given = self.given | {"observation": observation, "reward": reward}
+        twin.observer, twin.reward = self.observer_for(observation), reward
+        return twin
+
+    def with_settings(self, **changes: Any) -> Self:
+        """Return the same kind of task with these settings changed. None restores a default."""
+        return type(self)(**(self.given | changes))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"parts": _PARTS}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Stable-Baselines3 pickles a SetPolicy's task. An older one is made anew from its settings.
+        is_current = state.pop("parts", None) == _PARTS
+        vars(self).update(state if is_current else vars(type(self)(**state["given"])))
