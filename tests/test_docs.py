@@ -1,14 +1,17 @@
 import importlib
+import os
 import pkgutil
 import re
 import shlex
+import subprocess
+import sys
 
 import pytest
 
 from baselines import registry
 from rs_gym.cli import main
 from rs_gym.cli.parser import make_parser
-from tests.helpers import ROOT
+from tests.helpers import ROOT, SAMPLES
 from tests.pins.record import PACKAGES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -24,6 +27,15 @@ def test_a_pages_python_runs_from_top_to_bottom(page, tmp_path, monkeypatch, cap
     monkeypatch.setattr(registry, "USERS", {})  # a page may register its own
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "docs"})
     assert capsys.readouterr().out
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("program", sorted(SAMPLES.glob("*/docs/*.py")), ids=lambda p: p.name)
+def test_the_examples_of_the_last_release_still_run(program, tmp_path):
+    # In a process of their own, since they register tasks, beliefs and agents.
+    here = os.environ | {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run([sys.executable, program], cwd=tmp_path, env=here, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
 
 
 def test_every_command_in_the_docs_parses():
