@@ -321,7 +321,7 @@ def test_masks_are_kept_or_their_loss_is_noted(tmp_path, cli):
         "--episodes",
         5,
     )
-    assert (status, "every action allowed" in out) == (0, True)
+    assert (status, "own masks alone" in out) == (0, True)
 
 
 def test_training_episodes_are_never_reported_on_in_silence():

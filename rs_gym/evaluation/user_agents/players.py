@@ -297,8 +297,11 @@ class Batches(_Visiting):
         count = _CHECKED_LATER if self._has_played else _CHECKED_FIRST
         rows = np.linspace(0, len(episodes) - 1, count * self.is_checked).astype(int)
         self._watched = {row: [] for row in rows.tolist()}
+        if self.how.takes == "batches" and not self._has_played:
+            self.rows = len(episodes)  # it may keep a memory for each row, so their number stays
+        # Code that squeezes its arrays fails on one row.
+        self._width = max(self.rows if self.how.takes == "batches" else len(episodes), 2)
         self._first_episode, self._has_played = episodes.start, True
-        self._width = max(len(episodes), 2)  # code that squeezes its arrays fails on one row
         place = _locating(lambda: f"in the batch of episodes {episodes[0]} to {episodes[-1]}")
         with seeded(seed, episodes.start), self.task.problem.source.remembering(), place:
             try:
