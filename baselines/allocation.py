@@ -16,7 +16,7 @@ from rs_gym.envs.task import Task
 from rs_gym.information.choice import BestFew, BestOne
 from rs_gym.numerics.jit import Array, inline, kernel
 from rs_gym.numerics.random import uniforms
-from rs_gym.numerics.special import LEAST, log_add, log_subtract
+from rs_gym.numerics.special import FAR, LEAST, log_add, log_subtract
 
 
 @inline
@@ -76,7 +76,8 @@ def _ocba_ll_gains(belief: LocationScale, obs: Array, m: int) -> Array:
     for b in range(len(obs)):
         row, first = obs[b], leader(obs[b], m)
         own = sd_after(row[SD * m + first], row[NOISE * m + first])
-        out[b, first], last, for_rival, for_leader = LEAST, -1, 0.0, 0.0
+        out[b, first] = LEAST
+        last, for_rival, for_leader = -1, 0.0, 0.0  # what the last rival's pair gains, by each
         for j in range(m):
             if j != first:
                 if last < 0 or not _are_alike(belief, row, m, last, j):
@@ -130,7 +131,7 @@ def _share_out(row: Array, m: int, first: int, log_gamma: Array, kept: Array, ou
 
 @inline
 def _samples_worth(row: Array, m: int, i: int) -> float:
-    return min(_noise(row, m, i) / row[SD * m + i], 1e150) ** 2
+    return min(_noise(row, m, i) / row[SD * m + i], FAR) ** 2
 
 
 @kernel
@@ -201,7 +202,7 @@ def _ocba_shares_of_few(choice: BestFew, mean: Array, noise: Array) -> Array:
     distance = np.abs(mean - np.mean(choice.edge(mean), axis=0))
     logs = np.log(np.maximum(noise, 1e-300)) - np.log(np.maximum(distance, 1e-300))
     shares = np.exp(2.0 * (logs - logs.max(axis=1, keepdims=True)))
-    return np.asarray(shares / shares.sum(axis=1, keepdims=True))
+    return shares / shares.sum(axis=1, keepdims=True)
 
 
 class _ByShares(_AmongUnknown):
@@ -257,9 +258,8 @@ class OCBALL(_ByTails):
     name = "ocba_ll"
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return self._unknown(
-            obs, _ocba_ll_gains(cast(LocationScale, self.task.belief), obs, self.m)
-        )
+        belief = cast(LocationScale, self.task.belief)
+        return self._unknown(obs, _ocba_ll_gains(belief, obs, self.m))
 
 
 class LLS(_ByTails):

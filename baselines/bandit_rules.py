@@ -35,7 +35,7 @@ class UCB(IndexAgent):
 
     def index(self, belief: View) -> Array:
         width = np.sqrt(2.0 * np.log(np.maximum(belief.taken + 1.0, 2.0)))
-        return np.asarray(belief.mean + self.c * width[:, None] * belief.sd)
+        return belief.mean + self.c * width[:, None] * belief.sd
 
 
 @kernel
@@ -111,7 +111,7 @@ class IDS(Baseline):
 
     def _best(self, obs: Array, keys: Array, scores: Array) -> Array:
         running = scores.cumsum(axis=1)
-        return np.asarray((running < uniforms(keys, _COIN, 1) * running[:, -1:]).sum(axis=1))
+        return (running < uniforms(keys, _COIN, 1) * running[:, -1:]).sum(axis=1)
 
 
 class Halving(Baseline):

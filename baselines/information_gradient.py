@@ -24,9 +24,9 @@ class IG(Baseline):
     needs = ("log_gains",)
 
     def objection(self, task: Task) -> str | None:
-        return (
-            f"its limit is {MAX_ALTERNATIVES:,} alternatives" if task.m > MAX_ALTERNATIVES else None
-        )
+        if task.m > MAX_ALTERNATIVES:
+            return f"its limit is {MAX_ALTERNATIVES:,} alternatives"
+        return None
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         return self.task.values.log_gains(obs)

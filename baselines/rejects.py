@@ -40,16 +40,6 @@ def _schedule(m: int, budget: int, first: int, most: float, power: float) -> tup
 
 
 @kernel
-def _count_above(rising: Array, level: float) -> int:
-    """Return how many of these sorted numbers are above `level`, by bisection."""
-    low, high = 0, rising.size
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (low, middle) if rising[middle] > level else (middle + 1, high)
-    return rising.size - low
-
-
-@kernel
 def _fill_due(
     obs: Array, rising: Array, keys: Array, schedules: Array, first: int, power: float, out: Array
 ) -> None:
@@ -65,14 +55,13 @@ def _fill_due(
         a, longest = schedules[b, 0], schedules[b, 1]
         for i in range(m):
             counts[i], lots[i] = obs[b, COUNT * m + i], uniform(fork(keys[b], i))
-            passed[i] = _count_above(rising[b], counts[i])  # how many have more than i has
+            passed[i] = m - np.searchsorted(rising[b], counts[i], "right")  # those with more
         for k in range(out.shape[1]):
             best = _NONE_DUE
             for i in range(m):
                 rank = -counts[i], obs[b, i], lots[i]
-                if counts[i] >= longest or (
-                    best >= 0 and rank <= (-counts[best], obs[b, best], lots[best])
-                ):
+                is_beaten = best >= 0 and rank <= (-counts[best], obs[b, best], lots[best])
+                if is_beaten or counts[i] >= longest:
                     continue
                 if counts[i] < first or passed[i] + 1 <= a * (counts[i] + 1.0) ** -power:
                     best = i
@@ -126,7 +115,8 @@ class Rejects(Baseline):
     def _scores(self, obs: Array, keys: Array) -> Array:
         due = self.due(obs, keys)
         scores = (due == np.arange(self.m)).astype(float)
-        if (ended := due[:, 0] == _NONE_DUE).any():
+        ended = due[:, 0] == _NONE_DUE
+        if ended.any():
             scores[ended] = self._afterwards(obs[ended])
         return scores
 

@@ -65,7 +65,7 @@ class StoppingRule:
         if threshold is None:
             return cost
         mean = cost.mean(axis=1, keepdims=True)
-        return np.asarray(threshold * np.divide(cost, mean, np.ones(cost.shape), where=mean > 0))
+        return threshold * np.divide(cost, mean, np.ones(cost.shape), where=mean > 0)
 
     def costs(self, obs: Array) -> Array:
         """Return the costs of the next samples; under "esp", as its threshold has them."""
@@ -74,7 +74,7 @@ class StoppingRule:
     def stops(self, obs: Array, scores: Array | None = None) -> Array:
         """Return which rows stop. `scores` are the rule's own factors, if they are at hand."""
         if self.rule == "kg_star" and self.threshold is None and self.task.prices.total_cost.size:
-            return np.asarray(best_batch_at_cost(self.task, obs, net=False).max(axis=1) <= 0.0)
+            return best_batch_at_cost(self.task, obs, net=False).max(axis=1) <= 0.0
         return self.stops_at(obs, [self.threshold], scores)[0]
 
     def gives_up(self, obs: Array, chosen: Array) -> Array | bool:
@@ -116,7 +116,7 @@ class _UnlessStuck(StoppingRule):
         factors = value_for_money(task, obs, star=True)
         over_cost = factors - task.prices.log_mean(obs, task.m)[:, None]
         is_worthless = over_cost[np.arange(len(obs)), chosen] < np.log(_WORTHLESS)
-        return np.asarray(is_worthless & (over_cost.max(axis=1) <= 0.0))
+        return is_worthless & (over_cost.max(axis=1) <= 0.0)
 
 
 def strongest_rule(task: Task, weighs_prices: bool) -> StoppingRule:

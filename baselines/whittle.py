@@ -45,7 +45,7 @@ class Whittle(Baseline):
         return self.task.values.reaches(obs, self.stopping.costs(obs))
 
     def _scores(self, obs: Array, keys: Array) -> Array:
-        return np.asarray(self.task.belief.mean(obs) + self._reaches(obs)[1])
+        return self.task.belief.mean(obs) + self._reaches(obs)[1]
 
     def _stops(self, obs: Array, scores: Array) -> Array:
         if self.stopping is None or self.stopping.rule != "esp":
@@ -57,7 +57,7 @@ class Whittle(Baseline):
         hoped = np.where(first | (above == 0), -np.inf, mean + above).max(axis=1)
         clear = (mean - self.caution * below)[first] >= hoped
         is_closed = gaps >= np.where(first, below, above)
-        return np.asarray(clear & is_closed.all(axis=1))
+        return clear & is_closed.all(axis=1)
 
     def _best(self, obs: Array, keys: Array, scores: Array) -> Array:
         # One that is not worth sampling at any gap must not hold the lead while others are.

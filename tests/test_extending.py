@@ -17,12 +17,12 @@ from scipy import special, stats
 import baselines
 import rs_gym
 from rs_gym.beliefs.normal import Normal
-from rs_gym.envs.registry import register_task
+from rs_gym.envs.registry import TASKS, register_task
 from rs_gym.envs.selection import RankingSelection
 from rs_gym.envs.task import Task
 from rs_gym.experiments import bench
 from rs_gym.information.normal import NormalValues
-from rs_gym.information.registry import register_belief
+from rs_gym.information.registry import BELIEFS, register_belief
 from rs_gym.numerics.jit import kernel
 from rs_gym.numerics.random import fork, standard_normal
 from rs_gym.testing import check_belief, check_task
@@ -141,11 +141,55 @@ def test_the_command_line_the_benchmark_and_training_take_them(cli, tmp_path):
     assert len(rs_gym.learning.train(env, tmp_path / "policy", steps=1, method="evolution")) == 2
 
 
-def test_a_name_is_taken_once(toys):
-    with pytest.raises(ValueError, match="already a task"):
-        register_task(SELECTION, toys.PaidSelection)
-    with pytest.raises(ValueError, match="already a belief"):
-        register_belief(type("Twin", (toys.RateValues,), {}))
+def test_a_users_name_wins(toys, monkeypatch):
+    monkeypatch.setitem(BELIEFS.data, "beta", BELIEFS.data["beta"])  # to be put back
+    monkeypatch.setitem(TASKS, SELECTION, TASKS[SELECTION])
+    numbers = toys.Rate.numbers | {"delay": toys.Rate.numbers["prior_rate"]}
+    own = type("Own", (toys.Rate,), {"name": "beta", "numbers": numbers})
+    register_belief(type("OwnValues", (toys.RateValues,), {"belief_type": own}))
+    gym.make(SELECTION)
+    register_task(SELECTION, mine := type("Mine", (toys.PaidSelection,), {"id": SELECTION}))
+    for env in (
+        gym.make(SELECTION, belief="beta", delay=3),
+        gym.make_vec(SELECTION, belief="beta"),
+    ):
+        task = env.unwrapped.task
+        assert (type(task), type(task.belief), task.problem.arrival.is_late) == (mine, own, False)
+    with pytest.raises(ValueError, match="prior_successes"):
+        gym.make(SELECTION, belief="beta", prior_successes=2)
+    with pytest.raises(ValueError, match="too like"):
+        register_task("RankingSelection", mine)
+
+
+def test_an_expected_reward_is_used_only_for_the_rules_that_it_was_written_for():
+    def kind(*bases, **members):
+        return type("Kind", bases, members)
+
+    def own(self, *arguments):
+        raise NotImplementedError
+
+    paying, both = kind(object, pay=own), kind(object, pay=own, expected_reward=own)
+    rewritten = kind(RankingSelection, expected_reward=own)
+    holding = [
+        kind(RankingSelection),
+        kind(rewritten),
+        kind(both, RankingSelection),
+        kind(RankingSelection, pay=own, expected_reward=own),
+        kind(RankingSelection, potential=own, knows_expected_reward=True),
+    ]
+    stale = [
+        kind(RankingSelection, pay=own),
+        kind(RankingSelection, potential=own),
+        kind(paying, RankingSelection),
+        kind(rewritten, pay=own),
+        kind(kind(RankingSelection, pay=own), rewritten),
+        kind(kind(RankingSelection), kind(RankingSelection, pay=own)),
+    ]
+    assert all(task(reward="expected").for_training() == {"reward": "expected"} for task in holding)
+    for task in stale:
+        assert task().for_training() == {"reward": "shaped"}
+        with pytest.raises(baselines.NotApplicable, match="needs its `expected_reward`"):
+            task(reward="expected")
 
 
 def test_nothing_outside_a_task_asks_which_task_it_is():
@@ -160,6 +204,16 @@ def test_nothing_outside_a_task_asks_which_task_it_is():
                 getattr(node, "func", ast.Pass())
             )
             assert not (asks and tasks & set(re.findall(r"\w+", ast.unparse(node)))), path
+
+
+def test_no_core_code_asks_which_belief_it_has():
+    beliefs = "Normal Drifting NormalGamma Beta Correlated Linear Pooled Paired Smooth"
+    asks = re.compile(rf"isinstance\(.*\b({beliefs.replace(' ', '|')})\b|belief\.name (==|in)")
+    folders = ["baselines", *(f"rs_gym/{name}" for name in ("envs", "information", "optimum"))]
+    sources = [path for folder in folders for path in (ROOT / folder).rglob("*.py")]
+    assert len(sources) > 50
+    # `classics` is a table of which rule does best on which problem.
+    assert {path.stem for path in sources if asks.search(path.read_text("utf-8"))} <= {"classics"}
 
 
 def belief_like_normal(name, values=None, **members):

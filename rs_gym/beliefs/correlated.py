@@ -117,12 +117,12 @@ class Correlated(LocationScale):
         _narrow(state, np.ascontiguousarray(pending, float))
 
     def cov_times(self, state: Array, weights: Array) -> Array:
-        return np.asarray(np.einsum("eij,ej->ei", self.cov(state), weights))
+        return np.einsum("eij,ej->ei", self.cov(state), weights)
 
     def slope_variance(self, state: Array, chances: Array) -> Array:
         slopes = self.cov(state) / np.maximum(self.sd(state), TINY)[:, None]
         slopes -= chances[:, None] @ slopes
-        return np.asarray((chances[:, None] @ (slopes * slopes))[:, 0])
+        return (chances[:, None] @ (slopes * slopes))[:, 0]
 
     def is_diagonal(self, state: Array) -> Array:
         """Return which rows have no correlation at all."""
@@ -148,7 +148,8 @@ class Correlated(LocationScale):
 
     def _departures(self, keys: Array, drawn: Drawn, hidden: Array) -> tuple[Array, Array]:
         z = normals(keys, TRUTH, self.m)
-        _correlate(hidden, z, departures := np.empty_like(z))
+        departures = np.empty_like(z)
+        _correlate(hidden, z, departures)
         return departures, np.sqrt(drawn["noise_var"])
 
     @staticmethod

@@ -10,6 +10,7 @@ from rs_gym.numerics.jit import Array
 
 MAX_CORRELATED = 2_000
 _TOLERANCE = 1e-6  # on the scale of correlations; lets through a matrix rounded to float32
+_SMALLEST = 1e-8  # share of the largest variance, below which a variance is scaled no further
 
 
 def _check_size(name: str, value: Any) -> None:
@@ -36,7 +37,7 @@ def check_covariance(name: str, value: ArrayLike) -> Array:
     var = np.diagonal(cov, axis1=-2, axis2=-1)
     largest = np.abs(cov).max(axis=(-2, -1))[..., None]
     # Scaled to correlations, so that an error among small variances is seen beside large ones.
-    sd = np.sqrt(np.maximum(var, 1e-8 * largest) + 1e-300)
+    sd = np.sqrt(np.maximum(var, _SMALLEST * largest) + 1e-300)
     scaled = cov / sd[..., None] / sd[..., None, :]
     if np.abs(scaled - scaled.swapaxes(-1, -2)).max() > _TOLERANCE:
         raise ValueError(f"{name} must be symmetric")
@@ -78,17 +79,16 @@ def covariance_from_positions(
     checks.one_of("kernel", kernel, ("gaussian", "matern", "exponential"))
     var = checks.number("var", var, 0.0, checks.MAX_VARIANCE)
     points = _rows("positions", positions)
-    points /= _per_column(
-        "length_scale", checks.array("length_scale", length_scale, 1e-120), points
-    )
+    length_scale = checks.array("length_scale", length_scale, 1 / checks.MAX_MEAN)
+    points /= _per_column("length_scale", length_scale, points)
     distance = np.zeros((len(points), len(points)))
     for column in points.T:
         distance = np.hypot(distance, column[:, None] - column)
     distance = np.minimum(distance, 1e4)
     if kernel == "matern":
         r = np.sqrt(5) * distance
-        return np.asarray(var * (1 + r + r * r / 3) * np.exp(-r))
-    return np.asarray(var * np.exp(-0.5 * distance**2 if kernel == "gaussian" else -distance))
+        return var * (1 + r + r * r / 3) * np.exp(-r)
+    return var * np.exp(-0.5 * distance**2 if kernel == "gaussian" else -distance)
 
 
 def covariance_from_features(
@@ -106,4 +106,4 @@ def covariance_from_features(
     rows = _rows("features", features)
     rows *= np.sqrt(_per_column("weight_var", checks.variances("weight_var", weight_var), rows))
     residual = checks.number("residual_var", residual_var, 0.0, checks.MAX_VARIANCE)
-    return np.asarray(rows @ rows.T + residual * np.eye(len(rows)))
+    return rows @ rows.T + residual * np.eye(len(rows))

@@ -21,21 +21,29 @@ from rs_gym.numerics.simd import dot
 
 MAX_FEATURES, MAX_ENTRIES = 2_000, 100_000_000
 _ROUNDING = 1e-13  # a share of a variance this small is rounding, not uncertainty
+_CANCELLED = 1e-4  # a variance that falls to this share has lost digits, and is found afresh
+_AT_ONCE = 4096  # alternatives
 _WAITING, _SAMPLE = 0, 1  # in the last row of `hidden`: 1 + the alternative sampled, and its sample
 
 
 @kernel
-def _times(matrix: Array, vectors: Array, out: Array) -> None:
-    """out (n, rows) = vectors (n, columns) matrix'. Unlike BLAS, the batch changes no digit."""
+def times(matrix: Array, vectors: Array) -> Array:
+    """Return `matrix` times each of `vectors` (n, columns). Unlike BLAS, n changes no digit."""
+    out = np.empty((len(vectors), len(matrix)))
     for i in range(len(matrix)):
         for n in range(len(vectors)):
             out[n, i] = dot(matrix[i], vectors[n])
-
-
-def times(matrix: Array, vectors: Array) -> Array:
-    """Return `matrix` times each of `vectors` (n, columns), as (n, rows)."""
-    _times(matrix, np.ascontiguousarray(vectors), out := np.empty((len(vectors), len(matrix))))
     return out
+
+
+@kernel
+def _deviation(features: Array, root: Array, direction: Array) -> float:
+    """Return the deviation of a mean with these features; `direction` gets features' root."""
+    direction[:] = 0.0
+    for k in range(features.size):
+        for n in range(features.size):
+            direction[n] += features[k] * root[k, n]
+    return math.sqrt(dot(direction, direction))
 
 
 @kernel
@@ -51,11 +59,7 @@ def _condition(features: Array, state: Array, hidden: Array) -> None:
         hidden[b, d, _WAITING] = 0.0
         if j < 0 or row[SD * m + j] == 0.0:
             continue
-        direction[:] = 0.0
-        for k in range(d):
-            for n in range(d):
-                direction[n] += features[j, k] * root[k, n]
-        sd, noise = math.sqrt(dot(direction, direction)), row[NOISE * m + j]
+        sd, noise = _deviation(features[j], root, direction), row[NOISE * m + j]
         total = math.hypot(sd, noise)
         if total == 0.0:
             continue
@@ -74,14 +78,8 @@ def _condition(features: Array, state: Array, hidden: Array) -> None:
             row[i] += slope * surprise
             rest = var - slope * slope
             row[SD * m + i] = math.sqrt(rest) if rest > _ROUNDING * var else 0.0
-            if rest < 1e-4 * var and noise > 0.0:  # the difference has lost digits: start afresh
-                rest = 0.0
-                for n in range(d):
-                    part = 0.0
-                    for k in range(d):
-                        part += features[i, k] * root[k, n]
-                    rest += part * part
-                row[SD * m + i] = math.sqrt(rest)
+            if rest < _CANCELLED * var and noise > 0.0:
+                row[SD * m + i] = _deviation(features[i], root, direction)
         row[SD * m + j] = sd_after(sd, noise)
 
 
@@ -134,8 +132,8 @@ class Linear(Factored):
         self.hidden_size = (self.d + 1) ** 2
         self._root = square_root(np.ascontiguousarray(cov))
         self._mean, self._var = times(features, mean[None])[0], np.empty(self.m)
-        for start in range(0, self.m, 4096):
-            rows = slice(start, start + 4096)
+        for start in range(0, self.m, _AT_ONCE):
+            rows = slice(start, start + _AT_ONCE)
             self._var[rows] = np.square(features[rows] @ self._root).sum(axis=1)
         checks.array("the prior's means", self._mean)
         checks.variances("the prior's variances", self._var)
@@ -148,13 +146,12 @@ class Linear(Factored):
             raise ValueError("give prior_cov or prior_var, not both")
         features = check_features(given["features"])
         count(features=len(features))
-        d, mean = features.shape[1], checks.array("prior_mean", given.get("prior_mean", 0.0))
-        var = _per_feature("prior_var", checks.variances("prior_var", given.get("prior_var", 1)), d)
-        cov = (
-            check_covariance("prior_cov", given["prior_cov"])
-            if "prior_cov" in given
-            else np.diag(var)
-        )
+        d = features.shape[1]
+        mean = checks.array("prior_mean", given.get("prior_mean", 0.0))
+        var = checks.variances("prior_var", given.get("prior_var", 1))
+        cov = np.diag(_per_feature("prior_var", var, d))
+        if "prior_cov" in given:
+            cov = check_covariance("prior_cov", given["prior_cov"])
         if cov.shape != (d, d):
             raise ValueError(f"prior_cov is the coefficients', so it must be {d} by {d}")
         return cls(features, _per_feature("prior_mean", mean, d), cov)
@@ -179,12 +176,10 @@ class Linear(Factored):
     def cov_among(self, state: Array, lists: Array) -> Array:
         unknown = np.take_along_axis(self.sd(state), lists, axis=1) > 0
         features = self.features[lists] * unknown[..., None]
-        return np.asarray(features @ self.cov(state) @ features.transpose(0, 2, 1))
+        return features @ self.cov(state) @ features.transpose(0, 2, 1)
 
     def cov_times(self, state: Array, weights: Array) -> Array:
-        return np.asarray(
-            (weights[:, None] @ self.features @ self.cov(state) @ self.features.T)[:, 0]
-        )
+        return (weights[:, None] @ self.features @ self.cov(state) @ self.features.T)[:, 0]
 
     def slope_variance(self, state: Array, chances: Array) -> Array:
         """Return the same as a correlated belief would, in time that is linear in M."""
@@ -192,7 +187,7 @@ class Linear(Factored):
         moves = self.features @ self.cov(state) / np.where(sd > 0, sd, np.inf)  # of coefficients
         centred = self.features - chances[:, None] @ self.features
         spread = centred.transpose(0, 2, 1) @ (centred * chances[..., None])
-        return np.asarray(np.einsum("ejd,ejd->ej", moves @ spread, moves))
+        return np.einsum("ejd,ejd->ej", moves @ spread, moves)
 
     def root(self, row: Array) -> Array:
         """Return a square root of one row's covariance of the coefficients."""

@@ -4,7 +4,6 @@ With known noise that t has infinite degrees of freedom, and so is normal.
 """
 
 import math
-from abc import abstractmethod
 from typing import ClassVar
 
 import numpy as np
@@ -14,11 +13,12 @@ from rs_gym.beliefs.state import NOISE, SD, leader
 from rs_gym.checks import MAX_MEAN, MAX_VARIANCE
 from rs_gym.numerics import special
 from rs_gym.numerics.jit import Array, Key, inline, kernel
-from rs_gym.numerics.random import standard_normal
+from rs_gym.numerics.random import TRUTH, normals, standard_normal
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)  # of one panel
 _REACH = 5.5  # normal deviations that the next sample is followed to
 _FAR = 1e4  # deviations, beyond even the tails of a t
+_DIGITS = 1e-6  # of a mean's size, which is a span that rounding cannot hide
 _DUPLICATE = 1e-14  # a difference with this share of its terms' variance is rounding
 
 
@@ -66,24 +66,25 @@ class LocationScale(Belief):
 
     def rule_out(self, state: Array, out: Array) -> None:
         mean, sd, count = self.mean(state)[0], self.sd(state)[0], self.count(state)[0]
-        span = np.ptp(mean[~out]) + sd[~out].max() + 1e-6 * np.abs(mean[~out]).max()
+        span = np.ptp(mean[~out]) + sd[~out].max() + _DIGITS * np.abs(mean[~out]).max()
         mean[out] = mean[~out].min() - _FAR * (span or 1.0)
         sd[out], count[out] = 0.0, count.max() + 1.0
 
     def prior_moments(self, numbers: Drawn) -> tuple[Array, Array, Array]:
         return numbers["prior_mean"], numbers["prior_var"], numbers["noise_var"]
 
-    @abstractmethod
     def _departures(self, keys: Array, drawn: Drawn, hidden: Array) -> tuple[Array, Array]:
         """Draw the true means less the prior's, and the true noise deviations."""
+        z = normals(keys, TRUTH, self.m)
+        return np.sqrt(drawn["prior_var"]) * z, np.sqrt(drawn["noise_var"])
 
     def draw_world(self, keys: Array, drawn: Drawn, hidden: Array) -> Array:
         departures, noise = self._departures(keys, drawn, hidden)
         world = np.empty((len(keys), 2 * self.m))
         world[:, : self.m] = drawn["prior_mean"] + departures
-        world[:, self.m :] = (
-            np.sqrt(drawn["true_noise_var"]) if "true_noise_var" in drawn else noise
-        )
+        if "true_noise_var" in drawn:
+            noise = np.sqrt(drawn["true_noise_var"])
+        world[:, self.m :] = noise
         return world
 
     @staticmethod
@@ -122,7 +123,7 @@ class LocationScale(Belief):
         return math.log(special.PEAK) - 0.5 * z_squared
 
     def mean_draws(self, state: Array, keys: Array) -> Array:
-        return np.asarray(self.draws(state, keys) + self.mean(state).max(axis=1)[:, None, None])
+        return self.draws(state, keys) + self.mean(state).max(axis=1)[:, None, None]
 
     def worlds_of(self, row: Array, keys: Array) -> Array:
         return np.hstack([super().worlds_of(row, keys), np.tile(self.noise(row), (len(keys), 1))])
@@ -159,7 +160,7 @@ def _fill_outcomes(
         for i in range(m):
             pull = belief.cov_of(row, m, i, j) - belief.cov_of(row, m, first, j)
             if pull != 0.0:
-                z = min((row[first] - row[i]) / abs(pull) * total, 1e150)
+                z = min((row[first] - row[i]) / abs(pull) * total, special.FAR)
                 share = z * z / dof  # the inverse of `student_node`:
                 z *= math.sqrt(math.log1p(share) / share) if share > 0.0 else 1.0
                 low, high = (low, min(high, z)) if pull > 0.0 else (min(low, z), high)

@@ -8,7 +8,7 @@ from rs_gym.beliefs.base import SHORTCUTS, Belief, Drawn
 from rs_gym.beliefs.location_scale import LocationScale, narrow_independent, revealed, sd_after
 from rs_gym.beliefs.state import EXTRA, NOISE, SD, TAKEN, leader
 from rs_gym.numerics.jit import Array, Key, inline, kernel, on_arrays
-from rs_gym.numerics.random import MOVES, TRUTH, fork, normals, standard_normal
+from rs_gym.numerics.random import MOVES, fork, standard_normal
 
 PRIOR_MEAN, PRIOR_SD = EXTRA, EXTRA + 1  # the own blocks of a `Drifting` belief
 _MOST_NOISE = 1e8  # in deviations; a sample with so much tells nothing
@@ -42,10 +42,6 @@ class Normal(LocationScale):
     def lasting_sd(self, state: Array) -> Array:
         """Return the deviation of what later samples could reveal of today's means: all of it."""
         return self.sd(state)
-
-    def _departures(self, keys: Array, drawn: Drawn, hidden: Array) -> tuple[Array, Array]:
-        z = normals(keys, TRUTH, self.m)
-        return np.sqrt(drawn["prior_var"]) * z, np.sqrt(drawn["noise_var"])
 
     @staticmethod
     @kernel
@@ -92,7 +88,7 @@ class Drifting(Normal):
         fresh = np.sqrt(1.0 - rho * rho) * self.block(state, PRIOR_SD)
         sum_of_roots = fresh**2 + (1.0 - rho * rho) * noise**2
         x = 0.5 * (sum_of_roots + np.hypot(sum_of_roots, 2.0 * rho * fresh * noise))
-        return np.asarray(sd * on_arrays(revealed)(rho * sd, np.sqrt(x), 1.0))
+        return sd * on_arrays(revealed)(rho * sd, np.sqrt(x), 1.0)
 
     def after_the_move(self, state: Array) -> Array:
         """Predict a step on, and find the noise with which a sample tells as much of those means.

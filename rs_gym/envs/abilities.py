@@ -289,7 +289,8 @@ class OptionalAbilities(ForAgents, ByTheTruth, ByTheBelief):
                 f'{self.id} has its own rewards, so reward="expected" needs its `expected_reward`, '
                 "or `knows_expected_reward = True` if the one that it inherits holds"
             )
-        if (space := self.action_space()) != spaces.Discrete(self.n_actions):
+        space = self.action_space()
+        if space != spaces.Discrete(self.n_actions):
             raise ValueError(
                 f"{self.id} has the action space {space}, but an action is one sample, or a stop: "
                 f"Discrete({self.n_actions}). For several at once, use the setting round_size"

@@ -84,7 +84,7 @@ class OnlineBandit(Task):
         """Return the discounted number of `pulls` pulls, the first of which counts in full."""
         if self.discount == 1.0:
             return pulls
-        return np.asarray(-np.expm1(pulls * math.log(self.discount)) / (1.0 - self.discount))
+        return -np.expm1(pulls * math.log(self.discount)) / (1.0 - self.discount)
 
     def future(self, obs: Array) -> Array:
         """Return the discounted number of pulls after the coming one."""
@@ -151,7 +151,7 @@ class OnlineBandit(Task):
         obs = episodes.obs[rows]
         behind = super().potential(obs)[:, None] - self.belief.mean(obs)
         behind += super().headroom(obs, episodes.keys[rows])[:, None]
-        return np.asarray((episodes.state["pulls"][rows] * behind).sum(axis=1))
+        return (episodes.state["pulls"][rows] * behind).sum(axis=1)
 
     def loss(self, metrics: dict[str, Array], obs: Array, paid: Array) -> Array | None:
         return paid if self.problem.knows_truth else None

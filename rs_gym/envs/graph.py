@@ -39,11 +39,8 @@ def links_of(edges: Any, has_prior: bool) -> list[Link]:
     checks.whole_number("the number of edges", len(edges), 2, MAX_LINKS)
     links: list[Any] = [_node(link) for link in edges]
     for link in links:
-        if not (
-            isinstance(link, tuple)
-            and len(link) == 2
-            and all(isinstance(n, Hashable) for n in link)
-        ):
+        is_pair = isinstance(link, tuple) and len(link) == 2
+        if not (is_pair and all(isinstance(node, Hashable) for node in link)):
             raise ValueError(
                 f"an edge must be (from, to), not {link!r:.60}; costs go in prior_mean"
             )
@@ -82,7 +79,8 @@ class Graph:
             if _node(given) not in self.nodes:
                 raise checks.unknown(name, given, map(str, self.nodes))
             return self.nodes.index(_node(given))
-        if len(ends := np.setdiff1d(np.arange(len(self.nodes)), inner)) > 1:
+        ends = np.setdiff1d(np.arange(len(self.nodes)), inner)
+        if len(ends) > 1:
             raise ValueError(
                 f"give {name}: it could be {self.nodes[ends[0]]!r} or {self.nodes[ends[1]]!r}"
             )

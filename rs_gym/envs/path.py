@@ -7,7 +7,7 @@ import numpy as np
 
 from rs_gym.beliefs.base import SHORTCUTS
 from rs_gym.envs.graph import Graph, layered, links_of
-from rs_gym.envs.render import blank_figure, pixels, title_of
+from rs_gym.envs.render import BLUE, GREY, ORANGE, blank_figure, pixels, title_of
 from rs_gym.envs.task import Task
 from rs_gym.information.choice import Choice
 from rs_gym.information.paths import CheapestPath
@@ -72,7 +72,8 @@ class PathSelection(Task):
         y = np.zeros(len(x))
         for column in np.unique(x):
             y[x == column] = np.linspace(1, 0, np.count_nonzero(x == column) + 2)[1:-1]
-        axes = (figure := blank_figure()).add_axes((0.02, 0.02, 0.96, 0.9))
+        figure = blank_figure()
+        axes = figure.add_axes((0.02, 0.02, 0.96, 0.9))
         pairs = list(zip(graph.tails.tolist(), graph.heads.tolist(), strict=True))
         alike, drawn = Counter(pairs), Counter[tuple[int, int]]()
         shown = np.lexsort((-count, ~picked))[:_MOST_DRAWN]
@@ -80,24 +81,17 @@ class PathSelection(Task):
             u, v = pairs[k]
             drawn[u, v] += 1
             # Parallel links fan out, and one that skips a column goes round its nodes.
-            bend = 0.3 * (drawn[u, v] - (alike[u, v] + 1) / 2) / alike[u, v] + 0.2 * (
-                x[v] - x[u] > 1
+            fan = (drawn[u, v] - (alike[u, v] + 1) / 2) / alike[u, v]
+            link = FancyArrowPatch(
+                (x[u], y[u]),
+                (x[v], y[v]),
+                arrowstyle="-",
+                connectionstyle=f"arc3,rad={0.3 * fan + 0.2 * (x[v] - x[u] > 1)}",
+                color=ORANGE if picked[k] else BLUE if count[k] else GREY,
+                linewidth=0.6 + np.log1p(count[k]) + picked[k],
+                zorder=1 + picked[k],
             )
-            colour = "#D55E00" if picked[k] else "#0072B2" if count[k] else "#BBBBBB"
-            style = {
-                "color": colour,
-                "linewidth": 0.6 + np.log1p(count[k]) + picked[k],
-                "zorder": 1 + picked[k],
-            }
-            axes.add_patch(
-                FancyArrowPatch(
-                    (x[u], y[u]),
-                    (x[v], y[v]),
-                    arrowstyle="-",
-                    connectionstyle=f"arc3,rad={bend}",
-                    **style,
-                )
-            )
+            axes.add_patch(link)
         box = {"boxstyle": "round", "facecolor": "white"}
         for node in np.unique([pairs[k] for k in shown]):
             label = f"{graph.nodes[node]!s:.12}"

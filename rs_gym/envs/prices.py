@@ -67,7 +67,8 @@ class Prices(Free):
         return obs[:, TAKEN - m : TAKEN]
 
     def charge(self, obs: Array, m: int, actions: Array, paid: Array) -> Array:
-        _charge(obs, m, actions, self.total_cost, paid, reward := np.zeros(len(obs)))
+        reward = np.zeros(len(obs))
+        _charge(obs, m, actions, self.total_cost, paid, reward)
         return reward
 
 
@@ -80,7 +81,8 @@ def _tabulate(cost: Callable[[int], float], budget: int) -> Array:
     steps, slack = np.diff(total), 1e-12 * np.abs(total).max()
     if steps.min() < -slack:
         raise ValueError(f"cost must not fall, but does after {int(steps.argmin())} samples")
-    if (bends := np.flatnonzero(np.diff(steps) < -slack)).size:
+    bends = np.flatnonzero(np.diff(steps) < -slack)
+    if bends.size:
         raise ValueError(f"cost must be convex, but is not at {int(bends[0]) + 1} samples")
     return total - total[0]
 

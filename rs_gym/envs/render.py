@@ -10,6 +10,7 @@ from rs_gym.envs.task import Task
 from rs_gym.numerics.jit import Array
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 8}
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#BBBBBB"
 _MOST = 40  # alternatives shown
 
 
@@ -57,7 +58,8 @@ def _intervals(task: Task, obs: Array, mode: str) -> Any:
     shown = np.sort(np.lexsort((-task.choice.sign * belief.mean(obs), ~picked))[:_MOST])
     mean, count = belief.mean(obs)[shown], belief.count(obs)[shown]
     low, high = (end[shown] for end in belief.interval(obs))
-    title, picked, pending = title_of(task, obs), picked[shown], task.problem.pending(obs)[shown]
+    picked, pending = picked[shown], task.problem.pending(obs)[shown]
+    title = title_of(task, obs)
     if len(shown) < task.m:
         title += f"; the best {len(shown)} of {task.m}"
     if mode == "rgb_array":
@@ -78,12 +80,12 @@ def _image(
 
     figure, places = blank_figure(), np.arange(len(shown))
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-    top.errorbar(places, mean, arms, fmt="o", color="#0072B2", capsize=3)
-    top.errorbar(places[best], mean[best], arms[:, best], fmt="D", color="#D55E00", capsize=3)
+    top.errorbar(places, mean, arms, fmt="o", color=BLUE, capsize=3)
+    top.errorbar(places[best], mean[best], arms[:, best], fmt="D", color=ORANGE, capsize=3)
     top.set(title=title, ylabel="mean and 95% interval")
-    bottom.bar(places, count, color="#0072B2")
+    bottom.bar(places, count, color=BLUE)
     if pending.any():
-        bottom.bar(places, pending, bottom=count, color="white", edgecolor="#0072B2", hatch="//")
+        bottom.bar(places, pending, bottom=count, color="white", edgecolor=BLUE, hatch="//")
     most = max((count + pending).max(), 1)
     bottom.set(xlabel="alternative", ylabel="samples", ylim=(0, 1.1 * most))
     bottom.yaxis.set_major_locator(MaxNLocator(3, integer=True))

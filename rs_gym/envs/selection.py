@@ -54,7 +54,7 @@ class RankingSelection(Task):
         if self.objective == "entropy":
             return -self.values.entropies(obs)
         # Alternatives that are sure to tie share one chance, and selecting any of them is correct.
-        return np.asarray((self.values.probabilities(obs) * self._tied(obs)).sum(axis=1))
+        return (self.values.probabilities(obs) * self._tied(obs)).sum(axis=1)
 
     def true_worth(self, metrics: dict[str, Array], obs: Array, world: Array) -> Array:
         if self.objective == "value":

@@ -51,11 +51,11 @@ class Setting:
             return self.values if order is None or not self.values.ndim else self.values[order]
         u = uniforms(keys, setting_stream(self.name), 1 if self.shared else m)
         if self.distribution == "choice":
-            return np.asarray(self.values[(u * len(self.values)).astype(np.int64)])
+            return self.values[(u * len(self.values)).astype(np.int64)]
         low, high = self.values
         if self.distribution == "uniform":
-            return np.asarray(low + u * (high - low))
-        return np.asarray(low ** (1 - u) * high**u)
+            return low + u * (high - low)
+        return low ** (1 - u) * high**u
 
 
 def count_alternatives(given: Any, lengths: Mapping[str, int | None], usual: int | None) -> int:

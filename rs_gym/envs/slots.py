@@ -22,7 +22,8 @@ class Slots:
 
     def __init__(self, task: Task, size: int) -> None:
         self.size = checks.whole_number("num_envs", size, 1)
-        if self.size > (most := MAX_BYTES // episode_bytes(task)):
+        most = MAX_BYTES // episode_bytes(task)
+        if self.size > most:
             raise ValueError(
                 f"{self.size:,} episodes of {task.m:,} alternatives at once would pass the limit "
                 f"of 4 GiB; use at most {most:,}"

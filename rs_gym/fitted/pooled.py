@@ -26,7 +26,7 @@ from rs_gym.information.correct_selection import top_two
 from rs_gym.information.correct_selection.pairwise import fill_all_upsets
 from rs_gym.information.location_scale import IndependentValues
 from rs_gym.numerics.jit import Array, Key, inline, kernel
-from rs_gym.numerics.random import TRUTH, fork, normals, standard_normal
+from rs_gym.numerics.random import fork, standard_normal
 from rs_gym.numerics.simd import exp
 
 FIRST_SAMPLES = 2  # of each alternative, for its noise
@@ -87,9 +87,7 @@ class Pooled(NormalGamma):
     def start(self, state: Array, drawn: Drawn, order: Array | None) -> Array:
         return np.zeros((len(state), 3, self.m))
 
-    def _departures(self, keys: Array, drawn: Drawn, hidden: Array) -> tuple[Array, Array]:
-        z = normals(keys, TRUTH, self.m)
-        return np.sqrt(drawn["prior_var"]) * z, np.sqrt(drawn["noise_var"])
+    _departures = LocationScale._departures
 
     @staticmethod
     @kernel

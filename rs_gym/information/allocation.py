@@ -23,6 +23,7 @@ MAX_ENUMERATED = 200_000  # allocations; up to here the answer is exact
 MAX_SEARCHED = 1_000  # alternatives
 _MAX_MOVES = 1_000  # pairs tried in a round of the local search
 _BATCH = 2**20  # numbers valued at a time
+Problem = tuple[Array, Array, Array]
 
 
 def _checked_rows(
@@ -63,11 +64,11 @@ def allocation_value(
     return np.asarray(_values(*rows).reshape(shape[:-1]))[()]
 
 
-def _best_of(problem: list[Array], candidates: Iterator[Array]) -> tuple[Array, float]:
+def _best_of(problem: Problem, candidates: Iterator[Array]) -> tuple[Array, float]:
     """Return the most valuable of the candidate allocations, and its value."""
     best, most = np.empty(0), -1.0
     while batch := list(itertools.islice(candidates, max(1, _BATCH // problem[0].size))):
-        values = _values(problem[0], problem[1], problem[2], np.array(batch))
+        values = _values(*problem, np.array(batch))
         if values.max() > most:
             best, most = batch[int(values.argmax())], float(values.max())
     return best, most
@@ -91,7 +92,7 @@ def _even_splits(rankings: list[Array], m: int, budget: int) -> Iterator[Array]:
             yield counts
 
 
-def _moves(problem: list[Array], counts: Array, useful: Array, size: int) -> Iterator[Array]:
+def _moves(problem: Problem, counts: Array, useful: Array, size: int) -> Iterator[Array]:
     """Yield allocations with up to `size` samples moved from one alternative to another.
 
     If there are more than `_MAX_MOVES` such pairs, only the most promising are tried.
@@ -100,16 +101,14 @@ def _moves(problem: list[Array], counts: Array, useful: Array, size: int) -> Ite
     givers, takers = np.flatnonzero(counts), useful
     if len(givers) * len(takers) > _MAX_MOVES:
         most = math.isqrt(_MAX_MOVES) // 4
-        fewer = _values(
-            problem[0], problem[1], problem[2], np.maximum(counts - size * unit[givers], 0)
-        )
-        more = _values(problem[0], problem[1], problem[2], counts + size * unit[takers])
+        fewer = _values(*problem, np.maximum(counts - size * unit[givers], 0))
+        more = _values(*problem, counts + size * unit[takers])
         givers, takers = givers[np.argsort(-fewer)[:most]], takers[np.argsort(-more)[:most]]
     for i, j in itertools.product(givers, takers):
         yield counts + min(size, counts[i]) * (unit[j] - unit[i])
 
 
-def _search(problem: list[Array], useful: Array, budget: int) -> Array:
+def _search(problem: Problem, useful: Array, budget: int) -> Array:
     """Return a good allocation, by local search from the best of the even splits."""
     mean, sd, noise = problem
     m = len(mean)
@@ -145,7 +144,7 @@ def best_allocation(mean: ArrayLike, var: ArrayLike, noise_var: ArrayLike, budge
     m = checks.whole_number("the number of alternatives", shape[-1], 2, MAX_SEARCHED)
     out = np.zeros(rows[0].shape, np.int64)
     for b in range(len(out)):
-        problem = [row[b] for row in rows]
+        problem = rows[0][b], rows[1][b], rows[2][b]
         useful = np.flatnonzero(problem[1]) if problem[1].any() else np.arange(1)
         if math.comb(budget + len(useful) - 1, len(useful) - 1) <= MAX_ENUMERATED:
             out[b] = _best_of(problem, _every_allocation(useful, m, budget))[0]

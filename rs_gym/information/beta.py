@@ -36,8 +36,7 @@ class BetaValues(Values[Beta]):
         factor = np.where(ahead, 1 - mean, mean) * past
         return np.log(factor, where=past > beta_batches.ROUNDING, out=np.full(a.shape, -np.inf))
 
-    def log_kg_star(self, obs: Array, left: Array) -> Array:
-        return self.best_batch(obs, left, np.ones((len(obs), self.m)), np.empty(0), False)
+    log_kg_star = batches.log_kg_star
 
     def best_batch(
         self, obs: Array, left: Array, price: Array, total_cost: Array, net: bool
@@ -48,11 +47,13 @@ class BetaValues(Values[Beta]):
         return out
 
     def probabilities(self, obs: Array) -> Array:
-        beta_quadrature.fill_probabilities(obs, out := np.zeros((len(obs), self.m)))
+        out = np.zeros((len(obs), self.m))
+        beta_quadrature.fill_probabilities(obs, out)
         return out / out.sum(axis=1, keepdims=True)
 
     def opportunity_costs(self, obs: Array) -> Array:
-        beta_quadrature.fill_costs(obs, self.m, out := np.empty(len(obs)))
+        out = np.empty(len(obs))
+        beta_quadrature.fill_costs(obs, self.m, out)
         return out
 
     def rough_doubt(self, obs: Array, limit: float) -> float:
@@ -70,11 +71,9 @@ class BetaValues(Values[Beta]):
 
         Each term is the opportunity cost of a problem with the leader and one rival alone.
         """
-        blocks, first = (
-            obs[:, : self.belief.width].reshape(len(obs), -1, self.m),
-            leaders(obs, self.m),
-        )
-        rows, pair, total = np.arange(len(obs)), BetaValues(Beta(2)), np.zeros(len(obs))
+        blocks = obs[:, : self.belief.width].reshape(len(obs), -1, self.m)
+        rows, first = np.arange(len(obs)), leaders(obs, self.m)
+        pair, total = BetaValues(Beta(2)), np.zeros(len(obs))
         for step in range(1, self.m):
             both = np.stack([blocks[rows, :, first], blocks[rows, :, (first + step) % self.m]], 2)
             total += pair.opportunity_costs(both.reshape(len(obs), -1))
@@ -82,7 +81,8 @@ class BetaValues(Values[Beta]):
 
     def _upsets(self, obs: Array, first: Array) -> Array:
         """Return the two arrays of `beta_quadrature.fill_upsets`, as (2, episodes, M)."""
-        beta_quadrature.fill_upsets(obs, first, *(out := np.empty((2, len(obs), self.m))))
+        out = np.empty((2, len(obs), self.m))
+        beta_quadrature.fill_upsets(obs, first, *out)
         return out
 
     def _tail_gains(self, obs: Array, first: Array) -> Array:
@@ -106,7 +106,8 @@ class BetaValues(Values[Beta]):
         chances[np.arange(len(obs)), first] = 0.0
         sure = chances.sum(axis=1, keepdims=True) < np.exp(gain.SURE)
         faint = gains <= gain.RESOLVED
-        if (rows := (sure | faint).any(axis=1)).any():
+        rows = (sure | faint).any(axis=1)
+        if rows.any():
             tails = self._tail_gains(obs[rows], first[rows])
             rest = np.where(faint[rows], np.minimum(tails, out[rows]), out[rows])
             out[rows] = np.where(sure[rows], tails, rest)

@@ -9,6 +9,13 @@ from rs_gym.beliefs.state import leaders
 from rs_gym.numerics.jit import Array, Formulas, inline, kernel
 
 
+@inline
+def best_two(first: float, second: float, mean: float) -> tuple[float, float]:
+    """Return the highest two of these, where `first` is at least `second`. It has no branches."""
+    lower = first if first < mean else mean
+    return (mean if mean > first else first), (lower if lower > second else second)
+
+
 class Choice(Formulas, ABC):
     """A rule that picks alternatives by their means, at the end of an episode.
 
@@ -41,12 +48,12 @@ class Choice(Formulas, ABC):
 
     def gaps(self, means: Array) -> Array:
         """Return each mean's distance from its threshold, as (episodes, M)."""
-        return np.asarray(np.abs(means[:, : self.m] - self.thresholds(means)))
+        return np.abs(means[:, : self.m] - self.thresholds(means))
 
     def distances(self, means: Array, sd: Array) -> Array:
         """Return the `gaps` in each mean's own deviations `sd`. They are finite, if huge."""
         with np.errstate(all="ignore"):
-            return np.asarray(np.fmin(self.gaps(means) / sd, np.finfo(float).max))
+            return np.fmin(self.gaps(means) / sd, np.finfo(float).max)
 
     def value(self, means: Array) -> Array:
         """Return what each row's choice is worth by the same means that it is made on."""
@@ -54,7 +61,7 @@ class Choice(Formulas, ABC):
 
     def outcome(self, means: Array, truth: Array) -> Array:
         """Return what the choice that is made on `means` is worth by `truth`, for each row."""
-        return np.asarray(self.sign * np.where(self.picked(means), truth[:, : self.m], 0.0).sum(1))
+        return self.sign * np.where(self.picked(means), truth[:, : self.m], 0.0).sum(1)
 
     def focus(self, values: Array, sd: Array) -> Array:
         """Return scores that favour the least known of the alternatives that `values` pick.
@@ -80,7 +87,7 @@ class BestFew(Choice):
         means, last = means[:, : self.m], self.edge(means)[0]
         above, level = means > last, means == last
         room = self.size - above.sum(axis=1, keepdims=True)
-        return np.asarray(above | (level & (level.cumsum(axis=1) <= room)))
+        return above | (level & (level.cumsum(axis=1) <= room))
 
     def thresholds(self, means: Array) -> Array:
         last_in, first_out = self.edge(means)
@@ -93,7 +100,7 @@ class BestOne(Choice):
     name = "the best one"
 
     def picked(self, means: Array) -> Array:
-        return np.asarray(leaders(means, self.m)[:, None] == np.arange(self.m))
+        return leaders(means, self.m)[:, None] == np.arange(self.m)
 
     def focus(self, values: Array, sd: Array) -> Array:
         """Return `values` themselves, since the highest is the only one that they pick."""
@@ -103,7 +110,8 @@ class BestOne(Choice):
         return truth[np.arange(len(means)), leaders(means, self.m)]
 
     def thresholds(self, means: Array) -> Array:
-        _fill_thresholds(self, means, self.m, out := np.empty(len(means) * self.m))
+        out = np.empty(len(means) * self.m)
+        _fill_thresholds(self, means, self.m, out)
         return out.reshape(len(means), self.m)
 
     @staticmethod
@@ -116,9 +124,7 @@ class BestOne(Choice):
         first, second = -math.inf, -math.inf
         width, at = np.uintp(m), np.uintp(start)  # unsigned indices need no wrap-around
         for i in range(width):
-            mean = means[b, i]
-            lower = first if first < mean else mean
-            second, first = (lower if lower > second else second), (mean if mean > first else first)
+            first, second = best_two(first, second, means[b, i])
         for i in range(width):
             out[at + i] = second if means[b, i] == first else first
 

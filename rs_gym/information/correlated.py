@@ -79,12 +79,13 @@ class CorrelatedValues(LocationScaleValues[Correlated]):
         return out
 
     def opportunity_costs(self, obs: Array) -> Array:
-        _fill_costs(obs, _sobol_normals(self.m, _FEWER_POINTS), out := np.empty(len(obs)))
+        out = np.empty(len(obs))
+        _fill_costs(obs, _sobol_normals(self.m, _FEWER_POINTS), out)
         return out
 
     def log_gains(self, obs: Array, only: Array | None = None) -> Array:
         only, plain = np.full(len(obs), -1) if only is None else only, self.belief.is_diagonal(obs)
-        out, doubt = gain.all_tail_gains(self.belief, obs)
+        out, doubt = gain.all_tail_gains(self.belief, obs, self.m)
         if plain.any():
             out[plain] = self._uncorrelated.log_gains(obs[plain], only[plain])
         for b in np.flatnonzero(~plain & (doubt > _SURE_BY_DRAWS)):

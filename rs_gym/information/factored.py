@@ -16,6 +16,7 @@ from rs_gym.beliefs.state import COUNT, EXTRA, leaders
 from rs_gym.information.base import Values
 from rs_gym.information.correct_selection import monte_carlo
 from rs_gym.information.correlated import CorrelatedValues
+from rs_gym.information.knowledge_gradient import batches
 from rs_gym.information.knowledge_gradient.envelope import expected_rise
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, fork_many, uniforms
@@ -97,8 +98,7 @@ class FactoredValues(Values[F]):
     def log_kg(self, obs: Array) -> Array:
         return self._ask(obs, lambda own, *_: self._listed.log_kg(own))
 
-    def log_kg_star(self, obs: Array, left: Array) -> Array:
-        return self._ask(obs, lambda own, rows, _: self._listed.log_kg_star(own, left[rows]))
+    log_kg_star = batches.log_kg_star
 
     def best_batch(
         self, obs: Array, left: Array, price: Array, total_cost: Array, net: bool
@@ -117,7 +117,8 @@ class FactoredValues(Values[F]):
         out, belief = np.zeros(len(obs)), self.belief
         columns = belief.cov_times(obs, 1.0 * (measured[:, None] == np.arange(self.m)))
         for b, (row, j) in enumerate(zip(obs, measured, strict=True)):
-            if (sd := belief.sd(row)[j]) > 0:
+            sd = belief.sd(row)[j]
+            if sd > 0:
                 slopes = columns[b] / np.hypot(sd, belief.noise(row)[j])
                 out[b] = expected_rise(np.ascontiguousarray(belief.mean(row)), slopes)
         return out

@@ -61,8 +61,7 @@ class LocationScaleValues(Values[L]):
     def kg_of(self, obs: Array, measured: Array) -> Array:
         return np.exp(self._log_kg(obs, measured.reshape(-1, 1))[:, 0])
 
-    def log_kg_star(self, obs: Array, left: Array) -> Array:
-        return self.best_batch(obs, left, np.ones((len(obs), self.m)), np.empty(0), False)
+    log_kg_star = batches.log_kg_star
 
     def _is_unimodal(self, costs: batches.Costs) -> bool:
         """Return whether the score rises with the batch's size, and then only falls.

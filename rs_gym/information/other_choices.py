@@ -72,7 +72,7 @@ class ByDraws(Values[Any]):
         near = np.where(first == inside, gumbels(keys, _PICK, self.m) - 0.5 * z * z, LEAST)
         near[sd == 0] = -np.inf
         scores = np.where(disputed.any(axis=1, keepdims=True), np.where(disputed, sd, -1.0), near)
-        return np.asarray(scores.argmax(axis=1))
+        return scores.argmax(axis=1)
 
 
 def values_for(own: Values[Any], choice: Choice) -> Values[Any]:

@@ -49,9 +49,8 @@ def _fill_paths(means: Array, links: Array, ends: Array, picked: Array, threshol
         for k in range(m):
             tail, head, link = links[TAIL, k], links[HEAD, k], links[LINK, k]
             if not picked[b, link]:
-                gap = min(
-                    max(before[tail] + cost[link] + after[head] - before[target], 0.0), _NEVER
-                )
+                through = before[tail] + cost[link] + after[head]
+                gap = min(max(through - before[target], 0.0), _NEVER)
                 thresholds[b, link] = cost[link] - gap
                 for step in range(rank[tail], rank[head]):
                     detour[step] = min(detour[step], gap)
@@ -111,7 +110,8 @@ class CheapestPath(Choice):
         return self._solve(means, np.empty((0, 0)))
 
     def thresholds(self, means: Array) -> Array:
-        self._solve(means, out := np.empty((len(means), self.m)))
+        out = np.empty((len(means), self.m))
+        self._solve(means, out)
         return out
 
     def soft_chances(self, means: Array, blur: Array) -> Array:

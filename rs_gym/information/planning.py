@@ -118,7 +118,8 @@ def _fill_shares(
         while is_last[b] and _is_thin(row, samples[b], share):
             fewer, cut = share.copy(), 0.0
             for i in np.argsort(-share, kind="mergesort")[::-1]:
-                if (cut := cut + share[i]) > _CUT:
+                cut += share[i]
+                if cut > _CUT:
                     break
                 fewer[i] = 0.0
             found, _ = _settle(normal, row, floor[b], samples[b], _TRIAL_STEPS, fewer)
@@ -147,7 +148,8 @@ def best_shares(
         is_last = is_last & is_informed
         if is_exact.any():  # or its kernels would compile for nothing
             out[is_exact] = planning_beta.best_shares(obs[is_exact], m, worth[is_exact])
-    if (rest := ~is_exact).any():
+    rest = ~is_exact
+    if rest.any():
         obs, shares = obs[rest], out[rest]
         _fill_shares(Normal(m), obs, floors(obs[:, :m]), samples[rest], is_last[rest], shares)
         out[rest] = shares
@@ -161,7 +163,7 @@ def _kept_shares(belief: Belief, obs: Array, samples: Array, is_last: Array, lat
     for kind, earlier, shares in plans:
         is_like = kind is type(belief) and np.array_equal(earlier[:2], given[:2])
         if is_like and np.array_equal(earlier, given):
-            return np.asarray(shares)
+            return shares
     shares = best_shares(belief, given, samples, is_last, later)
     plans.appendleft((type(belief), given, shares))
     return shares
@@ -178,7 +180,7 @@ def _for_first_samples(obs: Array, counts: Array) -> Array:
     with np.errstate(all="ignore"):
         ratio = obs[:, SD * m : (SD + 1) * m] / obs[:, NOISE * m : (NOISE + 1) * m]
     r = np.clip(np.nan_to_num(ratio), 1.0, _SHARPEST) ** 2
-    return np.asarray(np.maximum((1.0 + counts * r) * np.sqrt(2.0 / (1.0 + r)) - 1.0, counts))
+    return np.maximum((1.0 + counts * r) * np.sqrt(2.0 / (1.0 + r)) - 1.0, counts)
 
 
 def shortfalls(

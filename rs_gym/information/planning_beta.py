@@ -130,7 +130,7 @@ def aiming_bonus(rates: Array) -> Array:
     fixed plan knows. Without the bonus, a first round would pass over too many alternatives. Near a
     rate of 1 the leader needs those samples anyway. The form and its factor come from trials.
     """
-    return np.asarray(2.5 * np.clip(2.0 * (1.0 - rates.max(axis=1)), 0.0, 1.0))
+    return 2.5 * np.clip(2.0 * (1.0 - rates.max(axis=1)), 0.0, 1.0)
 
 
 def best_shares(obs: Array, m: int, samples: Array) -> Array:
@@ -143,5 +143,6 @@ def best_shares(obs: Array, m: int, samples: Array) -> Array:
         moves = sd * on_arrays(revealed)(sd, noise, samples[:, None])
         # One rare result moves a mean by more than its deviation suggests.
         reach = np.where(sd > 0.0, np.maximum(_REACH * moves, _RARE / known), 0.0)
-    _fill_rows(rate, known, reach, samples, counts := np.zeros(rate.shape))
-    return np.asarray(counts / np.maximum(counts.sum(axis=1, keepdims=True), 1.0))
+    counts = np.zeros(rate.shape)
+    _fill_rows(rate, known, reach, samples, counts)
+    return counts / np.maximum(counts.sum(axis=1, keepdims=True), 1.0)

@@ -84,8 +84,8 @@ def _source(file: str) -> bytes:
 class _Stopwatch(event.Listener):
     """A listener that adds up compiling time, and tells a terminal once when it passes PATIENCE."""
 
-    def __init__(self) -> None:
-        self.spent, self.depth = 0.0, 0  # a kernel's helpers compile within its own time
+    spent = 0.0
+    depth = 0  # a kernel's helpers compile within its own time
 
     def on_start(self, event: Any) -> None:
         self.depth += 1

@@ -35,9 +35,9 @@ Key = np.uint64  # of a random stream
 F = TypeVar("F", bound=Callable[..., Any])
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, Key: types.uint64}
-_ANNOTATED = (
-    _SCALARS | {kind.__name__: own for kind, own in _SCALARS.items()} | {"Key": types.uint64}
-)
+# Annotations may also be text, as they are after `from __future__ import annotations`.
+_ANNOTATED = _SCALARS | {kind.__name__: own for kind, own in _SCALARS.items()}
+_ANNOTATED["Key"] = types.uint64
 _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",
@@ -80,9 +80,8 @@ class _Kernel:
         """Return whether other values of these classes might not fit. Refuse any that do not."""
         found = False
         for declared, value in zip(self._declared(), arguments, strict=True):
-            is_narrowed = declared not in (None, types.float64) and isinstance(
-                value, float | np.floating
-            )
+            is_float = isinstance(value, float | np.floating)
+            is_narrowed = is_float and declared not in (None, types.float64)
             if is_narrowed and value % 1:
                 raise TypeError(f"{self.function.__name__} takes {declared} where it got {value}")
             found |= is_narrowed or isinstance(value, tuple)

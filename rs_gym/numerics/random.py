@@ -34,6 +34,7 @@ _SETTINGS = {
 }
 
 _SWAPS = 48  # rounds of a shuffle; each moves a thing with probability one half
+_SQUEEZE = 0.0331  # Marsaglia and Tsang's, in their gamma method
 _LAYERS = 256
 _EDGE = 3.6541528853610088  # where the tail starts in a ziggurat of 256 layers
 
@@ -124,6 +125,11 @@ def standard_normal(key: Key) -> float:
     return x if abs(x) < _WIDTHS[layer + 1] else _normal_slowly(key)
 
 
+@inline
+def _log_acceptance(z: float, d: float, e: float) -> float:
+    return 0.5 * z * z + d * (3.0 * (math.log1p(e) - e - e * e) - e**3)
+
+
 @kernel
 def chi_square_ratio(key: Key, dof: float) -> float:
     """Draw a chi-square over its degrees of freedom, by Marsaglia and Tsang's gamma method."""
@@ -135,9 +141,7 @@ def chi_square_ratio(key: Key, dof: float) -> float:
         e = z / math.sqrt(9.0 * d)
         if e > -1.0:
             u = uniform(fork(key, 1))  # most pass their squeeze, which needs no logarithm
-            if u < 1.0 - 0.0331 * z**4 or not math.log(u) >= 0.5 * z * z + d * (
-                3.0 * (math.log1p(e) - e - e * e) - e**3
-            ):
+            if u < 1.0 - _SQUEEZE * z**4 or not math.log(u) >= _log_acceptance(z, d, e):
                 return boost * d * (1.0 + e) ** 3 / shape
         key = fork(key, 2)
 
@@ -180,7 +184,8 @@ def _fill_forks(keys: Array, n: int, out: Array) -> None:
 
 def fork_each(keys: Array, n: int) -> Array:
     """Return child n of each of `keys`, a flat array."""
-    _fill_forks(keys, n, out := np.empty_like(keys))
+    out = np.empty_like(keys)
+    _fill_forks(keys, n, out)
     return out
 
 
@@ -208,16 +213,10 @@ def _fill_normals(keys: Array, stream: int, out: Array) -> None:
             out[b, i] = standard_normal(fork(fork(keys[b], stream), i))
 
 
-@kernel
-def _fill_chi_square_ratios(keys: Array, stream: int, dof: Array, out: Array) -> None:
-    for b in range(keys.size):
-        for i in range(out.shape[1]):
-            out[b, i] = chi_square_ratio(fork(fork(keys[b], stream), i), dof[b, i])
-
-
 def uniforms(keys: Array, stream: int, m: int) -> Array:
     """Return the first m uniform draws of each key's `stream`, as (keys, m)."""
-    _fill_uniforms(keys, stream, out := np.empty((keys.size, m)))
+    out = np.empty((keys.size, m))
+    _fill_uniforms(keys, stream, out)
     return out
 
 
@@ -228,18 +227,21 @@ def gumbels(keys: Array, stream: int, m: int) -> Array:
 
 def normals(keys: Array, stream: int, m: int) -> Array:
     """Return the first m standard normal draws of each key's `stream`, as (keys, m)."""
-    _fill_normals(keys, stream, out := np.empty((keys.size, m)))
+    out = np.empty((keys.size, m))
+    _fill_normals(keys, stream, out)
     return out
 
 
+@kernel
 def chi_square_ratios(keys: Array, stream: int, dof: Array) -> Array:
     """Return a `chi_square_ratio` for each entry of `dof` (keys, m), from each key's `stream`."""
-    _fill_chi_square_ratios(keys, stream, dof, out := np.empty(dof.shape))
+    out = np.empty(dof.shape)
+    for b in range(keys.size):
+        for i in range(dof.shape[1]):
+            out[b, i] = chi_square_ratio(fork(fork(keys[b], stream), i), dof[b, i])
     return out
 
 
 def fork_many(keys: Array, stream: int, n: int) -> Array:
     """Return the first n children of each key's `stream`, as (keys, n)."""
-    return np.asarray(
-        on_arrays(fork)(fork_each(keys, stream)[:, None], np.arange(n, dtype=np.uint64))
-    )
+    return on_arrays(fork)(fork_each(keys, stream)[:, None], np.arange(n, dtype=np.uint64))

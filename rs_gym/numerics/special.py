@@ -43,7 +43,7 @@ def fit_half_line(function: Callable[[Array], Array], degree: int = 23) -> Calla
 
 def _mills(z: Array) -> Array:
     """Return Mills's ratio by SciPy, to build the fits."""
-    return np.asarray(math.sqrt(math.pi / 2) * erfcx(z / math.sqrt(2)))
+    return math.sqrt(math.pi / 2) * erfcx(z / math.sqrt(2))
 
 
 def loss_over_density(z: Array) -> Array:

@@ -71,7 +71,7 @@ def _weights(spread: float) -> Array:
         return np.array([spread**2 / 2, 1 - spread**2, spread**2 / 2])
     half = math.ceil((_REACH + 1) * spread)
     weights = np.exp(-0.5 * (np.arange(-half, half + 1) / spread) ** 2)
-    return np.asarray(weights / weights.sum())
+    return weights / weights.sum()
 
 
 class _Grid:

@@ -53,18 +53,18 @@ class Model(NamedTuple):
     def codes(self, successes: Array, failures: Array) -> Array:
         """Return the code of each alternative, from its counts (any, M)."""
         kind = np.array([self.kinds.index(prior) for prior in self.priors])
-        return np.asarray((kind * self.side + successes) * self.side + failures)
+        return (kind * self.side + successes) * self.side + failures
 
     def packed(self, codes: Array) -> Array:
         """Return the state for each row of codes."""
-        return np.asarray(np.sort(codes, axis=1) @ self._places())
+        return np.sort(codes, axis=1) @ self._places()
 
     def unpacked(self, states: Array) -> Array:
         """Return the codes (states, M), in rising order."""
-        return np.asarray(states[:, None] // self._places() % (len(self.kinds) * self.side**2))
+        return states[:, None] // self._places() % (len(self.kinds) * self.side**2)
 
     def _places(self) -> Array:
-        return np.asarray((len(self.kinds) * self.side**2) ** np.arange(len(self.priors))[::-1])
+        return (len(self.kinds) * self.side**2) ** np.arange(len(self.priors))[::-1]
 
 
 class Solution(NamedTuple):

@@ -27,7 +27,7 @@ def _normals(m: int) -> Array:
 def _stretches(dof: float) -> Array:
     """Return evenly spaced quantiles of what a normal is multiplied by, to make Student's t."""
     levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
-    return np.asarray(np.sqrt(0.5 * dof / gammaincinv(0.5 * dof, levels)))
+    return np.sqrt(0.5 * dof / gammaincinv(0.5 * dof, levels))
 
 
 def prospects(belief: Recorded, choice: Choice, obs: Array, hidden: Array, out: Array) -> Prospects:

@@ -45,14 +45,14 @@ def by_block(fit: Fit, values: Array, among: Array) -> Any:
 def through_blocks(fit: Fit, left: Any, right: Any) -> Array:
     """Return left × diag(each effect's doubt) × right', for two matrices from `by_block`."""
     product = (left * fit.shared[additive.DOUBT]) @ right.T
-    return np.asarray(product.toarray() if scipy.sparse.issparse(product) else product)
+    return product.toarray() if scipy.sparse.issparse(product) else product
 
 
 def inverse(precision: Array) -> Array:
     """Return the inverse of a precision matrix whose rows may be on very different scales."""
     scale = np.outer(root := np.sqrt(precision.diagonal()), root)
     cov = np.linalg.inv(precision / scale + 1e-15 * np.eye(len(root))) / scale
-    return np.asarray(0.5 * (cov + cov.T))
+    return 0.5 * (cov + cov.T)
 
 
 def of_levels(fit: Fit, among: Array) -> Array:
@@ -80,7 +80,7 @@ def over_blocks(fit: Fit, among: Array, cov: Array, blocks: float) -> Array:
     slopes = np.diag(unseen) - w @ doubt + through_blocks(fit, seen, w)
     effects = doubt.sum() - of_seen - of_seen[:, None] + through_blocks(fit, seen, seen)
     total = slopes @ cov @ slopes.T + effects + np.diag(unseen * own[additive.NOISE])
-    return np.asarray(total * np.outer(unseen > 0, unseen > 0) / blocks**2)
+    return total * np.outer(unseen > 0, unseen > 0) / blocks**2
 
 
 def _widening(fit: Fit, first: int) -> Array:
@@ -96,7 +96,7 @@ def _widening(fit: Fit, first: int) -> Array:
     squares, dof = np.bincount(j, w * (leads - mean[j]) ** 2, m), np.bincount(j, minlength=m) - 1
     ratio = np.maximum((_BORROWED + squares) / (_BORROWED + np.maximum(dof, 0)), 1.0)
     of_prior = np.minimum(fit.own[additive.VARIANCE] * fit.own[additive.PRIOR], 1.0)
-    return np.asarray(1.0 / ((1.0 - of_prior) / ratio + of_prior))  # the prior's part stays
+    return 1.0 / ((1.0 - of_prior) / ratio + of_prior)  # the prior's part stays
 
 
 def differences(fit: Fit, first: int, var: Array, among: Array, cov: Array) -> Differences:

@@ -115,7 +115,7 @@ class Recorded(LocationScale):
         # Satterthwaite's rule: the noise and the blocks each count by their share.
         share, most = np.minimum(common / (var + 1e-300), 1.0), max(fit.n_blocks - 1.0, 1.0)
         dof = 1.0 / (share**2 / most + (1.0 - share) ** 2 / fit.own[additive.DOF])
-        return np.asarray(stdtrit(np.minimum(dof, most), 0.975) * np.sqrt(var))
+        return stdtrit(np.minimum(dof, most), 0.975) * np.sqrt(var)
 
     def simulator(self, state: Array, hidden: Array, rng: np.random.Generator) -> Simulator:
         fit, record = self.fit(hidden), hidden[0]
@@ -131,7 +131,7 @@ class Recorded(LocationScale):
             mean = truth[i] + np.array(shared)
             if self.yes_no:
                 return np.asarray(rng.random(len(blocks)) < mean, float)
-            return np.asarray(rng.normal(mean, noise[i]))
+            return rng.normal(mean, noise[i])
 
         return samples
 
@@ -195,7 +195,7 @@ class Grouped(Recorded, Correlated):
         order = np.lexsort((-counts, inner := self.levels[-2]))
         rank = np.empty(len(counts))
         rank[order] = np.arange(len(counts)) - np.searchsorted(inner[order], inner[order])
-        return np.asarray(super().lacking(counts) * (rank < 2))
+        return super().lacking(counts) * (rank < 2)
 
     def _rough_spreads(self, record: Record) -> Array:
         """Return those of an earlier number of results, which depends on today's number alone."""

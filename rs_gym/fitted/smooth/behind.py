@@ -25,7 +25,7 @@ def wild(cells: Results, counts: Array, means: Array) -> Array:
     measured = np.flatnonzero(counts)
     leaders = measured[np.argsort(-means[measured])[: max(len(measured) // 3, 3)]]
     spread = cells.values[np.isin(cells.alternatives, leaders)].std() or math.inf
-    return np.asarray((counts > 0) & (means < means[leaders[-1]] - _WILD * spread))
+    return (counts > 0) & (means < means[leaders[-1]] - _WILD * spread)
 
 
 def tamed(cells: Results, is_wild: Array, means: Array) -> Results:

@@ -128,7 +128,7 @@ class Smooth(Factored):
         wanted = 4 + 2 * len(self.positions.columns)
         while after.sum() < wanted or np.count_nonzero(after) < min(_FEWEST_PLACES, usable.sum()):
             after[self.least_known(after, usable)] += 1.0
-        return np.asarray(after - np.maximum(counts, 0.0))
+        return after - np.maximum(counts, 0.0)
 
     def least_known(self, counts: Array, among: Array) -> int:
         return self.positions.spread_out(counts, among)
@@ -147,18 +147,18 @@ class Smooth(Factored):
         loadings = self.loadings(state)[rows, lists]
         cov = loadings @ loadings.transpose(0, 2, 1)
         cov[:, n, n] += self.own(state)[rows, lists] ** 2
-        return np.asarray(cov)
+        return cov
 
     def cov_times(self, state: Array, weights: Array) -> Array:
         loadings = self.loadings(state)
         shared = (loadings @ (weights[:, None] @ loadings).transpose(0, 2, 1))[..., 0]
-        return np.asarray(shared + self.own(state) ** 2 * weights)
+        return shared + self.own(state) ** 2 * weights
 
     def slope_variance(self, state: Array, chances: Array) -> Array:
         loadings, own, var = self.loadings(state), self.own(state) ** 2, self.sd(state) ** 2
         spread = loadings.transpose(0, 2, 1) @ (loadings * chances[..., None])
         squares = ((loadings @ spread) * loadings).sum(axis=2) + chances * own * (2 * var - own)
-        return np.asarray((squares - self.cov_times(state, chances) ** 2) / np.where(var, var, 1.0))
+        return (squares - self.cov_times(state, chances) ** 2) / np.where(var, var, 1.0)
 
     def start(self, state: Array, drawn: Drawn, order: Array | None) -> Array:
         return np.zeros((len(state), self.hidden_size // 3, 3))

@@ -35,7 +35,7 @@ QUICK, THOROUGH = Effort(1, 4, 6), Effort(3, 8, 10)
 
 def _widening(gaps: Array, var: Array) -> Array:
     """Return a variance of its own for each that is further from the curve than chance allows."""
-    return np.asarray(np.maximum(gaps**2 / (reach_of(len(gaps)) + _BEYOND) - var, 0.0))
+    return np.maximum(gaps**2 / (reach_of(len(gaps)) + _BEYOND) - var, 0.0)
 
 
 class _Scaled(NamedTuple):
@@ -141,7 +141,7 @@ class _Fitter:
             hope = posterior.log_weights(pilot) - np.log(-np.log(lots))  # which makes it a draw
         anchors = self.among[np.argsort(-(self.counts + lots)[self.among])[:_ANCHORS]]
         others = np.argsort(-hope)
-        return np.asarray(np.r_[anchors, others[~np.isin(others, anchors)]][:_CANDIDATES])
+        return np.r_[anchors, others[~np.isin(others, anchors)]][:_CANDIDATES]
 
     def trust_own_results(
         self, fitted: Fitted, scaled: _Scaled, size: float, common: Array

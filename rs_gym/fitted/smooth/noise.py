@@ -40,7 +40,7 @@ def _trend(positions: Positions, among: Array, dof: Array, squares: Array) -> Ar
     # A few results can be close by chance, so it takes more of them to show that a place is quiet.
     usual = np.exp(np.average(np.log(trend[among]), weights=dof))
     nearby = dof @ positions.correlations(among, None, 0.5 * lengths)
-    return np.asarray(trend / usual + _CAUTION / (_CAUTION + nearby))
+    return trend / usual + _CAUTION / (_CAUTION + nearby)
 
 
 def profile_of(positions: Positions, among: Array, dof: Array, squares: Array) -> Profile:
@@ -92,7 +92,7 @@ def floor_of(positions: Positions, results: Results) -> Array:
     )
     some, rest = usual[among] @ near + is_yes_no, other[among] @ near + 1.0
     fading = 0.5**agreeing if agreeing < ENOUGH_TIES else 0.0
-    return np.asarray(fading * jump * some * rest / (some + rest) ** 2)
+    return fading * jump * some * rest / (some + rest) ** 2
 
 
 def unlucky(positions: Positions, results: Results, i: int, among: Array) -> tuple[float, float]:

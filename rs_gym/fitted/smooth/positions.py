@@ -117,7 +117,7 @@ class Positions:
     @functools.cached_property
     def _crowds(self) -> Array:
         some = np.argsort(self.lots)[:_COMPARED]
-        return np.asarray(self.correlations(some, None, 0.5 * self.usual_lengths).mean(axis=0))
+        return self.correlations(some, None, 0.5 * self.usual_lengths).mean(axis=0)
 
     @functools.cached_property
     def coarseness(self) -> float:
@@ -140,7 +140,7 @@ class Positions:
     def _nearness(self, some: Array) -> Array:
         """Return each one's correlation with the nearest of `some`."""
         some = some[np.argsort(self.lots[some])[:_MOST_COVERING]]
-        return np.asarray(self.correlations(some, None, self.usual_lengths).max(axis=0))
+        return self.correlations(some, None, self.usual_lengths).max(axis=0)
 
     def _fill(self, nearness: Array, n: int, below: float = 1.0) -> Array:
         """Return a mask of up to n that are in turn the furthest from any; update `nearness`."""

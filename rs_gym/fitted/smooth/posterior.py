@@ -84,7 +84,7 @@ def _factorise(cov: Array, some: Array, weights: Array, rest: Array, loadings: A
 def log_weights(found: Moments) -> Array:
     """Return how much each mean matters: the less, the more deviations it is behind."""
     var = found.var + found.var[found.mean.argmax()] + 1e-150
-    return np.asarray(-3.0 * np.log1p((found.mean.max() - found.mean) ** 2 / (4.0 * var)))
+    return -3.0 * np.log1p((found.mean.max() - found.mean) ** 2 / (4.0 * var))
 
 
 def factors(found: Moments, some: Array, rank: int) -> tuple[Array, Array]:

@@ -80,14 +80,14 @@ def _inverse_root(positions: Positions, rows: Rows, draw: Draw) -> Array:
     root, failed = dpotrf(cov, lower=True)
     if failed:  # errors that are nearly singular, and far larger than the spread
         root = np.linalg.cholesky(cov + 1e-9 * np.diag(cov.diagonal()))
-    return np.asarray(dtrtri(root, lower=True)[0])
+    return dtrtri(root, lower=True)[0]
 
 
 def contrasts(positions: Positions, rows: Rows, draw: Draw) -> Array:
     """Return the matrix that makes standard normals of the values, whatever their level."""
     root = _inverse_root(positions, rows, draw)
     ones = root.sum(axis=1)
-    return np.asarray(root - np.outer(ones, ones @ root / (ones @ ones)))
+    return root - np.outer(ones, ones @ root / (ones @ ones))
 
 
 def surprises(positions: Positions, rows: Rows, draw: Draw) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ class SmoothValues(FactoredValues[Smooth]):
         mean, sd = self.belief.mean(row), self.belief.sd(row)
         with np.errstate(all="ignore"):
             behind = np.fmin((mean.max() - mean) / sd, 1e100)
-        return np.asarray(-2.0 * np.log1p(behind**2) - np.log(-np.log(self.belief.positions.lots)))
+        return -2.0 * np.log1p(behind**2) - np.log(-np.log(self.belief.positions.lots))
 
     def rough_doubt(self, obs: Array, limit: float) -> float:
         """Count over draws only if no one rival's chance of beating the leader is enough."""

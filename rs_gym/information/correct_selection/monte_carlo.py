@@ -37,9 +37,10 @@ def mean_draws(belief: Belief, choice: Choice, obs: Array, keys: Array) -> Array
     Costs are drawn as their negatives are, so that parallel links repeat plain selection.
     """
     if choice.sign < 0:
-        belief.mean(obs := obs.copy())[:] *= -1.0
+        obs = obs.copy()
+        belief.mean(obs)[:] *= -1.0
     draw = belief.mean_draws if belief.draws_means else belief.draws
-    return np.asarray(choice.sign * draw(obs, keys))
+    return choice.sign * draw(obs, keys)
 
 
 def prospects(

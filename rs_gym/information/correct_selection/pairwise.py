@@ -8,7 +8,7 @@ from rs_gym.beliefs.location_scale import welch
 from rs_gym.beliefs.state import EXTRA, SD
 from rs_gym.numerics.jit import Array, inline, kernel
 from rs_gym.numerics.simd import log
-from rs_gym.numerics.special import PEAK, normal, student_node
+from rs_gym.numerics.special import FAR, PEAK, normal, student_node
 
 _STEP, _NODES, _LOWEST = 0.5, 19, -5.5  # the trapezoid rule, in normal deviations of the leader
 _NORMAL = 1e6  # degrees of freedom
@@ -18,7 +18,7 @@ _NEGLIGIBLE = 1e-3  # of the limit, for all the rivals that are left out
 @inline
 def _deviate(t: float, dof: float) -> float:
     """Return the normal z with about the same tail as this Student t (Wallace, 1959)."""
-    squared = min(t * t, 1e100) / dof
+    squared = min(t * t, FAR) / dof
     z = math.sqrt(dof * log(1.0 + squared)) * (8.0 * dof + 1.0) / (8.0 * dof + 3.0)
     return z if t > 0.0 else -z
 

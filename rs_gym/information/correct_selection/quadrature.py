@@ -188,7 +188,8 @@ def _integrals(belief: LocationScale, obs: Array, chances: Array) -> tuple[Array
 
 def probabilities(belief: LocationScale, obs: Array) -> Array:
     """Return the probability that each alternative is best, as (episodes, M)."""
-    _integrals(belief, obs, chances := np.zeros((len(obs), belief.m)))
+    chances = np.zeros((len(obs), belief.m))
+    _integrals(belief, obs, chances)
     return chances / chances.sum(axis=1, keepdims=True)
 
 

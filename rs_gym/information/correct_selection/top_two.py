@@ -94,7 +94,8 @@ def by_chances(
         chances = probabilities(obs)
         chances[np.arange(len(obs)), first] = 0.0
         running = chances.cumsum(axis=1)
-        if (faint := running[:, -1] <= resolved).any():
+        faint = running[:, -1] <= resolved
+        if faint.any():
             running[faint] = _running_odds(upsets(obs[faint], first[faint]))
         _pick(running, keys, first)
         choices[stuck] = first

@@ -25,7 +25,7 @@ from rs_gym.information.correct_selection.quadrature import (
 )
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.simd import dot, log
-from rs_gym.numerics.special import LEAST, log_add, mills, student_node
+from rs_gym.numerics.special import FAR, LEAST, log_add, mills, student_node
 
 MAX_ALTERNATIVES = 1_000
 SURE = math.log(1e-7)  # below this chance of a wrong selection, quadrature gives way to the tails
@@ -72,7 +72,7 @@ def tail_gains(belief: LocationScale, row: Array, m: int, out: Array) -> float:
         spread, dof = difference(belief, row, m, first, i)
         if i == first or spread == 0.0:
             continue
-        z = min((row[first] - row[i]) / spread, 1e100)
+        z = min((row[first] - row[i]) / spread, FAR)
         chance = belief.log_tail(z, dof)
         doubt = log_add(doubt, chance)
         for j in belief.informative(m, first, i):
@@ -85,15 +85,11 @@ def tail_gains(belief: LocationScale, row: Array, m: int, out: Array) -> float:
 
 
 @kernel
-def _fill_tail_gains(belief: LocationScale, obs: Array, m: int, out: Array, doubt: Array) -> None:
+def all_tail_gains(belief: LocationScale, obs: Array, m: int) -> tuple[Array, Array]:
+    """Return `tail_gains` for a batch, and each row's log chance of a wrong selection."""
+    out, doubt = np.empty((len(obs), m)), np.empty(len(obs))
     for b in range(len(obs)):
         doubt[b] = tail_gains(belief, obs[b], m, out[b])
-
-
-def all_tail_gains(belief: LocationScale, obs: Array) -> tuple[Array, Array]:
-    """Return `tail_gains` for a batch, and each row's log chance of a wrong selection."""
-    out, doubt = np.empty((len(obs), belief.m)), np.empty(len(obs))
-    _fill_tail_gains(belief, obs, belief.m, out, doubt)
     return out, doubt
 
 
@@ -211,7 +207,7 @@ def _refine_gains(
 
 def log_gains(belief: LocationScale, obs: Array, only: Array) -> Array:
     """Return `Values.log_gains` for independent means; -1 in `only` asks for a whole row."""
-    out, doubt = all_tail_gains(belief, obs)
+    out, doubt = all_tail_gains(belief, obs, belief.m)
     floor, unsure = floors(belief.mean(obs)), np.flatnonzero(doubt > SURE)
     _refine_gains(belief, obs, floor, unsure, only, FEW_NODES, _MANY_NODES, out)
     return out

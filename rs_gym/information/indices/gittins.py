@@ -53,5 +53,5 @@ def fading_index(
     """Return `index` at `faded`, which is the task's `discount` lowered for means that move."""
     found = index(values, obs, left, faded)
     if faded < discount == 1.0:  # the pulls left may end before what is learned fades
-        return np.asarray(np.minimum(found, index(values, obs, left, 1.0)))
+        return np.minimum(found, index(values, obs, left, 1.0))
     return found

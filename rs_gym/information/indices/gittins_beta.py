@@ -52,22 +52,14 @@ def _newton_step(a: float, b: float, r: float, discounts: Array, levels: Array) 
         high = min(max(math.floor(centre + half), low), depth) + 1
         _settle(deeper, low, min(known_low, high + 1), a, n + 1.0, r)
         _settle(deeper, max(known_high, low), high + 1, a, n + 1.0, r)
-        gain, time, after, time_after = (
-            here[GAIN, low:],
-            here[TIME, low:],
-            deeper[GAIN, low:],
-            deeper[TIME, low:],
-        )
+        gain, time = here[GAIN, low:], here[TIME, low:]
+        next_gain, next_time = deeper[GAIN, low:], deeper[TIME, low:]
         for k in range(high - low):
             p = (a + low + k) * (1.0 / n)
-            pulling = (1.0 - discount) * (p - r) + discount * (
-                after[k] + p * (after[k + 1] - after[k])
-            )
-            lasting = (
-                1.0
-                - discount
-                + discount * (time_after[k] + p * (time_after[k + 1] - time_after[k]))
-            )
+            gain_after = next_gain[k] + p * (next_gain[k + 1] - next_gain[k])
+            time_after = next_time[k] + p * (next_time[k + 1] - next_time[k])
+            pulling = (1.0 - discount) * (p - r) + discount * gain_after
+            lasting = 1.0 - discount + discount * time_after
             goes_on = pulling > 0.0 or depth == 0
             gain[k], time[k] = pulling if goes_on else 0.0, lasting if goes_on else 0.0
         known_low, known_high = low, high

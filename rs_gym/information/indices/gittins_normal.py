@@ -18,6 +18,11 @@ from rs_gym.numerics.special import mills, normal
 
 _LOG_LEAST = math.log(1e-9)  # of precisions in the table; below it a pull reveals all
 OVERSHOOT = 0.5826  # Chernoff's correction, from deciding once a batch to deciding once a sample
+_TAIL = 7.0  # deviations, beyond which a linear loss is taken to be straight
+_FINEST = 200.0  # a batch has one pull in so many of the precision or the horizon
+_GROWTH = 60.0  # or, if that is more, one in so many of the pulls before it
+_HORIZONS = 12.0  # after so many, a discounted pull is worth nothing
+_HALVINGS = 36
 _building = threading.Lock()  # so that threads do not each build the same table
 
 
@@ -27,6 +32,12 @@ def _reach(sd: float, noise: float, discount: float) -> float:
     return sd * revealed(sd, noise, 1.0 / (1.0 - discount))
 
 
+@inline
+def knots_per_deviation(stage: int) -> float:
+    """Return how finely a value is kept, so many stages ahead. The nearest matter most."""
+    return 32.0 if stage == 0 else 8.0 if stage < 8 else 2.5
+
+
 @kernel
 def expectation(x: float, start: float, step: float, bends: Array, spread: float) -> float:
     """Return E V(x + spread Z), for a standard normal Z and a piecewise linear V.
@@ -34,8 +45,8 @@ def expectation(x: float, start: float, step: float, bends: Array, spread: float
     V is zero up to `start`, and its slope rises by bends[k] at start + k step.
     """
     place = (x - start) / step
-    low = min(max(int(place - 7.0 * spread / step), 0), bends.size)
-    high = min(max(int(place + 7.0 * spread / step) + 2, 0), bends.size)
+    low = min(max(int(place - _TAIL * spread / step), 0), bends.size)
+    high = min(max(int(place + _TAIL * spread / step) + 2, 0), bends.size)
     losses = np.empty(high)
     for k in range(low):
         losses[k] = (place - k) * step
@@ -56,23 +67,23 @@ def sweep(precision: float, discount: float, ends: bool) -> tuple[float, float, 
     """
     horizon = 1.0 / (1.0 - discount)
     # Distant pulls matter less, so they are taken in growing batches.
-    least = max(1.0, np.floor(min(precision, horizon) / 200.0))
+    least = max(1.0, np.floor(min(precision, horizon) / _FINEST))
     times, last = [0.0], np.rint(horizon) if ends else math.inf
-    while times[-1] < min(last, 12.0 * horizon):
-        times.append(min(times[-1] + max(least, np.floor(times[-1] / 60.0)), last))
+    while times[-1] < min(last, _HORIZONS * horizon):
+        times.append(min(times[-1] + max(least, np.floor(times[-1] / _GROWTH)), last))
     start, step, bends = 0.0, 1.0, np.ones(1)
     for t in range(len(times) - 2, -1, -1):
         sd, pulls = 1.0 / math.sqrt(precision + times[t]), times[t + 1] - times[t]
         spread, reach = sd * revealed(sd, 1.0, pulls), _reach(sd, 1.0, discount)
         kept = 1.0 - pulls / (last - times[t]) if ends else discount**pulls
         low, high = -10.0 * reach, 0.0
-        for _ in range(36):
+        for _ in range(_HALVINGS):
             x = 0.5 * (low + high)
             if (1.0 - kept) * x + kept * expectation(x, start, step, bends, spread) > 0.0:
                 high = x
             else:
                 low = x
-        fine = spread / (32.0 if t == 0 else 8.0 if t < 8 else 2.5)
+        fine = spread / knots_per_deviation(t)
         values = np.empty(int((5.0 * reach - x) / fine) + 4)
         for k in range(values.size):
             mean = x + (k - 1) * fine

@@ -17,7 +17,7 @@ import numpy as np
 from rs_gym.beliefs.location_scale import revealed
 from rs_gym.checks import NotApplicable
 from rs_gym.information.indices import gittins_normal
-from rs_gym.information.indices.gittins_normal import OVERSHOOT, expectation
+from rs_gym.information.indices.gittins_normal import OVERSHOOT, expectation, knots_per_deviation
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.simd import log
 from rs_gym.numerics.special import PEAK
@@ -53,7 +53,7 @@ def sweep(precision: float, cost: float) -> tuple[Array, Array, Array]:
             x = 0.5 * (low + high)
             worth = expectation(-x, -edge, step, bends, spread) > price
             low, high = (x, high) if worth else (low, x)
-        pieces = 2 * math.ceil(high / spread * (32.0 if t == 0 else 8.0 if t < 8 else 2.5)) + 6
+        pieces = 2 * math.ceil(high / spread * knots_per_deviation(t)) + 6
         fine, values = 2.0 * high / pieces, np.empty(pieces + 3)
         for k in range(values.size):
             values[k] = expectation(-high + (k - 1) * fine, -edge, step, bends, spread) - price
@@ -62,7 +62,8 @@ def sweep(precision: float, cost: float) -> tuple[Array, Array, Array]:
         for k in range(1, pieces + 1):
             knot = values[k + 1] - (values[k] - 2.0 * values[k + 1] + values[k + 2]) / 12.0
             knot = high if k == pieces else knot
-            bends[k - 1], slope, below = (knot - below) / fine - slope, (knot - below) / fine, knot
+            bends[k - 1] = (knot - below) / fine - slope
+            slope, below = (knot - below) / fine, knot
         bends[pieces], edge, step = 1.0 - slope, high, fine
         boundaries[t] = high + OVERSHOOT * (spread - sd * revealed(sd, 1.0, 1.0))
     return np.array(ladder), boundaries, bends
@@ -114,7 +115,7 @@ def boundaries(sd: Array, noise: Array, cost: Array) -> Array:
     with _building:
         table = np.array([_table_row(level) for level in range(first, last + 1)])
     _interpolate(table, first, rows, columns, scaled)
-    return np.asarray(scaled.reshape(sd.shape) * sd)
+    return scaled.reshape(sd.shape) * sd
 
 
 def retirement_law(

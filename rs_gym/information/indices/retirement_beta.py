@@ -62,7 +62,8 @@ def _table(level: int, first_a: int, first_b: int) -> Array:
     cost, more = _LEAST_COST * math.exp(_COST_STEP * level), np.arange(_SIDE + 0.0)
     a, b = (2.0 ** ((first - 1) / _PER_HALVING) for first in (first_a, first_b))
     means = (a + more[:, None]) / (a + b + more[:, None] + more)
-    _sweep(a, b, cost, min(math.ceil(0.25 / cost), _DEEPEST), _SURE, highest := means.copy())
+    highest = means.copy()
+    _sweep(a, b, cost, min(math.ceil(0.25 / cost), _DEEPEST), _SURE, highest)
     return np.array((highest - means)[: _SIDE if a == 1 else 1, : _SIDE if b == 1 else 1])
 
 
@@ -87,7 +88,7 @@ def _at(level: int, i: Array, j: Array) -> Array:
             for b in np.unique(first_b[first_a == a]).tolist():
                 own = small[(first_a == a) & (first_b == b)]
                 found[own] = _table(level, a, b)[rows[own], columns[own]]
-    return np.asarray(found)
+    return found
 
 
 def _between(level: int, a: Array, b: Array) -> Array:
@@ -98,7 +99,7 @@ def _between(level: int, a: Array, b: Array) -> Array:
     left, right = (
         (i + 1 - a) * _at(level, i, k) + (a - i) * _at(level, i + 1, k) for k in (j, j + 1)
     )
-    return np.asarray(left + (b - j) * (right - left))
+    return left + (b - j) * (right - left)
 
 
 def reaches(a: Array, b: Array, cost: Array) -> Array:
@@ -107,18 +108,17 @@ def reaches(a: Array, b: Array, cost: Array) -> Array:
     The result stacks those two, each with the shape of `a`, to which `cost` broadcasts. Past the
     tables a belief is close to normal, and has the normal boundary.
     """
-    cost, out = (
-        np.broadcast_to(np.clip(cost, _LEAST_COST, _DEAREST), a.shape),
-        np.zeros((2, *a.shape)),
-    )
-    place, is_near = np.log(cost / _LEAST_COST) / _COST_STEP, a + b <= _SIDE - 1
+    cost = np.broadcast_to(np.clip(cost, _LEAST_COST, _DEAREST), a.shape)
+    place = np.log(cost / _LEAST_COST) / _COST_STEP
+    is_near, out = a + b <= _SIDE - 1, np.zeros((2, *a.shape))
     for level in np.unique(place[is_near].astype(np.int64)).tolist():
         own = is_near & (place.astype(np.int64) == level)
         places = _places(a[own]), _places(b[own])
         for side, pair in zip(out, (places[::-1], places), strict=True):
             cheaper, dearer = _between(level, *pair), _between(level + 1, *pair)
             side[own] = cheaper + (place[own] - level) * (dearer - cheaper)
-    if (far := ~is_near).any():
+    far = ~is_near
+    if far.any():
         n, noise = a[far] + b[far], np.sqrt(a[far] * b[far]) / (a[far] + b[far])
         out[:, far] = retirement.boundaries(noise / np.sqrt(n), noise, cost[far])
     return out

@@ -1,6 +1,6 @@
 """What a batch of one alternative's samples costs, and how that is set against its value."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,11 @@ def costs_of(count: Array, left: Array, price: Array, total: Array, net: bool) -
     taken, most = count.sum(axis=1).astype(np.int64), np.maximum(left, 1).astype(np.int64)
     most = np.minimum(most, total.size - 1 - taken) if total.size else most
     return Costs(price, total, taken, most, net)
+
+
+def log_kg_star(values: Any, obs: Array, left: Array) -> Array:
+    """Return `Values.log_kg_star`: the `best_batch` by value over cost, at a price of 1."""
+    return values.best_batch(obs, left, np.ones((len(obs), values.m)), np.empty(0), False)
 
 
 @inline

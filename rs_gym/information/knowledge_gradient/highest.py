@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from rs_gym.beliefs import state
+from rs_gym.information.choice import best_two
 from rs_gym.information.knowledge_gradient.kg import GAP, NOISE, SD, fill_factors
 from rs_gym.numerics.jit import Array, inline, kernel
 from rs_gym.numerics.simd import rank
 
 _MANY = 20  # alternatives, past which a shortlist is faster than scoring them all
 _CELLS = 768  # alternatives, over all the episodes of a group
+_LANES = 8  # floats in a vector, and bytes in a word
 _FACTOR = 3  # a further scratch row
 
 
@@ -25,9 +27,9 @@ def kg_choices(obs: Array, m: int) -> Array:
     out, flat = np.empty(len(obs), np.int64), np.empty((4, _CELLS + m))
     if m > _MANY:
         places = np.empty((2, _CELLS + m), np.uintp)
-        _by_shortlists(obs, m, flat, places, np.zeros(-(-m // 8), np.uint64), out)
+        _by_shortlists(obs, m, flat, places, np.zeros(math.ceil(m / _LANES), np.uint64), out)
     else:
-        _side_by_side(obs, m, flat, np.empty((2, _CELLS // m // 8 * 8)), out)
+        _side_by_side(obs, m, flat, np.empty((2, _CELLS // m // _LANES * _LANES)), out)
     return out
 
 
@@ -49,10 +51,7 @@ def _side_by_side(obs: Array, m: int, flat: Array, top: Array, out: Array) -> No
                 flat[NOISE, at] = obs[b, noise_at + i]
         for i in range(width):
             for r in range(size):
-                mean, first, second = flat[GAP, i * size + r], top[0, r], top[1, r]
-                lower = first if first < mean else mean
-                top[0, r] = mean if mean > first else first
-                top[1, r] = lower if lower > second else second
+                top[0, r], top[1, r] = best_two(top[0, r], top[1, r], flat[GAP, i * size + r])
         for i in range(width):
             for r in range(size):
                 mean, first, second = flat[GAP, i * size + r], top[0, r], top[1, r]
@@ -62,11 +61,8 @@ def _side_by_side(obs: Array, m: int, flat: Array, top: Array, out: Array) -> No
             out[start + r] = 0
         for i in range(one, width):
             for r in range(size):
-                factor, highest, chosen = (
-                    flat[_FACTOR, i * size + r],
-                    flat[_FACTOR, r],
-                    out[start + r],
-                )
+                factor, highest = flat[_FACTOR, i * size + r], flat[_FACTOR, r]
+                chosen = out[start + r]
                 flat[_FACTOR, r] = factor if factor > highest else highest
                 out[start + r] = np.int64(i) if factor > highest else chosen
 
@@ -108,15 +104,13 @@ def _by_shortlists(
         is_kept[pivot] = 1
         for word in range(np.uintp(words.size)):
             if words[word]:  # eight at a time, since most are passed over
-                for k in range(8):
-                    places[0, n] = np.uintp(8) * word + np.uintp(k)
+                for k in range(_LANES):
+                    places[0, n] = np.uintp(_LANES) * word + np.uintp(k)
                     n += np.uintp(is_kept[places[0, n]])
         # The best mean is always listed, and the second is too unless the pivot leads.
         first, second = -math.inf, -math.inf
         for k in range(begin, n):
-            mean = obs[b, places[0, k]]
-            lower = first if first < mean else mean
-            second, first = (lower if lower > second else second), (mean if mean > first else first)
+            first, second = best_two(first, second, obs[b, places[0, k]])
         for i in range(width if first == its_mean else np.uintp(0)):
             second = obs[b, i] if i != pivot and obs[b, i] > second else second
         for k in range(begin, n):
@@ -124,7 +118,7 @@ def _by_shortlists(
             flat[GAP, k] = first - (second if obs[b, i] == first else obs[b, i])
             flat[SD, k], flat[NOISE, k] = obs[b, sd_at + i], obs[b, noise_at + i]
         places[1, b - start] = n
-        if n + 8 >= _CELLS or b == len(obs) - 1:
+        if n + _LANES >= _CELLS or b == len(obs) - 1:
             fill_factors(flat, flat[_FACTOR, :n])
             best: Any = np.uintp(0)
             for c in range(start, b + 1):

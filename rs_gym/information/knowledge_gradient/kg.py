@@ -40,7 +40,7 @@ def _best_precision_ratio(gap: Array) -> Array:
         h = loss_over_density(z)
         over = z * z * (1 - 2 * h) > gap * gap
         low, high = np.where(over, low, z), np.where(over, z, high)
-    return np.asarray(1 / (2 * h * z * z))
+    return 1 / (2 * h * z * z)
 
 
 _best_precision_fit = fit_half_line(_best_precision_ratio, degree=39)
@@ -102,14 +102,14 @@ def _to_values_per_sample(flat: Array, sizes: Array) -> None:
 
 def _flat_inputs(choice: Choice, obs: Array, gaps: Array | None = None) -> Array:
     """Return the gaps, deviations and noises of `obs`, as the rows of a (3, episodes * M) array."""
-    flat, m = np.empty((3, len(obs) * choice.m)), choice.m
+    m = choice.m
+    flat = np.empty((3, len(obs) * m))
     if isinstance(choice, BestOne) and gaps is None:
         _gather(choice, obs, m, flat)
     else:
         flat[GAP] = (choice.gaps(obs) if gaps is None else gaps).ravel()
-        flat[SD], flat[NOISE] = (
-            obs[:, k * m : (k + 1) * m].ravel() for k in (state.SD, state.NOISE)
-        )
+        flat[SD] = obs[:, state.SD * m : (state.SD + 1) * m].ravel()
+        flat[NOISE] = obs[:, state.NOISE * m : (state.NOISE + 1) * m].ravel()
     return flat
 
 
