@@ -287,6 +287,7 @@ def test_the_examples_pass_their_checks():
     check_belief("rate", budget=4)
     check_task("PaidSelection-v0", n_alternatives=3, budget=6)
     check_task("Switching-v0", n_alternatives=3, budget=6)
+    check_task("Scarce-v0", n_alternatives=3, budget=8)
 
 
 def too_wide(self, state, z):
