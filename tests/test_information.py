@@ -180,7 +180,7 @@ def test_correlated_information_gain_matches_the_one_dimensional_truth():
 
 def test_the_tail_form_of_the_gain_takes_over_smoothly():
     state = packed([0, -3, -3.2], [0.1, 0.3, 0.35], 4)
-    tails = all_tail_gains(Normal(3), state)[0][0]
+    tails = all_tail_gains(Normal(3), state, 3)[0][0]
     assert tails == pytest.approx(values(Normal, 3).log_gains(state)[0], abs=0.15)
     far = values(Normal, 3).log_gains(packed([0, -1e6, -1e6], [1, 1, 2], 1))[0]
     assert np.isfinite(far).all()

@@ -270,9 +270,8 @@ def test_drawn_truths_have_the_variance_that_was_asked_for():
         "RankingSelection-v0", positions=positions, prior_var=4, prior_mean=7
     ).unwrapped.task
     keys = np.arange(2000, dtype=np.uint64)
-    truth = task.problem.draw_world(
-        keys, *task.problem.start(np.zeros((2000, task.width)), keys, None)
-    )[:, :4]
+    _, hidden, drawn = task.problem.start(keys, None)
+    truth = task.problem.draw_world(keys, drawn, hidden)[:, :4]
     assert truth.mean(axis=0) == pytest.approx([7] * 4, abs=4 * 2 / 2000**0.5)
     assert truth.var(axis=0) == pytest.approx([4] * 4, rel=4 * (2 / 2000) ** 0.5)
     assert np.corrcoef(truth.T)[0].argsort().tolist() == [2, 3, 1, 0]

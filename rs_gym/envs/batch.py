@@ -1,6 +1,6 @@
 """The engine's bookkeeping: its arrays, how their rows move, and results that are held back."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +12,15 @@ from rs_gym.numerics.jit import Array
 
 _OF_EPISODES = ("obs", "hidden", "world", "keys", "order", "samples", "paid")
 _STATE, _PENDING = "state/", "pending/"  # before the names of the task's arrays, and of `Pending`'s
+
+
+class Resumption(NamedTuple):
+    """All that is needed to go on from one observation, and nothing of the truth."""
+
+    obs: Array
+    belief: Array  # an observation with the belief as it was when its last result was taken
+    hidden: Array  # of that belief
+    waiting: Array  # the alternatives of the pending results, in order
 
 
 def episode_bytes(task: Task) -> int:
@@ -61,16 +70,16 @@ class Batch(Seen):
 
     def _queue(self, actions: Array, rewards: Array) -> Array:
         """Hold back the results of a step, and return the rewards that need not wait."""
-        assert self.pending
+        assert self._pending
         measured = self.task.problem.actions.alternatives(actions)
-        return self.pending.put(self.task.belief, self.episodes, measured, rewards)
+        return self._pending.put(self.task.belief, self.episodes, measured, rewards)
 
     def _deliver(self) -> Array:
         """Hand over the results that are due, or all in an ended episode; return their rewards."""
-        assert self.pending
+        assert self._pending
         problem, taken = self.task.problem, self.episodes.obs[:, TAKEN]
         due = problem.n_first + problem.arrival.arrived(taken - problem.n_first)
-        return self.pending.deliver(problem.belief, self.episodes, np.where(self.done, taken, due))
+        return self._pending.deliver(problem.belief, self.episodes, np.where(self.done, taken, due))
 
     def _use(self, arrays: dict[str, Array]) -> None:
         self._arrays, self._kernel = arrays, None
@@ -80,12 +89,21 @@ class Batch(Seen):
         self.first_samples, self.done = arrays["first"], arrays["done"]
         self._owed = arrays["owed"]  # the reward for the first samples, until the first step
         self._advanced = arrays["advanced"]  # what a last reward by the truth takes back
-        self.pending = Pending(**_named(arrays, _PENDING)) if _PENDING + "obs" in arrays else None
-        if self.pending:
-            self.obs, self.results = self.pending.obs, self.pending.came
+        self._pending = Pending(**_named(arrays, _PENDING)) if _PENDING + "obs" in arrays else None
+        if self._pending:
+            self.obs, self.results = self._pending.obs, self._pending.came
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kernel": None}
+
+    def resumption(self, b: int) -> Resumption:
+        """Return what it takes to go on from episode b's observation, in other worlds."""
+        obs, pending = self.obs[b].copy(), self._pending
+        if not pending:
+            return Resumption(obs, obs, self.episodes.hidden[b].copy(), np.zeros(0, np.int64))
+        tail = self.task.problem.task_columns.start
+        belief = np.r_[pending.lagging[b, :tail], obs[tail:]]
+        return Resumption(obs, belief, pending.lagging_hidden[b].copy(), pending.waiting(b))
 
     def replace(self, rows: Array, fresh: "Batch") -> None:
         """Put the episodes of `fresh` in the place of `rows`."""

@@ -54,7 +54,7 @@ class Engine(Batch):
         Raises:
             ValueError: for an action that is not allowed. Nothing has then changed.
         """
-        task, pending = self.task, self.pending
+        task, pending = self.task, self._pending
         if task.restricts:
             actions = self._only_allowed(actions)
         price = task.price(self.episodes.obs, actions) if pending else 0.0

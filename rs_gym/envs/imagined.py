@@ -1,7 +1,7 @@
 """Imagined futures of a belief, in which a planner can look ahead without seeing the truth."""
 
 import copy
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from rs_gym.beliefs.state import LEFT, TAKEN
 from rs_gym.checks import NotApplicable
+from rs_gym.envs.batch import Resumption
 from rs_gym.envs.engine import Engine, check_actions
 from rs_gym.envs.episodes import SKIP
 from rs_gym.envs.sources import Prior
@@ -17,15 +18,6 @@ from rs_gym.envs.vector import BatchedEnv
 from rs_gym.envs.view import checked_beliefs
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import TRUTH, episode_keys, fork_each, seed_apart
-
-
-class Resumption(NamedTuple):
-    """All that is needed to go on from one observation, and nothing of the truth."""
-
-    obs: Array
-    belief: Array  # an observation with the belief as it was when its last result was taken
-    hidden: Array  # of that belief
-    waiting: Array  # the alternatives of the pending results, in order
 
 
 class _Resumed(Engine):
@@ -38,11 +30,11 @@ class _Resumed(Engine):
         state = task.state_of(obs)
         self._allocate(task, state, obs=obs, hidden=hidden, world=world, keys=keys, order=None)
         self._hold_results_back()
-        if not (self.pending and start.waiting.size):
+        if not (self._pending and start.waiting.size):
             return
         # The samples that are pending are taken again, in these worlds.
         budget = start.obs[TAKEN] + start.obs[LEFT]
-        obs[:, TAKEN] = self.pending.lagging[:, TAKEN] = start.obs[TAKEN] - start.waiting.size
+        obs[:, TAKEN] = self._pending.lagging[:, TAKEN] = start.obs[TAKEN] - start.waiting.size
         obs[:, LEFT] = budget - obs[:, TAKEN]
         for alternative in start.waiting:
             actions = np.full(len(obs), task.problem.actions.measuring(alternative))
@@ -52,16 +44,6 @@ class _Resumed(Engine):
         tail = slice(task.problem.task_columns.start, None)
         obs[:, tail] = self.obs[:, tail] = start.obs[tail]
         self.episodes.paid[:], self.ended = 0.0, 0
-
-
-def _resumption_in(engine: Engine, b: Any) -> Resumption:
-    """Return what it takes to go on from episode b's observation, in other worlds."""
-    obs, pending = engine.obs[b].copy(), engine.pending
-    if not pending:
-        return Resumption(obs, obs, engine.episodes.hidden[b].copy(), np.zeros(0, np.int64))
-    tail = engine.task.problem.task_columns.start
-    belief = np.r_[pending.lagging[b, :tail], obs[tail:]]
-    return Resumption(obs, belief, pending.lagging_hidden[b].copy(), pending.waiting(b))
 
 
 def _apart(seed: Any) -> Any:
@@ -114,7 +96,7 @@ def _resumption(env: Any, task: Task, obs: Array) -> Resumption:
     engine = getattr(getattr(env, "unwrapped", env), "_engine", None)
     found: list[Resumption] = []
     if engine is not None:
-        found = [_resumption_in(engine, b) for b in np.flatnonzero((engine.obs == obs).all(axis=1))]
+        found = [engine.resumption(b) for b in np.flatnonzero((engine.obs == obs).all(axis=1))]
     if found and all(all(map(np.array_equal, found[0], other)) for other in found[1:]):
         return found[0]
     what = "the order of the pending results" if order_matters else "the results so far"
@@ -164,6 +146,8 @@ def imagine(env: Any, obs: ArrayLike, num_envs: int, seed: int | None = 0) -> Im
             "this observation has no budget left, or no action that is allowed, so "
             "there is nothing to imagine"
         )
+    if not real.belief.draws_means:
+        raise NotApplicable(f"the {real.belief.name} belief cannot draw means on their own scale")
     source = real.belief.imagined_source() or Prior()
     key = episode_keys(0, 0, 1)
     _, hidden, drawn = real.problem.start(key, None)

@@ -37,7 +37,7 @@ class RankingSelection(Task):
     def configure(self, settings: dict[str, Any]) -> None:
         objectives = ("value", "entropy", "correct")
         self.objective = checks.one_of("objective", settings["objective"], objectives)
-        selects_several = self.given.get("select", 1) != 1
+        selects_several = "select" in self.defaults and self.given.get("select", 1) != 1
         if selects_several:
             self.field = (*self.field, "hopeful")
         elif self.given.get("paired") and "data" in self.given:
