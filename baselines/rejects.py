@@ -40,6 +40,16 @@ def _schedule(m: int, budget: int, first: int, most: float, power: float) -> tup
 
 
 @kernel
+def _count_above(rising: Array, level: float) -> int:
+    """Return how many of these sorted numbers are above `level`, by bisection."""
+    low, high = 0, rising.size
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (low, middle) if rising[middle] > level else (middle + 1, high)
+    return rising.size - low
+
+
+@kernel
 def _fill_due(
     obs: Array, rising: Array, keys: Array, schedules: Array, first: int, power: float, out: Array
 ) -> None:
@@ -55,7 +65,7 @@ def _fill_due(
         a, longest = schedules[b, 0], schedules[b, 1]
         for i in range(m):
             counts[i], lots[i] = obs[b, COUNT * m + i], uniform(fork(keys[b], i))
-            passed[i] = m - np.searchsorted(rising[b], counts[i], "right")  # those with more
+            passed[i] = _count_above(rising[b], counts[i])  # how many have more than i has
         for k in range(out.shape[1]):
             best = _NONE_DUE
             for i in range(m):

@@ -61,18 +61,15 @@ class Engine(Batch):
         reward = self._earn(actions)
         self.last[:] = actions
 
-        ending: Any = False  # a mask, if any row can have ended
-        if self.ended or task.ends_at_random:
-            is_spent = (self.episodes.obs[:, LEFT] == 0.0) & (actions != SKIP)
-            ending = is_spent | (actions == task.problem.actions.stop)
-            self.done |= ending
+        may_end = self.ended or task.ends_at_random or task.restricts  # most steps skip the masks
+        if may_end:
+            self.done |= self.episodes.obs[:, LEFT] == 0.0
+            self.done |= actions == task.problem.actions.stop
         if pending:  # a price is paid at once, and the rest of a reward comes with its result
             come = self._queue(actions, reward + price) - price + self._deliver()
         if task.restricts:
-            is_stuck = ~(task.allowed(self.obs).any(axis=1) | self.done)
-            ending = ending | is_stuck
-            self.done |= is_stuck
-            if pending:
+            self.done |= ~task.allowed(self.obs).any(axis=1)
+            if pending:  # an episode that has just ended gets all its results
                 come += self._deliver()
         if pending and withhold:
             reward = come
@@ -80,10 +77,12 @@ class Engine(Batch):
         if task.problem.n_first:
             reward += np.where(actions == SKIP, 0.0, self._owed)
             self._owed[actions != SKIP] = 0.0
-        if ending is not False:
+        if may_end:
+            ending = self.done & (actions != SKIP)
             self.ended = int(np.count_nonzero(ending))
-        if self.ended:
-            reward[ending] += self._last_reward(ending)
+            if self.ended:
+                rows = slice(None) if self.ended == len(ending) else ending  # which saves copies
+                reward[rows] += self._last_reward(rows)
         return reward
 
     def _only_allowed(self, actions: Array) -> Array:
@@ -144,7 +143,7 @@ class Engine(Batch):
             self._advanced += task.choice.value(episodes.world)
         task.belief.predict(episodes.obs, rows)
 
-    def _last_reward(self, rows: Array) -> Array | float:
+    def _last_reward(self, rows: Array | slice) -> Array | float:
         """Return what these episodes get on ending, beside the step's own reward."""
         task, obs = self.task, self.episodes.obs
         if task.problem.pays_by_truth:  # since the belief may be misled

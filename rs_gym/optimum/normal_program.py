@@ -127,7 +127,7 @@ def solve(model: Model, half: int) -> Solution:
                 if pad not in tops:
                     tops[pad] = grid.means(*pad).max(axis=0)
                 after = later[(*counts[:i], counts[i] + 1, *counts[i + 1 :])]
-                padded = np.pad(after, np.c_[pad, pad], "edge") + tops[pad]
+                padded = _pad(after, *pad) + tops[pad]
                 _smooth(padded, weights, dx, dy, gains[i])
                 gains[i] -= grid.top
             if model.price:
@@ -142,6 +142,23 @@ def solve(model: Model, half: int) -> Solution:
     place[tuple(np.transpose(list(best)))] = np.arange(len(best))
     gain = float(later[(0,) * m][grid.shape[0] // 2, half])
     return Solution(gain, grid.spacing, place, np.array(list(best.values())))
+
+
+@kernel
+def _pad(values: Array, pad_x: int, pad_y: int) -> Array:
+    """Return `values` with its edges repeated, for `pad_x` rows and `pad_y` columns each side.
+
+    `np.pad` would double the time of a solution.
+    """
+    rows, columns = values.shape
+    out = np.empty((rows + 2 * pad_x, columns + 2 * pad_y))
+    for x in range(len(out)):
+        source, target = values[min(max(x - pad_x, 0), rows - 1)], out[x]
+        target[:pad_y], target[pad_y + columns :] = source[0], source[-1]
+        middle = target[pad_y:]
+        for y in range(columns):
+            middle[y] = source[y]
+    return out
 
 
 def _deviations(sd: Array, noise: Array, counts: Counts) -> Array:
