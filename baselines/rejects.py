@@ -70,9 +70,8 @@ def _fill_due(
             best = _NONE_DUE
             for i in range(m):
                 rank = -counts[i], obs[b, i], lots[i]
-                if counts[i] >= longest or (
-                    best >= 0 and rank <= (-counts[best], obs[b, best], lots[best])
-                ):
+                is_beaten = best >= 0 and rank <= (-counts[best], obs[b, best], lots[best])
+                if is_beaten or counts[i] >= longest:
                     continue
                 if counts[i] < first or passed[i] + 1 <= a * (counts[i] + 1.0) ** -power:
                     best = i
@@ -126,7 +125,8 @@ class Rejects(Baseline):
     def _scores(self, obs: Array, keys: Array) -> Array:
         due = self.due(obs, keys)
         scores = (due == np.arange(self.m)).astype(float)
-        if (ended := due[:, 0] == _NONE_DUE).any():
+        ended = due[:, 0] == _NONE_DUE
+        if ended.any():
             scores[ended] = self._afterwards(obs[ended])
         return scores
 

@@ -37,7 +37,7 @@ class RankingSelection(Task):
     def configure(self, settings: dict[str, Any]) -> None:
         objectives = ("value", "entropy", "correct")
         self.objective = checks.one_of("objective", settings["objective"], objectives)
-        selects_several = self.given.get("select", 1) != 1
+        selects_several = "select" in self.defaults and self.given.get("select", 1) != 1
         if selects_several:
             self.field = (*self.field, "hopeful")
         elif self.given.get("paired") and "data" in self.given:
@@ -54,7 +54,7 @@ class RankingSelection(Task):
         if self.objective == "entropy":
             return -self.values.entropies(obs)
         # Alternatives that are sure to tie share one chance, and selecting any of them is correct.
-        return np.asarray((self.values.probabilities(obs) * self._tied(obs)).sum(axis=1))
+        return (self.values.probabilities(obs) * self._tied(obs)).sum(axis=1)
 
     def true_worth(self, metrics: dict[str, Array], obs: Array, world: Array) -> Array:
         if self.objective == "value":
