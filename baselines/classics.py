@@ -21,6 +21,9 @@ from rs_gym.information.paths import CheapestPath
 from rs_gym.learning.family import COST_SPREAD, LEAST_COUNT, ranges_of, suits_a_plan
 
 Rule = tuple[type[Baseline], dict[str, Any]]  # a class, and its parameters
+_FAR_APART = 10  # the dearest cost over the cheapest
+_PILED_UP = 0.5  # a prior count below this piles yes/no rates up at 0 or at 1
+_LEANING = 1.5  # prior successes over prior failures
 
 
 def _is_prompt_stopping(task: Task) -> bool:
@@ -36,29 +39,28 @@ def _misleads_whittle(task: Task) -> bool:
     if task.m > 3:
         return False
     ranges = ranges_of(task)
-    return ranges.get(COST_SPREAD, [1.0])[0] > 10 or ranges.get(LEAST_COUNT, [1.0])[0] < 0.5
+    return (
+        ranges.get(COST_SPREAD, [1.0])[0] > _FAR_APART
+        or ranges.get(LEAST_COUNT, [1.0])[0] < _PILED_UP
+    )
 
 
 def weak_spots(task: Task) -> list[str]:
     """Return a phrase for each way in which a shipped network is known to lose to a classic."""
-    if not {"prior_successes", "prior_failures"} <= (numbers := task.problem.numbers).keys():
+    numbers = task.problem.numbers
+    if not {"prior_successes", "prior_failures"} <= numbers.keys():
         return []
     successes, failures = numbers["prior_successes"].values, numbers["prior_failures"].values
-    if task.online and task.problem.arrival.is_late and successes.mean() > 1.5 * failures.mean():
+    leans = successes.mean() > _LEANING * failures.mean()
+    if task.online and task.problem.arrival.is_late and leans:
         return ["results are late, and yes/no rates lean towards 1"]  # its guide ignores the skew
     if not _is_prompt_stopping(task):
         return []
     if _misleads_whittle(task):  # whose ranking it follows
         return ["few yes/no alternatives have costs far apart, or a prior count below 0.5"]
-    if failures.min() < 0.5:
+    if failures.min() < _PILED_UP:
         return ["prior_failures is below 0.5, so many rates are all but 1"]
     return []
-
-
-def _for_stopping(task: Task) -> Iterator[Rule]:
-    has_index = task.belief.name in ("normal", "beta") and not task.prices.total_cost.size
-    if _is_prompt_stopping(task) and has_index and not _misleads_whittle(task):
-        yield Whittle, {}
 
 
 def _in_order(task: Task) -> Iterator[Rule]:
@@ -66,7 +68,9 @@ def _in_order(task: Task) -> Iterator[Rule]:
     if task.online:
         yield from ((Gittins, {}), (OLKG, {}), (IE, {}))
     elif task.can_stop:
-        yield from _for_stopping(task)
+        has_index = task.belief.name in ("normal", "beta") and not task.prices.total_cost.size
+        if _is_prompt_stopping(task) and has_index and not _misleads_whittle(task):
+            yield Whittle, {}
     elif task.objective == "entropy":
         yield IG, {}
     elif isinstance(task.choice, CheapestPath):

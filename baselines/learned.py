@@ -8,18 +8,16 @@ import numpy as np
 
 from baselines.base import Baseline
 from baselines.classics import classic_for, weak_spots
-from rs_gym import checks
 from rs_gym.checks import NotApplicable
 from rs_gym.envs.task import task_of
 from rs_gym.evaluation.users_code import is_ours
-from rs_gym.learning.family import VERSIONS, family_of, kind_of
+from rs_gym.learning.family import family_of, kind_of
 from rs_gym.learning.network import Network
 from rs_gym.learning.saved import departures, guide_of, read_policy
 from rs_gym.numerics.jit import Array
 from rs_gym.storage import PathLike
 
 _SHIPPED = Path(__file__).parent / "policies"
-_FIRST_SAFE = 3  # the first version that plays a classic where it was not trained
 
 
 class Learned(Network):
@@ -30,52 +28,40 @@ class Learned(Network):
     where a shipped policy is known to be weak.
 
     `description` is the content of its policy.json, and under "classic" that rule as `--agents`
-    would name it, or None. `version` picks a set of shipped policies, by default the latest: 1 is
-    that of rs-gym 0.1, and 2 that of 0.2. Those two never play a classic.
+    would name it, or None.
     """
 
     name = "learned"
 
     def __init__(
-        self,
-        env: Any,
-        *,
-        path: PathLike | None = None,
-        warn: bool = True,
-        seed: int | None = None,
-        version: int | None = None,
+        self, env: Any, *, path: PathLike | None = None, warn: bool = True, seed: int | None = None
     ) -> None:
-        task = task_of(env)
-        if path is not None and version is not None:
-            raise ValueError("give path or version, not both")
-        version = checks.whole_number(
-            "version", VERSIONS if version is None else version, 1, VERSIONS
-        )
-        if path is None and not is_ours(task):
+        task, is_shipped = task_of(env), path is None
+        if is_shipped and not is_ours(task):
             raise NotApplicable(
                 f"learned does not apply: no shipped policy knows the rules of {task.id}. "
                 "Train one, and give its path"
             )
-        is_safe = path is None and version >= _FIRST_SAFE
         missing = task.values.missing("log_kg", "log_kg_star")
-        if missing and not (is_safe and is_ours(task.belief)):  # no classic is known for others
+        if missing and not (is_shipped and is_ours(task.belief)):  # no classic is known for others
             raise NotApplicable(f"learned does not apply: {missing}")
-        folder = _SHIPPED / family_of(task, version).name if path is None else path
+        folder = _SHIPPED / family_of(task).name if path is None else path
         weights, self.description = read_policy(folder)
         if self.description["kind"] != kind_of(task):
             raise NotApplicable(
                 f"the policy in {path} does not apply: it is for {self.description['env']}"
             )
-        if (guide := guide_of(self.description)) and not guide.suits(task):
+        guide = guide_of(self.description)
+        if guide and not guide.suits(task):
             raise NotApplicable(f"the policy in {path} does not apply: it builds on {guide.name}")
         super().__init__(task, weights, seed, guide)
         self.outside = departures(self.description, task) + ([missing] if missing else [])
-        self.outside += weak_spots(task) if is_safe else []
+        self.outside += weak_spots(task) if is_shipped else []
         self._classic: Baseline | None = None
         self.description["classic"] = None
         reasons = "; ".join(self.outside)
         message = f"the policy was not trained on such problems: {reasons}"
-        if self.outside and is_safe:
+        if self.outside and is_shipped:
             spec, self._classic = classic_for(task)
             self.description["classic"] = spec
             self.notes = (f"it is the classic rule {spec} here, and no trained network",)

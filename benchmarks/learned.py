@@ -1,7 +1,6 @@
 """The shipped policies against their best rivals, on a seed that nothing was trained or chosen on.
 
 python -m benchmarks.learned suite FOLDER [WORD]   # after `rs-gym bench --size full --out FOLDER`
-python -m benchmarks.learned released [WORD]       # against version 1, on the tasks' defaults
 python -m benchmarks.learned unseen [WORD]         # sizes and priors that training never had
 """
 
@@ -114,15 +113,6 @@ def suite(folder: str, word: str = "") -> Iterator[str]:
             yield against_best(problem.name, task, rival, episodes=first, precision=PRECISION)
 
 
-def released(word: str = "") -> Iterator[str]:
-    """The entropy task has only version 1."""
-    for env_id, episodes in ((SELECTION, 300_000), (BANDIT, 30_000), (STOPPING, 50_000)):
-        if word in env_id:
-            task = make_task(env_id)
-            first = {"version 1": baselines.make("learned", task, version=1)}
-            yield against_best(env_id, task, first, episodes=episodes)
-
-
 def unseen(word: str = "") -> Iterator[str]:
     """Rivals are tuned on their own episodes."""
     cases = [(env_id, *case) for env_id, own in CASES.items() for case in own]
@@ -142,7 +132,7 @@ def _applies(spec: str, task: Task) -> bool:
 
 
 def main() -> None:
-    parts: dict[str, Any] = {"suite": suite, "released": released, "unseen": unseen}
+    parts: dict[str, Any] = {"suite": suite, "unseen": unseen}
     if not sys.argv[1:] or sys.argv[1] not in parts:
         raise SystemExit(__doc__)
     for line in parts[sys.argv[1]](*sys.argv[2:]):

@@ -33,6 +33,21 @@ def make(name, env, **parameters):
         return None
 
 
+def shipped(name):
+    """The folder of a policy that this release or an earlier one shipped."""
+    by_guide = {
+        "arms": "gittins",
+        "cheap-samples": "whittle",
+        "dear-samples": "firm_whittle",
+        "yes-no": "moments",
+        "no-prior": "counts",
+    }
+    if name in by_guide:
+        return SAMPLES / "b5fbb81" / "policies" / by_guide[name]
+    today = ROOT / "baselines" / "policies" / name
+    return today if today.exists() else SAMPLES / "shipped" / name
+
+
 def start(env_id=SELECTION, **settings):
     env = gym.make(env_id, **settings)
     return env, env.reset(seed=0)[0]

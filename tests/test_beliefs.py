@@ -7,7 +7,7 @@ import baselines
 import rs_gym
 from rs_gym.beliefs import covariance_from_features, covariance_from_positions
 from rs_gym.envs import monotone_decreasing_means, random_instances, slippage
-from tests.helpers import BANDIT, BELIEFS, SELECTION, assert_mean, make, start, visited
+from tests.helpers import BANDIT, BELIEFS, SELECTION, assert_mean, make, shipped, start, visited
 
 
 def pulled(actions, **settings):
@@ -105,7 +105,7 @@ def test_special_cases_give_the_independent_decisions(name):
     losses = []
     for settings in ({"prior_var": var}, {"prior_cov": np.diag(var)}, sure):
         env = gym.make(BANDIT if name in ("olkg", "ids") else SELECTION, **shared, **settings)
-        own = {"version": 1} if name == "learned" else {}  # later ones have a policy per belief
+        own = {"path": shipped("selection")} if name == "learned" else {}  # one for all beliefs
         losses.append(rs_gym.evaluate(env, make(name, env, **own), 300)["agent"]["return"])
     assert losses[1] == pytest.approx(losses[0], abs=1e-9)
     if name == "ttts":  # it draws its challenger by another method, from the same distribution

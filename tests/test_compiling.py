@@ -169,7 +169,7 @@ def returns_of_every_agent(compiler_off):
 import json, gymnasium as gym, baselines, rs_gym
 from rs_gym.evaluation.episodes import play
 from rs_gym.evaluation.players import Player
-from tests.helpers import BELIEFS, IDS, make
+from tests.helpers import BELIEFS, IDS, make, shipped
 found = []
 for env_id in IDS:
     for belief, settings in BELIEFS.items():
@@ -179,7 +179,7 @@ for env_id in IDS:
         slow = {"gittins", "optimal", "whittle"} | ({"ig"} if belief == "correlated" else set())
         names = ["kg"] if env_id != "CostStopping-v0" else sorted(set(baselines.names()) - slow)
         if (belief, env_id) != ("correlated", "RankingSelectionEntropy-v0"):
-            own = {"learned": {"version": 1}}  # the latest builds on whittle
+            own = {"learned": {"path": shipped("stopping")}}  # today's builds on whittle
             stop = {"stop": "kg_star"} if env_id == "CostStopping-v0" else {}  # and so does esp
             for agent in filter(None, (make(name, env, **own.get(name, stop)) for name in names)):
                 found.append(play(Player(agent, agent.task, 1), 0, 0, 1)["return"][0])

@@ -15,6 +15,7 @@ from rs_gym.experiments.papers import compounds
 from rs_gym.learning import train
 from rs_gym.learning.guides import GUIDES
 from rs_gym.learning.models import load_model
+from rs_gym.learning.stored import guides as earlier
 from tests.helpers import SAMPLES, STOPPING, visited
 
 EXPECTED = json.loads((SAMPLES / "expected.json").read_text())
@@ -151,7 +152,7 @@ def test_the_second_releases_study():
 
 
 def test_every_guide_has_a_stored_policy():
-    assert GUIDES.keys() <= EXPECTED_OF_THIRD["policies"].keys()
+    assert (GUIDES | earlier.GUIDES).keys() <= EXPECTED_OF_THIRD["policies"].keys()
 
 
 @pytest.mark.parametrize("guide", EXPECTED_OF_THIRD["policies"])

@@ -1,4 +1,4 @@
-"""Policies of format 2: networks that start from an analytic rule, and correct it."""
+"""Networks that start from an analytic rule, and correct it."""
 
 import itertools
 
@@ -16,9 +16,8 @@ from rs_gym.learning.family import FAMILIES, draw_task, family_of
 from rs_gym.learning.guides import by_value
 from rs_gym.learning.network import Network, initial_weights
 from rs_gym.numerics.simd import log32
-from tests.helpers import BANDIT, ENTROPY, PATH, SELECTION, STOPPING, visited
+from tests.helpers import BANDIT, PATH, SELECTION, STOPPING, shipped, visited
 
-SHIPPED = baselines.learned._SHIPPED
 UNEVEN = {"prior_mean": {"uniform": [-1, 1]}, "prior_var": {"log_uniform": [0.2, 3]}}
 CASES = [
     ("whittle", STOPPING, {"cost": 0.02}),
@@ -50,16 +49,7 @@ ALL = [
 ]
 # A problem of each family.
 MEMBERS = {
-    "path": (PATH, {}),
-    "arms": (BANDIT, {"belief": "beta"}),
-    "cheap-samples": (STOPPING, {}),
-    "dear-samples": (STOPPING, {"cost": 2.0, "prior_var": 1e4, "noise_var": 1e4}),
-    "other-stopping": (STOPPING, {"belief": "beta"}),
     "best-one": (SELECTION, {}),
-    "best-few": (SELECTION, {"select": 3}),
-    "yes-no": (SELECTION, {"belief": "beta"}),
-    "unknown-noise": (SELECTION, {"belief": "normal_gamma"}),
-    "no-prior": (SELECTION, {"belief": "normal_gamma", "noninformative": True}),
     "correlated": (SELECTION, {"prior_cov": covariance_from_features(LINKED["features"])}),
     "any-selection": (SELECTION, {"select": 3, "delay": 2}),
     "any-table": (SELECTION, PAIRED),
@@ -178,15 +168,14 @@ def test_a_layer_is_a_matrix_product_at_any_size(rows, inputs):
     assert layers._dense((w, x)) == pytest.approx(np.tensordot(w, x, 1), rel=1e-5)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", [name for name in FAMILIES if FAMILIES[name].guide])
 def test_a_family_has_its_policy_and_draws_problems_that_its_guide_suits(name):
     env_id, settings = MEMBERS[name]
     task, rng = task_of(gym.make(env_id, **settings)), np.random.default_rng(0)
     family = FAMILIES[name]
-    version = 3 if family_of(task) is family else 2
-    assert family_of(task, version) is family
+    assert family_of(task) is family
     assert all(family.guide.suits(draw_task(task, rng, family)) for _ in range(60))
-    agent = baselines.Learned(task, version=version)
+    agent = baselines.Learned(task)
     assert (agent.outside, agent.description["guide"]) == ([], family.guide.name)
 
 
@@ -214,18 +203,6 @@ def test_soft_chances_are_sums_over_every_path():
     assert found == pytest.approx(expected / expected[[0, 1, 3]].sum())
 
 
-def test_the_first_policies_stay_by_version_and_for_other_problems():
-    def guide(env_id, version=2, **settings):
-        agent = baselines.Learned(gym.make(env_id, **settings), version=version, warn=False)
-        return agent.description.get("guide")
-
-    assert guide(STOPPING, version=1) is guide(STOPPING, belief="pooled") is guide(ENTROPY) is None
-    with pytest.raises(ValueError, match="version"):
-        guide(STOPPING, version=4)
-    with pytest.raises(ValueError, match="path or version"):
-        baselines.Learned(gym.make(STOPPING), path=SHIPPED / "path", version=1)
-
-
 def test_a_guided_policy_plays_other_beliefs_with_a_warning_where_its_guide_can():
     for name, env_id, settings in (
         ("cheap-samples", STOPPING, {"belief": "beta"}),
@@ -235,21 +212,9 @@ def test_a_guided_policy_plays_other_beliefs_with_a_warning_where_its_guide_can(
     ):
         env, obs = visited(env_id, episodes=5, **settings)
         with pytest.warns(UserWarning, match="belief is"):
-            assert np.isfinite(baselines.Learned(env, path=SHIPPED / name).logits(obs)).all()
+            assert np.isfinite(baselines.Learned(env, path=shipped(name)).logits(obs)).all()
     with pytest.raises(baselines.NotApplicable, match="builds on hopeful"):
-        baselines.Learned(gym.make(SELECTION), path=SHIPPED / "path")
-
-
-@pytest.mark.long
-def test_a_distilled_network_chooses_as_its_teacher_more_often_than_its_guide_does(tmp_path):
-    from examples import distil
-
-    distil.main(tmp_path, problems=6, updates=150)
-    env, obs = visited(SELECTION, episodes=1000, steps=30)
-    teacher = baselines.Learned(env, version=1).predict(obs)[0]
-    pupil, guide = baselines.Learned(env, path=tmp_path), network(env)
-    agrees = [(agent.predict(obs)[0] == teacher).mean() for agent in (pupil, guide)]
-    assert 1 - agrees[0] < 0.5 * (1 - agrees[1])
+        baselines.Learned(gym.make(SELECTION), path=shipped("any-path"))
 
 
 def test_independent_beliefs_give_the_slopes_of_a_diagonal_covariance():

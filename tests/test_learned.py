@@ -1,6 +1,7 @@
-"""Version 3 of the shipped policies: where it plays a classic, and how it learned to stop."""
+"""The shipped policies: what they record, how well they play, and where a classic plays."""
 
 import itertools
+import re
 
 import gymnasium as gym
 import numpy as np
@@ -11,18 +12,23 @@ import baselines
 import rs_gym
 from benchmarks.sweep import Finding, check_case
 from benchmarks.sweep import learned as sweep
-from examples import merge
-from rs_gym.envs.engine import Engine
 from rs_gym.envs.graph import layered
 from rs_gym.envs.task import task_of
 from rs_gym.experiments.agents import build
 from rs_gym.experiments.suite import suite_problems
 from rs_gym.information.knowledge_gradient import beta_pending
-from rs_gym.learning import distillation, evolution, saved, stop_fitting
-from rs_gym.learning.family import FAMILIES, family_of, ranges_of
-from rs_gym.learning.network import Network, initial_weights
-from rs_gym.numerics.random import episode_keys
-from tests.helpers import BANDIT, ENTROPY, PATH, ROOT, SELECTION, STOPPING, assert_mean, visited
+from rs_gym.learning import saved
+from rs_gym.learning.family import FAMILIES, ranges_of
+from tests.helpers import (
+    BANDIT,
+    ENTROPY,
+    PATH,
+    ROOT,
+    SELECTION,
+    STOPPING,
+    shipped,
+    visited,
+)
 
 RNG = np.random.default_rng(0)
 PAIRED = {"data": list(RNG.normal(size=(4, 30))), "paired": True}
@@ -77,12 +83,23 @@ def test_each_policy_records_every_range_that_its_problems_have(name):
     assert {figure for own in drawn for figure in ranges_of(own)} <= set(description["trained_on"])
 
 
-def test_results_say_that_it_was_a_classic_and_earlier_versions_never_are():
+def test_each_family_has_a_policy_that_records_how_it_was_made():
+    folders = {folder.name: folder for folder in (ROOT / "baselines" / "policies").iterdir()}
+    assert folders.keys() == FAMILIES.keys()
+    for folder in folders.values():
+        made = saved.read_policy(folder)[1]["made"]
+        assert made["command"].startswith(("rs-gym train", "python -m"))
+        assert re.fullmatch("[0-9a-f]{7}", made["commit"])
+
+
+def test_results_say_that_it_was_a_classic_and_a_policy_by_path_never_is():
     env = gym.make(SELECTION, noise_var=1e6, budget=10)
-    agents = {f"v{n}": baselines.Learned(env, version=n, warn=False) for n in (2, 3)}
+    paths = {"ours": None, "mine": shipped("best-one")}
+    agents = {name: baselines.Learned(env, path=path, warn=False) for name, path in paths.items()}
     table = str(rs_gym.evaluate(env, agents, 20))
-    assert ("v3: it is the classic rule kg_star" in table, "v2: it is" in table) == (True, False)
-    assert agents["v2"].description["classic"] is None
+    assert "ours: it is the classic rule kg_star" in table
+    assert "mine: it is" not in table
+    assert agents["mine"].description["classic"] is None
 
 
 def test_a_subclass_keeps_its_own_scores_over_a_classic():
@@ -109,36 +126,6 @@ def test_it_stops_as_well_as_the_classics_with_yes_no_samples(cost):
     for rival in ("kg_star", "whittle"):
         excess = results["learned"][results.metric] - 1.01 * results[rival][results.metric]
         assert excess.mean() < 3 * excess.std() / np.sqrt(len(excess))
-
-
-@pytest.mark.parametrize("settings", [{}, {"round_size": 4}, {"persistence": 0.9}, PAIRED])
-def test_the_loss_on_stopping_is_that_of_a_rule_that_stops_there(settings):
-    task = task_of(gym.make(STOPPING, n_alternatives=4, cost=0.01, **settings))
-    engine = Engine(task, episode_keys(1, 0, 1500))
-    rule = baselines.Equal(task, stop="fixed", threshold=task.problem.n_first + 6)
-    for _ in range(6):
-        stop_fitting.losses_on_stopping(engine)  # which must leave the episodes as they are
-        engine.step(rule.predict(engine.obs)[0])
-    true = rs_gym.evaluate(task, rule, 3000, seed=2)["agent"]["loss"]
-    found = stop_fitting.losses_on_stopping(engine)
-    assert_mean(found, true.mean(), true.std() / np.sqrt(len(true)))
-
-
-@pytest.mark.long
-def test_fitting_mends_a_network_that_stops_too_late(monkeypatch):
-    monkeypatch.setattr(stop_fitting, "draw_task", lambda task, rng: task)
-    monkeypatch.setattr(stop_fitting, "_LESSON", 10_000)
-    task = task_of(gym.make(STOPPING, n_alternatives=4, cost=0.02, budget=40))
-    guide = family_of(task).guide
-    start = initial_weights(task, 8, RNG, True, guide)
-    start["stop"][0, 16] = -5.0  # the weight of the constant input
-    fitted = stop_fitting.fit_stopping(
-        task, start, lambda own: baselines.Whittle(own, stop="fixed"), 60
-    )
-    agents = {"start": Network(task, start, guide=guide), "fit": Network(task, fitted, guide=guide)}
-    results = rs_gym.evaluate(task, agents | {"whittle": baselines.Whittle(task)}, 4000)
-    before, after, best = (own[results.metric].mean() for own in results.values())
-    assert after - best < 0.2 * (before - best)
 
 
 @pytest.mark.long
@@ -171,25 +158,6 @@ def test_the_sweep_counts_by_task_and_fails_on_a_median_that_is_behind():
     assert "selection, a classic: 1 problems, median gap +20.0%, 1 surely behind" in words
     assert "bandit, a network: 1 problems, median gap -1.0%, 0 surely behind\n" in words
     assert (holds, sweep.overall(findings[1:])[1]) == (False, True)
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("name", merge.TASKS)
-def test_a_short_run_of_each_recipe_makes_a_policy_of_its_family(name, tmp_path, monkeypatch):
-    task = merge.TASKS[name]
-    for module in (stop_fitting, distillation, evolution):
-        monkeypatch.setattr(module, "draw_task", lambda *_: task)
-    monkeypatch.setattr(saved, "range_of_family", lambda *_: {"trained_on": {}})
-    monkeypatch.setattr(stop_fitting, "_LESSON", 5000)
-    monkeypatch.setattr(evolution, "_WORK", 1000)
-    monkeypatch.setattr(merge, "PROBLEMS", {name: 2})
-    monkeypatch.setattr(merge, "STEPS", {name: 1})
-    monkeypatch.setattr(merge, "UPDATES", 10)
-    merge.main(name, tmp_path)
-    made, shipped = baselines.Learned(task, path=tmp_path, warn=False), baselines.Learned(task)
-    for key in ("guide", "hidden"):
-        assert made.description[key] == shipped.description[key]
-    assert made.description["made"]["command"] == shipped.description["made"]["command"]
 
 
 def test_the_value_of_a_sample_beside_pending_ones_is_a_sum_over_all_outcomes():

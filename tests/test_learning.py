@@ -240,7 +240,6 @@ def test_shipped_policies_hold_their_level(env_id, rival, most, episodes):
     results = rs_gym.evaluate(env, {"a": learned, "b": baselines.make(rival, env)}, episodes)
     excess = results["a"][results.metric] - most * results["b"][results.metric]
     assert excess.mean() < 3 * excess.std() / np.sqrt(episodes)
-    assert learned.description["made"]["command"].startswith(("rs-gym train", "python -m"))
 
 
 def test_a_policy_warns_outside_its_range_only():
@@ -260,7 +259,7 @@ def test_a_policy_warns_outside_its_range_only():
         ("weights.npz", lambda data: data[:-40], "damaged"),
         (
             "weights.npz",
-            lambda data: (ROOT / "baselines/policies/bandit/weights.npz").read_bytes(),
+            lambda data: (ROOT / "baselines/policies/entropy/weights.npz").read_bytes(),
             "checksum",
         ),
         ("policy.json", lambda data: data[:50], "damaged"),

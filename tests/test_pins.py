@@ -30,6 +30,8 @@ CORRECTED = {f"aig, {task}, linear" for task in ("selection", "bandit", "stoppin
 CORRECTED |= {"study, paired", "study, groups"}
 # These come from a randomly shifted rule, which is promised to within 1%.
 SHIFTED = ("expected_loss", "steadied_loss")
+# The changelog has the upgrade steps for these, and for the `version` of `learned`.
+REMOVED = {"rs_gym.cli.train.parse_arguments", "rs_gym.cli.train.plan_rollouts"}
 GROUPS = sorted({label.split(",")[0] for label in CASES})
 
 
@@ -102,8 +104,9 @@ def test_every_released_call_still_binds(release):
     for name, parameter in [("rs_gym.experiments.bench", "suite"), *studies]:
         now, then = (next(p for p in found[name] if p[0] == parameter) for found in (today, names))
         now[2] = then[2]
-    for name, released in names.items():
-        parameters = today[name]
+    today["baselines.Learned"].append(["version", "KEYWORD_ONLY", "None"])
+    for name in names.keys() - REMOVED:
+        released, parameters = names[name], today[name]
         by_place = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert parameters[: len(by_place)] == by_place, name
         as_required = [[p[0], p[1], None] for p in parameters]  # it may have gained a default
@@ -114,7 +117,7 @@ def test_every_released_call_still_binds(release):
 
 def test_what_the_released_docs_name_is_still_there():
     pins = PINS["a489d3a"]
-    assert all(pkgutil.resolve_name(name) is not None for name in pins["imports"])
+    assert all(pkgutil.resolve_name(name) is not None for name in set(pins["imports"]) - REMOVED)
     for path, members in pins["members"].items():
         assert set(members) <= set(record_a489d3a.members_of(path)), path
 

@@ -20,6 +20,7 @@ from tests.helpers import (
     STOPPING,
     assert_mean,
     make,
+    shipped,
     start,
     visited,
 )
@@ -173,7 +174,7 @@ def test_a_users_rule_sees_what_is_pending_unless_it_asks_for_the_narrowed_belie
 def test_a_policy_that_met_no_timing_warns_and_the_bound_is_no_longer_reached():
     for setting in ({"round_size": 5}, {"delay": 1}, {"persistence": 0.9}):
         with pytest.warns(UserWarning, match=f"{next(iter(setting))} is"):
-            baselines.Learned(gym.make(SELECTION, **setting), version=2)
+            baselines.Learned(gym.make(SELECTION, **setting), path=shipped("best-one"))
     env = gym.make(SELECTION, n_alternatives=2, budget=4, round_size=4)
     assert "optimal one reaches it" not in str(rs_gym.evaluate(env, baselines.KG(env), 50))
     with pytest.raises(baselines.NotApplicable, match="the means move"):

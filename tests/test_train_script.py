@@ -1,4 +1,4 @@
-"""train.py, `rs-gym train` and the released scripts, on runs too short to learn much."""
+"""train.py, `rs-gym train` and the released script, on runs too short to learn much."""
 
 import json
 import runpy
@@ -23,7 +23,7 @@ from rs_gym.learning.models import load_model
 from rs_gym.learning.recipes import default_recipe
 from tests.helpers import BANDIT, ROOT, SAMPLES, SELECTION, STOPPING
 
-TODAY, RELEASED = ROOT / "train.py", SAMPLES / "train-a489d3a.py"
+TODAY, RELEASED = ROOT / "train.py", SAMPLES / "b5fbb81" / "train.py"
 SMALL = ["--set", "budget=4", "n_alternatives=3", "--episodes", 20]
 
 
@@ -66,12 +66,20 @@ def interrupt_after_one_update(monkeypatch):
     monkeypatch.setattr(ppo.Resumable, "begin", interrupted)
 
 
-def as_released(folder):
-    """Rewrite a checkpoint as the release wrote it, with no record of its hyperparameters."""
+def as_released(folder, **recorded):
+    """Rewrite a checkpoint as a release wrote it, with these in place of its hyperparameters."""
     kind = folder / "checkpoint.npz", training.FORMAT, training.VERSION
     header, arrays = storage.read_arrays(*kind)
-    del header["run"]["hyperparameters"]
+    del header["run"]["hyperparameters"], header["versions"]
+    header["run"] |= recorded
     storage.write_arrays(*kind, header, arrays)
+
+
+def run_of_ones_own(flags):
+    """Begin a run as a script does that names no recipe."""
+    args = train.make_parser().parse_args(list(map(str, flags)))
+    task = train.task_from(args)
+    return train.start_run(ppo.Ppo(task, args.seed).model, task, args)
 
 
 def policy(folder):
@@ -79,13 +87,11 @@ def policy(folder):
 
 
 @pytest.mark.parametrize("env_id", [SELECTION, BANDIT, STOPPING])
-def test_train_py_the_command_and_the_released_scripts_train_alike(env_id, tmp_path, cli, script):
+def test_train_py_the_command_and_the_released_script_train_alike(env_id, tmp_path, cli, script):
     flags = ["--env", env_id, *SMALL, "--steps", 400, "--json", "--out"]
     runs = [
         cli("train", *flags, tmp_path / "command"),
-        script(SAMPLES / "train-6da9e31.py", *flags, tmp_path / "first"),
-        script(RELEASED, *flags, tmp_path / "second"),
-        script(SAMPLES / "b5fbb81" / "train.py", *flags, tmp_path / "third"),
+        script(RELEASED, *flags, tmp_path / "released"),
         script(TODAY, *flags, tmp_path / "script"),
         script(TODAY, *flags, tmp_path / "faster", "--learning-rate", 0.01),
     ]
@@ -93,43 +99,48 @@ def test_train_py_the_command_and_the_released_scripts_train_alike(env_id, tmp_p
         assert status == 0
         assert {"ppo", "equal"} <= {row["agent"] for row in json.loads(out)["agents"]}
     sums = {folder.name: policy(folder)["weights_sha256"] for folder in tmp_path.iterdir()}
-    assert sums["command"] == sums["first"] == sums["third"] == sums["script"] != sums["faster"]
-    # The second release's script has its own defaults, and those for stopping have changed.
-    assert (sums["second"] == sums["script"]) == (env_id != STOPPING)
+    assert sums["command"] == sums["released"] == sums["script"] != sums["faster"]
+    assert policy(tmp_path / "command")["made"]["command"].startswith("rs-gym train --env")
     assert "--learning-rate 0.01" in policy(tmp_path / "faster")["made"]["command"]
     for status, _, error in (
         script(TODAY, *flags, tmp_path / "faster"),
         cli("train", *flags, tmp_path / "faster"),
     ):
         assert (status, "(learning_rate was 0.01)" in error) == (2, True)
-    status, _, error = script(RELEASED, *flags, tmp_path / "script")
-    assert (status, "begun by another script" in error) == (2, True)
+    with pytest.raises(ValueError, match="network was set"):
+        run_of_ones_own([*flags, tmp_path / "script"])
 
 
-def test_a_released_checkpoint_goes_on_under_the_defaults_it_began_with(
-    tmp_path, script, monkeypatch
+@pytest.mark.parametrize(
+    "recorded",
+    [
+        {"hidden": 8, "learning_rate": None},  # by 0.2, which recorded only the script's flags
+        {"hidden": 8, "hyperparameters": {}},  # by that script under 0.3
+        {"hyperparameters": {"hidden": 8, "imitate": 1.0, "learning_rate": 2e-3}},  # 0.3, going on
+    ],
+)
+def test_a_run_that_began_under_earlier_defaults_goes_on_under_todays(
+    recorded, tmp_path, script, monkeypatch
 ):
-    flags = ["--env", STOPPING, *SMALL, "--steps", 400, "--out"]
-    script(RELEASED, *flags, tmp_path / "whole")
-    interrupt_after_one_update(monkeypatch)
-    assert script(RELEASED, *flags, tmp_path / "broken")[0] == 130
-    as_released(tmp_path / "broken")
-    status, _, error = script(TODAY, *flags, tmp_path / "broken", "--gamma", 0.9)
-    assert (status, "(gamma was 1.0)" in error) == (2, True)
+    flags = ["--env", STOPPING, *SMALL, "--steps", 400, "--hidden", 8, "--out"]
+    script(TODAY, *flags, tmp_path / "whole")
     interrupt_after_one_update(monkeypatch)
     assert script(TODAY, *flags, tmp_path / "broken")[0] == 130
+    as_released(tmp_path / "broken", **recorded)
+    status, _, error = script(TODAY, *flags, tmp_path / "broken", "--hidden", 9)
+    assert (status, "(hidden was 8)" in error) == (2, True)
     assert script(TODAY, *flags, tmp_path / "broken")[0] == 0
     whole, resumed = (policy(tmp_path / name)["weights_sha256"] for name in ("whole", "broken"))
     assert whole == resumed
-    assert script(TODAY, *flags, tmp_path / "broken")[0] == 0  # it still opens once it has ended
 
 
-def test_a_released_stock_network_is_not_trained_on_as_todays(tmp_path, script):
+def test_a_released_stock_network_goes_on_only_in_the_script_that_built_it(tmp_path, script):
     flags = [*SMALL, "--set", "observation=ranked", "--steps", 200, "--out", tmp_path]
-    assert script(RELEASED, *flags)[0] == 0
+    assert script(TODAY, *flags)[0] == 0
     as_released(tmp_path)
     status, _, error = script(TODAY, *flags)
-    assert (status, "earlier release's network" in error) == (2, True)
+    assert (status, "network was that of an earlier train.py" in error) == (2, True)
+    assert [point["steps"] for point in run_of_ones_own(flags).curve] == [0, 200]
 
 
 @pytest.mark.parametrize(
@@ -216,7 +227,7 @@ def test_a_run_does_not_resume_on_another_problem(tmp_path):
     with pytest.raises(ValueError, match="budget was 12"):
         run(budget=13)
     means.reverse()
-    with pytest.raises(ValueError, match="its simulator gave other samples"):
+    with pytest.raises(ValueError, match="simulator, or one that gave other samples"):
         run()
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import baselines
 from rs_gym import checks, storage
 from rs_gym.cli import options, plain_errors
-from rs_gym.cli.options import READING, episodes_from, note, task_from, tuning_episodes
+from rs_gym.cli.options import episodes_from, note, task_from, tuning_episodes
 from rs_gym.cli.parser import Parser, add_training_arguments
 from rs_gym.envs.registry import task_type
 from rs_gym.envs.task import Task
@@ -20,9 +20,8 @@ from rs_gym.evaluation.entrants import Given
 from rs_gym.evaluation.precision import MAX_EPISODES
 from rs_gym.evaluation.report import figures, style
 from rs_gym.experiments.agents import build_all, default_specs
-from rs_gym.experiments.imports import IMPORTED
-from rs_gym.learning.recipes import Recipe, earlier_recipe, recorded
-from rs_gym.learning.training import Run, recipe_in, train, validation_loss
+from rs_gym.learning.recipes import Recipe, default_recipe, recorded, with_flags
+from rs_gym.learning.training import Run, train, validation_loss
 
 if TYPE_CHECKING:
     from rs_gym.learning.ppo import Plan
@@ -31,9 +30,7 @@ __all__ = [
     "draw_curve",
     "episodes_from",
     "make_parser",
-    "parse_arguments",
     "plain_errors",
-    "plan_rollouts",
     "plan_training",
     "print_results",
     "run",
@@ -47,11 +44,6 @@ __all__ = [
 def make_parser(description: str | None = None) -> Parser:
     """Return a parser with the flags of `rs-gym train`."""
     return add_training_arguments(Parser(description=description))
-
-
-def parse_arguments(description: str | None = None) -> Namespace:
-    """Parse the flags of `rs-gym train` from the command line."""
-    return make_parser(description).parse_args()
 
 
 def _warn(text: str) -> None:
@@ -71,27 +63,22 @@ def _training_flags(args: Namespace) -> dict[str, Any]:
     return {name: getattr(args, name) for name in ("method", "across", "steps", "seed")}
 
 
-def _command(program: list[str], task: Task, args: Namespace, *more: str) -> str:
-    words = [*program, *(w for name in IMPORTED for w in ("--import", name)), "--env", task.id]
-    sources = ("data", "simulator", *READING, "minimize")
-    for name in (*_training_flags(args), *sources, *more):
-        value, flag = getattr(args, name), "--" + name.replace("_", "-")
-        if value is not None and value is not False:
-            for one in value if isinstance(value, list) else [value]:
-                words += [flag] if one is True else [flag, str(one)]
-    words += [] if args.block is None else ["--block", *args.block]
-    return shlex.join(words + ["--set", *args.set] * bool(args.set))
+def _command(args: Namespace) -> str:
+    """Return the command as it was typed, to be recorded with the policy."""
+    script = ["python", Path(sys.argv[0]).name, *sys.argv[1:]]
+    return shlex.join(getattr(args, "typed", script))
 
 
 def train_as_asked(task: Task, args: Namespace) -> tuple[Path, list[dict[str, float]]]:
     """Train and save the set network; return its folder and its learning curve."""
-    if (observation := task.observer.name) != "belief":
+    observation = task.observer.name
+    if observation != "belief":
         note(
             f"this trains the set network, which reads the belief, not observation={observation}; "
             "train.py, with the method ppo, trains a network on that"
         )
-    out, command = _folder(task, args), _command(["rs-gym", "train"], task, args)
-    return out, train(task, out, command=command, progress=True, **_training_flags(args))
+    out = _folder(task, args)
+    return out, train(task, out, command=_command(args), progress=True, **_training_flags(args))
 
 
 def _own_flags(args: Namespace) -> dict[str, Any]:
@@ -103,12 +90,12 @@ def _own_flags(args: Namespace) -> dict[str, Any]:
 def plan_training(task: Task, args: Namespace) -> Plan:
     """Return a plan of PPO's defaults for the task and its observation, as the flags amend them.
 
-    The plan has the hyperparameters as `recipe`, all that `plan_rollouts` gives, `network()` and
-    `tune_stopping(model)`. It raises ValueError if the folder holds a run that cannot go on.
+    The plan has the hyperparameters as `recipe`, the sizes `n_envs`, `n_steps` and `batch_size`,
+    and `reward_unit`, `make_envs()`, `network()` and `tune_stopping(model)`.
     """
     from rs_gym.learning.ppo import make_plan  # which loads torch
 
-    recipe = recipe_in(_folder(task, args), task, _own_flags(args))
+    recipe = with_flags(default_recipe(task), _own_flags(args))
     if task.observer.name == "history" and recipe.network != "lstm":
         _warn(
             "observation=history needs a network with memory, and so the package sb3-contrib, "
@@ -116,18 +103,6 @@ def plan_training(task: Task, args: Namespace) -> Plan:
             "which will do badly."
         )
     return make_plan(task, recipe)
-
-
-def plan_rollouts(
-    task: Task, n_envs: int | None = None, n_steps: int | None = None, batch_size: int | None = None
-) -> Plan:
-    """Return a plan of PPO's rollouts for the task, with defaults for the sizes not given.
-
-    The plan has `n_envs`, `n_steps`, `batch_size`, `reward_unit` and `make_envs()`.
-    """
-    from rs_gym.learning.ppo import make_plan
-
-    return make_plan(task, Recipe(n_envs=n_envs, n_steps=n_steps, batch_size=batch_size))
 
 
 def start_run(model: Any, task: Task, args: Namespace, recipe: Recipe | None = None) -> Run:
@@ -140,12 +115,11 @@ def start_run(model: Any, task: Task, args: Namespace, recipe: Recipe | None = N
     from rs_gym.learning.ppo import Resumable
 
     own, seed = _own_flags(args), checks.whole_number("seed", args.seed, 0, 2**63)
-    learner = Resumable(model, seed, (recipe or earlier_recipe(task)).steps)
-    command = _command(["python", Path(sys.argv[0]).name], task, args, *own)
+    learner = Resumable(model, seed, (recipe or default_recipe(task)).steps)
     hyperparameters = recorded(recipe) if recipe else {}
     others = {name: value for name, value in own.items() if name not in hyperparameters}
     made = _training_flags(args) | storage.plain(others) | {"hyperparameters": hyperparameters}
-    return Run(learner, task, _folder(task, args), made, command, True)
+    return Run(learner, task, _folder(task, args), made, _command(args), progress=True)
 
 
 def usual_baselines(task: Task, args: Namespace) -> dict[str, Given]:
@@ -210,8 +184,8 @@ def run(args: Namespace) -> int:
     """Train a policy, draw its learning curve, compare it with the baselines, and return 0."""
     task = task_from(args)
     flags = {name for name, value in _own_flags(args).items() if value is not None}
-    if unused := sorted(flags & set(Recipe._fields)):
-        _warn(f"--{unused[0].replace('_', '-')} is for PPO, and this run does not use it")
+    for name in sorted(flags & set(Recipe._fields)):
+        _warn(f"--{name.replace('_', '-')} is for PPO, and this run does not use it")
     out, curve = train_as_asked(task, args)
     rivals = usual_baselines(task, args)
     draw_curve(task, out, curve, rivals)

@@ -1,4 +1,7 @@
-"""Random problems to train on, as settings for a task of the same kind as the one given."""
+"""Random problems to train on, as settings for a task of the same kind as the one given.
+
+The order of the draws is part of what a seed means, so a change here changes what is trained.
+"""
 
 import itertools
 import math
@@ -18,6 +21,7 @@ Settings = dict[str, Any]
 _SIZES = (2, 3, 3, 4, 6, 8, 10, 14, 20, 40, 64, 128)
 _DISCOUNTS = (0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 1.0, 1.0)  # few, since each needs its Gittins table
 _PERSISTENCES = (0.8, 0.9, 0.95, 0.98, 0.98, 0.99, 0.997)
+_STOPPING_ODDS = {"normal": 8, "beta": 7, "normal_gamma": 2, "pooled": 1, "table": 3, "linked": 3}
 
 
 def _log_uniform(rng: Generator, low: float, high: float) -> float:
@@ -29,106 +33,54 @@ def _prices(rng: Generator, cost: float) -> float | Settings:
     return cost if rng.random() < 0.8 else {"log_uniform": [cost / 2, cost * 2]}
 
 
-def graph(task: Task, rng: Generator) -> Settings:
+def _uneven_priors(rng: Generator) -> Settings:
+    """Draw the ranges from which each episode takes its prior means and variances."""
+    spread = rng.uniform(0, 2)
+    return {
+        "prior_mean": {"uniform": [-spread, spread]},
+        "prior_var": {"log_uniform": [_log_uniform(rng, 0.03, 1), 3.0]},
+    }
+
+
+def _beta_prior(rng: Generator, counts: list[float]) -> Settings:
+    successes, failures = rng.choice(counts, 2).tolist()
+    return {"prior_successes": successes, "prior_failures": failures}
+
+
+def _random_features(rng: Generator, m: int, most: int) -> Settings:
+    d = rng.integers(2, most + 1)
+    return {"features": rng.normal(size=(m, d)) / math.sqrt(d)}
+
+
+def _graph(rng: Generator) -> Settings:
     """Draw the settings of a shortest-path problem on a layered graph."""
     edges = layered(int(rng.choice([2, 3, 3, 5, 6])), int(rng.choice([2, 3, 4, 5])))
-    budget, noise = round(len(edges) * _log_uniform(rng, 0.3, 3)) + 2, _log_uniform(rng, 0.3, 5)
-    settings = {"edges": edges, "budget": min(budget, 120), "noise_var": noise}
+    budget = min(round(len(edges) * _log_uniform(rng, 0.3, 3)) + 2, 120)
+    settings = {"edges": edges, "budget": budget, "noise_var": _log_uniform(rng, 0.3, 5)}
     if rng.random() < 0.5:
-        settings |= {
-            "prior_mean": {"uniform": [0, rng.uniform(0, 4)]},
-            "prior_var": {"log_uniform": [0.2, 3.0]},
-        }
+        settings["prior_mean"] = {"uniform": [0, rng.uniform(0, 4)]}
+        settings["prior_var"] = {"log_uniform": [0.2, 3.0]}
     return settings
 
 
-def _horizon(rng: Generator, budget: int) -> Settings:
-    """Draw a bandit's discount, and a budget to go with it."""
-    discount = float(rng.choice(_DISCOUNTS))
-    if discount == 1 or rng.random() < 0.3:
-        return {"discount": discount, "budget": min(budget, 200)}
-    return {"discount": discount, "budget": round(4 / (1 - discount))}  # later pulls hardly count
-
-
 def normal(task: Task, rng: Generator) -> Settings:
-    """Draw settings for the best of independent normal means.
-
-    On the bandit, the arms are yes/no half of the time.
-    """
+    """Draw a problem with independent normal means and a fixed budget: a path, or the best one."""
+    if "edges" in task.defaults:
+        return _graph(rng)
     m = int(rng.choice(_SIZES))
     budget = round(m * _log_uniform(rng, 1, 40 if m <= 10 else 20 if m <= 20 else 8))
     noise = _log_uniform(rng, 0.3, 10) if rng.random() < 0.7 else 1.0
     settings: Settings = {"n_alternatives": m, "noise_var": noise, "budget": budget}
     if rng.random() < 0.5:
-        spread = rng.uniform(0, 2)
-        settings["prior_mean"] = {"uniform": [-spread, spread]}
-        settings["prior_var"] = {"log_uniform": [_log_uniform(rng, 0.03, 1), 3.0]}
+        settings |= _uneven_priors(rng)
     if rng.random() < 0.3:
         settings["noise_var"] = {"log_uniform": [noise / 10, noise * 3]}
-    if "discount" in task.defaults:
-        settings |= _horizon(rng, budget)
-        if rng.random() < 0.5:
-            kept = {name: settings[name] for name in ("n_alternatives", "budget", "discount")}
-            prior = rng.choice([1, 1, 1, 2, 5], 2).tolist()
-            settings = kept | {
-                "belief": "beta",
-                "prior_successes": prior[0],
-                "prior_failures": prior[1],
-            }
     if "cost" in task.defaults:
         settings["cost"] = _prices(rng, _log_uniform(rng, 5e-4, 4e-2))
         settings["budget"] = round(m * _log_uniform(rng, 8, 40 if m <= 20 else 12))
     if "objective" in task.defaults:
         settings["objective"] = task.objective
     return settings
-
-
-def dear(task: Task, rng: Generator) -> Settings:
-    """Draw the settings of a stopping problem whose samples cost so much that few are taken."""
-    settings, cost = normal(task, rng), _log_uniform(rng, 4e-3, 0.1)
-    if rng.random() < 0.25:  # many alike, of which most are never sampled
-        m = int(rng.choice([40, 64, 128]))
-        return {"n_alternatives": m, "budget": 8 * m, "cost": min(cost, 0.04)}
-    return settings | {"cost": _prices(rng, cost)}
-
-
-def _smaller(task: Task, rng: Generator, least: int = 2) -> Settings:
-    """Draw as `normal` does, with `least` to 64 alternatives, which slower beliefs can afford."""
-    while not least <= (settings := normal(task, rng))["n_alternatives"] <= 64:
-        pass
-    return settings
-
-
-def best_few(task: Task, rng: Generator) -> Settings:
-    """Draw settings for selecting several of the independent normal means."""
-    settings = _smaller(task, rng, 3)
-    most = min(settings["n_alternatives"] - 1, 20)
-    return settings | {"select": round(_log_uniform(rng, 1.5, most + 0.49))}
-
-
-def _some_best(task: Task, rng: Generator) -> Settings:
-    """Draw settings that select several a quarter of the time, and otherwise one."""
-    return best_few(task, rng) if rng.random() < 0.25 else _smaller(task, rng)
-
-
-def yes_no(task: Task, rng: Generator) -> Settings:
-    """Draw the settings of a problem with yes/no samples and a Beta prior."""
-    drawn, (a, b) = _some_best(task, rng), rng.choice([0.5, 1, 1, 1, 2, 5, 20], 2).tolist()
-    settings = {name: drawn[name] for name in drawn.keys() & {"n_alternatives", "select"}}
-    settings |= {"belief": "beta", "prior_successes": a, "prior_failures": b}
-    if task.can_stop:
-        settings["cost"] = _log_uniform(rng, 1e-4, 1e-2)
-    return settings | {"budget": min(2 * drawn["budget"], 400)}
-
-
-def unknown_noise(task: Task, rng: Generator) -> Settings:
-    """Draw the settings of a problem whose noise is learned, under a normal-gamma prior."""
-    return _some_best(task, rng) | {"belief": "normal_gamma", "noise_dof": _log_uniform(rng, 3, 30)}
-
-
-def other_stopping(task: Task, rng: Generator) -> Settings:
-    """Draw a stopping problem from `best_few`, `yes_no` or `unknown_noise`, with equal chances."""
-    return (best_few, yes_no, unknown_noise)[rng.integers(3)](task, rng)
 
 
 def _skewed(rng: Generator, m: int) -> list[Any]:
@@ -140,36 +92,25 @@ def _skewed(rng: Generator, m: int) -> list[Any]:
     return list(means[:, None] + noise * (shape - shape.mean()) / shape.std())
 
 
-def table(task: Task, rng: Generator) -> Settings:
-    """Draw the settings of a table of results, with a belief that has no prior."""
-    m = int(rng.choice([3, 4, 6, 8, 10, 14, 20, 40]))
-    return {
-        "data": _skewed(rng, m),
-        "belief": "pooled" if rng.random() < 0.6 else "normal_gamma",
-        "budget": round(m * _log_uniform(rng, 4, 25 if m <= 10 else 10)),
-        "select": int(rng.integers(2, m // 2 + 2)) if rng.random() < 0.15 else 1,
-    }
-
-
 def _linked_prior(rng: Generator) -> Settings:
     """Draw a prior for a smooth function, teams of members, mixed factors, or random features."""
-    m, kind = int(rng.choice([6, 10, 16, 24, 40])), rng.integers(4)
-    if kind == 0:
+    m = rng.choice([6, 10, 16, 24, 40])
+    kind = rng.choice(["smooth", "teams", "factors", "features"])
+    if kind == "smooth":
         points = rng.uniform(size=(m, rng.integers(1, 4)))
         kernel = str(rng.choice(["gaussian", "matern", "exponential"]))
         cov = covariance_from_positions(points, _log_uniform(rng, 0.07, 0.6), kernel=kernel)
         return {"prior_cov": cov, "prior_mean": rng.choice([0, 0.5]) * rng.normal(size=m)}
-    if kind == 1:
-        n = int(rng.integers(4, 8))
+    if kind == "teams":
+        n = rng.integers(4, 8)
         teams = itertools.combinations(range(n), int(rng.integers(2, n - 1)))
         members = [np.isin(range(n), team) * 1.0 for team in teams]
         return {"prior_cov": covariance_from_features(members, 1.0, rng.choice([0, 0.3]))}
-    if kind == 2:
+    if kind == "factors":
         levels = rng.integers(2, 5, rng.integers(2, 4))
         rows = itertools.product(*(np.eye(n) for n in levels))
         return {"features": np.array([np.concatenate(row) for row in rows])}
-    d = int(rng.integers(2, 9))
-    return {"features": rng.normal(size=(m, d)) / math.sqrt(d)}
+    return _random_features(rng, m, most=8)
 
 
 def correlated(task: Task, rng: Generator) -> Settings:
@@ -178,75 +119,79 @@ def correlated(task: Task, rng: Generator) -> Settings:
     return _linked_prior(rng) | {"budget": budget, "noise_var": noise}
 
 
-def _timing(rng: Generator, budget: int, moves: bool) -> Settings:
-    """Draw rounds or a delay, from a few results to half of the budget; or else a persistence."""
-    if moves:
-        return {"persistence": float(rng.choice(_PERSISTENCES))}
+def _lateness(rng: Generator, budget: int) -> Settings:
+    """Draw rounds, a delay or both, from a few results to half of the budget."""
     wait = max(round(budget * _log_uniform(rng, 0.02, 0.5)), 1)
     both = {"round_size": wait // 2 + 1, "delay": wait // 2}
     return [{"round_size": wait + 1}, {"delay": wait}, both][rng.choice(3, p=[0.55, 0.4, 0.05])]
 
 
-def _any_belief(rng: Generator, m: int, shares: dict[str, int]) -> Settings:
-    """Draw a belief about m alternatives. `shares` gives each kind's odds."""
-    kind = rng.choice(list(shares), p=np.divide([*shares.values()], sum(shares.values())))
+def _movement(rng: Generator) -> Settings:
+    return {"persistence": float(rng.choice(_PERSISTENCES))}
+
+
+def _any_belief(rng: Generator, m: int, odds: dict[str, int]) -> Settings:
+    """Draw a belief about m alternatives, of a kind that is drawn by these odds."""
+    kind = str(rng.choice(list(odds), p=np.divide([*odds.values()], sum(odds.values()))))
     if kind == "beta":
-        a, b = (
-            rng.choice([0.5, 1, 1, 1, 1, 2, 3, 5, 20], 2).tolist() if rng.random() < 0.7 else (1, 1)
-        )
-        return {"belief": "beta", "prior_successes": a, "prior_failures": b}
+        prior = _beta_prior(rng, [0.5, 1, 1, 1, 1, 2, 3, 5, 20]) if rng.random() < 0.7 else {}
+        return {"belief": kind, "prior_successes": 1, "prior_failures": 1} | prior
     if kind == "table":
         return {"data": _skewed(rng, m), "belief": str(rng.choice(["pooled", "normal_gamma"]))}
-    settings: Settings = {"noise_var": (noise := _log_uniform(rng, 0.15, 25))}
-    if kind == "linked" and rng.random() < 0.5:
-        d = int(rng.integers(2, 7))
-        return settings | {"features": rng.normal(size=(m, d)) / math.sqrt(d)}
+    noise = _log_uniform(rng, 0.15, 25)
+    settings: Settings = {"noise_var": noise}
     if kind == "linked":
+        if rng.random() < 0.5:
+            return settings | _random_features(rng, m, most=6)
         scale = _log_uniform(rng, 0.7, 1 + m / 3)
         return settings | {"prior_cov": covariance_from_positions(range(m), scale)}
     if rng.random() < 0.3:
-        spread = rng.uniform(0, 2)
-        settings["prior_mean"] = {"uniform": [-spread, spread]}
-        settings["prior_var"] = {"log_uniform": [_log_uniform(rng, 0.03, 1), 3.0]}
+        settings |= _uneven_priors(rng)
     if rng.random() < 0.25:
         settings["noise_var"] = {"log_uniform": [noise / 10, noise * 5]}
     if kind == "normal_gamma":
         settings["noise_dof"] = _log_uniform(rng, 3, 30)
-    return settings | {"belief": str(kind)}
+    return settings | {"belief": kind}
 
 
 def _any_problem(
-    rng: Generator, shares: dict[str, int], each: tuple[float, float], late: float, moving: float
+    rng: Generator,
+    odds: dict[str, int],
+    each: tuple[float, float],
+    late: float = 0,
+    moving: float = 0,
 ) -> Settings:
-    """Draw a belief, a budget of `each` samples per alternative, and by these chances a timing."""
+    """Draw a belief, and a budget of `each` samples per alternative.
+
+    `late` is the chance that results are late, and `moving` that normal means move.
+    """
     m = int(rng.choice(_SIZES if rng.random() < 0.5 else _SIZES[:-2]))
-    settings = _any_belief(rng, m, shares if m <= 40 else {"normal": 1})
-    first = 3 * m * ("data" in settings or settings.get("belief") == "pooled")
-    budget = first + min(round(m * _log_uniform(rng, *each)) + 1, max(400, 10 * m))
+    settings = _any_belief(rng, m, odds if m <= 40 else {"normal": 1})
+    first = 3 * m if "data" in settings or settings.get("belief") == "pooled" else 0
+    more = min(round(m * _log_uniform(rng, *each)) + 1, max(400, 10 * m))
     if rng.random() < late:
-        settings |= _timing(rng, budget - first, False)
+        settings |= _lateness(rng, more)
     if rng.random() < moving and settings.get("belief") == "normal":
-        settings |= _timing(rng, budget, True)
-    return settings | {"n_alternatives": m, "budget": budget}
+        settings |= _movement(rng)
+    return settings | {"n_alternatives": m, "budget": first + more}
 
 
 def _select(rng: Generator, settings: Settings, chance: float) -> Settings:
     """Return the settings, with that chance of selecting several where the belief allows it."""
-    most = min(settings["n_alternatives"] - 1, 20)
-    if rng.random() >= chance or not most >= 2 or settings["n_alternatives"] > 64:
+    m = settings["n_alternatives"]
+    if rng.random() >= chance or not 3 <= m <= 64:
         return settings
-    several = {"select": round(_log_uniform(rng, 1.5, most + 0.49))}
+    several = {"select": round(_log_uniform(rng, 1.5, min(m - 1, 20) + 0.49))}
     return settings if settings.keys() & {"features", "prior_cov"} else settings | several
 
 
 def any_selection(task: Task, rng: Generator) -> Settings:
     """Draw a selection problem with a prior on independent means, and perhaps with a timing."""
-    shares = {"normal": 4, "beta": 3, "normal_gamma": 1}
-    while True:
-        settings = _select(rng, _any_problem(rng, shares, (0.8, 30), 0.4, 0.25), 0.35)
-        is_late = settings.keys() & {"round_size", "delay"}
-        is_ours = "select" in settings or ("persistence" in settings and not is_late)
-        if is_ours or settings["belief"] != "normal":
+    odds = {"normal": 4, "beta": 3, "normal_gamma": 1}
+    while True:  # the best of normal means is left to other families, unless they move
+        settings = _select(rng, _any_problem(rng, odds, (0.8, 30), late=0.4, moving=0.25), 0.35)
+        only_moves = "persistence" in settings and not settings.keys() & {"round_size", "delay"}
+        if "select" in settings or only_moves or settings["belief"] != "normal":
             return settings
 
 
@@ -256,12 +201,11 @@ def _paired(rng: Generator, m: int) -> Settings:
     if rng.random() < 0.7:
         sharpness = _log_uniform(rng, 0.7, 3) * rng.uniform(0.4, 1.6, n)
         ease = rng.normal(rng.uniform(-1, 1), rng.uniform(0.5, 2), n)
-        odds = sharpness * (_log_uniform(rng, 0.15, 0.8) * skill + ease)
-        return {"data": list(1.0 * (rng.logistic(size=(m, n)) < odds)), "paired": True}
+        logits = sharpness * (_log_uniform(rng, 0.15, 0.8) * skill + ease)
+        return {"data": list(1.0 * (rng.logistic(size=(m, n)) < logits)), "paired": True}
     noise = _log_uniform(rng, 0.7, 5) * np.exp(0.3 * rng.normal(size=(m, 1)))
-    results = (
-        skill + _log_uniform(rng, 0.5, 10) * rng.normal(size=n) + noise * rng.normal(size=(m, n))
-    )
+    effects = _log_uniform(rng, 0.5, 10) * rng.normal(size=n)
+    results = skill + effects + noise * rng.normal(size=(m, n))
     return {"data": list(results), "paired": True}
 
 
@@ -271,35 +215,32 @@ def any_table(task: Task, rng: Generator) -> Settings:
     settings = _any_belief(rng, m, {"table": 2, "pooled": 1})
     if rng.random() < 0.5 and m <= 20:
         settings = _paired(rng, m)
-    more = (
-        round(m * _log_uniform(rng, 0.3, 60 if m <= 4 else 22 if m <= 10 else 12 if m <= 20 else 5))
-        + 1
-    )
+    most_each = 60 if m <= 4 else 22 if m <= 10 else 12 if m <= 20 else 5
+    more = round(m * _log_uniform(rng, 0.3, most_each)) + 1
     if rng.random() < 0.3:
-        settings |= _timing(rng, more, False)
+        settings |= _lateness(rng, more)
     return _select(rng, settings | {"n_alternatives": m, "budget": 3 * m + more}, 0.2)
 
 
 def late_results(task: Task, rng: Generator) -> Settings:
     """Draw settings for the best one: in large rounds, or with known noise and any lateness."""
     if rng.random() < 0.5:
-        return _any_problem(rng, {"normal": 2, "beta": 1}, (0.8, 30), 1.0, 0.15)
-    settings = _any_problem(rng, {"normal": 5, "beta": 4, "normal_gamma": 1}, (2, 40), 0.0, 0.0)
+        return _any_problem(rng, {"normal": 2, "beta": 1}, (0.8, 30), late=1, moving=0.15)
+    settings = _any_problem(rng, {"normal": 5, "beta": 4, "normal_gamma": 1}, (2, 40))
     m, budget = settings["n_alternatives"], settings["budget"]
     size = max(round(budget / _log_uniform(rng, 1.5, 10)), m + 1)
     return settings | {"round_size": size, "delay": int(rng.random() < 0.05) * size}
 
 
-def _stopping(rng: Generator, shares: dict[str, int], late: float, moving: float) -> Settings:
+def _stopping(rng: Generator, odds: dict[str, int], late: float = 0, moving: float = 0) -> Settings:
     """Draw as `_any_problem` does, with a cost, and now and then several to pick."""
-    settings = _any_problem(rng, shares, (1.5, 60), late, moving)
+    settings = _any_problem(rng, odds, (1.5, 60), late, moving)
     if "data" in settings and rng.random() < 0.6:
         settings |= _paired(rng, settings["n_alternatives"]) | {"belief": "pooled"}
     settings = _select(rng, settings, 0.2)
     yes_no = settings.get("belief") == "beta"
     if yes_no and rng.random() < 0.12:  # a prior that is piled up near 0, 1 or both
-        a, b = rng.choice([0.0625, 0.125, 0.25, 0.5, 1], 2).tolist()
-        settings |= {"prior_successes": a, "prior_failures": b}
+        settings |= _beta_prior(rng, [0.0625, 0.125, 0.25, 0.5, 1])
     cost = _log_uniform(rng, 1e-4 if yes_no else 2e-4, 0.1)
     if rng.random() < 0.12:  # some cheap and some dear
         levels = cost, cost * _log_uniform(rng, 2, 50) ** (1 if cost < 3e-3 else -1)
@@ -310,8 +251,7 @@ def _stopping(rng: Generator, shares: dict[str, int], late: float, moving: float
 
 def any_stopping(task: Task, rng: Generator) -> Settings:
     """Draw a stopping problem with any belief and choice, whose results come at once."""
-    shares = {"normal": 8, "beta": 7, "normal_gamma": 2, "pooled": 1, "table": 3, "linked": 3}
-    settings = _stopping(rng, shares, 0.0, 0.0)
+    settings = _stopping(rng, _STOPPING_ODDS)
     if rng.random() < 0.15:
         cap = min(round(settings["n_alternatives"] * _log_uniform(rng, 30, 2000)), 5000)
         return settings | {"cost": _log_uniform(rng, 1e-3, 0.1), "budget": cap}  # never reached
@@ -321,9 +261,8 @@ def any_stopping(task: Task, rng: Generator) -> Settings:
 def timed_stopping(task: Task, rng: Generator) -> Settings:
     """Draw a stopping problem with late results, or with means that move."""
     if rng.random() < 0.3:
-        return _select(rng, _stopping(rng, {"normal": 1}, 0.1, 1.0), 0.15)
-    shares = {"normal": 7, "beta": 7, "normal_gamma": 2, "pooled": 1, "table": 3, "linked": 3}
-    return _stopping(rng, shares, 1.0, 0.0)
+        return _select(rng, _stopping(rng, {"normal": 1}, late=0.1, moving=1), 0.15)
+    return _stopping(rng, _STOPPING_ODDS | {"normal": 7}, late=1)
 
 
 def any_path(task: Task, rng: Generator) -> Settings:
@@ -331,12 +270,14 @@ def any_path(task: Task, rng: Generator) -> Settings:
     edges = layered(int(rng.choice([1, 2, 3, 3, 4, 6])), int(rng.choice([2, 2, 3, 4, 5])))
     budget = min(round(len(edges) * _log_uniform(rng, 0.3, 20)) + 2, 250)
     settings = _any_belief(rng, len(edges), {"normal": 1}) | {"edges": edges, "budget": budget}
-    return settings | (_timing(rng, budget, rng.random() < 0.3) if rng.random() < 0.3 else {})
+    if rng.random() < 0.3:
+        settings |= _movement(rng) if rng.random() < 0.3 else _lateness(rng, budget)
+    return settings
 
 
 def any_arms(task: Task, rng: Generator) -> Settings:
     """Draw a bandit with any belief and timing."""
-    shares = {"normal": 9, "beta": 5, "normal_gamma": 1, "pooled": 1, "table": 1, "linked": 3}
-    settings = _any_problem(rng, shares, (1, 60), 0.3, 0.4)
+    odds = {"normal": 9, "beta": 5, "normal_gamma": 1, "pooled": 1, "table": 1, "linked": 3}
+    settings = _any_problem(rng, odds, (1, 60), late=0.3, moving=0.4)
     discount = float(rng.choice(_DISCOUNTS[2::2] if "persistence" in settings else _DISCOUNTS))
     return settings | {"discount": discount, "budget": min(settings["budget"], 300)}

@@ -1,4 +1,4 @@
-"""What a network of policy format 1 sees of each alternative: ratios only, so units drop out.
+"""What a network with no guide sees of each alternative: ratios only, so units drop out.
 
 Arrays here are (alternatives, episodes), and kernels write the rows of x that they name. Each
 input is shifted and scaled to lie around -1 to 1 in ordinary problems. Saved policies depend on
@@ -18,7 +18,7 @@ from rs_gym.numerics.jit import Array, inline, kernel, on_arrays
 from rs_gym.numerics.simd import TINY, exp, log
 from rs_gym.numerics.special import LEAST, PEAK, log_normal_loss, mills
 
-# The first rows of x are not inputs, and format 2 has them too. An action's logit is
+# The first rows of x are not inputs, and guides give them too. An action's logit is
 # skip * PRIOR + GAIN * (the network's output), where skip is one of the network's weights.
 (
     PRIOR,  # the logit that an analytic rule gives to measuring the alternative
@@ -55,6 +55,7 @@ from rs_gym.numerics.special import LEAST, PEAK, log_normal_loss, mills
 ) = range(STOP_PRIOR + 1, STOP_PRIOR + 24)
 N_INPUTS = COLUMNS - ONE
 KNOWN = -1e4  # the prior of an alternative that there is no point in measuring
+SUREST = 30.0  # the largest logit, for or against stopping, that a rule gives
 _BISECTIONS = 10  # in the search for the bar
 _HIGHEST_BAR = 3.0  # above the leader, in the widest deviations
 _INDEX_SOFTNESS = 4.0  # the prior follows a log index this far below the best, then flattens
@@ -75,6 +76,16 @@ def _soft(x: float) -> float:
 @inline
 def _clip(x: float, limit: float) -> float:
     return min(x, limit) if x > -limit else -limit
+
+
+def log_input(logs: Array) -> Array:
+    """Return the logs of ratios as an input, which is cut off at about 400 to 1."""
+    return 0.3 * np.clip(logs, -6.0, 6.0)
+
+
+def horizon_inputs(left: Array) -> tuple[Array, Array]:
+    """Return the inputs SAMPLES_LEFT and LAST_SAMPLES, from the number of samples `left`."""
+    return 0.5 * np.log(1.0 + np.minimum(left, 1e3)) - 1.5, 1.0 / np.maximum(left, 1.0)
 
 
 def _best(logs: Array) -> Array:
@@ -104,7 +115,8 @@ def _read_other_choice(task: Task, obs: Array, b: Array, x: Array) -> None:
     There is no one leader to be behind, so the mean is minus a hopeful gap.
     """
     belief, choice = task.belief, task.choice
-    sd, x[IS_LEADER] = belief.sd(obs), (picked := choice.picked(obs)).T
+    sd, picked = belief.sd(obs), choice.picked(obs)
+    x[IS_LEADER] = picked.T
     b[_MEAN] = -hopeful_gaps(choice, obs).T
     b[_GAP], b[_SD], b[_NOISE] = choice.gaps(obs).T, sd.T, belief.noise(obs).T
     b[_RIVAL_SD] = sd.mean(axis=1, where=picked)
@@ -159,7 +171,8 @@ def _fill_log_values(gap: Array, spread: Array, out: Array) -> None:
 
 def _log_value(gap: Array, spread: Array) -> Array:
     """Return the log worth of a mean's normal move by `spread`, `gap` from where it matters."""
-    _fill_log_values(gap.ravel(), spread.ravel(), (out := np.empty(gap.shape)).ravel())
+    out = np.empty(gap.shape)
+    _fill_log_values(gap.ravel(), spread.ravel(), out.ravel())
     return out
 
 
@@ -188,11 +201,8 @@ def _bar(b: Array, widest: Array) -> Array:
     It is found by bisection from the second mean. Each is then best about as often as it exceeds
     this level, which spares an integral over them all.
     """
-    low, high, scratch = (
-        -b[_GAP].min(axis=0),
-        _HIGHEST_BAR * widest,
-        tuple(np.empty((3, widest.size))),
-    )
+    low, high = -b[_GAP].min(axis=0), _HIGHEST_BAR * widest
+    scratch = tuple(np.empty((3, widest.size)))
     for _ in range(_BISECTIONS):
         _narrow(b, low, high, *scratch)
     return 0.5 * (low + high)
@@ -236,10 +246,10 @@ def _shares(logs: Array) -> Array:
 
 def _stopping_inputs(log_star: Array, log_long: Array, log_cost: Array, x: Array) -> None:
     """Overwrite the rows STOP_PRIOR, WORTH and TOTAL_WORTH, which set values against the cost."""
-    worth = np.clip(_best(log_star) - log_cost, -30.0, 30.0)
+    worth = np.clip(_best(log_star) - log_cost, -SUREST, SUREST)
     log_total = _best(log_long) + np.log(_shares(log_long).sum(axis=0) + 1e-30)
-    x[STOP_PRIOR], x[WORTH] = -worth, 0.3 * np.clip(worth, -6.0, 6.0)
-    x[TOTAL_WORTH] = 0.3 * np.clip(log_total - log_cost - 3.0, -6.0, 6.0)
+    x[STOP_PRIOR], x[WORTH] = -worth, log_input(worth)
+    x[TOTAL_WORTH] = log_input(log_total - log_cost - 3.0)
 
 
 def _follow_index(b: Array, index: Array, x: Array) -> None:
@@ -255,15 +265,14 @@ def _follow_mean(b: Array, widest: Array, left: Array, x: Array) -> None:
     The network's output is then a bonus, in units of what the pulls to come could reveal.
     """
     unit = _MEAN_UNIT * np.maximum(widest, -1e-6 * b[_MEAN]) + TINY
-    x[PRIOR], x[GAIN] = (
-        b[_MEAN] / unit,
-        b[_SD] * on_arrays(revealed)(b[_SD], b[_NOISE], left) / unit,
-    )
+    x[PRIOR] = b[_MEAN] / unit
+    x[GAIN] = b[_SD] * on_arrays(revealed)(b[_SD], b[_NOISE], left) / unit
 
 
 @np.errstate(all="ignore")
 def features(task: Task, obs: Array) -> Array:
     """Return x, all that the network reads of `obs`, as float32 of (COLUMNS, M, episodes)."""
+    obs = task.problem.narrowed(obs)
     x, left = np.empty((COLUMNS, task.m, len(obs)), np.float32), task.future(obs)
     b, best_one = np.empty((5, task.m, len(obs))), isinstance(task.choice, BestOne)
     if best_one:
@@ -275,15 +284,19 @@ def features(task: Task, obs: Array) -> Array:
     _noise_inputs(b, left, long_run, x)
     x[ONE], x[TAIL_WEIGHT] = 1.0, 2.0 / np.transpose(task.belief.dof(obs))
     x[DEVIATION] = 2.0 * b[_SD] / (widest + TINY) - 1.0
-    x[SAMPLES_LEFT] = 0.5 * np.log(1.0 + np.minimum(left, 1e3)) - 1.5
-    x[LAST_SAMPLES] = 1.0 / np.maximum(left, 1.0)
+    x[SAMPLES_LEFT], x[LAST_SAMPLES] = horizon_inputs(left)
     x[CONTENDERS] = np.log(1.0 + np.minimum(contenders, 1e3)) - 1.5
 
     bar = _bar(b, widest) if best_one else np.zeros(len(obs))
     factors = task.values.log_kg(obs), task.values.log_kg_star(obs, np.ceil(left))
     log_kg, log_star = (np.ascontiguousarray(task.prices.for_money(f, obs).T) for f in factors)
-    logs = {KG: log_kg, KG_STAR: log_star, LONG_RUN: _log_value(b[_GAP], long_run)}
-    logs |= {BAR_VALUE: _log_value(b[_MEAN] - bar, long_run), INFORMATION: _bar_inputs(b, bar, x)}
+    logs = {
+        KG: log_kg,
+        KG_STAR: log_star,
+        LONG_RUN: _log_value(b[_GAP], long_run),
+        BAR_VALUE: _log_value(b[_MEAN] - bar, long_run),
+        INFORMATION: _bar_inputs(b, bar, x),
+    }
     for column, values in logs.items():
         _shortfall(values, _best(values), x[column])
     x[KG_STAR_SHARE] = share = _shares(log_star)

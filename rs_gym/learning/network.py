@@ -2,7 +2,7 @@
 
 Every alternative goes through the same two layers. Between them the alternatives are pooled, by
 a maximum and by a mean weighted by an index, so the network serves any number of them in any order.
-`torch_network` is the same function, for gradients.
+`set_policy` has the same function, for gradients.
 """
 
 import math
@@ -30,13 +30,15 @@ from rs_gym.numerics.jit import Array, fused, inline, kernel
 Weights = dict[str, Array]
 LAST_LAYER = ("out", "linear", "stop")  # the weights in which the logits are linear
 _BLOCK = 13_440  # alternatives at a time, to stay in the caches
+# Loops run along episodes, so a block has at least this many, if they fit in so many numbers.
+_FEWEST, _ROOM = 32, 2**20
 # glibc hands a block's arrays back to the system after each decision, and faulting them in again
 # takes a third of its time. Once it has seen a larger array freed, it keeps that much (mallopt(3)).
 np.empty(2**23, np.uint8)
 
 
 def shapes(hidden: int, guide: Guide | None = None) -> dict[str, tuple[int, ...]]:
-    """Return the shape of each array of weights, by name. With no guide, they are for format 1."""
+    """Return the shape of each array of weights, by name. `guide` sets the number of inputs."""
     n = guide.n_inputs if guide else N_INPUTS
     return {
         "first": (hidden, n),
@@ -136,7 +138,8 @@ def _pooled(x: Array, share: Array) -> Array:
 
     x is (units, M, episodes), `share` is (M, episodes), and the result is (2 × units, episodes).
     """
-    _pool(x, share, out := np.zeros((2 * len(x), x.shape[2]), np.float32))
+    out = np.zeros((2 * len(x), x.shape[2]), np.float32)
+    _pool(x, share, out)
     return out
 
 
@@ -151,31 +154,30 @@ def logits_of(x: Array, w: Weights, can_stop: bool, changes: Weights) -> Array:
     pooled, mixed = _pooled(own, share), _dense((w["second"], own))
     _rectify(mixed, _dense((w["context"], pooled)))
     output = _dense((w["out"], mixed), (w["linear"], inputs))[0]
-    for name, read in (("out", mixed), ("linear", inputs)) if changes else ():
-        output += np.einsum("fe,fme->me", changes[name], read)
+    if changes:
+        output += np.einsum("fe,fme->me", changes["out"], mixed)
+        output += np.einsum("fe,fme->me", changes["linear"], inputs)
     logits = np.where(x[PRIOR] == KNOWN, -np.inf, w["skip"] * x[PRIOR] + x[GAIN] * output)
     if not can_stop:
         return logits
     summary = np.concatenate([pooled, _pooled(inputs, share)[: len(inputs)]])
-    halt = _dense((w["stop"], summary)) + ((changes["stop"] * summary).sum(0) if changes else 0.0)
+    halt = _dense((w["stop"], summary))
+    if changes:
+        halt += (changes["stop"] * summary).sum(axis=0)
     return np.concatenate([logits, w["skip"] * x[STOP_PRIOR, :1] + halt])
-
-
-def _first_features(task: Task, obs: Array) -> Array:
-    return features(task, task.problem.narrowed(obs))
 
 
 class Network(Policy):
     """This agent takes the action to which the set network gives the highest logit.
 
-    `guide` is the one that the weights were trained with, or None for policy format 1.
+    `guide` is the one that the weights were trained with, if any.
     """
 
     def __init__(
         self, env: Any, weights: Weights, seed: int | None = None, guide: Guide | None = None
     ) -> None:
         super().__init__(env, seed)
-        self._features = guide.features if guide else _first_features
+        self._features = guide.features if guide else features
         self._weights = {name: np.array(weights[name], np.float32, order="C") for name in shapes(0)}
 
     def logits(self, obs: Array) -> Array:
@@ -185,13 +187,12 @@ class Network(Policy):
     def changed_logits(self, obs: Array, changes: Weights) -> Array:
         """Return `logits`, where each episode has its own `changes` to the LAST_LAYER."""
         out, task = np.empty((len(obs), self.task.n_actions)), self.task
-        rows = max(_BLOCK // task.m, min(32, 2**20 // task.width), 1)  # loops run along episodes
+        rows = max(_BLOCK // task.m, min(_FEWEST, _ROOM // task.width), 1)
         for start in range(0, len(obs), rows):
             part = slice(start, start + rows)
             own = {name: change[:, part] for name, change in changes.items()}
-            out[part] = logits_of(
-                self._features(task, obs[part]), self._weights, task.can_stop, own
-            ).T
+            x = self._features(task, obs[part])
+            out[part] = logits_of(x, self._weights, task.can_stop, own).T
         return out
 
     def scores(self, observation: Any) -> Array:

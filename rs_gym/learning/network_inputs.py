@@ -1,4 +1,4 @@
-"""The inputs that all networks of policy format 2 share. They are ratios, so units drop out.
+"""The inputs that all networks with a guide share. They are ratios, so units drop out.
 
 Arrays are float32 of (alternatives, episodes), and are squashed by division, which is quicker than
 logs. Saved policies depend on every number here and in `guides`: a change needs a new format.
@@ -11,11 +11,13 @@ import numpy as np
 
 from rs_gym.beliefs.state import NOISE, SD
 from rs_gym.envs.task import Task
+from rs_gym.learning.features import horizon_inputs
 from rs_gym.numerics.jit import Array, kernel, single
 from rs_gym.numerics.simd import log32
 from rs_gym.numerics.special import PEAK
 
-_FAR, _NEAR = 1e3, 1e-5  # in the widest deviations; beyond these, lengths make no difference
+_FAR, NEAR = 1e3, 1e-5  # in the widest deviations; beyond these, lengths make no difference
+_LEAST_LOG = -60.0  # lower logs would give subnormal numbers, on which arithmetic is slow
 
 # The rows of the inputs that every guide has in common, in the order that the network reads them.
 # An alternative's gap is how far its mean would have to move to change the choice.
@@ -70,12 +72,17 @@ def falling(x: Array) -> Array:
 
 def signed(x: Array) -> Array:
     """Return x / (1 + |x| / 2), which is about x near 0 and tends to -2 and 2 far from it."""
-    return np.asarray(x / (1.0 + 0.5 * np.abs(x)))
+    return x / (1.0 + 0.5 * np.abs(x))
+
+
+def from_log(logs: Array) -> Array:
+    """Return exp(logs), kept clear of the subnormal numbers."""
+    return np.exp(np.maximum(logs, _LEAST_LOG))
 
 
 def behind(values: Array) -> Array:
     """Return how far each of `values` (M, episodes) is below its episode's highest."""
-    return np.asarray(values.max(axis=0) - values)
+    return values.max(axis=0) - values
 
 
 def nearness(x: Array) -> Array:
@@ -107,7 +114,8 @@ def _fill_log_values(gap: Array, spread: Array, out: Array) -> None:
 
 def log_value(gap: Array, spread: Array) -> Array:
     """Return `log_value_at` for each entry of two float32 arrays of the same shape."""
-    _fill_log_values(gap.ravel(), spread.ravel(), (out := np.empty_like(gap)).ravel())
+    out = np.empty_like(gap)
+    _fill_log_values(gap.ravel(), spread.ravel(), out.ravel())
     return out
 
 
@@ -162,8 +170,9 @@ def _noise_inputs(sd: Array, noise: Array, x: Array) -> None:
     """Overwrite the rows SIGNAL and DEVIATION of x, from `sd` and `noise` (M, episodes)."""
     for i in range(len(sd)):
         for e in range(sd.shape[1]):
-            signal, deviation = falling_at(noise[i, e] / sd[i, e]), 2.0 * sd[i, e] - 1.0
-            x[SIGNAL, i, e], x[DEVIATION, i, e] = signal, deviation
+            own = sd[i, e]
+            x[SIGNAL, i, e] = falling_at(noise[i, e] / own)
+            x[DEVIATION, i, e] = 2.0 * own - 1.0
 
 
 @single
@@ -179,7 +188,8 @@ def standing(logs: Array, out: Array | None = None) -> Array:
 
     `logs` is (M, episodes). The result is written to `out`, if that is given.
     """
-    _fill_standing(logs, logs.max(axis=0), out := np.empty_like(logs) if out is None else out)
+    out = np.empty_like(logs) if out is None else out
+    _fill_standing(logs, logs.max(axis=0), out)
     return out
 
 
@@ -204,11 +214,12 @@ class ScaledBeliefs:
     """
 
     def __init__(self, task: Task, given: Array) -> None:
-        self.task, self.given, self.obs = task, given, (obs := task.problem.narrowed(given))
+        obs = task.problem.narrowed(given)
+        self.task, self.given, self.obs = task, given, obs
         self.unit, self.known = np.empty(len(obs)), np.empty((task.m, len(obs)), bool)
         _read_deviations(obs, self.unit, self.known)
         self._scale, self.left = 1.0 / self.unit, task.future(obs).astype(np.float32)
-        self.sd, self.noise = (self.lengths(obs, block, _NEAR) for block in (SD, NOISE))
+        self.sd, self.noise = (self.lengths(obs, block, NEAR) for block in (SD, NOISE))
         self.picked = np.array(task.choice.picked(obs).T, np.float32, order="C")
         self.gaps = task.choice.gaps(obs)
         self.gap = self.lengths(self.gaps)
@@ -220,8 +231,8 @@ class ScaledBeliefs:
     @functools.cached_property
     def coming(self) -> Array:
         """The deviation of each mean's change from the pending results, as (M, episodes)."""
-        before = self.lengths(self.given, SD, _NEAR)
-        return np.asarray(np.sqrt(np.maximum(before * before - self.sd * self.sd, _NEAR**2)))
+        before = self.lengths(self.given, SD, NEAR)
+        return np.sqrt(np.maximum(before * before - self.sd * self.sd, NEAR**2))
 
     @functools.cached_property
     def late_gap(self) -> Array:
@@ -232,11 +243,9 @@ class ScaledBeliefs:
         if not self.task.problem.arrival.is_late:
             return self.gap
         coming, outside = self.coming, 1.0 - self.picked
-        total = PEAK * np.exp(np.maximum(log_value(self.gap, coming), -60.0)).sum(axis=0)
+        total = PEAK * from_log(log_value(self.gap, coming)).sum(axis=0)
         widest = coming.max(axis=0)
-        return np.asarray(
-            np.hypot(self.gap + outside * 0.85 * widest * np.log1p(total / widest), coming)
-        )
+        return np.hypot(self.gap + outside * 0.85 * widest * np.log1p(total / widest), coming)
 
     @functools.cached_property
     def log_cost(self) -> Array:
@@ -249,7 +258,7 @@ class ScaledBeliefs:
         if not self.task.prices.uneven:
             return logs
         prices = self.task.prices.for_money(np.zeros_like(self.gaps), self.obs)
-        return np.asarray(logs + self.transposed(prices))
+        return logs + self.transposed(prices)
 
     def apart_from(self, weights: Array) -> Array:
         """Return the deviation of each mean less the mix of means with these weights.
@@ -258,7 +267,7 @@ class ScaledBeliefs:
         """
         sd, shared = self.task.belief.sd(self.obs), self.task.belief.cov_times(self.obs, weights)
         of_mix = (weights * shared).sum(axis=1, keepdims=True)
-        return np.asarray(np.sqrt(np.abs(sd * sd - 2.0 * shared + of_mix)))
+        return np.sqrt(np.abs(sd * sd - 2.0 * shared + of_mix))
 
     def lengths(self, values: Array, block: int = 0, least: float = -_FAR) -> Array:
         """Return `values` (episodes, M), in the task's units, as scaled lengths (M, episodes).
@@ -278,20 +287,21 @@ class ScaledBeliefs:
 
     def revealed(self, samples: Array) -> Array:
         """Return the deviation of each mean's change over `samples` (episodes,) measurements."""
-        _fill_steps(self.sd, self.noise, samples, out := np.empty_like(self.sd))
+        out = np.empty_like(self.sd)
+        _fill_steps(self.sd, self.noise, samples, out)
         return out
 
     def write_common_inputs(self, x: Array) -> None:
         """Overwrite x (N_COMMON, M, episodes). Each lies around -1 to 1 in ordinary problems."""
         # An alternative's rivals are those on the other side of the choice, the nearest most.
-        sums, left = np.zeros((5, len(self.obs)), np.float32), self.left
+        sums = np.zeros((4, len(self.obs)), np.float32)
         _fill_rivals(self.gap, self.sd, self.picked, sums)
-        rivals = sums[1:4:2] / (sums[0:4:2] + 1e-30)  # mean variances: inside, then outside
+        rivals = sums[1::2] / (sums[::2] + 1e-30)  # mean variances: inside, then outside
         x[CONSTANT], x[IS_PICKED] = 1.0, self.picked
-        _gap_inputs(self.gap, self.sd, self.picked, rivals, x, contenders := sums[4])
+        contenders = np.zeros_like(self.left)
+        _gap_inputs(self.gap, self.sd, self.picked, rivals, x, contenders)
         _noise_inputs(self.sd, self.noise, x)
-        x[SAMPLES_LEFT] = 0.5 * np.log(1.0 + np.minimum(left, 1e3)) - 1.5
-        x[LAST_SAMPLES] = 1.0 / np.maximum(left, 1.0)
+        x[SAMPLES_LEFT], x[LAST_SAMPLES] = horizon_inputs(self.left)
         x[CONTENDERS] = np.log(contenders + 1.0) - 1.5
         standing(self.log_step_value, x[KG])
         standing(self.log_long_value, x[LONG_RUN])

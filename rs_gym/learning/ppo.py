@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import stable_baselines3 as sb3
 import torch
-from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import ConstantSchedule
 
 from rs_gym import checks, storage
@@ -26,6 +24,9 @@ from rs_gym.numerics.random import episode_keys, seed_apart
 _ROLLOUT = 25_600  # the most steps in one, unless its sizes are given
 _UNCOMPRESSED_COSTS = 10  # rewards up to this many times a sample's cost are not compressed
 _STOP_SHIFTS = (1, 2, 3, 5, 8)  # of the logit of stopping, tried in each direction
+_MOST_STEPS, _OPEN_STEPS = 3200, 50  # of an environment in a rollout; the latter if ends vary
+_MEMORY, _ALWAYS_FITS = 2**28, 256  # bytes for a rollout, and the steps that it may have anyway
+_SMALLEST_BATCH = 64
 
 
 class Plan(NamedTuple):
@@ -47,8 +48,8 @@ class Plan(NamedTuple):
         """Return the PPO class that trains the recipe's network, that network, and its options."""
         recipe = self.recipe
         if recipe.network == "set":
-            options = {"reward_unit": self.reward_unit, "imitate": recipe.imitate}
-            return sb3.PPO, SetPolicy, {"hidden": recipe.hidden} | options
+            options = {"hidden": recipe.hidden, "imitate": recipe.imitate}
+            return sb3.PPO, SetPolicy, options | {"reward_unit": self.reward_unit}
         units = 2 * recipe.hidden  # it has all the alternatives to deal with at once
         if recipe.network == "mlp":
             return sb3.PPO, "MlpPolicy", {"net_arch": [units] * 2, "activation_fn": torch.nn.ReLU}
@@ -59,7 +60,7 @@ class Plan(NamedTuple):
         scales = {"features_extractor_kwargs": scales_of(self.task)}
         return RecurrentPPO, MemoryPolicy, {"lstm_hidden_size": units, "net_arch": []} | scales
 
-    def tune_stopping(self, model: OnPolicyAlgorithm) -> None:
+    def tune_stopping(self, model: Any) -> None:
         """Shift a stock network's logit of stopping to where its held-out loss is least.
 
         Its short horizon undervalues going on, and its chance of going on is split among the
@@ -94,18 +95,24 @@ def make_plan(task: Task, recipe: Recipe) -> Plan:
         unit = max(unit, _UNCOMPRESSED_COSTS * float(task.prices.next(first, task.m).mean()))
     n_envs, n_steps, batch_size = recipe.n_envs, recipe.n_steps, recipe.batch_size
     if n_steps is None:
-        whole = min(task.budget - task.problem.n_first, 3200)
-        n_steps = 50 if task.can_stop or task.ends_at_random else whole
+        whole = min(task.budget - task.problem.n_first, _MOST_STEPS)
+        n_steps = _OPEN_STEPS if task.can_stop or task.ends_at_random else whole
     n_steps = checks.whole_number("n_steps", n_steps, 1)
     if n_envs is None:
-        fitting = max(2**28 // episode_bytes(task), 256)
+        fitting = max(_MEMORY // episode_bytes(task), _ALWAYS_FITS)
         n_envs = max(min(fitting, recipe.rollout, _ROLLOUT) // n_steps, 2)
     rollout = checks.whole_number("n_envs", n_envs, 1) * n_steps
     if batch_size is None:
-        least = min(max(10 * recipe.batch // max(task.m, 10), 64), rollout)
+        least = min(max(10 * recipe.batch // max(task.m, 10), _SMALLEST_BATCH), rollout)
         batch_size = next(size for size in range(least, rollout + 1) if rollout % size == 0)
     batch_size = checks.whole_number("batch_size", batch_size, 2)
     return Plan(task, unit, n_envs, n_steps, batch_size, recipe)
+
+
+def _set_weights(model: Any) -> Weights:
+    """Return the weights of a model that `Network` can play, or else an empty dict."""
+    policy = getattr(model, "policy", None)
+    return policy.weights() if isinstance(policy, SetPolicy) and policy.indices else {}
 
 
 class Resumable:
@@ -113,7 +120,7 @@ class Resumable:
 
     guide: Guide | None = None
 
-    def __init__(self, model: OnPolicyAlgorithm, seed: int, default_steps: int) -> None:
+    def __init__(self, model: Any, seed: int, default_steps: int) -> None:
         self.model, self.seed, self.default_steps = model, seed, default_steps
         self.steps_per_update = model.n_envs * model.n_steps
         if not (model.verbose or model.tensorboard_log):
@@ -122,12 +129,11 @@ class Resumable:
     def begin(self, update: int) -> None:
         """Seed the model from the update's number, and have its environments start afresh."""
         self.model.set_random_seed(int(np.random.default_rng([self.seed, update]).integers(2**32)))
-        self.model.set_env(self.model.get_env())  # type: ignore[arg-type]  # so that it is reset
+        self.model.set_env(self.model.get_env())  # so that it is reset
 
     def weights(self) -> Weights:
         """Return the weights of a `SetPolicy` with its indices, or else an empty dict."""
-        policy = self.model.policy
-        return policy.weights() if isinstance(policy, SetPolicy) and policy.indices else {}
+        return _set_weights(self.model)
 
     def state(self) -> dict[str, Array]:
         """Return the parameters of the policy and the state of its optimizer."""
@@ -139,7 +145,8 @@ class Resumable:
 
     def restore(self, state: dict[str, Array]) -> None:
         """Load what `state` returned, and reset the environments."""
-        policy, tensors = self.model.policy, {k: torch.as_tensor(v) for k, v in state.items()}
+        policy = self.model.policy
+        tensors = {key: torch.as_tensor(value) for key, value in state.items()}
         policy.load_state_dict({name: tensors[f"policy/{name}"] for name in policy.state_dict()})
         adam = policy.optimizer.state_dict()
         for key, value in tensors.items():
@@ -149,14 +156,14 @@ class Resumable:
         policy.optimizer.load_state_dict(adam)
         # A saved model's last observations tell `evaluate` which kind it reads. A run that had
         # already ended would be saved with none.
-        self.model._last_obs = self.model.get_env().reset()  # type: ignore[union-attr, assignment]
+        self.model._last_obs = self.model.get_env().reset()
 
 
 class Ppo(Resumable):
-    """This trains by PPO with a recipe, by default the task's. `options` go to the network."""
+    """This trains by PPO with the task's default recipe. `options` go to the network."""
 
-    def __init__(self, task: Task, seed: int, recipe: Recipe | None = None, **options: Any) -> None:
-        self.recipe = recipe = recipe or default_recipe(task)
+    def __init__(self, task: Task, seed: int, **options: Any) -> None:
+        self.recipe = recipe = default_recipe(task)
         plan = make_plan(task, recipe)
         algorithm, network, usual_options = plan.network()
         model = algorithm(
@@ -187,19 +194,14 @@ class Ppo(Resumable):
             torch.set_num_threads(threads)
 
 
-def _set_policy(model: BaseAlgorithm) -> SetPolicy:
-    policy = getattr(model, "policy", None)
-    if not isinstance(policy, SetPolicy) or not policy.indices:
-        raise ValueError("only a SetPolicy with its indices is saved this way; use model.save")
-    return policy
-
-
-def save_policy(model: BaseAlgorithm, folder: storage.PathLike) -> None:
+def save_policy(model: Any, folder: storage.PathLike) -> None:
     """Save a model's SetPolicy as weights and JSON, for `baselines.make("learned", path=...)`."""
-    policy = _set_policy(model)
+    weights = _set_weights(model)
+    if not weights:
+        raise ValueError("only a SetPolicy with its indices is saved this way; use model.save")
     made = {
         "method": type(model).__name__.lower(),
         "steps": model.num_timesteps,
         "seed": model.seed,
     }
-    write_policy(folder, policy.task, policy.weights(), made)
+    write_policy(folder, model.policy.task, weights, made)

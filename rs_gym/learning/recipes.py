@@ -78,28 +78,29 @@ _MEMORY = _STOCK._replace(
     network="lstm", learning_rate=8e-3, ent_coef=(0.03, 0.0), rollout=6400, batch=800
 )
 
-# Checkpoints that record no hyperparameters were begun on stopping with these.
-_EARLIER_STOPPING = Recipe(
-    steps=1_000_000, learning_rate=2e-3, ent_coef=(0.0, -0.05), gae_lambda=0.95, imitate=1.0
-)
+
+def _for_the_set_network(task: Task) -> Recipe:
+    if task.online:
+        return _BANDIT
+    recipe = Recipe()
+    if task.can_stop:
+        recipe = _YES_NO_STOPPING if task.values.kg_vanishes else _STOPPING
+    # Where the belief is not calibrated, as on a table, the task offers the shaped reward.
+    # That is too noisy to learn from.
+    if task.objective == "value" and not task.problem.calibrated and task.knows_expected_reward:
+        return recipe._replace(reward="expected")
+    return recipe
 
 
 def default_recipe(task: Task) -> Recipe:
     """Return a recipe that works on the task with no tuning. An "lstm" needs sb3-contrib."""
     if task.observer.name == "belief":
-        if task.online:
-            return _BANDIT
-        stopping = _YES_NO_STOPPING if task.values.kg_vanishes else _STOPPING
-        recipe = stopping if task.can_stop else Recipe()
-        # Where the belief is not calibrated, as on a table, the task offers the shaped reward.
-        # That is too noisy to learn from.
-        misleading = task.objective == "value" and not task.problem.calibrated
-        misleading &= task.knows_expected_reward
-        return recipe._replace(reward="expected") if misleading else recipe
+        return _for_the_set_network(task)
     remembers = task.observer.name == "history" and importlib.util.find_spec("sb3_contrib")
     usual = "expected" if task.knows_expected_reward else "shaped"
     recipe = (_MEMORY if remembers else _STOCK)._replace(reward=usual)
-    if (reward := task.given.get("reward", usual)) == "raw":  # which pays for information later
+    reward = task.given.get("reward", usual)
+    if reward == "raw":  # which pays for information later
         return recipe._replace(gamma=1.0, gae_lambda=0.95)
     if task.online:
         return recipe
@@ -108,19 +109,12 @@ def default_recipe(task: Task) -> Recipe:
         # learns too little from so noisy a return.
         if remembers:
             return recipe
-        return (
-            _STOCK_STOPPING
-            if task.can_stop and reward == "expected"
-            else recipe._replace(gamma=0.9)
-        )
+        if task.can_stop and reward == "expected":
+            return _STOCK_STOPPING
+        return recipe._replace(gamma=0.9)
     # Only the order of a state's expected rewards matters here, and their size falls by orders of
     # magnitude as the best becomes clear. Compressed, the late ones still teach.
     return recipe._replace(reward_scale=3000.0, compress=True) if reward == "expected" else recipe
-
-
-def earlier_recipe(task: Task) -> Recipe:
-    """Return the defaults of scripts and checkpoints that name no recipe."""
-    return _EARLIER_STOPPING if task.can_stop else _BANDIT if task.online else Recipe()
 
 
 def with_flags(recipe: Recipe, flags: dict[str, Any]) -> Recipe:

@@ -11,11 +11,12 @@ from rs_gym.envs.registry import OUR_TASKS
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.results import recorded_settings, versions
 from rs_gym.information.choice import BestOne
-from rs_gym.learning.family import USUAL_TIMING, family_with, kind_of, range_of_family, ranges_of
+from rs_gym.learning.family import USUAL_TIMING, family_of, kind_of, range_of_family, ranges_of
 from rs_gym.learning.guides import GUIDES, Guide
 from rs_gym.learning.network import Weights, shapes
 
-FORMAT, VERSION = "rs-gym policy", 2  # one without a guide is still written as format 1
+FORMAT, VERSION = "rs-gym policy", 2
+_SLACK = 1e-3  # the share by which a range may be passed, since a family's comes from draws
 
 
 def _checksum(weights: Weights) -> str:
@@ -32,9 +33,10 @@ def write_policy(
 ) -> None:
     """Write the weights, and a description of them and of the task, into `folder`.
 
-    `made` records how they were trained. If its "across" is true, the ranges that they were trained
-    on are those of the task's whole family.
+    `made` records how they were trained. If its "across" is true and the guide is that of the
+    task's family, the ranges that they were trained on are those of the whole family.
     """
+    is_general = made.get("across") and guide is family_of(task).guide
     description = {
         "env": task.id,
         "kind": kind_of(task),
@@ -42,29 +44,27 @@ def write_policy(
         "belief": task.belief.name,
         "choice": task.choice.name,
         "settings": recorded_settings(task),
-        **(
-            range_of_family(task, family_with(task, guide))
-            if made.get("across")
-            else {"trained_on": ranges_of(task)}
-        ),
+        **(range_of_family(task) if is_general else {"trained_on": ranges_of(task)}),
         "hidden": len(weights["first"]),
         "weights_sha256": _checksum(weights),
         "made": made,
         "versions": versions(),
     }
-    version = VERSION if guide else 1
-    description |= {"guide": guide.name} if guide else {}
-    storage.write_arrays(Path(folder, "weights.npz"), FORMAT, version, {}, weights)
-    storage.write_json(Path(folder, "policy.json"), FORMAT, version, description)
+    if guide:
+        description["guide"] = guide.name
+    storage.write_arrays(Path(folder, "weights.npz"), FORMAT, VERSION, {}, weights)
+    storage.write_json(Path(folder, "policy.json"), FORMAT, VERSION, description)
 
 
 def guide_of(description: dict[str, Any]) -> Guide | None:
     """Return the guide that a policy's description names, or None if it names none."""
-    return (
-        GUIDES[checks.one_of("guide", description["guide"], GUIDES)]
-        if "guide" in description
-        else None
-    )
+    if "guide" not in description:
+        return None
+    if description["guide"] in GUIDES:
+        return GUIDES[description["guide"]]
+    from rs_gym.learning.stored.guides import GUIDES as EARLIER
+
+    return EARLIER[checks.one_of("guide", description["guide"], EARLIER)]
 
 
 def read_policy(folder: storage.PathLike) -> tuple[Weights, dict[str, Any]]:
@@ -78,9 +78,8 @@ def read_policy(folder: storage.PathLike) -> tuple[Weights, dict[str, Any]]:
     description = storage.read_json(folder / "policy.json", FORMAT, VERSION)
     _, weights = storage.read_arrays(folder / "weights.npz", FORMAT, VERSION)
     with storage.reading(folder, FORMAT):
-        if {name: w.shape for name, w in weights.items()} != shapes(
-            description["hidden"], guide_of(description)
-        ):
+        expected = shapes(description["hidden"], guide_of(description))
+        if {name: w.shape for name, w in weights.items()} != expected:
             raise ValueError("the weights have the wrong shapes")
         if _checksum(weights) != description["weights_sha256"]:
             raise ValueError("the weights do not match the checksum in policy.json")
@@ -108,7 +107,7 @@ def departures(description: dict[str, Any], task: Task) -> list[str]:
         found.append(f"the task is {task.id}, not {description['env']}")
     for name, (low, high) in ranges_of(task).items():
         least, most = (USUAL_TIMING | description["trained_on"]).get(name, (low, high))
-        if low < least * 0.999 or high > most * 1.001:  # a family's range comes from draws
+        if low < least * (1 - _SLACK) or high > most * (1 + _SLACK):
             value = high if high > most else low
             found.append(f"{name} is {value:.4g}, outside {least:.4g} to {most:.4g}")
     return found

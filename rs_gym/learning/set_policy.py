@@ -12,17 +12,42 @@ from torch import Tensor, nn
 
 from rs_gym.envs.observers import Observer
 from rs_gym.envs.task import task_of
-from rs_gym.learning import features as columns
+from rs_gym.learning import features
 from rs_gym.learning.network import Weights, initial_weights
-from rs_gym.learning.torch_network import forward
 from rs_gym.numerics.jit import Array
 
 _SHARPNESS = 4.0  # logits move this much faster than weights, so that a short run gets decisive
 _MOST_REMEMBERED = 2**18  # observations, which is some ten rollouts
+_CRITIC_UNITS, _CORRECTION = 64, 0.1  # the critic's width, and the scale of its correction
+_NEVER = -1e9  # the logit of a sample that could tell nothing; -inf would spoil the entropy
 _NEEDS_BELIEF = (
     'SetPolicy needs observation="belief" as the environment gives it, and scales its own inputs: '
     "use no wrapper on observations, and VecNormalize only with norm_obs=False"
 )
+
+
+def _dense(weights: Tensor, x: Tensor) -> Tensor:
+    return (weights @ x.flatten(1)).unflatten(1, x.shape[1:])
+
+
+def _forward(x: Tensor, w: Any, can_stop: bool) -> tuple[Tensor, Tensor]:
+    """Return the logits (actions, episodes) and a pooled summary, which the critic reads.
+
+    x holds the features (rows, M, episodes), and w the weights by name. This is
+    `network.logits_of` in torch, for gradients. A test holds the two together.
+    """
+    inputs, share, prior = x[features.ONE :], x[features.WEIGHT], x[features.PRIOR]
+    own = _dense(w["first"], inputs).relu()
+    pooled = torch.cat([(own * share).sum(1), own.amax(1), (inputs * share).sum(1)])
+    common = w["context"] @ pooled[: 2 * len(own)]
+    mixed = (_dense(w["second"], own) + common[:, None]).relu()
+    output = (_dense(w["out"], mixed) + _dense(w["linear"], inputs))[0]
+    logits = (w["skip"] * prior + x[features.GAIN] * output).masked_fill(
+        prior == features.KNOWN, _NEVER
+    )
+    if can_stop:
+        logits = torch.cat([logits, w["skip"] * x[features.STOP_PRIOR, :1] + w["stop"] @ pooled])
+    return logits, pooled
 
 
 class SetPolicy(ActorCriticPolicy):
@@ -71,8 +96,10 @@ class SetPolicy(ActorCriticPolicy):
         rng = np.random.default_rng(int(torch.randint(2**62, ())))
         start = initial_weights(self.task, self.hidden, rng, self.imitate)
         self.actor = nn.ParameterDict({name: torch.as_tensor(w) for name, w in start.items()})
-        width = 2 * self.hidden + columns.N_INPUTS
-        self.critic = nn.Sequential(nn.Linear(width, 64), nn.Tanh(), nn.Linear(64, 2))
+        width = 2 * self.hidden + features.N_INPUTS
+        self.critic = nn.Sequential(
+            nn.Linear(width, _CRITIC_UNITS), nn.Tanh(), nn.Linear(_CRITIC_UNITS, 2)
+        )
         options: Any = {"lr": lr_schedule(1)} | self.optimizer_kwargs
         self.optimizer = self.optimizer_class(self.parameters(), **options)
 
@@ -82,25 +109,26 @@ class SetPolicy(ActorCriticPolicy):
 
     def _logits(self, obs: Any) -> tuple[Tensor, Tensor]:
         """Return the logits, and the pooled summary that the critic reads."""
-        found = columns.features(self.task, self.task.problem.narrowed(_as_array(obs)))
+        found = features.features(self.task, _as_array(obs))
         if not self.indices:
-            found[columns.KG_STAR_SHARE :] = 0.0
-            found[columns.WEIGHT], found[columns.STOP_PRIOR] = 1 / self.task.m, 0.0
-            found[columns.PRIOR], found[columns.GAIN] = 0.0, 1.0
+            found[features.KG_STAR_SHARE :] = 0.0
+            found[features.WEIGHT], found[features.STOP_PRIOR] = 1 / self.task.m, 0.0
+            found[features.PRIOR], found[features.GAIN] = 0.0, 1.0
         x = torch.as_tensor(found, device=self.device)
-        logits, pooled = forward(x, self.actor, self.task.can_stop)
+        logits, pooled = _forward(x, self.actor, self.task.can_stop)
         return _SHARPNESS * logits.T, pooled.T
 
-    def _headroom(self, rows: Array) -> list[float]:
+    def _headroom(self, beliefs: Array) -> list[float]:
         """Return the task's headroom for each row, from a cache.
 
         Every epoch asks again, and some beliefs take long to answer.
         """
         if len(self._headrooms) > _MOST_REMEMBERED:
             self._headrooms.clear()
-        keys = [hash(row.tobytes()) for row in rows]
-        if new := {key: k for k, key in enumerate(keys) if key not in self._headrooms}:
-            found = self.task.headroom(rows[list(new.values())])
+        keys = [hash(row.tobytes()) for row in beliefs]
+        new = {key: k for k, key in enumerate(keys) if key not in self._headrooms}
+        if new:
+            found = self.task.headroom(beliefs[list(new.values())])
             self._headrooms.update(zip(new, found.tolist(), strict=True))
         return [self._headrooms[key] for key in keys]
 
@@ -109,14 +137,14 @@ class SetPolicy(ActorCriticPolicy):
 
         With raw rewards, the potential that the last step pays is added.
         """
-        rows = self.task.problem.narrowed(_as_array(obs))
-        known = np.zeros((len(rows), 2))
-        known[:, 0] = self._headroom(rows)
+        beliefs = self.task.problem.narrowed(_as_array(obs))
+        known = np.zeros((len(beliefs), 2))
+        known[:, 0] = self._headroom(beliefs)
         if self.task.reward == "raw":
-            known[:, 1] = self.task.potential(rows)
+            known[:, 1] = self.task.potential(beliefs)
         headroom, potential = torch.as_tensor(known / self.reward_unit).to(pooled).T
         share, rest = self.critic(pooled).T
-        return (potential + headroom * share + 0.1 * rest)[:, None]
+        return (potential + headroom * share + _CORRECTION * rest)[:, None]
 
     def _distribution(self, logits: Tensor) -> Any:
         return self.action_dist.proba_distribution(action_logits=logits)
@@ -144,7 +172,8 @@ class SetPolicy(ActorCriticPolicy):
 def _model_being_built() -> BaseAlgorithm | None:
     """Return the model that is building this policy, or None.
 
-    Stable-Baselines3 does not tell a policy its model, so it is looked for among the callers.
+    Stable-Baselines3 hands a policy only its spaces. So that `PPO(SetPolicy, env)` need not name
+    the environment twice, the model is looked for among the callers.
     """
     for frame, _ in traceback.walk_stack(inspect.currentframe()):
         caller = frame.f_locals.get("self") if frame.f_code.co_name == "_setup_model" else None

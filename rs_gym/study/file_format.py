@@ -150,6 +150,8 @@ def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, StoredAgent]:
         settings = dict(content["settings"])
         name, options = settings.pop("agent"), settings.pop("agent_options")
         is_users = content.get("users_agent", name in _ONCE_ONLY_USERS)
+        if name == "learned" and not is_users:  # before 0.4 it had several sets of policies
+            options.pop("version", None)
         agent = StoredAgent(name, options, content.get("default_agent") is True, is_users is True)
         belief = settings.get("belief")
         # Before format 3 we had no smooth belief.

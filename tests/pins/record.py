@@ -20,6 +20,8 @@ import numpy as np
 import baselines
 import rs_gym
 from rs_gym.cli import main
+from rs_gym.learning.family import kind_of
+from tests.helpers import shipped
 
 # Uneven, so that no decision hangs on a tie that another processor could round the other way.
 PRIOR = {"prior_mean": [0.3, 0.0, -0.2], "noise_var": [1.1, 0.6, 1.9]}
@@ -109,7 +111,10 @@ def trajectory(env_id, settings):
 def decisions(name, env_id, settings, parameters):
     """The agent's actions and scores along its own episodes, and its losses in `evaluate`."""
     env = gym.make_vec(env_id, 4, **{"budget": 15} | settings)
-    own = {"learned": {"warn": False, "version": 1}, "optimal": {"resolution": 30}}.get(name, {})
+    own = {"optimal": {"resolution": 30}}.get(name, {})
+    if name == "learned":  # as the first release shipped it
+        first = kind_of(env.task) if env.task.objective == "value" else "entropy"
+        own = {"warn": False, "path": shipped(first)}
     if env_id == "CostStopping-v0" and name not in ("kg", "ll1", "whittle", "optimal", "learned"):
         own = {"stop": "kg_star"}  # which was their default
     try:

@@ -17,6 +17,7 @@ import gymnasium as gym
 
 import baselines
 import rs_gym
+from tests.helpers import shipped
 from tests.pins import record
 from tests.pins.record import DATA, PRIOR, VAR, decisions, trajectory
 
@@ -41,12 +42,25 @@ VARIANTS = [
     ("ie", "stopping", {"stop": "esp"}),
     ("whittle", "stopping", {"caution": 0.9}),
 ]
-# Each shipped policy of version 2, on a problem of its family.
-FAMILIES = [
-    *(("selection", belief) for belief in (*record.BELIEFS, *BELIEFS)),
-    *((task, "normal") for task in ("entropy", "bandit", "stopping", "uneven costs", *TASKS)),
-    *((task, "beta") for task in ("bandit", "stopping")),
-]
+# Each policy that this release shipped, on problems of its family.
+FAMILIES = {
+    ("selection", "normal"): "best-one",
+    ("selection", "correlated"): "correlated",
+    ("selection", "linear"): "correlated",
+    ("selection", "normal_gamma"): "unknown-noise",
+    ("selection", "noninformative"): "no-prior",
+    ("selection", "pooled"): "no-prior",
+    ("selection", "beta"): "yes-no",
+    ("best two", "normal"): "best-few",
+    ("entropy", "normal"): "entropy",
+    ("path", "normal"): "path",
+    ("bandit", "normal"): "arms",
+    ("bandit", "beta"): "arms",
+    ("stopping", "normal"): "cheap-samples",
+    ("uneven costs", "normal"): "dear-samples",
+    ("stopping", "beta"): "other-stopping",
+    ("stopping for two", "normal"): "other-stopping",
+}
 STUDIES = {
     "pooled": {},
     "paired": {"paired": True},
@@ -99,7 +113,8 @@ def cases():
                 play = partial(decisions, name, env_id, settings, parameters)
                 found[f"{name}, {parameters}, {belief}"] = play
         if (task, belief) in FAMILIES:
-            play = partial(decisions, "learned", env_id, settings, {"version": 2})
+            policy = {"path": shipped(FAMILIES[task, belief])}
+            play = partial(decisions, "learned", env_id, settings, policy)
             found[f"learned, version 2, {task}, {belief}"] = play
             found[f"metrics, {task}, {belief}"] = partial(metrics, env_id, settings)
     table = {"data": DATA, "belief": "pooled"}

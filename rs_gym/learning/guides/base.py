@@ -4,7 +4,7 @@ An untrained network acts just as its guide does, so training begins at the best
 """
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,7 @@ from rs_gym.learning.network_inputs import N_COMMON, ScaledBeliefs, falling_at, 
 from rs_gym.numerics.jit import Array, single
 from rs_gym.numerics.simd import log32
 
-Inputs = dict[str, Array | np.float32]  # by name; each broadcasts to (M, episodes)
-ZERO = np.float32(0.0)  # an input that does not apply
+Inputs = dict[str, Any]  # by name: numbers, flags or arrays, which broadcast to (M, episodes)
 
 # The features hold the rows before ONE, then the common inputs, then these.
 _ADVICE = ONE + N_COMMON  # 1 for the guide's choice, and towards -1 the further behind it
@@ -41,7 +40,7 @@ class Advice(NamedTuple):
 
     behind: Array  # how far each alternative is from the guide's choice, in logits
     inputs: Inputs  # one for each of the guide's `input_names`
-    stop: Array | float = 0.0  # the logit of stopping
+    stop: Any = 0.0  # the logit of stopping
     gain: float = 1.0  # scales the network's corrections to `behind`
 
 
@@ -51,9 +50,9 @@ class Guide(ABC):
     A subclass sets `name` and `input_names`, from which `n_inputs` follows.
     """
 
-    name: ClassVar[str]  # as a saved policy records it
-    input_names: ClassVar[tuple[str, ...]] = ()  # its own inputs; saved weights follow this order
-    n_inputs: ClassVar[int]  # the common inputs, one for its advice, and its own
+    name: str  # as a saved policy records it
+    input_names: tuple[str, ...] = ()  # its own inputs; saved weights follow this order
+    n_inputs: int  # the common inputs, one for its advice, and its own
 
     def __init_subclass__(cls) -> None:
         cls.n_inputs = N_COMMON + 1 + len(cls.input_names)

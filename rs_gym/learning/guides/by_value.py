@@ -1,16 +1,17 @@
 """Guides that build on KG*, the highest value per sample of any batch, by a quick formula."""
 
 import math
-from typing import ClassVar
 
 import numpy as np
 
 from rs_gym.envs.task import Task
-from rs_gym.learning.guides.base import Advice, Guide, Inputs
+from rs_gym.learning.features import SUREST, log_input
+from rs_gym.learning.guides.base import Advice, Guide
 from rs_gym.learning.network_inputs import (
     ScaledBeliefs,
     behind,
     falling,
+    from_log,
     log_value_at,
     nearness,
     standing,
@@ -43,8 +44,14 @@ def log_kg_star(gap: Array, sd: Array, noise: Array, left: Array) -> Array:
     It is `kg.log_star_factors` less log Psi(0), with its two fits cut to a few terms. The arguments
     are the attributes of `ScaledBeliefs` that have these names.
     """
-    _fill_kg_star(gap, sd, noise, left, out := np.empty_like(gap))
+    out = np.empty_like(gap)
+    _fill_kg_star(gap, sd, noise, left, out)
     return out
+
+
+def normal_kg_star(scaled: ScaledBeliefs) -> Array:
+    """Return `log_kg_star` for the beliefs as they are, as if independent and normal."""
+    return log_kg_star(scaled.gap, scaled.sd, scaled.noise, scaled.left)
 
 
 def exact_kg_star(scaled: ScaledBeliefs) -> Array:
@@ -70,7 +77,7 @@ class ByKGStar(Guide):
     """This guide to selection and stopping is `kg_star`, as if beliefs were independent normals."""
 
     name = "kg_star"
-    input_names: ClassVar[tuple[str, ...]] = (
+    input_names: tuple[str, ...] = (
         "near_best",  # 1 for the highest index, and quickly towards 0 below it
         "bar_value",  # the value of half of the samples left, against the bar; relative to the best
         "worth",  # the log of the best index over a sample's cost, or over its usual gain if free
@@ -81,23 +88,24 @@ class ByKGStar(Guide):
 
     def index(self, scaled: ScaledBeliefs) -> Array:
         """Return the index (M, episodes) to rank by, on the scale of `log_kg_star`."""
-        return log_kg_star(scaled.gap, scaled.sd, scaled.noise, scaled.left)
+        return normal_kg_star(scaled)
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
         index = scaled.for_money(self.index(scaled))
-        lag = (best := index.max(axis=0)) - index
+        best = index.max(axis=0)
+        lag = best - index
         # The samples left should raise the best mean by about this: the bar that rivals must clear.
-        rise = PEAK * np.exp(np.maximum(scaled.log_long_value, -60.0)).sum(axis=0)
+        rise = PEAK * from_log(scaled.log_long_value).sum(axis=0)
         rise /= 1.0 + 0.5 * rise
-        _fill_past_bar(scaled.gap, scaled.picked, scaled.long_step, rise, bar := np.empty_like(lag))
-        cost = (
-            scaled.log_cost if scaled.task.can_stop else np.log(rise / np.maximum(scaled.left, 1.0))
-        )
-        worth = np.clip(best + math.log(PEAK) - cost, -30.0, 30.0)
-        inputs: Inputs = {
+        bar = np.empty_like(lag)
+        _fill_past_bar(scaled.gap, scaled.picked, scaled.long_step, rise, bar)
+        usual_gain = rise / np.maximum(scaled.left, 1.0)
+        cost = scaled.log_cost if scaled.task.can_stop else np.log(usual_gain)
+        worth = np.clip(best + math.log(PEAK) - cost, -SUREST, SUREST)
+        inputs = {
             "near_best": nearness(2.0 * lag),
             "bar_value": standing(bar),
-            "worth": 0.3 * np.clip(worth, -6.0, 6.0),
+            "worth": log_input(worth),
         }
         return Advice(lag, inputs, -worth)
 
@@ -146,46 +154,31 @@ class ByMoments(ByKGStar):
         return log_kg_star(scaled.gap, wider, scaled.noise, scaled.left)
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
-        task, advice = scaled.task, super().advise(scaled)
         count, noise = counts(scaled) + 1.0, usual_noise(scaled)
         doubt = noise / np.sqrt(count)  # by counts alone, since a few samples misjudge their noise
-        yes_no = task.values.kg_vanishes
-        inputs: Inputs = {
-            "shape": scaled.transposed(1.0 - 2.0 * task.belief.mean(scaled.obs))
-            if yes_no
-            else 4.0 * tail(scaled),
-            "relative_count": falling(count / count.mean(axis=0)),
-            "few_samples": 4.0 / count - 1.0,
-            "relative_noise": falling(np.square(scaled.noise / noise)),
-            "gap_by_counts": falling(scaled.gap / doubt),
-            "kg_star_by_counts": standing(
-                0.5 * log_kg_star(scaled.gap, 1.5 * doubt, noise, scaled.left)
-            ),
-            "normal_kg_star": standing(
-                log_kg_star(scaled.gap, scaled.sd, scaled.noise, scaled.left)
-            ),
-            "yes_no": np.float32(yes_no),
-        }
-        return advice._replace(inputs=advice.inputs | inputs)
+        by_counts = log_kg_star(scaled.gap, 1.5 * doubt, noise, scaled.left)
+        yes_no, mean = scaled.task.values.kg_vanishes, scaled.task.belief.mean(scaled.obs)
+        advice = super().advise(scaled)
+        advice.inputs.update(
+            shape=scaled.transposed(1.0 - 2.0 * mean) if yes_no else 4.0 * tail(scaled),
+            relative_count=falling(count / count.mean(axis=0)),
+            few_samples=4.0 / count - 1.0,
+            relative_noise=falling(np.square(scaled.noise / noise)),
+            gap_by_counts=falling(scaled.gap / doubt),
+            kg_star_by_counts=standing(0.5 * by_counts),
+            normal_kg_star=standing(normal_kg_star(scaled)),
+            yes_no=yes_no,
+        )
+        return advice
 
 
 def behind_by_counts(scaled: ScaledBeliefs) -> Array:
-    """Return how far each alternative is from the choice of `ByCounts`, in logits."""
+    """Return how far each is from the choice of `boltzmann` without its randomness, in logits.
+
+    That keeps counts in proportion to exp(mean / temperature), where the noise sets the
+    temperature. It suits beliefs with no prior: KG* trusts each one's own noise, and so leaves an
+    alternative whose first samples were low and close together.
+    """
     from_edge = scaled.gap - scaled.picked * scaled.gap.min(axis=0)  # 0 for the last one picked
     noise = np.maximum(usual_noise(scaled), 0.5 * scaled.noise)  # unless it is far noisier
     return 2.0 * behind(-from_edge / (0.3 * noise) - np.log(np.maximum(counts(scaled), 0.5)))
-
-
-class ByCounts(ByMoments):
-    """This guide to beliefs with no prior is the agent `boltzmann`, without its randomness.
-
-    The noise sets its temperature.
-
-    It keeps counts in proportion to exp(mean / temperature). KG* trusts each one's own noise, and
-    so leaves an alternative whose first samples were low and close together.
-    """
-
-    name = "counts"
-
-    def advise(self, scaled: ScaledBeliefs) -> Advice:
-        return super().advise(scaled)._replace(behind=behind_by_counts(scaled))

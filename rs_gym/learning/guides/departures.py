@@ -5,7 +5,7 @@ import numpy as np
 from rs_gym.beliefs.beta import Beta
 from rs_gym.beliefs.blocks.paired import worth_a_sample
 from rs_gym.envs.task import Task
-from rs_gym.learning.guides.base import ZERO, Inputs
+from rs_gym.learning.guides.base import Inputs
 from rs_gym.learning.guides.by_value import WIDENING, counts, tail, usual_noise
 from rs_gym.learning.network_inputs import (
     ScaledBeliefs,
@@ -36,9 +36,11 @@ SHAPE = (
 
 def timing(scaled: ScaledBeliefs) -> Inputs:
     """Return the inputs named in TIMING. Without timing they are all 0."""
-    problem, inputs = scaled.task.problem, dict.fromkeys(TIMING, ZERO) | Inputs()
+    problem = scaled.task.problem
+    inputs: Inputs = dict.fromkeys(TIMING, 0.0)
     inputs["drift"] = np.float32(1.0 - problem.persistence**problem.m)
-    if waiting := problem.arrival.most_pending:
+    waiting = problem.arrival.most_pending
+    if waiting:
         inputs["lateness"] = np.float32(2.0 * waiting / (waiting + problem.m))
         inputs["coming"] = 2.0 * scaled.coming / (scaled.coming + scaled.sd)
         inputs["late_value"] = standing(log_value(scaled.late_gap, scaled.step)) - 1.0
@@ -47,19 +49,21 @@ def timing(scaled: ScaledBeliefs) -> Inputs:
 
 def forgotten(scaled: ScaledBeliefs) -> Array:
     """Return the share of what each episode knows now that will have faded by its end."""
-    return np.asarray(1.0 - np.float32(scaled.task.problem.persistence) ** scaled.left)
+    return 1.0 - np.float32(scaled.task.problem.persistence) ** scaled.left
 
 
 def shape(scaled: ScaledBeliefs) -> Inputs:
     """Return the inputs named in SHAPE, which say how a belief is not normal."""
     belief, count = scaled.task.belief, counts(scaled) + 1.0
-    inputs = dict.fromkeys(SHAPE, ZERO) | Inputs(relative_count=falling(count / count.mean(axis=0)))
-    inputs["no_prior"] = np.float32(bool(belief.samples_needed))
+    inputs: Inputs = dict.fromkeys(SHAPE, 0.0)
+    inputs["relative_count"] = falling(count / count.mean(axis=0))
+    inputs["no_prior"] = bool(belief.samples_needed)
     if isinstance(belief, Beta):
         a, b = belief.successes(scaled.obs), belief.failures(scaled.obs)
         skew = 2.0 * (b - a) / (a + b + 2.0) * np.sqrt((a + b + 1.0) / a / b)
-        return inputs | {"yes_no": np.float32(1.0), "skew": signed(scaled.transposed(skew))}
-    if (weight := tail(scaled)).any():
+        return inputs | {"yes_no": 1.0, "skew": signed(scaled.transposed(skew))}
+    weight = tail(scaled)
+    if weight.any():
         inputs["tail"] = 4.0 * weight
         inputs["relative_noise"] = falling(np.square(scaled.noise / usual_noise(scaled)))
     return inputs
@@ -69,9 +73,7 @@ def wider(task: Task, obs: Array) -> Array:
     """Return deviations (episodes, M) that are like Student's, but always finite."""
     if isinstance(task.belief, Beta):
         return task.belief.sd(obs)
-    return np.asarray(
-        task.belief.sd(obs) * (1.0 + WIDENING / np.maximum(task.belief.dof(obs), 1.0))
-    )
+    return task.belief.sd(obs) * (1.0 + WIDENING / np.maximum(task.belief.dof(obs), 1.0))
 
 
 def idle_last(scaled: ScaledBeliefs, lag: Array) -> Array:

@@ -12,8 +12,8 @@ from rs_gym.information import planning
 from rs_gym.information.choice import BestOne
 from rs_gym.information.indices import gittins
 from rs_gym.information.normal import NormalValues
-from rs_gym.learning.guides.base import Advice, Guide, Inputs
-from rs_gym.learning.guides.by_value import ByCounts, ByMoments, log_kg_star
+from rs_gym.learning.guides.base import Advice, Guide
+from rs_gym.learning.guides.by_value import ByMoments, behind_by_counts, normal_kg_star
 from rs_gym.learning.guides.departures import (
     SHAPE,
     TIMING,
@@ -23,8 +23,15 @@ from rs_gym.learning.guides.departures import (
     timing,
     wider,
 )
-from rs_gym.learning.guides.retiring import ByGittins, gittins_advice
-from rs_gym.learning.network_inputs import ScaledBeliefs, behind, nearness, signed, standing
+from rs_gym.learning.guides.retiring import GITTINS, gittins_advice
+from rs_gym.learning.network_inputs import (
+    ScaledBeliefs,
+    behind,
+    from_log,
+    nearness,
+    signed,
+    standing,
+)
 from rs_gym.numerics.special import PEAK
 
 
@@ -40,16 +47,13 @@ class ByTiming(ByMoments):
     )
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
-        task, advice = scaled.task, super().advise(scaled)
-        own: Inputs = {
-            "several": np.float32(not isinstance(task.choice, BestOne)),
-            "forgotten": forgotten(scaled),
-        }
-        return advice._replace(inputs=advice.inputs | timing(scaled) | own)
+        advice, several = super().advise(scaled), not isinstance(scaled.task.choice, BestOne)
+        advice.inputs.update(timing(scaled), several=several, forgotten=forgotten(scaled))
+        return advice
 
 
-class ByBlocks(ByCounts):
-    """This is the guide to beliefs with no prior, with inputs for pending results and for pairing.
+class ByBlocks(ByMoments):
+    """This guide to beliefs with no prior goes by counts, with inputs for timing and for pairing.
 
     In a paired table it passes over a sample that could tell little or nothing.
     """
@@ -57,7 +61,7 @@ class ByBlocks(ByCounts):
     name = "blocks"
     _REPEATED = ("relative_count", "gap_by_counts", "normal_kg_star", "relative_noise")
     input_names = (
-        *ByCounts.input_names,
+        *ByMoments.input_names,
         *TIMING,
         "paired",  # 1 in a paired table; this and all that follow are otherwise 0
         *(f"paired_{name}" for name in _REPEATED),  # those inputs again, to be weighed apart
@@ -65,14 +69,14 @@ class ByBlocks(ByCounts):
     )
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
-        problem, obs, advice = scaled.task.problem, scaled.obs, super().advise(scaled)
-        paired = np.float32(problem.source.is_paired)
+        obs, paired = scaled.obs, scaled.task.problem.source.is_paired
         early = paired * (obs[:, LEFT] / (obs[:, LEFT] + obs[:, TAKEN])).astype(np.float32)
+        advice = super().advise(scaled)
         inputs = advice.inputs | timing(scaled) | {"paired": paired}
         for name in self._REPEATED:
             inputs[f"paired_{name}"] = 2.0 * paired * inputs[name]
             inputs[f"early_{name}"] = 2.0 * early * inputs[name]
-        return advice._replace(behind=idle_last(scaled, advice.behind), inputs=inputs)
+        return Advice(idle_last(scaled, behind_by_counts(scaled)), inputs, advice.stop)
 
 
 class ByPlan(Guide):
@@ -101,7 +105,8 @@ class ByPlan(Guide):
         # Later rounds are aimed better than a plan knows. A yes/no plan allows for that itself.
         ahead = 1.0 if isinstance(task.belief, Beta) else 2.0
         short = planning.shortfalls(task.belief, given, pending, size, ahead)
-        index = log_kg_star(scaled.gap, scaled.sd, scaled.noise, scaled.left)
+        index = normal_kg_star(scaled)
+        star = standing(index)
         left = given[:, LEFT] + pending.sum(axis=1)
         is_idle = short.max(axis=1) == -np.inf  # the plan is to measure nothing
         short, pending = scaled.transposed(np.maximum(short, -1e3)), scaled.transposed(pending)
@@ -112,7 +117,7 @@ class ByPlan(Guide):
             "shortfall": signed(short),
             "due": 0.5 * due,
             "due_later": 0.5 * due * later,
-            "kg_star": (star := standing(index)),
+            "kg_star": star,
             "kg_star_later": star * later,
             "later": later,
         }
@@ -127,7 +132,7 @@ class ByFading(Guide):
 
     name = "fading"
     input_names = (
-        *ByGittins.input_names,
+        *GITTINS,
         *TIMING,
         *SHAPE,
         "online_kg",  # the index of online KG, relative to the best
@@ -156,11 +161,11 @@ class ByFading(Guide):
         index = gittins.fading_index(values, obs, task.discount, discount)
         index = problem.in_time(obs, task.belief.mean(obs), index, discount)
         advice, bonus, unit = gittins_advice(scaled, index)
-        is_linked = np.float32(not task.values.by_thresholds)
+        is_linked = not task.values.by_thresholds
         if is_linked:
             kg = scaled.lengths(np.exp(task.values.log_kg(scaled.obs)))
         else:
-            kg = PEAK * np.exp(np.maximum(scaled.log_step_value, -60.0))
+            kg = PEAK * from_log(scaled.log_step_value)
         online = nearness(0.2 * behind(future * kg - (1.0 - scaled.picked) * scaled.gap) / unit)
         inputs = advice.inputs | timing(scaled) | shape(scaled)
         waiting, bonus = problem.arrival.most_pending, 0.1 * bonus / unit

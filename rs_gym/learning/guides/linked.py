@@ -11,13 +11,7 @@ from rs_gym.information.choice import BestOne
 from rs_gym.information.knowledge_gradient import kg
 from rs_gym.information.paths import CheapestPath
 from rs_gym.learning.guides.base import Advice, Guide, Inputs
-from rs_gym.learning.network_inputs import (
-    ScaledBeliefs,
-    falling,
-    log_value,
-    signed,
-    standing,
-)
+from rs_gym.learning.network_inputs import NEAR, ScaledBeliefs, falling, log_value, signed, standing
 from rs_gym.numerics.jit import Array, on_arrays
 from rs_gym.numerics.special import LEAST
 
@@ -67,7 +61,7 @@ class ByHope(Guide):
         hoped = kg.hopeful_gaps(choice, obs)
         logs = kg.log_factors(choice, obs, 0.5 * (scaled.gaps + hoped))
         lag, hoped = _lag(scaled, logs), scaled.lengths(hoped)
-        inputs: Inputs = {
+        inputs = {
             "gap_change": signed((hoped - scaled.gap) / scaled.sd),
             "hopeful_kg": standing(log_value(hoped, scaled.step)),
         }
@@ -117,14 +111,15 @@ class ByCovariance(Guide):
         # What all the means share cannot change the choice, so each is set against the leaders.
         leaders = softmax(lead / (0.3 * scaled.unit[:, None]), axis=1)
         apart = scaled.apart_from(leaders)
-        unit = np.maximum(apart.mean(axis=1, keepdims=True), 1e-5 * scaled.unit[:, None])
+        unit = np.maximum(apart.mean(axis=1, keepdims=True), NEAR * scaled.unit[:, None])
 
         # One weak sample is worth almost nothing, and KG would stick (Frazier and Powell, 2010).
         weakness = np.fmin(belief.noise(obs).mean(axis=1, keepdims=True) / unit, 1e9) ** 2
         batch = np.clip(0.25 * weakness, 1.0, np.maximum(0.25 * left, 1.0))
-        belief.noise(batched := obs.copy())[:] /= np.sqrt(batch)
+        batched = obs.copy()
+        belief.noise(batched)[:] /= np.sqrt(batch)
 
-        inputs: Inputs = {
+        inputs = {
             "apart": falling(scaled.transposed(apart / unit)),
             "lead": falling(scaled.transposed(-lead / unit)),
         }

@@ -1,7 +1,6 @@
 """Guides to stopping with any belief and choice, and with late results or means that move."""
 
 import math
-from typing import ClassVar
 
 import numpy as np
 
@@ -12,8 +11,15 @@ from rs_gym.envs.task import Task
 from rs_gym.information.choice import BestOne
 from rs_gym.information.indices import retirement, retirement_beta
 from rs_gym.information.knowledge_gradient import beta_pending
-from rs_gym.learning.guides.base import ZERO, Advice, Guide, Inputs
-from rs_gym.learning.guides.by_value import behind_by_counts, exact_kg_star, log_kg_star, tail
+from rs_gym.learning.features import log_input
+from rs_gym.learning.guides.base import Advice, Guide, Inputs
+from rs_gym.learning.guides.by_value import (
+    behind_by_counts,
+    exact_kg_star,
+    log_kg_star,
+    normal_kg_star,
+    tail,
+)
 from rs_gym.learning.guides.departures import (
     SHAPE,
     TIMING,
@@ -23,15 +29,26 @@ from rs_gym.learning.guides.departures import (
     timing,
     wider,
 )
-from rs_gym.learning.guides.retiring import ByWhittle, whittle_advice
-from rs_gym.learning.network_inputs import ScaledBeliefs, behind, log_value, signed, standing
+from rs_gym.learning.guides.retiring import WHITTLE, whittle_advice
+from rs_gym.learning.network_inputs import (
+    NEAR,
+    ScaledBeliefs,
+    behind,
+    from_log,
+    log_value,
+    signed,
+    standing,
+)
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.special import PEAK
+
+# Among more alternatives than these, the index is so good that the network corrects it less.
+_FEW, _FEW_YES_NO = 16.0, 5.0
 
 
 def _worth(logs: Array, log_cost: Array) -> Array:
     """Return the log of the best value over a cost, as an input. `logs` are as `log_value`'s."""
-    return np.asarray(0.3 * np.clip(logs.max(axis=0) + math.log(PEAK) - log_cost, -6.0, 6.0))
+    return log_input(logs.max(axis=0) + math.log(PEAK) - log_cost)
 
 
 def _is_linked(task: Task) -> bool:
@@ -61,8 +78,8 @@ def _as_whittle(scaled: ScaledBeliefs, sd: Array) -> Advice:
 def _linked_total(scaled: ScaledBeliefs) -> Array:
     """Return `total_worth` from the deviation of each mean's difference from the leader's."""
     apart = scaled.apart_from(scaled.picked.T.astype(float))
-    logs = log_value(scaled.gap, scaled.lengths(apart, least=1e-5))
-    total = np.exp(np.maximum(logs, -60.0)).sum(axis=0, keepdims=True)
+    logs = log_value(scaled.gap, scaled.lengths(apart, least=NEAR))
+    total = from_log(logs).sum(axis=0, keepdims=True)
     return _worth(np.log(total), scaled.log_cost + 3.0)
 
 
@@ -75,8 +92,8 @@ class ByReach(Guide):
     """
 
     name = "reach"
-    input_names: ClassVar[tuple[str, ...]] = (
-        *ByWhittle.input_names,
+    input_names: tuple[str, ...] = (
+        *WHITTLE,
         *SHAPE,
         "several",  # 1 if more than one alternative is picked
         "kg_star",  # KG*, relative to the best
@@ -89,7 +106,7 @@ class ByReach(Guide):
         "to_kg_star_if_few",  # the same, times `crowd`
         "to_kg_star_if_cheap",  # the same, times `dearness`
         "to_whittle",  # what would turn them into `whittle`'s
-        "to_counts",  # with no prior, what would turn them into those of `ByCounts`
+        "to_counts",  # with no prior, what would turn them into `behind_by_counts`
         "paired",  # 1 in a paired table, and otherwise 0
         "linked",  # 1 if a sample tells of others too; this and the next two are otherwise 0
         "linked_worth",  # `batch_worth` again, to be weighed apart
@@ -101,26 +118,27 @@ class ByReach(Guide):
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
         task, obs, belief = scaled.task, scaled.obs, scaled.task.belief
-        advice, is_linked = _as_whittle(scaled, sd := wider(task, obs)), _is_linked(task)
+        sd, is_linked = wider(task, obs), _is_linked(task)
+        advice = _as_whittle(scaled, sd)
         if is_linked:
             star = exact_kg_star(scaled)
         else:
             star = log_kg_star(
-                scaled.gap, scaled.lengths(sd, least=1e-5), scaled.noise, scaled.left
+                scaled.gap, scaled.lengths(sd, least=NEAR), scaled.noise, scaled.left
             )
         star, log_cost = scaled.for_money(star), scaled.log_cost
         is_one, worth = isinstance(task.choice, BestOne), _worth(star, log_cost)
-        own: Inputs = {
-            "several": np.float32(not is_one),
+        own = {
+            "several": not is_one,
             "kg_star": standing(star),
             "batch_worth": worth,
             "open_left": 0.3 * np.clip(np.log1p(scaled.left) - advice.inputs["n_open"], 0, 5) - 1.0,
-            "dearness": 0.3 * np.clip(log_cost - np.log(scaled.noise.mean(axis=0)) + 5.0, -6, 6),
+            "dearness": log_input(log_cost - np.log(scaled.noise.mean(axis=0)) + 5.0),
             "crowd": np.float32(0.5 * math.log(min(task.m, 200) / 10)),
-            "paired": np.float32(task.problem.source.is_paired),
-            "linked": np.float32(is_linked),
-            "linked_worth": 2.0 * worth if is_linked else ZERO,
-            "linked_total": 2.0 * _linked_total(scaled) if is_linked else ZERO,
+            "paired": task.problem.source.is_paired,
+            "linked": is_linked,
+            "linked_worth": 2.0 * worth if is_linked else 0.0,
+            "linked_total": 2.0 * _linked_total(scaled) if is_linked else 0.0,
         }
         inputs = advice.inputs | shape(scaled) | own
         lags = {"to_whittle": advice.behind, "to_kg_star": 3.0 * behind(star)}
@@ -132,8 +150,8 @@ class ByReach(Guide):
             inputs[name] = signed(np.log((4.0 + lag) / (4.0 + other)) * 4.0)
         for name, by in (("short", "open_left"), ("few", "crowd"), ("cheap", "dearness")):
             inputs[f"to_kg_star_if_{name}"] = inputs["to_kg_star"] * inputs[by]
-        stop = -4.0 * worth - 1.0 if is_linked else 2.0 * signed(0.5 * np.asarray(advice.stop))
-        gain = min((5.0 / task.m) ** 2 if yes_no else 16.0 / task.m, 1.0)
+        stop = -4.0 * worth - 1.0 if is_linked else 2.0 * signed(0.5 * advice.stop)
+        gain = min((_FEW_YES_NO / task.m) ** 2 if yes_no else _FEW / task.m, 1.0)
         return Advice(idle_last(scaled, lag), inputs, stop, gain)
 
 
@@ -174,42 +192,40 @@ class ByTimedReach(ByReach):
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
         task, advice = scaled.task, super().advise(scaled)
-        own: Inputs = dict.fromkeys(self._WAITING + self._MOVING, ZERO) | timing(scaled)
+        own = dict.fromkeys(self._WAITING + self._MOVING, 0.0) | timing(scaled)
         worth, share = advice.inputs["batch_worth"], 0.5 * own["lateness"]
         if task.problem.arrival.is_late:
-            own |= _waiting(scaled, advice, worth := worth - _loss_to_pending(scaled))
+            worth = worth - _loss_to_pending(scaled)
+            own |= _waiting(scaled, advice, worth)
         if task.belief.moves:
             own |= _moving(scaled)
-            worth, share = worth - own["fading"], np.float32(1.0)
+            worth, share = worth - own["fading"], 1.0
             own |= {"moving_worth": 2.0 * worth, "moving_total": 2.0 * advice.inputs["total_worth"]}
-        own |= {"timed_worth": worth, "prompt_stop": 0.5 * np.asarray(advice.stop)}
-        stop = np.asarray((1.0 - share) * advice.stop - share * 4.0 * worth)
+        own |= {"timed_worth": worth, "prompt_stop": 0.5 * advice.stop}
+        stop = (1.0 - share) * advice.stop - share * 4.0 * worth
         return advice._replace(inputs=advice.inputs | own, stop=stop)
 
 
 def _loss_to_pending(scaled: ScaledBeliefs) -> Array:
     """Return how much lower `batch_worth` is across the late gaps, were the beliefs normal."""
-    now, later = (
-        _worth(log_kg_star(gap, scaled.sd, scaled.noise, scaled.left), scaled.log_cost)
-        for gap in (scaled.gap, scaled.late_gap)
-    )
-    return np.asarray(now - later)
+    later = log_kg_star(scaled.late_gap, scaled.sd, scaled.noise, scaled.left)
+    return _worth(normal_kg_star(scaled), scaled.log_cost) - _worth(later, scaled.log_cost)
 
 
 def _waiting(scaled: ScaledBeliefs, advice: Advice, worth: Array) -> Inputs:
-    problem, given = scaled.task.problem, scaled.given
+    problem, belief, given = scaled.task.problem, scaled.task.belief, scaled.given
     pending = scaled.transposed(problem.pending(given))
     total, steps = pending.sum(axis=0), (given[:, TAKEN] - problem.n_first).astype(np.float32)
     blind = (total + 0.5) / (steps + 0.5)
     wait = np.log(problem.arrival.most_pending + 1.0 - total)
-    inputs: Inputs = {
+    inputs = {
         "wait": 0.5 * wait,
         "waiting_worth": 2.0 * (advice.inputs["total_worth"] + 0.3 * (4.0 - wait)),
         "n_pending": 0.5 * np.log1p(total),
         "blind": blind,
         "blind_worth": 2.0 * blind * worth,
     }
-    if isinstance(belief := problem.belief, Beta) and isinstance(problem.choice, BestOne):
+    if isinstance(belief, Beta) and isinstance(problem.choice, BestOne):
         counts = belief.successes(given), belief.failures(given), problem.pending(given)
         a, b, coming = map(np.ascontiguousarray, counts)
         gain = beta_pending.gains(a, b, coming, advice.behind.argmin(axis=0))
@@ -221,10 +237,10 @@ def _waiting(scaled: ScaledBeliefs, advice: Advice, worth: Array) -> Inputs:
 def _moving(scaled: ScaledBeliefs) -> Inputs:
     belief, obs, picked = scaled.task.belief, scaled.obs, scaled.picked
     above = (picked * scaled.lengths(belief.mean(obs) - belief.block(obs, PRIOR_MEAN))).sum(axis=0)
-    spread = (picked * scaled.lengths(obs, PRIOR_SD, 1e-5)).sum(axis=0)
+    spread = (picked * scaled.lengths(obs, PRIOR_SD, NEAR)).sum(axis=0)
     fade = (1.0 - scaled.task.problem.persistence) * np.maximum(above, 0.0)
     return {
-        "moves": np.float32(1.0),
+        "moves": 1.0,
         "forgotten": forgotten(scaled),
         "n_picked": np.log(picked.sum(axis=0)),
         "height": signed(above / spread),
