@@ -36,7 +36,8 @@ class Learned(Network):
     def __init__(
         self, env: Any, *, path: PathLike | None = None, warn: bool = True, seed: int | None = None
     ) -> None:
-        task, is_shipped = task_of(env), path is None
+        task = task_of(env)
+        is_shipped = path is None
         if is_shipped and not is_ours(task):
             raise NotApplicable(
                 f"learned does not apply: no shipped policy knows the rules of {task.id}. "

@@ -114,7 +114,8 @@ def start_run(model: Any, task: Task, args: Namespace, recipe: Recipe | None = N
     """
     from rs_gym.learning.ppo import Resumable
 
-    own, seed = _own_flags(args), checks.whole_number("seed", args.seed, 0, 2**63)
+    own = _own_flags(args)
+    seed = checks.whole_number("seed", args.seed, 0, 2**63)
     learner = Resumable(model, seed, (recipe or default_recipe(task)).steps)
     hyperparameters = recorded(recipe) if recipe else {}
     others = {name: value for name, value in own.items() if name not in hyperparameters}
@@ -148,9 +149,11 @@ def print_results(results: Results, args: Namespace) -> None:
         return
     policy = args.method if args.method in results else next(iter(results))
     if results.metric:
-        gap, measure = results.difference(policy, "equal", results.metric), "loss is higher"
+        gap = results.difference(policy, "equal", results.metric)
+        measure = "loss is higher"
     elif task_type(results.about["env"]).online:
-        gap, measure = results.difference("equal", policy, "return"), "return is lower"
+        gap = results.difference("equal", policy, "return")
+        measure = "return is lower"
     else:  # the return is a posterior mean, which noisy estimates inflate
         _warn(
             "the simulator's truth is not known, so neither this table nor the learning curve says "

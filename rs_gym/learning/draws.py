@@ -115,7 +115,8 @@ def _linked_prior(rng: Generator) -> Settings:
 
 def correlated(task: Task, rng: Generator) -> Settings:
     """Draw the settings of a problem with a correlated or linear belief."""
-    budget, noise = round(_log_uniform(rng, 5, 60)), _log_uniform(rng, 0.2, 10)
+    budget = round(_log_uniform(rng, 5, 60))
+    noise = _log_uniform(rng, 0.2, 10)
     return _linked_prior(rng) | {"budget": budget, "noise_var": noise}
 
 
@@ -197,7 +198,8 @@ def any_selection(task: Task, rng: Generator) -> Settings:
 
 def _paired(rng: Generator, m: int) -> Settings:
     """Draw a paired table: right and wrong answers, or results with their blocks' effects."""
-    n, skill = round(_log_uniform(rng, 30, 400)), rng.normal(size=(m, 1))
+    n = round(_log_uniform(rng, 30, 400))
+    skill = rng.normal(size=(m, 1))
     if rng.random() < 0.7:
         sharpness = _log_uniform(rng, 0.7, 3) * rng.uniform(0.4, 1.6, n)
         ease = rng.normal(rng.uniform(-1, 1), rng.uniform(0.5, 2), n)

@@ -69,7 +69,9 @@ class Evolution:
         family = family_of(task)
         if across and not family.guide and isinstance(task.choice, BestFew):
             raise ValueError(f"across has no family for {task.choice.name} with this belief")
-        self.task, self.seed, self.across = task.with_settings(reward="raw"), seed, across
+        self.task = task.with_settings(reward="raw")
+        self.seed = seed
+        self.across = across
         self._start_from(family)
 
     def _start_from(self, family: Family) -> None:
@@ -115,7 +117,8 @@ class Evolution:
             agent = Network(task, weights, guide=self.guide)
             return sharpest_losses(agent, changes, seed, episodes)
 
-        up, down = losses(self._family.probe), losses(-self._family.probe)
+        up = losses(self._family.probe)
+        down = losses(-self._family.probe)
         slopes = (up - down) / (up.mean() + down.mean() + 1e-300)
         gradient = np.clip(slopes.mean(), -_STEEPEST_HIDDEN, _STEEPEST_HIDDEN) * shared
         last = own @ slopes / episodes

@@ -76,7 +76,8 @@ def _family_name(task: Task) -> str:
         return "any-path"
     if task.objective != "value":
         return "entropy"
-    belief, picks_one = task.belief, isinstance(task.choice, BestOne)
+    belief = task.belief
+    picks_one = isinstance(task.choice, BestOne)
     if belief.name in ("correlated", "linear") and picks_one and not task.prices.blocks:
         return "correlated"
     if not isinstance(task.choice, BestOne | BestFew):
@@ -153,7 +154,8 @@ def range_of_family(task: Task) -> dict[str, Any]:
 
     "trained_on" holds `ranges_of` over the family, and "beliefs" and "choices" the names met.
     """
-    rng, family = np.random.default_rng(0), family_of(task)
+    rng = np.random.default_rng(0)
+    family = family_of(task)
     tasks = [draw_task(task, rng, family) for _ in range(_DRAWS)]
     met = defaultdict[str, list[float]](list)
     for own in tasks:

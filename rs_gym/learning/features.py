@@ -115,10 +115,13 @@ def _read_other_choice(task: Task, obs: Array, b: Array, x: Array) -> None:
     There is no one leader to be behind, so the mean is minus a hopeful gap.
     """
     belief, choice = task.belief, task.choice
-    sd, picked = belief.sd(obs), choice.picked(obs)
+    sd = belief.sd(obs)
+    picked = choice.picked(obs)
     x[IS_LEADER] = picked.T
     b[_MEAN] = -hopeful_gaps(choice, obs).T
-    b[_GAP], b[_SD], b[_NOISE] = choice.gaps(obs).T, sd.T, belief.noise(obs).T
+    b[_GAP] = choice.gaps(obs).T
+    b[_SD] = sd.T
+    b[_NOISE] = belief.noise(obs).T
     b[_RIVAL_SD] = sd.mean(axis=1, where=picked)
 
 
@@ -201,7 +204,8 @@ def _bar(b: Array, widest: Array) -> Array:
     It is found by bisection from the second mean. Each is then best about as often as it exceeds
     this level, which spares an integral over them all.
     """
-    low, high = -b[_GAP].min(axis=0), _HIGHEST_BAR * widest
+    low = -b[_GAP].min(axis=0)
+    high = _HIGHEST_BAR * widest
     scratch = tuple(np.empty((3, widest.size)))
     for _ in range(_BISECTIONS):
         _narrow(b, low, high, *scratch)
@@ -248,14 +252,16 @@ def _stopping_inputs(log_star: Array, log_long: Array, log_cost: Array, x: Array
     """Overwrite the rows STOP_PRIOR, WORTH and TOTAL_WORTH, which set values against the cost."""
     worth = np.clip(_best(log_star) - log_cost, -SUREST, SUREST)
     log_total = _best(log_long) + np.log(_shares(log_long).sum(axis=0) + 1e-30)
-    x[STOP_PRIOR], x[WORTH] = -worth, log_input(worth)
+    x[STOP_PRIOR] = -worth
+    x[WORTH] = log_input(worth)
     x[TOTAL_WORTH] = log_input(log_total - log_cost - 3.0)
 
 
 def _follow_index(b: Array, index: Array, x: Array) -> None:
     """Overwrite the rows PRIOR and GAIN, so that the logits start from the log `index`."""
     behind = _best(index) - np.maximum(index, LEAST)
-    x[PRIOR], x[GAIN] = -_INDEX_SOFTNESS * np.log(1.0 + behind / _INDEX_SOFTNESS), 1.0
+    x[PRIOR] = -_INDEX_SOFTNESS * np.log(1.0 + behind / _INDEX_SOFTNESS)
+    x[GAIN] = 1.0
     x[PRIOR][b[_SD] == 0.0] = KNOWN
 
 
@@ -273,16 +279,21 @@ def _follow_mean(b: Array, widest: Array, left: Array, x: Array) -> None:
 def features(task: Task, obs: Array) -> Array:
     """Return x, all that the network reads of `obs`, as float32 of (COLUMNS, M, episodes)."""
     obs = task.problem.narrowed(obs)
-    x, left = np.empty((COLUMNS, task.m, len(obs)), np.float32), task.future(obs)
-    b, best_one = np.empty((5, task.m, len(obs))), isinstance(task.choice, BestOne)
+    x = np.empty((COLUMNS, task.m, len(obs)), np.float32)
+    left = task.future(obs)
+    b = np.empty((5, task.m, len(obs)))
+    best_one = isinstance(task.choice, BestOne)
     if best_one:
         _read(obs, b, x)
     else:
         _read_other_choice(task, obs, b, x)
-    widest, contenders, long_run = b[_SD].max(axis=0), np.zeros(len(obs)), np.empty_like(b[_SD])
+    widest = b[_SD].max(axis=0)
+    contenders = np.zeros(len(obs))
+    long_run = np.empty_like(b[_SD])
     _gap_inputs(b, contenders, x)
     _noise_inputs(b, left, long_run, x)
-    x[ONE], x[TAIL_WEIGHT] = 1.0, 2.0 / np.transpose(task.belief.dof(obs))
+    x[ONE] = 1.0
+    x[TAIL_WEIGHT] = 2.0 / np.transpose(task.belief.dof(obs))
     x[DEVIATION] = 2.0 * b[_SD] / (widest + TINY) - 1.0
     x[SAMPLES_LEFT], x[LAST_SAMPLES] = horizon_inputs(left)
     x[CONTENDERS] = np.log(1.0 + np.minimum(contenders, 1e3)) - 1.5

@@ -30,10 +30,12 @@ class ScaledHistory(BaseFeaturesExtractor):
         self.budget = float(space.high[-1])
 
     def forward(self, obs: Tensor) -> Tensor:
-        m, budget_left = self.n_alternatives, 2 * obs[:, -1:] / self.budget - 1
+        m = self.n_alternatives
+        budget_left = 2 * obs[:, -1:] / self.budget - 1
         # How many results of each alternative have just come, and then their mean.
         came, first, size = (obs[:, m : 2 * m], 2 * m, m) if self.late else (obs[:, :m], m, 1)
-        samples, weight = (obs[:, first:-1] - self.centre) / self.unit, _EMPHASIS * came.sqrt()
+        samples = (obs[:, first:-1] - self.centre) / self.unit
+        weight = _EMPHASIS * came.sqrt()
         actions = [_EMPHASIS * obs[:, :m]] * self.late
         parts = [*actions, weight, weight * samples[:, :size], samples[:, size:], budget_left]
         return torch.cat(parts, dim=1)
@@ -41,7 +43,8 @@ class ScaledHistory(BaseFeaturesExtractor):
 
 def scales_of(task: Task) -> dict[str, Any]:
     """Return the arguments of a `ScaledHistory`, such as the centre and spread of the samples."""
-    first, belief = Engine(task, episode_keys(seed_apart("scale", 0), 0, 64)).obs, task.belief
+    first = Engine(task, episode_keys(seed_apart("scale", 0), 0, 64)).obs
+    belief = task.belief
     mean = belief.mean(first)
     variance = mean.var() + np.mean(belief.sd(first) ** 2 + belief.noise(first) ** 2)
     unit = float(np.sqrt(variance)) or 1.0

@@ -151,7 +151,8 @@ def logits_of(x: Array, w: Weights, can_stop: bool, changes: Weights) -> Array:
     inputs, share = x[ONE:], x[WEIGHT]
     own = _dense((w["first"], inputs))
     _rectify(own, np.zeros_like(own[:, 0]))
-    pooled, mixed = _pooled(own, share), _dense((w["second"], own))
+    pooled = _pooled(own, share)
+    mixed = _dense((w["second"], own))
     _rectify(mixed, _dense((w["context"], pooled)))
     output = _dense((w["out"], mixed), (w["linear"], inputs))[0]
     if changes:
@@ -186,7 +187,8 @@ class Network(Policy):
 
     def changed_logits(self, obs: Array, changes: Weights) -> Array:
         """Return `logits`, where each episode has its own `changes` to the LAST_LAYER."""
-        out, task = np.empty((len(obs), self.task.n_actions)), self.task
+        out = np.empty((len(obs), self.task.n_actions))
+        task = self.task
         rows = max(_BLOCK // task.m, min(_FEWEST, _ROOM // task.width), 1)
         for start in range(0, len(obs), rows):
             part = slice(start, start + rows)

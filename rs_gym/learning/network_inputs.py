@@ -216,9 +216,11 @@ class ScaledBeliefs:
     def __init__(self, task: Task, given: Array) -> None:
         obs = task.problem.narrowed(given)
         self.task, self.given, self.obs = task, given, obs
-        self.unit, self.known = np.empty(len(obs)), np.empty((task.m, len(obs)), bool)
+        self.unit = np.empty(len(obs))
+        self.known = np.empty((task.m, len(obs)), bool)
         _read_deviations(obs, self.unit, self.known)
-        self._scale, self.left = 1.0 / self.unit, task.future(obs).astype(np.float32)
+        self._scale = 1.0 / self.unit
+        self.left = task.future(obs).astype(np.float32)
         self.sd, self.noise = (self.lengths(obs, block, NEAR) for block in (SD, NOISE))
         self.picked = np.array(task.choice.picked(obs).T, np.float32, order="C")
         self.gaps = task.choice.gaps(obs)
@@ -242,7 +244,8 @@ class ScaledBeliefs:
         """
         if not self.task.problem.arrival.is_late:
             return self.gap
-        coming, outside = self.coming, 1.0 - self.picked
+        coming = self.coming
+        outside = 1.0 - self.picked
         total = PEAK * from_log(log_value(self.gap, coming)).sum(axis=0)
         widest = coming.max(axis=0)
         return np.hypot(self.gap + outside * 0.85 * widest * np.log1p(total / widest), coming)
@@ -265,7 +268,8 @@ class ScaledBeliefs:
 
         Both are (episodes, M), and the result is in the task's units.
         """
-        sd, shared = self.task.belief.sd(self.obs), self.task.belief.cov_times(self.obs, weights)
+        sd = self.task.belief.sd(self.obs)
+        shared = self.task.belief.cov_times(self.obs, weights)
         of_mix = (weights * shared).sum(axis=1, keepdims=True)
         return np.sqrt(np.abs(sd * sd - 2.0 * shared + of_mix))
 
@@ -275,7 +279,8 @@ class ScaledBeliefs:
         If `values` are whole observations, `block` says which M columns to read, such as SD. No
         length is returned below `least`.
         """
-        m, out = self.task.m, np.empty((self.task.m, len(values)), np.float32)
+        m = self.task.m
+        out = np.empty((self.task.m, len(values)), np.float32)
         _transpose_scaled(np.ascontiguousarray(values), block * m, self._scale, least, _FAR, out)
         return out
 

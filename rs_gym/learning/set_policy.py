@@ -112,7 +112,8 @@ class SetPolicy(ActorCriticPolicy):
         found = features.features(self.task, _as_array(obs))
         if not self.indices:
             found[features.KG_STAR_SHARE :] = 0.0
-            found[features.WEIGHT], found[features.STOP_PRIOR] = 1 / self.task.m, 0.0
+            found[features.WEIGHT] = 1 / self.task.m
+            found[features.STOP_PRIOR] = 0.0
             found[features.PRIOR], found[features.GAIN] = 0.0, 1.0
         x = torch.as_tensor(found, device=self.device)
         logits, pooled = _forward(x, self.actor, self.task.can_stop)

@@ -77,7 +77,8 @@ def validation_loss(task: Task, agent: Any, effort: int = 1) -> Estimate:
     per_step = 1 if is_cheap else max(10, task.values.effort // 10)
     affordable = _VALIDATION_WORK // (task.m * task.budget * per_step)
     episodes = effort * min(max(affordable, _FEWEST_EPISODES), _VALIDATION_EPISODES)
-    raw, seed = task.with_settings(reward="raw"), seed_apart("curve", 0)
+    raw = task.with_settings(reward="raw")
+    seed = seed_apart("curve", 0)
     results = evaluate(raw, agent, episodes, seed, progress=False)
     metrics = results["agent"]
     return estimate(metrics[results.metric] if results.metric else -metrics["return"])
@@ -135,18 +136,22 @@ class Run:
         command: str | None,
         progress: bool | None,
     ) -> None:
-        self.learner, self.task, self.folder = learner, task, Path(folder)
-        self.made, self.command, self.progress = dict(made), command, progress
+        self.learner = learner
+        self.task = task
+        self.folder = Path(folder)
+        self.made = dict(made)
+        self.command = command
+        self.progress = progress
         self.curve: list[dict[str, float]] = []
         self._weights: Weights = {}
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"{folder} is a file, and the policy needs a folder")
         self._checkpoint = self.folder / "checkpoint.npz"
-        self._problem = {"env": task.id, "settings": recorded_settings(task)}
-        # Settings hold neither all of a table, nor what a simulator does.
+        self._about: dict[str, Any] = {"env": task.id, "settings": recorded_settings(task)}
         samples = _probe(task)
-        self._source: dict[str, Any] = {"simulator": samples} if samples else {}
-        self._source["checksum"] = problem_checksum(task)
+        if samples:
+            self._about["simulator"] = samples
+        self._about["checksum"] = problem_checksum(task)  # settings do not hold all of a table
         if self._checkpoint.exists():
             self._resume()
             if progress:
@@ -157,10 +162,6 @@ class Run:
         steps = learner.default_steps if self.made["steps"] is None else self.made["steps"]
         self.made["steps"] = checks.whole_number("steps", steps, 1)
 
-    def _description(self) -> dict[str, Any]:
-        """Return what tells this run from others, with causes before their effects."""
-        return self._problem | self.made | self._source
-
     def _resume(self) -> None:
         """Restore the folder's checkpoint, or raise ValueError if its run had other settings."""
         header, state = storage.read_arrays(self._checkpoint, FORMAT, VERSION)
@@ -168,12 +169,14 @@ class Run:
             then = header["run"]
             if self.made["steps"] is None:
                 self.made["steps"] = then["steps"]
-            now = self._description()
+            now = self.made | self._about
             if "versions" not in header and "hyperparameters" in now:  # from before rs-gym 0.4
                 from rs_gym.learning.stored.checkpoints import hyperparameters
 
                 then["hyperparameters"] = hyperparameters(then, now["hyperparameters"])
-            change = next(_changes(then, now, [name for name in now if name in then]), None)
+            # The problem comes first, since another one brings other defaults with it.
+            names = [name for name in ("env", "settings", *now) if name in then]
+            change = next(_changes(then, now, names), None)
             if not change:
                 self.learner.restore(state)
                 self.curve = list(header["curve"])
@@ -195,7 +198,7 @@ class Run:
             self._record(0)
         size = self.learner.steps_per_update
         updates = math.ceil(self.made["steps"] / size)
-        done = math.ceil(self.curve[-1]["steps"] / size)
+        done = math.ceil(self.curve[-1]["steps"] / size)  # an earlier release's size may differ
         marks = sorted({max(updates * k // INTERVALS, done) for k in range(INTERVALS + 1)})
         with display.progress(
             "training", updates * size, "steps", self.progress, done * size
@@ -213,7 +216,7 @@ class Run:
         self._weights = self.learner.weights()
         loss = validation_loss(self.task, self.agent)
         self.curve.append({"steps": steps, "loss": loss.mean, "half_width": loss.half_width})
-        content = {"run": self._description(), "curve": self.curve, "versions": versions()}
+        content = {"run": self.made | self._about, "curve": self.curve, "versions": versions()}
         state = self.learner.state() | {_KEPT + name: w for name, w in self._weights.items()}
         storage.write_arrays(self._checkpoint, FORMAT, VERSION, content, state)
 
@@ -247,7 +250,8 @@ def train(
     With `across`, it trains on a wide family of problems besides. `command` is recorded.
     The set network reads the belief, whatever the environment's `observation` is.
     """
-    task, seed = one_task(env), checks.whole_number("seed", seed, 0, 2**63)
+    task = one_task(env)
+    seed = checks.whole_number("seed", seed, 0, 2**63)
     _warn_of_wrappers(env)
     made: dict[str, Any] = {"method": method, "across": across, "steps": steps, "seed": seed}
     trainer: Any

@@ -154,10 +154,12 @@ class ByMoments(ByKGStar):
         return log_kg_star(scaled.gap, wider, scaled.noise, scaled.left)
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
-        count, noise = counts(scaled) + 1.0, usual_noise(scaled)
+        count = counts(scaled) + 1.0
+        noise = usual_noise(scaled)
         doubt = noise / np.sqrt(count)  # by counts alone, since a few samples misjudge their noise
         by_counts = log_kg_star(scaled.gap, 1.5 * doubt, noise, scaled.left)
-        yes_no, mean = scaled.task.values.kg_vanishes, scaled.task.belief.mean(scaled.obs)
+        yes_no = scaled.task.values.kg_vanishes
+        mean = scaled.task.belief.mean(scaled.obs)
         advice = super().advise(scaled)
         advice.inputs.update(
             shape=scaled.transposed(1.0 - 2.0 * mean) if yes_no else 4.0 * tail(scaled),

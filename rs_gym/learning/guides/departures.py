@@ -54,12 +54,14 @@ def forgotten(scaled: ScaledBeliefs) -> Array:
 
 def shape(scaled: ScaledBeliefs) -> Inputs:
     """Return the inputs named in SHAPE, which say how a belief is not normal."""
-    belief, count = scaled.task.belief, counts(scaled) + 1.0
+    belief = scaled.task.belief
+    count = counts(scaled) + 1.0
     inputs: Inputs = dict.fromkeys(SHAPE, 0.0)
     inputs["relative_count"] = falling(count / count.mean(axis=0))
     inputs["no_prior"] = bool(belief.samples_needed)
     if isinstance(belief, Beta):
-        a, b = belief.successes(scaled.obs), belief.failures(scaled.obs)
+        a = belief.successes(scaled.obs)
+        b = belief.failures(scaled.obs)
         skew = 2.0 * (b - a) / (a + b + 2.0) * np.sqrt((a + b + 1.0) / a / b)
         return inputs | {"yes_no": 1.0, "skew": signed(scaled.transposed(skew))}
     weight = tail(scaled)

@@ -47,7 +47,8 @@ class ByTiming(ByMoments):
     )
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
-        advice, several = super().advise(scaled), not isinstance(scaled.task.choice, BestOne)
+        advice = super().advise(scaled)
+        several = not isinstance(scaled.task.choice, BestOne)
         advice.inputs.update(timing(scaled), several=several, forgotten=forgotten(scaled))
         return advice
 
@@ -101,7 +102,8 @@ class ByPlan(Guide):
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
         task, given = scaled.task, scaled.given
-        pending, size = task.problem.pending(given), task.problem.arrival.most_pending + 1
+        pending = task.problem.pending(given)
+        size = task.problem.arrival.most_pending + 1
         # Later rounds are aimed better than a plan knows. A yes/no plan allows for that itself.
         ahead = 1.0 if isinstance(task.belief, Beta) else 2.0
         short = planning.shortfalls(task.belief, given, pending, size, ahead)
@@ -109,7 +111,8 @@ class ByPlan(Guide):
         star = standing(index)
         left = given[:, LEFT] + pending.sum(axis=1)
         is_idle = short.max(axis=1) == -np.inf  # the plan is to measure nothing
-        short, pending = scaled.transposed(np.maximum(short, -1e3)), scaled.transposed(pending)
+        short = scaled.transposed(np.maximum(short, -1e3))
+        pending = scaled.transposed(pending)
         due = np.log(np.maximum(short + pending, 0.0) + 0.1)
         later = np.maximum(1.0 - size / np.maximum(left, 1.0), 0.0).astype(np.float32)
         inputs = timing(scaled) | shape(scaled)
@@ -156,7 +159,8 @@ class ByFading(Guide):
         # Pending results give a yes/no arm fractional counts, which would each need solving.
         is_slow = isinstance(task.belief, Beta) and problem.arrival.is_late
         if is_slow or gittins.objection(values, discount, task.budget):
-            values, obs = NormalValues(Normal(task.m)), obs.copy()
+            values = NormalValues(Normal(task.m))
+            obs = obs.copy()
             task.belief.sd(obs)[:] = wider(task, obs)
         index = gittins.fading_index(values, obs, task.discount, discount)
         index = problem.in_time(obs, task.belief.mean(obs), index, discount)
@@ -168,7 +172,8 @@ class ByFading(Guide):
             kg = PEAK * from_log(scaled.log_step_value)
         online = nearness(0.2 * behind(future * kg - (1.0 - scaled.picked) * scaled.gap) / unit)
         inputs = advice.inputs | timing(scaled) | shape(scaled)
-        waiting, bonus = problem.arrival.most_pending, 0.1 * bonus / unit
+        waiting = problem.arrival.most_pending
+        bonus = 0.1 * bonus / unit
         inputs |= {
             "online_kg": online,
             "linked_kg": 3.0 * is_linked * online,

@@ -57,10 +57,12 @@ class ByHope(Guide):
     def advise(self, scaled: ScaledBeliefs) -> Advice:
         task, obs, choice = scaled.task, scaled.obs, scaled.task.choice
         assert isinstance(choice, CheapestPath)
-        mean, sd = task.belief.mean(obs), task.belief.sd(obs)
+        mean = task.belief.mean(obs)
+        sd = task.belief.sd(obs)
         hoped = kg.hopeful_gaps(choice, obs)
         logs = kg.log_factors(choice, obs, 0.5 * (scaled.gaps + hoped))
-        lag, hoped = _lag(scaled, logs), scaled.lengths(hoped)
+        lag = _lag(scaled, logs)
+        hoped = scaled.lengths(hoped)
         inputs = {
             "gap_change": signed((hoped - scaled.gap) / scaled.sd),
             "hopeful_kg": standing(log_value(hoped, scaled.step)),
@@ -106,7 +108,8 @@ class ByCovariance(Guide):
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
         task, obs, belief = scaled.task, scaled.obs, scaled.task.belief
-        sd, left = belief.sd(obs), obs[:, LEFT:]
+        sd = belief.sd(obs)
+        left = obs[:, LEFT:]
         lead = belief.mean(obs) - task.choice.value(obs)[:, None]
         # What all the means share cannot change the choice, so each is set against the leaders.
         leaders = softmax(lead / (0.3 * scaled.unit[:, None]), axis=1)

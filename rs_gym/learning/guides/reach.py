@@ -61,7 +61,8 @@ def _is_linked(task: Task) -> bool:
 def _as_whittle(scaled: ScaledBeliefs, sd: Array) -> Advice:
     """Return `whittle`'s advice across the late gaps, for deviations `sd` in the task's units."""
     task, obs, belief, picked = scaled.task, scaled.obs, scaled.task.belief, scaled.picked
-    cost, gaps = task.prices.next(obs, task.m), scaled.late_gap
+    cost = task.prices.next(obs, task.m)
+    gaps = scaled.late_gap
     if isinstance(belief, Beta):
         sides = retirement_beta.reaches(belief.successes(obs), belief.failures(obs), cost)
         below, above = (scaled.lengths(side) for side in sides)
@@ -118,7 +119,8 @@ class ByReach(Guide):
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
         task, obs, belief = scaled.task, scaled.obs, scaled.task.belief
-        sd, is_linked = wider(task, obs), _is_linked(task)
+        sd = wider(task, obs)
+        is_linked = _is_linked(task)
         advice = _as_whittle(scaled, sd)
         if is_linked:
             star = exact_kg_star(scaled)
@@ -126,8 +128,10 @@ class ByReach(Guide):
             star = log_kg_star(
                 scaled.gap, scaled.lengths(sd, least=NEAR), scaled.noise, scaled.left
             )
-        star, log_cost = scaled.for_money(star), scaled.log_cost
-        is_one, worth = isinstance(task.choice, BestOne), _worth(star, log_cost)
+        star = scaled.for_money(star)
+        log_cost = scaled.log_cost
+        is_one = isinstance(task.choice, BestOne)
+        worth = _worth(star, log_cost)
         own = {
             "several": not is_one,
             "kg_star": standing(star),
@@ -191,15 +195,18 @@ class ByTimedReach(ByReach):
     )
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
-        task, advice = scaled.task, super().advise(scaled)
+        task = scaled.task
+        advice = super().advise(scaled)
         own = dict.fromkeys(self._WAITING + self._MOVING, 0.0) | timing(scaled)
-        worth, share = advice.inputs["batch_worth"], 0.5 * own["lateness"]
+        worth = advice.inputs["batch_worth"]
+        share = 0.5 * own["lateness"]
         if task.problem.arrival.is_late:
             worth = worth - _loss_to_pending(scaled)
             own |= _waiting(scaled, advice, worth)
         if task.belief.moves:
             own |= _moving(scaled)
-            worth, share = worth - own["fading"], 1.0
+            worth = worth - own["fading"]
+            share = 1.0
             own |= {"moving_worth": 2.0 * worth, "moving_total": 2.0 * advice.inputs["total_worth"]}
         own |= {"timed_worth": worth, "prompt_stop": 0.5 * advice.stop}
         stop = (1.0 - share) * advice.stop - share * 4.0 * worth
@@ -215,7 +222,8 @@ def _loss_to_pending(scaled: ScaledBeliefs) -> Array:
 def _waiting(scaled: ScaledBeliefs, advice: Advice, worth: Array) -> Inputs:
     problem, belief, given = scaled.task.problem, scaled.task.belief, scaled.given
     pending = scaled.transposed(problem.pending(given))
-    total, steps = pending.sum(axis=0), (given[:, TAKEN] - problem.n_first).astype(np.float32)
+    total = pending.sum(axis=0)
+    steps = (given[:, TAKEN] - problem.n_first).astype(np.float32)
     blind = (total + 0.5) / (steps + 0.5)
     wait = np.log(problem.arrival.most_pending + 1.0 - total)
     inputs = {

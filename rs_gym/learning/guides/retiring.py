@@ -42,7 +42,8 @@ def whittle_advice(
     most_open = open_by.max(axis=0)
     unsure = np.maximum(most_open, rival + caution * (picked * reach).sum(axis=0))
     cost = np.exp(task.prices.log_mean(obs, task.m) - np.log(scaled.unit)).astype(np.float32)
-    one, whole = from_log(log_value(gap, scaled.step)), from_log(log_value(gap, scaled.sd))
+    one = from_log(log_value(gap, scaled.step))
+    whole = from_log(log_value(gap, scaled.sd))
     inputs = {
         "reach": 0.5 * reach / scaled.sd - 0.5,
         "open_by": signed(open_by / scaled.sd),

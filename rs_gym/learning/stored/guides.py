@@ -20,7 +20,8 @@ class ByWhittle(Guide):
 
     def advise(self, scaled: ScaledBeliefs) -> Advice:
         task, obs = scaled.task, scaled.obs
-        sd, noise = task.belief.sd(obs), task.belief.noise(obs)
+        sd = task.belief.sd(obs)
+        noise = task.belief.noise(obs)
         reach = scaled.lengths(retirement.boundaries(sd, noise, task.prices.next(obs, task.m)))
         index = reach - scaled.gap + scaled.picked * scaled.gap
         return retiring.whittle_advice(scaled, reach, scaled.gap, index, caution=0.5)
