@@ -85,14 +85,14 @@ def test_nothing_is_written_off_on_two_blocks():
 @pytest.mark.parametrize(
     ("smooth", "each"),
     [
-        (False, 4),
-        (True, 1),
-        pytest.param(False, 40, marks=pytest.mark.long),
-        pytest.param(True, 5, marks=pytest.mark.long),
+        (False, 2),
+        pytest.param(False, 25, marks=pytest.mark.long),
+        pytest.param(True, 3, marks=pytest.mark.long),
     ],
 )
 def test_a_few_runs_of_the_sweep_are_sound(smooth, each, monkeypatch):
     monkeypatch.setattr(claims, "_size", lambda rng: (int(rng.integers(2, 6)), 8))
+    monkeypatch.setattr(claims, "_AMPLE", 50)
     runs, too_low = [], []  # over all the families, since each has too few runs to be judged alone
     for number, kind in enumerate(claims.KINDS):
         if kind[2] == smooth:
@@ -113,7 +113,10 @@ def test_the_sweep_fails_wrong_claims_and_costs_that_are_too_low_or_not_finite()
     assert claims.judge("", [sure, unsure]).holds
     assert not claims.judge("", [sure, unsure._replace(claim=0.99)]).holds
     assert not claims.judge("", [sure, unsure._replace(claim=np.nan)]).holds
-    for cost in (0.4, np.nan, np.inf):
+    stops = [unsure._replace(claim=0.99, is_stop=True)] * 9  # which the other claims would hide
+    assert claims.judge("", [sure] * 100 + [own._replace(is_stop=False) for own in stops]).holds
+    assert not claims.judge("", [sure] * 100 + stops).holds
+    for cost in (0.4, 3.1, np.nan, np.inf):
         assert not claims.judge("", [sure, unsure._replace(expected_cost=cost)]).holds
 
 

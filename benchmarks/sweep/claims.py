@@ -1,18 +1,23 @@
 """Studies of simulators that the model does not describe, and how sure they claim to be.
 
 A case is one family of simulators, paired or not. Each of its runs draws a problem, from 2 to 300
-alternatives, a budget of 2 to 100 samples for each, and perhaps a confidence to stop at. Paired
-runs may have given blocks. The promise has two parts, and warned runs count too:
+alternatives, a budget of 2 to 100 samples for each, and perhaps a confidence to stop at, for which
+it has ample samples. Paired runs may have given blocks. The promise has two parts, and warned runs
+count too:
 
 - Claims of 95% or more are wrong at most one time in ten.
-- The expected opportunity cost is at least half of the real one, summed over the runs.
+- The expected opportunity cost is from half to three times the real one, summed over the runs.
+
+Both must hold over all the runs. Among those that stopped by their confidence, and among the
+others, neither may fail by more than two standard errors.
 
 The smooth belief has the same families, with the means laid out along one to three columns of
-settings, and four more: smooth means, means with no smoothness, a cliff, and sales. Its budgets are
-from 12 to 600, and a cost may stop it too.
+settings, and five more: smooth means, means with no smoothness, a cliff, sales, and no noise. Its
+budgets are from 12 to 600, and a cost may stop it too.
 
-A rare event that an alternative has not shown yet is left out of its true mean.
-A case's badness is the larger of its two figures, each as a share of its limit.
+A rare event that an alternative has not shown yet is left out of its true mean. A loss that
+`premiums` insure against is not, in a run that stops by its confidence.
+A case's badness is the largest of its figures, each as a share of its limit.
 """
 
 import itertools
@@ -26,7 +31,8 @@ from benchmarks.sweep import Finding
 from rs_gym.numerics.jit import Array
 
 RUNS, SMOOTH_RUNS = 600, 300
-BOLD, MOST_WRONG, LEAST_COST = 0.95, 0.1, 0.5
+BOLD, MOST_WRONG, LEAST_COST, MOST_COST = 0.95, 0.1, 0.5, 3.0
+_AMPLE = 1500  # samples that a confidence gets beyond the budget, unless the belief is smooth
 _BLOCKS = 2000  # rows of a problem's table, which its simulator draws from
 Rng = np.random.Generator
 
@@ -111,6 +117,55 @@ def crashes(rng: Rng, m: int) -> Array:
     return _means(rng, m) + _noise(rng, m)
 
 
+def stocks(rng: Rng, m: int) -> Array:
+    """A newsvendor with whole units of demand, and stocks near the best, at a low or high price."""
+    usual, price = _between(rng, 5, 50) + m, _between(rng, 1.2, 12)
+    demand = rng.poisson(usual, (_BLOCKS, 1))
+    step = max(round(rng.uniform(1, 3) * usual**0.5 / m), 1)
+    stock = np.quantile(demand, 1 - 1 / price).round() + step * (np.arange(m) - rng.integers(m))
+    profit = price * np.minimum(demand, stock) - stock
+    return np.asarray(profit / profit.std())
+
+
+def premiums(rng: Rng, m: int) -> Array:
+    """Each pays for its share of cover against a loss, which comes one time in 5 to 20.
+
+    An imaginary part marks the cells that have the loss. Takings that all share may come on top.
+    """
+    rate, cover = _between(rng, 0.05, 0.2), np.linspace(0, 1, m)
+    price = _between(rng, 0.3, 3) * cover + rng.uniform(-0.5, 0.5) * cover**2
+    losses = rng.random((_BLOCKS, 1)) < rate
+    takings = rng.choice([0, 1]) * rng.poisson(3, (_BLOCKS, 1))
+    return np.asarray(takings - price + losses * (1j - (1 - cover) / rate))
+
+
+def strong_models(rng: Rng, m: int) -> Array:
+    """Yes/no answers to easy and hard questions, which most get right, or most get wrong."""
+    skill = rng.uniform(1.5, 4) + _between(rng, 0.2, 1) * rng.normal(size=m)
+    odds = np.exp(
+        rng.choice([1, 1, -1]) * skill + rng.uniform(0, 2.5) * rng.normal(size=(_BLOCKS, 1))
+    )
+    return np.asarray(rng.random((_BLOCKS, m)) < odds / (1 + odds), float)
+
+
+def drift(rng: Rng, m: int) -> Array:
+    """Normal results, to which the simulator adds a `_trend` over the order of its calls."""
+    return _means(rng, m) + _noise(rng, m)
+
+
+def units(rng: Rng, m: int) -> Array:
+    """Normal results, which the simulator multiplies by 1e-250 to 1e110."""
+    return _means(rng, m) + _noise(rng, m)
+
+
+def _trend(rng: Rng, n: int) -> Array:
+    """Draw what n calls in turn add, up or down: a slope, a warming up, a step or a random walk."""
+    time = np.arange(n) / min(_between(rng, 30, 1000), n)
+    walk = rng.normal(size=n).cumsum() * time[1] ** 0.5
+    shape = [time, 1 - np.exp(-2 * time), time > 0.5, walk][rng.integers(4)]
+    return np.asarray(rng.choice([-1, 1]) * _between(rng, 0.5, 5) * shape)
+
+
 def _wavy(rng: Rng, points: Array) -> Array:
     """Draw a smooth function of `points` (m, d): a bowl, or a sum of a few waves."""
     if rng.random() < 0.3:
@@ -152,9 +207,16 @@ def sales(rng: Rng, points: Array) -> Array:
     )
 
 
+def no_noise(rng: Rng, points: Array) -> Array:
+    """Exact results: a smooth function, or a level with one setting above it."""
+    spike = np.arange(len(points)) == rng.integers(len(points))
+    return np.tile(_wavy(rng, points) if rng.random() < 0.7 else 5.0 + spike, (_BLOCKS, 1))
+
+
 def _laid_out(name: str, rng: Rng, m: int) -> tuple[Array, Array]:
     """Return m points of a grid, and a table of the family in which they have their columns."""
-    d = 1 if name == "kinks" else int(rng.integers(1, 4))
+    is_in_order = name in ("kinks", "stocks", "premiums")
+    d = 1 if is_in_order else int(rng.integers(1, 4))
     side = np.linspace(0, 1, math.ceil(m ** (1 / d)))
     grid = np.array(list(itertools.product(side, repeat=d)))
     points = grid[np.sort(rng.permutation(len(grid))[:m])]
@@ -162,7 +224,7 @@ def _laid_out(name: str, rng: Rng, m: int) -> tuple[Array, Array]:
         return points, SHAPES[name](rng, points)
     table = FAMILIES[name](rng, m)
     by_mean, rank = np.argsort(table.real.mean(axis=0)), np.argsort(np.argsort(_wavy(rng, points)))
-    return points, table if name == "kinks" else table[:, by_mean[rank]]
+    return points, table if is_in_order else table[:, by_mean[rank]]
 
 
 class Run(NamedTuple):
@@ -173,6 +235,7 @@ class Run(NamedTuple):
     cost: float
     m: int
     each: int
+    is_stop: bool = False  # whether its confidence stopped it
 
 
 def _size(rng: Rng) -> tuple[int, int]:
@@ -180,12 +243,12 @@ def _size(rng: Rng) -> tuple[int, int]:
     return round(2 * 150 ** rng.random() ** 2), round(_between(rng, 2, 100))
 
 
-def _judged(result: Any, truth: Array, each: int) -> Run:
+def _judged(result: Any, truth: Array, each: int, unit: float = 1.0) -> Run:
     kept = [row["alternative"] for row in result.rows]  # all, unless crashes had some dropped
     cost = float(truth[kept].max() - truth[result.best])
-    return Run(
-        result.prob_best or 0.0, result.expected_opportunity_cost or 0.0, cost, len(truth), each
-    )
+    expected = (result.expected_opportunity_cost or 0.0) / unit
+    is_stop = result.stopped_by == "confidence"
+    return Run(result.prob_best or 0.0, expected, cost, len(truth), each, is_stop)
 
 
 def _simulated(name: str, paired: bool, smooth: bool, rng: Rng) -> Run:
@@ -199,13 +262,16 @@ def _simulated(name: str, paired: bool, smooth: bool, rng: Rng) -> Run:
         each = max(budget // m, 2)
     else:
         table, budget = FAMILIES[name](rng, m)[:, rng.permutation(m)], m * each
-    if paired and rng.random() < 0.25:
+    if paired and name != "drift" and rng.random() < 0.25:  # a given cell has one value
         table = table[: round(each * _between(rng, 1, 20))]
         options["blocks"] = len(table)
-    if rng.random() < 0.3:
+    unit = 10.0 ** rng.uniform(-250, 110) if name == "units" else 1.0
+    if rng.random() < 0.4:
         options["confidence"] = BOLD
+        budget += 0 if smooth else _AMPLE
     elif smooth and rng.random() < 0.2:
-        options["cost"] = _between(rng, 1e-4, 1e-2)
+        options["cost"] = unit * _between(rng, 1e-4, 1e-2)
+    trend = iter(_trend(rng, budget)) if name == "drift" else itertools.repeat(0.0)
     values, is_rare, seen, calls = table.real, table.imag > 0, np.zeros(m, bool), np.zeros(m)
     rates = rng.uniform(0, 0.4, m) * (name == "crashes")
     lasts = _between(rng, 10, 100) if name == "crashes" and rng.random() < 0.5 else np.inf
@@ -216,12 +282,12 @@ def _simulated(name: str, paired: bool, smooth: bool, rng: Rng) -> Run:
         if rates[i] and (calls[i] > lasts or rng.random() < rates[i]):
             raise RuntimeError("it crashed")
         seen[i] |= is_rare[row, i]
-        return float(values[row, i])
+        return unit * float(values[row, i] + next(trend))
 
     seed = int(rng.integers(2**31))
     result = rs_gym.select_best(simulate, m, budget, seed=seed, on_error="skip", **options)
-    counted = seen | ~is_rare
-    return _judged(result, (values * counted).sum(axis=0) / counted.sum(axis=0), each)
+    counted = seen | ~is_rare | (name == "premiums" and result.stopped_by == "confidence")
+    return _judged(result, (values * counted).sum(axis=0) / counted.sum(axis=0).clip(1), each, unit)
 
 
 def _clusters(paired: bool, rng: Rng) -> Run:
@@ -240,15 +306,27 @@ def _clusters(paired: bool, rng: Rng) -> Run:
     return _judged(study.result(), truth, each)
 
 
-FAMILIES = {
-    family.__name__.replace("_", " "): family
-    for family in (kinks, skew, rare_events, uneven_noise, interactions, ties, crashes)
-}
-SHAPES = {
-    shape.__name__.replace("_", " "): shape for shape in (smooth_means, rough_means, cliffs, sales)
-}
+def _single_plots(paired: bool, rng: Rng) -> Run:
+    """Tell a study one result of each line, and of a few checks one in every block."""
+    checks, blocks, lines = rng.integers(2, 5), rng.integers(3, 9), round(_between(rng, 2, 20))
+    truth = rng.normal(size=checks + blocks * lines) * _between(rng, 0.5, 3)
+    study = rs_gym.Study(len(truth))
+    for block, effect in enumerate(paired * _between(rng, 0.3, 3) * rng.normal(size=blocks)):
+        for i in rng.permutation([*range(checks), *checks + block * lines + np.arange(lines)]):
+            study.tell(i, rng.normal(truth[i] + effect), block=block if paired else None)
+    return _judged(study.result(), truth, 1)
+
+
+def _by_name(*functions: Any) -> dict[str, Any]:
+    return {function.__name__.replace("_", " ").strip(): function for function in functions}
+
+
+FAMILIES = _by_name(kinks, skew, rare_events, uneven_noise, interactions, ties, crashes)
+FAMILIES |= _by_name(stocks, premiums, strong_models, drift, units)
+TOLD = _by_name(_clusters, _single_plots)
+SHAPES = _by_name(smooth_means, rough_means, cliffs, sales, no_noise)
 KINDS = [
-    *itertools.product([*FAMILIES, "clusters"], (True, False), [False]),
+    *itertools.product([*FAMILIES, *TOLD], (True, False), [False]),
     *itertools.product([*SHAPES, *FAMILIES], (True, False), [True]),
 ]
 CASES = len(KINDS)
@@ -256,23 +334,37 @@ CASES = len(KINDS)
 
 def play(rng: Rng, name: str, paired: bool, smooth: bool = False) -> Run:
     """Draw one problem of the family called `name`, and run a study on it."""
-    if name == "clusters":
-        return _clusters(paired, rng)
-    return _simulated(name, paired, smooth, rng)
+    found: Run = TOLD[name](paired, rng) if name in TOLD else _simulated(name, paired, smooth, rng)
+    return found
+
+
+def _figures(runs: list[Run], errors: float) -> tuple[str, float]:
+    """Return the words for some runs and their badness, after allowing so many standard errors."""
+    bold = [run.cost > 1e-9 for run in runs if run.claim >= BOLD]
+    wrong = sum(bold) - errors * math.sqrt(len(bold) * MOST_WRONG * (1 - MOST_WRONG))
+    expected, real = np.array([(run.expected_cost, run.cost) for run in runs]).T
+    # Few choices may be wrong, so the real cost's error is also judged by what the claims imply.
+    doubts = np.array([max(1 - run.claim, 1 - BOLD) for run in runs])
+    error = errors * math.sqrt(max(real @ real, expected**2 @ (1 / doubts) / MOST_COST))
+    badness = max(
+        wrong / max(len(bold), 1) / MOST_WRONG,
+        LEAST_COST * (real.sum() - error) / max(expected.sum(), 1e-9),
+        expected.sum() / (real.sum() + error) / MOST_COST if real.any() else 0.0,
+    )
+    ratio = f"{expected.sum() / real.sum():.2f}" if real.any() else "none lost"
+    return f"{sum(bold)} of {len(bold)} wrong, cost ratio {ratio}", badness
 
 
 def judge(case: str, runs: list[Run]) -> Finding:
     """Hold a family's runs to the promise."""
     if not np.isfinite(runs).all():  # no comparison below would object
         return Finding(case, "a claim or a cost is not finite", False, math.inf)
-    bold = [run.cost > 1e-9 for run in runs if run.claim >= BOLD]
-    wrong = sum(bold) / max(len(bold), 1)
-    expected, real = sum(run.expected_cost for run in runs), sum(run.cost for run in runs)
-    badness = max(wrong / MOST_WRONG, LEAST_COST * real / max(expected, 1e-300))
-    result = (
-        f"{sum(bold)} of {len(bold)} bold claims are wrong, and the expected cost is "
-        f"{expected / max(real, 1e-300):.2f} of the real one"
-    )
+    found = {"all": _figures(runs, 0.0)}
+    for name, is_stop in (("stops", True), ("budgets", False)):
+        if some := [run for run in runs if run.is_stop == is_stop]:
+            found[name] = _figures(some, 2.0)
+    badness = max(own for _, own in found.values())
+    result = "; ".join(f"{name}: {words}" for name, (words, _) in found.items())
     return Finding(case, result, badness <= 1, badness)
 
 
