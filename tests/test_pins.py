@@ -28,6 +28,8 @@ CORRECTED = {f"aig, {task}, linear" for task in ("selection", "bandit", "stoppin
 # The mixed model was too sure on few blocks, and one wild alternative spoiled it. test_pooling.py
 # and test_paired.py hold the one in its place to statsmodels, the paired t test and Bayes' rule.
 CORRECTED |= {"study, paired", "study, groups"}
+# A confidence waits for fewer results of distant rivals. test_claims.py holds it to its word.
+CORRECTED |= {"study, a confidence"}
 # These come from a randomly shifted rule, which is promised to within 1%.
 SHIFTED = ("expected_loss", "steadied_loss")
 # The changelog has the upgrade steps for these, and for the `version` of `learned`.

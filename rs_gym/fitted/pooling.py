@@ -118,11 +118,13 @@ def unseen_noise(means: Array, counts: Array) -> Array:
     """Return a floor (M,) on noise variances, for results that may be quiet only by chance.
 
     With n results it is gap² / n³, which keeps the t statistic of that gap below about n². The gap
-    is the length of the shortest range that holds half of the distinct means, or two of them.
+    is the length of the shortest range that holds half of the distinct means, or two of them. A
+    single result shows nothing of its noise, so it has the floor of the most measured one.
     """
     ordered, n, floor = np.empty(means.size), 0, np.zeros(means.size)
+    most = 1.0
     for i in range(means.size):
-        ordered[i] = means[i] if counts[i] > 0.0 else math.inf
+        ordered[i], most = means[i] if counts[i] > 0.0 else math.inf, max(most, counts[i])
     sort(ordered)
     for i in range(means.size):
         is_new = n == 0 or ordered[i] - ordered[n - 1] > _TIED * abs(ordered[i])
@@ -133,7 +135,7 @@ def unseen_noise(means: Array, counts: Array) -> Array:
     for i in range(span, n):
         gap = min(gap, ordered[i] - ordered[i - span])
     for i in range(means.size):
-        floor[i] = gap * gap / max(counts[i], 1.0) ** 3
+        floor[i] = gap * gap / (most if counts[i] == 1.0 else max(counts[i], 1.0)) ** 3
     return floor
 
 

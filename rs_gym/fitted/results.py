@@ -6,6 +6,15 @@ import numpy as np
 
 from rs_gym.checks import MAX_RESULTS
 from rs_gym.numerics.jit import Array
+from rs_gym.numerics.special import power_of_two_below
+
+
+def last_fit(size: int, per_doubling: int) -> int:
+    """Return the greatest number of results, up to `size`, at which a fit is due.
+
+    Fits come ever less often: one is due before the results grow by 1 / `per_doubling`.
+    """
+    return size - size % power_of_two_below(size // per_doubling)
 
 
 class Results(NamedTuple):
@@ -54,6 +63,20 @@ class Results(NamedTuple):
         keys, cell = np.unique(self.blocks * m + self.alternatives, return_inverse=True)
         means = np.bincount(cell, weights * self.values) / np.bincount(cell, weights)
         return Results(keys % m, means, keys // m)
+
+    def leads_of(self, first: int) -> tuple[Array, Array, Array]:
+        """Of cells, return those that share a block with one of `first`'s, and how far that leads.
+
+        Returns:
+            The places of those cells, the places of `first`'s that go with them, and the leads.
+        """
+        assert self.blocks is not None
+        partner = np.full(self.blocks.max() + 1, -1)
+        own = np.flatnonzero(self.alternatives == first)
+        partner[self.blocks[own]] = own
+        others = np.flatnonzero((partner[self.blocks] >= 0) & (self.alternatives != first))
+        partners = partner[self.blocks[others]]
+        return others, partners, self.values[partners] - self.values[others]
 
     def summed_up(self, m: int) -> tuple[Array, Array, Array]:
         """Return each alternative's count, mean, and sum of squares about that."""

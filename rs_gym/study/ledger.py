@@ -139,6 +139,10 @@ class Ledger:
         other._places, other._values = self._places[:, : other.size], other.values  # with no room
         return other
 
+    def restate(self, values: Array, options: Options) -> None:
+        """Give a copy the same results in other terms, with the options that go with those."""
+        self._values, self.options = values, options
+
     def continues(self, earlier: "Ledger") -> bool:
         """Return whether this is the same study as `earlier`, with every result that it has."""
         n = earlier.size

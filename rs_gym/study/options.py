@@ -92,6 +92,24 @@ class Options:
         """Return whether anything other than a budget can end the study."""
         return any(getattr(self, goal) is not None for goal in GOALS)
 
+    @property
+    def may_drift(self) -> bool:
+        """Return whether a trend is looked for. A given cell has one value, and a prior a level."""
+        is_free = not self.is_stated or (self.prior.keys() == {"noise_var"} and not self.belief)
+        return is_free and self.blocks is None and self.belief != "beta"
+
+    def in_units_of(self, unit: float) -> "Options":
+        """Return a copy for results that are divided by `unit`."""
+        if unit == 1.0:
+            return self
+        sized = {name: own for name in ("cost", "margin") if (own := getattr(self, name))}
+        return dataclasses.replace(
+            self,
+            **{
+                k: (np.minimum(x, checks.MAX_MEAN * unit) / unit).tolist() for k, x in sized.items()
+            },
+        )
+
     def checked(self, names: Labels) -> "Options":
         """Return a copy with plain values in the order of `names`, or raise ValueError."""
         found: dict[str, Any] = {"select": checks.whole_number("select", self.select, 1)}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rs_gym.evaluation.console import for_console, table
+from rs_gym.fitted.results import Results
 from rs_gym.study.inference.cautions import cautions, notes
 from rs_gym.study.planning.planner import Planner
 
@@ -21,7 +22,7 @@ class Selection:
     Attributes:
         best: the alternative; a list, best first, if `select` is above 1.
         prob_best: the probability that `best` is right, in all its members. It is None
-            until the first results are in.
+            until each has a result, and some show the noise.
         expected_opportunity_cost: likewise, and None for a belief that cannot draw its means.
         rows: for each alternative that is not dropped, what `table` shows.
         history: (alternative, result) in the order told.
@@ -118,7 +119,7 @@ class Selection:
 
 def summarise(planner: Planner, stopped_by: str | None, with_history: bool = True) -> Selection:
     """Return the `Selection` for the results so far. `stopped_by` names any goal reached."""
-    model, ledger, tally, ready = planner.model, planner.ledger, planner.tally, planner.ready
+    model, ledger, tally, ready = planner.model, planner.ledger, planner.tally, planner.ranked
     names, counts, sign = ledger.names, tally.counts, tally.sign
     score, chance = tally.means + model.offset, np.full(planner.m, np.nan)
     found, ends, select = None, np.full((2, planner.m), np.nan), planner.options.select
@@ -126,36 +127,39 @@ def summarise(planner: Planner, stopped_by: str | None, with_history: bool = Tru
         found = planner.prospects()
         score = model.belief.mean(model.state(settled=True))[0]
         chance[ready] = found.chances[0, ready]
-        ends[:, ready] = model.interval()[:, ready]
+        ends[:, ready] = model.interval(planner.state(settled=True))[:, ready]
     score = np.where(ready | (counts > 0), score, np.nan)
     order = [i for i in np.argsort(-score, kind="stable").tolist() if planner.active[i]]
     right, cost = None, None
-    if found and planner.all_ready:
+    if found and (ready == planner.active).all():
         right, cost = float(found.all_right[0]), float(found.cost[0])
         if stopped_by == "guarantee":  # it may have chosen another than the belief would
             i = planner.verdict().choice
             right, cost = float(chance[i]), cost + float(score[order[0]] - score[i])
             order.insert(0, order.pop(order.index(i)))
 
+    sign *= planner.unit
     mean = sign * (score - model.offset) + 0.0
     low, high = np.sort(sign * (ends - model.offset) + 0.0, axis=0)
     if planner.yes_no:  # the normal model of blocks and groups knows no bounds
         mean, low, high = np.clip([mean, low, high], 0.0, 1.0)
-    plain = np.where(counts > 0, sign * tally.means + 0.0, np.nan)
+    told = Results(ledger.alternatives, ledger.values, None, ledger.counts_from(0))
+    plain = told.summed_up(planner.m)[1] if planner.watch.trend else sign * tally.means + 0.0
+    plain = np.where(counts > 0, plain, np.nan)
     columns = {"mean": mean, "low": low, "high": high, "prob_best": chance, "plain_mean": plain}
     rows = [
         {"alternative": names[i], "samples": int(counts[i])}
         | {key: None if np.isnan(x[i]) else float(x[i]) for key, x in columns.items()}
         for i in order
     ]
-    told = (ledger.alternatives.tolist(), ledger.values.tolist()) if with_history else ([], [])
+    history = [part.tolist() for part in told[:2]] if with_history else []
     best = [row["alternative"] for row in rows[:select] if row["mean"] is not None]
     return Selection(
         best=None if len(best) < select else best if select > 1 else best[0],
         prob_best=right,
-        expected_opportunity_cost=None if cost is None or np.isnan(cost) else cost,
+        expected_opportunity_cost=None if cost is None or np.isnan(cost) else cost * planner.unit,
         rows=rows,
-        history=[(names[i], value) for i, value in zip(*told, strict=True)],
+        history=[(names[i], value) for i, value in zip(*history, strict=True)],
         stopped_by=stopped_by,
         warnings=cautions(planner, found, stopped_by),
         belief=model.description,

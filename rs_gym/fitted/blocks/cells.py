@@ -56,6 +56,11 @@ class Fit:
         return self.cells[BLOCK].astype(np.int64)
 
     @property
+    def results(self) -> Results:
+        """The cells, as results."""
+        return Results(self.alternatives, self.cells[VALUE], self.blocks)
+
+    @property
     def weights(self) -> Array:
         """Each cell's precision."""
         return 1.0 / (self.own[additive.NOISE, self.alternatives] * self.cells[SHARE])
@@ -177,17 +182,3 @@ def fit_results(results: Results, labels: Sequence[Any], m: int, yes_no: bool) -
         least = outermost.own[additive.NOISE] * (1.0 + more / outermost.error)
         return replace(_fit_cells(outermost.cells, least, outermost.place), outer=outermost.outer)
     return outermost
-
-
-def leads_over_others(fit: Fit, first: int) -> tuple[Array, Array, Array]:
-    """Return the cells that share a block with one of `first`'s, and how far that one leads each.
-
-    Returns:
-        The numbers of those cells, the numbers of `first`'s that go with them, and the leads.
-    """
-    partner = np.full(fit.shared.shape[1], -1)
-    own = np.flatnonzero(fit.alternatives == first)
-    partner[fit.blocks[own]] = own
-    others = np.flatnonzero((partner[fit.blocks] >= 0) & (fit.alternatives != first))
-    partners = partner[fit.blocks[others]]
-    return others, partners, fit.cells[VALUE, partners] - fit.cells[VALUE, others]

@@ -12,7 +12,7 @@ import scipy  # which imports scipy.sparse on first use
 from rs_gym.beliefs.location_scale import welch
 from rs_gym.fitted.blocks import additive
 from rs_gym.fitted.blocks.additive import SHARE
-from rs_gym.fitted.blocks.cells import Fit, leads_over_others
+from rs_gym.fitted.blocks.cells import Fit
 from rs_gym.numerics.jit import Array, on_arrays
 
 _DENSE = 4_000_000  # entries of a matrix
@@ -88,7 +88,7 @@ def _widening(fit: Fit, first: int) -> Array:
 
     The model's variance for a pair is the sum of their own, and their results may show more.
     """
-    others, partners, leads = leads_over_others(fit, first)
+    others, partners, leads = fit.results.leads_of(first)
     m, j = fit.own.shape[1], fit.alternatives[others]
     noise, share = fit.own[additive.NOISE], fit.cells[SHARE]
     w = 1.0 / (noise[j] * share[others] + noise[first] * share[partners])

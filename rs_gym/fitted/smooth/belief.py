@@ -10,7 +10,7 @@ from rs_gym.beliefs.base import Drawn
 from rs_gym.beliefs.linear import Factored
 from rs_gym.beliefs.state import COUNT, EXTRA, LEFT, NOISE, SD, leader
 from rs_gym.fitted.pooling import refuse_a_prior
-from rs_gym.fitted.results import Results
+from rs_gym.fitted.results import Results, last_fit
 from rs_gym.fitted.smooth import fitting
 from rs_gym.fitted.smooth.columns import CATEGORIES, in_order_of
 from rs_gym.fitted.smooth.estimates import less_effects
@@ -27,7 +27,6 @@ from rs_gym.numerics.random import (
     uniforms,
 )
 from rs_gym.numerics.simd import dot
-from rs_gym.numerics.special import power_of_two_below
 
 _RESULTS_PER_FIT = 6  # it is fitted anew before the results grow by a sixth
 _FAR = 16.0  # a squared surprise beyond this is put down to the alternative's own effect
@@ -69,11 +68,6 @@ def _condition(row: Array, m: int, j: int, gap: float, error: float) -> None:
         loadings[j, k] *= kept
     for i in range(m):
         row[SD * m + i] = math.sqrt(own[i] ** 2 + dot(loadings[i], loadings[i]))
-
-
-def _last_fit(size: int) -> int:
-    """Return the greatest number of results, up to `size`, at which a fit is due."""
-    return size - size % power_of_two_below(size // _RESULTS_PER_FIT)
 
 
 class Smooth(Factored):
@@ -227,7 +221,9 @@ class Smooth(Factored):
         """
         size = len(results.values)
         is_due = is_last or results.counts is not None
-        due = size if is_due else max(_last_fit(size), min(len(self.opening), size))
+        due = (
+            size if is_due else max(last_fit(size, _RESULTS_PER_FIT), min(len(self.opening), size))
+        )
         for n in range(due if seen < due else seen + 1, size + 1):
             if n == due or not self.sd(row).any():
                 fitted = fitting.fit(self.positions, results.those(slice(n)), most, fitting.QUICK)

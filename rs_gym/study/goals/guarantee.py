@@ -39,11 +39,13 @@ class Verdict(NamedTuple):
 class Procedure(ABC):
     """A procedure decides when the choice is guaranteed, and what to measure until then.
 
-    `error` is the chance of a mistake that each comparison of two alternatives is allowed.
+    `error` is the chance of a mistake that each comparison of two alternatives is allowed. The
+    `tally` is of the results divided by `unit`.
     """
 
-    def __init__(self, ledger: Ledger, tally: Tally) -> None:
-        self.tally, self.margin = tally, ledger.options.margin or 0.0
+    def __init__(self, ledger: Ledger, tally: Tally, unit: float) -> None:
+        self.tally, self.unit = tally, unit
+        self.margin = ledger.options.in_units_of(unit).margin or 0.0
         self.active = np.setdiff1d(np.arange(len(ledger.names)), list(ledger.dropped))
         # A wrong choice is one of M - 1, and each would have had to clear the truly best.
         self.error = (1.0 - (ledger.options.guarantee or 0.0)) / (len(ledger.names) - 1)
@@ -110,8 +112,8 @@ class ByTests(Procedure):
 class Anytime(ByTests):
     """This is the anytime procedure on independent results. It chooses the highest plain mean."""
 
-    def __init__(self, ledger: Ledger, tally: Tally) -> None:
-        super().__init__(ledger, tally)
+    def __init__(self, ledger: Ledger, tally: Tally, unit: float) -> None:
+        super().__init__(ledger, tally, unit)
         self._threshold = martingales.log_threshold_of_two(self.error)
 
     def _variances(self) -> Array:
@@ -153,8 +155,8 @@ class Anytime(ByTests):
 class PairedAnytime(ByTests):
     """This is the anytime procedure on the differences within the blocks that two rivals share."""
 
-    def __init__(self, ledger: Ledger, tally: Tally, results: InBlocks) -> None:
-        super().__init__(ledger, tally)
+    def __init__(self, ledger: Ledger, tally: Tally, unit: float, results: InBlocks) -> None:
+        super().__init__(ledger, tally, unit)
         self._results = results
         self._turns = None if ledger.options.blocks is None else np.argsort(ledger.block_order)
         self._turn_of: list[int] = []  # each numbered block's place in the study's random order
@@ -221,8 +223,8 @@ class KN(Procedure):
     δ is the margin, and S² the first stage's variance of the pair's differences.
     """
 
-    def __init__(self, ledger: Ledger, tally: Tally) -> None:
-        super().__init__(ledger, tally)
+    def __init__(self, ledger: Ledger, tally: Tally, unit: float) -> None:
+        super().__init__(ledger, tally, unit)
         m = checks.whole_number(
             "with KN, the number of alternatives", len(ledger.names), 2, _MOST_FOR_KN
         )
@@ -254,7 +256,11 @@ class KN(Procedure):
         self.alive = alive[~((behind > room) | tied).any(axis=1)].tolist()
 
     def verdict(self, ledger: Ledger) -> Verdict:
-        columns = ledger.alternatives, ledger.block_numbers, self.tally.sign * ledger.values
+        columns = (
+            ledger.alternatives,
+            ledger.block_numbers,
+            self.tally.sign * ledger.values / self.unit,
+        )
         for i, block, value in zip(*(c[self._seen :].tolist() for c in columns), strict=True):
             self._unblocked[i] += block == NO_BLOCK
             key = (block == NO_BLOCK, self._unblocked[i] if block == NO_BLOCK else block)
@@ -287,7 +293,9 @@ def has_holes(ledger: Ledger) -> bool:
     return ledger.options.paired and any(failure.skipped for failure in ledger.failures)
 
 
-def procedure_for(ledger: Ledger, tally: Tally, in_blocks: InBlocks | None) -> Procedure:
+def procedure_for(
+    ledger: Ledger, tally: Tally, unit: float, in_blocks: InBlocks | None
+) -> Procedure:
     """Return the procedure that the options ask for, or the anytime one where KN would not hold.
 
     `in_blocks` gives the results, if they have blocks.
@@ -297,5 +305,7 @@ def procedure_for(ledger: Ledger, tally: Tally, in_blocks: InBlocks | None) -> P
     if ledger.options.procedure == "kn" and not (
         is_yes_no or has_parts(ledger.blocks) or has_holes(ledger)
     ):
-        return KN(ledger, tally)
-    return PairedAnytime(ledger, tally, in_blocks) if in_blocks else Anytime(ledger, tally)
+        return KN(ledger, tally, unit)
+    return (
+        PairedAnytime(ledger, tally, unit, in_blocks) if in_blocks else Anytime(ledger, tally, unit)
+    )

@@ -1,11 +1,12 @@
 """Whether a study's confidence or guarantee is reached, and whether a stop would come too soon."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from rs_gym.numerics.jit import Array
-from rs_gym.study.inference.diagnostics import could_be_alike, too_few
+from rs_gym.study.inference.diagnostics import could_be_alike, too_few, unvaried
 from rs_gym.study.inference.knowledge import Knowledge
 
 _TIES_BEFORE_EXACT = 5  # results of each, before no variation at all lets a cost stop the study
@@ -60,7 +61,7 @@ def _checking(known: Knowledge) -> GoalStatus:
     obs = known.state()
     if known.model.values.rough_doubt(obs, _NEARLY_SURE) > _NEARLY_SURE or _only_ties(known):
         return NOT_YET
-    return GoalStatus(None, too_few(known, known.model.task.choice.picked(obs)[0]))
+    return GoalStatus(None, too_few(known, obs, known.model.task.choice.picked(obs)[0]))
 
 
 def _guarantee(known: Knowledge) -> GoalStatus:
@@ -71,8 +72,16 @@ def _guarantee(known: Knowledge) -> GoalStatus:
         return GoalStatus("failures") if is_stuck else NOT_YET
     if known.tally.yes_no:
         return GoalStatus("guarantee")
-    waiting = too_few(known, np.arange(known.m) == choice, few=False)
+    waiting = too_few(known, known.state(), np.arange(known.m) == choice)
     return GoalStatus("guarantee" if waiting is None else None, waiting)
+
+
+def _waits(known: Knowledge, obs: Array, chosen: Array, limit: float) -> Iterator[Array | None]:
+    """Yield a mask of those that a confidence waits for, or None, for each reason that it may."""
+    yield too_few(known, obs, chosen)
+    yield unvaried(known, obs, chosen, limit)
+    yield _gaps(known)
+    yield could_be_alike(known, obs, chosen, limit)
 
 
 def _confidence(known: Knowledge, wanted: float) -> GoalStatus:
@@ -82,15 +91,12 @@ def _confidence(known: Knowledge, wanted: float) -> GoalStatus:
     if model.values.rough_doubt(obs, limit) > limit or _only_ties(known):
         return NOT_YET
     chosen = model.task.choice.picked(obs)[0]
-    if not known.options.is_stated and (waiting := too_few(known, chosen)) is not None:
-        return GoalStatus(None, waiting)
-    if (waiting := _gaps(known)) is not None:
-        return GoalStatus(None, waiting)
-    if (waiting := could_be_alike(known, obs, chosen, 1.0 - wanted)) is not None:
-        return GoalStatus(None, waiting)
+    for waiting in () if known.options.is_stated else _waits(known, obs, chosen, 1.0 - wanted):
+        if waiting is not None:
+            return GoalStatus(None, waiting)
     if known.is_rough or known.prospects(with_cost=False).all_right[0] >= wanted:
         return GoalStatus("confidence")
-    if known.smooth and model.values.prospects(known.state(True), False).all_right[0] >= wanted:
+    if known.smooth and model.values.prospects(obs, False).all_right[0] >= wanted:
         # Only rare results stand in the way, and the agent does not look for those.
         anywhere = known.can_measure()
         is_leaders_turn = known.ledger.size % _TURNS and (chosen & anywhere).any()

@@ -7,13 +7,12 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from rs_gym.fitted.blocks import additive
-from rs_gym.fitted.blocks.cells import Fit, leads_over_others, parts_of
+from rs_gym.fitted.blocks.cells import Fit, parts_of
 from rs_gym.fitted.smooth.columns import are_settings
-from rs_gym.fitted.smooth.noise import ENOUGH_TIES
+from rs_gym.fitted.smooth.noise import ENOUGH_TIES, floor_of
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.numerics.jit import Array
 from rs_gym.study.goals.guarantee import has_holes
-from rs_gym.study.goals.martingales import tied_share
 from rs_gym.study.inference import diagnostics
 from rs_gym.study.inference.smooth import SmoothModel
 from rs_gym.study.options import is_our_smooth
@@ -37,7 +36,7 @@ def _smooth_warnings(planner: Planner, model: SmoothModel) -> Iterator[str]:
     if tally.all_alike:
         yield "Every result is the same, so nothing tells them apart yet."
     elif tally.size - np.count_nonzero(tally.counts) >= ENOUGH_TIES and not (
-        tally.squares.any() or planner.yes_no
+        tally.squares.any() or floor_of(model.belief.positions, model.results).any()
     ):
         yield "No alternative's results have varied, so they are taken as exact."
     chosen = model.task.choice.picked(planner.state(settled=True))[0]
@@ -71,6 +70,11 @@ def _model_warnings(planner: Planner, found: Prospects | None) -> Iterator[str]:
         yield from _smooth_warnings(planner, planner.smooth)
     elif planner.ready.any() and not (tally.squares.any() or planner.yes_no or planner.blocked):
         yield "No alternative's results have varied, so they are taken as exact."
+    if trend := planner.watch.trend:
+        yield (
+            f"All the results drift, by {np.ptp(trend.heights) * planner.unit:.2g} over their "
+            "order. That is taken out, so the estimates are of the means at the average time."
+        )
     if found is None:
         return
     if (skewed := diagnostics.skewed(planner)).any():
@@ -78,14 +82,10 @@ def _model_warnings(planner: Planner, found: Prospects | None) -> Iterator[str]:
             f"The results of {_listed(planner, skewed)} are skewed, and too few for that: rare "
             "large ones could change the ranking, and these figures may be too sure."
         )
-    chances, chosen = found.chances[0], model.task.choice.picked(planner.state(settled=True))[0]
-    edge = np.where(chosen, chances, 2.0).argmin(), np.where(chosen, -1.0, chances).argmax()
-    few = (
-        np.isin(np.arange(planner.m), edge)
-        & planner.ready
-        & (diagnostics.independent_counts(planner) < _FEW)
-    )
-    few &= ~diagnostics.out_of_reach(planner, chosen)
+    obs = planner.state(settled=True)
+    edge = diagnostics.on_the_edge(planner, obs, model.task.choice.picked(obs)[0]) & planner.ranked
+    enough = np.minimum(diagnostics.most_needed(planner, obs, edge), _FEW)
+    few = edge & (diagnostics.independent_counts(planner) < enough)
     if (
         few.any()
         and found.all_right[0] >= _BOLD
@@ -132,21 +132,21 @@ def _lone_outliers(fit: Fit) -> Array:
     return np.flatnonzero((members[fit.blocks] == 1) & (z_squared > _FAR**2))
 
 
-def _never_varied(planner: Planner, fit: Fit) -> bool:
+def _never_varied(planner: Planner) -> bool:
     """Return whether the two on the edge of the choice differ alike in all their shared blocks."""
-    select, means = planner.options.select, planner.state(settled=True)[0, : planner.m]
-    if planner.yes_no or select >= planner.active.sum():
+    select, obs = planner.options.select, planner.state(settled=True)
+    if planner.yes_no or select >= planner.active.sum() or not planner.model.shared_cells():
         return False
-    first, second = np.argsort(-means, kind="stable")[select - 1 : select + 1]
-    others, _, leads = leads_over_others(fit, first)
-    leads = leads[fit.alternatives[others] == second]
-    return 1 < len(leads) < planner.options.most_each and tied_share(leads) == 1.0
+    second, leads = (
+        np.argsort(-obs[0, : planner.m], kind="stable")[select],
+        planner.compared(obs)[1],
+    )
+    return bool(leads.never_varied[second] and leads.counts[second] < planner.options.most_each)
 
 
 def _block_warnings(planner: Planner) -> Iterator[str]:
-    if not planner.all_ready or (fit := planner.model.fit) is None:
+    if (planner.ranked != planner.active).any() or (fit := planner.model.fit) is None:
         return
-    is_finite = planner.options.blocks is not None
     if fit.is_one_block:
         yield "Each alternative's results are all in one block, so these figures are of that alone."
     elif not fit.has_own_blocks and (apart := _unlinked(planner, fit)).any():
@@ -165,13 +165,11 @@ def _block_warnings(planner: Planner) -> Iterator[str]:
             f"Some results of {names} are far from the rest, in blocks that no rival has. That is "
             "put down to those blocks. Measure a rival there, since the ranking could change."
         )
-    if _never_varied(planner, fit):
+    if _never_varied(planner):
         yield (
             "The leader and its nearest rival differ by the same amount in every block that they "
             "share. These figures do not allow for a rare block in which that is not so."
         )
-    if planner.yes_no and planner.tally.successes.sum() < diagnostics.ENOUGH and not is_finite:
-        yield "With blocks, yes/no results get a normal model, which is rough for so few successes."
 
 
 def _goal_warnings(planner: Planner, stopped_by: str | None) -> Iterator[str]:
@@ -188,7 +186,7 @@ def _goal_warnings(planner: Planner, stopped_by: str | None) -> Iterator[str]:
     if waiting is not None and options.has_goal:
         yield (
             f"The goal is not taken as reached: the results of {_listed(planner, waiting)} are too "
-            "few, or too skewed, to be sure of these figures."
+            "few, too skewed or too alike to be sure of these figures."
         )
 
 

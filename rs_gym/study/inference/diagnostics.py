@@ -6,9 +6,10 @@ from scipy.special import ndtr, ndtri
 from rs_gym.numerics.jit import Array
 from rs_gym.study.inference.knowledge import Knowledge
 
-ENOUGH = 10  # results of each alternative, before a confidence is believed
+_ENOUGH, _FEWEST = 10, 3  # results before a confidence is believed: usually, and at the least
+_OF_THE_LEADERS = 0.6  # the share of the leader's results that is enough for a distant rival
 _PER_SQUARED_SKEW = 25.0  # Cochran's (1977) rule for a mean to be near normal
-_OUT_OF_REACH, _ENOUGH_THERE = 10.0, 3  # deviations of the noise behind, and the results for that
+_FURTHEST = 40.0  # deviations of the noise; no result that has yet to come is feared to be further
 _FALSE_ALARMS = 0.005  # the share of normal results that each of the two tests of skew flags
 _ALIKE = 0.5  # the prior odds that two close rivals are alike in general
 
@@ -19,41 +20,59 @@ def independent_counts(known: Knowledge) -> Array:
     return np.where(counts < known.options.most_each, counts, np.inf)
 
 
-def out_of_reach(known: Knowledge, chosen: Array) -> Array:
-    """Return a mask of those so far from changing the choice that no shape of noise matters.
+def on_the_edge(known: Knowledge, obs: Array, chosen: Array) -> Array:
+    """Return a mask of those in the mask `chosen`, and their nearest rival."""
+    distances = known.model.task.choice.distances(obs, known.model.belief.sd(obs))[0]
+    rivals = np.where(known.active & ~chosen, distances, np.inf)
+    return np.asarray(chosen | (np.arange(known.m) == rivals.argmin()) & known.active)
 
-    `chosen` (M,) is a mask of the current choice.
+
+def most_needed(known: Knowledge, obs: Array, close: Array) -> Array:
+    """Return for each the number of results past which no shape of noise matters.
+
+    With n results, it takes one that is n gaps away to change the choice. Those in the mask `close`
+    have no such number, unless the fewest results will do.
     """
-    obs = known.model.state()
-    mean, reach = known.model.belief.mean(obs)[0], _OUT_OF_REACH * known.model.belief.noise(obs)[0]
-    rest = ~chosen & (known.tally.counts > 0)
-    highest, hoped = (np.max(x, where=rest, initial=-np.inf) for x in (mean, mean + reach))
-    lowest, feared = mean[chosen].min(), (mean - reach)[chosen].min()
-    safe, lost = (
-        (mean - reach > highest) & (mean > hoped),
-        (mean + reach < lowest) & (mean < feared),
-    )
-    return np.where(chosen, safe, lost)
+    per_gap = known.model.task.choice.distances(obs, known.model.belief.noise(obs))[0]
+    most = np.maximum(_FURTHEST / np.maximum(per_gap, 1e-9), _FEWEST)
+    return np.where(close & (most[close].max() > _FEWEST), np.inf, most)
 
 
-def too_few(known: Knowledge, chosen: Array, few: bool = True) -> Array | None:
+def too_few(known: Knowledge, obs: Array, chosen: Array) -> Array | None:
     """Return a mask of those that need more results before `chosen` is believed best, or None.
 
-    With `few` false, only skew can call for more results.
-
     Skew counts where it flatters the leader: a rival's rare high results, or its own rare low ones.
+    A guarantee allows for few results itself, so there only skew can call for more.
     """
-    needed = np.full(known.m, ENOUGH * few, float)
-    if not known.yes_no:
-        skew = known.model.independent(known.tally).skewness * np.where(chosen, -1.0, 1.0)
-        needed = np.maximum(needed, _PER_SQUARED_SKEW * np.maximum(skew, 0.0) ** 2)
-        needed[out_of_reach(known, chosen)] = _ENOUGH_THERE * few
+    counts, edge = independent_counts(known), on_the_edge(known, obs, chosen)
+    skew = known.model.independent(known.tally).skewness * np.where(chosen, -1.0, 1.0)
+    needed = _PER_SQUARED_SKEW * np.maximum(skew, 0.0) ** 2 * (not known.yes_no)
+    if known.procedure:
+        needed *= (
+            known.model.task.choice.distances(obs, known.model.belief.noise(obs))[0]
+            < _FURTHEST / _FEWEST
+        )
+    else:
+        usual = np.where(edge, _ENOUGH, min(_OF_THE_LEADERS * counts[chosen].min(), _ENOUGH))
+        needed = np.minimum(np.maximum(needed, usual), most_needed(known, obs, edge))
     if known.smooth:  # the others are known through their neighbours
-        obs = known.state()
-        distances = known.model.task.choice.distances(obs, known.model.belief.sd(obs))[0]
-        needed = np.maximum(needed, ENOUGH * known.tally.squares.any())
-        needed *= chosen | (np.arange(known.m) == np.where(chosen, np.inf, distances).argmin())
-    return _to_wait_for(known, known.active & (independent_counts(known) < needed))
+        needed = np.maximum(needed, _ENOUGH * known.tally.squares.any()) * edge
+    return _to_wait_for(known, known.active & (counts < needed))
+
+
+def unvaried(known: Knowledge, obs: Array, chosen: Array, limit: float) -> Array | None:
+    """Return a mask of those that need more results since nothing has varied, or None.
+
+    That is their own results, or in blocks their differences from the leader. By the rule of three
+    (Hanley and Lippman-Hand, 1983), it takes 3 / `limit` alike to rule out an event of that chance.
+    """
+    first, tally = known.compared(obs)
+    short = tally.never_varied & (tally.counts < round(3.0 / limit)) & known.active
+    if known.smooth:
+        short &= on_the_edge(known, obs, chosen)
+    if not tally.counts[first]:  # a rival's difference needs a result of the leader too
+        short[first] = (known.tally.counts[short] >= known.tally.counts[first]).any()
+    return None if known.yes_no else _to_wait_for(known, short)
 
 
 def could_be_alike(known: Knowledge, obs: Array, chosen: Array, limit: float) -> Array | None:

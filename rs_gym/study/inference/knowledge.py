@@ -1,5 +1,7 @@
 """What a study's results say so far, under the belief that they call for."""
 
+import math
+
 import numpy as np
 
 from rs_gym.beliefs.state import LEFT, TAKEN
@@ -12,22 +14,51 @@ from rs_gym.study.goals.guarantee import Procedure, Verdict, has_holes, procedur
 from rs_gym.study.inference.model import Model, first_model, pooled_model
 from rs_gym.study.inference.smooth import SmoothModel
 from rs_gym.study.inference.tally import Tally
+from rs_gym.study.inference.trend import Watch
 from rs_gym.study.ledger import NO_BLOCK, Ledger
+
+_OCTAVES = 128  # the standard scale is within so many doublings of 1
+
+
+def _unit_for(largest: float) -> float:
+    """Return a unit in which results up to this size, and their cubes, are safe to work with.
+
+    It is a power of two, so no digit is lost. For all but extreme results it is 1.
+    """
+    return 2.0 ** (_OCTAVES * int(math.frexp(largest)[1] / _OCTAVES))
 
 
 class Knowledge:
     """This keeps the tally, the model and any guarantee's procedure up to date with a ledger.
 
     It depends on the ledger alone, which `follow` must be given after each change.
+
+    Attributes:
+        unit: unless the user vouches for the noise, results are put on a standard scale, which is
+            that of all else here. This is its 1 in the results' own units.
+        options: the ledger's, on that scale.
+        watch: what finds any trend, which is taken out of the results too.
     """
 
     is_rough = False  # whether a rough chance of being wrong will do, as it does for a forecast
 
-    def __init__(self, ledger: Ledger) -> None:
-        options, self.m = ledger.options, len(ledger.names)
-        self.ledger, self.options, self.dropped = ledger, options, dict(ledger.dropped)
+    def __init__(self, ledger: Ledger, is_standard: bool = False) -> None:
+        """`is_standard` says that the results are on the standard scale, with no trend."""
+        self.ledger, self.m, self.dropped = ledger, len(ledger.names), dict(ledger.dropped)
+        self._given, self._scales = ledger.options, not (is_standard or ledger.options.is_stated)
+        self._largest = float(np.abs(ledger.values).max(initial=0.0))
+        self.unit = _unit_for(self._largest) if self._scales else 1.0
+        options = self.options = ledger.options.in_units_of(self.unit)
         self.active = ~np.isin(np.arange(self.m), list(ledger.dropped))
-        self.tally, self.blocked = Tally(self.m, options.sign), options.paired
+        self.watch, self._watches = Watch(self.active), options.may_drift and not is_standard
+        self.blocked = options.paired
+        self._start()
+        self._take_in()
+
+    def _start(self) -> None:
+        """Forget the results, so that they are taken in anew."""
+        options = self.options
+        self.tally = Tally(self.m, options.sign)
         self.smooth = SmoothModel(options, options.located) if options.located else None
         # For several, the smooth belief has no KG. Agents then get what they would without it.
         is_first = self.smooth and options.select == 1
@@ -45,32 +76,40 @@ class Knowledge:
         self._seen = 0
         self._kind: tuple[bool, ...] | None = None  # whether results are yes/no, blocked, and holed
         self._unready: Array | None = self.active
-        self._take_in()
 
     def follow(self, ledger: Ledger) -> bool:
         """Take in new results and return True; or return False if it must be made anew.
 
-        That is so when more has changed than new results, such as the options or the alternatives.
+        That is so when more has changed than new results, such as the options or their unit.
         """
         if ledger.size < self._seen or len(ledger.names) != self.m:
             return False
-        same = ledger.options is self.options or ledger.options == self.options
+        same = ledger.options is self._given or ledger.options == self._given
         if not (same and ledger.dropped == self.dropped):
             return False
-        self.ledger, self.options = ledger, ledger.options
+        self._largest = float(np.abs(ledger.values[self._seen :]).max(initial=self._largest))
+        if self._scales and _unit_for(self._largest) != self.unit:
+            return False
+        self.ledger, self._given = ledger, ledger.options
         if ledger.size > self._seen:
             self._take_in()
         return True
 
+    def _told(self, start: int, end: int | None = None) -> Results:
+        """Return those in this range, on the standard scale."""
+        ledger, own = self.ledger, slice(start, end)
+        values = ledger.values[own] / self.unit
+        return Results(ledger.alternatives[own], values, ledger.block_numbers[own])
+
+    def standard_values(self, start: int = 0) -> Array:
+        """Return the results from `start` on, on the standard scale and less any trend."""
+        values, trend = self._told(start).values, self.watch.trend
+        return values if trend is None else values - trend.under(self.ledger.alternatives)[start:]
+
     def _results(self, start: int) -> Results:
-        """Return those from `start` on, without any of dropped alternatives."""
-        ledger = self.ledger
-        found = Results(
-            ledger.alternatives[start:],
-            ledger.values[start:],
-            ledger.block_numbers[start:],
-            ledger.counts_from(start),
-        )
+        """Return those from `start` on as the model takes them, with none of dropped ones."""
+        counts = self.ledger.counts_from(start)
+        found = self._told(start)._replace(values=self.standard_values(start), counts=counts)
         return found.those(self.active[found.alternatives]) if self.dropped else found
 
     def _in_blocks(self) -> tuple[Array, ...]:
@@ -88,6 +127,8 @@ class Knowledge:
 
     def _take_in(self) -> None:
         """Add the results not yet seen, switching the model if they call for another."""
+        if self._watches and self.watch.has_changed(self.ledger.size, lambda n: self._told(0, n)):
+            self._start()
         ledger, tally, start = self.ledger, self.tally, self._seen
         if self.smooth and any(self.dropped.values()):
             self._shun_the_failing(self.smooth.belief.positions)
@@ -100,7 +141,7 @@ class Knowledge:
             self._kind, options = kind, self.options
             if options.guarantee:
                 self.procedure = procedure_for(
-                    ledger, tally, self._in_blocks if self.blocked else None
+                    ledger, tally, self.unit, self._in_blocks if self.blocked else None
                 )
             if self.smooth:
                 self.yes_no = kind[0]
@@ -112,6 +153,7 @@ class Knowledge:
         if self._unready is not None:
             self._unready = self._find_unready()
         self._verdict: Verdict | None = None
+        self._compared: tuple[int, Tally] | None = None
         self._seen = ledger.size
 
     def _shun_the_failing(self, positions: Positions) -> None:
@@ -135,7 +177,7 @@ class Knowledge:
         return np.asarray(np.maximum(self.model.lacking(counts), lacking) * self.active)
 
     def _find_unready(self) -> Array | None:
-        """Return a mask of the alternatives that have no posterior yet, or None if all have one."""
+        """Return a mask of the alternatives that lack their first results, or None if none does."""
         unready, enough = self.lacking(self.tally.counts) > 0, self.model.needed
         if not unready.any():
             return None
@@ -143,28 +185,66 @@ class Knowledge:
         return unready if some_ready and self.model.belief.can_rule_out else self.active
 
     @property
+    def ranked(self) -> Array:
+        """Return a mask of those that have a probability, which may be before they are `ready`.
+
+        A model that pools needs only one result of an alternative, if others show the noise.
+        """
+        tally = self.tally
+        is_enough = self.options.is_poolable and (tally.squares.any() or self.yes_no)
+        told = is_enough & (tally.counts > 0)
+        return self.ready | told if told.sum() > 1 and tally.counts.max() > 1 else self.ready
+
+    @property
     def ready(self) -> Array:
-        """Return a mask of the alternatives that have a posterior, and are not dropped."""
+        """Return a mask of the alternatives that have their first results, and are not dropped."""
         return self.active if self._unready is None else self.active & ~self._unready
 
     @property
     def all_ready(self) -> bool:
-        """Return whether every alternative that is not dropped has a posterior."""
+        """Return whether every alternative that is not dropped has its first results."""
         return self._unready is None
 
+    def compared(self, obs: Array) -> tuple[int, Tally]:
+        """Return the last of the choice that is made on `obs`, and `Model.compared` for it."""
+        mean = np.where(self.model.task.choice.picked(obs), self.model.belief.mean(obs), np.inf)
+        if not self._compared or self._compared[0] != mean.argmin():
+            self._compared = (first := int(mean.argmin())), self.model.compared(self.tally, first)
+        return self._compared
+
+    def _widened(self, settled: bool, among: Array) -> tuple[Array, Array]:
+        """Return the belief, and the variances (M,) that it has been given for repeated results.
+
+        Only those in the mask `among` can be chosen. An agent is shown those variances only if they
+        can hold a goal back. A smooth belief's is not: it would repeat ties, and not look further.
+        """
+        obs, more = self.model.state(settled), np.zeros(self.m)
+        is_shown = self.options.has_goal and not self.smooth
+        if (settled or is_shown) and not (self.options.is_stated or self.yes_no):
+            unseen = 1.0 - self.tally.counts / self.options.most_each
+            tally = self.compared(self._only(obs.copy(), among))[1] if self.blocked else self.tally
+            if tally.repeats.any():
+                self.model.widen(obs, more := tally.unseen_variance * unseen * among)
+        return obs, more
+
+    def _only(self, obs: Array, among: Array) -> Array:
+        """Rule out in place all but those in the mask `among`, and return `obs`."""
+        if not among.all():
+            self.model.belief.rule_out(obs, ~among)
+        return obs
+
     def state(self, settled: bool = False) -> Array:
-        """Return the belief as a batch of one, in which those that are not ready have no chance.
+        """Return the belief as a batch of one, in which those that are not `ranked` have no chance.
 
         `settled` is as in `Model.state`.
         """
-        obs = self.model.state(settled)
-        if self.dropped or not self.all_ready:
-            self.model.belief.rule_out(obs, ~self.ready)
-        return obs
+        among = self.active if self.all_ready else self.ranked
+        return self._only(self._widened(settled, among)[0], among)
 
     def prospects(self, with_cost: bool = True) -> Prospects:
-        """Return how good the choice among those that are ready would be, if it were made now."""
-        return self.model.prospects(self.state(settled=True), ~self.ready, with_cost)
+        """Return how good the choice among those that are ranked would be, if it were made now."""
+        obs, more = self._widened(True, among := self.ranked)
+        return self.model.prospects(self._only(obs, among), ~among, more, with_cost)
 
     def can_measure(self) -> Array:
         """Return a mask of those that are not dropped, have not been given up and lack a block."""
@@ -177,7 +257,8 @@ class Knowledge:
 
         It includes the samples taken and left, as an agent expects.
         """
-        obs, task, budget = self.model.narrowed(pending), self.model.task, self.options.budget
+        obs = self.model.narrowed(self._widened(False, self.ready)[0], pending)
+        task, budget = self.model.task, self.options.budget
         obs[0, TAKEN] = taken = self.ledger.total + len(pending)
         # Without a budget, plan as if the study could be doubled.
         left = max(task.budget, taken) if budget is None else max(budget - taken, 1)

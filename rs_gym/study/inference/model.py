@@ -10,11 +10,12 @@ from rs_gym.beliefs.abilities import Simulator
 from rs_gym.envs.selection import RankingSelection
 from rs_gym.envs.stopping import CostStopping
 from rs_gym.envs.task import Task, refuse_lopsided_prior
+from rs_gym.fitted import spreads
 from rs_gym.fitted.blocks import additive, in_blocks
 from rs_gym.fitted.blocks.cells import Fit
 from rs_gym.fitted.blocks.groups import distinct_levels
 from rs_gym.fitted.blocks.recorded import Blocked, Grouped, Recorded
-from rs_gym.fitted.pooled import FIRST_SAMPLES, PooledValues
+from rs_gym.fitted.pooled import FIRST_SAMPLES, Pooled, PooledValues
 from rs_gym.fitted.results import Results
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.information.correlated import CorrelatedValues
@@ -24,6 +25,7 @@ from rs_gym.study.inference.tally import Tally
 from rs_gym.study.options import Options
 
 _LOOK_AHEAD = 20  # samples per alternative that agents plan for, without a budget
+_TIED = 1e-14  # of the root of the results' summed squares; leads so close differ by rounding
 _ROUNDING = 1e-12  # of the blocks' variance; residuals so small have no shape
 
 
@@ -96,15 +98,58 @@ class Model:
         left.squares[left.squares <= _ROUNDING * left.counts * fit.between] = 0.0
         return left
 
-    def prospects(self, obs: Array, out: Array, with_cost: bool = True) -> Prospects:
-        """Return those of a settled observation, in which the mask `out` has been ruled out."""
-        if isinstance(self.belief, Recorded):
-            return in_blocks.prospects(self.belief, self.task.choice, obs, self.hidden, out)
-        return self.values.prospects(obs, with_cost)
+    def shared_cells(self) -> Results | None:
+        """Return each alternative's mean result in each block, if any two share a block."""
+        return fit.results if (fit := self.fit) and fit.between else None
 
-    def interval(self) -> Array:
-        """Return the ends of each mean's 95% interval, as (2, M)."""
-        state = self.state(settled=True)
+    def compared(self, tally: Tally, first: int) -> Tally:
+        """Return the tally of what a choice of `first` rests on.
+
+        That is its lead over each rival in the blocks that they share, or else the results.
+        """
+        if (cells := self.shared_cells()) is None:
+            return self.independent(tally)
+        others, _, leads = cells.leads_of(first)
+        sizes = np.sqrt(np.bincount(cells.alternatives, cells.values**2, self.belief.m))
+        found = Tally(self.belief.m, slack=_TIED * (sizes + sizes[first]))
+        found.add(cells.alternatives[others], leads)
+        return found
+
+    def widen(self, obs: Array, more: Array) -> None:
+        """Give each mean of a single row a further variance (M,) of its own."""
+        self.belief.sd(obs)[:] = np.hypot(self.belief.sd(obs), np.sqrt(more))
+        if isinstance(self.belief, Grouped):
+            self.belief.cov(obs)[0] += np.diag(more)
+
+    def prospects(self, obs: Array, out: Array, more: Array, with_cost: bool = True) -> Prospects:
+        """Return those of a settled observation.
+
+        It has been widened by `more`, and the mask `out` has been ruled out.
+        """
+        if isinstance(self.belief, Recorded):
+            return in_blocks.prospects(
+                self.belief, self.task.choice, obs, self.hidden, out, more, with_cost
+            )
+        if not (
+            with_cost and type(self.belief) is Pooled and self.belief.noise(obs)[0, ~out].any()
+        ):
+            return self.values.prospects(obs, with_cost)
+        belief, choice, kept = self.belief, self.task.choice, ~out
+        noise, (counts, means, _) = belief.noise(obs)[0, kept] ** 2, self.hidden[0][:, kept]
+        mean, var = spreads.at_likely_spreads(means, noise / counts + more[kept], np.median(noise))
+        rows = obs.repeat(len(mean), axis=0)
+        belief.mean(rows)[:, kept], belief.sd(rows)[:, kept] = mean, np.sqrt(var)
+        belief.dof(rows)[:] = np.maximum(belief.dof(rows), spreads.LEAST_DOF)
+        # At a spread where another choice would be better, ours loses that much more.
+        costs = (
+            self.values.prospects(rows).cost
+            + choice.value(rows)
+            - choice.outcome(obs.repeat(len(mean), axis=0), rows)
+        )
+        return self.values.prospects(obs, False)._replace(cost=costs.mean(keepdims=True))
+
+    def interval(self, state: Array) -> Array:
+        """Return the ends of each mean's 95% interval in a settled observation, as (2, M)."""
         if isinstance(self.belief, Recorded):
             half_widths = self.belief.half_widths(state, self.hidden)
             return np.asarray(self.belief.mean(state) + np.outer([-1, 1], half_widths))
@@ -114,9 +159,8 @@ class Model:
         """Return an observation, as a batch of one. Unless `settled`, it may be a little stale."""
         return self.belief.posterior(self._state, self.hidden, settled)
 
-    def narrowed(self, pending: list[int]) -> Array:
-        """Return `state` as it will be if results of these alternatives bring no surprise."""
-        state = self.state()
+    def narrowed(self, state: Array, pending: list[int]) -> Array:
+        """Return today's `state` as it will be if the pending results bring no surprise."""
         if pending:
             self.belief.narrow(state, np.bincount(pending, minlength=self.belief.m)[None])
         return state

@@ -106,12 +106,21 @@ class SmoothModel(Model):
         left.add(cells.alternatives, values)
         return left
 
-    def narrowed(self, pending: list[int]) -> Array:
+    def shared_cells(self) -> Results | None:
+        if self.results.blocks is None or self.is_imagined:
+            return None
+        return cells if (cells := self.results.as_cells()).shares_blocks else None
+
+    def widen(self, obs: Array, more: Array) -> None:
+        super().widen(obs, more)
+        self.belief.own(obs)[:] = np.hypot(self.belief.own(obs), np.sqrt(more))
+
+    def narrowed(self, state: Array, pending: list[int]) -> Array:
         """Go on from the last answer where that is possible, since each step takes long."""
         if self._narrowed and pending[: len(self._narrowed[0])] == self._narrowed[0]:
             done, state = self._narrowed[0], self._narrowed[1].copy()
         else:
-            done, state = [], self.state()
+            done = []
         for i in pending[len(done) :]:
             self.belief.narrow(state, (np.arange(self.belief.m) == i)[None])
         self._narrowed = list(pending), state
@@ -124,7 +133,7 @@ class SmoothModel(Model):
         other.is_imagined = True
         return other
 
-    def prospects(self, obs: Array, out: Array, with_cost: bool = True) -> Prospects:
+    def prospects(self, obs: Array, out: Array, more: Array, with_cost: bool = True) -> Prospects:
         found = self.values.prospects(obs, with_cost)
         if not self.is_imagined:
             found = self._with_luck(found, self.task.choice.picked(obs)[0], out)
@@ -151,5 +160,5 @@ class SmoothModel(Model):
                 right, cost = right * (1.0 - doubt), cost + loss
         return Prospects(chances, right, cost)
 
-    def interval(self) -> Array:
+    def interval(self, state: Array) -> Array:
         return self.fitted.ends

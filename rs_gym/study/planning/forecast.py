@@ -73,13 +73,14 @@ def _round(planner: Planner, n: int, rng: np.random.Generator) -> Array:
 def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
     """Return how many more results the goal takes in one imagined world; inf past `horizon`."""
     ledger, results = real.ledger.copy(), real.model.simulator(real.state(settled=True), rng)
+    ledger.restate(real.standard_values(), real.options)
     for claim in list(ledger.pending):
         ledger.release(claim)
     ledger.rests.clear()
     ledger.try_again()
     # A user's agent may keep state, which imagined results must not reach.
     agent = real.chooser.player.agent if real.chooser.is_ours else DEFAULT_AGENT
-    planner = Planner(ledger, agent, {})
+    planner = Planner(ledger, agent, {}, is_standard=True)
     planner.is_rough = by_rounds = _goes_by_rounds(planner)
     if real.smooth:
         planner.model = planner.smooth = real.smooth.imagined()

@@ -8,6 +8,7 @@ import numpy as np
 
 from baselines.plan import Plan
 from rs_gym.beliefs.state import TAKEN
+from rs_gym.fitted.smooth.noise import ENOUGH_TIES
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, fork_each
 from rs_gym.study.goals import stopping
@@ -24,8 +25,10 @@ _RIVAL = 7  # a stream of the agent's key
 class Planner(Knowledge):
     """A planner adds to a study's `Knowledge` what to measure next, and whether it is done."""
 
-    def __init__(self, ledger: Ledger, agent: Any, agent_options: dict[str, Any]) -> None:
-        super().__init__(ledger)
+    def __init__(
+        self, ledger: Ledger, agent: Any, agent_options: dict[str, Any], is_standard: bool = False
+    ) -> None:
+        super().__init__(ledger, is_standard)
         self.episode = episode_keys(self.options.seed, 0, 1)
         self.chooser = Chooser(agent, agent_options, self.first_task, self.episode)
         self._round_size = 1  # how many will be pending, once those asked for are handed out
@@ -72,7 +75,7 @@ class Planner(Knowledge):
         obs = as_seen_in(task, self.model, obs)
         if self.dropped:
             task.belief.rule_out(obs, ~self.active)
-        return float(np.exp(task.values.log_kg_star(obs, task.samples_left(obs)).max()))
+        return self.unit * float(np.exp(task.values.log_kg_star(obs, task.samples_left(obs)).max()))
 
     @contextlib.contextmanager
     def in_a_round(self, n: int, may_plan: bool) -> Iterator[None]:
@@ -189,6 +192,8 @@ class Planner(Knowledge):
             chosen = model.task.choice.picked(self.state(settled=True))[0]
             unseen = chosen & allowed & (self._promised(pending) == 0)
             action = int(unseen.argmax()) if unseen.any() else action
+        if self.smooth and action < self.m and self.tally.never_varied[action]:
+            action = self._exception_to_repeat(pending, allowed, action)
         if action == self.m:
             return (
                 self._least_measured(pending, allowed) if stopping.too_soon_to_stop(self) else None
@@ -199,6 +204,16 @@ class Planner(Knowledge):
         if self.blocked and model.room == np.inf and blocks.runs_ahead(self.ledger, action):
             return self._rival(obs, action, allowed, taken)
         return action
+
+    def _exception_to_repeat(self, pending: list[int], allowed: Array, otherwise: int) -> int:
+        """Return the one with the best result, while only repeats of it can show if that was luck.
+
+        That is so while nothing has varied, since the others' repeats then say nothing of it.
+        """
+        tally = self.tally
+        best = int(np.where(allowed & (tally.counts > 0), tally.means, -np.inf).argmax())
+        is_open = not (tally.squares.any() or tally.all_alike)
+        return best if is_open and self._promised(pending)[best] <= ENOUGH_TIES else otherwise
 
     def _rival(self, obs: Array, i: int, allowed: Array, taken: int) -> int:
         """Return a draw of which is best, given that i is not; or i if none comes up."""
