@@ -34,7 +34,8 @@ class _ByValue(Baseline):
 class KG(_ByValue):
     """Measure where one sample raises the best mean most (Frazier, Powell and Dayanik, 2008).
 
-    Scores are log KG factors. Ties go to the lowest index.
+    Scores are log KG factors, `Values.log_kg`, each over its price if prices differ. Ties go to the
+    lowest index.
     """
 
     name = "kg"

@@ -181,11 +181,12 @@ def test_a_killed_run_resumes_to_the_same_numbers(home, local):
         run.kill()
     kept = {path: path.stat().st_mtime_ns for path in home.glob("killed/chunks/*.npz")}
     assert not (home / "killed" / "report.json").exists()
-    kept.popitem()[0].write_bytes(b"damaged")
+    damaged = next(path for path in kept if "play_batches" in path.name)
+    damaged.write_bytes(b"damaged")
     subprocess.run(command, check=True, capture_output=True)
     assert np.array_equal(losses("killed"), local)
     again = [path for path, when in kept.items() if path.stat().st_mtime_ns != when]
-    assert all(b"mark" in np.load(path)["header"].tobytes() for path in again)  # only the check
+    assert again == [damaged]
 
 
 @pytest.fixture

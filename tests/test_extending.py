@@ -298,9 +298,23 @@ def too_sure(self, state, drawn, order):
     Normal.start(self, state, drawn | {"noise_var": 0.8 * drawn["noise_var"]}, order)
 
 
+def with_a_copy_of_the_means(self, keys, drawn, hidden):
+    return np.tile(Normal.draw_world(self, keys, drawn, hidden)[:, : self.m], 2)
+
+
+@kernel
+def from_the_copy(world, b, m, i, key):
+    return world[b, m + i] + standard_normal(key)
+
+
 @pytest.mark.parametrize(
     ("members", "values", "words"),
     [
+        (
+            {"draw_world": with_a_copy_of_the_means, "sample": staticmethod(from_the_copy)},
+            {},
+            "a sample less the truth",  # once a truth is given
+        ),
         ({"quantile": too_wide}, {}, "below the quantile"),
         ({"start": too_sure}, {}, "what the belief's noise says"),
         ({"mean_draws": lambda self, state, keys: self.draws(state, keys)}, {}, "`mean_draws`"),
@@ -342,6 +356,7 @@ def showing_the_sample(self, episodes, actions):
             {"pay": showing_the_sample, "extra_columns": lambda _, m: 1},
             "before that result",
         ),
+        ("Endless", {"start": lambda *_: {}}, "writes the budget"),
         ("Unpaid", {"pay": lambda _, episodes, a: -0.1 * (a == 0)}, "it earns less"),
         ("Generous", {"pay": lambda _, episodes, a: 0.0 * a + (a < 0), "can_stop": True}, "ended"),
         ("Taxed", {"pay": taxing_the_first, "shortcuts": ("bound",)}, 'declares "bound"'),

@@ -271,7 +271,9 @@ def test_real_signals_lose_nothing_of_either_writer(tmp_path):
     with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=ROOT) as other:
         try:
             other.stdout.readline()
-            for wait in np.random.default_rng(0).uniform(1e-4, 5e-3, 600):
+            for count, wait in enumerate(np.random.default_rng(0).uniform(1e-4, 5e-3, 20_000)):
+                if count >= 600 and len(answered) > 250:  # which takes longer on a busy machine
+                    break
                 with signalled(wait):
                     for k in itertools.islice(numbers, 50):
                         study.tell(0, [-k - 0.25, -k - 0.75])

@@ -48,8 +48,12 @@ class Belief(OptionalAbilities, DeclaresShortcuts, Formulas, ABC):
     """A kind of belief about `m` alternatives. It holds no episode: its methods are given arrays.
 
     Each array has a row per episode. `state` is the belief, in blocks of M columns that `mean`,
-    `sd`, `noise` and `count` give views of. `world` is the true means, and whatever else `sample`
-    needs. `hidden` is what `update` keeps out of the observation.
+    `sd`, `noise` and `count` give views of: alternative i's deviation is at `SD * m + i`. It begins
+    the observation, which ends with the samples TAKEN and LEFT. `world` is the true means, and
+    whatever else `sample` needs. `hidden` is what `update` keeps out of the observation.
+
+    A random number is a function of a key, as in `uniforms(keys, TRUTH, m)` and `uniform(key)` from
+    `rs_gym.numerics.random`. `fork(key, k)` gives further keys.
 
     A subclass writes the six abstract methods, of which the static ones are kernels, and is
     registered through its `Values`. What else it may add is in `rs_gym.beliefs.abilities`.
@@ -77,7 +81,11 @@ class Belief(OptionalAbilities, DeclaresShortcuts, Formulas, ABC):
 
     @abstractmethod
     def draw_world(self, keys: Array, drawn: Drawn, hidden: Array) -> Array:
-        """Return (episodes, at least M): true means from the prior, then what `sample` needs."""
+        """Return (episodes, at least M): true means from the prior, then what `sample` needs.
+
+        A `truth` that the user gives takes the means' place. So work out the further columns from
+        `drawn["truth"]`, if it is there and they depend on the means.
+        """
 
     @staticmethod
     @abstractmethod
@@ -92,7 +100,10 @@ class Belief(OptionalAbilities, DeclaresShortcuts, Formulas, ABC):
     @staticmethod
     @abstractmethod
     def draw(row: Array, m: int, prepared: Array, key: Key, out: Array) -> None:
-        """Overwrite out (M,) with one draw of the means, on any scale that keeps their order."""
+        """Overwrite out (M,) with one draw of the means, on any scale that keeps their order.
+
+        `prepared` is the row again, unless the belief has a `prepare` for work that draws share.
+        """
 
     @abstractmethod
     def quantile(self, state: Array, z: float) -> Array:

@@ -174,10 +174,19 @@ def _fill_outcomes(
             weights[n, b] = half * _WEIGHTS[k] * math.exp(-0.5 * z * z) * factor
 
 
+@kernel
+def _narrow_deviations(state: Array, pending: Array) -> None:
+    """Overwrite each deviation in `state` that has results `pending` (episodes, M)."""
+    m = pending.shape[1]
+    for b in range(len(state)):
+        for i in range(m):
+            sd = state[b, SD * m + i]
+            if pending[b, i] > 0 and sd > 0.0:
+                noise = state[b, NOISE * m + i] / math.sqrt(pending[b, i])
+                state[b, SD * m + i] = sd * (noise / math.hypot(sd, noise))
+
+
 def narrow_independent(belief: Belief, state: Array, pending: Array) -> None:
     """Do as `Belief.narrow` for independent means: n results are one, with noise / sqrt(n)."""
-    sd = belief.sd(state)
-    with np.errstate(all="ignore"):
-        noise = belief.noise(state) / np.sqrt(pending)
-        np.copyto(sd, sd * (noise / np.hypot(sd, noise)), where=(pending > 0) & (sd > 0))
+    _narrow_deviations(state, pending)
     belief.count(state)[:] += pending

@@ -42,7 +42,7 @@ class Batch(Seen):
     """Every array that has a row per episode. They are kept by name, so that rows move together.
 
     Attributes:
-        episodes: all that is so, the truth included.
+        episodes: the whole state, with the truth.
         done: which episodes have ended.
         ended: how many of them the last step ended.
     """

@@ -1,4 +1,4 @@
-"""The life cycle of a batch of episodes. Every face of every task runs on this.
+"""The life cycle of a batch of episodes. Single envs, vector envs and `evaluate` all run on this.
 
 A step has these parts, in this order:
 
@@ -28,7 +28,7 @@ from rs_gym.numerics.jit import Array, kernel, partial
 class Engine(Batch):
     """A batch of episodes, one for each random key.
 
-    Its `episodes` are all that is so, the truth included. Agents may see its own `obs`, which is
+    Its `episodes` hold the whole state, with the truth. Agents may see its own `obs`, which is
     the same array as theirs unless results come late.
     """
 
@@ -38,6 +38,8 @@ class Engine(Batch):
         obs, hidden, drawn = problem.start(keys, order)
         world = problem.draw_world(keys, drawn, hidden)
         state = task.start(obs, keys, order)
+        if not obs[:1, LEFT].all():  # the episodes would never end
+            raise ValueError(f"{task.id}'s start must call super().start, which writes the budget")
         self._allocate(task, state, obs=obs, hidden=hidden, world=world, keys=keys, order=order)
         for k in range(problem.n_first):  # any samples that are taken at reset
             self._owed += self._sample(np.full(len(keys), problem.first_action(k)))

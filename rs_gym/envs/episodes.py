@@ -1,4 +1,4 @@
-"""The two sides of a batch of episodes: all that is so, and what an agent may know of it.
+"""The two sides of a batch of episodes: their whole state, and what an agent may know of it.
 
 Both are plain arrays with a row per episode. The engine owns them, tasks and sources work on
 `Episodes`, and observers and agents get `Seen`.

@@ -53,8 +53,9 @@ def task_type(env_id: str) -> type[Task]:
     env_id = checks.one_of("environment", str(env_id).removeprefix("rs_gym:"), TASKS)
     found = TASKS[env_id]
     task: type[Task] = pkgutil.resolve_name(found) if isinstance(found, str) else found
-    if task.id != env_id:
-        raise ValueError(f"{task.__name__} is registered as {env_id!r}, but its id is {task.id!r}")
+    own = getattr(task, "id", None)
+    if own != env_id:
+        raise ValueError(f"{task.__name__} is registered as {env_id!r}, but its id is {own!r}")
     return task
 
 

@@ -33,13 +33,15 @@ class Task(OptionalAbilities):
         ends_if_disallowed: whether an action that is not `allowed` ends the episode with no sample,
             as a stop does. Otherwise it raises ValueError. Declare it only if ending early can
             never lower the loss, or if `can_stop`.
-        prices: what samples cost.
+        prices: what samples cost. They are free unless `configure` sets `Prices(cost, budget)`.
+        reward: "raw" pays `potential` at the end, "shaped" pays its rise at each step, and
+            "expected" pays what the belief expects of that rise.
         problem: the settings that every task has, checked. Its `belief`, that belief's `values`,
             the `choice` and `m`, the number of alternatives, are attributes of the task too.
     """
 
     prices = Free()
-    knows_expected_reward = True
+    knows_expected_reward = True  # a subclass with its own `pay` or `potential` loses this
     ends_if_disallowed = False
 
     def __init__(self, **given: Any) -> None:
@@ -93,9 +95,10 @@ class Task(OptionalAbilities):
         return 0
 
     def start(self, obs: Array, keys: Array, order: Array | None) -> dict[str, Array]:
-        """Write the task's part of the first observations, and return its own state.
+        """Write the budget and the prices into the first observations, and return a state.
 
         That is arrays by name, each with a row per episode. They come back as `episodes.state`.
+        A subclass calls this first, and then adds its own.
         """
         obs[:, LEFT:] = np.rint(self.budgets.draw(keys, 1))
         self.prices.start(obs, self.m, keys, order)
@@ -118,8 +121,8 @@ class Task(OptionalAbilities):
     def loss(self, metrics: dict[str, Array], obs: Array, paid: Array) -> Array | None:
         """Return the loss of ended episodes, or None if it needs a truth that is unknown.
 
-        `metrics` has their opportunity cost and whether the choice is correct, and `paid` is what
-        `pay` has counted against them.
+        `metrics` has their opportunity cost (the best true mean less the chosen one's) and whether
+        the choice is correct. `paid` is what `pay` has counted against them.
         """
         return metrics["opportunity_cost"] + paid if self.problem.knows_truth else None
 

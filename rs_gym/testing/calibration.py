@@ -73,7 +73,7 @@ def calibrated(task: Task, episodes: int, seed: int) -> Iterator[float]:
 
 def samples_follow_the_truth(task: Task, episodes: int, seed: int) -> Iterator[float]:
     """A sample's mean is the true mean, and its variance is what the belief's noise says."""
-    if not task.problem.calibrated:
+    if not (task.problem.has_prior and task.problem.source.is_the_belief):
         return
     engine, belief, rows = _started(task, episodes, seed), task.belief, np.arange(episodes)
     actions, before = rows % task.m, engine.episodes.obs.copy()
@@ -83,7 +83,7 @@ def samples_follow_the_truth(task: Task, episodes: int, seed: int) -> Iterator[f
     unit = max(float(noise.max()), _unit(task, seed))
     error = (engine.episodes.samples - truth) / unit
     yield near_zero(error, "a sample less the truth")
-    if np.isinf(belief.dof(before)).all():
+    if task.problem.calibrated and np.isinf(belief.dof(before)).all():
         yield near_zero(error**2 - (noise / unit) ** 2, "its square less the noise's")
 
 

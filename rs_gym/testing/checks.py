@@ -12,7 +12,7 @@ from rs_gym.envs.registry import make_task, task_type
 from rs_gym.envs.task import Task
 from rs_gym.information.registry import BELIEFS
 from rs_gym.testing import calibration, contracts
-from rs_gym.testing.play import Promise
+from rs_gym.testing.play import Promise, started
 
 EPISODES = 20_000
 _MOST_WORK = 20_000_000  # columns of an observation, times steps, times episodes
@@ -78,6 +78,9 @@ def check_belief(name: str, **settings: Any) -> None:
     task = task.with_settings(budget=settings.get("budget", task.problem.n_first + 8))
     for variant in _variants(task, {"delay": 2}):
         check_problem(variant, (*contracts.OF_BELIEFS, *calibration.OF_BELIEFS), EPISODES, 0)
+    truth = started(task, 1, 0).episodes.world[0, : task.m]
+    for variant in _variants(task, {"truth": truth.tolist()}):
+        check_problem(variant, [calibration.samples_follow_the_truth], EPISODES, 0)
 
 
 def _gymnasium_accepts(task: Task, episodes: int, seed: int) -> None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rs_gym.beliefs.base import Belief, Drawn
-from rs_gym.beliefs.state import COUNT, LEFT, NOISE, SD
+from rs_gym.beliefs.state import COUNT, EXTRA, LEFT, NOISE, SD
 from rs_gym.envs.episodes import Episodes
 from rs_gym.envs.sources import Source
 from rs_gym.fitted.blocks import additive
@@ -19,6 +19,33 @@ from rs_gym.numerics.jit import Array, kernel
 EFFECTS, OF_EACH, NUMBERS = range(4, 7)
 SIZE, BLOCKS, IS_DUE, BETWEEN, FITTED = range(5)  # FITTED is how many blocks have an effect
 _RESULTS_PER_FIT = 32  # the model is fitted anew before the results grow by a sixteenth
+
+
+@kernel
+def _refit(
+    state: Array, hidden: Array, due: Array, seen: Array, floors: Array, blocks: float
+) -> None:
+    """Overwrite the rows `due` of `state` and `hidden` with a new fit.
+
+    For each of those, `seen` is its number of blocks so far, and `floors` has M least noises.
+    """
+    m = floors.shape[1]
+    posterior = np.empty((3, m))
+    for n, b in enumerate(due):
+        row, kept, numbers, used = state[b], hidden[b], hidden[b, NUMBERS], int(seen[n])
+        cells = kept[:EFFECTS, : int(numbers[SIZE])].copy()
+        own, shared = np.zeros((7, m)), np.empty((3, used))
+        for i in range(m):
+            own[additive.LEAST, i] = floors[n, i]
+        numbers[BETWEEN] = additive.fit(cells, own, shared)
+        numbers[IS_DUE], numbers[FITTED] = 0.0, used
+        additive.write_posterior(cells, own, shared, blocks, posterior)
+        for i in range(m):
+            row[i], row[SD * m + i] = posterior[0, i], posterior[1, i]
+            row[NOISE * m + i], row[EXTRA * m + i] = posterior[2, i], own[additive.DOF, i]
+            kept[OF_EACH, i], kept[OF_EACH, m + i] = own[additive.LEVEL, i], own[additive.NOISE, i]
+        for k in range(used):
+            kept[EFFECTS, k] = shared[additive.EFFECT, k]
 
 
 class Paired(Pooled):
@@ -83,18 +110,11 @@ class Paired(Pooled):
 
     def settle(self, state: Array, hidden: Array) -> None:
         """Fit the model anew in the rows where that is due."""
-        m, out = self.m, np.empty((3, self.m))
-        for b in np.flatnonzero(hidden[:, NUMBERS, IS_DUE]):
-            row, kept, numbers = state[b], hidden[b], hidden[b, NUMBERS]
-            cells, own = kept[:EFFECTS, : int(numbers[SIZE])].copy(), np.zeros((7, m))
-            counts = np.minimum(self.count(row), self.blocks)
-            own[additive.LEAST] = additive.yes_no_floor(counts) if self.yes_no else 0.0
-            shared = np.empty((3, used := int(counts.max())))
-            numbers[[IS_DUE, BETWEEN, FITTED]] = 0.0, additive.fit(cells, own, shared), used
-            additive.write_posterior(cells, own, shared, self.blocks, out)
-            row[: COUNT * m], self.dof(row)[:] = out.ravel(), own[additive.DOF]
-            kept[OF_EACH, :m], kept[OF_EACH, m : 2 * m] = own[additive.LEVEL], own[additive.NOISE]
-            kept[EFFECTS, :used] = shared[additive.EFFECT]
+        due = np.flatnonzero(hidden[:, NUMBERS, IS_DUE])
+        if due.size:
+            counts = np.minimum(self.count(state)[due], self.blocks)
+            floors = self.yes_no * additive.yes_no_floor(counts)
+            _refit(state, hidden, due, counts.max(axis=1), floors, self.blocks)
 
     def observe(self, state: Array, hidden: Array, measured: Array, samples: Array) -> None:
         super(Pooled, self).observe(state, hidden, measured, samples)
