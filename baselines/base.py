@@ -14,6 +14,7 @@ from rs_gym.beliefs.state import leaders
 from rs_gym.envs.task import Task
 from rs_gym.envs.view import View, view_of
 from rs_gym.evaluation.policy import Policy
+from rs_gym.evaluation.users_code import is_ours
 from rs_gym.information.choice import BestOne
 from rs_gym.numerics.jit import Array
 
@@ -99,13 +100,16 @@ class Baseline(Policy):
         task = self.task
         needs_narrowed = self.narrows or self.warmup or self.stopping
         narrowed = task.problem.narrowed(obs) if needs_narrowed else obs
-        scores = self._scores_to_act_on(obs, narrowed if self.narrows else obs, keys)
-        chosen = self._best(narrowed, keys, scores)
         measurable: Any = True if task.measures_any else task.measurable(obs)
-        if self.warmup:
-            is_open = measurable & (task.belief.sd(narrowed) > 0)
-            count = np.where(is_open, task.belief.count(narrowed), np.inf)
-            chosen = np.where(count.min(axis=1) < self.warmup, leaders(-count, self.m), chosen)
+        count, is_warming = self._warm_up(narrowed, measurable)
+        if is_warming is not None and is_warming.all() and is_ours(self) and not self.stopping:
+            scores = -count  # the rule has no say yet; a user's may still want to see each step
+            chosen = leaders(scores, self.m)
+        else:
+            scores = self._scores_to_act_on(obs, narrowed if self.narrows else obs, keys)
+            chosen = self._best(narrowed, keys, scores)
+            if is_warming is not None:
+                chosen = np.where(is_warming, leaders(-count, self.m), chosen)
         if task.problem.source.is_paired and not task.online:
             allowed.pass_over_idle(task, narrowed, chosen)
         if not task.measures_any:
@@ -117,6 +121,14 @@ class Baseline(Policy):
             return allowed.as_actions(task, obs, chosen, stops)
         chosen[stops] = self.m
         return chosen
+
+    def _warm_up(self, obs: Array, measurable: Any) -> tuple[Array, Array | None]:
+        """Return the counts of those that a warm-up may sample, and which rows are still in it."""
+        count = self.task.belief.count(obs)
+        if not self.warmup or count.min(initial=np.inf) >= self.warmup:
+            return count, None
+        count = np.where(measurable & (self.task.belief.sd(obs) > 0), count, np.inf)
+        return count, count.min(axis=1) < self.warmup
 
     def _scores_to_act_on(self, obs: Array, scored: Array, keys: Array) -> Array:
         """Return the scores. Those of a user's subclass are found on a copy, and checked."""

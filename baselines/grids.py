@@ -22,8 +22,9 @@ def first_observations(task: Task) -> Array:
 
 
 def warmups(task: Task) -> list[int]:
-    """Return the numbers of first samples to try, as far as the budget allows them."""
-    return [n for n in (0, 1, 2, 3, 5, 10) if n <= task.budget // task.m]
+    """Return the numbers of first samples to try, if they add any and the budget allows them."""
+    taken = task.problem.initial_samples
+    return [0, *(n for n in (1, 2, 3, 5, 10) if taken < n <= task.budget // task.m)]
 
 
 def mean_cost(task: Task) -> float:

@@ -243,13 +243,12 @@ print(told)
 """
 
 
-@contextlib.contextmanager
-def signalled(seconds):
-    """Have a real signal raise KeyboardInterrupt within the block, after so long at the latest."""
+def signalled(seconds, work):
+    """Have a real signal raise KeyboardInterrupt in `work()`, after so long at the latest."""
     usual = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:
         signal.setitimer(signal.ITIMER_REAL, seconds)
-        yield
+        work()
         time.sleep(seconds)
     except KeyboardInterrupt:
         pass
@@ -268,16 +267,19 @@ def test_real_signals_lose_nothing_of_either_writer(tmp_path):
     study = Study(4, path=(path := tmp_path / "study.json"))
     command = [sys.executable, "-c", WRITER, path]
     numbers, answered = itertools.count(), []
+
+    def tell_many():
+        for k in itertools.islice(numbers, 50):
+            study.tell(0, [-k - 0.25, -k - 0.75])
+            answered.append(k)
+
     with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=ROOT) as other:
         try:
             other.stdout.readline()
             for count, wait in enumerate(np.random.default_rng(0).uniform(1e-4, 5e-3, 20_000)):
                 if count >= 600 and len(answered) > 250:  # which takes longer on a busy machine
                     break
-                with signalled(wait):
-                    for k in itertools.islice(numbers, 50):
-                        study.tell(0, [-k - 0.25, -k - 0.75])
-                        answered.append(k)
+                signalled(wait, tell_many)
             study.add("enough")
             told = int(other.stdout.readline())
         finally:
@@ -300,8 +302,7 @@ def test_a_run_that_real_signals_keep_stopping_ends_as_an_unbroken_one(budget, t
     for stops, wait in enumerate(np.random.default_rng(0).uniform(1e-3, 2e-2, 9999)):
         if (study := Study.load(path)).done:
             break
-        with signalled(wait * (1 + stops / 50)):
-            study.run(noisy)
+        signalled(wait * (1 + stops / 50), lambda study=study: study.run(noisy))
     assert stops > 3
     result = study.result()
     assert (result.samples, result.stopped_by) == (
