@@ -10,7 +10,7 @@ import baselines
 import rs_gym
 from rs_gym.beliefs.state import TAKEN
 from rs_gym.envs.bandit import OnlineBandit
-from rs_gym.envs.registry import make_task, register_task
+from rs_gym.envs.registry import make_task, register_task, task_type
 from rs_gym.envs.stopping import CostStopping
 from rs_gym.envs.task import Task
 from rs_gym.information.choice import BestOne, Choice
@@ -209,7 +209,7 @@ def test_what_does_not_go_with_a_tasks_own_measures_is_refused():
         with pytest.raises(ValueError, match="`measures` must list"):
             type("Wrong", (Backwards,), {"measures": lambda self, m, own=wrong: own})()
     bold = type("Bold", (Capped,), {"shortcuts": ("bound",)})(n_alternatives=2)
-    with pytest.raises(baselines.NotApplicable, match="does not allow a sample of any"):
+    with pytest.raises(baselines.NotApplicable, match="rules of its own for what may be"):
         baselines.loss_bound(bold)
 
 
@@ -286,6 +286,44 @@ def test_a_mask_of_the_wrong_shape_is_named():
     register_task("Wide-v0", type("Wide", (Capped,), members))
     with pytest.raises(AssertionError, match="`allowed` gives bool of the shape"):
         check_task("Wide-v0")
+
+
+def test_a_mask_that_mixes_its_rows_is_caught():
+    def allowed(self, obs):
+        return (mean := self.belief.mean(obs)) >= np.minimum(mean.max() - 1, mean.max(1)[:, None])
+
+    register_task("Mixed-v0", type("Mixed", (Capped,), {"id": "Mixed-v0", "allowed": allowed}))
+    with pytest.raises(AssertionError, match="the allowed actions differ"):
+        check_task("Mixed-v0")
+
+
+def test_an_episode_must_start_with_an_allowed_action():
+    with pytest.raises(ValueError, match="starts with no action that is allowed"):
+        gym.make(Capped.id, n_alternatives=3, initial_samples=2).reset()
+
+
+def test_the_plain_loop_scores_an_episode_that_a_disallowed_action_ends():
+    dearest = rs_gym.one_at_a_time(lambda obs: 1)
+    assert rs_gym.evaluate(gym.make(Probes.id), dearest, 3)["agent"]["samples"].tolist() == [1] * 3
+
+
+@pytest.mark.parametrize("env_id", [Capped.id, Backwards.id])
+def test_a_stored_comparison_plays_such_a_task_and_notices_other_measures(
+    env_id, cli, tmp_path, monkeypatch
+):
+    command = ["compare", env_id, "--set", "n_alternatives=3", "budget=6", "--agents", "equal"]
+    command += ["--episodes", "20", "--out", tmp_path / "out"]
+    assert cli(*command)[0] == 0
+    monkeypatch.setattr(task_type(env_id), "measures", lambda self, m: [0, 1, 2, 2])
+    monkeypatch.setattr(task_type(env_id), "allowed", Task.allowed)
+    status, _, said = cli(*command)
+    assert status
+    assert "the rules of" in said
+
+
+def test_the_set_network_refuses_a_tasks_own_measures(tmp_path):
+    with pytest.raises(baselines.NotApplicable, match="has its own `measures`"):
+        rs_gym.learning.train(gym.make(Backwards.id), tmp_path, method="evolution", steps=100)
 
 
 @pytest.mark.parametrize("face", ["single", "batched"])

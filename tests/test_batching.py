@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import importlib
 import logging
 import multiprocessing
 import queue
@@ -98,6 +99,46 @@ def test_memory_is_found_wherever_it_is_kept(place):
     assert not play(gym.make(SELECTION, **SMALL), lambda obs: write() or obs[:, 3:6].argmax(1), 32)[
         1
     ]
+
+
+HELPER = """
+calls = 0
+def act(obs):
+    global calls
+    calls += 1
+    return obs[:, 3:6].argmax(1)
+class Through:
+    def predict(self, obs):
+        return act(obs)
+class OnTheClass:
+    calls = 0
+    def predict(self, obs):
+        OnTheClass.calls += 1
+        return obs[:, 3:6].argmax(1)
+class Sound:
+    def predict(self, obs):
+        return obs[:, 3:6].argmax(1)
+"""
+
+
+def test_memory_is_found_in_the_modules_that_an_agent_calls(tmp_path, monkeypatch):
+    (tmp_path / "counting_helper.py").write_text(HELPER)
+    monkeypatch.syspath_prepend(tmp_path)
+    helper, env = importlib.import_module("counting_helper"), gym.make(SELECTION, **SMALL)
+    by_a_global = eval("lambda obs: helper.act(obs)", {"helper": helper})
+    for agent in (by_a_global, lambda obs: helper.act(obs), helper.Through(), helper.OnTheClass()):
+        assert not play(env, agent, 32)[1]
+    assert play(env, helper.Sound(), 32)[1]
+
+
+def test_a_tie_is_a_difference_where_the_truth_has_an_order():
+    env = gym.make(SELECTION, budget=3, noise_var=0.1, truth=[0] * 9 + [1], shuffle=False)
+
+    def agent(obs):
+        ties = 1e-9 * np.minimum(np.arange(10), len(obs) - 1)
+        return (obs[:, :10] + obs[:, 10:20] + ties).argmax(1)
+
+    assert play(env, agent) == play(env, rs_gym.one_at_a_time(lambda obs: agent(obs[None])[0]))
 
 
 def test_networks_and_tools_that_remember_nothing_get_batches():

@@ -1,6 +1,5 @@
 """A study's change is whole or absent, wherever an interrupt lands, and no one else's is lost."""
 
-import contextlib
 import itertools
 import json
 import os

@@ -45,6 +45,8 @@ class Engine(Batch):
             self._owed += self._sample(np.full(len(keys), problem.first_action(k)))
             self.first_samples[:, k] = self.episodes.samples
         self._hold_results_back()
+        if task.restricts and not task.allowed(self.obs).any(axis=1).all():
+            raise ValueError(f"an episode of {task.id} starts with no action that is allowed")
 
     def step(self, actions: Array, withhold: bool = True) -> Array:
         """Take checked actions and return the rewards. Rows that are done must be given SKIP.
@@ -90,7 +92,8 @@ class Engine(Batch):
     def _only_allowed(self, actions: Array) -> Array:
         """Refuse actions that are not allowed, or return them as stops if the task says so."""
         task, table = self.task, self.task.problem.actions
-        is_allowed = task.allowed(self.obs)[np.arange(len(actions)), actions] | (actions == SKIP)
+        known = np.minimum(actions, task.n_actions - 1)  # a replay has stops in the place of some
+        is_allowed = task.allowed(self.obs)[np.arange(len(actions)), known] | (actions == SKIP)
         if not (task.ends_if_disallowed or is_allowed.all()):
             wrong = table.alternatives(actions[~is_allowed])[0]
             what = "stop" if wrong == task.m else f"measure alternative {wrong}"

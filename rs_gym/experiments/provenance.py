@@ -63,9 +63,13 @@ def _behaviour(task: Task) -> str:
         task.shown_as("belief", "raw"), episode_keys(seed_apart("probe", 0), 0, episodes)
     )
     rng, returns = np.random.default_rng(0), np.zeros(episodes)
+    actions = task.problem.actions
     for _ in range(min(task.budget, 200)):
-        returns += engine.step(np.where(engine.done, SKIP, rng.integers(task.m, size=episodes)))
+        lots = rng.random((episodes, task.n_actions)) + (np.arange(task.n_actions) < actions.stop)
+        chosen = (lots * task.allowed(engine.obs)).argmax(axis=1)  # a stop comes last
+        returns += engine.step(np.where(engine.done, SKIP, chosen))
     sums = [x.sum() for x in (returns, engine.obs, *engine.metrics(slice(None)).values())]
+    sums += actions.measures.tolist()
     # Few digits, since the last ones may differ between processors.
     return hashlib.sha256(" ".join(f"{x:.7g}" for x in sums).encode()).hexdigest()[:16]
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from rs_gym.beliefs.state import leaders
+from rs_gym.checks import NotApplicable
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.policy import Policy
 from rs_gym.learning.features import (
@@ -168,6 +169,15 @@ def logits_of(x: Array, w: Weights, can_stop: bool, changes: Weights) -> Array:
     return np.concatenate([logits, w["skip"] * x[STOP_PRIOR, :1] + halt])
 
 
+def refuse_other_actions(task: Task) -> None:
+    """Raise NotApplicable if the logit of an alternative is not that of an action."""
+    if not task.problem.actions.is_plain:
+        raise NotApplicable(
+            f"the set network scores alternatives, and {task.id} has its own `measures`: train "
+            'a stock network, such as MaskablePPO("MlpPolicy", env)'
+        )
+
+
 class Network(Policy):
     """This agent takes the action to which the set network gives the highest logit.
 
@@ -178,6 +188,7 @@ class Network(Policy):
         self, env: Any, weights: Weights, seed: int | None = None, guide: Guide | None = None
     ) -> None:
         super().__init__(env, seed)
+        refuse_other_actions(self.task)
         self._features = guide.features if guide else features
         self._weights = {name: np.array(weights[name], np.float32, order="C") for name in shapes(0)}
 

@@ -14,7 +14,7 @@ from rs_gym import old_pickles  # noqa: F401 (a zip names this module before its
 from rs_gym.envs.observers import Observer
 from rs_gym.envs.task import task_of
 from rs_gym.learning import features
-from rs_gym.learning.network import Weights, initial_weights
+from rs_gym.learning.network import Weights, initial_weights, refuse_other_actions
 from rs_gym.numerics.jit import Array
 
 _SHARPNESS = 4.0  # logits move this much faster than weights, so that a short run gets decisive
@@ -75,6 +75,7 @@ class SetPolicy(ActorCriticPolicy):
     ) -> None:
         model = _model_being_built()
         self.task = task_of(getattr(model, "env", None) if env is None else env)
+        refuse_other_actions(self.task)
         if model is not None:
             # `model.save` pickles these, and an environment in other processes cannot be.
             model.policy_kwargs = model.policy_kwargs | {"env": self.task}

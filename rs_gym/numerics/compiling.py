@@ -63,7 +63,7 @@ def _ingredients(thing: Any) -> list[Any]:
         return [thing.__wrapped__, flags]
     if not isinstance(thing, FunctionType):
         return []
-    names = _names_in(thing.__code__)
+    names = names_in(thing.__code__)
     used = [thing.__globals__.get(name) for name in names]
     # A constant may also be read through its module, as in `checks.MAX_MEAN`.
     modules = [vars(module) for module in used if isinstance(module, ModuleType)]
@@ -72,8 +72,9 @@ def _ingredients(thing: Any) -> list[Any]:
     return [thing.__code__, thing.__defaults__, used, cells]
 
 
-def _names_in(code: CodeType) -> list[str]:
-    inner = [_names_in(own) for own in code.co_consts if isinstance(own, CodeType)]
+def names_in(code: CodeType) -> list[str]:
+    """Return the global names and the attributes that a function and those inside it use."""
+    inner = [names_in(own) for own in code.co_consts if isinstance(own, CodeType)]
     return [*code.co_names, *itertools.chain(*inner)]
 
 

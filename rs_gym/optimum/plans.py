@@ -169,7 +169,7 @@ def undeclared(task: Task) -> str | None:
     if task.belief.moves:
         return "the means move"
     if not task.measures_any:
-        return "the task does not allow a sample of any alternative"
+        return "the task has rules of its own for what may be measured"
     return None if task.declares("bound") else "the task or the belief does not declare its rules"
 
 

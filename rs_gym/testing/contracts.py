@@ -36,7 +36,6 @@ def well_formed(task: Task, episodes: int, seed: int) -> None:
         masks = engine.action_masks()
         is_mask = masks.dtype == bool and masks.shape == (len(actions), task.n_actions)
         require(is_mask, f"`allowed` gives {masks.dtype} of the shape {masks.shape}")
-        require(masks.any(axis=1).all(), "an episode starts with no action that is allowed")
         reward = engine.step(actions)
         require(reward.shape == actions.shape, f"the rewards have the shape {reward.shape}")
         require(np.isfinite(reward).all(), "a reward is not finite")
@@ -59,6 +58,8 @@ def alone_as_in_a_batch(task: Task, episodes: int, seed: int) -> None:
     batch, keys = started(task, _FEW, seed), episode_keys(seed, 0, _FEW)
     singles = [Engine(task, keys[b : b + 1].copy()) for b in range(_FEW)]
     for actions in choices(batch, seed):
+        masks = np.concatenate([single.action_masks() for single in singles])
+        require(np.array_equal(batch.action_masks(), masks), "the allowed actions differ")
         rewards = batch.step(actions)
         own = [single.step(actions[b : b + 1]) for b, single in enumerate(singles)]
         _same(rewards, np.concatenate(own), "the rewards")

@@ -207,6 +207,8 @@ class Caller:
             raise ValueError(
                 f"how {type(module).__name__}'s output picks is not clear: pass {line}"
             )
+        if found.isnan().any():
+            raise ValueError(f"{type(module).__name__} gave a score of NaN")
         return found.argmax(-1)
 
     def _of_rllib(self, obs: Any) -> Any:

@@ -6,7 +6,9 @@ the observations of the first, so one difference does not hide the rest.
 
 import contextlib
 import hashlib
+import inspect
 import random
+import sys
 import types
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -22,11 +24,19 @@ from rs_gym.envs.view import view_of
 from rs_gym.evaluation import layers
 from rs_gym.evaluation.user_agents.calling import Caller, each_part, is_module
 from rs_gym.evaluation.users_code import is_from_library
+from rs_gym.numerics.compiling import names_in
 from rs_gym.numerics.jit import Array
 
 # These packages' objects keep scratch values, such as their last distribution, but no memory.
 _TOOLS = ("rs_gym", "baselines", "stable_baselines3", "sb3_contrib", "numba")
 _LEARNED = ("policy", "num_timesteps")  # of a Stable-Baselines3 model
+_NOT_HELD = (
+    "__dict__",
+    "__weakref__",
+    "__slotnames__",
+    "__annotations__",
+    "_abc_impl",
+)  # in a class
 DIFFERS = (
     "its actions were others in a batch. It may be random, or read its environment; or its rows "
     "affect each other, as with a mean or a maximum that lacks axis=1"
@@ -70,6 +80,9 @@ def _is_as_good(task: Task, belief: Array, action: Any, other: Any) -> bool:
     """
     if np.array_equal(action, other):
         return True
+    problem = task.problem
+    if not (problem.actions.is_plain and (problem.calibrated or problem.shuffle)):
+        return False  # what looks alike may not be
     pair = np.array([action, other]).ravel()
     if pair.size != 2 or pair.dtype.kind not in "iu" or not 0 <= pair.min() <= pair.max() < task.m:
         return False
@@ -112,6 +125,25 @@ def repeats_itself(caller: Caller, episodes: list[Transcript]) -> bool:
     return data_equivalence(first, second, exact=True)
 
 
+def _is_users_module(name: str | None) -> bool:
+    file = getattr(sys.modules.get(str(name)), "__file__", None) or ""
+    return not (is_from_library(str(name)) or "-packages" in file)  # site- or dist-packages
+
+
+def _within_reach(code: Any) -> list[Any]:
+    """Return what a class holds, or what a function can change without being handed it."""
+    if isinstance(code, type):
+        own = [item for name, item in vars(code).items() if name not in _NOT_HELD]
+        return [*code.__bases__, *own]
+    names = names_in(code.__code__)
+    used = [code.__globals__.get(name) for name in names]
+    used += inspect.getclosurevars(code).nonlocals.values()
+    for thing in used[:]:
+        if inspect.ismodule(thing) and _is_users_module(thing.__name__):
+            used += [vars(thing).get(name) for name in names]
+    return [used, code.__defaults__, code.__kwdefaults__, vars(code)]
+
+
 class _Hashing(cloudpickle.Pickler):
     """This pickles into a hash, without what every episode changes. Nothing is ever loaded."""
 
@@ -134,6 +166,8 @@ class _Hashing(cloudpickle.Pickler):
             return list, ([weights, *(getattr(thing, name, None) for name in _LEARNED)],)
         if thing is random.random.__self__ or thing is np.random.random.__self__:  # type: ignore[attr-defined]
             return list, ()  # the global generators, which are seeded for each episode
+        if isinstance(thing, type | types.FunctionType) and _is_users_module(thing.__module__):
+            return list, (), None, iter(_within_reach(thing))  # and not just its name
         return super().reducer_override(thing)
 
 
@@ -143,12 +177,9 @@ def snapshot(agent: Any, env: Any) -> tuple[bytes | None, list[Any]]:
     Trials would disturb an agent that learns as it plays, so it must be known without one: its
     checksum changes. Where there is no pickle it is None.
     """
-    pickler, call = _Hashing(), getattr(agent, "predict", agent)
-    # A function of a module is pickled as its name alone, so what it may change is added.
-    names = getattr(getattr(call, "__code__", None), "co_names", ())
-    used = [getattr(call, "__globals__", {}).get(name) for name in names]
+    pickler = _Hashing()
     try:
-        pickler.dump([agent, env, used])
+        pickler.dump([agent, env])
     except Exception:  # pickling can raise anything
         return None, pickler.modules
     return pickler.digest.digest(), pickler.modules

@@ -279,6 +279,8 @@ def refuse_memory_across_a_vector(env: Any, task: Task) -> None:
 
     What they show then hangs on all of the vector's episodes, so one plain loop cannot stand in.
     """
+    task = copy.copy(task)
+    task.ends_if_disallowed = True  # since any action of the space is tried
     stack = CopiedStack(env, task)
     if not stack.is_vector:
         return
