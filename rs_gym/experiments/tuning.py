@@ -75,7 +75,8 @@ def _choices(agent: Agent, maker: Maker, task: Task, fixed: Parameters) -> list[
             ]
             before = _groups({("stop", "threshold"): rules}, "")
         if not (task.online and agent.explores):
-            after = [[{"warmup": n} for n in grids.warmups(task)]]
+            # Its own warm-up goes unnamed, so that the agent as it stands is not played twice.
+            after = [[{} if n == agent.warmup else {"warmup": n} for n in grids.warmups(task)]]
     # A class may not pass the common parameters on, or may have a grid of its own for them.
     takes, named = parameters_of(maker), {name for group in own for name in _names(group)}
     before, after = (

@@ -71,12 +71,16 @@ class BetaValues(Values[Beta]):
 
         Each term is the opportunity cost of a problem with the leader and one rival alone.
         """
-        blocks = obs[:, : self.belief.width].reshape(len(obs), -1, self.m)
-        rows, first = np.arange(len(obs)), leaders(obs, self.m)
-        pair, total = BetaValues(Beta(2)), np.zeros(len(obs))
-        for step in range(1, self.m):
-            both = np.stack([blocks[rows, :, first], blocks[rows, :, (first + step) % self.m]], 2)
-            total += pair.opportunity_costs(both.reshape(len(obs), -1))
+        a, b = self.belief.successes(obs), self.belief.failures(obs)
+        # The integral is slow, and a batch has few different beliefs, and so few pairs of them.
+        beliefs, kinds = np.unique(a + 1j * b, return_inverse=True)
+        is_leader = np.arange(self.m) == leaders(obs, self.m)[:, None]
+        codes = kinds[is_leader][:, None] * len(beliefs) + kinds[~is_leader].reshape(len(obs), -1)
+        codes, place = np.unique(codes, return_inverse=True)
+        pairs, two = beliefs[np.stack(np.divmod(codes, len(beliefs)), axis=1)], Beta(2)
+        state = np.zeros((len(pairs), two.width))
+        two.write(state, pairs.real, pairs.imag)
+        total = BetaValues(two).opportunity_costs(state)[place].sum(axis=1)
         return np.log(total, where=total > 0, out=np.full(len(obs), LEAST))
 
     def _upsets(self, obs: Array, first: Array) -> Array:
