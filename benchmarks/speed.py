@@ -178,7 +178,7 @@ def first_run() -> Iterator[Row]:
 
 def bench() -> Iterator[Row]:
     """Kernels are compiled in the first turn. No turn finds any of its chunks in a cache."""
-    job = ["-m", "rs_gym.cli", "bench", "--suite", "standard-v2", "--out", "report"]
+    job = ["-m", "rs_gym.cli", "bench", "--out", "report"]
     with release.checkouts(release.LATEST) as both:
         ours, theirs = ((functools.partial(release.run, code, job), 1) for code in both)
         yield race(f"the quick bench, against {release.LATEST}", ours, theirs, 2, turns=2)
