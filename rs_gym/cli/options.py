@@ -2,12 +2,14 @@
 
 import shlex
 import sys
+import warnings
 from argparse import Namespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rs_gym import checks
+from rs_gym.envs.data import PairedTable, Table
 from rs_gym.envs.registry import make_task
 from rs_gym.envs.task import Task, refuse_lopsided_prior
 from rs_gym.evaluation import Results
@@ -16,13 +18,15 @@ from rs_gym.experiments.imports import Named, import_first, import_object
 from rs_gym.fitted.pooling import FEWEST_POOLED
 from rs_gym.information.registry import BELIEFS
 from rs_gym.storage import to_json
-from rs_gym.tables.reading import Reading
-from rs_gym.tables.request import LAYOUT_FLAGS, Aim, Ambiguous
+from rs_gym.tables.request import BY_ROW, LAYOUT_FLAGS, WIDE, Aim, Ambiguous
 from rs_gym.tables.summaries import Counted
 from rs_gym.tables.table import Measurements, measurements, reading_of
 
+if TYPE_CHECKING:  # it loads pandas, which only a table needs
+    from rs_gym.tables.reading import Reading
+
 READING = (
-    *(*LAYOUT_FLAGS, "wide", "by_row", "ignore", "where"),
+    *(*LAYOUT_FLAGS, "wide", "by_row", "ignore", "where", "assume"),
     *("sheet", "encoding", "decimal", "delimiter"),
 )
 MOST_LISTED = 100_000  # results that a table's counts stand for; more stay as counts
@@ -35,14 +39,14 @@ def note(text: str) -> None:
     print(f"note: {text}", file=sys.stderr)
 
 
-def reading_from(path: str, args: Namespace, aim: Aim, block: Any, group: Any = None) -> Reading:
+def reading_from(path: str, args: Namespace, aim: Aim, block: Any, group: Any = None) -> "Reading":
     """Read the table at `path` as the flags say, with these blocks and groups.
 
     If it can be read in several ways, this raises Ambiguous with a whole command for each.
     """
     options = {name: getattr(args, name) for name in READING} | {"block": block, "group": group}
     try:
-        return reading_of(path, aim._replace(sign=-1 if args.minimize else 1), **options)
+        return reading_of(path, aim, args.maximize - args.minimize, **options)
     except Ambiguous as doubt:
         typed = _without_layout(getattr(args, "typed", []))
         raise Ambiguous(doubt.cause, [f"{typed} {way}".strip() for way in doubt.ways]) from None
@@ -59,6 +63,24 @@ def _without_layout(typed: list[str]) -> str:
         elif flag not in ("--wide", "--by-row"):
             kept.append(word)
     return shlex.join(kept)
+
+
+def measure_of(reading: "Reading") -> str:
+    """Return words for what is ranked, such as "mean 'latency' in ms"."""
+    request, found, name = reading.request, reading.found, repr(reading.values[0].name)
+    if request.is_tally:
+        return "mean heading, by its counts"
+    if found.is_yes_no:
+        return f"rate of {name} per {request.trials[0].name!r}"
+    what = {WIDE: "of its column", BY_ROW: "of its row"}.get(request.kind, name)
+    return f"mean {what}" + f" in {found.unit}" * (found.unit not in ("", "%"))
+
+
+def _as_data(reading: "Reading") -> None:
+    """Raise ValueError if an environment could not take a reading's results."""
+    source = PairedTable if reading.all_blocks else Table
+    with warnings.catch_warnings(action="ignore"):
+        source(measurements(reading, MOST_LISTED))
 
 
 def _better_setting(table: Measurements, settings: dict[str, Any]) -> str | None:
@@ -98,13 +120,15 @@ def task_from(args: Namespace) -> Task:
         find = Named if getattr(args, "scheduler", None) else import_object  # workers import it
         settings["simulator"] = find(args.simulator)
     if args.data:
+        from rs_gym.cli.questions import which_way
+
         if args.block is not None and settings.setdefault("paired", True) is not True:
             raise ValueError("--block means paired=True: leave out one or the other")
         block = args.block or settings.get("paired") is True
-        reading = reading_from(args.data, args, Aim(most_in_a_cell=1), block)
+        reading = reading_from(args.data, args, Aim(check=which_way, trial=_as_data), block)
         table = measurements(reading, MOST_LISTED)
         args.reading, best = table.reading, "lowest" if args.minimize else "highest"
-        table.notes.append(f"the best is the {best} {reading.measure}")
+        table.notes.append(f"the best is the {best} {measure_of(reading)}")
         for text in filter(None, [*table.notes, _better_setting(table, settings)]):
             note(text)
         belief = BELIEFS[checks.one_of("belief", settings.get("belief", "normal"), BELIEFS)]
@@ -116,7 +140,9 @@ def task_from(args: Namespace) -> Task:
         settings["data"] = table
         # The defaults would leave a long table nothing after its three first samples of each.
         settings.setdefault("budget", max(5 * len(table), make_task(args.env).budget))
-    elif given := [n for n in (*READING, "minimize", "block") if getattr(args, n) not in _UNSET]:
+    elif given := [
+        n for n in (*READING, "minimize", "maximize", "block") if getattr(args, n) not in _UNSET
+    ]:
         raise ValueError(f"--{given[0].replace('_', '-')} needs --data")
     task = make_task(args.env, **settings)
     if args.minimize:

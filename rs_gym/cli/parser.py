@@ -4,6 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 from rs_gym import __version__
+from rs_gym.tables.words import ASSUMPTIONS
 
 _AGENTS = (
     "comma-separated: a baseline such as kg, ie:z=2.5 or ie:tuned; a saved policy's folder; a "
@@ -56,9 +57,18 @@ def _add_table_flags(parser: Parser) -> None:
         help="what results share, outermost first; alone, a wide table's rows",
     )
     group.add_argument("--ignore", **several, help="leave it out, unchecked")
-    group.add_argument("--minimize", action="store_true", help="lower results are better")
+    way = group.add_mutually_exclusive_group()
+    way.add_argument("--minimize", action="store_true", help="lower results are better")
+    way.add_argument("--maximize", action="store_true", help="higher are, whatever the heading")
+    group.add_argument(
+        "--assume",
+        action="append",
+        choices=ASSUMPTIONS,
+        metavar="ANSWER",
+        help="to what a refusal asks: %(choices)s",
+    )
     group.add_argument("--sheet", help="of a workbook")
-    group.add_argument("--encoding", help="such as cp1250, where the file does not show it")
+    group.add_argument("--encoding", help="such as cp1252 or utf-16; default UTF-8")
     group.add_argument("--delimiter", help="a character, tab or space, if it is guessed wrongly")
     group.add_argument("--decimal", choices=[".", ","], help="where the numbers do not show it")
 

@@ -1,6 +1,7 @@
 """`rs-gym suggest`, which ranks a table of results and says what to measure next."""
 
 import contextlib
+import copy
 import dataclasses
 import math
 import shlex
@@ -11,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks, storage
-from rs_gym.checks import Array
-from rs_gym.cli.options import MOST_LISTED, note, print_json, reading_from
+from rs_gym.cli import questions
+from rs_gym.cli.options import MOST_LISTED, measure_of, note, print_json, reading_from
 from rs_gym.experiments.agents import build, parse_spec
 from rs_gym.fitted.results import Results
 from rs_gym.fitted.smooth.columns import from_names
@@ -23,7 +24,7 @@ from rs_gym.study.names import MAX_ALTERNATIVES
 from rs_gym.study.options import GOALS, is_our_smooth
 from rs_gym.study.planning.planner import Planner
 from rs_gym.study.selection import Selection
-from rs_gym.tables.reading import Reading, blocks_of
+from rs_gym.tables.reading import Reading
 from rs_gym.tables.request import Aim
 
 _PLOTTED = 40
@@ -46,26 +47,47 @@ def _cost_sentence(value: float | None, cost: float) -> str:
 
 
 def _aim(args: Namespace) -> Aim:
-    takes_blocks = args.belief in (None, "pooled", "beta") or is_our_smooth(args.belief)
-    most = 0 if not takes_blocks else 1 if args.finite else math.inf
+    def check(reading: Reading) -> None:
+        checks.whole_number(
+            "the number of alternatives", len(reading.found.names), 2, MAX_ALTERNATIVES
+        )
+        questions.which_way(reading)
+        if args.finite:
+            questions.is_fair_sample(reading)
+
     select = checks.whole_number("select", args.select, 1)
-    return Aim(1, select, MAX_ALTERNATIVES, most, lambda own: _study(own, own.blocks, args))
+    return Aim(select, check, lambda reading: _study(reading, args))
 
 
-def _study(reading: Reading, blocks: tuple[list[str], Array] | None, args: Namespace) -> Study:
-    """Return a study that has been told the table's results, in these blocks."""
-    found, counts, places = reading.found.spelled_out(MOST_LISTED)
-    labels, numbers = blocks or ([], None)
+def _has_units(reading: Reading) -> bool:
+    """Return whether an alternative has several rows of counts, in one block if there are any.
+
+    Each row must then become one result. Rows in different blocks are kept apart by those.
+    """
+    found, request = reading.found, reading.request
+    if not (request.trials or request.is_tally) or not found.values.size:
+        return False
+    return bool(found.cells.max() + 1 < len(np.unique(found.rows)) and found.counts.max() > 1)
+
+
+def _study(reading: Reading, args: Namespace) -> Study:
+    """Return a study that has been told the table's results."""
+    found, labels = reading.found, reading.all_blocks or []
+    is_summarised = found.counts is not None
+    if _has_units(reading) and args.belief == "beta":  # it takes only 0 and 1, but in blocks
+        found = found.those(..., blocks=found.rows)
+        labels = [f"row {number}" for number in reading.sheet.rows]
+    elif _has_units(reading):
+        found = found.as_units()
+    found = found.spelled_out(MOST_LISTED)
     results = Results(
-        found.alternatives, found.values, None if numbers is None else numbers[places], counts
+        found.alternatives, found.values, found.blocks if labels else None, found.counts
     )
-    if counts is not None and counts.sum() <= MOST_LISTED:
-        results = results.one_by_one()
-    if args.procedure == "kn" and (blocks is None or results.counts is not None):
+    if args.procedure == "kn" and (not labels or results.counts is not None):
         each = np.split(results.values, np.flatnonzero(np.diff(results.alternatives)) + 1)
         steps = [np.diff(values) for values in each if len(values) > 5]
         is_sorted = any(step.any() and ((step >= 0).all() or (step <= 0).all()) for step in steps)
-        if is_sorted or counts is not None:
+        if is_sorted or is_summarised:
             raise ValueError("KN needs the results in the order measured, not sorted or summarised")
     goals = ("select", "confidence", "guarantee", "margin", "procedure", "belief", "seed")
     values = BELIEFS[checks.one_of("belief", args.belief or "pooled", BELIEFS)]
@@ -86,23 +108,26 @@ def _study(reading: Reading, blocks: tuple[list[str], Array] | None, args: Names
 
 def _cautious(reading: Reading, args: Namespace) -> tuple[Study, Selection]:
     """Return the study and its result; with a left-out column as a block, if that is less sure."""
-    study = _study(reading, reading.blocks, args)
-    result = study._result(with_history=False)
-    if not reading.findings.cautious or result.prob_best is None or args.finite:
+    study = _study(reading, args)
+    result, column = study._result(with_history=False), reading.cautious
+    if not column or result.prob_best is None or args.finite:
         return study, result
-    column, why = reading.findings.cautious
-    ignore, by = f"--ignore {shlex.quote(column.handle)}", [column, *reading.chosen["block"]]
-    if not _aim(args).most_in_a_cell or (column.levels[reading.found.rows] < 0).any():
+    why = f"results with the same {column.name!r} are alike"
+    ignore, blocked = f"--ignore {shlex.quote(column.handle)}", copy.copy(reading)
+    blocked.found = copy.copy(reading.found)
+    try:
+        blocked.take_blocks([column, *reading.request.block])
+        other = _study(blocked, args)
+    except ValueError:  # the belief takes no blocks, or some rows have none
         result.warnings.append(
             f"These figures may be too sure: {why}. {ignore} says that is not so."
         )
         return study, result
-    other = _study(reading, blocks := blocks_of(reading, by), args)
     theirs = other._result(with_history=False)
     is_less_sure = 1 - (theirs.prob_best or 0.0) > _LESS_SURE * (1 - result.prob_best) + 1e-4
     if not (is_less_sure or args.guarantee):  # a guarantee must not rest on rows that are alike
         return study, result
-    reading.blocks, reading.chosen["block"] = blocks, by
+    vars(reading).update(vars(blocked))
     theirs.notes.append(
         f"This is the cautious verdict, with {column.name!r} as a block: {why}. With {ignore}, "
         f"{result.best!r} has {result.prob_best:.3f}."
@@ -146,11 +171,17 @@ def run(args: Namespace) -> int:
     block = args.block or args.block == [] or args.finite
     reading, value = reading_from(args.file, args, _aim(args), block, args.group), None
     study, result = _cautious(reading, args)
-    notes = [text for text in reading.notes if not (reading.blocks and "add --block" in text)]
-    for text in [reading.description] * args.json + notes:
+    description, measure = reading.description, measure_of(reading)
+    notes = [text for text in reading.notes if not (reading.all_blocks and "add --block" in text)]
+    if _has_units(reading):
+        notes.append(
+            "an alternative's rows are its samples, such as users or days: the verdict is no surer "
+            "than their scatter allows"
+        )
+    for text in [description] * args.json + notes:
         note(text)
-    result = dataclasses.replace(result, aim=f"{result.aim.split()[0]} {reading.measure}")
-    result.warnings[:0] = reading.findings.warnings
+    result = dataclasses.replace(result, aim=f"{result.aim.split()[0]} {measure}")
+    result.warnings[:0] = reading.warnings
     result.notes[:] = [text.replace('belief="smooth"', "--smooth") for text in result.notes]
     # A user's belief may not give this value, which is an error only if --cost needs it.
     with contextlib.suppress(checks.NotApplicable) if cost is None else contextlib.nullcontext():
@@ -174,7 +205,7 @@ def run(args: Namespace) -> int:
                 "aim": result.aim,
                 "next": asked[0][0] if asked else None,
                 "suggestions": [name for name, _ in asked],
-                "blocks": None if reading.blocks is None else [block for _, block in asked],
+                "blocks": [block for _, block in asked] if reading.all_blocks else None,
                 "prob_best": result.prob_best,
                 "expected_opportunity_cost": result.expected_opportunity_cost,
                 "value_of_sampling": value,
@@ -184,13 +215,13 @@ def run(args: Namespace) -> int:
                 "belief": result.belief,
                 "warnings": result.warnings,
                 "reading": reading.parts,
-                "notes": [reading.description, *notes, *result.notes],
+                "notes": [description, *notes, *result.notes],
                 "skipped": reading.found.skipped,
                 "ranking": result.rows,
             }
         )
         return 0
-    print(f"{args.file}, {reading.description}.\nBelief: {result.belief}.\n{result}")
+    print(f"{args.file}, {description}.\nBelief: {result.belief}.\n{result}")
     if asked:
         named = [f"{name!r}" + (f" in {block!r}" if block else "") for name, block in asked]
         print(f"Measure next: {', '.join(named)}")

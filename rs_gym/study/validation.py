@@ -11,7 +11,6 @@ from rs_gym.fitted.results import Results
 from rs_gym.study.ledger import MAX_RESULTS, NO_BLOCK, Ledger
 from rs_gym.study.names import Labels
 from rs_gym.tables import words
-from rs_gym.tables.levels import as_they_appear
 
 
 def results_and_blocks(
@@ -121,6 +120,7 @@ def admit_table(ledger: Ledger, belief: Belief, results: Results, labels: list[s
     blocks: Array = np.full(len(results.values), NO_BLOCK, np.int32)
     if results.blocks is not None:
         ledger.options.check_poolable("blocks need")
-        blocks, first = as_they_appear(results.blocks)
-        ledger.blocks = Labels(labels[block] for block in results.blocks[first].tolist())
+        _, first, place = np.unique(results.blocks, return_index=True, return_inverse=True)
+        blocks = np.argsort(np.argsort(first))[place]  # numbered as they first appear
+        ledger.blocks = Labels(labels[block] for block in results.blocks[np.sort(first)].tolist())
     ledger.begin_with(results.alternatives, results.values, blocks, results.counts)

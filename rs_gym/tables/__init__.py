@@ -1,7 +1,7 @@
-"""Reading users' tables of results: from a file to cells, columns, numbers and alternatives.
+"""Reading users' tables of results: from a file to columns, results and a checked verdict.
 
-`sources` makes a sheet of columns, and `reading` runs the other steps in turn. `layout` decides
-which columns hold names and which hold results, and `results` extracts them. `aggregates` and
-`running` find what is worked out from other results, and `doubts` checks the verdict against the
-columns left out. Where any of them cannot go on, `offers` lists the commands that would.
+`table` has `read_table`. `sources` makes a `sheet` of `columns` from a file or a DataFrame.
+`layout` decides which hold names and which hold results, and `reading` extracts those `results`.
+`totals`, `checks` and `series` find where another reading could change the verdict. `settling` runs
+these steps, and turns a doubt into a refusal, with the commands that would answer it.
 """

@@ -1,354 +1,311 @@
 """A table's columns, and what each one's heading and cells suggest that it is."""
 
 import re
-from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rs_gym.checks import Array
-from rs_gym.tables import units, words
-from rs_gym.tables.cells import TEXT, Cells, as_name, looks_numeric
-from rs_gym.tables.numbers import amounts, parts_of_amount
+from rs_gym.tables import words
+from rs_gym.tables.cells import as_text, looks_numeric
+from rs_gym.tables.numbers import AMOUNT, amount, is_known
 
-_DATE = re.compile(r"\d{4}-\d\d(-\d\d)?([ T].*)?|\d\d?([./-])\d\d?\3\d{2,4}( .*)?|\d\d?:\d\d(:.*)?")
-_MOMENT = re.compile(r"\d{4}-\d\d-\d\d[ T]\d.*")
-_WHOLE = re.compile(r"-?(\d{1,19}|[1-9]\d{0,2}([ ,'’]\d{3})+)([.,]0)?")
-_FIRST_ROWS = 200  # that stand for all, in comparing columns
-_MOST_FRACTIONS = 100_000
-_SURELY_COUNTING = 5  # rows that go up by one, which no real results do
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"(?i)\d{{4}}-\d\d|\d\d?:\d\d(:.*)?|(\d{{4}}([-/.])\d\d?\3\d\d?|\d\d?([-/.])\d\d?\4\d{{2,4}}"
+    rf"|(\w+,? )?(\d\d?[ -]{_MONTH}[ -]|{_MONTH} (\d\d?,? )?)\d{{2,4}})([ T,].*)?"
+)
+_SAMPLE = 100  # rows, whose cells stand for all
+_EXACT = 1e15  # past it, a whole number is an identifier that a float would change
 
 
-class Column(Cells):
-    """One column of a table. Its properties are guesses at its role, from its heading and cells.
+def levels_of(cells: Any, mark: str) -> tuple[Array, Array]:
+    """Return the `labels` and `codes` of a `Column` that has the cells of this Series."""
+    try:
+        codes, kept = pd.factorize(cells)
+    except TypeError:  # they are lists, or the like
+        codes, kept = pd.factorize(cells.map(str, na_action="ignore"))
+    if str(kept.dtype).endswith("loat32"):  # or 0.1 would become 0.10000000149
+        kept = np.asarray(kept, np.float32).astype(str).astype(float)
+    kind = pd.api.types.infer_dtype(kept)
+    if kind in ("floating", "mixed-integer-float") or (
+        kind == "integer" and all(abs(kept) < _EXACT)
+    ):
+        return np.asarray(kept, float), codes.astype(np.int32)
+    again, labels = pd.factorize(np.array([as_text(x, mark) or None for x in kept], object))
+    return labels, np.append(again, -1).astype(np.int32)[codes]
+
+
+@dataclass(eq=False)
+class Column:
+    """One column of a table. A *level* is one of the different cells that it has.
 
     Attributes:
         index: its place, from 0.
         handle: what a flag calls it. That is its heading, or if that will not do, such as "@3".
-        marks: the table's delimiter, and its decimal mark if that is known.
-        is_among_amounts: whether the other columns have units too.
+        labels: each level's text; or its float, if the source holds them all as numbers.
+        codes: each row's level, or -1 if its cell is empty.
+        mark: its decimal mark, or "?" if that is in doubt.
         sources: the table's own columns, if this one is worked out from them.
+        words: those of its heading in lower case, without any unit in brackets at the end.
+        is_parameter, is_setting, is_result: whether its heading is like "param_depth"; like that
+            or "dropout"; or like "test score".
     """
 
-    def __init__(self, index: int, name: str, kept: Array, codes: Array) -> None:
-        super().__init__(kept, codes)
-        self.index, self.name, self.handle = index, name, name
-        self.marks: tuple[str, str | None] = "", None
-        self.is_among_amounts = False
-        self.sources: Sequence[Column] = ()
+    index: int
+    name: str
+    handle: str
+    labels: Array
+    codes: Array
+    mark: str = "."
+    sources: tuple["Column", ...] = ()
 
-    def derive(self, name: str, kept: Array, codes: Array, *others: "Column") -> "Column":
-        """Return a column that is worked out from this one and any `others`."""
-        found = Column(self.index, name, kept, codes)
-        found.sources = self, *others
-        return found
+    def __post_init__(self) -> None:
+        self.n_levels, self.has_text = len(self.labels), self.labels.dtype == object
+        self.repeats = bool(1 < self.n_levels < np.count_nonzero(self.codes >= 0))
+        self.words = words.words_of(re.sub(r"(?<=.)[(\[].*[)\]]$", "", self.name))
+        self.is_parameter = bool(words.PARAMETER.match(" ".join(self.words)))
+        self.is_setting = self.is_parameter or self.is_called(words.SETTINGS)
+        self.is_result = self.says(words.RESULTS | words.MEASURES)
 
-    def is_level(self, label: str) -> "Column":
-        """Return a column that is 1 where this one has the label, and 0 where it has another."""
-        names = np.array([as_name(cell) for cell in self.kept.tolist()], TEXT)
-        kept = np.where(self.missing, np.nan, names == label)
-        return self.derive(f"{self.handle}={label}", kept, self.codes)
+    def __str__(self) -> str:
+        return self.handle
 
-    def plus(self, other: "Column") -> "Column":
-        """Return the sum of two columns."""
-        if self.numbers is None or other.numbers is None:
-            raise ValueError(f"{self.name!r} and {other.name!r} are not both plain numbers")
-        total = self.numbers + other.numbers
-        return self.derive(f"{self.handle}+{other.handle}", total, np.arange(len(total)), other)
-
-    @cached_property
-    def as_blocks(self) -> "Column":
-        """The column itself; or if it has a moment for each row, their days."""
-        if self.n_levels <= 0.8 * len(self) or not all(
-            _MOMENT.fullmatch(str(c)) for c in self.sample
-        ):
-            return self
-        days, codes = np.unique(self.kept.astype("U10"), return_inverse=True)
-        return (
-            Column(self.index, self.name, days.astype(TEXT), codes[self.codes])
-            if days[1:].size
-            else self
-        )
-
-    @cached_property
-    def words(self) -> list[str]:
-        """The words of its heading in lower case, without any unit in brackets at the end."""
-        return words.words_of(re.sub(r"\s*[(\[].*[)\]]$", "", self.name) or self.name)
-
-    @property
-    def heading_as_result(self) -> float | None:
-        """The one number in its heading, as in "5 stars"; or 1 or 0 for a yes or a no; or None."""
-        if len(found := re.findall(r"-?\d+(?:\.\d+)?", self.name)) == 1:
-            return float(found[0])
-        return next(
-            (pair[word] for pair in words.YES_NO if (word := self.name.casefold()) in pair), None
-        )
-
-    def says(self, vocabulary: frozenset[str]) -> bool:
+    def says(self, vocabulary: words.Words) -> bool:
         """Return whether a word of its heading, or two run together, is in `vocabulary`."""
-        pairs = map("".join, zip(self.words, self.words[1:], strict=False))
-        return not vocabulary.isdisjoint([*self.words, *pairs])
+        return words.says(" ".join(self.words), vocabulary)
 
-    def is_called(self, vocabulary: frozenset[str]) -> bool:
-        """Return whether its heading ends in a word of `vocabulary`: "random seed" ends in "seed".
-
-        The last two words, run together, count as well.
-        """
+    def is_called(self, vocabulary: words.Words) -> bool:
+        """Return whether its heading ends in a word of `vocabulary`, or in two run together."""
         return any("".join(self.words[-n:]) in vocabulary for n in (1, 2))
 
-    @property
-    def _is_continuous(self) -> bool:
-        """Whether it has so many different fractions that they are not worth counting."""
-        return len(self.kept) > _MOST_FRACTIONS and self.numeric and self.has_fractions
+    def with_codes(self, codes: Array) -> "Column":
+        """Return it with other rows, and only the levels that those have."""
+        is_used = np.bincount(codes + 1, minlength=self.n_levels + 1)[1:] > 0
+        places = np.append(is_used.cumsum() - 1, -1).astype(np.int32)
+        return replace(self, labels=self.labels[is_used], codes=places[codes])
+
+    def at(self, row: Any) -> str:
+        """Return the cell in a row."""
+        return as_text(self.labels[self.codes[row]]) if self.codes[row] >= 0 else ""
+
+    def by_row(self, each: Any, empty: Any = np.nan) -> Array:
+        """Return an entry for each row, from one for `each` level."""
+        return np.append(each, empty)[self.codes]
 
     @property
-    def n_levels(self) -> int:
-        """How many levels there are; or for a great many fractions, a number no less than that."""
-        return len(self.kept) if self._is_continuous else len(self.sizes)
-
-    @property
-    def repeats(self) -> bool:
-        """Whether it has at least two levels, and one of them occurs more than once."""
-        return not self._is_continuous and self.n_levels > 1 and self.sizes.max() > 1
-
-    @cached_property
-    def yes_no(self) -> dict[str, float] | None:
-        """The number, 1 or 0, for each word of a yes/no column; None for any other column."""
-        used = {as_name(cell).casefold() for cell in list(self.sample)[:20]}
-        return next((pair for pair in words.YES_NO if used and used <= pair.keys()), None)
-
-    def _mostly(self, found: Sequence[object]) -> bool:
-        """Return whether what is `found` of the sample's cells is true in half the rows."""
-        return sum(n if x else -n for x, n in zip(found, self.sample.values(), strict=True)) >= 0
-
-    @cached_property
-    def numeric(self) -> bool:
-        """Whether it could hold results: most of its cells are amounts, or all are yes or no.
-
-        Amounts with a unit, such as 7B or 10 mg, are names if they recur evenly or come first.
-        """
-        if self.yes_no or self.holds_dates:
-            return bool(self.yes_no)
-        if self._mostly([looks_numeric(cell) for cell in self.sample]):
-            return True
-        parts = [parts_of_amount(cell) for cell in self.sample]
-        if not self._mostly(parts) or self.is_name or self.is_setting:
-            return False
-        if self.is_headed_as_results or any(p and (p["spread"] or p["before"]) for p in parts):
-            return True
-        is_unit = all(units.is_known(p["unit"] or "") for p in parts if p)
-        has_marks = any(p and re.search("[.,]", p["number"]) for p in parts)
-        could_name = self.is_even or (self.index == 0 and not self.is_among_amounts)
-        return (is_unit or has_marks) and not could_name
-
-    @cached_property
-    def has_spreads(self) -> bool:
-        """Whether its cells have a deviation after a ± sign."""
-        return any(found and found["spread"] for found in map(parts_of_amount, self.sample))
-
-    @cached_property
-    def holds_dates(self) -> bool:
-        """Whether its values are mostly dates or times of day."""
-        return bool(self.sample) and self._mostly([_DATE.fullmatch(str(c)) for c in self.sample])
-
-    @cached_property
-    def holds_units(self) -> bool:
-        """Whether its cells are units, which are presumably those of another column."""
-        is_headed = self.words[-1:] in (["unit"], ["units"], ["currency"]) and not self.numeric
-        known = [units.is_known(str(cell)) for cell in self.sample]
-        return (
-            any(known)
-            if is_headed
-            else bool(known) and all(known) and max(map(len, map(str, self.sample))) > 1
-        )
-
-    @cached_property
-    def has_fractions(self) -> bool:
-        """Whether it has values other than whole numbers, or yes and no."""
-        amounts = (cell for cell in self.sample if looks_numeric(cell) or parts_of_amount(cell))
-        return not all(_WHOLE.fullmatch(as_name(cell)) for cell in amounts)
-
-    def filled(self) -> Array:
-        """Return those of `kept` that are not missing, with 1 for yes and 0 for no."""
-        cells = self.kept[~self.missing] if self.missing.any() else self.kept
-        if meaning := self.yes_no:
-            return np.array([meaning.get(str(c).casefold(), c) for c in cells.tolist()], object)
-        return cells
-
-    def by_row(self, filled: Array) -> Array:
-        """Return a number for each row, from one for each of `filled`. What is missing is NaN."""
-        found = np.full(len(self.kept), np.nan)
-        found[~self.missing] = filled
-        return np.asarray(found[self.codes])
-
-    @cached_property
-    def _amounts(self) -> Array | None:
-        try:
-            return amounts([self.filled()], [""], *self.marks, lambda j, k: "").values[0]
-        except ValueError:
-            return None
-
-    @property
-    def numbers(self) -> Array | None:
-        """Each row's number, with NaN if it is missing; or None if not all can be read."""
-        return self.by_row(self._amounts) if self.numeric and self._amounts is not None else None
-
-    @cached_property
-    def first_numbers(self) -> Array:
-        """Those of its first rows, with NaN for all if they cannot be read."""
-        first = Column(self.index, self.name, *self.those(np.arange(min(len(self), _FIRST_ROWS))))
-        first.marks = self.marks
-        return (
-            np.full(len(first), np.nan) if first._amounts is None else first.by_row(first._amounts)
-        )
-
-    @cached_property
-    def is_whole(self) -> bool:
-        """Whether every row has a whole number."""
-        if not len(self) or self.n_filled < len(self) or self.yes_no or self.has_fractions:
-            return False
-        return self._amounts is not None and bool((self._amounts % 1 == 0).all())
-
-    @property
-    def whole(self) -> Array:
-        """Each row's number if it `is_whole`, and otherwise none."""
-        return (
-            self.by_row(self._amounts)
-            if self.is_whole and self._amounts is not None
-            else np.zeros(0)
-        )
-
-    @cached_property
-    def counts_up(self) -> bool:
-        """Whether it goes up in equal steps, as a counter does, perhaps over and over."""
-        if len(levels := np.unique(whole := self.whole)) < 3:
-            return False
-        if np.ptp(np.diff(levels)) or (len(levels) < len(whole) and levels[0] > 1):
-            return False
-        return np.array_equal(whole, np.resize(levels, len(whole)))
+    def texts(self) -> list[str]:
+        """Each level's text."""
+        return list(map(as_text, self.labels))
 
     @property
     def is_even(self) -> bool:
         """Whether its levels recur, and all equally often."""
-        return self.repeats and not np.ptp(self.sizes)
+        return self.repeats and not np.ptp(np.bincount(self.codes + 1)[1:])
 
     @cached_property
-    def is_orderly(self) -> bool:
-        """Whether its whole numbers are evenly spaced once they are sorted, or equally common."""
-        if not self.is_whole:
-            return False
-        steps = np.unique(np.diff(np.unique(self.whole)), return_counts=True)[1]
-        is_spaced = (
-            steps.max(initial=1) >= 0.8 * steps.sum() and self.sizes.max() <= 2 * self.sizes.min()
+    def missing(self) -> Array:
+        """A mask of the levels that are words for a missing value, such as NA."""
+        return pd.Index(self.labels).isin(words.MISSING)
+
+    @cached_property
+    def sample(self) -> list[str]:
+        """The cells of some rows that are not missing."""
+        rows = np.flatnonzero(self.by_row(~self.missing, False))
+        return list(map(self.at, rows[:: len(rows) // _SAMPLE + 1]))
+
+    def mostly(self, test: Any) -> bool:
+        """Return whether at least half of its cells pass a test."""
+        return 2 * len([*filter(test, self.sample)]) >= max(len(self.sample), 1)
+
+    @cached_property
+    def yes_no(self) -> dict[str, float]:
+        """The number, 1 or 0, for each word of a yes/no column; empty for any other column."""
+        used = set(map(str.casefold, self.sample))
+        return next((pair for pair in words.YES_NO if used and used <= pair.keys()), {})
+
+    @cached_property
+    def holds_dates(self) -> bool:
+        """Whether its cells are dates or times of day."""
+        return self.mostly(_DATE.fullmatch)
+
+    @property
+    def holds_units(self) -> bool:
+        """Whether its cells are units, which are presumably those of another column."""
+        if self.is_called(words.UNITS):
+            return any(map(is_known, self.sample))
+        return all(map(is_known, self.sample)) and any(cell[1:] for cell in self.sample)
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        """Whether it could hold results. Amounts such as 7B or 10 mg may be names instead."""
+        if self.yes_no or not self.sample or self.mostly(looks_numeric):
+            return not self.holds_dates
+        is_label = (
+            self.is_name or self.is_setting or self.is_even or self.mostly(words.SIZE.fullmatch)
         )
-        return self.n_levels > 1 and (is_spaced or self.is_even)
+        if self.is_result:  # then what only begins as a number is an error, not a label
+            return self.mostly(AMOUNT.match) and not self.holds_dates
+        return self.mostly(AMOUNT.fullmatch) and not is_label
 
     @cached_property
-    def _tells_time(self) -> bool:
-        """Whether it holds years in order and with few gaps, or a clock's rising seconds."""
-        first = as_name(next(iter(self.sample), ""))
-        if not re.match(r"(19|20)\d\d$|1\d{9}", first) or (x := self.numbers) is None:
+    def amounts(self) -> tuple[Array, Array, list[str]]:
+        """Each level's number, what follows its ± sign, and its unit.
+
+        What is missing or cannot be read is NaN. Floats have one unit, "", for all.
+        """
+        if not self.has_text:
+            return self.labels, np.zeros(0), [""]
+        values, spreads = np.full((2, self.n_levels), np.nan)
+        units = [""] * self.n_levels
+        for k, label in enumerate(self.labels):
+            try:
+                values[k], spreads[k], units[k] = amount(label, self.mark)
+            except ValueError:
+                values[k] = self.yes_no.get(label.casefold(), np.nan)
+        return values, spreads, units
+
+    @property
+    def numbers(self) -> Array:
+        """Each row's number as it is written, with a percentage as a share; or NaN."""
+        values, _, units = self.amounts
+        return self.by_row(values / 100 if "%" in units else values)
+
+    @property
+    def has_spreads(self) -> bool:
+        """Whether any of its cells has a ± sign."""
+        return any(self.amounts[1] >= 0)
+
+    @cached_property
+    def size(self) -> float:
+        """The median size of its numbers that are not 0, or else NaN."""
+        sizes = pd.Series(abs(self.numbers))
+        return sizes[sizes > 0].median()
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether it has plain numbers, all of which are whole."""
+        return self.is_numeric and self.mostly(looks_numeric) and not (self.numbers % 1 > 0).any()
+
+    @cached_property
+    def counts_up(self) -> bool:
+        """Whether it goes up by one, as a counter does, perhaps over and over from 0 or 1."""
+        if not self.is_whole or self.n_levels < 2:
             return False
-        if x.min() > 1e9:
-            return len(x) > _SURELY_COUNTING and bool((np.diff(x) > 0).all())
-        is_sorted = (np.diff(x) >= 0).all() or (np.diff(x) <= 0).all()
-        are_years = self.is_whole and x.min() >= 1950 and x.max() <= 2050 and np.ptp(x) <= len(x)
-        return bool(is_sorted and are_years and self.n_levels > 2)
+        x = self.numbers[self.numbers >= 0]
+        if not self.repeats:  # a few rows may have been left out
+            return len(x) > 1 and bool(np.mean(np.diff(x) == 1) > 0.8)
+        return any(x[:1] <= 1) and np.array_equal(x, x[:1] + np.arange(len(x)) % len(np.unique(x)))
+
+    @cached_property
+    def positions(self) -> Array:
+        """Each row's number; for dates, the seconds since 1970; for "2025-W03", a rank.
+
+        Day and month are taken in the order that spreads the dates least.
+        """
+        if self.is_numeric:
+            return self.numbers
+        if not self.holds_dates:
+            digits = pd.Series(self.labels).str.replace(r"\D", "", regex=True)
+            return self.by_row(pd.to_numeric(digits, errors="coerce").rank())
+        orders = {False, not self.mostly(re.compile(r"\d{4}").match)}
+        ways = [
+            pd.to_datetime(self.labels, errors="coerce", dayfirst=own, utc=True) for own in orders
+        ]
+        best = min(ways, key=lambda own: (own.isna().sum(), own.max() - own.min()))
+        return self.by_row((best - pd.Timestamp(0, tz="UTC")).total_seconds())
+
+    @cached_property
+    def as_blocks(self) -> "Column":
+        """The column itself; or if it has a moment for each row, their days."""
+        if not self.holds_dates or self.n_levels <= 0.8 * len(self.codes):
+            return self
+        codes, days = pd.factorize(self.positions.astype("M8[s]").astype("M8[D]"))
+        if not 1 < len(days) < self.n_levels:
+            return self
+        return replace(self, labels=days.astype("U10").astype(object), codes=codes)
 
     @cached_property
     def is_name(self) -> bool:
         """Whether its heading is usual for alternatives, as "model" and "variant id" are."""
-        rest = [word for word in self.words if word not in ("id", "no", "number", "code", "label")]
-        if rest[-1:] == ["name"] and rest[1:]:
+        rest = [word for word in self.words if word not in words.SUFFIXES]
+        if rest[1:] and rest[-1] == "name":
             return rest[-2] not in words.BOOKKEEPING
-        return rest[-1] in words.NAMES if rest else self.words == ["id"] and self.repeats
+        return not words.NAMES.isdisjoint(rest[-1:])
 
     @property
-    def is_parameter(self) -> bool:
-        """Whether its heading starts as a tuner's parameters do, as in "param_depth"."""
-        return len(self.words) > 1 and self.words[0] in words.PARAMETER_PREFIXES
+    def is_label(self) -> bool:
+        """Whether its cells say which, and not how much."""
+        return self.is_bookkeeping or not self.is_numeric
 
     @property
-    def is_setting(self) -> bool:
-        """Whether its heading is that of a parameter, or of a usual setting such as "dropout"."""
-        return self.is_parameter or self.is_called(words.SETTINGS)
-
-    @property
-    def is_headed_as_results(self) -> bool:
-        """Whether its heading has a word that is usual for results."""
-        return self.says(words.RESULTS | words.MEASURES)
-
-    @cached_property
-    def is_headed_as_bookkeeping(self) -> bool:
-        """Whether it is called a seed, a site or the like, and has no fractions to belie that."""
-        if self.is_name or self.is_setting or not self.is_called(words.BOOKKEEPING):
-            return False
-        if not self.numeric:
-            return True
-        is_measured = self.is_headed_as_results or "per" in self.words
-        return not (self.has_fractions or self.yes_no or (is_measured and not self.is_orderly))
+    def is_clock(self) -> bool:
+        """Whether it says when each row was measured."""
+        is_headed = self.is_bookkeeping and self.is_called(words.TIMES)
+        return self.holds_dates or (is_headed and self.mostly(re.compile(r"\d").search))
 
     @cached_property
     def is_bookkeeping(self) -> bool:
         """Whether its heading or its cells show it to be an identifier, a counter or a block."""
-        if self.is_name or not self.sample:
+        if self.is_name or self.is_setting or not self.sample:
             return False
-        if self.is_headed_as_bookkeeping or self.holds_dates:
-            return True
-        if not self.numeric:  # such as seed_1 and seed_2
-            stems = {re.sub(r"[\W_]*\d+$", "", str(cell)).casefold() for cell in self.sample}
-            return len(stems) == 1 < self.n_levels and stems <= words.BOOKKEEPING
-        if self.name == "" or re.fullmatch(r"Unnamed: \d+|X|\.\.\.1", self.name):
-            return self.is_whole and not self.repeats and (self.name != "X" or self.counts_up)
-        if self.is_setting or self.says(words.RESULTS):
-            return False
-        counting = self.counts_up and np.ptp(self.whole) + 1 == len(self) >= _SURELY_COUNTING
-        return counting or self._tells_time
+        is_headed = self.is_called(words.BOOKKEEPING) and self.words != ["no"]  # as in "yes, no"
+        if not self.is_numeric or self.words == ["timestamp"]:
+            is_numbered = self.mostly(
+                lambda x: re.sub(r"[\W_]*\d+$", "", x).casefold() in words.BOOKKEEPING
+            )
+            return is_headed or is_numbered or self.holds_dates
+        if is_headed:  # but not "bugs per plot"
+            return self.is_whole and (self.counts_up or not (self.is_result or "per" in self.words))
+        if re.fullmatch(r"|Unnamed: \d+|\.\.\.1", self.name):
+            return self.is_whole and not self.repeats
+        # Five results in a row do not go up by one, and three do not look like years in order.
+        fewest = 3 if self.name in ("X", "No", "No.", "no") or 1950 < self.size < 2050 else 5
+        return self.n_levels >= fewest and not (self.repeats or self.is_result) and self.counts_up
 
     @property
     def is_remark(self) -> bool:
         """Whether it is free text: headed as notes are, or with too many gaps to name the rows."""
-        is_sparse = self.counts[self.empty].sum() >= 0.25 * len(self) or self.n_filled < 0.3 * len(
-            self
-        )
-        is_sparse &= not self.is_name
-        return not self.numeric and (self.says(words.REMARKS) or (is_sparse and self.index > 0))
-
-    def looks_like_labels(self, others: Sequence["Column"]) -> bool:
-        """Return whether its numbers recur as an experiment's levels do, unlike `others`."""
-        n, k = len(self), self.n_levels
-        if self.n_filled < n or not 1 < k <= n / 2 or self.yes_no or not self.repeats:
+        if self.is_numeric and self.sample:
             return False
-        levels = self.levels
-        most = max((other.n_levels for other in others[:20] if other is not self), default=0)
-        in_turn = np.array_equal(levels[k:], levels[:-k]) or np.count_nonzero(np.diff(levels)) < k
-        if most > k and in_turn and self.sizes.min() > 1:
-            return True
-        return len(others) <= 6 and (most >= 0.8 * n or most >= 3 * k)
+        is_sparse = np.mean(self.codes < 0) >= 0.25
+        is_sparse |= len(self.sample) < 0.3 * min(len(self.codes), _SAMPLE)  # NA stands in the gaps
+        could_name = self.is_name or not self.index or not self.sample
+        return self.says(words.REMARKS) or bool(is_sparse and not could_name)
 
 
-def series_in(columns: Sequence[Column]) -> tuple[list[Column], bool]:
-    """Return the columns whose headings differ only by a number, and whether it counts repeats.
+Columns = list[Column]
 
-    It does in "run 1" and "run 2", but not in "model 1" and "model 2".
+
+def renumbered(keys: Array) -> Array:
+    """Return whole numbers as 0, 1, 2 and so on, in the same order."""
+    return pd.factorize(keys, sort=True)[0]
+
+
+def turns(groups: Array) -> Array:
+    """Return each entry's place among those of its group, from 0."""
+    return pd.Series(groups).groupby(groups).cumcount().to_numpy()
+
+
+def joint(columns: Columns) -> Array:
+    """Return a number for each row, which rows share if they agree in all these columns.
+
+    The numbers count from 0 in the order of first appearance.
     """
-    by_stem: dict[str, list[Column]] = {}
+    found: Any = np.int64(0)
     for column in columns:
-        if re.search(r"\d", column.name):
-            by_stem.setdefault(re.sub(r"[\d.]+", "0", column.name), []).append(column)
-    runs = [run for run in by_stem.values() if len(run) > 1]
-    if len(runs) > 1:  # scikit-learn's searches have scores for training too
-        runs = [run for run in runs if "test" in run[0].words]
-    if len(runs) != 1:
-        return [], False
-    return runs[0], not words.BOOKKEEPING.isdisjoint(runs[0][0].words)
+        found = pd.factorize(found * (column.n_levels + 1) + column.codes)[0]
+    return found
 
 
-def shared_words(columns: Sequence[Column]) -> set[str]:
-    """Return the words that all of some columns have in their headings."""
-    return set.intersection(*(set(column.words) for column in columns))
+def n_joint(columns: Columns) -> int:
+    """Return how many different rows these columns have."""
+    return joint(columns).max(initial=-1) + 1
 
 
-def has_control(columns: Sequence[Column]) -> bool:
-    """Return whether a column is headed as a control is, which suggests a wide table."""
-    return any(column.is_called(words.CONTROLS) for column in columns)
+def determines(columns: Columns, other: Column) -> bool:
+    """Return whether rows that agree in `columns` always agree in `other`."""
+    return n_joint(columns) == n_joint([*columns, other])

@@ -1,101 +1,119 @@
-"""From CSV, TSV, text in columns and their like to rows of cells."""
+"""From CSV, TSV and text in columns to a sheet. pandas parses; this says how."""
 
-import contextlib
-import csv
 import io
-import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Sequence
+from typing import Any
 
-from rs_gym.tables.cells import Row, check_size, looks_numeric, tidy
-from rs_gym.tables.numbers import parts_of_amount
+import pandas as pd
 
-SPACE, GAP = " ", "  "  # as delimiters, any run of spaces; and a run of at least two
-_NAMED = {"tab": "\t", r"\t": "\t", "space": SPACE, "spaces": SPACE}
-_END = "\uffff"
-_LINE_END = re.compile(r"\r\n?|\n")
-_RULE = re.compile(r"^(```.*|(?=.*(---|===|───))[-=+:|─ \t]+\r?)$", re.MULTILINE)
+from rs_gym.tables import words
+from rs_gym.tables.cells import check_size
+from rs_gym.tables.header import HEAD, find_header, sheet_below
+from rs_gym.tables.numbers import AMOUNT
+from rs_gym.tables.sheet import Sheet
 
-
-def _lines(text: str) -> Iterator[str]:
-    """Yield the lines piece by piece, since StringIO takes four bytes for each character."""
-    start = 0
-    while start < len(text):
-        end = found.end() if (found := _LINE_END.search(text, start + 2**20)) else len(text)
-        yield from io.StringIO(text[start:end], newline="")
-        start = end
+SPACE, GAP = " +", " {2,}|\t"  # as delimiters: any run of spaces, and a run of at least two
+_NAMED = {"tab": "\t", r"\t": "\t", "space": " ", "spaces": " "}
+_LARGE = 2**20  # characters, past which pandas converts the columns of plain numbers itself
+_MISSING = words.MISSING | {""}
 
 
-def _split(text: str, delimiter: str, first: int = 1) -> Iterator[Row]:
-    """Yield the rows of `text`, numbered from `first`. An unclosed quote is a ValueError."""
-    lines = _lines(text)
-    if delimiter == GAP:
-        lines, delimiter = (re.sub(r"\s{2,}|\t", "\t", line.strip()) for line in lines), "\t"
-    elif delimiter == SPACE:
-        lines = (line.strip().replace("\t", " ") for line in lines)
-    # A quote left open would swallow the rows after it, and this last one with them.
-    reader = csv.reader(
-        itertools.chain(lines, ["\n", _END]), delimiter=delimiter, skipinitialspace=True
-    )
-    number, end = first, [_END]
-    try:
-        for number, cells in enumerate(reader, first):
-            if cells == end:
-                return
-            if cells:
-                yield number, cells  # type: ignore[misc]
-    except csv.Error as error:
-        raise ValueError(f"after row {number}: {error}; is a quote left open?") from None
-    raise ValueError(f"row {number} has a quote that is never closed")
-
-
-def _merit(text: str, delimiter: str) -> float:
-    """Return in about how many of the first rows the delimiter splits numbers out."""
-    rows: list[Row] = []
-    with contextlib.suppress(ValueError):  # reading the whole file reports it
-        rows.extend(itertools.islice(tidy(_split(text[: 2**20], delimiter)), 200))
+def _merit(lines: list[str], pattern: str) -> float:
+    """Return in about how many lines a delimiter splits a number out."""
+    rows = [re.split(pattern, line) for line in lines]
     # A tab after each comma is padding.
-    cut = [row for row in rows if row[1][1:] and not str(row[1][0]).endswith((",", ";"))]
-    if not cut:
-        return 0.0
-    scores = [any(looks_numeric(c) or parts_of_amount(c) for c in cells) or 0.1 for _, cells in cut]
+    cut = [row for row in rows if row[1:] and not row[0].endswith((",", ";"))]
+    if pattern == GAP:  # or "883 887" would be one number
+        cut = [row for row in cut if not re.search(r"\d \d{3}\b", "|".join(row))]
+    scores = [any(AMOUNT.fullmatch(cell.strip()) for cell in row) or 0.1 for row in cut]
     # One that splits the results and not the header above them is within the cells.
-    has_header = cut[0] is rows[0] or scores[0] < 1
-    widths = Counter(len(cells) for _, cells in cut[1:])
-    is_ragged = delimiter in (SPACE, GAP) and max(widths.values(), default=0) < 0.9 * widths.total()
-    return sum(scores) * (1.0 if has_header else 0.3) * (0.3 if is_ragged else 1.0)
+    lacks_header = bool(cut) and cut[0] is not rows[0] and scores[0] == 1
+    widths = Counter(map(len, cut[1:]))
+    is_ragged = pattern in (SPACE, GAP) and max(widths.values(), default=0) < 0.9 * widths.total()
+    return sum(scores) * 0.3 ** (lacks_header + is_ragged)
 
 
-def _guess(text: str) -> str:
-    """Return the first delimiter that splits numbers out of most rows.
+def _guess(text: str, given: str | None) -> str:
+    """Return the first delimiter that splits numbers out of most of the first rows.
 
     Commas come after other signs, since they may be decimal marks. Spaces are the last resort.
     """
-    found = {delimiter: _merit(text, delimiter) for delimiter in ("\t", ";", "|", ",", GAP, SPACE)}
-    most = max(found.values())
-    return next((delimiter for delimiter, merit in found.items() if merit > most / 2), ",")
+    unquoted = re.sub(r'"[^"]*"', lambda cell: re.sub(r'[\s,;|"]', "", cell[0]), text[:_LARGE])
+    lines = [line.strip(" ") for line in unquoted.split("\n")[:HEAD] if line.strip()]
+    candidates = (GAP, SPACE) if given else ("\t", ";", "[|]", ",", GAP, SPACE)
+    merits = {pattern: _merit(lines, pattern) for pattern in candidates}
+    best = (pattern for pattern in candidates if merits[pattern] > max(merits.values()) / 2)
+    return next(best, ",").strip("[]")
 
 
-def rows_of(text: str, delimiter: str | None) -> tuple[Iterator[Row], str]:
-    """Return the rows of a text, and its delimiter, which is guessed if neither of them gives it.
+def _parse(data: bytes, width: int, **options: Any) -> Any:
+    """Return every row as it stands, in at least `width` columns."""
+    try:
+        return pd.read_csv(
+            io.BytesIO(data),
+            names=range(width),
+            index_col=False,
+            keep_default_na=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            **options,
+        )
+    except pd.errors.ParserError as error:
+        cause = str(error)
+    if longer := re.search(r"saw (\d+)", cause):
+        width = max(int(longer[1]), width + width // 2)
+        check_size(options.get("nrows") or data.count(b"\n"), width)
+        return _parse(data, width, **options)
+    if "Buffer overflow" in cause:  # a fault of pandas 2's quick parser, on rows that are short
+        return _parse(data, width, **options | {"engine": "python", "float_precision": None})
+    if row := re.search(r"string starting at row (\d+)", cause):
+        cause = f"row {int(row[1]) + 1} has a quote that is never closed"
+    raise ValueError(cause)
+
+
+def _measured(head: Any, mark: str) -> list[int]:
+    """Return the columns whose first rows are plain numbers that mostly differ, unlike names."""
+    plain = re.compile(rf"-?(0|[1-9]\d{{0,14}})([{mark}]\d+)?([eE][-+]?\d+)?")
+    filled = {k: set(cells) - _MISSING for k, cells in head.fillna("").items()}
+    return [k for k, own in filled.items() if len(own) > 20 and all(map(plain.fullmatch, own))]
+
+
+def read_text(
+    text: str, wanted: Sequence[str], decimal: str | None, delimiter: str | None
+) -> Sheet:
+    """Return the sheet of a text, whose delimiter is guessed if it is None.
 
     Raises:
-        ValueError: if it is not text, is too large, or has an unclosed quote.
+        ValueError: if it is too large, has an unclosed quote, or holds no table.
     """
-    if "\0" in text:
-        raise ValueError("it is not text; save it as CSV, TSV or xlsx")
-    text, first, delimiter = text.replace("\r\r\n", "\n"), 1, _NAMED.get(delimiter or "", delimiter)
+    delimiter = _NAMED.get(delimiter or "", delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise ValueError(
-            f"the delimiter must be one character, tab or space, not {delimiter!r:.20}"
-        )
-    check_size(max(text.count("\n"), text.count("\r")), 1)
-    if hint := re.match(r'"?sep=([^\r\n"])"?(\r\n|\r|\n)', text):  # Excel's own marker
-        text, first, delimiter = text[hint.end() :], 2, delimiter or hint[1]
-    if _RULE.search(text, 0, 2**16):  # Markdown's fences, and lines that are drawn under a header
-        text = _RULE.sub("", text)
-    if delimiter == SPACE and _merit(text, GAP) > _merit(text, SPACE) / 2:
-        delimiter = GAP
-    delimiter = delimiter or _guess(text)
-    return _split(text, delimiter, first), delimiter
+        raise ValueError(f"the delimiter is one character, tab or space, not {delimiter!r:.20}")
+    check_size(text.count("\n"), 1)
+    if hint := re.match(r'"?sep=([^\n"])"?(?=\n)', text):  # Excel's own marker
+        text, delimiter = text[hint.end() :], delimiter or hint[1]
+    if delimiter in (None, " "):
+        delimiter = _guess(text, delimiter)
+    separator = {SPACE: " ", GAP: "\t"}.get(delimiter or "", delimiter or "")
+    if delimiter in (SPACE, GAP):
+        text = re.sub(f"{delimiter}|\t", separator, re.sub(r"(?m)^[ \t]+", "", text))
+    data = text.rstrip("\n").encode()
+    width = data.partition(b"\n")[0].count(separator.encode()) + 1
+    head = _parse(data, width, sep=separator, dtype=object, nrows=HEAD)
+    header = find_header(head, wanted)
+    mark = decimal or ("," if delimiter == ";" else ".")
+    measured = _measured(head[header.number :], mark) if len(data) > _LARGE else []
+    check_size(data.count(b"\n"), int((head != "").any().sum()))
+    body = _parse(
+        data,
+        head.shape[1],
+        sep=separator,
+        skiprows=header.number,
+        dtype={k: object for k in head if k not in measured},
+        na_values=dict.fromkeys(measured, _MISSING),
+        decimal=mark,
+        float_precision="round_trip",
+    )
+    return sheet_below(header, body, decimal, " " if delimiter in (SPACE, GAP) else separator)

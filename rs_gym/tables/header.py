@@ -2,157 +2,137 @@
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rs_gym.checks import Array
 from rs_gym.tables import words
-from rs_gym.tables.cells import Cell, Cells, Row, as_name, is_missing, looks_numeric, tidy
-from rs_gym.tables.columns import Column
-from rs_gym.tables.gathering import gather
-from rs_gym.tables.numbers import parts_of_amount
+from rs_gym.tables.cells import as_text, looks_numeric
+from rs_gym.tables.numbers import AMOUNT, is_known
 from rs_gym.tables.sheet import Sheet, sheet_of
 
-_YES_NO = {word for pair in words.YES_NO for word in pair if len(word) > 1}
-_LOOKED_AT = 2000  # rows
+HEAD = 500  # rows, in which the header is looked for
+_NO_HEADINGS = words.MISSING | {word for pair in words.YES_NO for word in pair if word[1:]}
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[/%°].*|-|")
+_RULE = re.compile(r"```\w*|(?=.*(--|==|──))[-=+:|─ ]+")  # a line that is drawn, or a code fence
+Row = list[str]
 
 
-def _key(cell: Cell) -> str:
-    return as_name(cell).casefold()
+class Header(NamedTuple):
+    """A table's headings, the number of their last row, and the text that is above them."""
+
+    headings: Row
+    number: int
+    title: str
 
 
-def _filled(cells: list[Cell]) -> int:
-    return sum(cell != "" for cell in cells)
+def _is_rule(cells: Any) -> bool:
+    return bool(_RULE.fullmatch(" ".join(x for x in cells if isinstance(x, str)).strip()))
 
 
-def _is_result(cell: Cell) -> bool:
-    """Return whether a cell could be a result: a number, yes or no, or a word such as NA."""
-    if found := parts_of_amount(cell):  # but not a heading such as 7B
-        return not found["unit"] or found["unit"] == "%" or " " in str(cell) or "." in str(cell)
-    return looks_numeric(cell) or (cell != "" and (is_missing(cell) or _key(cell) in _YES_NO))
+def _has_results(row: Row) -> bool:
+    """Return whether a cell could be a result: a number, yes, no or NA, but not 7B."""
+    return any(
+        looks_numeric(cell)
+        or cell.casefold() in _NO_HEADINGS
+        or (AMOUNT.fullmatch(cell) and not cell.isalnum())
+        for cell in row
+    )
 
 
-def _first_row(rows: list[Row], wanted: list[str]) -> int:
-    """Return the index of the first row with the `wanted` headings, or else below any titles."""
-    for k, (_, cells) in enumerate(rows[:50] if wanted else ()):
-        if len(cells) > 1 and {_key(name) for name in wanted} <= set(map(_key, cells)):
+def _first_row(rows: list[Row], wanted: Sequence[str]) -> int:
+    """Return the place of the first row with the `wanted` headings, or else below any titles."""
+    for k, row in enumerate(rows[:50] if wanted else ()):
+        if row[1:] and {name.casefold() for name in wanted} <= set(map(str.casefold, row)):
             return k
-    start = next((k for k, (_, cells) in enumerate(rows) if _filled(cells) > 1), None)
+    start = next((k for k, row in enumerate(rows) if any(row[:-1])), None)
     if start is None:
         raise ValueError("it has no table of two or more columns" if rows else "it is empty")
     # Titles may have a few cells too, but then a longer row of words follows them.
     for k in range(start + 1, min(start + 10, len(rows))):
-        cells = rows[k][1]
-        if len(cells) > max(len(above) for _, above in rows[start:k]):
-            return start if any(map(_is_result, cells)) else k
+        if len(rows[k]) > max(map(len, rows[start:k])):
+            return start if _has_results(rows[k]) else k
     return start
 
 
-def _names_the_index(rows: list[Row], k: int) -> bool:
-    """Return whether row k is the row of index names that pandas puts under a tall header."""
-    if not (2 <= k < len(rows) - 1 and len(rows[k - 1][1]) > len(cells := rows[k][1])):
-        return False
-    above = rows[k - 2][1][0], rows[k - 1][1][0]
-    # Upper headings are repeated, or merged.
-    levels = 0 < len(set(rows[k - 2][1][1:]) - {""}) < len(rows[k - 1][1]) - 1
-    recurs = any(other[0] == cells[0] for _, other in rows[k + 1 : k + 1000])
-    return ("" in above or levels) and not (recurs or any(map(_is_result, cells)))
+def _is_heading_row(row: Row, below: list[Row]) -> bool:
+    """Return whether a row has only words, of which none recurs below it."""
+    recurs = any(x and x == y for other in below for x, y in zip(row, other, strict=False))
+    return bool(below) and not (recurs or _has_results(row))
 
 
-def _is_lower_header(rows: list[Row], k: int) -> bool:
-    """Return whether row k has words, and only words, over columns of numbers."""
-    if k + 1 >= len(rows) or any(map(_is_result, rows[k][1])):
-        return False
-    below = [cells for _, cells in rows[k + 1 : k + 4]]
-    numeric = {j for cells in below for j, cell in enumerate(cells) if looks_numeric(cell)}
-    return len(numeric & {j for j, cell in enumerate(rows[k][1]) if cell != ""}) > 1
+def _joined(upper: Row, lower: Row) -> Row:
+    """Return the headings of two rows: those of one if it tells the columns apart, or of both."""
+    pairs = list(itertools.zip_longest(upper, lower, fillvalue=""))
+    units = {cell for cell in lower if is_known(cell.strip("()[]"))}
+    plain = [own or top for top, own in pairs]
+    if len(units) < 2:
+        are_units = all(_UNIT.fullmatch(x) or x in units or lower.count(x) > 1 for x in lower)
+        if are_units and len(set(upper) - {""}) == sum(map(any, pairs)):
+            return upper
+        if len(set(plain)) == len(plain):
+            return plain
+    # An upper heading also stands over the empty cells to its right.
+    tops: Row = []
+    for top, _ in pairs:
+        tops.append(top or "".join(tops[-1:]))
+    return [f"{top} {own}".strip() for top, (_, own) in zip(tops, pairs, strict=True)]
 
 
-def _joined(upper: list[Cell], lower: list[Cell]) -> list[Cell]:
-    """Join two rows of headings into one, leaving out a row that only gives units.
+def find_header(head: Any, wanted: Sequence[str]) -> Header:
+    """Return the header in a frame of a table's first rows, or raise ValueError if it has none."""
+    rows, numbers = [], []
+    for number, cells in enumerate(head.to_numpy(na_value=""), 1):
+        row = "\n".join(map(as_text, cells)).rstrip().split("\n")
+        if any(row) and not _is_rule(row):
+            rows.append(row)
+            numbers.append(number)
+    first = _first_row(rows, wanted)
+    title = " ".join(itertools.chain(*rows[:first]))
+    # Under a header of several levels, pandas puts a short row with the names of the index.
+    for k in range(max(first + 1, 2), min(first + 3, len(rows))):
+        top, lowest, index = rows[k - 2 : k + 1]
+        has_levels = not lowest[0] or (k > first + 1 and len(set(top[1:]) - {""}) < len(lowest) - 1)
+        if has_levels and len(index) < len(lowest) and _is_heading_row(index, rows[k + 1 :]):
+            n = len(index)
+            level = max(lowest[:n])  # what the lowest headings are, as in "seed 3"
+            stem = f"{level} " * words.says(level, words.COUNTERS)
+            return Header(
+                index + _joined(top[n:], [stem + x for x in lowest[n:]]), numbers[k], title
+            )
+    top, second, third = [*rows, [], []][first : first + 3]
+    # One word where a number should be may be a result that is wrong.
+    over_numbers = sum(bool(x and AMOUNT.fullmatch(y)) for x, y in zip(second, third, strict=False))
+    if over_numbers > ("" not in top + second) and _is_heading_row(second, rows[first + 2 :]):
+        return Header(_joined(top, second), numbers[first + 1], " ".join([title, *top, *second]))
+    return Header(top, numbers[first], title)
 
-    An upper heading also stands over the empty cells to its right.
-    """
-    units = all(_UNIT.fullmatch(str(cell)) or lower.count(cell) > 1 for cell in lower)
-    if units and len(set(upper) - {""}) == len(upper) >= len(lower):
-        return upper
-    found: list[Cell] = []
-    tops = {cell for cell, own in zip(upper, lower, strict=False) if "" not in (cell, own)}
-    last: Cell = ""
-    for top, own in itertools.zip_longest(upper, lower, fillvalue=""):
-        last = top if top != "" or own == "" else last
-        parts = [last, own] if len(tops) > 1 and last != own else [own if own != "" else top]
-        found.append(" ".join(as_name(part) for part in parts if part != ""))
-    return found
 
-
-def _header(rows: list[Row], wanted: list[str], notes: list[str]) -> Row:
-    """Return the number of the header's last row, and its cells. Add a note unless it is first."""
-    first = last = _first_row(rows, wanted)
-    header = rows[first][1]
-    repeated = _filled(header) > len(set(header) - {""})
-    if _is_lower_header(rows, first + 1) or _names_the_index(rows, first + 2):
-        last += 1
-    elif repeated and first and _filled(rows[first - 1][1]) > 1:
-        first -= 1
-    if _names_the_index(rows, last + 1):
-        index, lowest = rows[last + 1][1], rows[last][1]
-        level = as_name(lowest[len(index) - 1])  # what the lowest headings are, such as seeds
-        stem = f"{level} " if level.casefold() in words.COUNTERS else ""
-        lowest = [f"{stem}{as_name(cell)}" for cell in lowest[len(index) :]]
-        header = [*index, *_joined(rows[first][1][len(index) :] if first < last else [], lowest)]
-        last += 1
-    elif first < last:
-        header = _joined(rows[first][1], rows[last][1])
-    if first or last:
-        where = (
-            f"row {rows[last][0]}" if first == last else f"rows {rows[first][0]} to {rows[last][0]}"
+def sheet_below(header: Header, body: Any, decimal: str | None, delimiter: str) -> Sheet:
+    """Return the sheet of the rows below a header, or raise ValueError if one does not fit it."""
+    rows, n = header.number + 1 + np.arange(len(body)), len(header.headings)
+    if any(map(_is_rule, [*body.head(3).to_numpy(), *body.tail(3).to_numpy()])):
+        kept = np.array([not _is_rule(row) for row in body.to_numpy()])
+        body, rows = body[kept], rows[kept]
+    cells = [column for _, column in body.items()]
+    sheet = sheet_of(header.headings, cells, rows, decimal, delimiter)
+    beyond = [column for column in sheet.columns if column.index >= n]
+    first, last = sheet.columns[0], sheet.columns[-1]
+    # R begins each row with a name of its own, which has no heading.
+    has_row_names = first.n_levels == len(sheet.rows) > 1 and (first.counts_up or delimiter == " ")
+    if beyond and last.index == n and has_row_names:
+        sheet, beyond = sheet_of(["", *header.headings], cells, rows, decimal, delimiter), []
+    for column in beyond:
+        row = int(np.argmax(column.codes >= 0))
+        raise ValueError(
+            f"{sheet.place(row, column)}: {column.at(row)!r:.40} is beyond the header in row "
+            f"{header.number}; is a {delimiter or 'heading'!r} out of place?"
         )
-        notes.append(f"the header is {where}" + "; what is above it is left out" * (first > 0))
-    return rows[last][0], header
-
-
-def _has_row_names(cells: list[Cells], filled: list[Array], delimiter: str) -> bool:
-    """Return whether the rows begin with a name that has no heading, as R writes them."""
-    first = Column(0, "", cells[0].kept, cells[0].codes)
-    if len(first) < 2 or first.n_levels < len(first) or not filled[-1][0]:
-        return False
-    is_counting = first.is_whole and first.whole[0] <= 1 and (np.diff(first.whole) == 1).all()
-    return bool(is_counting or (delimiter.isspace() and filled[-1].all()))
-
-
-def sheet_from(rows: Iterator[Row], delimiter: str, wanted: list[str]) -> Sheet:
-    """Return the sheet of the rows below the header.
-
-    `wanted` holds headings that the user has named, which help to find the header.
-
-    Raises:
-        ValueError: if there is no table, or a row does not fit the header.
-    """
-    rows = itertools.dropwhile(lambda row: not any(tidy([row])), rows)
-    first, notes = list(itertools.islice(rows, _LOOKED_AT)), list[str]()
-    number, header = _header(list(tidy(first)), wanted, notes)
-    numbers, cells = gather(itertools.chain((row for row in first if row[0] > number), rows))
-    while len(cells) > len(header) and cells[-1].empty.all():
-        cells.pop()
-    filled = [~column.empty[column.codes] for column in cells]
-    if len(cells) == len(header) + 1 and _has_row_names(cells, filled, delimiter):
-        header = ["", *header]
-    for k in range(len(header), len(cells)):
-        for row in np.flatnonzero(filled[k])[:1].tolist():
-            raise ValueError(
-                f"row {numbers[row]}, column {k + 1}: {cells[k].at(row)!r:.40} is beyond the "
-                f"header in row {number}; is a {delimiter[:1] or 'heading'!r} out of place?"
-            )
-    if delimiter.startswith(" ") and cells:
-        whole = filled[-1] & (len(cells) == len(header))
-        for row in np.flatnonzero(~whole & filled[0])[:1].tolist():
-            raise ValueError(
-                f"row {numbers[row]} has fewer cells than the header, and spaces do not show which "
-                "is missing: write NA in its place, and put names with spaces in quotes"
-            )
-    found = sheet_of(header, cells, numbers)
-    found.header, found.notes, found.marks = number, notes, (delimiter, None)
-    return found
+    if delimiter == " " and (last.codes < 0).any():
+        raise ValueError(
+            f"row {sheet.rows[last.codes.argmin()]} has fewer cells than the header, and spaces do "
+            "not show which is missing: write NA in its place, and put names with spaces in quotes"
+        )
+    sheet.header, sheet.title = header.number, header.title
+    return sheet

@@ -1,195 +1,109 @@
-"""From cells to numbers, with one decimal mark and one unit for all the results."""
+"""Numbers as people write them: with either decimal mark, a unit, and perhaps a ± sign."""
 
-import contextlib
 import functools
 import re
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from rs_gym.checks import MAX_MEAN, Array
-from rs_gym.tables import units
-from rs_gym.tables.cells import TEXT, Cell
+from rs_gym.checks import Array
 
-_NUMBER = r"[-+−]?[.,]?\d(?:[\d.,]|[ \xa0\u202f'’](?=\d))*(?:[eE][-+−]?\d+)?"
-_UNIT = rf"%|{units.CURRENCY}|°?[^\W\d_]{{1,12}}[²³]?(?:/[^\W_]{{1,12}})?"
-_AMOUNT = re.compile(
-    rf"(?P<sign>[-+−]?)(?:(?P<before>{units.CURRENCY})\s?)?(?P<number>{_NUMBER})\s*(?P<unit>{_UNIT})?"
-    rf"(?:\s*(?:±|\+/?-)\s*(?:{units.CURRENCY})?(?P<spread>{_NUMBER})\s*(?P<its_unit>{_UNIT})?)?"
+_CURRENCY = r"[A-Z]{0,2}[$€£¥₹₩₽]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|BRL|SEK"
+_NUMBER = r"[-+−]?[.,]?\d(?:[\d.,]|[ '’](?=\d))*(?:[eE][-+−]?\d+)?"
+_UNIT = rf"%|{_CURRENCY}|°?[^\W\d_]{{1,12}}[²³]?(?:/[^\W_]{{1,12}})?"
+AMOUNT = re.compile(
+    rf"(?P<sign>[-+−]?)(?:(?P<before>{_CURRENCY}) ?)?(?P<number>{_NUMBER}) ?(?P<unit>{_UNIT})?"
+    rf"(?: ?(?:±|\+/?-) ?(?:{_CURRENCY})?(?P<spread>{_NUMBER}) ?(?P<its_unit>{_UNIT})?)?"
 )
-_TELLING = 2000  # cells of a column with a point or a comma, that may show the decimal mark
-
-Place = Callable[[int, int], str]  # says where cell k of column j is, for messages
-
-
-def _pattern(mark: str, groups: str) -> re.Pattern[str]:
-    """Return the pattern of a number with this decimal mark, and `groups` between thousands."""
-    whole = rf"(?:[1-9]\d{{0,2}}(?:[{groups} \xa0\u202f'’]\d{{3}})+|\d+)"
-    return re.compile(rf"[-+−]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+−]?\d+)?", re.ASCII)
-
-
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_PLAIN = {
-    mark: str.maketrans({mark: ".", "−": "-"} | dict.fromkeys(other + " \xa0\u202f'’"))
+_SPACERS = " \xa0\u202f'’"
+# By decimal mark: the pattern of a number, and the table that makes it one of Python's.
+_PATTERNS = {
+    mark: re.compile(
+        rf"[-+−]?(?:(?:[1-9]\d{{0,2}}(?:[{other}{_SPACERS}]\d{{3}})+|\d+)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+)(?:[eE][-+−]?\d+)?"
+    )
     for mark, other in (".,", ",.")
+}
+_PLAIN = {mark: str.maketrans(mark + "−", ".-", other + _SPACERS) for mark, other in (".,", ",.")}
+# For each kind of quantity, the size of each unit.
+_SIZES = {
+    "time": "ns=1e-9 us=1e-6 µs=1e-6 μs=1e-6 ms=1e-3 msec=1e-3 s=1 sec=1 secs=1 seconds=1 min=60 "
+    "h=3600 hr=3600",
+    "mass": "ng=1e-9 ug=1e-6 µg=1e-6 μg=1e-6 mg=1e-3 g=1 kg=1e3 t=1e6 lb=453.59237",
+    "length": "nm=1e-9 um=1e-6 µm=1e-6 μm=1e-6 mm=1e-3 cm=1e-2 m=1 km=1e3",
+    "volume": "ml=1e-3 mL=1e-3 l=1 L=1",
+    "memory": "B=1 kB=1e3 KB=1e3 MB=1e6 GB=1e9 TB=1e12 KiB=1024 MiB=1048576 GiB=1073741824 "
+    "TiB=1099511627776",
+    "dollars": "$=1 USD=1 US$=1",
+    "euros": "€=1 EUR=1",
+    "pounds": "£=1 GBP=1",
+}
+_KNOWN = {
+    unit: (kind, float(size))
+    for kind, sizes in _SIZES.items()
+    for unit, size in re.findall(r"(\S+)=(\S+)", sizes)
 }
 
 
-class Amounts(NamedTuple):
-    """Some columns' numbers, and any deviations after their ± signs, which are NaN if absent.
-
-    `units` has those that they were written in, and first the one that they are now in.
-    """
-
-    values: list[Array]
-    spreads: list[Array | None]
-    units: list[str]
-
-
-def parts_of_amount(cell: Cell) -> re.Match[str] | None:
-    """Return the parts of a cell such as "$12.50" or "3.1 ± 0.2 ms"; None if it is no such cell."""
-    return _AMOUNT.fullmatch(cell) if isinstance(cell, str) else None
-
-
 def to_number(text: str, mark: str) -> float:
-    """Return a number that is written with this decimal mark, or raise ValueError."""
+    """Return a number that is written with this decimal mark, or raise ValueError.
+
+    With any other `mark`, it must have neither a point nor a comma.
+    """
+    if mark not in _PATTERNS:
+        return float(int(text))
     if not _PATTERNS[mark].fullmatch(text):
-        other = any(known.fullmatch(text) for known in _PATTERNS.values())
-        cause = f" with the file's decimal mark {mark!r}" if other else "; correct or empty it"
-        raise ValueError(f"is not a number{cause}")
+        raise ValueError(f"{text!r} is not a number")
     return float(text.translate(_PLAIN[mark]))
 
 
-def _decimal_mark(columns: Sequence[Array], delimiter: str, place: Place) -> str:
-    """Return the decimal mark of the first cell that shows one, as 1,234 and 1.234 do not.
+def measure_of(unit: str) -> tuple[str, float]:
+    """Return a unit's kind and size. One that is not known is a kind of its own."""
+    over, slash, under = unit.partition("/")
+    if slash:
+        (top, size), (bottom, per) = measure_of(over), measure_of(under)
+        return f"{top}/{bottom}", size / per
+    return _KNOWN.get(unit, (unit, 1.0))
 
-    If none does, the delimiter may settle it. A mark that stays in doubt is a ValueError.
+
+def is_known(unit: str) -> bool:
+    """Return whether this is a unit of ours, or a ratio with one, such as us/op."""
+    return bool(re.fullmatch(_UNIT, unit)) and measure_of(unit)[0] != unit
+
+
+@functools.lru_cache
+def factor(unit: str, target: str) -> float:
+    """Return what brings a number in one unit to another, or NaN if they are of two kinds."""
+    (kind, size), (other, per) = measure_of(unit), measure_of(target)
+    return size / per if kind == other else np.nan
+
+
+def unit_in(heading: str) -> str:
+    """Return the known unit that a heading ends with, as in "time (ms)" or "time_ms"; or ""."""
+    found = re.search(r"(?<=[(\[])[^\s(]+(?=[)\]]$)|(?<=[_ ])(?!min$)([^\s_(\[]{2,}|s)$", heading)
+    return found[0] if found and is_known(found[0]) else ""
+
+
+def amount(text: str, mark: str) -> tuple[float, float, str]:
+    """Return a cell's number, what follows its ± sign or else NaN, and its unit.
+
+    >>> amount("1,5 s ± 20 ms", ","), amount("500 ± 3%", ".")
+    ((1.5, 0.02, 's'), (500.0, 15.0, ''))
     """
-    unsure, all_have_points = None, True
-    for j, cells in enumerate(columns):
-        if cells.dtype == float:
-            continue
-        is_text = cells.dtype == TEXT or np.array([isinstance(c, str) for c in cells], bool)
-        texts = cells.astype(TEXT, copy=False)
-        points, commas = ((np.strings.find(texts, mark) >= 0) & is_text for mark in ".,")
-        all_have_points &= bool((points == is_text).all())
-        for k in np.flatnonzero(points | commas)[:_TELLING].tolist():
-            text = found["number"] if (found := parts_of_amount(cells[k])) else cells[k]
-            fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
-            if len(fits) == 1:
-                return fits[0]
-            if fits and not unsure and re.search("[.,]", text):
-                unsure = place(j, k), text
-    if unsure is None:
-        return "."
-    mark = "." if "." in unsure[1] else ","
-    # Semicolons go with decimal commas, so there a point among whole numbers may group thousands.
-    if mark == ("," if delimiter == ";" else ".") or (mark == "." and all_have_points):
-        return mark
-    raise ValueError(
-        f"{unsure[0]}: in {unsure[1]!r}, {mark!r} could mark decimals or thousands; "
-        "give the decimal mark with --decimal"
-    )
-
-
-def _plain_numbers(cells: Array, mark: str) -> Array | None:
-    """Return the cells as floats if each is a bare number, which is quick; otherwise None."""
-    if cells.dtype == float:
-        return cells
-    if cells.dtype != TEXT or any(
-        (np.strings.find(cells, sign) >= 0).any() for sign in "_" + "." * (mark == ",")
-    ):
-        return None
-    with contextlib.suppress(ValueError), np.errstate(all="ignore"):
-        found = (np.strings.replace(cells, ",", ".") if mark == "," else cells).astype(float)
-        return found if np.isfinite(found).all() else None
-    return None
-
-
-def _amount(cell: Cell, mark: str) -> tuple[float, float, str]:
-    """Return a cell's number, its deviation or NaN, and its unit."""
-    if isinstance(cell, float):
-        return cell, np.nan, ""
-    if not (found := _AMOUNT.fullmatch(cell)):
-        return to_number(cell, mark), np.nan, ""
+    found = AMOUNT.fullmatch(text)
+    if not found:
+        raise ValueError(f"{text!r} is not a number")
     sign, before, number, unit, spread, its_unit = found.groups("")
-    value = to_number(sign + number, mark)
+    value, unit = to_number(sign + number, mark), before + unit
     if not spread:
-        return value, np.nan, before + unit
-    is_relative = its_unit == "%" and abs(value) > 100  # since it cannot be a percentage itself
-    unit = before + unit or its_unit * (not is_relative)
-    sizes = units.factors([unit, its_unit or unit]) or {"%": abs(value) / 100}
-    if (its_unit or unit) not in sizes:
-        raise ValueError("has a deviation in another unit")
-    return value, to_number(spread, mark) * sizes[its_unit or unit], unit
+        return value, np.nan, unit
+    if its_unit == "%" and unit != "%" and (unit or abs(value) > 100):  # a share of the value
+        return value, to_number(spread, mark) * abs(value) / 100, unit
+    unit = unit or its_unit
+    return value, to_number(spread, mark) * factor(its_unit or unit, unit), unit
 
 
-def _written(
-    cells: Array, mark: str, place: Callable[[int], str]
-) -> tuple[Array, Array, list[str]]:
-    """Return the cells' numbers and deviations (2, n), each one's place in the units, and those."""
-    found, seen, k = np.empty((len(cells), 3)), dict[str, int](), 0
-    try:
-        for k, cell in enumerate(cells):
-            value, spread, unit = _amount(cell, mark)
-            found[k] = value, spread, seen.setdefault(unit, len(seen))
-    except ValueError as error:
-        raise ValueError(f"{place(k)}: {cells[k]!r:.60} {error}") from None
-    return found[:, :2].T, found[:, 2].astype(np.int32), list(seen)
-
-
-def amounts(
-    columns: Sequence[Array],
-    usual: Sequence[str],
-    delimiter: str,
-    decimal: str | None,
-    place: Place,
-) -> Amounts:
-    """Return columns of filled cells as floats in one unit, with percentages as shares of 1.
-
-    `usual` is each column's unit where a cell has none. The decimal mark is guessed if it is None.
-
-    Raises:
-        ValueError: if a cell is not a number or is too large, the units cannot be converted, or
-            the decimal mark is in doubt.
-    """
-    mark, found = decimal or _decimal_mark(columns, delimiter, place), Amounts([], [], [])
-    for j, cells in enumerate(columns):
-        spreads, unit_of, own = None, np.zeros(1, np.int32), [""] * bool(len(cells))
-        if (values := _plain_numbers(cells, mark)) is None:
-            (values, spreads), unit_of, own = _written(cells, mark, functools.partial(place, j))
-        own = [unit or usual[j] for unit in own]
-        for k, unit in enumerate(own):
-            found.units.extend([unit] * (unit not in found.units))
-            if units.factors([first := found.units[0], unit]) is None:
-                k = int((unit_of == k).argmax())
-                cause = f"is in {unit}" if unit else "has no unit"
-                others = f"are in {first}" if first else "have none"
-                raise ValueError(
-                    f"{place(j, k)}: {cells[k]!r:.60} {cause}, and other results {others}"
-                )
-        if own and found.units != [""]:
-            sizes = units.factors(found.units) or {}
-            scale = np.array([sizes[unit] for unit in own])[unit_of]
-            per = 100.0 if found.units == ["%"] else 1.0
-            values, spreads = (
-                values * scale / per,
-                None if spreads is None else spreads * scale / per,
-            )
-        for k in np.flatnonzero(~(np.abs(values) <= MAX_MEAN)).tolist():
-            raise ValueError(f"{place(j, k)}: {cells.item(k)!r:.60} is beyond {MAX_MEAN:g}")
-        found.values.append(values)
-        found.spreads.append(None if spreads is None or np.isnan(spreads).all() else spreads)
-    return found
-
-
-def rounding(values: Array) -> Array:
-    """Return half a unit in the last decimal place of each value, as far as that can be seen."""
-    found, slack = np.abs(values) * 1e-12, np.abs(values) * 1e-14
-    for places in range(10, -1, -1):
-        is_round = np.abs(values - np.round(values, places)) <= slack
-        if not is_round.any():
-            break
-        found[is_round] = 0.5 * 10.0**-places
-    return found
+def rounding(values: Array) -> float:
+    """Return half a unit in the last decimal place that some values have."""
+    values = values[~np.isnan(values)]
+    fits = (k for k in range(12) if np.allclose(values, values.round(k), rtol=1e-13, atol=0))
+    return 0.5 * 10.0 ** -next(fits, 12)

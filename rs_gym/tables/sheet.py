@@ -1,197 +1,218 @@
 """What every source of a table becomes: named columns, whose rows can be picked."""
 
+import itertools
 import operator
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from rs_gym import checks
 from rs_gym.checks import Array
-from rs_gym.tables.cells import Cell, Cells, as_name
-from rs_gym.tables.columns import Column
-from rs_gym.tables.numbers import parts_of_amount
+from rs_gym.tables import words
+from rs_gym.tables.cells import as_text
+from rs_gym.tables.columns import Column, Columns, levels_of
+from rs_gym.tables.request import CELLS, PARTS, WIDE, Request
 
-ROW = "@row"  # what a condition calls the rows' numbers
-AS_THEY_ARE = f"{ROW}>0"  # rows that are picked by number are not checked
-_SIGNS = re.compile(r"!=|<=|>=|==?|<|>")
-_ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+ROW, VALUE = "@row", "@value"  # what a condition calls the rows' numbers, and every result
+_CONDITION = re.compile(r"(.*?)(!=|<=|>=|==?|<|>)(.*)", re.DOTALL)
+_NUMBER = re.compile(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?")
+_ORDERS: dict[str, Any] = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+def _meets(column: Column, sign: str, value: str) -> Array:
+    """Return a mask of the rows whose cell has this relation to a value."""
+    value = as_text(value)
+    number = float(value.replace(",", ".")) if _NUMBER.fullmatch(value) else np.nan
+    if sign in _ORDERS and column.holds_dates and re.match(r"\d{4}-\d\d", value):
+        moment = np.datetime64(value)  # its precision, such as a month, is that of the comparison
+        return _ORDERS[sign](column.positions.astype("M8[s]").astype(moment.dtype), moment)
+    if sign in _ORDERS:
+        if np.isnan(number) or not column.is_numeric:
+            raise ValueError(
+                f"{column.name}{sign}{value} needs numbers, or dates such as 2024-12-31"
+            )
+        return _ORDERS[sign](column.numbers, number)
+    found = np.isclose(column.numbers, number, 1e-14, 0) if value else column.codes < 0
+    for own in [column.as_blocks, column] if column.has_text else []:
+        for fold in (str.casefold, str.strip):  # letter case counts only if a cell matches in it
+            same = own.by_row([fold(x) == fold(value) for x in own.labels], not value)
+            found = same if same.any() else found
+    if not (found.any() or (sign == "!=" and column.is_numeric)):
+        raise checks.unknown(f"{column.name} value", value, column.texts[:1000])
+    return found != (sign == "!=")
 
 
 @dataclass
 class Sheet:
-    """A table's columns, with notes on how it was read.
+    """A table's columns.
 
     Attributes:
         rows: the number of each row in the file.
-        header: that of the header; 0 if the headings do not come from a row.
         blank: how many rows were left out because all their cells are empty.
-        marks: its delimiter, and its decimal mark if that is known.
+        header: the number of the header's last row; 0 if the headings do not come from a row.
+        title: the text above the header.
     """
 
-    columns: list[Column]
+    columns: Columns
     rows: Array
-    header: int = 0
-    notes: list[str] = field(default_factory=list)
     blank: int = 0
-    marks: tuple[str, str | None] = ("", None)
+    header: int = 0
+    title: str = ""
 
-    def place(self, row: int | None, column: Column) -> str:
-        """Return words for where a cell is in the file. A `row` of None means the header."""
-        where = f"row {self.header if row is None else self.rows[row]}, column {column.index + 1}"
-        return where + (f" ({column.name!r})" if column.name else "")
+    def place(self, row: Any, column: Column) -> str:
+        """Return words for where a cell is in the file."""
+        return f"row {self.rows[row]}, column {column.index + 1} ({column.name!r})"
 
     def listed(self, rows: Array) -> str:
         """Return words for some rows, by their numbers in the file."""
-        numbers = ", ".join(map(str, self.rows[rows[:8]])) + ", ..." * (len(rows) > 8)
-        return f"row{'s' * (len(rows) > 1)} {numbers}"
-
-    def mark(self, delimiter: str, decimal: str | None) -> None:
-        """Say how its numbers are written."""
-        self.marks = delimiter, decimal
-        firsts = [parts_of_amount(next(iter(column.sample), "")) for column in self.columns[:3]]
-        for column in self.columns:
-            column.marks = self.marks
-            column.is_among_amounts = all(found and found["unit"] for found in firsts)
+        numbers = ", ".join(map(str, self.rows[rows[:8]]))
+        return f"row{'s' * (len(rows) > 1)} {numbers}{' and others' * (len(rows) > 8)}"
 
     def those(self, kept: Array) -> "Sheet":
         """Return a sheet of the rows in a mask."""
         if kept.all():
             return self
-        columns = [Column(c.index, c.name, *c.those(kept)) for c in self.columns]
-        for new, old in zip(columns, self.columns, strict=True):
-            new.handle, new.marks, new.is_among_amounts = (
-                old.handle,
-                old.marks,
-                old.is_among_amounts,
-            )
+        columns = [column.with_codes(column.codes[kept]) for column in self.columns]
         return replace(self, columns=columns, rows=self.rows[kept])
 
     def _find(self, name: str) -> Column | None:
         """Return the column of this name, ignoring letter case where there is no exact match."""
-        name = as_name(name)
+        name = as_text(name)
         same = [c for c in self.columns if name in (c.name, f"@{c.index + 1}")]
         same = same or [c for c in self.columns if c.name.casefold() == name.casefold()]
-        if len(same) > 1:
-            handles = " and ".join(column.handle for column in same[:2])
-            raise ValueError(f"more than one column is called {name!r}; they go by {handles}")
-        return next(iter(same), None)
+        if same[1:]:
+            raise ValueError(
+                f"more than one column is called {name!r}; they go by @{same[0].index + 1} and "
+                f"@{same[1].index + 1}"
+            )
+        return same[0] if same else None
 
     def _worked_out(self, name: str) -> Column | None:
-        """Return the column that a name such as "grade=A" or "wins+losses" stands for."""
-        for sign in re.finditer("[=+]", name):
-            if first := self._find(name[: sign.start()]):
-                rest = as_name(name[sign.end() :])
-                if sign[0] == "=":
-                    return first.is_level(
-                        checks.one_of(f"{first.name}", rest, first.labels()[:1000])
-                    )
-                if second := self._find(rest):
-                    return first.plus(second)
+        """Return the column that "grade=A", "wins+losses" or "time/iterations" stands for.
+
+        `ROW` has the rows' numbers, and `CELLS` stands in for a weight.
+        """
+        if name in (ROW, CELLS):
+            return Column(-1, name, name, 1.0 * self.rows, np.arange(len(self.rows)))
+        for sign in re.finditer("[=+/]", name):
+            first, rest = self._find(name[: sign.start()]), name[sign.end() :]
+            second = first if sign[0] == "=" else self._find(rest)
+            if not (first and second):
+                continue
+            if sign[0] == "=":
+                numbers = 1.0 * _meets(first, "=", rest)
+            else:
+                numbers = (np.add if sign[0] == "+" else np.divide)(first.numbers, second.numbers)
+                numbers[np.isnan(numbers)] = np.inf  # which is refused as a result
+            numbers[first.by_row(first.missing, True)] = np.nan
+            return Column(first.index, name, name, *levels_of(numbers, "."), ".", (first, second))
         return None
 
-    def named(self, names: Sequence[str]) -> list[Column]:
+    def _named(self, names: Sequence[Any]) -> Columns:
         """Return the columns with these names. One that none has may be several, with commas.
 
         Raises:
             ValueError: if a name fits no column, or more than one.
         """
-        exact = {column.handle: column for column in self.columns}
         found = []
-        for name in names:
-            if column := exact.get(name) or self._find(name) or self._worked_out(name):
+        for name in map(str, names):
+            if column := self._find(name) or self._worked_out(name):
                 found.append(column)
             elif "," in name:
-                found += self.named(name.split(","))
+                found += self._named(name.split(","))
             else:
                 raise checks.unknown("column", name, [column.name for column in self.columns])
         return found
 
-    def _parse(self, condition: str) -> tuple[Column, str, str]:
-        """Return a condition's column, its sign, and the text after that."""
-        signs = list(_SIGNS.finditer(condition))
-        if not signs:
-            raise ValueError(f"--where takes COLUMN=VALUE, not {condition!r:.60}")
-        sign = next((s for s in signs if self._find(condition[: s.start()])), signs[0])
-        name, value = condition[: sign.start()], as_name(condition[sign.end() :])
-        if name == ROW:
-            return (
-                Column(-1, ROW, self.rows.astype(float), np.arange(len(self.rows))),
-                sign[0],
-                value,
+    def resolve(self, request: Request) -> tuple[Request, Columns]:
+        """Return a request with this sheet's columns for its parts, and the columns with none."""
+        parts: Any = {part: self._named(getattr(request, part)) for part in PARTS}
+        named = list(itertools.chain(*parts.values()))
+        if len(set(named)) < len(named):
+            raise ValueError(
+                f"{max(named, key=named.count)} is given twice: each needs a different column"
             )
-        return self.named([name])[0], sign[0], value
+        if request.trials and (request.weight or request.kind == WIDE):
+            raise ValueError("--trials goes with neither --weight nor --wide")
+        taken = {*named, *itertools.chain(*(column.sources for column in named))}
+        return request._replace(**parts), [c for c in self.columns if c not in taken]
 
-    def picking(self, rows: Array, among: Sequence[Column], sign: str) -> list[str]:
-        """Return conditions with = or != for these rows: by a label of `among`, if one fits."""
-        mask = np.isin(np.arange(len(self.rows)), rows)
-        for column in among[:20]:
-            level = column.levels[rows[0]]
-            if level >= 0 and np.array_equal(column.levels == level, mask):
-                return [f"{column.handle}{sign}{as_name(column.at(int(rows[0])))}"]
-        return [f"{ROW}{sign}{number}" for number in self.rows[mask]]
+    def picking(self, rows: Array, sign: str) -> list[str]:
+        """Return conditions with = or != for these rows: by a label, if one fits just those."""
+        for column in self.columns[:20]:
+            alike = np.flatnonzero(column.codes == column.codes[rows[0]])
+            if column.is_label and np.array_equal(alike, rows):
+                return [f"{column}{sign}{column.at(rows[0])}"]
+        return [f"{ROW}{sign}{number}" for number in self.rows[rows]]
 
     def where(self, conditions: Sequence[str]) -> "Sheet":
         """Return a sheet of the rows that meet the conditions, such as "split=test" or "seed<5".
 
-        Several with = on one column are met by any one of them.
+        Several with = on one column are met by any one of them. Those on `VALUE` are left for
+        `allowed`.
         """
-        kept, any_of = np.ones(len(self.rows), bool), dict[int, Array]()
-        for column, sign, value in map(self._parse, conditions):
-            if sign in _ORDERS:
-                kept &= _compared(column, sign, value)
-            elif sign == "!=":
-                kept &= ~_matching(column, value)
-            else:
-                any_of[column.index] = any_of.get(column.index, False) | _matching(column, value)
-        kept = np.logical_and.reduce([kept, *any_of.values()])
-        if conditions and not kept.any():
+        masks: dict[Any, Any] = {}
+        for condition in conditions:
+            if not (parts := _CONDITION.fullmatch(condition)):
+                raise ValueError(f"--where takes COLUMN=VALUE, not {condition!r:.60}")
+            name, sign, value = parts.groups()
+            if name != VALUE:
+                column = self._named([name])[0]
+                key = column.index if sign[0] == "=" else condition
+                masks[key] = masks.get(key, False) | _meets(column, sign, value)
+        kept = np.all([*masks.values()], axis=0)
+        if not kept.any():
             raise ValueError(f"no row has {' and '.join(conditions)}")
         return self.those(kept)
 
 
-def _as_number(text: str) -> float:
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        return np.nan
+def allowed(column: Column, conditions: Sequence[str]) -> Column:
+    """Return a column of results, with those that fail a condition on `VALUE` emptied."""
+    for parts in map(_CONDITION.fullmatch, conditions):
+        if parts and parts[1] == VALUE:
+            column = column.with_codes(
+                np.where(_meets(column, parts[2], parts[3]), column.codes, -1)
+            )
+    return column
 
 
-def _matching(column: Column, value: str) -> Array:
-    """Return a mask of the rows with this label or number, or raise ValueError if there is none."""
-    if column.name == ROW and (found := column.kept == _as_number(value)).any():
-        return np.asarray(found)
-    for own in (column, column.as_blocks):
-        labels = [*own.labels(), ""]
-        for fold in (str, str.casefold):
-            if (found := np.array([fold(x) == fold(value) for x in labels])[own.levels]).any():
-                return np.asarray(found)
-    if column.numbers is not None and (found := column.numbers == _as_number(value)).any():
-        return np.asarray(found)
-    raise checks.unknown(f"{column.name or column.handle} value", value, labels[:-1][:30])
+def _decimal_mark(columns: Columns, usual: str) -> str:
+    """Return the mark that the numbers show, as 1,5 does and 1,500 does not; or "?" if in doubt.
+
+    The `usual` one for the delimiter comes first. Counts have no fractions, so leave no doubt.
+    """
+    columns, other = [c for c in columns if c.has_text and c.is_numeric], ".,".replace(usual, "")
+    text = "\n".join("\n".join(column.labels) for column in columns)
+    for mark, rest in ((usual, other), (other, usual)):
+        fraction = rf"[{mark}](\d\d?|\d{{4,}}|\d+[eE].*)(?![\d.,])"  # as in 1,5 or 1,5000
+        whole = rf"(?<![\d.,])(0|\d{{4,}})[{mark}]\d"  # as in 0,500 or 1000,500
+        if re.search(rf"{fraction}|{whole}|[{rest}]\d{{3}}[.,]\d", text):
+            return mark
+    cells = [
+        x for c in columns if not c.is_called(words.TRIALS | words.SUCCESSES) for x in c.sample
+    ]
+    if not any(other in cell for cell in cells):
+        return usual
+    return "." if all("." in cell for cell in cells) else "?"
 
 
-def _compared(column: Column, sign: str, value: str) -> Array:
-    """Return a mask of the rows whose number, or date, is on this side of the value."""
-    if column.numbers is not None and not np.isnan(_as_number(value)):
-        return np.asarray(_ORDERS[sign](column.numbers, _as_number(value)))
-    if all(re.match(r"\d{4}-\d\d", str(cell)) for cell in [value, *column.sample]):
-        found = [_ORDERS[sign](label[: len(value)], value) for label in column.labels()]
-        return np.asarray(np.array([*found, False])[column.levels] & ~column.missing[column.codes])
-    raise ValueError(f"{column.name}{sign}{value} needs numbers, or dates such as 2024-12-31")
-
-
-def sheet_of(header: Sequence[Cell], cells: Sequence[Cells], rows: Array) -> Sheet:
-    """Return a sheet, without its empty rows, and the columns that have no name and no content."""
-    none = Cells(np.full(min(len(rows), 1), np.nan), np.zeros(len(rows), np.uint8))
-    own = [*cells, *[none] * (len(header) - len(cells))]
-    found = [Column(k, as_name(name), own[k].kept, own[k].codes) for k, name in enumerate(header)]
-    found = [column for column in found if column.name or not column.empty.all()]
-    names, filled = Counter(column.name for column in found), np.zeros(len(rows), bool)
-    for column in found:
-        filled |= ~column.empty[column.codes]
-        if not column.name or names[column.name] > 1:
-            column.handle = f"@{column.index + 1}"
-    return Sheet(found, rows, blank=int((~filled).sum())).those(filled)
+def sheet_of(
+    header: Sequence[str], cells: Any, rows: Any, decimal: str | None, delimiter: str = ""
+) -> Sheet:
+    """Return the sheet of some Series, without empty rows, or columns that are wholly blank."""
+    usual, names = decimal or ("," if delimiter == ";" else "."), Counter(header)
+    columns, filled = [], np.zeros(len(rows), bool)
+    for k, (name, own) in enumerate(zip([*header, *[""] * len(cells)], cells, strict=False)):
+        handle = name if names[name] == 1 and re.fullmatch("[^=<>]+", name) else f"@{k + 1}"
+        column = Column(k, name, handle, *levels_of(own, usual))
+        if name or column.n_levels:
+            columns.append(column)
+            filled |= column.codes >= 0
+    mark = decimal or _decimal_mark(columns, usual)
+    for column in columns:
+        column.mark = mark
+    return Sheet(columns, np.asarray(rows), np.sum(~filled)).those(filled)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -46,26 +46,36 @@ class Counted:
         return self.sum() / len(self)
 
 
-def yes_no(shares: Array, trials: Array) -> tuple[Array, Array, Array]:
-    """Return the rows, values and counts of each row's successes, and then of its failures."""
-    won = np.rint(shares * trials)
-    counts, rows = np.c_[won, trials - won].ravel(), np.arange(len(won)).repeat(2)
-    return rows[counts > 0], np.tile([1.0, 0.0], len(won))[counts > 0], counts[counts > 0]
+class Sums(NamedTuple):
+    """For each of some groups of results, its count, its mean and its sum of squares about that."""
 
+    counts: Array
+    means: Array
+    squares: Array
 
-def with_moments(
-    means: Array, squares: Array, counts: Array, most: int
-) -> tuple[Array, Array, Array]:
-    """Return rows, values and counts that have each row's mean and sum of squares exactly.
+    def by(self, groups: Array, n: int = 0) -> "Sums":
+        """Return the sums of larger groups, which are numbered from 0."""
+        counts = np.bincount(groups, self.counts, n)
+        means = np.bincount(groups, self.counts * self.means, n) / np.maximum(counts, 1e-300)
+        apart = self.counts * (self.means - means[groups]) ** 2
+        return Sums(counts, means, np.bincount(groups, self.squares + apart, n))
 
-    They are scaled normal quantiles, of which a row gets up to `most`, and at least 3 if it has so
-    many results. Their shape does not matter, since a belief reads only those moments.
-    """
-    points = np.minimum(counts, max(most, 3) | 1).astype(np.int64)
-    rows = np.arange(len(points)).repeat(points)
-    k, n = np.arange(len(rows)) - (points.cumsum() - points)[rows], points[rows]
-    edges = [np.rint(counts[rows] * (k + side) / n) for side in (0, 1)]
-    shape, own = ndtri((edges[0] + edges[1]) / (2 * counts[rows])), edges[1] - edges[0]
-    shape -= (np.bincount(rows, own * shape) / counts)[rows]
-    scale = np.sqrt(squares / np.maximum(np.bincount(rows, own * shape**2), 1e-300))
-    return rows, means[rows] + scale[rows] * shape, own
+    def as_values(self, most: int) -> tuple[Array, Array, Array]:
+        """Return groups, values and counts that have each group's mean and squares exactly.
+
+        They are scaled normal quantiles, of which a group gets up to `most`, and at least 3 if it
+        has so many results. Their shape does not matter, since a belief reads only those moments.
+        """
+        counts, means, squares = self
+        points = np.minimum(counts, max(most, 3) | 1).astype(int)
+        groups = np.arange(len(points)).repeat(points)
+        k = np.arange(len(groups)) - (points.cumsum() - points)[groups]
+        low, high = (np.rint((counts / points)[groups] * (k + side)) for side in (0, 1))
+        shape = Sums(high - low, ndtri((low + high) / (2 * counts[groups])), 0 * low)
+        whole = shape.by(groups)
+        scale = np.sqrt(squares / np.maximum(whole.squares, 1e-9))
+        return (
+            groups,
+            means[groups] + scale[groups] * (shape.means - whole.means[groups]),
+            high - low,
+        )

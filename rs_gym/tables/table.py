@@ -1,20 +1,21 @@
 """Reading a table of results into each alternative's values, with an account of how it was read."""
 
+import os
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rs_gym.checks import MAX_RESULTS
-from rs_gym.tables import sources
-from rs_gym.tables.offers import read
-from rs_gym.tables.reading import Reading
-from rs_gym.tables.request import BY_ROW, WIDE, Aim, Ambiguous, Request
+from rs_gym import checks
+from rs_gym.tables import words
+from rs_gym.tables.request import BY_ROW, CELLS, LONG, WIDE, Aim, Ambiguous, Request
 from rs_gym.tables.summaries import Counted
 
+if TYPE_CHECKING:
+    from rs_gym.tables.reading import Reading
+
 Headings = str | Sequence[str] | None  # of one column, or of several
-_OF_THE_FILE = ("sheet", "encoding", "decimal", "delimiter")
 
 
 class Measurements(dict[str, Any]):
@@ -37,66 +38,68 @@ class Measurements(dict[str, Any]):
     groups: dict[str, tuple[str, ...]] | None = None
 
 
-def measurements(reading: Reading, most: int) -> Measurements:
+def measurements(reading: "Reading", most: int) -> Measurements:
     """Return a reading's results as arrays; or as `Counted`, if they count over `most`."""
-    found, counts, places = reading.found.spelled_out(most)
-    if counts is not None and counts.sum() <= most:
-        found, places, counts = (
-            found.those(np.arange(len(counts)).repeat(counts)),
-            places.repeat(counts),
-            None,
-        )
-    cuts = np.cumsum(np.bincount(found.alternatives, minlength=len(found.names)))[:-1]
-    each: list[Any] = np.split(found.values, cuts)
-    if counts is not None:
-        each = list(map(Counted, each, np.split(counts, cuts)))
+    found = reading.found.spelled_out(most)
+    cuts = np.bincount(found.alternatives, minlength=len(found.names)).cumsum()[:-1]
+    each: Any = np.split(found.values, cuts)
+    if found.counts is not None:
+        each = map(Counted, each, np.split(found.counts, cuts))
     table = Measurements(zip(found.names, each, strict=True))
     table.reading, table.skipped, table.groups = reading.parts, found.skipped, reading.groups
-    table.notes = [reading.description, *reading.notes, *reading.findings.warnings]
-    if cautious := reading.findings.cautious:
-        table.notes.append(f"{cautious[1]}, so a verdict is too sure unless that is a block")
-    if reading.blocks:
-        table.all_blocks, numbers = reading.blocks
-        own = np.split(np.array(table.all_blocks, object)[numbers[places]], cuts)
-        table.blocks = {name: labels.tolist() for name, labels in zip(table, own, strict=True)}
+    table.notes = [reading.description, *reading.notes, *reading.warnings]
+    if reading.cautious:
+        table.notes.append(
+            f"results with the same {reading.cautious.name!r} are alike, so a verdict is too sure "
+            "unless that is a block"
+        )
+    if reading.all_blocks:
+        table.all_blocks = reading.all_blocks
+        labels = np.split(np.array(table.all_blocks, object)[found.blocks], cuts)
+        table.blocks = dict(zip(table, map(list, labels), strict=True))
     return table
 
 
-def _names(given: Any) -> tuple[str, ...]:
-    return (
-        ()
-        if given is None
-        else tuple(map(str, given if isinstance(given, list | tuple) else [given]))
-    )
+def _names(given: Any) -> list[str]:
+    if given is None or isinstance(given, bool):
+        return []
+    return list(map(str, given if isinstance(given, list | tuple) else [given]))
 
 
-def reading_of(source: Any, aim: Aim, **options: Any) -> Reading:
-    """Read a table as `read_table` does, for this aim. `options` are all of that function's."""
-    of_the_file = {name: options.pop(name) for name in _OF_THE_FILE}
-    wide, by_row, block, where = map(options.pop, ("wide", "by_row", "block", "where"))
+def reading_of(
+    path: Any, aim: Aim, sign: int, wide: bool, by_row: bool, where: Any, **options: Any
+) -> "Reading":
+    """Read a table as `read_table` does, for this aim, with that function's other `options`."""
+    from rs_gym.tables import settling, sources  # they load pandas, which a study does without
+
+    of_the_file = [options.pop(name) for name in ("sheet", "encoding", "decimal", "delimiter")]
     if isinstance(where, Mapping):
         where = [f"{column}={value}" for column, own in where.items() for value in _names(own)]
     request = Request(
-        WIDE if wide else BY_ROW if by_row else None,
-        block=None if block in (None, False) else () if block is True else _names(block),
+        WIDE if wide else BY_ROW if by_row or options["weight"] == CELLS else LONG,
+        has_blocks=options["block"] not in (None, False),
+        sign=sign,
         where=_names(where),
         **{part: _names(names) for part, names in options.items()},
     )
-    if wide and (by_row or request.alternative or request.trials or request.sd):
-        raise ValueError("a wide table has no column of names or counts: give one or the other")
-    if request.weight and (request.trials or request.sd):
-        raise ValueError("--weight and --trials both count a row's results: give one or the other")
-    name, wanted = sources.name_of(source), [*request.alternative, *request.value]
+    for word in request.assume:
+        checks.one_of("assumption", word, words.ASSUMPTIONS)
+    if wide and (by_row or request.alternative):
+        raise ValueError("a wide table has no column of names: give one or the other")
+    name = path if isinstance(path, str | os.PathLike) else "the table"
     try:
-        return read(sources.read_sheet(source, wanted, **of_the_file), request, aim)
+        # What has no value, such as the mean of no results, is NaN, which passes no test.
+        with warnings.catch_warnings(action="ignore"):
+            sheet = sources.read_sheet(path, request.alternative + request.value, *of_the_file)
+            return settling.read(sheet, request, aim)
     except FileNotFoundError:
-        raise FileNotFoundError(f"there is no file {source}") from None
+        raise FileNotFoundError(f"there is no file {path}") from None
     except Ambiguous as error:
         raise Ambiguous(f"{name}: {error.cause}", error.ways) from None
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
-    except MemoryError:
-        raise ValueError(f"{name}: there is too little memory to read it") from None
+    except (ValueError, MemoryError) as error:
+        raise ValueError(
+            f"{name}: {str(error) or 'there is too little memory to read it'}"
+        ) from None
 
 
 def read_table(
@@ -117,6 +120,7 @@ def read_table(
     where: Headings | Mapping[str, Any] = None,
     weight: str | None = None,
     delimiter: str | None = None,
+    assume: Headings = None,
 ) -> Measurements:
     """Return each alternative's results, from a file, a DataFrame or a list of dicts.
 
@@ -136,18 +140,18 @@ def read_table(
         group: the columns of each alternative's nested groups.
         ignore: columns to leave out, unchecked.
         sheet: the sheet of a workbook, if more than one holds results.
-        encoding: the encoding of a text file; by default it is guessed.
+        encoding: the encoding of a text file; by default UTF-8.
         decimal: the decimal mark, "." or ","; by default it is guessed.
         where: conditions on the rows to read, such as "split=test" or {"split": "test"}.
         weight: the column that says how often each row's result occurs.
         delimiter: of a text file: a character, "tab" or "space"; by default it is guessed.
+        assume: answers to what a refusal asks, such as "se" or "running-totals".
 
     Raises:
         FileNotFoundError: if there is no such file.
         ValueError: if the table cannot be read, or has no single reading.
     """
-    options = dict(locals())
-    return measurements(reading_of(options.pop("path"), Aim(), **options), MAX_RESULTS)
+    return measurements(reading_of(**locals(), aim=Aim(), sign=0), checks.MAX_RESULTS)
 
 
 def results_in_frame(frame: Any, in_blocks: bool = False) -> dict[Any, Any]:
@@ -171,9 +175,7 @@ def results_in_frame(frame: Any, in_blocks: bool = False) -> dict[Any, Any]:
         if numeric and table.reading["layout"] == WIDE and len(table) == len(wide) and is_whole:
             return wide
         found = read_table(frame, block=True) if in_blocks else table
-        how = "; ".join(
-            [table.notes[0], *(own for own in table.notes if own.startswith("left out"))]
-        )
+        how = "; ".join(own for own in table.notes if own.startswith(("read ", "left out")))
     if numeric:
         warnings.warn(f"the DataFrame was {how}; rs_gym.read_table takes options", stacklevel=2)
     return found

@@ -2,8 +2,10 @@
 
 import re
 
+Words = frozenset[str]
 
-def _set(text: str) -> frozenset[str]:
+
+def _set(text: str) -> Words:
     return frozenset(text.split())
 
 
@@ -19,22 +21,41 @@ SETTINGS = _set(
     "layers depth maxdepth width hidden units kernel gamma alpha lambda epsilon nestimators "
     "scheduler price dose temperature temp threshold"
 )
-PARAMETER_PREFIXES = _set("param params config hp hparam hparams")  # of a tuner's columns
+SUFFIXES = _set("id no number code label")  # as in "variant id"
+PARAMETER = re.compile("(params?|config|hp|hparams?) ")  # how a tuner's headings begin
+SIZE = re.compile(r"[\d.]+[kKMBx]|\d+[A-Za-z]")  # a name such as 7B
 RESULTS = _set("value result score reward return outcome response yield")
+# Lower may well be better for these, so the user is asked.
+COSTS = _set(
+    "loss losses logloss error errors err rmse rmsle mae mse mape smape nll perplexity ppl wer "
+    "cer fid brier crossentropy regret cost costs penalty latency time times duration runtime "
+    "walltime elapsed delay wait waiting makespan seconds secs minutes hours millis milliseconds "
+    "ttft memory rss rank failure failures failed defect defects defective crashes bounce bounces "
+    "misclassification energy emissions distance downtime overhead jitter bugs complaints "
+    "churn churned deaths died mortality zeit dauer laufzeit fehler kosten verlust temps durée "
+    "erreur erreurs coût perte tiempo duración errores coste costo pérdida"
+)
+# So it may be for any heading that this is found in.
+LOWER = re.compile(
+    r"(?i)(?<!g)loss(?!om)|error|fehler|kosten|laufzeit|latenc|fail|crash|↓|lower|smaller|less is"
+    r"|false[ _-]?(pos|neg|alarm)|infect|unsubscri|tardi|severit|residual|discrepan|violation|waste"
+    r"|(?<![a-z])(p(50|75|9\d+)|ns|fpr|fnr|fdr|ece|eer|bp[bcd]|medae|crps|aic|bic|deviance|miss(es)?"
+    r"|gap|bytes|cycles|allocs|queue|pain|risk|lag|lap|strokes|price)(?![a-z])"
+)
 # These are results too, but a table may well have others beside them.
-MEASURES = _set(
-    "accuracy acc auc f1 precision recall loss error rmse mae mse revenue profit sales cost "
-    "latency time duration runtime throughput objective metric fitness passed pass success "
-    "converted correct solved clicked won rating"
+MEASURES = COSTS - {"rank"} | _set(
+    "accuracy acc auc f1 precision recall revenue profit sales throughput objective metric "
+    "fitness passed pass success converted correct solved clicked won rating"
 )
 REMARKS = _set("note notes remark remarks comment comments description")
-SUMMARIES = _set("total sum mean average avg grandtotal median overall")
+UNITS = _set("unit units currency")
 
-COUNTERS = _set(
-    "id uid uuid seed index idx year timestamp date datetime randomstate "
-    "# no nr num number row col column run trial rep repl replicate replication repeat repetition "
-    "fold split resample step timestep epoch iter iteration episode round sample obs observation "
-    "day week month plot batch attempt rank order"
+STEPS = _set("step timestep epoch iter iteration episode checkpoint")  # of learning
+TIMES = STEPS | _set("year timestamp date datetime day week month round order")
+COUNTERS = TIMES | _set(
+    "id uid uuid seed index idx randomstate # no nr num number row col column run trial rep repl "
+    "replicate replication repeat repetition fold split resample sample obs observation plot "
+    "batch attempt rank seeds"
 )
 BLOCKS = _set(
     "block site env environment location loc field farm county season dataset task benchmark "
@@ -45,7 +66,7 @@ BOOKKEEPING = COUNTERS | BLOCKS
 FREQUENCIES = _set("n count freq frequency")
 TRIALS = FREQUENCIES | _set(
     "rounds trials visitors visits impressions users sessions attempts views sent samples total "
-    "runs games recipients"
+    "runs games recipients iterations"
 )
 SUCCESSES = _set(
     "successes success conversions converted clicks wins correct passed hits orders purchases "
@@ -53,14 +74,44 @@ SUCCESSES = _set(
 )
 FAILURES = _set("failures failure failed losses misses")
 RATES = _set("rate ctr cvr proportion")
-RUNNING = _set("cumulative cum cumul running todate")
+RUNNING = _set("cumulative cum cumul running todate sofar")
 MEANS = _set("mean average avg")
-DEVIATIONS = _set("sd std stdev stddev deviation")
-STANDARD_ERRORS = _set("se sem stderr standarderror stderror")
-VARIANCES = _set("var variance")
-SPREADS = DEVIATIONS | STANDARD_ERRORS | VARIANCES
+# What --assume calls each kind of spread, and the words for it. The first that fits is taken.
+SPREAD_KINDS = {
+    "se": _set("se sem stderr standarderror stderror ofmean ofthe"),
+    "ci": _set("ci interval"),
+    "variance": _set("var variance"),
+    "sd": _set("sd std stdev stddev deviation"),
+}
+SPREADS = _set("sd std stdev stddev deviation se sem stderr standarderror stderror var variance")
+TOTALS = MEANS | _set(
+    "total totals subtotal sum overall all median geomean gesamt summe mittel mittelwert "
+    "durchschnitt moyenne somme ensemble promedio media totaal totale итого 合計 合计 平均"
+)
+FILLERS = _set("grand weighted macro micro geometric harmonic standard of row column")
+# These sum up other results as well, or are worked out from two of them.
+SUMMARIES = (
+    TOTALS
+    | SPREADS
+    | _set("count min max rank rang cv delta diff difference speedup ratio lift uplift")
+)
 
-MISSING = _set("na n/a n.a. nan #n/a #na #nv null none <na>") | {""}
+OUTCOMES = RESULTS | MEASURES | SUCCESSES | RATES | SPREADS
+STATISTICS = TRIALS | SUCCESSES | MEANS | SPREADS
+FIGURES = STATISTICS | MEASURES
+OF_LONG_TABLES = NAMES | SETTINGS | RESULTS | MEASURES | TRIALS - {"n", "total"}
+
+# What a user may answer a refusal with.
+ASSUMPTIONS = (
+    *SPREAD_KINDS,
+    *("running-totals", "running-means", "independent"),
+    *("no-summaries", "real-extremes", "no-trend", "fair-sample"),
+)
+
+MISSING = _set(
+    "na NA Na n/a N/A n.a. N.A. nan NaN NAN Nan #n/a #N/A #NA #NV null NULL Null none None NONE "
+    "<NA>"
+)
 YES_NO = [
     dict(zip(pair.split("/"), (1.0, 0.0), strict=True))
     for pair in _set(
@@ -80,6 +131,21 @@ def words_of(heading: str) -> list[str]:
     return re.findall(r"\bf1(?!\d)|[^\W\d_]+|\d+|#", spaced.casefold().replace("_", " "))
 
 
+def says(text: str, vocabulary: Words) -> bool:
+    """Return whether a word of the text, or two run together, is in `vocabulary`."""
+    own = words_of(text)
+    return not vocabulary.isdisjoint([*own, *map(str.__add__, own, own[1:])])
+
+
 def is_percent(heading: str) -> bool:
-    """Return whether a heading says that its numbers are percentages."""
-    return "%" in heading or not {"pct", "percent", "percentage"}.isdisjoint(words_of(heading))
+    """Return whether a heading says that its numbers are percentages, as "95% CI" does not."""
+    return bool(re.search(r"(?i)(?<!\d)%|pct|percent", heading))
+
+
+def as_result(heading: str) -> float:
+    """Return the one number in a heading such as "5 stars", or 1 for yes and 0 for no."""
+    found = [pair[heading.casefold()] for pair in YES_NO if heading.casefold() in pair]
+    found += map(float, re.findall(r"-?\d+(?:\.\d+)?", heading))
+    if len(found) != 1:
+        raise ValueError(f"the heading {heading!r} is no result: it must have one number")
+    return found[0]
