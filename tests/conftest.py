@@ -1,5 +1,7 @@
 import gc
+import json
 import os
+import shlex
 from pathlib import Path
 
 import pytest
@@ -44,5 +46,25 @@ def cli(capsys):
         except SystemExit as stop:
             status = stop.code
         return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def suggest(cli, tmp_path):
+    """Return the answer for a table; or for a refusal, the winner of each command that it offers.
+
+    The table is a DataFrame, a file, or text with | between its lines.
+    """
+
+    def run(table, *flags):
+        if not isinstance(path := table, Path):
+            text = table.replace("|", "\n") if isinstance(table, str) else table.to_csv(index=False)
+            (path := tmp_path / "t.csv").write_text(text, encoding="utf-8")
+        status, out, run.error = cli("suggest", path, "--json", *flags)
+        if status == 0:
+            return json.loads(out)
+        commands = [shlex.split(line)[1:] for line in run.error.splitlines()[1:]]
+        return {" ".join(words[3:]): json.loads(cli(*words)[1])["best"] for words in commands}
 
     return run

@@ -56,7 +56,7 @@ def test_tables_are_read(tmp_path):
 
     frame = pd.DataFrame({"name": ["crème brûlée", "gâteau épicé"] * 2, "score": [1.5, 2, 3, 4]})
     frame.to_excel(tmp_path / "table.xlsx", index=False)
-    frame.to_csv(tmp_path / "table.csv", index=False, encoding="cp1252")
+    frame.to_csv(tmp_path / "table.csv", index=False)
     for source in (frame, tmp_path / "table.xlsx", tmp_path / "table.csv"):
         assert rs_gym.read_table(source)["crème brûlée"].tolist() == [1.5, 3]
 

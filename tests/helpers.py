@@ -75,3 +75,8 @@ def assert_mean(values, expected, error=0.0):
         expected,
         tolerance,
     )
+
+
+def offered(ways, ending):
+    """The winner under the first command with this ending, of those that a refusal offers."""
+    return next(best for flags, best in ways.items() if flags.endswith(ending))

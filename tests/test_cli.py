@@ -133,6 +133,7 @@ def test_training_and_comparing_on_a_table(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("rs_gym.learning.ppo._ROLLOUT", 400)
     (tmp_path / "t.csv").write_text("A,B,C\n1,4,2\n2,5,9\n3,6,1\n")
     table = ["--data", tmp_path / "t.csv", "--minimize", "--set", "budget=12", "--episodes", 50]
+    table += ["--assume", "real-extremes"]
     assert cli("train", *table, "--steps", 800, "--out", tmp_path / "p")[0] == 0
     found = json.loads(cli("compare", *table, "--agents", f"kg,{tmp_path / 'p'}", "--json")[1])
     assert found["settings"]["data"]["A"] == [-1, -2, -3]

@@ -126,7 +126,7 @@ def test_bookkeeping_is_never_a_result_or_an_alternative(file, heading, cells):
     ],
 )
 def test_where_readings_remain_each_has_its_command(cli, file, text, bests):
-    status, out, error = cli("suggest", file(text), "--json")
+    status, out, error = cli("suggest", file(text), "--json", "--maximize")
     assert (status, out, "ambiguous" in error) == (2, "", True)
     commands = [shlex.split(line)[1:] for line in error.splitlines()[1:]]
     found = [json.loads(cli(*command)[1]) for command in commands]
@@ -221,7 +221,7 @@ def test_blocks_and_groups(cli, file):
         "with blocks and groups" in cli("suggest", path, "--block", "Ort", "--group", "family")[1]
     )
     assert "use --block" in cli("suggest", path, "--group", "Ort")[2]
-    assert "such as Ort" in cli("suggest", path, "--block")[2]
+    assert "--block Ort" in cli("suggest", path, "--block")[2]
 
     path = file("site,a,b,c|x,1,1.2,0|y,11,11.1,10.1|z,21,,20|w,35,35.3,33.9")
     assert "add --block" in cli("suggest", path)[2]

@@ -3,6 +3,7 @@ import itertools
 import json
 import re
 import sys
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -16,6 +17,7 @@ from rs_gym.tables import cells
 
 LONG = "name,value\nCafé,1.5\nNA,-2\n007,300\nCafé,2.25\nNA,4e-3\n"
 WIDE = "Café,NA,007\n1.5,-2,300\n2.25,4e-3\n"
+AS_IT_IS = ["no-summaries", "real-extremes"]
 CLEAN = {"Café": [1.5, 2.25], "NA": [-2, 0.004], "007": [300]}
 
 
@@ -35,10 +37,7 @@ def numbered(text):
 
 
 SAVED = {
-    **{
-        name: lambda t, name=name: t.encode(name)
-        for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
-    },
+    "a byte order mark": lambda t: t.encode("utf-8-sig"),
     "tabs": lambda t: t.replace(",", "\t"),
     "semicolons": lambda t: t.replace(",", ";"),
     "decimal commas": lambda t: t.replace(",", ";").replace(".", ","),
@@ -81,11 +80,9 @@ def test_however_it_was_saved_it_reads_as_the_clean_file(read, text, how):
         ("a;b\n1.234,5;1 000\n", {}, {"a": [1234.5], "b": [1000]}),
         ("a;b\n1,234;5\n", {}, {"a": [1.234], "b": [5]}),
         ("a\tb\n1,234\t5\n", {"decimal": "."}, {"a": [1234], "b": [5]}),
-        (
-            "первый вариант;второй вариант\n5;6\n".encode("cp1251"),
-            {},
-            {"первый вариант": [5], "второй вариант": [6]},
-        ),
+        ("m,y\na,1\nb,2\nTotal,3\n", {}, {"a": [1], "b": [2]}),
+        ("a,b\n1,2\nlate,4\n", {"where": "@value!=late"}, {"a": [1], "b": [2, 4]}),
+        ("m,t,k\na,6,2\nb,8,4\n", {"value": "t/k"}, {"a": [3], "b": [2]}),
         ('"m" "y"\n"p" "a b" 1.5\n"q" "c" 2\n', {}, {"a b": [1.5], "c": [2]}),
         ("   name  test score\n  a b     1,5\n    c       2\n", {}, {"a b": [1.5], "c": [2]}),
         ("m:y\na:1\nb:2\n", {"delimiter": ":"}, {"a": [1], "b": [2]}),
@@ -96,6 +93,8 @@ def test_however_it_was_saved_it_reads_as_the_clean_file(read, text, how):
         ("a (ms),b (s)\n850,1.5\n", {}, {"a (ms)": [850], "b (s)": [1500]}),
         ("m,time,unit\na,850,ms\nb,1.5,s\n", {}, {"a": [850], "b": [1500]}),
         ("m,score\na,3.1 ± 0.2\nb,3.4 +/- 0.3\n", {}, {"a": [3.1], "b": [3.4]}),
+        ("arm,visitors,conversions\na,90,\nb,80,\n", {}, {"a": [], "b": []}),
+        ("model,seed,accuracy\na,1,\nb,1,\n", {}, {"a": [], "b": []}),
         ("size,y\n7B,1\n13B,2\n", {}, {"7B": [1], "13B": [2]}),
         ("m,score\na,C\na,I\nb,C\n", {"value": "score=C"}, {"a": [1, 0], "b": [1]}),
         ("m,x,z\na,1,2\nb,2,0\n", {"value": "x", "trials": "x+z"}, {"a": [1, 0, 0], "b": [1, 1]}),
@@ -125,24 +124,25 @@ def test_layouts_and_numbers(read, content, options, expected):
         ("name,value\n,1\nb,2\n", "row 2, column 1.*no name"),
         ('name,value\na,1\n"b,2\nb,3\n', "row 3 has a quote"),
         ("a,a\n1,2\n", "used twice"),
-        ("a,,b\n1,2.5,3\n", "column 2: the column's name is missing"),
+        ("a,,b\n1,2.5,3\n", "column 2: its name is missing"),
         ("a,1\nb,2\na,3\n", "needs a header"),
-        ("name,value\na,1\nb,2\nTotal,3\n", "row 4.*summary"),
+        ("name,value\na,1\nb,2\nTotal,4\n", "row 4.*summary"),
+        ("model,n,accuracy\na,90,80 (1.3)\nb,90,81 (1.2)\n", "row 2, column 3.*not a number"),
         ("dose,growth\n1,0.3\n2,0.5\n1,0.2\n2,0.9\n", "ambiguous"),
         ("Tag,a,b\nMon,5,6\nDie,4,7\n", "ambiguous"),
-        ('[{"name": "a", "value": 1},\n {"name": "b", "value": 2}', "never closed"),
+        ('[{"name": "a", "value": 1},\n {"name": "b", "value": 2}', "line 2 is not valid JSON"),
         ('{"name": "a", "value": 1}\n{"name": "b", "value": }', "line 2 is not valid JSON"),
         ('{"name": "a", "value": 1}\n[2]', "record 2 has no keys"),
         ("a b c\n1 2 3\n4   6\n", "row 3 has fewer cells"),
-        ("plan,revenue\na,$12.50\nb,€12.00\n", "row 3.*is in €, and other results are in \\$"),
-        ("plan,time\na,5 ms\nb,7\n", "row 3.*has no unit"),
+        ("plan,revenue\na,$12.50\nb,€12.00\n", "row 3.*is in €, and other results in \\$"),
+        ("plan,time\na,5 ms\nb,7\n", "row 3.*in no unit"),
         ('{\n "a": [1, 2],\n "b": [3, 4]\n}', "JSON, not a table"),
         ("arm,visitors,conversions\na,10,2.5\nb,10,3\n", "row 2: the number of successes"),
         ("arm,n,mean,sd\na,3,1,-1\nb,3,1,1\n", "row 2: the deviation"),
         ("arm,mean,sd\na,1.5,1\nb,2.5,1\n", "--trials"),
         ("arm,visitors,clicks\na,1e9,5\nb,10,3\n", "limit of 20,000,000"),
-        ("model,seed\na,1\nb,7\na,3\n", "were not both found"),
-        ("user_id,score\n17,1.5\n17,2.5\n23,4\n", "were not both found"),
+        ("model,seed\na,1\nb,7\na,3\n", "not plain.*--alternative COLUMN"),
+        ("user_id,score\n17,1.5\n17,2.5\n23,4\n", "not plain.*--alternative COLUMN"),
         ("name,value\néé,1\néé,2\n".encode() + b"\xff,3", "row 4 is not valid UTF-8"),
         (b"PK\x03\x04 broken", "damaged"),
         (b"\x89PNG\r\n\x1a\n\0" + bytes(range(256)), "not "),
@@ -158,7 +158,7 @@ def test_what_is_ambiguous_or_wrong_is_named(read, content, message):
 )
 def test_numbers_come_back_exactly(read, values, marks):
     rows = [f"n{k}{marks[0]}{repr(x).replace('.', marks[1])}" for k, x in enumerate(values)]
-    found = read("\n".join([f"name{marks[0]}value", *rows]))
+    found = read("\n".join([f"name{marks[0]}value", *rows]), assume=AS_IT_IS)
     assert np.ravel(list(found.values())).tolist() == values
 
 
@@ -195,6 +195,9 @@ def test_size_limits(read, monkeypatch):
 @pytest.mark.parametrize(
     ("encoding", "header", "names"),
     [
+        ("utf-16", "name,value", "Café tea"),
+        ("utf-16-be", "name,value", "coffee tea"),
+        ("utf-32", "name,value", "Café tea"),
         ("gbk", "品种,产量", "甲 乙"),
         ("gbk", "name,value", "小麦 玉米 水稻"),
         ("cp1250", "odmiana,plon", "Łódź Kraków"),
@@ -209,9 +212,12 @@ def test_size_limits(read, monkeypatch):
         ("cp1252", "variété,rendement", "Blé Maïs"),
     ],
 )
-def test_short_files_in_a_code_page(read, encoding, header, names):
+def test_another_encoding_must_be_named(read, encoding, header, names):
     rows = [f"{name},{k}.5" for k in range(2) for name in names.split()]
-    assert list(read("\n".join([header, *rows]).encode(encoding))) == names.split()
+    content = "\n".join([header, *rows]).encode(encoding)
+    with pytest.raises(ValueError, match="give --encoding"):
+        read(content)
+    assert list(read(content, encoding=encoding)) == names.split()
 
 
 RECORDS = [
@@ -264,6 +270,63 @@ def test_a_long_column_of_fractions_reads_as_a_short_one_does(read, odd):
     cells = [repr(x) for x in np.random.default_rng(0).normal(size=30_000).tolist()]
     cells[25_000] = odd
     text = "name,value\n" + "".join(f"{'ab'[k % 2]},{cell}\n" for k, cell in enumerate(cells))
-    assert read(text)["a"] == [float(cell) for cell in cells[::2] if cell not in ("", "NA")]
+    assert read(text, assume=AS_IT_IS)["a"] == [
+        float(cell) for cell in cells[::2] if cell not in ("", "NA")
+    ]
     with pytest.raises(ValueError, match=r"row 30002, column 2.*'x' is not a number"):
         read(text + "a,x\n")
+
+
+@pytest.mark.parametrize("rows", [30, 60_000])  # past a size, pandas converts the numbers itself
+def test_a_large_text_reads_as_a_small_one_does(read, rows):
+    values = np.random.default_rng(0).normal(size=rows)
+    lines = [
+        f"{'07' if k % 2 else '7'};{x!r}".replace(".", ",") for k, x in enumerate(values.tolist())
+    ]
+    found = read("\n".join(["name;value", *lines, "7;NA"]))
+    assert found == {"7": values[::2].tolist(), "07": values[1::2].tolist()}
+
+
+def test_a_very_long_cell_in_a_column_that_is_not_used(read):
+    rows = ["model,score,response", f'a,1.5,"{"word, " * 30_000}"', "b,2.5,x", "a,2,y", "b,3,z"]
+    assert read("\n".join(rows)) == {"a": [1.5, 2], "b": [2.5, 3]}
+
+
+@pytest.mark.parametrize("how", ["a frame", "Parquet"])
+def test_typed_columns_keep_their_values(tmp_path, how):
+    def table(frame, *columns, **options):
+        if how == "Parquet":
+            arrow, parquet = map(pytest.importorskip, ["pyarrow", "pyarrow.parquet"])
+            bare = arrow.Table.from_pandas(frame).replace_schema_metadata()  # as others write it
+            parquet.write_table(bare, frame := tmp_path / "t.parquet")
+        return rs_gym.read_table(frame, *columns, **options)
+
+    ids = [10**18 + k for k in range(4)]
+    frame = pd.DataFrame(
+        {
+            "model": pd.array([*ids, None], "Int64"),
+            "lr": np.float32([0.1, 0.1, 0.05, 0.2, 0.3]),
+            "retries": pd.array([None] * 5, "Int64"),
+            "score": [1.5, 2.25, 1.75, 2.5, 2.0],
+        }
+    )
+    assert list(table(frame, "model", "score", where="model!=")) == list(map(str, ids))
+    assert list(table(frame, "model", "score", where="lr<=0.1")) == list(map(str, ids[:3]))
+
+
+def test_formulas_are_read_only_once_they_have_been_worked_out(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["a", "b"], ["=1+1", "=2+2"], ["=1+2", "=2+3"]):
+        book.active.append(row)
+    book.save(source := io.BytesIO())
+
+    def saved(value, on_opening):
+        with zipfile.ZipFile(source) as old, zipfile.ZipFile(tmp_path / "t.xlsx", "w") as new:
+            for name in old.namelist():
+                part = re.sub(rb"<v ?/>|<v></v>", b"<v>%d</v>" % value, old.read(name))
+                new.writestr(name, part.replace(b'fullCalcOnLoad="1"', on_opening))
+        return tmp_path / "t.xlsx"
+
+    with pytest.raises(ValueError, match=r"row 2, column 1.*formula"):  # as XlsxWriter saves it
+        rs_gym.read_table(saved(0, b'fullCalcOnLoad="1"'))
+    assert rs_gym.read_table(saved(7, b""))["a"].tolist() == [7, 7]

@@ -1,8 +1,6 @@
 """A table's verdict is checked against what is left out of it, and counts stay as counts."""
 
 import itertools
-import json
-import shlex
 import tracemalloc
 
 import gymnasium as gym
@@ -14,28 +12,9 @@ from scipy import stats
 import rs_gym
 from benchmarks.sweep import check_case, tables
 from rs_gym.envs.task import task_of
-from rs_gym.tables.strata import Strata, Sums
-from tests.helpers import SELECTION
-
-
-@pytest.fixture
-def suggest(cli, tmp_path):
-    """Return the answer; or for a refusal, the winner of each command that it offers."""
-
-    def run(table, *flags):
-        text = table.replace("|", "\n") if isinstance(table, str) else table.to_csv(index=False)
-        (path := tmp_path / "t.csv").write_text(text, encoding="utf-8")
-        status, out, error = cli("suggest", path, "--json", *flags)
-        if status == 0:
-            return json.loads(out)
-        commands = [shlex.split(line)[1:] for line in error.splitlines()[1:]]
-        return {" ".join(words[3:]): json.loads(cli(*words)[1])["best"] for words in commands}
-
-    return run
-
-
-def offered(ways, ending):
-    return next(best for flags, best in ways.items() if flags.endswith(ending))
+from rs_gym.tables.strata import Strata
+from rs_gym.tables.summaries import Sums
+from tests.helpers import SELECTION, offered
 
 
 def grid(seed=0, n=8):
@@ -71,7 +50,7 @@ def test_levels_that_disagree_each_get_a_command(suggest, labels, flags):
         0.2 + 0.3 * (frame.model == "bad"),
     )
     frame["value"] = np.random.default_rng(0).normal(means, 0.01)
-    ways = suggest(frame, *flags)
+    ways = suggest(frame, *flags, "--maximize")
     assert [offered(ways, f"{column}={label}") for label in (first, second)] == ["good", "bad"]
     with pytest.raises(ValueError, match=f"--where {column}={first}"):
         rs_gym.read_table(frame)
@@ -86,19 +65,24 @@ def test_many_sites_that_disagree_are_a_sample_unless_most_are_against_the_winne
     assert (found["best"], "where site=" in found["warnings"][0]) == ("a", True)
     leads = np.r_[[-1] * 3, [1] * 9]
     assert found["prob_best"] == pytest.approx(1 - stats.ttest_1samp(leads, 0).pvalue / 2, abs=0.02)
-    ways = suggest(frame.assign(score=noise + is_a * np.where(frame.site == 0, 50, -1)))
+    ways = suggest(
+        frame.assign(score=noise + is_a * np.where(frame.site == 0, 50, -1)),
+        "--assume",
+        "real-extremes",
+    )
     assert offered(ways, "site=5") == "b"
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # as the reader does, for empty cells
 def test_noise_alone_seldom_makes_levels_disagree():
     rng, alarms = np.random.default_rng(0), 0
     for _ in range(1000):
         n, m, b = rng.integers(20, 200), rng.integers(2, 5), rng.integers(2, 7)
         owners, levels = np.arange(n) % m, rng.integers(b, size=n)
         values = rng.normal(rng.normal(size=b)[levels], np.exp(rng.normal(size=b))[levels])
-        strata = Strata(owners, levels, Sums(np.ones(n), values, np.zeros(n)))
+        strata = Strata(owners, levels, Sums(np.ones(n), values, np.zeros(n)), m)
         first = int(strata.plain.argmax())
-        alarms += strata.dissent(first, np.arange(m) != first) is not None
+        alarms += strata.dissent(first, np.arange(m) != first, True) is not None
     assert alarms <= 4 + 3 * 2  # two tests at 0.002 each, and three standard errors
 
 
@@ -108,22 +92,24 @@ def test_the_adjusted_means_are_those_of_least_squares():
     fitted, squares = np.linalg.lstsq(np.c_[np.eye(4)[owners], np.eye(6)[levels][:, 1:]], values)[
         :2
     ]
-    strata = Strata(owners, levels, Sums(np.ones(50), values, np.zeros(50)))
+    strata = Strata(owners, levels, Sums(np.ones(50), values, np.zeros(50)), 4)
     assert np.diff(strata.adjusted) == pytest.approx(np.diff(fitted[:4]), abs=1e-4)
     assert strata.noise == pytest.approx(squares[0] / (50 - 9))
 
 
 @pytest.mark.parametrize("how", [["sum"], ["mean"], ["rank"], ["mean", "std", "min", "max"]])
 @pytest.mark.parametrize("is_first", [False, True])
-def test_summary_rows_are_left_out_whatever_they_are_called(suggest, how, is_first):
+def test_summary_rows_with_no_label_are_asked_about(suggest, how, is_first):
     frame = pd.DataFrame(np.c_[grid(), grid(1)], columns=list("abcd"))
     ranks = frame.rank(axis=1).mean()
     rows = pd.DataFrame([ranks if own == "rank" else frame.agg(own) for own in how]).round(4)
     whole = pd.concat([rows, frame] if is_first else [frame, rows])
-    found = suggest(whole)
-    assert found["ranking"] == suggest(frame)["ranking"]
-    assert "of other results" in found["notes"][1]
-    assert suggest(whole, "--wide", "--where", "@row>0")["ranking"][0]["samples"] == len(whole)
+    first_way = next(iter(suggest(whole)))
+    assert "--where @row!=" in first_way
+    if len(how) == 1:
+        assert suggest(whole, *first_way.split())["ranking"] == suggest(frame)["ranking"]
+    as_it_is = "--assume no-summaries --assume real-extremes --assume independent"
+    assert suggest(whole, *as_it_is.split())["ranking"][0]["samples"] == len(whole)
 
 
 def test_a_benchmarks_aggregates_are_not_alternatives(suggest):
@@ -150,10 +136,17 @@ def test_a_benchmarks_aggregates_are_not_alternatives(suggest):
         ("variant,converted,count|A,0,950|A,1,50|B,0,880|B,1,120", "", [0.12, 0.05]),
         ("design,rating,count|x,1,3|x,2,1|y,1,1|y,2,9", "", [1.9, 1.25]),
         ("variant,visitors,rate (%)|A,2000,0.50|B,2000,0.55", "", [0.0055, 0.005]),
-        ("v,q,z,w|A,2000,100,0.05|B,1000,70,0.07", "", [0.07, 0.05]),
-        ("arm,cum_n,cum_wins|A,10,1|B,10,2|A,20,4|B,20,2", "", [0.2, 0.1]),
+        (
+            "v,rep1,rep2|a,4.8,4.5|b,5.8,5.3|c,5.5,4.8|Mean,5.37,4.87|CV,7.2,8.1",
+            "",
+            [5.55, 5.15, 4.65],
+        ),
         ("Control,Free trial|213,246|207,241|219,243", "--wide", [730 / 3, 213]),
-        ("m,loss|a,1e9|a,0.5|a,0.3|b,0.4|b,0.2|b,1e9", "", [(1e9 + 0.8) / 3, (1e9 + 0.6) / 3]),
+        (
+            "m,loss|a,1e9|a,0.5|a,0.3|b,0.4|b,0.2|b,1e9",
+            "--maximize",
+            [(1e9 + 0.8) / 3, (1e9 + 0.6) / 3],
+        ),
         ("x,y,z|0.81,0.72,0|0.82,0.71,0|0.83,0.73,0", "", [0.82, 0.72, 0]),
     ],
 )
@@ -167,10 +160,14 @@ def test_what_the_numbers_bear_out(suggest, text, flags, means):
     [
         (
             "v,impressions,clicks,conversions,rate|x,10000,200,20,0.10|y,10000,500,40,0.08",
-            "clicks --ignore rate",
+            "--value conversions --trials clicks",
             "x",
         ),
-        ("v,visitors,conversions,rate|A,1000,50,0.08|B,1000,70,0.07", "--ignore conversions", "A"),
+        (
+            "v,visitors,conversions,rate|A,1000,50,0.08|B,1000,70,0.07",
+            "--value rate --trials visitors",
+            "A",
+        ),
         ("model,id,score|a,1,C|a,2,I|a,3,I|b,1,C|b,2,C|b,3,I", "score=C", "b"),
         (
             "Benchmark,Score,Param: n|q,11,10|q,110,100|b,95,10|b,950,100",
@@ -180,14 +177,15 @@ def test_what_the_numbers_bear_out(suggest, text, flags, means):
         ("a,b,delta|" + "|".join(f"{a},{b},{b - a:.2f}" for a, b in grid()), "--ignore delta", "b"),
         ("a,b|" + "|".join(f"{a:.2f},{b:.2f}" for a, b in grid().cumsum(axis=0)), "@row=9", "b"),
         ("variant,0,1|A,950,900|B,60,340", "--weight @cells", "B"),
-        ("v,visitors,clicks|C,5000,250|A,2500,110|B,2500,140", "@row>0", "B"),
+        ("v,visitors,clicks|C,5000,250|A,2500,110|B,2500,140", "no-summaries", "B"),
         (
             "old,new,speedup|"
             + "|".join(f"{a / 99:.4f},{b / 99:.4f},{a / b:.2f}" for a, b in grid()),
             "--ignore speedup",
             "new",
         ),
-        ("v,rep1,rep2|a,4.8,4.5|b,5.8,5.3|c,5.5,4.8|Mean,5.37,4.87|CV,7.2,8.1", "@row!=6", "b"),
+        ("v,q,z,w|A,2000,100,0.05|B,1000,70,0.07", "--value z --trials q", "B"),
+        ("arm,cum_n,cum_wins|A,10,1|B,10,2|A,20,4|B,20,2", "@row=5", "A"),
         ("Sorte,Note,Anzahl|x,1,40|x,2,30|x,3,15|y,1,2|y,2,9|y,3,50", "--weight Anzahl", "y"),
         (
             "m,dose,unit,y|a,1.5,g,4.5|b,900.5,mg,5.5|a,1.25,g,4.1|b,800.5,mg,5.1",
@@ -204,8 +202,11 @@ def test_the_verdict_says_what_it_took_as_best(cli, tmp_path):
     (path := tmp_path / "t.csv").write_text(
         "system,latency\nfast,10 ms\nfast,11 ms\nslow,30 ms\nslow,31 ms"
     )
-    assert "Best so far: 'slow', by the highest mean 'latency' in ms," in cli("suggest", path)[1]
-    assert "'fast', by the lowest mean 'latency'" in cli("suggest", path, "--minimize")[1]
+    for flag, verdict in (
+        ("--maximize", "'slow', by the highest"),
+        ("--minimize", "'fast', by the lowest"),
+    ):
+        assert f"Best so far: {verdict} mean 'latency' in ms," in cli("suggest", path, flag)[1]
 
 
 def visits(size):
@@ -310,16 +311,19 @@ def test_rows_that_a_join_repeats_are_one_result(suggest):
     ],
 )
 def test_a_deviation_in_any_form(suggest, headings, cells):
-    found = suggest(f"design,n,{headings}|A,10,{cells.format(500)}|B,10,{cells.format(505)}")
+    flags = ["--maximize", *["--assume", "sd"] * (headings == "score")]
+    found = suggest(
+        f"design,n,{headings}|A,10,{cells.format(500)}|B,10,{cells.format(505)}", *flags
+    )
     expected = suggest("design,n,mean,sd|A,10,500,15|B,10,505,15")
     assert found["prob_best"] == pytest.approx(expected["prob_best"], abs=0.002)
 
 
-def test_results_that_may_be_something_else_get_a_warning(suggest):
+def test_results_that_may_be_something_else_are_asked_about(suggest):
     draws = np.random.default_rng(0).random((60, 2))
     averages = pd.DataFrame(draws.cumsum(axis=0) / np.arange(1, 61)[:, None], columns=["a", "b"])
-    assert "running averages" in suggest(averages)["warnings"][0]
-    assert "marks a failure" in suggest("a,b|2.5,-1|2.6,3.5|2.4,-1", "--minimize")["warnings"][0]
+    assert offered(suggest(averages), "running-means") == "ab"[draws.mean(axis=0).argmax()]
+    assert offered(suggest("a,b|2.5,-1|2.6,3.5|2.4,-1", "--minimize"), "@value!=-1") == "a"
 
 
 def test_a_middling_block_is_not_taken_for_the_mean(suggest):
