@@ -161,7 +161,9 @@ class Verdict:
         if column.is_clock and is_progress:
             ways, labels = ways[1:], [column.at(np.nanargmax(column.positions))]
         each = [request.adding(where=f"{column}={label}") for label in labels]
-        if column.is_even and sum(words.says(label, words.MEASURES) for label in labels) > 1:
+        measures = sum(words.says(label, words.MEASURES) for label in labels)
+        figures = sum(words.says(label, words.FIGURES) for label in labels)  # one row for each
+        if (column.is_even and measures > 1) or (not column.repeats and 2 * figures > len(labels)):
             raise Doubt(
                 f"{name} has different measures, which have no mean. Say which to go by:",
                 *each,

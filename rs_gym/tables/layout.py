@@ -13,8 +13,10 @@ import numpy as np
 
 from rs_gym.tables import words
 from rs_gym.tables.columns import Column, Columns, determines, joint, n_joint, turns
-from rs_gym.tables.request import BY_ROW, CELLS, WIDE, Doubt, Request
+from rs_gym.tables.request import BY_ROW, CELLS, LONG, WIDE, Doubt, Request
 
+_DURATION = re.compile(r"[\d:.]+")  # which would pass for a time of day
+_FIGURES = re.compile(r"[\d.,]+%? ?[(\[/]|\[\d")  # as in "20 (19.6)", "5/10" and "[1, 2]"
 _MOST = 6  # columns whose pairs are tried
 _MANY_IDS = 20  # rows, each with a label of its own
 _MOST_GRADES = 100  # different results, in a table of their frequencies
@@ -172,6 +174,7 @@ def _by_headings(request: Request, numbers: Columns) -> list[Request]:
     won = [c for c in _saying(rest, words.SUCCESSES) if c not in rates and not c.yes_no]
     won += [r for r in rates if not any(_is_their_rate(r, s, n) for s in won for n in trials)]
     lost = _saying(numbers, words.FAILURES)
+    won = [c for c in won if c not in lost]  # as "not converted" is
     pairs: list = [(s, n) for s in won for n in trials or [f"{s}+{c}" for c in lost]]
     pairs += [(s, n) for s, n in itertools.permutations(won, 2) if trials and could_count(s, n)]
     return [request.adding(value=s, trials=n) for s, n in pairs]
@@ -181,7 +184,9 @@ def _as_results(column: Column) -> list:
     """Return what --value could call it: itself, or each of a few words as the success."""
     if column.is_numeric:
         return [column]
-    return [f"{column}={label}" for label in column.labels if column.n_levels <= 5]
+    return [
+        f"{column}={label}" for label in column.labels if column.repeats and column.n_levels <= 5
+    ]
 
 
 def _are_frequencies(weight: Column, value: Column, names: Columns, labels: Columns) -> bool:
@@ -237,15 +242,17 @@ def _with_names(request: Request, numbers: Columns, free: Columns) -> list[Reque
     values = results if len(results) == 1 else sorted(values, key=lambda c: not c.is_result)
     for won, n in itertools.permutations(values[:_MOST], 2):
         is_share = won.size < 1 and n.says(words.TRIALS)
-        if is_share or (could_count(won, n) and won.size < 0.95 * n.size):
+        is_upside_down = won.says(words.TRIALS) and not n.says(words.TRIALS)
+        if is_share or (could_count(won, n) and won.size < 0.95 * n.size and not is_upside_down):
             found.append(request.adding(value=won, trials=n))
     if values and values[0].is_result:  # then a count or a spread beside it is none
         values = [c for c in values if c.is_result or not c.is_called(words.TRIALS | words.SPREADS)]
     elif values[1:]:
         for n, mean, sd in zip(numbers[:_MOST], numbers[1:], numbers[2:], strict=False):
-            if n.is_whole and not (sd.is_whole or n.counts_up):
+            if n.is_whole and not (sd.is_whole or n.counts_up or sd.says(words.BOUNDS)):
                 found.append(request.adding(trials=n, value=mean, sd=sd))
-        found += [by_row, by_row.adding(weight=CELLS)] * once_each
+        if once_each and not _saying(values, words.FREQUENCIES):
+            found += [by_row, by_row.adding(weight=CELLS)]
     return found + [request.adding(value=own) for column in values for own in _as_results(column)]
 
 
@@ -272,6 +279,18 @@ def _wide(request: Request, numbers: Columns, free: Columns) -> list[Request]:
         + [wide]
         + [request._replace(kind=BY_ROW)] * bool(_repeats_in(numbers))
     )
+
+
+def _unread(free: Columns) -> Columns:
+    """Return the columns that seem to hold results, in cells that are no numbers."""
+    return [
+        c
+        for c in free
+        if c.n_levels > 1 and not (c.is_numeric or c.is_name or c.is_remark or c.holds_units)
+        if not c.is_bookkeeping or c.mostly(_DURATION.fullmatch)
+        if c.says(words.OUTCOMES | words.MEANS | words.GRADES)
+        or (c.mostly(_FIGURES.match) and not c.is_bookkeeping)
+    ]
 
 
 def decide(request: Request, free: Columns) -> Request:
@@ -306,6 +325,18 @@ def decide(request: Request, free: Columns) -> Request:
     are_figures = found and all(c.name.casefold() in words.FIGURES | words.RATES for c in numbers)
     if request.kind == WIDE or not (is_long or is_named or are_figures or len(found) == 1):
         found += _wide(request, numbers, free)
+    values = [c for own in found for c in own.value]
+    is_plain = request.value or request.kind != LONG or any(own.trials for own in found)
+    if not (is_plain or any(getattr(c, "is_result", True) for c in values) or found[1:]):
+        for column in _unread([c for c in free if not any(c in names for names in choices)]):
+            named = request.adding(alternative=[*choices, []][0])
+            raise Doubt(
+                f"{column.name!r} may hold the results, but its cells, such as "
+                f"{column.sample[0]!r:.40}, are no plain numbers. Rewrite them so, or say which "
+                "column has the results:",
+                *(named.adding(value=own) for own in _as_results(column)),
+                *found,
+            )
     if len(found) == 1 or (request.kind == BY_ROW and not found):
         return [*found, request][0]
     if not any(column.n_levels for column in free):

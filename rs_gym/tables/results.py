@@ -134,7 +134,8 @@ def _numbers(
             elif np.isnan(written[k]):
                 cause = (
                     f"is not a number with the decimal mark {column.mark!r}; correct it, or leave "
-                    f"it out with --where '@value!={column.at(row):.60}'"
+                    f"out its row with --where '@row!={sheet.rows[row]}', or every such cell with "
+                    f"--where '@value!={column.at(row):.60}'"
                 )
             elif abs(written[k]) > MAX_MEAN:
                 cause = f"is beyond {MAX_MEAN:g}"

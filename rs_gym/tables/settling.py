@@ -51,8 +51,8 @@ def _read_once(sheet: Sheet, given: Request, aim: Aim) -> Reading:
     if "" in names and request.alternative:
         column = request.alternative[0]
         raise ValueError(
-            f"{reading.sheet.place(column.codes.argmin(), column)}: the row has no name; "
-            f"--where '{column}!=' leaves such rows out"
+            f"{reading.sheet.place(column.codes.argmin(), column)}: the row has no name; fill it "
+            f"in, or --where '{column}!=' leaves such rows out"
         )
     if request.kind == WIDE and len(set(names) - {""}) < len(names):
         column = next(c for c in reading.values if not c.name or names.count(c.name) > 1)

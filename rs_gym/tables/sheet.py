@@ -196,7 +196,10 @@ def _decimal_mark(columns: Columns, usual: str) -> str:
         x for c in columns if not c.is_called(words.TRIALS | words.SUCCESSES) for x in c.sample
     ]
     if not any(other in cell for cell in cells):
-        return usual
+        # As in 980 beside 1.010, which nearly always groups thousands.
+        kinds = re.compile(r"\d{3}"), re.compile(rf"\d[{usual}]\d{{3}}")
+        is_mixed = any(all(any(map(own.fullmatch, c.labels)) for own in kinds) for c in columns)
+        return "?" if is_mixed else usual
     return "." if all("." in cell for cell in cells) else "?"
 
 

@@ -24,7 +24,8 @@ def _are_summaries(labels: list[str]) -> Array:
     """
     found = np.zeros(len(labels) + 1, bool)
     if words.says(" ".join(labels[-1000:]), words.SUMMARIES):
-        each = [set(words.words_of(label)) - words.FILLERS for label in labels]
+        split = map(words.words_of, labels)  # which would make two words of "StDev"
+        each = [{"".join(own)} & words.SUMMARIES or set(own) - words.FILLERS for own in split]
         others = {frozenset(), *map(frozenset, each)}
         found[:-1] = [
             bool(own & words.SUMMARIES) and own - words.SUMMARIES in others for own in each

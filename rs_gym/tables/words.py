@@ -22,7 +22,7 @@ SETTINGS = _set(
     "scheduler price dose temperature temp threshold"
 )
 SUFFIXES = _set("id no number code label")  # as in "variant id"
-PARAMETER = re.compile("(params?|config|hp|hparams?) ")  # how a tuner's headings begin
+PARAMETER = re.compile("(params?|config|hp|hparams?) (?![kmb]$)")  # how a tuner's headings begin
 SIZE = re.compile(r"[\d.]+[kKMBx]|\d+[A-Za-z]")  # a name such as 7B
 RESULTS = _set("value result score reward return outcome response yield")
 # Lower may well be better for these, so the user is asked.
@@ -39,6 +39,7 @@ COSTS = _set(
 LOWER = re.compile(
     r"(?i)(?<!g)loss(?!om)|error|fehler|kosten|laufzeit|latenc|fail|crash|↓|lower|smaller|less is"
     r"|false[ _-]?(pos|neg|alarm)|infect|unsubscri|tardi|severit|residual|discrepan|violation|waste"
+    r"|hallucinat|toxic|(days|hours|weeks|steps)[ _-]?(to|until)(?![a-z])|position|dropout[ _]rate"
     r"|(?<![a-z])(p(50|75|9\d+)|ns|fpr|fnr|fdr|ece|eer|bp[bcd]|medae|crps|aic|bic|deviance|miss(es)?"
     r"|gap|bytes|cycles|allocs|queue|pain|risk|lag|lap|strokes|price)(?![a-z])"
 )
@@ -47,6 +48,8 @@ MEASURES = COSTS - {"rank"} | _set(
     "accuracy acc auc f1 precision recall revenue profit sales throughput objective metric "
     "fitness passed pass success converted correct solved clicked won rating"
 )
+GRADES = _set("grade verdict status judgement judgment")  # results that are often words
+BOUNDS = _set("low lower lo high upper hi min max")  # of an interval
 REMARKS = _set("note notes remark remarks comment comments description")
 UNITS = _set("unit units currency")
 
@@ -72,7 +75,7 @@ SUCCESSES = _set(
     "successes success conversions converted clicks wins correct passed hits orders purchases "
     "signups opens opened"
 )
-FAILURES = _set("failures failure failed losses misses")
+FAILURES = _set("failures failure failed losses misses not non")
 RATES = _set("rate ctr cvr proportion")
 RUNNING = _set("cumulative cum cumul running todate sofar")
 MEANS = _set("mean average avg")
