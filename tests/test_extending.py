@@ -17,7 +17,7 @@ from scipy import special, stats
 import baselines
 import rs_gym
 from rs_gym.beliefs.normal import Normal
-from rs_gym.envs.registry import TASKS, register_task
+from rs_gym.envs.registry import TASKS, make_task, register_task
 from rs_gym.envs.selection import RankingSelection
 from rs_gym.envs.task import Task
 from rs_gym.experiments import bench
@@ -25,7 +25,7 @@ from rs_gym.information.normal import NormalValues
 from rs_gym.information.registry import BELIEFS, register_belief
 from rs_gym.numerics.jit import kernel
 from rs_gym.numerics.random import fork, standard_normal
-from rs_gym.testing import check_belief, check_task
+from rs_gym.testing import check_belief, check_task, contracts
 from tests.helpers import (
     BANDIT,
     ENTROPY,
@@ -288,6 +288,13 @@ def test_the_examples_pass_their_checks():
     check_task("PaidSelection-v0", n_alternatives=3, budget=6)
     check_task("Switching-v0", n_alternatives=3, budget=6)
     check_task("Scarce-v0", n_alternatives=3, budget=8)
+
+
+def test_a_stop_before_any_result_may_be_paid_by_the_truth():
+    task = make_task(STOPPING, belief="pooled", n_alternatives=2, budget=6, delay=4)
+    assert task.problem.pays_by_truth
+    for seed in range(4):
+        contracts.nothing_given_away(task, 8, seed)
 
 
 def too_wide(self, state, z):

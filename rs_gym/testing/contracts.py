@@ -133,7 +133,8 @@ def nothing_given_away(task: Task, episodes: int, seed: int) -> None:
         unaware &= task.belief.count(real.obs).sum(axis=1) == before
         shown = [task.observer.show(engine)[unaware] for engine in (real, other)]
         _same(shown[0], shown[1], "under another truth, the observations")
-        _same(rewards[0][unaware], rewards[1][unaware], "under another truth, the rewards")
+        blind = unaware & ~(real.done & task.problem.pays_by_truth)  # but for such a last reward
+        _same(rewards[0][blind], rewards[1][blind], "under another truth, the rewards")
         if not unaware.any() or (real.done != other.done).any():
             return
 
