@@ -17,7 +17,7 @@ from scipy import special, stats
 import baselines
 import rs_gym
 from rs_gym.beliefs.normal import Normal
-from rs_gym.envs.registry import TASKS, register_task
+from rs_gym.envs.registry import TASKS, make_task, register_task
 from rs_gym.envs.selection import RankingSelection
 from rs_gym.envs.task import Task
 from rs_gym.experiments import bench
@@ -25,7 +25,7 @@ from rs_gym.information.normal import NormalValues
 from rs_gym.information.registry import BELIEFS, register_belief
 from rs_gym.numerics.jit import kernel
 from rs_gym.numerics.random import fork, standard_normal
-from rs_gym.testing import check_belief, check_task
+from rs_gym.testing import check_belief, check_task, contracts
 from tests.helpers import (
     BANDIT,
     ENTROPY,
@@ -290,6 +290,13 @@ def test_the_examples_pass_their_checks():
     check_task("Scarce-v0", n_alternatives=3, budget=8)
 
 
+def test_a_stop_before_any_result_may_be_paid_by_the_truth():
+    task = make_task(STOPPING, belief="pooled", n_alternatives=2, budget=6, delay=4)
+    assert task.problem.pays_by_truth
+    for seed in range(4):
+        contracts.nothing_given_away(task, 8, seed)
+
+
 def too_wide(self, state, z):
     return self.mean(state) + 1.2 * z * self.sd(state)
 
@@ -298,9 +305,23 @@ def too_sure(self, state, drawn, order):
     Normal.start(self, state, drawn | {"noise_var": 0.8 * drawn["noise_var"]}, order)
 
 
+def with_a_copy_of_the_means(self, keys, drawn, hidden):
+    return np.tile(Normal.draw_world(self, keys, drawn, hidden)[:, : self.m], 2)
+
+
+@kernel
+def from_the_copy(world, b, m, i, key):
+    return world[b, m + i] + standard_normal(key)
+
+
 @pytest.mark.parametrize(
     ("members", "values", "words"),
     [
+        (
+            {"draw_world": with_a_copy_of_the_means, "sample": staticmethod(from_the_copy)},
+            {},
+            "a sample less the truth",  # once a truth is given
+        ),
         ({"quantile": too_wide}, {}, "below the quantile"),
         ({"start": too_sure}, {}, "what the belief's noise says"),
         ({"mean_draws": lambda self, state, keys: self.draws(state, keys)}, {}, "`mean_draws`"),
@@ -342,6 +363,7 @@ def showing_the_sample(self, episodes, actions):
             {"pay": showing_the_sample, "extra_columns": lambda _, m: 1},
             "before that result",
         ),
+        ("Endless", {"start": lambda *_: {}}, "writes the budget"),
         ("Unpaid", {"pay": lambda _, episodes, a: -0.1 * (a == 0)}, "it earns less"),
         ("Generous", {"pay": lambda _, episodes, a: 0.0 * a + (a < 0), "can_stop": True}, "ended"),
         ("Taxed", {"pay": taxing_the_first, "shortcuts": ("bound",)}, 'declares "bound"'),

@@ -1,4 +1,4 @@
-"""The life cycle of a batch of episodes. Every face of every task runs on this.
+"""The life cycle of a batch of episodes. Single envs, vector envs and `evaluate` all run on this.
 
 A step has these parts, in this order:
 
@@ -28,7 +28,7 @@ from rs_gym.numerics.jit import Array, kernel, partial
 class Engine(Batch):
     """A batch of episodes, one for each random key.
 
-    Its `episodes` are all that is so, the truth included. Agents may see its own `obs`, which is
+    Its `episodes` hold the whole state, with the truth. Agents may see its own `obs`, which is
     the same array as theirs unless results come late.
     """
 
@@ -38,11 +38,15 @@ class Engine(Batch):
         obs, hidden, drawn = problem.start(keys, order)
         world = problem.draw_world(keys, drawn, hidden)
         state = task.start(obs, keys, order)
+        if not obs[:1, LEFT].all():  # the episodes would never end
+            raise ValueError(f"{task.id}'s start must call super().start, which writes the budget")
         self._allocate(task, state, obs=obs, hidden=hidden, world=world, keys=keys, order=order)
         for k in range(problem.n_first):  # any samples that are taken at reset
             self._owed += self._sample(np.full(len(keys), problem.first_action(k)))
             self.first_samples[:, k] = self.episodes.samples
         self._hold_results_back()
+        if task.restricts and not task.allowed(self.obs).any(axis=1).all():
+            raise ValueError(f"an episode of {task.id} starts with no action that is allowed")
 
     def step(self, actions: Array, withhold: bool = True) -> Array:
         """Take checked actions and return the rewards. Rows that are done must be given SKIP.
@@ -88,7 +92,8 @@ class Engine(Batch):
     def _only_allowed(self, actions: Array) -> Array:
         """Refuse actions that are not allowed, or return them as stops if the task says so."""
         task, table = self.task, self.task.problem.actions
-        is_allowed = task.allowed(self.obs)[np.arange(len(actions)), actions] | (actions == SKIP)
+        known = np.minimum(actions, task.n_actions - 1)  # a replay has stops in the place of some
+        is_allowed = task.allowed(self.obs)[np.arange(len(actions)), known] | (actions == SKIP)
         if not (task.ends_if_disallowed or is_allowed.all()):
             wrong = table.alternatives(actions[~is_allowed])[0]
             what = "stop" if wrong == task.m else f"measure alternative {wrong}"
