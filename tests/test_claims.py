@@ -128,6 +128,15 @@ def test_one_result_is_ranked_where_checks_show_the_noise(blocked):
     assert study.ask() > 2
 
 
+def test_two_checks_leave_no_single_result_sure_by_chance():
+    for seed in range(20):
+        rng, study = np.random.default_rng(seed), Study(26)
+        for block in range(8):
+            for i in [0, 1, *range(2 + block, 26, 8)]:
+                study.tell(i, rng.normal(2 * np.sin(block)), block=block)  # all are alike
+        assert study.result().prob_best < 0.9
+
+
 @pytest.mark.long
 def test_paired_rates_near_one_are_neither_too_sure_nor_too_unsure():
     found = []

@@ -226,7 +226,7 @@ def run(args: Namespace) -> int:
         named = [f"{name!r}" + (f" in {block!r}" if block else "") for name, block in asked]
         print(f"Measure next: {', '.join(named)}")
     if has_goal:
-        print(_goal_sentence(needed, result.prob_best is not None))
+        print(_goal_sentence(needed, study._look(lambda planner: planner.all_ready)))
     if cost is not None:
         print(_cost_sentence(value, cost))
     return 0

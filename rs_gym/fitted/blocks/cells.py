@@ -110,7 +110,14 @@ def _numbers_by_part(labels: Sequence[Any], blocks: Array) -> list[Array]:
 def _fit_cells(cells: Array, least: Array, place: Array) -> Fit:
     own, shared = np.zeros((7, len(least))), np.zeros((3, int(cells[BLOCK].max()) + 1))
     own[additive.LEAST] = least
-    return Fit(cells, own, shared, additive.fit(cells, own, shared), place)
+    between, n = additive.fit(cells, own, shared), own[additive.CELLS]
+    if between and (n == 1).any() and (n > 1).any():
+        # A few checks cannot show whose the noise is, and one may seem to have none. So single
+        # results get the checks' usual noise, and the checks as much as singles rely on them.
+        share = np.where(n == 1, 1.0, np.mean(n[n > 0] == 1))
+        own[additive.LEAST] = np.maximum(least, share * np.median(own[additive.NOISE, n > 1]))
+        between = additive.fit(cells, own, shared)
+    return Fit(cells, own, shared, between, place)
 
 
 def _fit_batches(results: Results, least: Array) -> Fit:

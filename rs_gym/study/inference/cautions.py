@@ -137,10 +137,8 @@ def _never_varied(planner: Planner) -> bool:
     select, obs = planner.options.select, planner.state(settled=True)
     if planner.yes_no or select >= planner.active.sum() or not planner.model.shared_cells():
         return False
-    second, leads = (
-        np.argsort(-obs[0, : planner.m], kind="stable")[select],
-        planner.compared(obs)[1],
-    )
+    second = np.argsort(-obs[0, : planner.m], kind="stable")[select]
+    _, leads = planner.compared(obs)
     return bool(leads.never_varied[second] and leads.counts[second] < planner.options.most_each)
 
 

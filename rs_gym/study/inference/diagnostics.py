@@ -27,14 +27,18 @@ def on_the_edge(known: Knowledge, obs: Array, chosen: Array) -> Array:
     return np.asarray(chosen | (np.arange(known.m) == rivals.argmin()) & known.active)
 
 
+def _gaps_in_noise(known: Knowledge, obs: Array) -> Array:
+    """Return how far each mean is from changing the choice, in deviations of its own noise."""
+    return known.model.task.choice.distances(obs, known.model.belief.noise(obs))[0]
+
+
 def most_needed(known: Knowledge, obs: Array, close: Array) -> Array:
     """Return for each the number of results past which no shape of noise matters.
 
     With n results, it takes one that is n gaps away to change the choice. Those in the mask `close`
     have no such number, unless the fewest results will do.
     """
-    per_gap = known.model.task.choice.distances(obs, known.model.belief.noise(obs))[0]
-    most = np.maximum(_FURTHEST / np.maximum(per_gap, 1e-9), _FEWEST)
+    most = np.maximum(_FURTHEST / np.maximum(_gaps_in_noise(known, obs), 1e-9), _FEWEST)
     return np.where(close & (most[close].max() > _FEWEST), np.inf, most)
 
 
@@ -48,10 +52,7 @@ def too_few(known: Knowledge, obs: Array, chosen: Array) -> Array | None:
     skew = known.model.independent(known.tally).skewness * np.where(chosen, -1.0, 1.0)
     needed = _PER_SQUARED_SKEW * np.maximum(skew, 0.0) ** 2 * (not known.yes_no)
     if known.procedure:
-        needed *= (
-            known.model.task.choice.distances(obs, known.model.belief.noise(obs))[0]
-            < _FURTHEST / _FEWEST
-        )
+        needed *= _gaps_in_noise(known, obs) < _FURTHEST / _FEWEST
     else:
         usual = np.where(edge, _ENOUGH, min(_OF_THE_LEADERS * counts[chosen].min(), _ENOUGH))
         needed = np.minimum(np.maximum(needed, usual), most_needed(known, obs, edge))

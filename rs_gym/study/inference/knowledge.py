@@ -216,7 +216,7 @@ class Knowledge:
         """Return the belief, and the variances (M,) that it has been given for repeated results.
 
         Only those in the mask `among` can be chosen. An agent is shown those variances only if they
-        can hold a goal back. A smooth belief's is not: it would repeat ties, and not look further.
+        can hold a goal back. A smooth belief's agent never is, since it would only repeat ties.
         """
         obs, more = self.model.state(settled), np.zeros(self.m)
         is_shown = self.options.has_goal and not self.smooth

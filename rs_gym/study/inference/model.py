@@ -130,23 +130,24 @@ class Model:
             return in_blocks.prospects(
                 self.belief, self.task.choice, obs, self.hidden, out, more, with_cost
             )
-        if not (
-            with_cost and type(self.belief) is Pooled and self.belief.noise(obs)[0, ~out].any()
-        ):
-            return self.values.prospects(obs, with_cost)
-        belief, choice, kept = self.belief, self.task.choice, ~out
+        is_pooled = type(self.belief) is Pooled and self.belief.noise(obs)[0, ~out].any()
+        found = self.values.prospects(obs, with_cost and not is_pooled)
+        if with_cost and is_pooled:
+            return found._replace(cost=self._cost_over_spreads(obs, ~out, more))
+        return found
+
+    def _cost_over_spreads(self, obs: Array, kept: Array, more: Array) -> Array:
+        """Return a pooled belief's expected opportunity cost, averaged over the likely spreads."""
+        belief, choice = self.belief, self.task.choice
         noise, (counts, means, _) = belief.noise(obs)[0, kept] ** 2, self.hidden[0][:, kept]
         mean, var = spreads.at_likely_spreads(means, noise / counts + more[kept], np.median(noise))
-        rows = obs.repeat(len(mean), axis=0)
+        ours = obs.repeat(len(mean), axis=0)
+        rows = ours.copy()
         belief.mean(rows)[:, kept], belief.sd(rows)[:, kept] = mean, np.sqrt(var)
         belief.dof(rows)[:] = np.maximum(belief.dof(rows), spreads.LEAST_DOF)
         # At a spread where another choice would be better, ours loses that much more.
-        costs = (
-            self.values.prospects(rows).cost
-            + choice.value(rows)
-            - choice.outcome(obs.repeat(len(mean), axis=0), rows)
-        )
-        return self.values.prospects(obs, False)._replace(cost=costs.mean(keepdims=True))
+        behind = choice.value(rows) - choice.outcome(ours, rows)
+        return np.mean(self.values.prospects(rows).cost + behind, keepdims=True)
 
     def interval(self, state: Array) -> Array:
         """Return the ends of each mean's 95% interval in a settled observation, as (2, M)."""
