@@ -37,10 +37,11 @@ class Baseline(Policy):
     name: ClassVar[str]
     needs: ClassVar[tuple[str, ...]] = ()  # the methods of `Values` that the rule calls
     only_best_one: ClassVar[bool] = False  # whether it is undefined for the best few, or a path
-    # None is the strongest rule for one that measures the close contenders. One that spreads its
-    # samples, or sticks to the leader, would keep that rule waiting: it does best with "kg_star".
+    # None is the strongest rule for one that measures the close contenders, or that `spreads`. One
+    # that sticks to the leader would keep that rule waiting: it does best with "kg_star".
     default_stop: ClassVar[str | None] = None
     weighs_prices: ClassVar[bool] = False  # whether it measures what is worth most for its cost
+    spreads: ClassVar[bool] = False  # whether it measures all alike, whatever their results
     default_warmup: ClassVar[int] = 0
     explores: ClassVar[bool] = True  # if not, a warm-up may pay even on the bandit
     effort: ClassVar[int] = 1  # roughly, its time over a simple rule's, where that is far more
@@ -76,7 +77,7 @@ class Baseline(Policy):
         self.stopping: StoppingRule | None = None
         rule = self.default_stop if stop is None else stop
         if task.can_stop and rule is None and threshold is None:
-            self.stopping = strongest_rule(task, self.weighs_prices)
+            self.stopping = strongest_rule(task, self.weighs_prices, self.spreads)
         elif task.can_stop:
             self.stopping = StoppingRule(task, "kg_star" if rule is None else rule, threshold)
         elif stop is not None or threshold is not None:

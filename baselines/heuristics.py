@@ -18,7 +18,7 @@ class Equal(IndexAgent):
     """Measure the alternative with the fewest samples, or with `by="variance"` the least known."""
 
     name = "equal"
-    default_stop = "kg_star"
+    spreads = True
     narrows = True
 
     def __init__(self, env: Any, *, by: str = "count", **common: Any) -> None:
@@ -33,7 +33,7 @@ class Random(Baseline):
     """Measure an alternative chosen uniformly."""
 
     name = "random"
-    default_stop = "kg_star"
+    spreads = True
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         return uniforms(keys, 0, self.m)

@@ -18,6 +18,7 @@ RULES = {
     "fixed": (),
 }
 _FAR_APART = 10.0  # the dearest sample's cost over the cheapest's
+_CONTENDERS = 3  # alternatives that are usually still worth a sample, near the end
 _WORTHLESS = 1e-6  # a KG* factor, as a share of the cost
 # Where "esp" does not apply, "kg_star" makes up for its haste with these shares of the cost.
 _SHARE_BY_VALUE, _SHARE_BY_OTHERS = 1 / 3, 1 / 2
@@ -119,18 +120,36 @@ class _UnlessStuck(StoppingRule):
         return is_worthless & (over_cost.max(axis=1) <= 0.0)
 
 
-def strongest_rule(task: Task, weighs_prices: bool) -> StoppingRule:
+class _WhenSpread(StoppingRule):
+    """This is "kg_star", for a sampler that spreads its samples evenly; it waits for "esp" too.
+
+    Only some of those samples go to a contender, so "esp" takes each to be that much dearer.
+    """
+
+    def stops(self, obs: Array, scores: Array | None = None) -> Array:
+        task = self.task
+        costs = self.costs(obs) * max(task.m / _CONTENDERS, 1.0)
+        gaps = _if_measurable(task, obs, task.choice.gaps(obs), np.inf)
+        is_settled = np.all(gaps >= task.values.boundaries(obs, costs), axis=1)
+        return is_settled & super().stops(obs, scores)
+
+
+def strongest_rule(task: Task, weighs_prices: bool, spreads: bool) -> StoppingRule:
     """Return the rule that loses least, untuned, with a sampler that goes for the close contenders.
 
     "kg_star" weighs one batch and no later choices, so it stops too soon. "esp" looks any number of
     samples ahead, but waits for the sampler to measure whatever is worth its cost. That goes wrong
-    where means move, and where costs are far apart unless the sampler `weighs_prices` too.
+    where means move, and where costs are far apart unless the sampler `weighs_prices` too. One
+    that `spreads` its samples evenly has a rule of its own.
     """
     prices = task.prices
     costs = prices.settings[0].values if prices.uneven else np.ones(1)
     if task.belief.moves or (costs.max() > _FAR_APART * costs.min() and not weighs_prices):
         return StoppingRule(task, "kg_star", None)
-    if not task.values.missing(*RULES["esp"]):
+    has_esp = not task.values.missing(*RULES["esp"])
+    if spreads:
+        return (_WhenSpread if has_esp else StoppingRule)(task, "kg_star", None)
+    if has_esp:
         return (StoppingRule if weighs_prices else _UnlessStuck)(task, "esp", None)
     if weighs_prices:
         return StoppingRule(task, "kg_star", None, _SHARE_BY_VALUE)
