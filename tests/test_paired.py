@@ -314,7 +314,7 @@ def test_suggest_finite_counts_the_empty_rows_too(capsys, tmp_path):
     full = suggest(capsys, tmp_path, frame, "--block", "question", "--finite")
     assert (full["prob_best"], full["stopped_by"], full["next"]) == (1, "complete", None)
     frame.loc[10:, list("abc")] = np.nan
-    part = suggest(capsys, tmp_path, frame, "--finite", "--next", "50")
+    part = suggest(capsys, tmp_path, frame, "--finite", "--next", "50", "--assume", "fair-sample")
     assert sorted(part["blocks"]) == list("KKKLLL")
 
 

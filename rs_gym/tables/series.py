@@ -115,8 +115,9 @@ def check_order(reading: Reading, lead: Lead) -> None:
     found, k, times = _in_order(reading, found.those(is_looked_at))
     if not k.any():
         return
-    # The results in one block may well be alike, and count as one.
-    has_runs = request.has_blocks and np.mean(np.diff(found.blocks) == 0) > 0.5
+    # The results in one block may well be alike; and so in a column that the user has waved aside.
+    labels = [found.blocks, *(c.codes[found.rows] for c in request.block + request.ignore)]
+    has_runs = any(0.5 < np.mean(np.diff(own)[k[1:] > 0] == 0) < 1 for own in labels)
     is_excused = has_runs or (reading.cautious and not reading.cautious.is_clock)
     is_headed = any(c.says(words.RUNNING) for c in reading.values + request.trials)
     odds = _ODDS[reading.values[0].says(words.MEANS)]

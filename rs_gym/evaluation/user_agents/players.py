@@ -30,6 +30,7 @@ from rs_gym.numerics.random import numbered_keys, seed_key
 _WRAPPED_ROWS = 256  # each is an environment of its own
 _CHECKED_FIRST, _CHECKED_LATER = 16, 4  # episodes of a batch that are played again one by one
 _SLOW, _TIMED_ROWS = 1e-3, 8  # seconds for each row, in a batch of so many, that make it useless
+_TIMED_FOR = 0.2  # seconds
 _FIRST_LOOK = 3  # episodes, after which an agent that is slow or that changes is judged no further
 _QUOTED = 200  # characters of an error's message
 _SAW_THE_TRUTH = (
@@ -208,14 +209,19 @@ class Loop(_Visiting):
 
     def _too_slow(self) -> str | None:
         """Return "" if each row takes long, in a batch too. An interrupt would then lose much."""
-        before, first = self.caller.seconds, self._transcripts[0][0]
-        each = before / sum(map(len, self._transcripts))
+        first = self._transcripts[0][0]
+        each = self.caller.seconds / sum(map(len, self._transcripts))
         if each < _SLOW:
             return None
         masks = None if first.masks is None else first.masks.repeat(_TIMED_ROWS, axis=0)
-        self.caller.begin()
-        self.caller(repeated(first.obs, _TIMED_ROWS), masks, first.keys.repeat(_TIMED_ROWS))
-        return "" if self.caller.seconds - before > _TIMED_ROWS * max(each / 2, _SLOW) else None
+        keys, deadline = first.keys.repeat(_TIMED_ROWS), self.caller.seconds + _TIMED_FOR
+        while self.caller.seconds < deadline:  # one call may be slow by chance
+            before = self.caller.seconds
+            self.caller.begin()
+            self.caller(repeated(first.obs, _TIMED_ROWS), masks, keys)
+            if self.caller.seconds - before <= _TIMED_ROWS * max(each / 2, _SLOW):
+                return None
+        return ""
 
     def _differs(self) -> str | None:
         """Return how it differs when shown its episodes as a batch, and then one of them alone."""
