@@ -101,35 +101,36 @@ class Baseline(Policy):
         task = self.task
         needs_narrowed = self.narrows or self.warmup or self.stopping
         narrowed = task.problem.narrowed(obs) if needs_narrowed else obs
-        measurable: Any = True if task.measures_any else task.measurable(obs)
-        count, is_warming = self._warm_up(narrowed, measurable)
-        if is_warming is not None and is_warming.all() and is_ours(self) and not self.stopping:
+        is_free = task.measures_any
+        measurable: Any = True if is_free else task.measurable(obs)
+        count = self._counts_to_warm_up(narrowed, measurable) if self.warmup else None
+        is_warming: Any = count is not None and count.min(axis=1) < self.warmup
+        if count is not None and is_warming.all() and is_ours(self) and not self.stopping:
             scores = -count  # the rule has no say yet; a user's may still want to see each step
             chosen = leaders(scores, self.m)
         else:
             scores = self._scores_to_act_on(obs, narrowed if self.narrows else obs, keys)
             chosen = self._best(narrowed, keys, scores)
-            if is_warming is not None:
+            if count is not None:
                 chosen = np.where(is_warming, leaders(-count, self.m), chosen)
         if task.problem.source.is_paired and not task.online:
             allowed.pass_over_idle(task, narrowed, chosen)
-        if not task.measures_any:
+        if not is_free:
             allowed.keep_within(task, narrowed, chosen, scores, measurable)
-        stops: Array | bool = False
-        if self.stopping:
-            stops = self._stops(narrowed, scores) | self.stopping.gives_up(narrowed, chosen)
-        if not task.measures_any:
+        if not self.stopping:
+            return chosen if is_free else allowed.as_actions(task, obs, chosen, False)
+        stops = self._stops(narrowed, scores) | self.stopping.gives_up(narrowed, chosen)
+        if not is_free:
             return allowed.as_actions(task, obs, chosen, stops)
         chosen[stops] = self.m
         return chosen
 
-    def _warm_up(self, obs: Array, measurable: Any) -> tuple[Array, Array | None]:
-        """Return the counts of those that a warm-up may sample, and which rows are still in it."""
+    def _counts_to_warm_up(self, obs: Array, measurable: Any) -> Array | None:
+        """Return the counts, infinite where no sample can help; None if no row is warming up."""
         count = self.task.belief.count(obs)
-        if not self.warmup or count.min(initial=np.inf) >= self.warmup:
-            return count, None
-        count = np.where(measurable & (self.task.belief.sd(obs) > 0), count, np.inf)
-        return count, count.min(axis=1) < self.warmup
+        if count.min(initial=np.inf) >= self.warmup:
+            return None
+        return np.where(measurable & (self.task.belief.sd(obs) > 0), count, np.inf)
 
     def _scores_to_act_on(self, obs: Array, scored: Array, keys: Array) -> Array:
         """Return the scores. Those of a user's subclass are found on a copy, and checked."""

@@ -162,7 +162,11 @@ class ByTheTruth(Traits):
         It is 0 where the two differ only by rounding, as copies and sums in another order do.
         """
         cost = self.choice.value(world) - self.choice.outcome(obs, world)
-        rows = np.flatnonzero(cost)
+        largest = _LAST_DIGITS * max(world.max(initial=0.0), -world.min(initial=0.0))
+        is_small = np.abs(cost) <= (np.inf if self.belief.rounding else 2 * self.m * largest)
+        rows = np.flatnonzero(is_small & (cost != 0))
+        if not rows.size:
+            return cost
         means, truth = obs[rows, : self.m], world[rows, : self.m]
         error = _LAST_DIGITS * np.abs(truth)
         if self.belief.rounding and "truth" not in self.problem.numbers:
@@ -268,7 +272,9 @@ class ByTheBelief(Traits):
 
     def expected_loss(self, episodes: Episodes, rows: Array) -> Array:
         """Return the loss of ended episodes, averaged over the truths that their beliefs allow."""
-        return episodes.paid[rows] + self.headroom(episodes.obs[rows], episodes.keys[rows])
+        is_all = len(rows) == len(episodes.obs) and np.array_equal(rows, np.arange(len(rows)))
+        obs = episodes.obs if is_all else episodes.obs[rows]  # a copy would take long
+        return episodes.paid[rows] + self.headroom(obs, episodes.keys[rows])
 
 
 class OptionalAbilities(ForAgents, ByTheTruth, ByTheBelief):

@@ -47,6 +47,8 @@ class Player:
     def __init__(self, agent: Any, task: Task, episodes: int = _MOST_ROWS) -> None:
         self.agent, self.task = agent, task
         self.rows = min(batch_size(task), episodes)
+        # Once it has freed so large a block, glibc keeps a batch's memory for the next batch.
+        np.empty(4 * _BATCH_BYTES, np.uint8)
         self.on_threads = not task.problem.source.runs_users_code
         self.notes = list(agent.notes) if isinstance(agent, Policy) else []
 

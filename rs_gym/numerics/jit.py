@@ -47,6 +47,11 @@ _OPTIONS = {
 _compiling = threading.RLock()
 
 
+def _classes(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return the class of each value; for a tuple, with those of its items."""
+    return tuple((type(x), _classes(x)) if isinstance(x, tuple) else type(x) for x in values)
+
+
 class _Kernel:
     """A function that Python and other kernels can call.
 
@@ -59,12 +64,13 @@ class _Kernel:
         functools.update_wrapper(self, function)
         self.function, self.options = function, _OPTIONS | options
         self._by_types: dict[tuple[Any, ...], Callable[..., Any]] = {}
-        self._latest: dict[tuple[type, ...], Callable[..., Any]] = {}  # by the arguments' classes
+        self._latest: dict[tuple[Any, ...], Callable[..., Any]] = {}  # by the arguments' classes
 
     def __call__(self, *arguments: Any) -> Any:
         # Compiled code refuses another kind of array, but would cut a float to fit an integer.
         try:
-            return self._latest[tuple(map(type, arguments))](*arguments)
+            compiled = self._latest.get(tuple(map(type, arguments)))
+            return (compiled or self._latest[_classes(arguments)])(*arguments)
         except (KeyError, TypeError):  # the first call, or other arrays than last time
             pass
         bound = inspect.signature(self.function).bind(*arguments)
@@ -84,7 +90,7 @@ class _Kernel:
             is_narrowed = is_float and declared not in (None, types.float64)
             if is_narrowed and value % 1:
                 raise TypeError(f"{self.function.__name__} takes {declared} where it got {value}")
-            found |= is_narrowed or isinstance(value, tuple)
+            found |= is_narrowed
         return found
 
     def compiled_for(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
@@ -94,7 +100,7 @@ class _Kernel:
         else:
             compiled = self._for_types_of(arguments)
         if not self._could_be_cut(arguments):
-            self._latest[tuple(map(type, arguments))] = compiled
+            self._latest[_classes(arguments)] = compiled
         return compiled
 
     def _for_types_of(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
