@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from baselines.base import Baseline, Fading, Grid
-from baselines.stopping import best_batch_at_cost, value_for_money
+from baselines.stopping import best_batch_at_cost, leading_value, value_for_money
 from rs_gym import checks
 from rs_gym.beliefs.state import leaders
 from rs_gym.envs.task import Task
@@ -25,7 +25,7 @@ class _ByValue(Baseline):
         chosen = super()._best(obs, keys, scores)
         rows = self.task.values.kg_vanishes and scores.max(axis=1) == -np.inf
         if np.any(rows):
-            star = value_for_money(self.task, obs[rows], star=True)
+            star = leading_value(self.task, obs[rows], star=True)
             hopeless = star.max(axis=1, keepdims=True) == -np.inf
             chosen[rows] = leaders(np.where(hopeless, self.task.belief.sd(obs[rows]), star), self.m)
         return chosen
@@ -79,6 +79,11 @@ class KGStar(_ByValue):
 
     def _scores(self, obs: Array, keys: Array) -> Array:
         return value_for_money(self.task, obs, star=True)
+
+    def _scores_to_act_on(self, obs: Array, scored: Array, keys: Array) -> Array:
+        if type(self) is KGStar:  # a subclass may have other uses for the scores
+            return leading_value(self.task, scored, star=True)
+        return super()._scores_to_act_on(obs, scored, keys)
 
 
 class Blinkered(_ByValue):

@@ -36,6 +36,13 @@ def value_for_money(task: Task, obs: Array, star: bool) -> Array:
     return _if_measurable(task, obs, task.prices.for_money(factors, obs))
 
 
+def leading_value(task: Task, obs: Array, star: bool) -> Array:
+    """Return `value_for_money`, in which only each row's first highest need be right."""
+    if star and task.measures_any and not task.prices.uneven:
+        return task.values.leading_kg_star(obs, task.samples_left(obs))
+    return value_for_money(task, obs, star)
+
+
 def best_batch_at_cost(task: Task, obs: Array, net: bool) -> Array:
     """Return the log of the best value over cost, or less cost, of one alternative's batches."""
     left, price = task.samples_left(obs), task.prices.next(obs, task.m).copy()
@@ -96,7 +103,7 @@ class StoppingRule:
         if rule == "eoc_bonferroni":
             value = task.values.log_bonferroni(obs)
         else:
-            scores = value_for_money(task, obs, rule == "kg_star") if scores is None else scores
+            scores = leading_value(task, obs, rule == "kg_star") if scores is None else scores
             value = scores[np.arange(len(obs)), leaders(scores, task.m)]
         return [value <= self._log_of(obs, own) for own in thresholds]
 

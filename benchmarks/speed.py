@@ -172,8 +172,7 @@ def first_run() -> Iterator[Row]:
     with release.checkouts(release.LATEST) as both:
         for name, job in release.first_jobs().items():
             ours, theirs = ((functools.partial(release.run, code, job, True), 1) for code in both)
-            target = 0.9 if "step" in name else 1.5
-            yield race(f"{name}, empty cache, against {release.LATEST}", ours, theirs, target, 4)
+            yield race(f"{name}, empty cache, against {release.LATEST}", ours, theirs, 0.9, 4)
 
 
 def bench() -> Iterator[Row]:

@@ -33,7 +33,7 @@ def study() -> Iterator[Row]:
 
 
 def guarantee() -> Iterator[Row]:
-    yield from release.side_by_side(GUARANTEE, 10, turns=1)
+    yield from release.side_by_side(GUARANTEE, 0.9, turns=2)
     name = "guarantee sample, at 10,000 against at 1,000"
     yield race(name, guaranteeing(10_000), guaranteeing(1000), 0.5, turns=2)
 

@@ -79,6 +79,25 @@ def _choice_of_kg(rng: np.random.Generator) -> Finding:
     return Finding(f"KG's choice, {task.m} alternatives", f"{wrong} differ", not wrong, wrong)
 
 
+def _leading_kg_star(rng: np.random.Generator) -> Finding:
+    m = pick(rng, 3, 10, 60)
+    settings = pick(
+        rng,
+        {"belief": "beta", "prior_failures": pick(rng, 1, 30)},
+        {"belief": "normal_gamma"},
+        {"belief": "pooled"},
+        {"prior_cov": rs_gym.beliefs.covariance_from_positions(range(m), 2)},
+    ) | {"n_alternatives": m, "budget": 3 * m + pick(rng, 4, 100)}
+    settings |= {"select": pick(rng, 1, 2)} if "belief" in settings else {}
+    task, obs, _ = _met(rng, settings)
+    left = np.full(len(obs), pick(rng, 1, 7, 3000))
+    plain, quick = task.values.log_kg_star(obs, left), task.values.leading_kg_star(obs, left)
+    same = np.allclose(plain.max(axis=1), quick.max(axis=1), rtol=1e-10, atol=1e-10)
+    same &= np.allclose(plain[np.arange(len(obs)), quick.argmax(axis=1)], plain.max(axis=1), 1e-10)
+    case = f"the leading KG*, {describe(SELECTION, settings)}"
+    return Finding(case, "the same" if same else "another", same, float(not same))
+
+
 def _stopping_together(rng: np.random.Generator) -> Finding:
     m, n = pick(rng, 2, 4, 12), 60
     cost = pick(rng, 0.003, 0.05, rng.uniform(0.001, 0.05, m), lambda k: 0.002 * k**1.5)
@@ -188,7 +207,7 @@ def _guarantee_in_batches(rng: np.random.Generator) -> Finding:
 KINDS = [
     *[_expected_loss] * 4,
     *[_choice_of_kg] * 2,
-    *(_stopping_together, _adding_to_a_file, _guarantee_in_batches),
+    *(_leading_kg_star, _stopping_together, _adding_to_a_file, _guarantee_in_batches),
 ]
 
 

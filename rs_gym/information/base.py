@@ -11,9 +11,10 @@ from rs_gym.numerics.jit import Array, Formulas
 B = TypeVar("B", bound=Belief)
 # Quicker ways to what another method gives. A subclass that changes that does not inherit them.
 _QUICK_WAYS = {
-    "kg_choices": "log_kg",
-    "reaches": "boundaries",
-    "unbiased_costs": "opportunity_costs",
+    "kg_choices": {"log_kg"},
+    "leading_kg_star": {"log_kg_star", "best_batch"},
+    "reaches": {"boundaries"},
+    "unbiased_costs": {"opportunity_costs"},
 }
 
 
@@ -42,7 +43,7 @@ class Values(OptionalValues, Formulas, Generic[B]):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         for quick, plain in _QUICK_WAYS.items():
-            if plain in vars(cls) and quick not in vars(cls):
+            if plain & vars(cls).keys() and quick not in vars(cls):
                 setattr(cls, quick, getattr(Values, quick))
 
     def __init__(self, belief: B) -> None:
@@ -63,6 +64,13 @@ class Values(OptionalValues, Formulas, Generic[B]):
         to `left` samples of that alternative. `left` has an entry for each episode.
         """
         return self._refuse("log_kg_star")
+
+    def leading_kg_star(self, obs: Array, left: Array) -> Array:
+        """Return `log_kg_star`, but with any entry too low that is not its row's first highest.
+
+        Among thousands of alternatives, that can be found twenty times as fast.
+        """
+        return self.log_kg_star(obs, left)
 
     def probabilities(self, obs: Array) -> Array:
         """Return the probability that each alternative is best, as (episodes, M).

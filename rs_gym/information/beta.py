@@ -37,11 +37,15 @@ class BetaValues(Values[Beta]):
         return np.log(factor, where=past > beta_batches.ROUNDING, out=np.full(a.shape, -np.inf))
 
     log_kg_star = batches.log_kg_star
+    leading_kg_star = batches.leading_kg_star
 
     def best_batch(
         self, obs: Array, left: Array, price: Array, total_cost: Array, net: bool
     ) -> Array:
         costs = batches.costs_of(self.belief.count(obs), left, price, total_cost, net)
+        return self._best_batches(obs, costs)
+
+    def _best_batches(self, obs: Array, costs: batches.Costs) -> Array:
         thresholds, out = self.choice.thresholds(obs), np.empty((len(obs), self.m))
         beta_batches.fill_best_batches(obs, thresholds, costs, out)
         return out

@@ -20,6 +20,7 @@ L = TypeVar("L", bound=LocationScale)
 # whose spreads are those of learning all; a batch of samples reveals a share of each.
 GAPS, SPREADS, SPARE = range(3)
 _ALL_TRIED, _SKIPPED = 4096, 128  # above that size of batch, each step down skips 1 in so many
+_LEEWAY = 1.001  # for rounding in the value of learning all
 
 
 class LocationScaleValues(Values[L]):
@@ -62,6 +63,7 @@ class LocationScaleValues(Values[L]):
         return np.exp(self._log_kg(obs, measured.reshape(-1, 1))[:, 0])
 
     log_kg_star = batches.log_kg_star
+    leading_kg_star = batches.leading_kg_star
 
     def _is_unimodal(self, costs: batches.Costs) -> bool:
         """Return whether the score rises with the batch's size, and then only falls.
@@ -74,6 +76,9 @@ class LocationScaleValues(Values[L]):
         self, obs: Array, left: Array, price: Array, total_cost: Array, net: bool
     ) -> Array:
         costs = batches.costs_of(self.belief.count(obs), left, price, total_cost, net)
+        return self._best_batches(obs, costs)
+
+    def _best_batches(self, obs: Array, costs: batches.Costs) -> Array:
         out, thresholds = np.full((len(obs), self.m), -np.inf), self.choice.thresholds(obs)
         unimodal, scratch = self._is_unimodal(costs), self._scratch()
         _fill_best_batches(self, self.belief, obs, thresholds, costs, unimodal, *scratch, out)
@@ -164,7 +169,7 @@ def _fill_best_batches(
     """
     m, most, net = thresholds.shape[1], costs.most, costs.net
     for b in range(len(obs)):
-        row = obs[b]
+        row, bar = obs[b], -math.inf  # a score under the bar does not matter
         for j in range(m):
             sd, noise, dof = row[SD * m + j], row[NOISE * m + j], belief.dof_of(row, m, j)
             if sd == 0.0:
@@ -172,18 +177,23 @@ def _fill_best_batches(
             n = values.write_terms(row, m, j, thresholds[b, j], terms, work)
             free = costs.price[b, j] == 0.0 and costs.total.size == 0  # then more is better
             size, doubling = most[b] if free else 1, True
-            while 1 <= size <= most[b]:
+            largest = most[b]
+            if bar > -math.inf:  # no batch is worth more than learning all
+                ceiling = math.exp(values.log_value(belief, terms, n, 1.0, dof) - bar)
+                largest = batches.largest_below(costs, b, j, largest + 1, _LEEWAY * ceiling)
+            while 1 <= size <= largest:
                 value = values.log_value(belief, terms, n, revealed(sd, noise, size), dof)
                 cost = batches.cost(costs, b, j, size)
                 score = batches.score(value, math.log(cost), net)
-                doubling = doubling and size < most[b] and (score > out[b, j] or not unimodal)
+                doubling = doubling and size < largest and (score > out[b, j] or not unimodal)
                 out[b, j] = max(out[b, j], score)
                 if doubling:
-                    size = min(2 * size, most[b])
+                    size = min(2 * size, largest)
                 else:
-                    affordable = math.exp(batches.score(value, out[b, j], net))
+                    affordable = math.exp(batches.score(value, max(out[b, j], bar), net))
                     size -= size // _SKIPPED if size > _ALL_TRIED else 0
                     size = batches.largest_below(costs, b, j, size, affordable)
+            bar = max(bar, out[b, j]) if costs.only_best else bar
 
 
 @kernel

@@ -15,7 +15,7 @@ from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import fork_many, gumbels, uniforms
 from rs_gym.numerics.special import FAR, LEAST
 
-_BY_THRESHOLDS = ("log_kg", "log_kg_at", "kg_of", "log_kg_star", "best_batch")
+_BY_THRESHOLDS = ("log_kg", "log_kg_at", "kg_of", "log_kg_star", "leading_kg_star", "best_batch")
 _TRIES = 4  # further draws, to find one that picks differently
 _COIN, _PICK, _TOP_TWO = range(3)  # streams of an agent's key
 

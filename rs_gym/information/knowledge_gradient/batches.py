@@ -19,6 +19,7 @@ class Costs(NamedTuple):
     taken: Array  # (episodes,), samples so far
     most: Array  # (episodes,), the largest batch that the budget allows
     net: bool  # whether batches are scored by value less cost, rather than over it
+    only_best: bool = False  # whether a score may be too low, once it cannot be its row's highest
 
 
 def costs_of(count: Array, left: Array, price: Array, total: Array, net: bool) -> Costs:
@@ -34,6 +35,13 @@ def costs_of(count: Array, left: Array, price: Array, total: Array, net: bool) -
 def log_kg_star(values: Any, obs: Array, left: Array) -> Array:
     """Return `Values.log_kg_star`: the `best_batch` by value over cost, at a price of 1."""
     return values.best_batch(obs, left, np.ones((len(obs), values.m)), np.empty(0), False)
+
+
+def leading_kg_star(values: Any, obs: Array, left: Array) -> Array:
+    """Return `Values.leading_kg_star`, for values that have `_best_batches`."""
+    count = values.belief.count(obs)
+    costs = costs_of(count, left, np.ones(count.shape), np.empty(0), False)
+    return values._best_batches(obs, costs._replace(only_best=True))
 
 
 @inline

@@ -42,10 +42,13 @@ def _beats(
 
 
 @kernel
-def _best_score(a: float, b: float, r: float, costs: batches.Costs, e: int, j: int) -> float:
+def _best_score(
+    a: float, b: float, r: float, costs: batches.Costs, e: int, j: int, bar: float
+) -> float:
     """Return the best `batches.score` over all sizes, for alternative j in episode e.
 
-    Its belief is Beta(a, b), with a mean below the threshold r.
+    Its belief is Beta(a, b), with a mean below the threshold r. A score under `bar`, which is for
+    batches at a price of 1, may be too low.
     """
     most, net = costs.most[e], costs.net
     needed = ((r + ROUNDING) * (a + b) - a) / (1.0 - r)  # successes in a row, to reach r
@@ -57,7 +60,8 @@ def _best_score(a: float, b: float, r: float, costs: batches.Costs, e: int, j: i
     log_ceiling = _log_ceiling(a, b, r)
     unit, ceiling = math.exp(log_unit), math.exp(min(log_ceiling - log_unit, MOST_EXPONENT))
     value, best, best_cost = 0.0, 0.0, 0.0
-    for size in range(first, most + 1):
+    largest = int(min(most, math.exp(min(log_ceiling - bar, MOST_EXPONENT))))
+    for size in range(first, largest + 1):
         cost = batches.cost(costs, e, j, size)
         if size > first and not _beats(ceiling, cost, best, best_cost, unit, net):
             break
@@ -86,8 +90,10 @@ def fill_best_batches(obs: Array, thresholds: Array, costs: batches.Costs, out: 
     """Overwrite out (episodes, M) with `Values.best_batch`; `thresholds` has the same shape."""
     m = out.shape[1]
     for e in range(len(obs)):
+        bar = -math.inf
         for j in range(m):
             a, b, r = obs[e, SUCCESSES * m + j], obs[e, FAILURES * m + j], thresholds[e, j]
             if obs[e, j] > r:
                 a, b, r = b, a, 1.0 - r
-            out[e, j] = _best_score(a, b, r, costs, e, j)
+            out[e, j] = _best_score(a, b, r, costs, e, j, bar)
+            bar = max(bar, out[e, j]) if costs.only_best else bar

@@ -72,7 +72,7 @@ class Planner(Knowledge):
         obs = as_seen_in(task, self.model, obs)
         if self.dropped:
             task.belief.rule_out(obs, ~self.active)
-        return float(np.exp(task.values.log_kg_star(obs, task.samples_left(obs)).max()))
+        return float(np.exp(task.values.leading_kg_star(obs, task.samples_left(obs)).max()))
 
     @contextlib.contextmanager
     def in_a_round(self, n: int, may_plan: bool) -> Iterator[None]:
