@@ -18,12 +18,12 @@ from rs_gym.numerics.random import numbered_keys, seed_key
 
 Act = Callable[[Seen, Array, Array], Array]  # (live episodes, their keys, their rows) to actions
 Watch = Callable[[Engine, Array], None]  # is shown the live episodes, and their rows
-_BATCH_BYTES, _MOST_ROWS = 2**22, 8192
+BATCH_BYTES, _MOST_ROWS = 2**22, 8192
 
 
 def batch_size(task: Task) -> int:
     """Return a number of episodes that hides Python's overhead and still fits in the CPU caches."""
-    return int(np.clip(_BATCH_BYTES // episode_bytes(task), 1, _MOST_ROWS))
+    return int(np.clip(BATCH_BYTES // episode_bytes(task), 1, _MOST_ROWS))
 
 
 class UnfitForBatches(Exception):
@@ -47,8 +47,6 @@ class Player:
     def __init__(self, agent: Any, task: Task, episodes: int = _MOST_ROWS) -> None:
         self.agent, self.task = agent, task
         self.rows = min(batch_size(task), episodes)
-        # Once it has freed so large a block, glibc keeps a batch's memory for the next batch.
-        np.empty(4 * _BATCH_BYTES, np.uint8)
         self.on_threads = not task.problem.source.runs_users_code
         self.notes = list(agent.notes) if isinstance(agent, Policy) else []
 

@@ -6,6 +6,9 @@ import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from rs_gym.evaluation.episodes import BATCH_BYTES
 from rs_gym.evaluation.trials import Chunk, Played, Trial, open_trial, play_batches, play_in_loop
 from rs_gym.parallel import count_workers, in_order
 
@@ -46,6 +49,8 @@ class Runner:
         self.played: dict[Trial, Played] = collections.defaultdict(Played)
         self.errors: dict[Trial, str] = {}
         self.notes: list[str] = []
+        # Once it has freed so large a block, glibc keeps a batch's memory for the next batch.
+        np.empty(4 * BATCH_BYTES, np.uint8)
 
     def _take(self, wanted: Wanted, job: Job, chunk: Chunk) -> None:
         played = self.played[job.trial]
