@@ -1,6 +1,6 @@
 """Stopping rules, and how costs enter the KG family's scores."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -50,6 +50,12 @@ def best_batch_at_cost(task: Task, obs: Array, net: bool) -> Array:
     return _if_measurable(task, obs, scores)
 
 
+def _past_boundaries(task: Task, obs: Array, costs: Iterable[Array]) -> list[Array]:
+    """Return, for each of these costs, the rows in which "esp" would sample no alternative."""
+    gaps = _if_measurable(task, obs, task.choice.gaps(obs), np.inf)
+    return [np.all(gaps >= task.values.boundaries(obs, own), axis=1) for own in costs]
+
+
 class StoppingRule:
     """When to stop sampling.
 
@@ -97,9 +103,7 @@ class StoppingRule:
         if rule == "fixed":
             return [obs[:, TAKEN] >= (np.inf if own is None else own) for own in thresholds]
         if rule == "esp":
-            gaps = _if_measurable(task, obs, task.choice.gaps(obs), np.inf)
-            found = (task.values.boundaries(obs, self._costs_at(obs, own)) for own in thresholds)
-            return [np.all(gaps >= boundaries, axis=1) for boundaries in found]
+            return _past_boundaries(task, obs, (self._costs_at(obs, own) for own in thresholds))
         if rule == "eoc_bonferroni":
             value = task.values.log_bonferroni(obs)
         else:
@@ -134,11 +138,8 @@ class _WhenSpread(StoppingRule):
     """
 
     def stops(self, obs: Array, scores: Array | None = None) -> Array:
-        task = self.task
-        costs = self.costs(obs) * max(task.m / _CONTENDERS, 1.0)
-        gaps = _if_measurable(task, obs, task.choice.gaps(obs), np.inf)
-        is_settled = np.all(gaps >= task.values.boundaries(obs, costs), axis=1)
-        return is_settled & super().stops(obs, scores)
+        costs = self.costs(obs) * max(self.task.m / _CONTENDERS, 1.0)
+        return _past_boundaries(self.task, obs, [costs])[0] & super().stops(obs, scores)
 
 
 def strongest_rule(task: Task, weighs_prices: bool, spreads: bool) -> StoppingRule:
