@@ -4,10 +4,9 @@ A subclass of `Task` may change any of it. The defaults suit one that is about m
 choice, less any costs.
 """
 
-import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium import spaces
@@ -19,13 +18,10 @@ from rs_gym.envs.episodes import Episodes
 from rs_gym.envs.observers import OBSERVERS, Observer
 from rs_gym.envs.prices import Free
 from rs_gym.envs.problem import Problem
-from rs_gym.envs.setting import Setting
 from rs_gym.information.base import Values
 from rs_gym.information.choice import LAST_DIGITS, Choice
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys
-
-_PARTS = 7  # raise it whenever a task or its parts come to hold other attributes
 
 
 class Traits(DeclaresShortcuts):
@@ -65,9 +61,6 @@ class Traits(DeclaresShortcuts):
     pool_sizes: Any = 1.0
 
     # `Task` itself has these.
-    given: dict[str, Any]
-    reward: str
-    budgets: Setting
     prices: Free
     problem: Problem
     belief: Belief
@@ -306,63 +299,3 @@ class ByTheBelief(Traits):
         is_all = len(rows) == len(episodes.obs) and np.array_equal(rows, np.arange(len(rows)))
         obs = episodes.obs if is_all else episodes.obs[rows]  # a copy would take long
         return episodes.paid[rows] + self.headroom(obs, episodes.keys[rows])
-
-
-class OptionalAbilities(ForAgents, ByTheTruth, ByTheBelief):
-    """All of them, which every `Task` inherits; and how a task is finished, copied and stored."""
-
-    def _finish(self, settings: dict[str, Any]) -> None:
-        """Add the observer and the rivals, and refuse settings that do not go together."""
-        problem = self.problem
-        self.observer = self.observer_for(settings.get("observation", "belief"))
-        if problem.arrival.is_late and self.spends_budget:
-            self.rivals = (*self.rivals, "plan:tuned")
-            self.field = (*self.field, "plan")
-        pays_kg = self.reward == "expected" and self.objective == "value"
-        if reason := self.values.missing(*self.needs, *["log_kg"] * pays_kg):
-            raise checks.NotApplicable(f"{self.id} cannot pay its rewards: {reason}")
-        if self.reward == "expected" and not self.knows_expected_reward:
-            raise checks.NotApplicable(
-                f'{self.id} has its own rewards, so reward="expected" needs its `expected_reward`, '
-                "or `knows_expected_reward = True` if the one that it inherits holds"
-            )
-        space = self.action_space()
-        if space != spaces.Discrete(self.n_actions):
-            raise ValueError(
-                f"{self.id} has the action space {space}, but an action is one sample, or a stop: "
-                f"Discrete({self.n_actions}). For several at once, use the setting round_size"
-            )
-        checks.whole_number("with this belief, budget", problem.budget, 1, self.values.most_budget)
-        if round(self.budgets.values.min()) <= problem.n_first:
-            each = f"{problem.initial_samples} samples of each of {self.m} alternatives"
-            which = each if problem.initial_samples else "samples, which are taken at reset"
-            raise ValueError(
-                f"budget must be above {problem.n_first}: it includes the first {which}"
-            )
-
-    def checked_settings(self) -> dict[str, Any]:
-        """Return the settings as they are played, whatever objects they were given as."""
-        numbers = [self.budgets, *self.problem.numbers.values(), *self.prices.settings]
-        checked = {setting.name: setting for setting in numbers}
-        checked |= self.problem.source.settings() | self.belief.settings()
-        total_cost = {"cost": self.prices.total_cost} if self.prices.total_cost.size else {}
-        return self.defaults | self.given | checked | total_cost
-
-    def shown_as(self, observation: str, reward: str) -> Self:
-        """Return the very same problem, with another observation and reward."""
-        twin = copy.copy(self)
-        twin.given = self.given | {"observation": observation, "reward": reward}
-        twin.observer, twin.reward = self.observer_for(observation), reward
-        return twin
-
-    def with_settings(self, **changes: Any) -> Self:
-        """Return the same kind of task with these settings changed. None restores a default."""
-        return type(self)(**(self.given | changes))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"parts": _PARTS}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Stable-Baselines3 pickles a SetPolicy's task. An older one is made anew from its settings.
-        is_current = state.pop("parts", None) == _PARTS
-        vars(self).update(state if is_current else vars(type(self)(**state["given"])))

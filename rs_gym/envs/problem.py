@@ -137,8 +137,8 @@ class Problem:
     def _believe(self, task: Any, given: dict[str, Any], settings: dict[str, Any]) -> Values[Any]:
         """Set the belief and its numeric settings, and return the belief's own values."""
         source = self.source
-        ready = settings.get("belief") if isinstance(settings.get("belief"), Values) else None
-        ready = task.own_values or ready
+        named = task.own_values or settings.get("belief")
+        ready = named if isinstance(named, Values) else None
         kind = type(ready) if ready else registry.values_named(settings, source.usual_belief)
         belief_type = kind.belief_type
         known = [*task.defaults, *COMMON, *registry.settings_of(kind)]

@@ -23,7 +23,11 @@ _DISTRIBUTIONS = ("uniform", "log_uniform", "choice")
 
 
 class Setting:
-    """Takes `1.0`, `[1.0, 2.0]` or `{"uniform": [0, 1], "shared": True}`, and checks it."""
+    """Takes `1.0`, `[1.0, 2.0]` or `{"uniform": [0, 1], "shared": True}`, and checks it.
+
+    Attributes:
+        length: the number of alternatives that it has values for; None if it fits any number.
+    """
 
     def __init__(self, name: str, given: Any, low: float, high: float) -> None:
         self.name = name
@@ -47,11 +51,7 @@ class Setting:
                 raise ValueError(f"the range of {name} must be [low, high], not {given!r}")
             if self.distribution == "log_uniform" and self.values[0] <= 0:
                 raise ValueError(f"the log_uniform range of {name} must be above 0")
-
-    @property
-    def length(self) -> int | None:
-        """The number of alternatives that it has values for; None if it fits any number."""
-        return len(self.values) if self.values.ndim and not self.distribution else None
+        self.length = len(self.values) if self.values.ndim and not self.distribution else None
 
     def draw(self, keys: Array, m: int, order: Array | None = None) -> Array:
         """Return values that broadcast to (episodes, m), with the alternatives in `order`."""
@@ -76,17 +76,13 @@ class FromFunction(Setting):
         self.name, self.distribution, self.shared = name, "function", False
         self._function, self._range = function, (low, high)
         keys = episode_keys(seed_apart("probe", 0), 0, _PROBES)
-        self._length = len(self._one(0))
-        self.values = self.draw(keys, self._length)
-        if not np.array_equal(self.values, self.draw(keys, self._length)):
+        self.length = len(self._one(0))
+        self.values = self.draw(keys, self.length)
+        if not np.array_equal(self.values, self.draw(keys, self.length)):
             raise ValueError(
                 f"{name} gave other values from the same generator, so agents would not meet the "
                 "same episodes: draw from the rng that it is given, and from nothing else"
             )
-
-    @property
-    def length(self) -> int:
-        return self._length
 
     def _one(self, key: int) -> Array:
         values = checks.array(self.name, self._function(generator(key)), *self._range)

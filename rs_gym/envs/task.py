@@ -1,13 +1,15 @@
 """A task: the rules of an environment. It holds checked settings, and nothing of any episode."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
+from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from rs_gym import checks
 from rs_gym.beliefs.state import LEFT
-from rs_gym.envs.abilities import OptionalAbilities
+from rs_gym.envs.abilities import ByTheBelief, ByTheTruth, ForAgents
 from rs_gym.envs.episodes import Episodes
 from rs_gym.envs.prices import Free
 from rs_gym.envs.problem import Problem
@@ -16,9 +18,10 @@ from rs_gym.information.choice import BestFew, BestOne, Choice
 from rs_gym.numerics.jit import Array
 
 MAX_BUDGET = 10**9
+_PARTS = 8  # raise it whenever a task or its parts come to hold other attributes
 
 
-class Task(OptionalAbilities):
+class Task(ForAgents, ByTheTruth, ByTheBelief):
     """The rules of an environment. Those here are of making the best choice, less any costs.
 
     A subclass changes what differs, and is passed to `register_task`. `potential` and `loss`
@@ -128,6 +131,64 @@ class Task(OptionalAbilities):
         the choice is correct. `paid` is what `pay` has counted against them.
         """
         return metrics["opportunity_cost"] + paid if self.problem.knows_truth else None
+
+    # The rules end here. The rest is how a task is finished, copied and stored.
+
+    def _finish(self, settings: dict[str, Any]) -> None:
+        """Add the observer and the rivals, and refuse settings that do not go together."""
+        problem = self.problem
+        self.observer = self.observer_for(settings.get("observation", "belief"))
+        if problem.arrival.is_late and self.spends_budget:
+            self.rivals = (*self.rivals, "plan:tuned")
+            self.field = (*self.field, "plan")
+        pays_kg = self.reward == "expected" and self.objective == "value"
+        if reason := self.values.missing(*self.needs, *["log_kg"] * pays_kg):
+            raise checks.NotApplicable(f"{self.id} cannot pay its rewards: {reason}")
+        if self.reward == "expected" and not self.knows_expected_reward:
+            raise checks.NotApplicable(
+                f'{self.id} has its own rewards, so reward="expected" needs its `expected_reward`, '
+                "or `knows_expected_reward = True` if the one that it inherits holds"
+            )
+        space = self.action_space()
+        if space != spaces.Discrete(self.n_actions):
+            raise ValueError(
+                f"{self.id} has the action space {space}, but an action is one sample, or a stop: "
+                f"Discrete({self.n_actions}). For several at once, use the setting round_size"
+            )
+        checks.whole_number("with this belief, budget", problem.budget, 1, self.values.most_budget)
+        if round(self.budgets.values.min()) <= problem.n_first:
+            each = f"{problem.initial_samples} samples of each of {self.m} alternatives"
+            which = each if problem.initial_samples else "samples, which are taken at reset"
+            raise ValueError(
+                f"budget must be above {problem.n_first}: it includes the first {which}"
+            )
+
+    def checked_settings(self) -> dict[str, Any]:
+        """Return the settings as they are played, whatever objects they were given as."""
+        numbers = [self.budgets, *self.problem.numbers.values(), *self.prices.settings]
+        checked = {setting.name: setting for setting in numbers}
+        checked |= self.problem.source.settings() | self.belief.settings()
+        total_cost = {"cost": self.prices.total_cost} if self.prices.total_cost.size else {}
+        return self.defaults | self.given | checked | total_cost
+
+    def shown_as(self, observation: str, reward: str) -> Self:
+        """Return the very same problem, with another observation and reward."""
+        twin = copy.copy(self)
+        twin.given = self.given | {"observation": observation, "reward": reward}
+        twin.observer, twin.reward = self.observer_for(observation), reward
+        return twin
+
+    def with_settings(self, **changes: Any) -> Self:
+        """Return the same kind of task with these settings changed. None restores a default."""
+        return type(self)(**(self.given | changes))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"parts": _PARTS}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Stable-Baselines3 pickles a SetPolicy's task. An older one is made anew from its settings.
+        is_current = state.pop("parts", None) == _PARTS
+        vars(self).update(state if is_current else vars(type(self)(**state["given"])))
 
 
 def task_of(env: Any) -> Task:
