@@ -28,29 +28,31 @@ class Slots:
                 f"{self.size:,} episodes of {task.m:,} alternatives at once would pass the limit "
                 f"of 4 GiB; use at most {most:,}"
             )
+        self.roots = np.empty(self.size, np.uint64)
+        self.next, self.stride = np.empty((2, self.size), int)
         self.seed(int(np.random.default_rng().integers(2**63)))
+
+    def _one_each(self, given: Any, what: str) -> Array:
+        """Return an entry for each slot, from one for all or from a list of them."""
+        if np.ndim(given) and np.size(given) != self.size:
+            raise ValueError(f"expected {self.size} {what}, one per environment")
+        return np.broadcast_to(np.array(given, object), self.size)
 
     def seed(self, seed: Any, rows: Array | None = None) -> None:
         """Start `rows`, or all slots, at the first episodes of one seed or of a seed each."""
-        if rows is None and not np.ndim(seed):
-            self.roots = np.full(self.size, seed_key(seed))
-            self.next = np.arange(self.size)
-            self.stride = np.full(self.size, self.size)
-            return
-        if np.ndim(seed) and np.size(seed) != self.size:
-            raise ValueError(f"expected {self.size} seeds, one per environment")
-        seeds = np.broadcast_to(np.array(seed, object), self.size)
-        chosen = [b for b in (range(self.size) if rows is None else rows) if seeds[b] is not None]
-        self.roots[chosen] = [seed_key(seeds[b]) for b in chosen]
-        self.next[chosen], self.stride[chosen] = (0, 1) if np.ndim(seed) else (chosen, self.size)
+        rows = np.arange(self.size) if rows is None else rows
+        if np.ndim(seed):
+            seeds = self._one_each(seed, "seeds")
+            chosen = [b for b in rows if seeds[b] is not None]
+            self.roots[chosen] = [seed_key(seeds[b]) for b in chosen]
+            self.next[chosen], self.stride[chosen] = 0, 1
+        else:
+            self.roots[rows], self.next[rows], self.stride[rows] = seed_key(seed), rows, self.size
 
     def jump(self, episode: Any, rows: Array) -> None:
         """Go on from `episode`, or from one each. Slots that share a seed take those after it."""
-        if np.ndim(episode) and np.size(episode) != self.size:
-            raise ValueError(f"expected {self.size} episodes, one per environment")
-        given = np.broadcast_to(np.array(episode, object), self.size)
-        first = [checks.whole_number("episode", given[b], 0, MAX_EPISODE) for b in rows]
-        self.next[rows] = first
+        given = self._one_each(episode, "episodes")[rows]
+        self.next[rows] = [checks.whole_number("episode", own, 0, MAX_EPISODE) for own in given]
         if not np.ndim(episode):
             self.next[rows] += rows * (self.stride[rows] > 1)
 

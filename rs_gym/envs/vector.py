@@ -20,8 +20,7 @@ from rs_gym.numerics.jit import Array
 def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
     if isinstance(mode, AutoresetMode):
         return mode
-    names = {known.name.lower(): known for known in AutoresetMode}
-    names |= {known.value: known for known in AutoresetMode}
+    names = {name: known for known in AutoresetMode for name in (known.name.lower(), known.value)}
     return names[checks.one_of("autoreset_mode", mode, names)]
 
 
@@ -70,7 +69,8 @@ class BatchedEnv(VectorEnv[Array, Array, Array]):
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        rows, given = None, checks.reset_options(options, "episode", "reset_mask")
+        given = checks.reset_options(options, "episode", "reset_mask")
+        rows = np.arange(self.num_envs)
         if "reset_mask" in given:
             mask = np.asarray(given["reset_mask"])
             if mask.shape != (self.num_envs,) or mask.dtype != bool:
@@ -81,9 +81,9 @@ class BatchedEnv(VectorEnv[Array, Array, Array]):
             self._slots.seed(seed, rows)
             super().reset(seed=None if np.ndim(seed) else int(seed))
         if "episode" in given:
-            self._slots.jump(given["episode"], np.arange(self.num_envs) if rows is None else rows)
-        if rows is None:
-            self._engine = self._start(np.arange(self.num_envs))
+            self._slots.jump(given["episode"], rows)
+        if rows.size == self.num_envs:
+            self._engine = self._start(rows)
         elif rows.size:
             self._started().replace(rows, self._start(rows))
         return self.task.observer.show(self._started()), {}
