@@ -39,16 +39,16 @@ def check_problem(task: Task, promises: Iterable[Promise], episodes: int, seed: 
     return worst
 
 
-def _variants(task: Task, *changes: dict[str, Any]) -> Iterable[Task]:
-    """Yield the task, and then the task with each of the changes that it does not refuse."""
-    yield task
+def _check_variants(task: Task, promises: Iterable[Promise], *changes: dict[str, Any]) -> None:
+    """Hold the task to the promises; then again, with each change that it does not refuse."""
+    check_problem(task, promises, EPISODES, 0)
     for change in changes:
         if not change.keys() & {*task.given, *task.defaults}:
             try:
                 variant = task.with_settings(**change)
             except ValueError:
                 continue
-            yield variant
+            check_problem(variant, promises, EPISODES, 0)
 
 
 def check_belief(name: str, **settings: Any) -> None:
@@ -76,11 +76,9 @@ def check_belief(name: str, **settings: Any) -> None:
         with contextlib.suppress(ValueError):  # unless its other settings say how many there are
             task = task.with_settings(n_alternatives=3)
     task = task.with_settings(budget=settings.get("budget", task.problem.n_first + 8))
-    for variant in _variants(task, {"delay": 2}):
-        check_problem(variant, (*contracts.OF_BELIEFS, *calibration.OF_BELIEFS), EPISODES, 0)
+    _check_variants(task, (*contracts.OF_BELIEFS, *calibration.OF_BELIEFS), {"delay": 2})
     truth = started(task, 1, 0).episodes.world[0, : task.m]
-    for variant in _variants(task, {"truth": truth.tolist()}):
-        check_problem(variant, [calibration.samples_follow_the_truth], EPISODES, 0)
+    _check_variants(task, [calibration.samples_follow_the_truth], {"truth": truth.tolist()})
 
 
 def _gymnasium_accepts(task: Task, episodes: int, seed: int) -> None:
@@ -109,5 +107,4 @@ def check_task(env_id: str, **settings: Any) -> None:
     """
     promises = (*contracts.OF_TASKS, _gymnasium_accepts, *calibration.OF_TASKS)
     late = {"round_size": 3, "delay": 1}
-    for variant in _variants(task_type(env_id)(**settings), late, {"persistence": 0.8}):
-        check_problem(variant, promises, EPISODES, 0)
+    _check_variants(task_type(env_id)(**settings), promises, late, {"persistence": 0.8})
