@@ -8,7 +8,7 @@ import pandas as pd
 from rs_gym.checks import Array
 from rs_gym.tables import words
 from rs_gym.tables.cells import as_text
-from rs_gym.tables.columns import Column
+from rs_gym.tables.columns import Column, firsts
 from rs_gym.tables.layout import could_count
 from rs_gym.tables.reading import Reading
 from rs_gym.tables.request import LONG, WIDE, Doubt, Request
@@ -111,7 +111,7 @@ class Verdict:
         if not mask.any() or "real-extremes" in self.request.assume:
             return
         rows, lead = np.unique(found.rows[mask]), self._lead_if(found.those(~mask))
-        first = np.flatnonzero(mask)[np.unique(found.values[mask], return_index=True)[1]]
+        first = np.flatnonzero(mask)[firsts(found.values[mask])]
         cells = [reading.values[found.columns[k]].at(found.rows[k]) for k in first[:_FEW]]
         is_code = not cells[1:] and (mask.sum() > 1 or found.values[first[0]] in _CODES)
         whole_rows = not is_code and len(rows) <= _FEW and reading.without(found, mask)

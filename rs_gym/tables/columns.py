@@ -285,6 +285,11 @@ def renumbered(keys: Array) -> Array:
     return pd.factorize(keys, sort=True)[0]
 
 
+def firsts(keys: Array) -> Array:
+    """Return where each different key first appears, from the lowest key up."""
+    return np.unique(keys, return_index=True)[1]
+
+
 def turns(groups: Array) -> Array:
     """Return each entry's place among those of its group, from 0."""
     return pd.Series(groups).groupby(groups).cumcount().to_numpy()

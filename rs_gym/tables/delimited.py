@@ -94,11 +94,12 @@ def read_text(
     check_size(text.count("\n"), 1)
     if hint := re.match(r'"?sep=([^\n"])"?(?=\n)', text):  # Excel's own marker
         text, delimiter = text[hint.end() :], delimiter or hint[1]
-    if delimiter in (None, " "):
+    if delimiter is None or delimiter == " ":
         delimiter = _guess(text, delimiter)
-    separator = {SPACE: " ", GAP: "\t"}.get(delimiter or "", delimiter or "")
+    separator = {SPACE: " ", GAP: "\t"}.get(delimiter, delimiter)
     if delimiter in (SPACE, GAP):
         text = re.sub(f"{delimiter}|\t", separator, re.sub(r"(?m)^[ \t]+", "", text))
+        delimiter = " "
     data = text.rstrip("\n").encode()
     width = data.partition(b"\n")[0].count(separator.encode()) + 1
     head = _parse(data, width, sep=separator, dtype=object, nrows=HEAD)
@@ -116,4 +117,4 @@ def read_text(
         decimal=mark,
         float_precision="round_trip",
     )
-    return sheet_below(header, body, decimal, " " if delimiter in (SPACE, GAP) else separator)
+    return sheet_below(header, body, decimal, delimiter)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rs_gym.checks import Array
 from rs_gym.tables import layout, words
-from rs_gym.tables.columns import Columns, determines
+from rs_gym.tables.columns import Columns, determines, firsts, joint
 from rs_gym.tables.numbers import factor
 from rs_gym.tables.request import BY_ROW, LONG, PARTS, WIDE, Doubt, Request
 from rs_gym.tables.results import Found, labels_of, results_of
@@ -120,7 +120,7 @@ class Reading:
             )
         if determines(by[:1], by[-1]):
             by = sorted(by, key=lambda column: column.n_levels)
-        rows = np.unique(labels_of(self.sheet, names)[1], return_index=True)[1]
+        rows = firsts(joint(names))
         return {name: tuple(c.at(rows[i]) for c in by) for i, name in enumerate(self.found.names)}
 
     def without(self, found: Found, mask: Array) -> Any:

@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 
 from rs_gym.checks import MAX_MEAN, MAX_RESULTS, Array
 from rs_gym.tables import words
-from rs_gym.tables.columns import Columns, joint, renumbered
+from rs_gym.tables.columns import Columns, firsts, joint, renumbered
 from rs_gym.tables.numbers import factor, unit_in
 from rs_gym.tables.request import WIDE, Doubt, Request
 from rs_gym.tables.sheet import Sheet, allowed
@@ -85,11 +85,11 @@ class Found:
         That is taken, unless the counts alone give more.
         """
         rows, cells = renumbered(self.rows), self.cells
-        each, owners = self.sums().by(rows), cells[np.unique(rows, return_index=True)[1]]
+        each, owners = self.sums().by(rows), cells[firsts(rows)]
         (counts, means, squares), n = each.by(owners), np.bincount(owners)
         apart = (each.means - means[owners]) * each.counts / (counts[owners] - each.counts).clip(1)
         scatter = np.maximum(np.bincount(owners, apart**2) * (n - 1), squares / counts**2 * n)
-        first = np.unique(cells, return_index=True)[1]
+        first = firsts(cells)
         return self.those(first, values=means, counts=n, squares=scatter * (n - 1), is_yes_no=False)
 
 
@@ -102,7 +102,7 @@ def labels_of(sheet: Sheet, columns: Columns) -> tuple[list[str], Array]:
     if not columns:
         return [f"row {number}" for number in sheet.rows], np.arange(len(sheet.rows))
     places = joint(columns).astype(np.int32)
-    first = np.unique(places, return_index=True)[1]
+    first = firsts(places)
     if columns[1:]:
         return [", ".join(f"{c.name}={c.at(k)}" for c in columns if c.at(k)) for k in first], places
     return list(map(columns[0].at, first)), places
