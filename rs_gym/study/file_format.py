@@ -1,6 +1,5 @@
 """A study's stored form: its ledger as JSON, in every format that has been released."""
 
-import itertools
 import json
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,15 +12,16 @@ from rs_gym.evaluation.users_code import is_ours
 from rs_gym.fitted.blocks.cells import NO_BLOCK
 from rs_gym.information.registry import BELIEFS
 from rs_gym.study.ledger import Claim, Failure, Ledger, Mark
-from rs_gym.study.names import MAX_LINEAR, alternatives_from, encode, from_json
+from rs_gym.study.names import MAX_LINEAR, alternatives_from, from_json, to_json
 from rs_gym.study.options import Options
 
 FORMAT, VERSION = "rs-gym study", 3
-_LISTS, _DICTS = ("pending", "failures", "runs", "spare"), ("dropped", "streaks", "rests")
+_MOST_STORED = 1_000_000  # entries of features
+_OF_LABELS = ("groups", "blocks", "positions")  # the options that hold the user's own objects
 
 # Before files said whose an agent was, ours of these names had a prefix, or did not exist.
 _ONCE_ONLY_USERS = ("plan", "predictive", "rejects", "rejects_kg", "spread", "track_and_stop")
-# The lists that a change may edit, each with what makes an entry from its JSON.
+# The ledger's lists and dicts that a change may edit, each with what makes an entry from its JSON.
 _EDITED: dict[str, Callable[..., Any]] = {
     "pending": Claim,
     "failures": Failure,
@@ -46,7 +46,20 @@ def _is_users(belief: str | None) -> bool:
 
 
 def _entries(ledger: Ledger, name: str) -> list[Any]:
-    return list(getattr(ledger, name).items()) if name in _DICTS else getattr(ledger, name)
+    own = getattr(ledger, name)
+    return list(own.items() if isinstance(own, dict) else own)
+
+
+def _settings(options: Options) -> dict[str, Any]:
+    """Return the options as they are stored, or raise ValueError if they cannot be."""
+    if options.features is not None:
+        size = options.features.size
+        checks.whole_number("to be saved, the size of features", size, 0, _MOST_STORED)
+    if any(isinstance(block, np.ndarray) for block in options.blocks or ()):
+        raise ValueError("blocks that are arrays cannot be saved: give their row numbers")
+    given = vars(options).copy()
+    del given["located"]
+    return given | {name: to_json(given[name]) for name in _OF_LABELS if given[name]}
 
 
 def _results(ledger: Ledger, start: int) -> list[tuple[Any, ...]]:
@@ -64,14 +77,15 @@ def to_bytes(ledger: Ledger, agent: StoredAgent, edition: str = "") -> bytes:
         "format_version": VERSION,
         **({"edition": edition} if edition else {}),
         "id": ledger.id,
-        "alternatives": ledger.names.to_json(),
-        "settings": ledger.options.to_json()
+        "alternatives": to_json(ledger.names),
+        "settings": _settings(ledger.options)
         | {"agent": agent.name, "agent_options": agent.options},
         "default_agent": agent.is_default,
         "users_agent": agent.is_users,
         "users_belief": _is_users(ledger.options.belief),
-        "blocks": ledger.blocks.to_json(),
-        **{name: _entries(ledger, name) for name in _LISTS + _DICTS},
+        "blocks": to_json(ledger.blocks),
+        **{name: _entries(ledger, name) for name in _EDITED},
+        "runs": ledger.runs,
         "asked": ledger.asked,
     }
     lines = [
@@ -84,8 +98,6 @@ def to_bytes(ledger: Ledger, agent: StoredAgent, edition: str = "") -> bytes:
 
 def _edit(old: list[Any], new: list[Any]) -> list[list[Any]]:
     """Return the places to remove from `old`, and the entries to add at its end, to get `new`."""
-    if new[: len(old)] == old:
-        return [[], new[len(old) :]]
     removed, kept = [], 0
     for place, entry in enumerate(old):
         if kept < len(new) and new[kept] == entry:
@@ -100,10 +112,10 @@ def change_since(mark: Mark, ledger: Ledger) -> dict[str, Any] | None:
     old = mark.ledger
     if old.options is not ledger.options or old.names is not ledger.names:
         return None
-    pairs = enumerate(zip(old.runs, ledger.runs, strict=True)) if old.runs != ledger.runs else ()
+    pairs = enumerate(zip(old.runs, ledger.runs, strict=True))
     edits = {name: _edit(_entries(old, name), _entries(ledger, name)) for name in _EDITED}
     change = {
-        "blocks": [encode(label) for label in ledger.blocks[mark.blocks :]],
+        "blocks": to_json(ledger.blocks[mark.blocks :]),
         "results": _results(ledger, old.size),
         "runs": [(i, now) for i, (then, now) in pairs if now != then],
         "asked": ledger.asked - old.asked,
@@ -134,7 +146,7 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     for i in content["pending"]:
         pending.append([i, runs[i], NO_BLOCK, "", 0])
         runs[i] += 1
-    empty: dict[str, Any] = {name: [] for name in ("blocks", *_LISTS, *_DICTS)}
+    empty: dict[str, Any] = {name: [] for name in ("blocks", *_EDITED)}
     return empty | content | dict(id="", asked=0, settings=settings, pending=pending, runs=runs)  # noqa: C408
 
 
@@ -163,7 +175,8 @@ def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, StoredAgent]:
     with storage.reading(path, FORMAT):
         names = alternatives_from(from_json(content["alternatives"]), MAX_LINEAR)
         names.are_counted = content["alternatives"] == list(range(len(names)))
-        ledger = Ledger(names, Options.from_json(settings).checked(names))
+        settings |= {name: from_json(settings[name]) for name in _OF_LABELS if settings.get(name)}
+        ledger = Ledger(names, Options(**settings).checked(names))
         ledger.id = str(content["id"])
         ledger.runs = _numbers("runs", content["runs"], 0, np.inf).reshape(len(names)).tolist()
         first = {name: content[name] for name in ("blocks", "results", "asked")}
@@ -175,9 +188,9 @@ def parse(data: bytes, path: storage.PathLike) -> tuple[Ledger, StoredAgent]:
 def apply(ledger: Ledger, changes: list[dict[str, Any]]) -> None:
     """Make stored changes to a ledger, and check it. Call it inside `storage.reading`."""
     start, last, results = ledger.size, len(ledger.names) - 1, list[Any]()
-    lists = {name: list(_entries(ledger, name)) for name in _EDITED}
+    lists = {name: _entries(ledger, name) for name in _EDITED}
     for change in changes:
-        for label in from_json(change["blocks"]) if "blocks" in change else ():
+        for label in from_json(change.get("blocks", [])):
             ledger.blocks.add(label)
         results += change.get("results", ())
         ledger.asked += int(change.get("asked", 0))
@@ -191,23 +204,20 @@ def apply(ledger: Ledger, changes: list[dict[str, Any]]) -> None:
                 del lists[name][place]
             lists[name] += [_EDITED[name](*entry) for entry in added]
     for name, entries in lists.items():
-        setattr(ledger, name, dict(entries) if name in _DICTS else entries)
+        setattr(ledger, name, type(getattr(ledger, name))(entries))
     if results:
         blocks = [rest[0] if rest else NO_BLOCK for _, _, *rest in results]
         ledger.append(
             _numbers("the results' alternatives", [own[0] for own in results], 0, last),
             checks.array("the results", [own[1] for own in results]),
             _numbers("the results' blocks", blocks, NO_BLOCK, len(ledger.blocks) - 1),
-            len(results),
         )
     handed_out: list[Any] = [own[:2] for own in (*ledger.pending, *ledger.failures, *ledger.spare)]
     for i in (*(i for i, _ in handed_out), *ledger.dropped, *ledger.rests):
         checks.whole_number("an alternative", i, 0, last)
     if ledger.options.blocks is not None:
-        told = zip(
-            ledger.alternatives[start:].tolist(), ledger.block_numbers[start:].tolist(), strict=True
-        )
-        taken = itertools.chain(ledger.ahead, told, handed_out)
+        told = [(i, block) for i, _, block in _results(ledger, start)]
+        taken = (*ledger.ahead, *told, *handed_out)
         ledger.ahead = {(i, run) for i, run in taken if run >= ledger.runs[i]}
     for claim in ledger.pending:
         checks.whole_number("a block", claim.block, NO_BLOCK, len(ledger.blocks) - 1)

@@ -99,7 +99,7 @@ class Ledger:
     @property
     def total(self) -> int:
         """Return the number of results, with each as often as it occurs."""
-        return self.size + (int(self._counts.sum()) - len(self._counts) if len(self._counts) else 0)
+        return self.size + int(self._counts.sum()) - len(self._counts)
 
     def counts_from(self, start: int) -> Array | None:
         """Return how often each result from `start` on occurs; None if each does once."""
@@ -111,7 +111,7 @@ class Ledger:
         self, alternatives: Array, values: Array, blocks: Array, counts: Array | None
     ) -> None:
         """Record a table's results as the first ones. Their `counts` are never saved."""
-        self.append(alternatives, values, blocks, len(values))
+        self.append(alternatives, values, blocks)
         self.asked = self.size  # its order is that of its alternatives, or else the one measured
         self.runs = np.bincount(alternatives, counts, len(self.names)).astype(np.int64).tolist()
         self._counts = self._counts if counts is None else counts.astype(float)
@@ -177,9 +177,7 @@ class Ledger:
         if self.options.blocks is None:
             return self.blocks.number(run)
         while len(self.blocks) <= run:
-            label = self.options.blocks[self.block_order[self._unused]]
-            if self.blocks.find(label, exactly=True) is None:
-                self.blocks.add(label)
+            self.blocks.number(self.options.blocks[self.block_order[self._unused]], exactly=True)
             self._unused += 1
         return run
 
@@ -220,17 +218,15 @@ class Ledger:
         times = self.rests.get(claim.alternative, (0, 0))[0] + 1
         self.rests[claim.alternative] = times, self.asked + 2 ** min(times - 1, 20) - 1
 
-    def append(
-        self, i: int | Array, values: float | Array, blocks: int | Array, n: int = 1
-    ) -> None:
-        """Add one result, or an array of n, without touching the claims."""
-        end = self.size + n
+    def append(self, i: int | Array, values: float | Array, blocks: int | Array) -> None:
+        """Add one result, or an array of them, without touching the claims."""
+        end = self.size + np.size(values)
         if end > len(self._values):
             checks.whole_number("the number of results", end, 0, MAX_RESULTS)
             room = min(max(end, self.size * 3 // 2 + 64), MAX_RESULTS) - self.size
             self._places = np.pad(self._places[:, : self.size], ((0, 0), (0, room)))
             self._values = np.pad(self.values, (0, room))
-        new = slice(self.size, end) if isinstance(values, np.ndarray) else self.size
+        new = slice(self.size, end)
         self._places[0, new], self._places[1, new], self._values[new] = i, blocks, values
         self.size = end
 
@@ -262,7 +258,7 @@ class Ledger:
         for k, block in enumerate(blocks):
             if not (waiting or self.spare or self.options.paired):
                 self.runs[i] += len(blocks) - k
-                self.append(i, values[k:], blocks[k:], len(blocks) - k)
+                self.append(i, values[k:], blocks[k:])
                 break
             claim = next((c for c in waiting if c.block == block), waiting[0] if waiting else None)
             if claim is None:
@@ -285,7 +281,7 @@ class Ledger:
         for run in sorted(told):
             if run >= self.runs[i]:
                 self._use(i, run)
-        self.append(i, values, blocks, len(values))
+        self.append(i, values, blocks)
         if len(values):
             self._worked(i)
 

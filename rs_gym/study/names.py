@@ -57,9 +57,9 @@ class Labels(list[Any]):
         place = self._exact.get(_key(label, True))
         return self._loose.get(_key(label, False)) if place is None and not exactly else place
 
-    def number(self, label: Any) -> int:
-        """Return the label's place, adding the label first if it is new."""
-        return self.add(label) if (place := self.find(label)) is None else place
+    def number(self, label: Any, exactly: bool = False) -> int:
+        """Return the label's place, adding the label first if `find` does not know it."""
+        return self.add(label) if (place := self.find(label, exactly)) is None else place
 
     def place(self, label: Any) -> int:
         """Return the label's place. If it is unknown, raise ValueError with any that is like it."""
@@ -75,10 +75,6 @@ class Labels(list[Any]):
         if hint:
             raise ValueError(f"unknown alternative {label!r}; did you mean {hint}?")
         raise checks.unknown("alternative", label, map(str, self))
-
-    def to_json(self) -> list[Any]:
-        """Return the labels in a form that JSON can hold, which `from_json` reads back."""
-        return [encode(label) for label in self]
 
 
 def limit_for(features: Any) -> int:
@@ -155,7 +151,7 @@ def _literal(label: Any) -> Any:
     return type(label)(map(_literal, label)) if type(label) in (list, tuple) else label
 
 
-def encode(label: Any) -> Any:
+def _encode(label: Any) -> Any:
     """Return a label in a form that JSON can hold, or raise ValueError if it has none.
 
     Text and whole numbers stay as they are, and dates go in ISO format. Other literals, such as
@@ -179,11 +175,15 @@ def _decode(stored: Any) -> Any:
         return stored
     if "date" not in stored:
         return ast.literal_eval(stored["literal"])
-    return (datetime.datetime if "T" in stored["date"] else datetime.date).fromisoformat(
-        stored["date"]
-    )
+    kind = datetime.datetime if "T" in stored["date"] else datetime.date
+    return kind.fromisoformat(stored["date"])
+
+
+def to_json(labels: Iterable[Any]) -> list[Any]:
+    """Return labels in a form that JSON can hold, or raise ValueError if one has none."""
+    return list(map(_encode, labels))
 
 
 def from_json(stored: list[Any]) -> list[Any]:
-    """Return the labels whose forms from `encode` are in `stored`."""
-    return [_decode(label) for label in stored]
+    """Return the labels that `to_json` stored."""
+    return list(map(_decode, stored))

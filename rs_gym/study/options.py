@@ -1,6 +1,5 @@
-"""A study's goals and model, checked, with what is per alternative put in their order."""
+"""A study's goals and model, and the checks that they go together."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Mapping
@@ -12,17 +11,16 @@ from rs_gym import checks, storage
 from rs_gym.beliefs.linear import check_features
 from rs_gym.checks import Array
 from rs_gym.envs.task import MAX_BUDGET
-from rs_gym.fitted.smooth.columns import by_their_names
 from rs_gym.fitted.smooth.positions import Positions
 from rs_gym.fitted.smooth.values import SmoothValues
 from rs_gym.information.registry import BELIEFS, settings_of
-from rs_gym.study.names import Labels, blocks_from, encode, from_json, records_of
+from rs_gym.study import labelled
+from rs_gym.study.names import Labels, blocks_from
 
 PRIOR = ("noise_var", "prior_mean", "prior_var", "prior_cov")
 PER_ALTERNATIVE = ("cost", "noise_var", "prior_mean", "prior_var")
 # The beliefs that learn their prior, and so take blocks and groups.
 _POOLED = (None, "pooled", "beta")
-_MOST_STORED = 1_000_000  # entries of features
 GOALS = ("confidence", "cost", "guarantee")  # what can end a study, besides its budget
 PROCEDURES = ("anytime", "kn")
 
@@ -105,40 +103,35 @@ class Options:
         """Return a copy for results that are divided by `unit`."""
         if unit == 1.0:
             return self
-        sized = {name: own for name in ("cost", "margin") if (own := getattr(self, name))}
-        return dataclasses.replace(
-            self,
-            **{
-                k: (np.minimum(x, checks.MAX_MEAN * unit) / unit).tolist() for k, x in sized.items()
-            },
-        )
+        sized = {
+            name: (np.minimum(own, checks.MAX_MEAN * unit) / unit).tolist()
+            for name in ("cost", "margin")
+            if (own := getattr(self, name))
+        }
+        return dataclasses.replace(self, **sized)
 
     def checked(self, names: Labels) -> "Options":
         """Return a copy with plain values in the order of `names`, or raise ValueError."""
         found: dict[str, Any] = {"select": checks.whole_number("select", self.select, 1)}
         of_prior = names
         if self.features is not None:
-            rows = self.features
-            rows = (
-                rows.iloc[_order("features", rows.index, names)] if hasattr(rows, "iloc") else rows
-            )
+            rows = labelled.rows("features", self.features, names)
             found["features"], found["belief"] = check_features(rows), self.belief or "linear"
             of_prior = Labels(getattr(rows, "columns", range(found["features"].shape[1])))
         for name in PER_ALTERNATIVE:
             labels = of_prior if name.startswith("prior") else names
-            found[name] = _numbers(name, getattr(self, name), labels)
-        found["prior_cov"] = _covariance(self.prior_cov, of_prior)
-        found["groups"] = _groups(self.groups, names)
+            found[name] = labelled.numbers(name, getattr(self, name), labels)
+        found["prior_cov"] = labelled.covariance(self.prior_cov, of_prior)
+        if self.groups is not None:
+            found["groups"] = labelled.groups(self.groups, names)
         if self.positions is not None:
-            found["positions"], found["belief"] = (
-                _positions(self.positions, names),
-                self.belief or "smooth",
-            )
+            found["positions"] = labelled.positions(self.positions, names)
+            found["belief"] = self.belief or "smooth"
         if is_our_smooth(found.get("belief", self.belief)):
             found["located"] = Positions(found.get("positions", names))
         if not isinstance(given := self.belief_options or {}, Mapping):
             raise ValueError(f"belief_options must be a dict of its settings, not {given!r:.60}")
-        in_order = {name: _in_order(name, value, names) for name, value in given.items()}
+        in_order = {name: labelled.in_order(name, value, names) for name, value in given.items()}
         found["belief_options"] = storage.plain(in_order) or None
         found["seed"] = checks.whole_number("seed", self.seed, 0)
         for name in ("maximize", "paired"):
@@ -266,93 +259,3 @@ class Options:
                 "setting", next(iter(given)), (*PER_ALTERNATIVE, "group", "prior_cov", "position")
             )
         return dataclasses.replace(self, **changes)
-
-    def to_json(self) -> dict[str, Any]:
-        """Return the options in a form that JSON can hold. Huge `features` raise ValueError."""
-        if self.features is not None:
-            checks.whole_number(
-                "to be saved, the size of features", self.features.size, 0, _MOST_STORED
-            )
-        if any(isinstance(block, np.ndarray) for block in self.blocks or ()):
-            raise ValueError("blocks that are arrays cannot be saved: give their row numbers")
-        groups = self.groups and [encode(group) for group in self.groups]
-        labels = {"groups": groups, "blocks": self.blocks and self.blocks.to_json()}
-        labels["positions"] = self.positions and [encode(position) for position in self.positions]
-        stored = dict(storage.plain(vars(self) | labels | {"located": None}))
-        del stored["located"]
-        return stored
-
-    @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Options":
-        """Return the options that `to_json` stored. They must still be `checked`."""
-        labels: dict[str, Any] = {
-            name: from_json(stored[name])
-            for name in ("groups", "blocks", "positions")
-            if stored.get(name)
-        }
-        return cls(**stored | labels)
-
-
-def _order(name: str, labels: Any, names: Labels) -> list[int]:
-    """Return where each alternative stands among the labels of a dict or of a pandas index."""
-    places, plain = [names.find(label) for label in labels], list(range(len(names)))
-    if type(labels).__name__ == "RangeIndex" and list(labels) == plain != places:
-        if None in places:
-            return plain  # pandas numbered the rows, which have no labels
-        raise ValueError(f"{name}'s index could be places or alternatives: give a list or a dict")
-    if None in places or sorted(p for p in places if p is not None) != plain:
-        odd = [label for label, place in zip(labels, places, strict=True) if place is None]
-        lacking = [names[i] for i in set(plain) - set(places)]
-        cause = (
-            f"has {odd[0]!r}" if odd else f"lacks {lacking[0]!r}" if lacking else "has one twice"
-        )
-        raise ValueError(f"{name} must be labelled with the alternatives, but it {cause}")
-    return list(np.argsort(np.array(places)))
-
-
-def _in_order(name: str, value: Any, names: Labels) -> Any:
-    """Return a dict or a pandas object as a list in the order of `names`, and others unchanged."""
-    if isinstance(value, Mapping):
-        values = list(value.values())
-        return [values[k] for k in _order(name, list(value), names)]
-    if hasattr(value, "iloc"):
-        return value.iloc[_order(name, value.index, names)].to_numpy().tolist()
-    return value
-
-
-def _numbers(name: str, value: Any, names: Labels) -> Any:
-    if callable(value):
-        raise ValueError(f"a study's {name} must be a number, or one per alternative")
-    if value is None:
-        return None
-    return checks.array(name, _in_order(name, value, names), -np.inf, np.inf).tolist()
-
-
-def _covariance(value: Any, names: Labels) -> Any:
-    if hasattr(value, "columns"):
-        value = value.iloc[:, _order("prior_cov", value.columns, names)]
-    return _numbers("prior_cov", value, names)
-
-
-def _positions(value: Any, names: Labels) -> list[Any]:
-    if hasattr(value, "columns"):
-        value = records_of(value.iloc[_order("positions", value.index, names)])
-    value = _in_order("positions", value, names)
-    if isinstance(value, str | set) or not hasattr(value, "__len__") or len(value) != len(names):
-        raise ValueError(f"positions must have one for each of the {len(names)} alternatives")
-    return by_their_names(copy.deepcopy(list(value)), names)
-
-
-def _groups(value: Any, names: Labels) -> list[tuple[Any, ...]] | None:
-    if value is None:
-        return None
-    value = _in_order("groups", value, names)
-    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != len(names):
-        raise ValueError(f"groups must have a label for each of the {len(names)} alternatives")
-    groups = [tuple(g) if isinstance(g, tuple | list | np.ndarray) else (g,) for g in value]
-    if len({len(group) for group in groups}) > 1 or not groups[0]:
-        raise ValueError("nested groups must all have the same number of labels")
-    for name, group in zip(names, groups, strict=True):
-        if any(map(checks.is_missing, group)):
-            raise ValueError(f"the group of {name!r} is missing")
-    return groups

@@ -6,7 +6,7 @@ import inspect
 import itertools
 import time
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -49,13 +49,11 @@ def _takes_block(simulate: Simulate, options: Options) -> bool:
         parameters = list(inspect.signature(simulate).parameters.values())
     except (TypeError, ValueError):
         return False
-    first_two = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][
-        :2
-    ]
+    by_place = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     block = next((p for p in parameters if p.name == "block"), None)
-    if block in first_two and options.blocks is not None:
+    if block in by_place[:2] and options.blocks is not None:
         raise ValueError("the simulator's second argument is the rng: write (x, rng, block)")
-    if block is None or block in first_two or block.kind == block.VAR_KEYWORD:
+    if block is None or block in by_place[:2] or block.kind == block.VAR_KEYWORD:
         return False
     if block.default is block.empty and not options.paired:
         raise ValueError("the simulator takes a block, which needs paired=True or blocks=")
@@ -70,6 +68,8 @@ class Run:
     recorded and the study goes on.
     """
 
+    bar: Any  # which `finish` opens
+
     def __init__(
         self, store: Store, plan: Callable[[Ledger], Planner], simulate: Simulate, skip: bool
     ) -> None:
@@ -81,7 +81,7 @@ class Run:
         self.outcomes: dict[Claim, float | SimulationError] = {}  # that the ledger may not have
         self._recorded: tuple[int, list[Claim]] = 0, []  # the store's turn that last took some in
         self.error: SimulationError | None = None
-        self.number, self.bar = next(_NUMBERS), cast(Any, None)
+        self.number = next(_NUMBERS)
         self.slowest = np.inf  # seconds, of the recent simulations in this thread
 
     def _settle(self, ledger: Ledger) -> None:
@@ -95,13 +95,11 @@ class Run:
         self._recorded = self.store.turn, list(self.outcomes)
         for claim, outcome in self.outcomes.items():
             self.claims.pop(claim, None)
-            if not isinstance(outcome, SimulationError) and (
-                reason := unfit(ledger, self.belief, claim.alternative, [outcome])
-            ):
-                outcome = SimulationError(f"the simulator returned {reason}")
             if not isinstance(outcome, SimulationError):
-                ledger.settle(claim, outcome)
-                continue
+                if not (reason := unfit(ledger, self.belief, claim.alternative, [outcome])):
+                    ledger.settle(claim, outcome)
+                    continue
+                outcome = SimulationError(f"the simulator returned {reason}")
             ledger.fail(claim, str(outcome), self.skip)
             if not self.skip:
                 self.error = self.error or outcome

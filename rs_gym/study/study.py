@@ -47,8 +47,8 @@ class Study:
             of the best. The `procedure`, "anytime" or "kn", then chooses in place of the agent.
         select: how many to pick. With more than one, the result's `best` is a list.
         agent: a name from `baselines.names()` with `agent_options`, or an agent object. By default
-            "ttts". With only a budget for a goal and one to pick, it is "rejects_kg" in a paired
-            study, and otherwise "plan" whenever several are asked for at once.
+            "ttts". To pick one, it is "kg_star" in a smooth study. With only a budget and no
+            groups, it is "rejects_kg" if paired, and with no blocks "plan" for `ask(n)`.
         belief: by default "beta" while all results are 0 or 1, and otherwise "pooled".
             "smooth" learns that alike settings have alike means.
             "normal_gamma" keeps the alternatives apart. Any other that the environments take will
@@ -253,7 +253,7 @@ class Study:
                     "position" in settings or not ledger.options.positions
                 ):
                     ledger.options.located.refuse_unlike(settings.get("position", alternative))
-                ledger.options = ledger.options.with_another(dict(settings))
+                ledger.options = ledger.options.with_another(settings)
                 ledger.runs.append(0)
 
         self._revise(grow)

@@ -1,4 +1,4 @@
-"""Checking what a study is told, before any of it is recorded."""
+"""Checking what a study is told, before its results are recorded."""
 
 from typing import Any
 
@@ -61,8 +61,8 @@ def unfit(ledger: Ledger, belief: Belief, i: int, values: Any) -> str | None:
     return belief.unfit(np.asarray(values), np.broadcast_to(repr(ledger.names[i]), len(values)))
 
 
-def _new_cells(ledger: Ledger, i: int, n: int, labels: list[Any] | None) -> list[Any]:
-    """Return the study's own labels for the blocks of n results of i, which must be new to i."""
+def _new_cells(ledger: Ledger, i: int, n: int, labels: list[Any] | None) -> Array:
+    """Return the numbers of the given blocks of n results of i, which must be new to i."""
     given, name = ledger.options.blocks, ledger.names[i]
     claims = [claim for claim in ledger.pending if claim.alternative == i]
     if labels is None:
@@ -72,26 +72,24 @@ def _new_cells(ledger: Ledger, i: int, n: int, labels: list[Any] | None) -> list
     places = [given.find(label) for label in labels]
     if None in places:
         raise ValueError(f"{labels[places.index(None)]!r:.60} is not one of the study's blocks")
-    had = set(ledger.block_numbers[ledger.alternatives == i].tolist())
-    running, seen = {claim.block for claim in claims if claim.running}, set[int]()
-    for place in places:
-        number = ledger.blocks.find(given[place], exactly=True)
-        if place in seen or number in had or number in running:
+    taken = set(ledger.block_numbers[ledger.alternatives == i].tolist())
+    taken |= {claim.block for claim in claims if claim.running}
+    numbers = [ledger.blocks.number(given[place], exactly=True) for place in places]
+    for number in numbers:
+        if number in taken:
             raise ValueError(
-                f"{name!r} has more than one result in the block {given[place]!r:.60}, and a study "
-                "of given blocks takes one: average them, or make each repeat a block of its own"
+                f"{name!r} has more than one result in the block {ledger.blocks[number]!r:.60}, "
+                "and a study of given blocks takes one: average them, or make each repeat a block "
+                "of its own"
             )
-        seen.add(place)
-    for place in places:
-        if ledger.blocks.find(given[place], exactly=True) is None:
-            ledger.blocks.add(given[place])
-    return [given[place] for place in places]
+        taken.add(number)
+    return np.array(numbers, np.int64)
 
 
 def admit(ledger: Ledger, belief: Belief, i: int, values: Array, labels: list[Any] | None) -> Array:
     """Return the number of each result's block, adding any new blocks to the ledger.
 
-    If the study cannot take all of the results, it raises ValueError and changes nothing.
+    If the study cannot take all of the results, it raises ValueError, and the draft is spoiled.
     """
     checks.whole_number("the number of results", ledger.size + len(values), 0, MAX_RESULTS)
     if reason := unfit(ledger, belief, i, values):
@@ -99,7 +97,7 @@ def admit(ledger: Ledger, belief: Belief, i: int, values: Array, labels: list[An
     if labels is not None:
         ledger.options.check_poolable("blocks need")
     if ledger.options.blocks is not None:
-        labels = _new_cells(ledger, i, len(values), labels)
+        return _new_cells(ledger, i, len(values), labels)
     if labels is None:
         return np.full(len(values), NO_BLOCK)
     return np.array([ledger.blocks.number(label) for label in labels], np.int64)

@@ -87,23 +87,18 @@ def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
         if (next_one := planner.claim(None, "", 0)) is None:
             return added
         # Each choice stands for more samples as the study goes on, so that long ones are quick.
-        if by_rounds:
-            own = np.r_[
-                next_one.alternative, _round(planner, max(added - _FIRST, 0) // _GROWTH + 1, rng)
-            ]
-            ledger.pending.clear()
-            ledger.append(own, results(own, np.full(len(own), NO_BLOCK)), NO_BLOCK, len(own))
-            continue
-        rivals = int(min(planner.m, real.model.contenders))
-        n = max(
-            added // (3 * rivals),
-            int(min(real.ledger.total // (50 * rivals), horizon, _HORIZON // 4)),
-            1,
-        )
         i = next_one.alternative
-        own = np.array(_blocks_for(ledger, i, next_one.block, n))
+        if by_rounds:
+            n = max(added - _FIRST, 0) // _GROWTH + 1
+            measured: Array | int = np.r_[i, _round(planner, n, rng)]
+            met = np.full(np.size(measured), NO_BLOCK)
+        else:
+            rivals = int(min(planner.m, real.model.contenders))
+            by_size = min(real.ledger.total // (50 * rivals), horizon, _HORIZON // 4)
+            n = max(added // (3 * rivals), int(by_size), 1)
+            measured, met = i, np.array(_blocks_for(ledger, i, next_one.block, n))
         ledger.pending.clear()
-        ledger.append(i, results(i, own), own, len(own))
+        ledger.append(measured, results(measured, met), met)
     return math.inf
 
 
