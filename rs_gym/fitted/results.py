@@ -62,7 +62,7 @@ class Results(NamedTuple):
     def as_cells(self) -> "Results":
         """Return the mean of each alternative's repeats in a block, in the order of the blocks."""
         assert self.blocks is not None
-        m, weights = np.int64(self.alternatives.max() + 1), self.weights
+        m, weights = np.int64(self.alternatives.max(initial=0) + 1), self.weights
         keys, cell = np.unique(self.blocks * m + self.alternatives, return_inverse=True)
         means = np.bincount(cell, weights * self.values) / np.bincount(cell, weights)
         return Results(keys % m, means, keys // m)
@@ -85,9 +85,7 @@ class Results(NamedTuple):
         """Return each alternative's count, mean, and sum of squares about that."""
         owners, weights = self.alternatives, self.weights
         counts = np.bincount(owners, weights, m)
-        origins = np.full(
-            m, np.inf
-        )  # one of each one's own results, so that ties leave no rounding
+        origins = np.full(m, np.inf)  # one of each one's results, so that ties leave no rounding
         np.minimum.at(origins, owners, self.values)
         left = self.values - origins[owners]
         means = np.bincount(owners, weights * left, m) / np.maximum(counts, 1)

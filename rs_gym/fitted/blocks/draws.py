@@ -62,11 +62,12 @@ class Draws:
         self.fit, self.choice, self.var, self.kept = fit, choice, var, kept
         self.more, self.unseen, (among, cov) = more[kept], unseen[kept], contenders
         self.first = first = int(np.where(choice.picked(mean[None])[0], mean, np.inf).argmin())
-        self.found = joint.differences(fit, first, var, among, cov + np.diag(more[among]), more)
-        self.scale, self.gaps = np.where(kept, self.found.scale, 0.0), mean - mean[first]
+        self.among, cov = among, cov + np.diag(more[among])
+        scale, self.dof, correlation = joint.differences(fit, first, var, among, cov, more)
+        self.scale, self.gaps = np.where(kept, scale, 0.0), mean - mean[first]
         self.gaps[np.abs(self.gaps) < _ROUNDING * abs(mean[first])] = 0.0
         self.apart = var + var[first] + 1e-300  # if the means were independent
-        variances, axes = np.linalg.eigh(self.found.correlation)
+        variances, axes = np.linalg.eigh(correlation)
         self.root = axes * np.sqrt(np.maximum(variances, 0.0)) @ axes.T
 
     def as_fitted(self) -> Prospects:
@@ -118,7 +119,7 @@ class Draws:
 
     def _count(self, gaps: Array, scales: Array, least_dof: float) -> Prospects:
         """Return the prospects, over draws that take the rows of `gaps` and `scales` in turn."""
-        dof, among, m = np.maximum(self.found.dof, least_dof), self.found.among, len(self.kept)
+        dof, among, m = np.maximum(self.dof, least_dof), self.among, len(self.kept)
         rounded = np.where(dof < 10, np.floor(4 * dof + 1e-6) / 4, np.floor(dof))
         dofs, kind = np.unique(np.minimum(rounded, 200), return_inverse=True)
         stretches = np.array([_stretches(dof) for dof in dofs]).T

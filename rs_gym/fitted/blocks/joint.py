@@ -4,7 +4,7 @@ Decisions treat the means as independent, which is quick. A claim cannot: two al
 share few blocks are less surely apart than each one's own deviation says.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy  # which imports scipy.sparse on first use
@@ -18,20 +18,6 @@ from rs_gym.numerics.jit import Array, on_arrays
 _DENSE = 4_000_000  # entries of a matrix
 _BORROWED = 2.0  # degrees of freedom that a pair's variance takes from the model's
 _LEAST_DOF = 1.5  # with 1, the expected opportunity cost would be infinite
-
-
-class Differences(NamedTuple):
-    """The posterior of each mean less the leader's, which is a t with a scale and dof of its own.
-
-    Attributes:
-        among: the numbers of the alternatives whose correlations are known.
-        correlation: of their differences. Taking the others' as independent errs on the safe side.
-    """
-
-    scale: Array
-    dof: Array
-    among: Array
-    correlation: Array
 
 
 def by_block(fit: Fit, values: Array, among: Array) -> Any:
@@ -101,9 +87,10 @@ def _widening(fit: Fit, first: int) -> Array:
 
 def differences(
     fit: Fit, first: int, var: Array, among: Array, cov: Array, more: Array
-) -> Differences:
-    """Return the posterior of the means less `first`'s.
+) -> tuple[Array, Array, Array]:
+    """Return the posterior of the means less `first`'s: each t's scale and dof, and correlations.
 
+    The correlations are those of `among`. Taking the others as independent errs on the safe side.
     `cov` is the covariance of the means of `among`. The others have the variances in `var` (M,).
     Both include the variances `more` (M,), which the fit lacks.
     No difference has more degrees of freedom than the blocks have.
@@ -123,4 +110,4 @@ def differences(
     if fit.between:
         fitted = np.maximum(scale**2 - more - more[first], 0.0)
         scale = np.sqrt(scale**2 + fitted * (_widening(fit, first) - 1.0))
-    return Differences(scale, dof, among, cov / root / root[:, None])
+    return scale, dof, cov / root / root[:, None]

@@ -25,7 +25,7 @@ def best_third(positions: Positions, among: Array, values: Array) -> Array:
     order = np.argsort(-values, kind="stable")
     near = positions.correlations(among, among, 0.25 * positions.usual_lengths)
     room = np.cumsum(1.0 / near.sum(axis=1)[order])  # so that a crowd of samples counts once
-    return np.asarray(among[order[: max(np.searchsorted(room, room[-1] / 3), 2) + 1]])
+    return among[order[: max(np.searchsorted(room, room[-1] / 3), 2) + 1]]
 
 
 class Warp:

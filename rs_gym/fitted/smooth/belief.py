@@ -191,10 +191,8 @@ class Smooth(Factored):
             results, seen = Results(places.astype(np.int64), samples), int(head[_SEEN])
             if self.blocks:  # after its last block, an alternative has nothing new to show
                 new = blocks < self.blocks
-                results, seen = (
-                    results._replace(blocks=blocks.astype(np.int64)).those(new),
-                    new[:seen].sum(),
-                )
+                results = results._replace(blocks=blocks.astype(np.int64)).those(new)
+                seen = new[:seen].sum()
             if len(results.values) >= len(self.opening):
                 most, is_last = self.blocks or math.inf, row[LEFT] == 0.0
                 head[_BETWEEN] = self.follow(row, results, seen, head[_BETWEEN], most, is_last)

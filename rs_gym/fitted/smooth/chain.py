@@ -137,10 +137,8 @@ class Chain:
         self._prior = np.array([*lengths, _SPREAD, own, _ROUGH, *[_NOISE] * parts]).T.copy()
         # A longer and taller function fits almost as well, so one step goes along that ridge.
         ridge = _LENGTH_SCALE * np.r_[np.ones(d), 3.0, 0.0, -2.0, np.zeros(parts)]
-        self._steps, self._logs = (
-            _WIDTH * np.vstack([np.diag(self._prior[1]), ridge]),
-            self._prior[0].copy(),
-        )
+        self._steps = _WIDTH * np.vstack([np.diag(self._prior[1]), ridge])
+        self._logs = self._prior[0].copy()
         if rows.squares:
             self._logs[-1] = np.clip(math.log(rows.squares / rows.dof), -_REACH / 1.5, _REACH / 1.5)
         self._numeric = positions.places[[own.scale != CATEGORIES for own in positions.columns]]
@@ -164,10 +162,8 @@ class Chain:
         ]
         directions = np.vstack([np.eye(d), slants])
         along = directions @ self._numeric[:, rows.alternatives]
-        orders, root = (
-            np.argsort(along, kind="stable"),
-            contrasts(self.positions, rows, self._draw(none)),
-        )
+        orders = np.argsort(along, kind="stable")
+        root = contrasts(self.positions, rows, self._draw(none))
         _weigh_cuts(
             root.T.copy(), root @ rows.values, orders, logs := np.empty((len(along), len(root) - 1))
         )

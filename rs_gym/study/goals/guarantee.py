@@ -14,6 +14,7 @@ import numpy as np
 
 from rs_gym import checks
 from rs_gym.fitted.blocks.cells import has_parts
+from rs_gym.fitted.results import Results
 from rs_gym.numerics.jit import Array
 from rs_gym.study.goals import martingales
 from rs_gym.study.inference.tally import Tally
@@ -24,9 +25,6 @@ _MOST_FOR_KN = 2_000  # alternatives
 _SETTLED = 20  # results; with fewer, the t martingale cannot grow large whatever they are
 _AMPLE = 25  # times a rival's results, past which more of one's own hardly help to clear it
 _UNEVEN = 5.0  # how far a ratio of deviations is followed
-
-
-InBlocks = Callable[[], tuple[Array, ...]]  # each result's alternative, value and block
 
 
 class Verdict(NamedTuple):
@@ -55,7 +53,7 @@ class Procedure(ABC):
         """Return the verdict on the results so far. The first results must be in."""
 
     @abstractmethod
-    def next(self, ledger: Ledger, verdict: Verdict, promised: Array) -> int:
+    def next(self, verdict: Verdict, promised: Array) -> int:
         """Return the alternative to measure, while the verdict has a rival.
 
         `promised` (M,) counts each alternative's results, including those that are pending.
@@ -84,7 +82,7 @@ class ByTests(Procedure):
         first, rivals = self._standing(ledger)
         return Verdict(first, next(rivals, None))
 
-    def next(self, ledger: Ledger, verdict: Verdict, promised: Array) -> int:
+    def next(self, verdict: Verdict, promised: Array) -> int:
         first, rival = verdict
         assert rival is not None
         return first if promised[first] < self._dues(first, promised)[rival] else rival
@@ -123,7 +121,7 @@ class Anytime(ByTests):
         play.
         """
         usual = self.tally.squares.sum() / self.tally.size or 1.0
-        return np.asarray((self.tally.squares + usual) / np.maximum(self.tally.counts, 1.0))
+        return (self.tally.squares + usual) / np.maximum(self.tally.counts, 1.0)
 
     def _standing(self, ledger: Ledger) -> tuple[int, Iterator[int]]:
         tally, active = self.tally, self.active
@@ -155,26 +153,27 @@ class Anytime(ByTests):
 class PairedAnytime(ByTests):
     """This is the anytime procedure on the differences within the blocks that two rivals share."""
 
-    def __init__(self, ledger: Ledger, tally: Tally, unit: float, results: InBlocks) -> None:
+    def __init__(
+        self, ledger: Ledger, tally: Tally, unit: float, results: Callable[[], Results]
+    ) -> None:
         super().__init__(ledger, tally, unit)
         self._results = results
         self._turns = None if ledger.options.blocks is None else np.argsort(ledger.block_order)
         self._turn_of: list[int] = []  # each numbered block's place in the study's random order
 
-    def _cells(self, ledger: Ledger) -> tuple[Array, Array, Array]:
-        """Return each cell's alternative, block and mean, in the order of the blocks."""
-        (alternatives, values, blocks), m = self._results(), len(ledger.names)
+    def _cells(self, ledger: Ledger) -> Results:
+        """Return each alternative's mean in each block, in the order of the blocks."""
+        found = self._results()
         if self._turns is not None:
             new = ledger.blocks[len(self._turn_of) :]
             self._turn_of += [self._turns[ledger.options.blocks.find(label)] for label in new]
-            blocks = np.array(self._turn_of)[blocks]
-        kept = blocks != NO_BLOCK
-        keys = blocks[kept].astype(np.int64) * m + alternatives[kept]
-        keys, cell, counts = np.unique(keys, return_inverse=True, return_counts=True)
-        return keys % m, keys // m, self.tally.sign * np.bincount(cell, values[kept]) / counts
+            found = found._replace(blocks=np.array(self._turn_of)[found.blocks])
+        return found.those(np.asarray(found.blocks) != NO_BLOCK).as_cells()
 
     def _standing(self, ledger: Ledger) -> tuple[int, Iterator[int]]:
-        (owners, blocks, values), m = self._cells(ledger), len(ledger.names)
+        cells, m = self._cells(ledger), len(ledger.names)
+        owners, blocks = cells.alternatives, np.asarray(cells.blocks)
+        values = self.tally.sign * cells.values
 
         def against(i: int) -> tuple[Array, ...]:
             """Return each shared cell's rival and i's lead; then each rival's mean and error."""
@@ -187,10 +186,8 @@ class PairedAnytime(ByTests):
             squares = np.bincount(rivals, (leads - mean[rivals]) ** 2, m)
             return rivals, leads, mean, np.sqrt(squares + self.margin**2 + 1e-300) / shared
 
-        first, defeats = (
-            int(self.active[self.tally.counts[self.active].argmax()]),
-            dict[int, float](),
-        )
+        first = int(self.active[self.tally.counts[self.active].argmax()])
+        defeats = dict[int, float]()
         while first not in defeats:  # move to whoever leads it most, on the blocks they share
             rivals, leads, mean, error = against(last := first)
             defeats[last] = -float((mean / error).min())
@@ -279,12 +276,12 @@ class KN(Procedure):
     def stage(self, promised: Array) -> Array:
         """Return the survivors that the coming stage still lacks."""
         alive = np.array(self.alive)
-        return np.asarray(alive[promised[alive] == promised[alive].min()])
+        return alive[promised[alive] == promised[alive].min()]
 
     def is_stuck(self, verdict: Verdict, given_up: list[int]) -> bool:
         return not set(given_up).isdisjoint(self.alive)
 
-    def next(self, ledger: Ledger, verdict: Verdict, promised: Array) -> int:
+    def next(self, verdict: Verdict, promised: Array) -> int:
         return int(self.stage(promised)[0])
 
 
@@ -293,19 +290,26 @@ def has_holes(ledger: Ledger) -> bool:
     return ledger.options.paired and any(failure.skipped for failure in ledger.failures)
 
 
+def against_kn(ledger: Ledger, tally: Tally) -> Iterator[str]:
+    """Yield a sentence for each reason why KN would not hold."""
+    if has_parts(ledger.blocks):
+        yield "KN needs independent blocks, so these nested ones get the anytime procedure."
+    if has_holes(ledger):
+        yield "KN needs whole blocks, so after a skipped failure the anytime procedure took over."
+    # On rare successes its first stage sees no variance, and it is wrong most of the time.
+    if tally.yes_no and tally.size:
+        yield "KN is for normal results, so these yes/no ones get the anytime procedure."
+
+
 def procedure_for(
-    ledger: Ledger, tally: Tally, unit: float, in_blocks: InBlocks | None
+    ledger: Ledger, tally: Tally, unit: float, in_blocks: Callable[[], Results] | None
 ) -> Procedure:
     """Return the procedure that the options ask for, or the anytime one where KN would not hold.
 
     `in_blocks` gives the results, if they have blocks.
     """
-    # On rare successes KN's first stage sees no variance, and it is wrong most of the time.
-    is_yes_no = tally.yes_no and tally.size
-    if ledger.options.procedure == "kn" and not (
-        is_yes_no or has_parts(ledger.blocks) or has_holes(ledger)
-    ):
+    if ledger.options.procedure == "kn" and not any(against_kn(ledger, tally)):
         return KN(ledger, tally, unit)
-    return (
-        PairedAnytime(ledger, tally, unit, in_blocks) if in_blocks else Anytime(ledger, tally, unit)
-    )
+    if in_blocks:
+        return PairedAnytime(ledger, tally, unit, in_blocks)
+    return Anytime(ledger, tally, unit)

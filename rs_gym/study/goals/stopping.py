@@ -106,7 +106,7 @@ def _confidence(known: Knowledge, wanted: float) -> GoalStatus:
     model, obs, limit = known.model, known.state(), (1.0 - wanted) * (1.0 + 1.0 / known.m)
     if model.values.rough_doubt(obs, limit) > limit or _only_ties(known):
         return NOT_YET
-    chosen = model.task.choice.picked(obs)[0]
+    chosen = model.picked(obs)
     for waiting in () if known.options.is_stated else _waits(known, obs, chosen, 1.0 - wanted):
         if waiting is not None:
             return GoalStatus(None, waiting)
@@ -119,7 +119,7 @@ def _confidence(known: Knowledge, wanted: float) -> GoalStatus:
 def _only_ties(known: Knowledge) -> bool:
     """Return whether too little has varied for a stop to mean anything."""
     tally, options = known.tally, known.options
-    if known.options.is_stated or tally.squares.any() or known.active.sum() == options.select:
+    if options.is_stated or tally.squares.any() or known.active.sum() == options.select:
         return False
     if known.yes_no or known.model.has_neighbours:
         return tally.all_alike

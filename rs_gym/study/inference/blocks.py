@@ -92,7 +92,7 @@ class BlocksModel(Refitted):
         if not self.blocked:
             return tally
         fit, left = self._fit, Tally(self.m)
-        left.add(fit.alternatives, fit.cells[additive.VALUE] - fit.effects)
+        left.add(Results(fit.alternatives, fit.cells[additive.VALUE] - fit.effects))
         left.squares[left.squares <= _ROUNDING * left.counts * fit.between] = 0.0
         return left
 
@@ -155,9 +155,9 @@ class BlocksModel(Refitted):
         share, most = np.minimum(common / (var + 1e-300), 1.0), max(fit.n_blocks - 1.0, 1.0)
         dof = 1.0 / (share**2 / most + (1.0 - share) ** 2 / fit.own[additive.DOF])
         half_widths = stdtrit(np.minimum(dof, most), 0.975) * np.sqrt(var)
-        return np.asarray(self.belief.mean(state) + np.outer([-1, 1], half_widths))
+        return self.belief.mean(state) + np.outer([-1, 1], half_widths)
 
-    def _samples(self, state: Array, rng: np.random.Generator) -> Simulator:
+    def simulator(self, state: Array, rng: np.random.Generator) -> Simulator:
         fit = self._fit
         truth = self.belief.worlds_of(state[0], rng.integers(2**64, size=1, dtype=np.uint64))[0]
         noise, spread = np.sqrt(fit.own[additive.NOISE]), math.sqrt(fit.between)

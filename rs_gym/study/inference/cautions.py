@@ -11,7 +11,7 @@ from rs_gym.fitted.blocks.cells import Fit, parts_of
 from rs_gym.fitted.smooth.columns import are_settings
 from rs_gym.information.correct_selection.monte_carlo import Prospects
 from rs_gym.numerics.jit import Array
-from rs_gym.study.goals.guarantee import has_holes
+from rs_gym.study.goals.guarantee import against_kn
 from rs_gym.study.inference import diagnostics
 from rs_gym.study.inference.smooth import SmoothModel
 from rs_gym.study.options import is_our_smooth
@@ -32,7 +32,7 @@ def _smooth_warnings(planner: Planner, model: SmoothModel) -> Iterator[str]:
     if not planner.all_ready:
         return
     tally, blocks = planner.tally, model.results.blocks
-    chosen = model.task.choice.picked(planner.state(settled=True))[0]
+    chosen = model.picked(planner.state(settled=True))
     if (unseen := chosen & (tally.counts == 0)).any():
         yield f"The choice of {_listed(planner, unseen)} rests on its neighbours alone: measure it."
     if model.fitted.hopeless.any():
@@ -81,7 +81,8 @@ def _model_warnings(planner: Planner, found: Prospects | None) -> Iterator[str]:
     if found is None:
         return
     obs = planner.state(settled=True)
-    if not (planner.options.is_stated or planner.yes_no or tally.all_alike):
+    is_fitted = not (planner.options.is_stated or planner.yes_no)  # the size of the noise
+    if is_fitted and not tally.all_alike:
         yield from _if_exact(planner, obs)
     if (skewed := diagnostics.skewed(planner)).any():
         yield (
@@ -91,11 +92,7 @@ def _model_warnings(planner: Planner, found: Prospects | None) -> Iterator[str]:
     edge = planner.on_the_edge(obs) & planner.ranked
     enough = np.minimum(diagnostics.most_needed(planner, obs, edge), _FEW)
     few = edge & (diagnostics.independent_counts(planner) < enough)
-    if (
-        few.any()
-        and found.all_right[0] >= _BOLD
-        and not (planner.options.is_stated or planner.yes_no)
-    ):
+    if is_fitted and few.any() and found.all_right[0] >= _BOLD:
         yield (
             f"With so few results of {_listed(planner, few)}, these figures hold only if the noise "
             "is close to normal."
@@ -109,7 +106,7 @@ def _unlinked(planner: Planner, fit: Fit) -> Array:
     m, size, counts = planner.m, planner.m + fit.shared.shape[1], planner.tally.counts
     links = coo_array((np.ones(len(fit.blocks)), (fit.alternatives, m + fit.blocks)), (size, size))
     part = csgraph.connected_components(links, directed=False)[1][:m]
-    return np.asarray((counts > 0) & (part != part[counts.argmax()]))
+    return (counts > 0) & (part != part[counts.argmax()])
 
 
 def _overwhelming(planner: Planner, fit: Fit) -> str | None:
@@ -155,7 +152,7 @@ def _block_warnings(planner: Planner) -> Iterator[str]:
             "it decides the ranking. If blocks are on unlike scales, put them on one first."
         )
     if (lone := _lone_outliers(fit)).size:
-        names = _listed(planner, np.isin(np.arange(planner.m), fit.alternatives[lone]))
+        names = _listed(planner, planner.mask(fit.alternatives[lone]))
         yield (
             f"Some results of {names} are far from the rest, in blocks that no rival has. That is "
             "put down to those blocks. Measure a rival there, since the ranking could change."
@@ -167,12 +164,8 @@ def _goal_warnings(planner: Planner, stopped_by: str | None) -> Iterator[str]:
     if options.guarantee and stopped_by not in ("guarantee", "complete"):
         ending = {None: " yet.", "budget": ": the budget ended first."}
         yield "Nothing is guaranteed" + ending.get(stopped_by, ".")
-    if options.procedure == "kn" and planner.is_nested:
-        yield "KN needs independent blocks, so these nested ones get the anytime procedure."
-    if options.procedure == "kn" and has_holes(planner.ledger):
-        yield "KN needs whole blocks, so after a skipped failure the anytime procedure took over."
-    if options.procedure == "kn" and planner.tally.yes_no and planner.tally.size:
-        yield "KN is for normal results, so these yes/no ones get the anytime procedure."
+    if options.procedure == "kn":
+        yield from against_kn(planner.ledger, planner.tally)
     if waiting is not None and options.has_goal:
         yield (
             f"The goal is not taken as reached: the results of {_listed(planner, waiting)} are too "
@@ -190,12 +183,11 @@ def _failure_warnings(planner: Planner) -> Iterator[str]:
             f"runs that worked. The last: {last}"
         )
     if given_up := [i for i in ledger.given_up() if planner.active[i]]:
-        names = _listed(planner, np.isin(np.arange(planner.m), given_up))
+        names = _listed(planner, planner.mask(given_up))
         yield f"Measured no more after failing again and again, but still in the running: {names}."
     if failed := [i for i, by_failing in ledger.dropped.items() if by_failing]:
-        names = _listed(planner, np.isin(np.arange(planner.m), failed))
-        yield f"Dropped after failing again and again: {names}."
-    if (shunned := ~planner.active & ~np.isin(np.arange(planner.m), list(ledger.dropped))).any():
+        yield f"Dropped after failing again and again: {_listed(planner, planner.mask(failed))}."
+    if (shunned := ~planner.active & ~planner.mask(ledger.dropped)).any():
         yield f"Left out untried, since their nearest neighbours fail: {_listed(planner, shunned)}."
 
 

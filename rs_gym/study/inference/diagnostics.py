@@ -78,7 +78,7 @@ def favoured_by_time(known: Knowledge, chosen: Array) -> Array | None:
     The guarantee's tests know nothing of trends, so their margin must also cover its doubt.
     """
     assert known.procedure
-    means, sd = known.tally.means, np.sqrt(known.drift.doubt * np.ones(known.m))
+    means, sd = known.tally.means, np.sqrt(np.full(known.m, known.drift.doubt))
     room = means[chosen] - means + known.procedure.margin
     is_hidden = known.active & ~chosen & (room < -ndtri(known.procedure.error) * (sd + sd[chosen]))
     return _to_wait_for(known, is_hidden | chosen) if sd.any() and is_hidden.any() else None
@@ -102,7 +102,7 @@ def could_be_alike(known: Knowledge, obs: Array, chosen: Array, limit: float) ->
     seen = (n := known.tally.counts[edge].min()) / known.options.most_each
     odds = _ALIKE * np.sqrt(1.0 + n) * np.exp(-0.5 * z * z * (1.0 - seen) * n / (1.0 + n))
     doubt = (ndtr(-z) + odds * ndtr(-z * np.sqrt(seen))) / (1.0 + odds)
-    return _to_wait_for(known, np.isin(np.arange(known.m), edge) & (doubt > limit))
+    return _to_wait_for(known, known.mask(edge) & (doubt > limit))
 
 
 def _to_wait_for(known: Knowledge, short: Array) -> Array | None:
@@ -127,4 +127,4 @@ def skewed(known: Knowledge) -> Array:
     together = z @ np.sqrt(n) / np.sqrt(k.sum())
     alone = np.abs(z) > 0.3 - ndtri(_FALSE_ALARMS / len(k))  # the tails of z are a little heavy
     shared = (abs(together) > -ndtri(_FALSE_ALARMS)) & (z * together > 0)
-    return np.asarray((alone | shared) & (independent_counts(known) < _PER_SQUARED_SKEW * skew**2))
+    return (alone | shared) & (independent_counts(known) < _PER_SQUARED_SKEW * skew**2)

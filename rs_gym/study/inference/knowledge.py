@@ -2,7 +2,8 @@
 
 import copy
 import math
-from typing import Self
+from collections.abc import Iterable
+from typing import Any, Self
 
 import numpy as np
 
@@ -38,6 +39,9 @@ class Knowledge:
             that of all else here. This is its 1 in the results' own units.
         options: the ledger's, on that scale.
         drift: what the last look for a trend found. A trend is taken out of the results too.
+        active: a mask of the alternatives that are neither dropped nor left out.
+        ready: a mask of those among them that have their first results.
+        all_ready: whether they all have.
     """
 
     _latest: trend.Finding | None
@@ -46,15 +50,19 @@ class Knowledge:
     def __init__(self, ledger: Ledger, is_standard: bool = False) -> None:
         """`is_standard` says that the results are on the standard scale, with no trend."""
         self.ledger, self.m, self.dropped = ledger, len(ledger.names), dict(ledger.dropped)
-        self._given, self._scales = ledger.options, not (is_standard or ledger.options.is_stated)
+        self._scales = not (is_standard or ledger.options.is_stated)
         self._largest = float(np.abs(ledger.values).max(initial=0.0))
         self.unit = _unit_for(self._largest) if self._scales else 1.0
         options = self.options = ledger.options.in_units_of(self.unit)
-        self.active = ~np.isin(np.arange(self.m), list(ledger.dropped))
+        self.active = ~self.mask(self.dropped)
         self.drift, self._watches = trend.Finding(), options.may_drift and not is_standard
         self.blocked = options.paired
         self._start()
         self._take_in()
+
+    def mask(self, which: Iterable[Any]) -> Array:
+        """Return a mask of the alternatives with these numbers."""
+        return np.isin(np.arange(self.m), list(which))
 
     def _start(self) -> None:
         """Forget the results, so that they are taken in anew."""
@@ -67,7 +75,7 @@ class Knowledge:
         self.procedure: Procedure | None = None
         self._seen = 0
         self._kind: tuple[bool, ...] | None = None  # whether results are yes/no, blocked, and holed
-        self._unready: Array | None = self.active
+        self.all_ready = False
 
     def follow(self, ledger: Ledger) -> bool:
         """Take in new results and return True; or return False if it must be made anew.
@@ -76,13 +84,13 @@ class Knowledge:
         """
         if ledger.size < self._seen or len(ledger.names) != self.m:
             return False
-        same = ledger.options is self._given or ledger.options == self._given
+        same = ledger.options is self.ledger.options or ledger.options == self.ledger.options
         if not (same and ledger.dropped == self.dropped):
             return False
         self._largest = float(np.abs(ledger.values[self._seen :]).max(initial=self._largest))
         if self._scales and _unit_for(self._largest) != self.unit:
             return False
-        self.ledger, self._given = ledger, ledger.options
+        self.ledger = ledger
         if ledger.size > self._seen:
             self._take_in()
         return True
@@ -128,18 +136,13 @@ class Knowledge:
         found = self._told(start)._replace(values=self.standard_values(start), counts=counts)
         return found.those(self.active[found.alternatives]) if self.dropped else found
 
-    def _in_blocks(self) -> tuple[Array, ...]:
-        """Return the alternatives, values and blocks of all results, in independent blocks."""
+    def _in_blocks(self) -> Results:
+        """Return all the results, in independent blocks. Of several labels, one may count alone."""
         found = self._results(0)
-        if self.is_nested and (fit := self.model.fit):
-            found = found._replace(blocks=np.where(fit.is_one_block, NO_BLOCK, fit.place))
-        alternatives, values, blocks, _ = found if found.counts is None else found.as_cells()
-        return alternatives, values, np.asarray(blocks)
-
-    @property
-    def is_nested(self) -> bool:
-        """Return whether blocks have several labels, of which the outer one may count alone."""
-        return self.options.blocks is None and has_parts(self.ledger.blocks)
+        is_nested = self.options.blocks is None and has_parts(self.ledger.blocks)
+        if is_nested and (fit := self.model.fit):
+            return found._replace(blocks=np.where(fit.is_one_block, NO_BLOCK, fit.place))
+        return found
 
     def _take_in(self) -> None:
         """Add the results not yet seen, switching the model if they call for another."""
@@ -151,10 +154,10 @@ class Knowledge:
             self._start()
         ledger, tally, start = self.ledger, self.tally, self._seen
         if failed := [i for i, by_failing in self.dropped.items() if by_failing]:
-            kept = ~np.isin(np.arange(self.m), list(self.dropped))
+            kept = ~self.mask(self.dropped)
             self.active = self.model.worth_trying(kept, np.unique(ledger.alternatives), failed)
         new = self._results(start)
-        tally.add(new.alternatives, new.values, new.counts)
+        tally.add(new)
         if ledger.blocks and not self.blocked:
             self.blocked = bool((ledger.block_numbers[start:] != NO_BLOCK).any())
         holes = self.options.procedure == "kn" and has_holes(ledger)
@@ -168,10 +171,11 @@ class Knowledge:
             self.yes_no = kind[0] if is_free and not options.prior else options.belief == "beta"
             if options.is_poolable:
                 self.model = pooled_model(options, self.active, self.yes_no, self.blocked)
-                self._unready, new = self.active, self._results(0)
+                self.all_ready, new = False, self._results(0)
         self.model.observe(new, ledger.blocks)
-        if self._unready is not None:
-            self._unready = self._find_unready()
+        self.ready = self.active
+        if not self.all_ready:
+            self._find_ready()
         self._verdict: Verdict | None = None
         self._latest = None
         self._compared: tuple[int, Tally] | None = None
@@ -181,16 +185,15 @@ class Knowledge:
         """Return how many first results each alternative would still need, if it had `counts`."""
         counts = np.where(self.active, counts, -1.0)
         lacking = np.maximum(2.0 - counts, 0.0) if self.options.guarantee else 0.0
-        return np.asarray(np.maximum(self.model.lacking(counts), lacking) * self.active)
+        return np.maximum(self.model.lacking(counts), lacking) * self.active
 
-    def _find_unready(self) -> Array | None:
-        """Return a mask of the alternatives that lack their first results, or None if none does."""
-        unready, enough = self.lacking(self.tally.counts) > 0, self.model.needed
-        if not unready.any():
-            return None
-        some_ready = np.count_nonzero(self.tally.counts >= enough) > 1
-        some_ready &= not self.model.has_neighbours
-        return unready if some_ready and self.model.belief.can_rule_out else self.active
+    def _find_ready(self) -> None:
+        """Set `all_ready`, and `ready`: none is so, unless the others can be left out meanwhile."""
+        unready = self.lacking(self.tally.counts) > 0
+        self.all_ready = not unready.any()
+        has_two = np.count_nonzero(self.tally.counts >= self.model.needed) > 1
+        can_go_on = has_two and self.model.belief.can_rule_out and not self.model.has_neighbours
+        self.ready = self.active & ~unready & (self.all_ready or can_go_on)
 
     @property
     def ranked(self) -> Array:
@@ -204,33 +207,22 @@ class Knowledge:
         return self.ready | told if told.sum() > 1 and tally.counts.max() > 1 else self.ready
 
     @property
-    def ready(self) -> Array:
-        """Return a mask of the alternatives that have their first results, and are not dropped."""
-        return self.active if self._unready is None else self.active & ~self._unready
-
-    @property
     def out(self) -> Array | None:
         """Return a mask of those that are dropped or left out, if any is."""
         return ~self.active if self.dropped else None
 
-    @property
-    def all_ready(self) -> bool:
-        """Return whether every alternative that is not dropped has its first results."""
-        return self._unready is None
-
     def compared(self, obs: Array) -> tuple[int, Tally]:
         """Return the last of the choice that is made on `obs`, and `Model.compared` for it."""
-        mean = np.where(self.model.task.choice.picked(obs), self.model.belief.mean(obs), np.inf)
+        mean = np.where(self.model.picked(obs), self.model.belief.mean(obs), np.inf)
         if not self._compared or self._compared[0] != mean.argmin():
             self._compared = (first := int(mean.argmin())), self.model.compared(self.tally, first)
         return self._compared
 
     def on_the_edge(self, obs: Array, chosen: Array | None = None) -> Array:
         """Return a mask of those that are `chosen`, by default on `obs`, and the next best."""
-        chosen = self.model.task.choice.picked(obs)[0] if chosen is None else chosen
-        distances = self.model.task.choice.distances(obs, self.model.belief.sd(obs))[0]
-        rivals = np.where(self.active & ~chosen, distances, np.inf)
-        return np.asarray(chosen | (np.arange(self.m) == rivals.argmin()) & self.active)
+        chosen = self.model.picked(obs) if chosen is None else chosen
+        rivals = np.where(self.active & ~chosen, self.model.distances(obs), np.inf)
+        return chosen | (np.arange(self.m) == rivals.argmin()) & self.active
 
     def judged(self, obs: Array) -> Array:
         """Return a mask of those whose own results a claim rests on, and not their neighbours'."""
@@ -248,7 +240,7 @@ class Knowledge:
         unseen = 1.0 - self.tally.counts / self.options.most_each
         more = tally.unseen_variance * unseen * (among & self.judged(obs))
         self.model.widen(obs, more)
-        return np.asarray(more * self.on_the_edge(obs))
+        return more * self.on_the_edge(obs)
 
     def _widened(self, settled: bool, among: Array) -> tuple[Array, Array]:
         """Return the belief, and the variances (M,) that it has been given for what it leaves out.

@@ -33,6 +33,7 @@ class Model:
     Attributes:
         task: the environment that the study looks like.
         agents_task: the one that its agent is made for.
+        orient: takes results to the belief's terms, in which higher is better, and back.
         offset: a mean x here is `sign * (x - offset)` in the results' own units.
         room: how many results a block should take before the next begins.
         contenders: about how many alternatives share the samples at a time, at most.
@@ -55,13 +56,13 @@ class Model:
         self.task.problem.most_each = self.most_each = options.most_each
         self.belief, self.values = self.task.belief, self.task.values
         self._least, self.needed = least, max(least, self.belief.samples_needed)
-        self._orient = np.asarray if options.maximize else self.belief.reverse
-        self.offset = float(self._orient(np.zeros(1))[0]) + 0.0
+        self.orient = np.asarray if options.maximize else self.belief.reverse
+        self.offset = float(self.orient(np.zeros(1))[0]) + 0.0
         self._state, self.hidden = self.task.prior()
 
     def observe(self, new: Results, labels: Sequence[Any]) -> None:
         """Take in more results, in their own units. Their blocks are places in `labels`."""
-        new = new._replace(values=self._orient(new.values))
+        new = new._replace(values=self.orient(new.values))
         # A subclass may learn otherwise, so it does not inherit this shortcut.
         start_from = vars(type(self.belief)).get("start_from_sums")
         if new.counts is not None and start_from:  # only a study's first results are counted
@@ -84,6 +85,14 @@ class Model:
             self.belief.narrow(state, np.bincount(pending, minlength=self.m)[None])
         return state
 
+    def picked(self, obs: Array) -> Array:
+        """Return a mask of those that are chosen on a single row."""
+        return self.task.choice.picked(obs)[0]
+
+    def distances(self, obs: Array) -> Array:
+        """Return how many deviations each mean of a single row is from changing the choice."""
+        return self.task.choice.distances(obs, self.belief.sd(obs))[0]
+
     def widen(self, obs: Array, more: Array) -> None:
         """Give each mean of a single row a further variance (M,), as noisier results would."""
         belief = self.belief
@@ -105,19 +114,14 @@ class Model:
 
     def lacking(self, counts: Array) -> Array:
         """Return how many first results each alternative still needs."""
-        own = self.belief.lacking(counts)
-        return np.maximum(own, self._least - counts) if self._least else own
+        return np.maximum(self.belief.lacking(counts), self._least - counts)
 
     def turns(self, alternatives: Array, counts: Array) -> Array:
         """Return keys that put these in order, where nothing but their `counts` can decide."""
         return counts
 
     def simulator(self, state: Array, rng: np.random.Generator) -> Simulator:
-        """Draw a truth from `state`, and return a source of results in their own units."""
-        samples = self._samples(state, rng)
-        return lambda i, blocks: self._orient(samples(i, blocks))
-
-    def _samples(self, state: Array, rng: np.random.Generator) -> Simulator:
+        """Draw a truth from `state`, and return a source of results in the belief's terms."""
         return self.belief.simulator(state, self.hidden, rng)
 
     def imagined(self) -> "Model | None":
@@ -151,7 +155,7 @@ class Model:
         others, _, leads = cells.leads_of(first)
         sizes = np.sqrt(np.bincount(cells.alternatives, cells.values**2, self.m))
         found = Tally(self.m, slack=_TIED * (sizes + sizes[first]))
-        found.add(cells.alternatives[others], leads)
+        found.add(Results(cells.alternatives[others], leads))
         return found
 
     def has_own_blocks(self, tally: Tally) -> bool:
@@ -206,7 +210,7 @@ class Refitted(Model):
     labels: Sequence[Any] = ()
 
     def observe(self, new: Results, labels: Sequence[Any]) -> None:
-        self.told = self.told.followed_by(new._replace(values=self._orient(new.values)))
+        self.told = self.told.followed_by(new._replace(values=self.orient(new.values)))
         self.labels = labels if self.most_each == np.inf else ()  # given blocks all count alike
         self.belief.count(self._state)[:] += np.bincount(new.alternatives, new.counts, self.m)
         for name in self.cached:

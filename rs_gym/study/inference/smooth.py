@@ -47,7 +47,7 @@ class SmoothModel(Refitted):
     def observe(self, new: Results, labels: Sequence[Any]) -> None:
         if not self.is_imagined:
             return super().observe(new, labels)
-        self.belief.take_in(self._state[0], new.alternatives, self._orient(new.values))
+        self.belief.take_in(self._state[0], new.alternatives, self.orient(new.values))
         self._narrowed = None
 
     @cached_property
@@ -113,7 +113,7 @@ class SmoothModel(Refitted):
         # A few blocks can agree exactly, and the next reverse them. If the leader has won in all n,
         # a uniform prior leaves a chance of 1 / 2^(n + 1) that it loses in most.
         n_blocks = len(np.unique(np.asarray(self.cells.blocks))) if self.cells else np.inf
-        of_few_blocks, chosen = 0.5 ** (n_blocks + 1), self.task.choice.picked(obs)[0]
+        of_few_blocks, chosen = 0.5 ** (n_blocks + 1), self.picked(obs)
         heirs = kept & ~(chosen | self.fitted.hopeless)
         for i in np.flatnonzero(chosen & is_open & heirs.any()).tolist():
             doubt, loss = behind.lurking(self.positions, self.fitted, self.results, i)
@@ -138,7 +138,7 @@ class SmoothModel(Refitted):
             return tally
         row, left = self.state()[0], Tally(self.m)
         values, _ = less_effects(self.cells, row, self.belief.noise(row) ** 2, self._between)
-        left.add(self.cells.alternatives, values)
+        left.add(Results(self.cells.alternatives, values))
         return left
 
     def worth_trying(self, kept: Array, worked: Array, failed: list[int]) -> Array:
@@ -162,4 +162,4 @@ class SmoothModel(Refitted):
             return found
         rate = sales.sum() / (tally.counts + 1.0)[sales > 0].sum()
         misses = self.positions.nearby(tally.counts * (sales == 0))
-        return np.asarray(among & (sales == 0) & (misses * rate < 3.0))
+        return among & (sales == 0) & (misses * rate < 3.0)

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from rs_gym.fitted.pooling import COUNTS, MEANS, SQUARES
+from rs_gym.fitted.results import Results
 from rs_gym.numerics.jit import Array, kernel
 
-_CUBES, _LOWEST, _HIGHEST, _AT_LOWEST, _AT_HIGHEST = range(3, 8)
-_NONE = np.zeros(0)
+_COUNTS, _MEANS, _SQUARES, _CUBES, _LOWEST, _HIGHEST, _AT_LOWEST, _AT_HIGHEST = range(8)
 
 
 @kernel
@@ -15,27 +14,23 @@ def _add(
 ) -> bool:
     """Update `sums` (8, M) in place, and return whether all the values are 0 or 1.
 
-    `counts` is empty if each value occurs once, and `slack` if only equal values tie. The rules are
-    those of Welford and of Pébay (2008).
+    `counts` has how often each occurs. The rules are those of Welford and of Pébay (2008).
     """
     yes_no = True
     for k in range(values.size):
-        i, times = alternatives[k], counts[k] if counts.size else 1.0
-        n, error = sums[COUNTS, i] + times, sign * values[k] - sums[MEANS, i]
+        i, times, value = alternatives[k], counts[k], sign * values[k]
+        n, error = sums[_COUNTS, i] + times, value - sums[_MEANS, i]
         step = error * times / n
         square = error * step * (n - times)
-        sums[_CUBES, i] += step * (square * (n / times - 2.0) - 3.0 * sums[SQUARES, i])
-        sums[COUNTS, i], sums[MEANS, i] = n, sums[MEANS, i] + step
-        sums[SQUARES, i] += square
+        sums[_CUBES, i] += step * (square * (n / times - 2.0) - 3.0 * sums[_SQUARES, i])
+        sums[_COUNTS, i], sums[_MEANS, i] = n, sums[_MEANS, i] + step
+        sums[_SQUARES, i] += square
         for end, direction in ((_LOWEST, -1.0), (_HIGHEST, 1.0)):
-            beyond, room = (
-                direction * (sign * values[k] - sums[end, i]),
-                slack[i] if slack.size else 0.0,
-            )
-            if n == times or beyond > room:
-                sums[end, i], sums[end + _AT_LOWEST - _LOWEST, i] = sign * values[k], times
-            elif beyond >= -room:
-                sums[end + _AT_LOWEST - _LOWEST, i] += times
+            beyond, repeats = direction * (value - sums[end, i]), end + _AT_LOWEST - _LOWEST
+            if n == times or beyond > slack[i]:
+                sums[end, i], sums[repeats, i] = value, times
+            elif beyond >= -slack[i]:
+                sums[repeats, i] += times
         yes_no = yes_no and (values[k] == 0.0 or values[k] == 1.0)
     return yes_no
 
@@ -43,34 +38,26 @@ def _add(
 class Tally:
     """A tally keeps running moments of the results times `sign`, so that higher is better.
 
-    `size` is the number of results, and `yes_no` says whether all so far are 0 or 1. Results that
-    differ by no more than their alternative's `slack` (M,) are taken to tie.
+    Results that differ by no more than their alternative's `slack` are taken to tie.
+
+    Attributes:
+        size: the number of results.
+        yes_no: whether all so far are 0 or 1.
+        counts: each alternative's number of results.
+        means: each one's mean result times `sign`, or 0 if it has none.
+        squares: each one's sum of squared deviations from its mean.
     """
 
-    def __init__(self, m: int, sign: float = 1.0, slack: Array = _NONE) -> None:
+    def __init__(self, m: int, sign: float = 1.0, slack: Array | float = 0.0) -> None:
         self.sums, self.sign, self.yes_no, self.size = np.zeros((8, m)), sign, True, 0
-        self._slack = slack
+        self.counts, self.means, self.squares = self.sums[:_CUBES]
+        self._slack = np.full(m, slack)
 
-    def add(self, alternatives: Array, values: Array, counts: Array | None = None) -> None:
-        """Take in more results, in their own units, with the alternative and any count of each."""
-        times = _NONE if counts is None else counts
-        self.yes_no &= _add(self.sums, alternatives, values, times, self._slack, self.sign)
-        self.size += len(values) if counts is None else int(counts.sum())
-
-    @property
-    def counts(self) -> Array:
-        """Return each alternative's number of results."""
-        return self.sums[COUNTS]
-
-    @property
-    def means(self) -> Array:
-        """Return each alternative's mean result times `sign`, or 0 if it has none."""
-        return self.sums[MEANS]
-
-    @property
-    def squares(self) -> Array:
-        """Return each alternative's sum of squared deviations from its mean."""
-        return self.sums[SQUARES]
+    def add(self, new: Results) -> None:
+        """Take in more results, in their own units."""
+        times = new.weights
+        self.yes_no &= _add(self.sums, new.alternatives, new.values, times, self._slack, self.sign)
+        self.size += int(times.sum())
 
     @property
     def all_alike(self) -> bool:
@@ -80,7 +67,7 @@ class Tally:
     @property
     def never_varied(self) -> Array:
         """Return a mask of those with several results, which all tie."""
-        return np.asarray((self.counts > 1) & (self.sums[_HIGHEST] == self.sums[_LOWEST]))
+        return (self.counts > 1) & (self.sums[_HIGHEST] == self.sums[_LOWEST])
 
     @property
     def repeats(self) -> Array:
@@ -99,7 +86,7 @@ class Tally:
         widths, n = self.sums[_HIGHEST] - self.sums[_LOWEST], np.maximum(self.counts, 1.0)
         if self.never_varied.any() and widths.any():
             widths = np.where(self.never_varied, np.median(widths[widths > 0]), widths)
-        return np.asarray(np.minimum(self.repeats / n, 1.0) * (1.5 * widths / n) ** 2)
+        return np.minimum(self.repeats / n, 1.0) * (1.5 * widths / n) ** 2
 
     @property
     def skewness(self) -> Array:

@@ -210,10 +210,8 @@ def look(results: Results, active: Array, is_known: bool = False) -> Finding:
     noise = noise[some.alternatives]
     values = some.values - means[some.alternatives]
     some = some._replace(values=values, counts=np.median(noise) / noise)
-    clocks, starts = (
-        (np.arange(n) / n, rounds / n),
-        np.flatnonzero(np.diff(units[rows], prepend=-1)),
-    )
+    clocks = (np.arange(n) / n, rounds / n)
+    starts = np.flatnonzero(np.diff(units[rows], prepend=-1))
     fits = [_Regression(some, clocks[0][rows], starts)]
     latest = np.zeros(blocks.max() + 2, np.int64)
     latest[blocks] = rounds

@@ -34,58 +34,41 @@ def first_results(planner: Planner) -> Array:
     return _in_turn(planner, wanted, level)[: planner.most - planner.ledger.size]
 
 
-class _Turns:
-    """This keeps a paired study's batch to the samples that `sources.worth_a_sample` allows.
-
-    In the place of any other, it takes the one that is nearest to changing the choice.
-    """
-
-    def __init__(self, planner: Planner, obs: Array) -> None:
-        distances = planner.model.task.choice.distances(obs, planner.model.belief.sd(obs))[0]
-        self.order = [i for i in np.argsort(distances, kind="stable").tolist() if planner.active[i]]
-        self.counts, self.most = planner.tally.counts.tolist(), planner.options.most_each
-        self.second, self.top = sorted([0.0, *self.counts])[-2:]
-        self.taken: list[int] = []
-
-    def take(self, wanted: int) -> None:
-        """Add a sample of `wanted` or of its stand-in, if there is one."""
-        limit = min(self.most - 1.0, self.second)
-        candidates = itertools.chain([wanted], self.order)
-        if (i := next((i for i in candidates if self.counts[i] <= limit), None)) is not None:
-            self.counts[i] += 1.0
-            if self.counts[i] > self.top:
-                self.top = self.counts[i]
-            else:
-                self.second = max(self.second, self.counts[i])
-            self.taken.append(i)
-
-
 def _in_blocks(planner: Planner, obs: Array, first: Array, n: int) -> Array:
     """Return up to n to measure in a paired study, starting with `first`.
 
     An agent that does not draw its choices makes each as if those before it brought no surprise.
     In a large batch each stands for several samples, though it never more than doubles a count.
     """
-    model, chooser = planner.model, planner.chooser
-    size, quick = (
-        planner.ledger.size,
-        chooser.choose(model, obs, planner.ledger.size, planner.out, n),
-    )
-    turns = _Turns(planner, planner.only(obs, planner.active))
+    model, chooser, size = planner.model, planner.chooser, planner.ledger.size
+    quick = chooser.choose(model, obs, size, planner.out, n)
+    order = np.argsort(model.distances(planner.only(obs, planner.active)), kind="stable")
+    nearest = order[planner.active[order]].tolist()  # to changing the choice
+    counts, taken = planner.tally.counts.copy(), list[int]()
+
+    def take(wanted: int) -> None:
+        """Add a sample of `wanted`, or else the nearest that `sources.worth_a_sample` allows."""
+        limit = min(planner.options.most_each - 1.0, np.partition(counts, -2)[-2])
+        for i in itertools.chain([wanted], nearest):
+            if counts[i] <= limit:
+                counts[i] += 1.0
+                taken.append(i)
+                return
+
     for i in np.r_[first, quick][:n].tolist():
-        turns.take(i)
-    new, repeats = turns.taken, n // _CHOICES if n >= _CHOICES**2 else 1
-    while len(turns.taken) < n:
-        model.belief.narrow(obs, np.bincount(np.array(new, int), minlength=planner.m)[None])
+        take(i)
+    new, repeats = taken, n // _CHOICES if n >= _CHOICES**2 else 1
+    while len(taken) < n:
+        model.belief.narrow(obs, np.bincount(new, minlength=planner.m)[None])
         obs[0, TAKEN], obs[0, LEFT] = obs[0, TAKEN] + len(new), max(obs[0, LEFT] - len(new), 1)
-        before = len(turns.taken)
+        before = len(taken)
         for i in chooser.favourites(model, obs, size + before)[:repeats].tolist():
-            room = min(before + repeats, n) - len(turns.taken)
-            for _ in range(int(min(room, max(turns.counts[i], 1)))):
-                turns.take(i if planner.active[i] else turns.order[0])
-        if not (new := turns.taken[before:]):
+            room = min(before + repeats, n) - len(taken)
+            for _ in range(int(min(room, max(counts[i], 1)))):
+                take(i if planner.active[i] else nearest[0])
+        if not (new := taken[before:]):
             break
-    return np.array(turns.taken, np.int64)
+    return np.array(taken, np.int64)
 
 
 def _from_one_belief(planner: Planner, n: int) -> Array:
@@ -102,12 +85,12 @@ def _from_one_belief(planner: Planner, n: int) -> Array:
         return _NONE
     if planner.options.paired:
         return _in_blocks(planner, obs, first, n)
-    if len(first) < n:
-        size = planner.ledger.size
-        first = np.r_[
-            first, planner.chooser.choose(planner.model, obs, size, planner.out, n - len(first))
-        ]
-    return first
+    if len(first) == n:
+        return first
+    rest = planner.chooser.choose(
+        planner.model, obs, planner.ledger.size, planner.out, n - len(first)
+    )
+    return np.r_[first, rest]
 
 
 def _most_at_once(planner: Planner) -> int:

@@ -6,20 +6,23 @@ from rs_gym.checks import Array
 from rs_gym.study.ledger import NO_BLOCK, Ledger
 
 
-def _cells(ledger: Ledger) -> tuple[Array, Array]:
-    """Return the alternative and block of each result or claim that has a block, unless dropped."""
+def company(ledger: Ledger, i: int) -> tuple[Array, Array]:
+    """Return how many results and claims the others have in each block, and whether i has one.
+
+    Those of dropped alternatives do not count.
+    """
     claims = np.array([(c.alternative, c.block) for c in ledger.pending], np.int64).reshape(-1, 2)
     alternatives = np.r_[ledger.alternatives, claims[:, 0]]
-    blocks = np.r_[ledger.block_numbers, claims[:, 1]]
+    blocks, n = np.r_[ledger.block_numbers, claims[:, 1]], len(ledger.blocks)
     kept = (blocks != NO_BLOCK) & ~np.isin(alternatives, list(ledger.dropped))
-    return alternatives[kept], blocks[kept]
-
-
-def company(ledger: Ledger, i: int) -> tuple[Array, Array]:
-    """Return how many results and claims the others have in each block, and whether i has one."""
-    (alternatives, blocks), n = _cells(ledger), len(ledger.blocks)
-    own = alternatives == i
+    blocks, own = blocks[kept], alternatives[kept] == i
     return np.bincount(blocks[~own], minlength=n), np.bincount(blocks[own], minlength=n) > 0
+
+
+def _members(ledger: Ledger, others: Array, run: int) -> int:
+    """Return the entry in `others` of a paired run's block, or 0 if that has not been begun."""
+    block = ledger.blocks.find(run) if ledger.options.blocks is None else run
+    return 0 if block is None or block >= len(others) else others[block]
 
 
 def best_block(ledger: Ledger, i: int, partner: int | None, room: float) -> int:
@@ -47,16 +50,10 @@ def roomy_run(ledger: Ledger, i: int, room: int) -> int | None:
     if any(j == i for j, _ in ledger.spare):
         return None
     others = company(ledger, i)[0]
-    is_finite = ledger.options.blocks is not None
-    begun = len(others) if is_finite else max(ledger.runs)
-
-    def members(run: int) -> int:
-        block = run if is_finite else ledger.blocks.find(run)
-        return 0 if block is None else int(others[block])
-
-    latest = (run for run in range(max(begun - room, 0), begun) if ledger.is_open(i, run))
-    if (found := next((run for run in latest if members(run) < room), None)) is not None:
-        return found
+    begun = max(ledger.runs) if ledger.options.blocks is None else len(others)
+    for run in range(max(begun - room, 0), begun):
+        if ledger.is_open(i, run) and _members(ledger, others, run) < room:
+            return run
     if begun < ledger.options.most_each:
         return begun
     return next((run for run in np.argsort(others).tolist() if ledger.is_open(i, run)), None)
@@ -69,6 +66,4 @@ def runs_ahead(ledger: Ledger, i: int) -> bool:
         return False
     if not ledger.options.paired:
         return not others[~has_own].any()
-    run = ledger.runs[i]
-    block = ledger.blocks.find(run) if ledger.options.blocks is None else run
-    return block is None or block >= len(others) or not others[block]
+    return not _members(ledger, others, ledger.runs[i])

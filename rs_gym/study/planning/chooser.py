@@ -127,7 +127,7 @@ class Chooser:
             return np.hstack([player.act(Seen(obs.repeat(len(k), 0)), k, _ROW) for k in parts])
         if out is None and self.can(model, "due"):
             due = player.agent.due(obs, keys[:1], n)[0]
-            return np.asarray(due[due >= 0])
+            return due[due >= 0]
         return np.empty(0, np.int64)
 
     def favourites(self, model: Model, obs: Array, taken: int) -> Array:
@@ -143,8 +143,5 @@ class Chooser:
         """Return what an agent that plans rounds measures next, where `obs` lacks the pending."""
         if out is not None and model.belief.can_rule_out:
             model.belief.rule_out(obs, out)
-        counts = np.bincount(np.array(pending, np.int64), minlength=model.m)
-        found: int | None = self._player_for(model.task).agent.next_in_round(
-            obs, counts, round_size
-        )
-        return found
+        counts = np.bincount(pending, minlength=model.m)
+        return self._player_for(model.task).agent.next_in_round(obs, counts, round_size)

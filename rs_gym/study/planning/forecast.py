@@ -58,11 +58,8 @@ def _round(planner: Planner, n: int, rng: np.random.Generator) -> Array:
         return procedure.stage(counts)
     if isinstance(procedure, ByTests):
         return procedure.several(planner.ledger, n)
-    obs, choice, wanted = planner.state(), planner.model.task.choice, np.zeros(planner.m)
-    z, chosen = (
-        np.fmin(choice.distances(obs, planner.model.belief.sd(obs))[0], 1e9),
-        choice.picked(obs)[0],
-    )
+    obs, wanted = planner.state(), np.zeros(planner.m)
+    z, chosen = np.fmin(planner.model.distances(obs), 1e9), planner.model.picked(obs)
     for side in (own for own in (chosen, ~chosen & planner.active) if own.any()):
         odds = np.exp(0.5 * (z[side].min() ** 2 - z[side] ** 2))
         wanted[side] = rng.multinomial(n // 2, odds / odds.sum())
@@ -98,7 +95,7 @@ def _play_on(real: Planner, rng: np.random.Generator, horizon: float) -> float:
             n = max(added // (3 * rivals), int(by_size), 1)
             measured, met = i, np.array(_blocks_for(ledger, i, next_one.block, n))
         ledger.pending.clear()
-        ledger.append(measured, results(measured, met), met)
+        ledger.append(measured, real.model.orient(results(measured, met)), met)
     return math.inf
 
 

@@ -105,13 +105,12 @@ class Planner(Knowledge):
         """
         ledger = self.ledger
         pending = [claim.alternative for claim in ledger.pending]
-        if (
-            budget is not None and ledger.size + len(pending) >= budget
-        ) or self.goal_status().reached:
+        is_spent = budget is not None and ledger.size + len(pending) >= budget
+        if is_spent or self.goal_status().reached:
             return None
         i = None
         if resting := [k for k, (_, until) in ledger.rests.items() if until > ledger.asked]:
-            awake = self.active & ~np.isin(np.arange(self.m), resting)
+            awake = self.active & ~self.mask(resting)
             i = self._next_sample(pending, awake) if awake.any() else None
         if i is None:
             i = self._next_sample(pending, self.active)
@@ -131,8 +130,7 @@ class Planner(Knowledge):
         if not self.all_ready:
             return self._least_measured(pending, among)
         obs = self.only(self.observation(pending), self.active)
-        distances = self.model.task.choice.distances(obs, self.model.belief.sd(obs))[0]
-        return int(np.where(among, distances, np.inf).argmin())
+        return int(np.where(among, self.model.distances(obs), np.inf).argmin())
 
     def _block_for(self, i: int) -> int:
         """Return a block for i: one with the leader, or for the leader, with its closest rival."""
@@ -145,7 +143,7 @@ class Planner(Knowledge):
 
     def _promised(self, pending: list[int]) -> Array:
         """Return each alternative's number of results, counting those that are pending."""
-        return self.tally.counts + (np.bincount(pending, minlength=self.m) if pending else 0)
+        return self.tally.counts + np.bincount(pending, minlength=self.m)
 
     def _least_measured(self, pending: list[int], among: Array) -> int:
         """Return the alternative in the mask `among` with the fewest results, told or pending."""
@@ -166,12 +164,12 @@ class Planner(Knowledge):
             i = self._least_measured(pending, awaited)
             return i if action is None or pending.count(i) <= pending.count(action) else action
         if (waiting := self.goal_status().waiting) is not None:
-            if (unasked := waiting & allowed & ~np.isin(np.arange(self.m), pending)).any():
+            if (unasked := waiting & allowed & ~self.mask(pending)).any():
                 return self._least_measured(pending, unasked)
             if self.procedure:
                 return self._least_measured(pending, allowed)
         if self.procedure:
-            i = self.procedure.next(self.ledger, self.verdict(), self._promised(pending))
+            i = self.procedure.next(self.verdict(), self._promised(pending))
             return i if allowed[i] else self._least_measured(pending, allowed)
         return self._ask_agent(pending, allowed)
 
@@ -190,7 +188,7 @@ class Planner(Knowledge):
             action in pending or (action == self.m and self.ledger.failures)
         ):
             # A leader that is only inferred should be seen, before a repeat or an end.
-            chosen = model.task.choice.picked(self.state(settled=True))[0]
+            chosen = model.picked(self.state(settled=True))
             unseen = chosen & allowed & (self._promised(pending) == 0)
             action = int(unseen.argmax()) if unseen.any() else action
         if action == self.m:
