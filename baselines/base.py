@@ -107,23 +107,23 @@ class Baseline(Policy):
 
     def advice_for_training(self, obs: Array, keys: Array) -> tuple[Array, Array, Array]:
         """Return the scores and actions for a checked batch, and the stopping rule's `margins`."""
-        scores, margins = self.scores_for_training(obs, keys), np.ones(len(obs))
+        scores = self.scores_for_training(obs, keys)
+        factors, margins = self._stop_factors(scores), np.ones(len(obs))
         if self.stopping:
-            margins = self.stopping.margins(
-                self.task.problem.narrowed(obs), self._stop_factors(scores)
-            )
-        has_own_act = type(self).act is not Baseline.act
-        return (
-            scores,
-            self.act(obs, keys) if has_own_act else self._act_by(obs, keys, scores),
-            margins,
-        )
+            narrowed = self.task.problem.narrowed(obs)
+            factors = self.stopping.factors(narrowed) if factors is None else factors
+            margins = self.stopping.margins(narrowed, factors)
+        if type(self).act is not Baseline.act:
+            return scores, self.act(obs, keys), margins
+        return scores, self._act_by(obs, keys, scores, factors), margins
 
     def act(self, obs: Array, keys: Array) -> Array:
-        return self._act_by(obs, keys, None)
+        return self._act_by(obs, keys, None, None)
 
-    def _act_by(self, obs: Array, keys: Array, scores: Array | None) -> Array:
-        """Return the actions, given the scores if they are at hand."""
+    def _act_by(
+        self, obs: Array, keys: Array, scores: Array | None, factors: Array | None
+    ) -> Array:
+        """Return the actions, given the scores and the stopping rule's factors if at hand."""
         task = self.task
         needs_narrowed = self.narrows or self.warmup or self.stopping
         narrowed = task.problem.narrowed(obs) if needs_narrowed else obs
@@ -146,7 +146,8 @@ class Baseline(Policy):
             allowed.keep_within(task, narrowed, chosen, scores, measurable)
         if not self.stopping:
             return chosen if is_free else allowed.as_actions(task, obs, chosen, False)
-        stops = self._stops(narrowed, scores) | self.stopping.gives_up(narrowed, chosen)
+        factors = self._stop_factors(scores) if factors is None else factors
+        stops = self._stops(narrowed, factors) | self.stopping.gives_up(narrowed, chosen)
         if not is_free:
             return allowed.as_actions(task, obs, chosen, stops)
         chosen[stops] = self.m
@@ -171,9 +172,9 @@ class Baseline(Policy):
         """Return the first place where each row's scores are highest."""
         return leaders(np.ascontiguousarray(scores), self.m)
 
-    def _stops(self, obs: Array, scores: Array) -> Array:
+    def _stops(self, obs: Array, factors: Array | None) -> Array:
         assert self.stopping
-        return self.stopping.stops(obs, self._stop_factors(scores))
+        return self.stopping.stops(obs, factors)
 
     def _stop_factors(self, scores: Array) -> Array | None:
         """Return the scores, if they are the stopping rule's own factors."""

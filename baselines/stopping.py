@@ -104,18 +104,18 @@ class StoppingRule:
         """Return the costs of the next samples; under "esp", as its threshold has them."""
         return self._costs_at(obs, self.threshold if self.rule == "esp" else None)
 
-    def stops(self, obs: Array, scores: Array | None = None) -> Array:
-        """Return which rows stop. `scores` are the rule's own factors, if they are at hand."""
+    def stops(self, obs: Array, factors: Array | None = None) -> Array:
+        """Return which rows stop, given the rule's `factors` if they are at hand."""
         if self.rule == "kg_star" and self.threshold is None and self.task.prices.total_cost.size:
             return best_batch_at_cost(self.task, obs, net=False).max(axis=1) <= 0.0
-        return self.stops_at(obs, [self.threshold], scores)[0]
+        return self.stops_at(obs, [self.threshold], factors)[0]
 
     def gives_up(self, obs: Array, chosen: Array) -> Array | bool:
         """Return which rows stop because of the samples that they were about to take."""
         return False
 
     def stops_at(
-        self, obs: Array, thresholds: Sequence[float | None], scores: Array | None = None
+        self, obs: Array, thresholds: Sequence[float | None], factors: Array | None = None
     ) -> list[Array]:
         """Return which rows would stop at each of these thresholds, in the place of its own."""
         task, rule = self.task, self.rule
@@ -123,10 +123,10 @@ class StoppingRule:
             return [obs[:, TAKEN] >= (np.inf if own is None else own) for own in thresholds]
         if rule == "esp":
             return _past_boundaries(task, obs, (self._costs_at(obs, own) for own in thresholds))
-        value = self._log_value(obs, scores)
+        value = self._log_value(obs, factors)
         return [value <= self._log_of(obs, own) for own in thresholds]
 
-    def margins(self, obs: Array, scores: Array | None) -> Array:
+    def margins(self, obs: Array, factors: Array | None) -> Array:
         """Return the log of the factor by which each row is above stopping."""
         task = self.task
         if self.rule == "fixed":
@@ -134,17 +134,22 @@ class StoppingRule:
         if self.rule == "esp":
             reach = task.values.boundaries(obs, self.costs(obs)) / task.choice.gaps(obs)
             return np.log(np.fmax.reduce(_if_measurable(task, obs, reach, 0.0), axis=1))
-        return self._log_value(obs, scores) - self._log_of(obs, self.threshold)
+        return self._log_value(obs, factors) - self._log_of(obs, self.threshold)
 
-    def _log_value(self, obs: Array, scores: Array | None) -> Array:
-        """Return what the rule compares with its threshold."""
+    def factors(self, obs: Array) -> Array:
+        """Return the logs, of which each row's highest is compared with the threshold, if any."""
         task = self.task
+        if self.rule in ("fixed", "esp"):
+            return obs[:, :0]
         if self.rule == "eoc_bonferroni":
-            return task.values.log_bonferroni(obs)
+            return task.values.log_bonferroni(obs)[:, None]
         if self.rule == "paths":
-            return _rival_gain_for_money(task, obs)
-        scores = leading_value(task, obs, self.rule == "kg_star") if scores is None else scores
-        return scores[np.arange(len(obs)), leaders(scores, task.m)]
+            return _rival_gain_for_money(task, obs)[:, None]
+        return leading_value(task, obs, self.rule == "kg_star")
+
+    def _log_value(self, obs: Array, factors: Array | None) -> Array:
+        factors = self.factors(obs) if factors is None else factors
+        return factors[np.arange(len(obs)), leaders(factors, factors.shape[1])]
 
     def _log_of(self, obs: Array, threshold: float | None) -> Array | float:
         if threshold is None:
@@ -172,9 +177,9 @@ class _WhenSpread(StoppingRule):
     Only some of those samples go to a contender, so "esp" takes each to be that much dearer.
     """
 
-    def stops(self, obs: Array, scores: Array | None = None) -> Array:
+    def stops(self, obs: Array, factors: Array | None = None) -> Array:
         costs = self.costs(obs) * max(self.task.m / _CONTENDERS, 1.0)
-        return _past_boundaries(self.task, obs, [costs])[0] & super().stops(obs, scores)
+        return _past_boundaries(self.task, obs, [costs])[0] & super().stops(obs, factors)
 
 
 def strongest_rule(task: Task, weighs_prices: bool, spreads: bool) -> StoppingRule:

@@ -47,9 +47,9 @@ class Whittle(Baseline):
     def _scores(self, obs: Array, keys: Array) -> Array:
         return self.task.belief.mean(obs) + self._reaches(obs)[1]
 
-    def _stops(self, obs: Array, scores: Array) -> Array:
+    def _stops(self, obs: Array, factors: Array | None) -> Array:
         if self.stopping is None or self.stopping.rule != "esp":
-            return super()._stops(obs, scores)
+            return super()._stops(obs, factors)
         mean, (below, above) = self.task.belief.mean(obs), self._reaches(obs)
         first, gaps = self.task.choice.picked(obs), self.task.choice.gaps(obs)
         if not self.task.measures_any:

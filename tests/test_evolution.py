@@ -12,7 +12,7 @@ import rs_gym
 from baselines.learned import guide_from
 from rs_gym.envs import pools, screening, tree
 from rs_gym.envs.task import task_of
-from rs_gym.experiments.agents import parse_spec
+from rs_gym.experiments.specs import parse_spec
 from rs_gym.learning import evolution, train, training
 from rs_gym.learning.network import Network, initial_weights
 from rs_gym.learning.rules import Named
@@ -120,6 +120,15 @@ def test_each_episodes_own_weights_act_as_shared_ones_do():
         other = network(env, "kg_star", {})
         other._weights |= {name: w[..., row].copy() for name, w in own.items()}
         assert found == pytest.approx(other.logits(obs)[row], abs=1e-3)
+
+
+def test_a_pair_meets_the_same_episodes_and_one_that_never_stops_is_stopped():
+    agent = network(gym.make(STOPPING, cost=0.02), "ie", {"stop": "fixed", "threshold": 150})
+    alike = {"out": np.repeat(agent._weights["out"][..., None], 10, axis=2)}
+    up, down = np.split(evolution.sharpest_losses(agent, alike, 1, 5, longest=20), 2)
+    whole = evolution.sharpest_losses(agent, {}, 1, 5)
+    assert up == pytest.approx(down) and len(set(up)) == 5
+    assert 20 * 0.02 < up.min() and up.max() < 150 * 0.02 < whole.min()
 
 
 @pytest.mark.long

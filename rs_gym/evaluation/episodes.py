@@ -73,6 +73,7 @@ def play(
     watch: Watch | None = None,
     around: Callable[..., Array] | None = None,
     sharp: Sharpness = Sharpness.PLAIN,
+    times: int = 1,
 ) -> dict[str, Array]:
     """Return each metric of episodes `start` to `stop` - 1, which are at most `player.rows`.
 
@@ -82,14 +83,16 @@ def play(
         watch: is called at the start, and after every step.
         around: `around(act, *arguments)` is called in the place of each decision.
         sharp: which further estimates of the loss to find.
+        times: how often the batch holds all those episodes, one set after another.
     """
-    task, size = player.task, stop - start
+    numbers = np.tile(np.arange(start, stop), times)
+    task, size = player.task, len(numbers)
     expects = sharp > Sharpness.PLAIN and task.expects_loss
     metrics: dict[str, Array] = {}
     with player.batch(seed, range(start, stop)) as act:
         if around:
             act = functools.partial(around, act)
-        engine = Engine(task, numbered_keys(seed_key(seed), np.arange(start, stop)))
+        engine = Engine(task, numbered_keys(seed_key(seed), numbers))
         keys = agent_keys(player.agent, engine.episodes.keys)
         rows, returns = np.arange(size), np.zeros(size)  # of the episodes that are still live
         luck = None

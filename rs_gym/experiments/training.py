@@ -16,7 +16,8 @@ from rs_gym.envs.task import Task
 from rs_gym.evaluation import evaluate
 from rs_gym.evaluation.layers import one_task
 from rs_gym.evaluation.users_code import is_ours
-from rs_gym.experiments.agents import applies, parse_spec
+from rs_gym.experiments.agents import applies
+from rs_gym.experiments.specs import parse_spec
 from rs_gym.experiments.tuning import starting_values, tune
 from rs_gym.learning.evolution import Evolution, batch_of
 from rs_gym.learning.network import Network, initial_weights
@@ -49,7 +50,8 @@ def _ranked(rules: list[Named], tasks: Sequence[Task], batches: int, seed: int) 
     shares = np.zeros(len(rules))
     for task in tasks:
         agents = {str(k): rule_from(rule, task) for k, rule in enumerate(rules)}
-        episodes = 2 * batches * min(batch_of(agent)[0] for agent in agents.values())
+        # By the slowest rule's batch, the others would be ranked on a few dozen episodes.
+        episodes = 2 * batches * int(np.median([batch_of(agent)[0] for agent in agents.values()]))
         found = evaluate(task, agents, episodes, seed_apart("start", seed), progress=False)
         losses = np.array([found[name][found.metric or "loss"].mean() for name in agents])
         shares += losses / max(losses.min(), 1e-300)

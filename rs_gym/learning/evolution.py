@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from rs_gym.beliefs.state import leaders
+from rs_gym.beliefs.state import TAKEN, leaders
 from rs_gym.evaluation.control_variates import Sharpness
 from rs_gym.evaluation.episodes import Player, play
 from rs_gym.evaluation.statistics import Estimate, estimate
@@ -32,22 +32,39 @@ _DOUBT = 1.0  # deviations of the way that chance alone would take a weight
 _UPDATES, _BATCHES = 100, 4  # by default; and the batches of episodes in each
 _WORK = 1_000_000  # alternatives times steps in a batch, where they are cheapest
 _OWN_EFFORT = 4  # the time of the network and its inputs, over that of a simple rule
+_CHANCES_EFFORT = 4  # how many times longer a step takes if the loss needs chances of being best
 _SIMULATOR_EFFORT = 30  # how many times longer a step takes if it calls a user's simulator
 _FEWEST, _MOST = 16, 2048  # episodes in a batch
+# A trial change can keep a policy from ever stopping. Played out, such episodes would take most of
+# the time, and their losses would drown the others'.
+_LONGEST = 4  # times the start's usual length
+_SURELY = 1e9  # a logit
 _PILOT = 16  # episodes from which their length is estimated
 _HELD_OUT = 32  # batches; fewer in a run of under eight updates
 _WORTH_PROCESSES = 50  # updates
 
 
-def sharpest_losses(agent: Network, others: Weights, seed: int, episodes: int) -> Array:
-    """Return the least noisy estimate of each episode's loss, with its own `others` as weights."""
+def sharpest_losses(
+    agent: Network, others: Weights, seed: int, episodes: int, longest: float = np.inf
+) -> Array:
+    """Return the least noisy estimate of each episode's loss.
+
+    With `others`, each episode is played twice, and each of those plays has its own weights. They
+    share a batch, since its last steps take long however few episodes are still going.
+    Those that can are stopped after the `longest` number of samples.
+    """
+    times = 2 if others else 1
 
     def act(_: Any, seen: Any, keys: Array, rows: Array) -> Array:
-        own = others if len(rows) == episodes else {k: w[..., rows] for k, w in others.items()}
-        return leaders(agent.logits_with(seen.obs, own), agent.task.n_actions)
+        is_whole = len(rows) == times * episodes
+        own = others if is_whole else {name: w.take(rows, -1) for name, w in others.items()}
+        logits = agent.logits_with(seen.obs, own)
+        if agent.task.can_stop:
+            logits[seen.obs[:, TAKEN] >= longest, -1] += _SURELY
+        return leaders(logits, agent.task.n_actions)
 
     player = Player(agent, agent.task, episodes)
-    found = play(player, seed, 0, episodes, around=act, sharp=Sharpness.UTMOST)
+    found = play(player, seed, 0, episodes, around=act, sharp=Sharpness.UTMOST, times=times)
     return found.get("steadied_loss", found.get("expected_loss", found["loss"]))
 
 
@@ -58,6 +75,7 @@ def batch_of(rule: Any) -> tuple[int, int]:
         pilot = play(Player(rule, task), seed_apart("training", 0), 0, _PILOT)
         length = pilot["samples"].mean() + 1.0
     effort = (_OWN_EFFORT + task.values.effort * rule.effort) / (_OWN_EFFORT + 1)
+    effort *= _CHANCES_EFFORT if task.needs else 1
     effort *= _SIMULATOR_EFFORT if task.problem.source.runs_users_code else 1
     episodes = int(np.clip(_WORK / (task.m * length * effort), _FEWEST, _MOST))
     return episodes, round(episodes * length)
@@ -77,6 +95,7 @@ class Evolution:
     def __init__(self, guides: Sequence[ByRules], seed: int) -> None:
         self.guides, self.guide, self.seed = guides, guides[0], seed
         self._episodes, steps = zip(*(batch_of(guide.rules[0]) for guide in guides), strict=True)
+        self._longest = _LONGEST * np.divide(steps, self._episodes)
         self.steps_per_update = round(2 * _BATCHES * np.mean(steps))
         self.default_steps = _UPDATES * self.steps_per_update
         rng = np.random.default_rng(seed)
@@ -95,7 +114,8 @@ class Evolution:
         guide = self.guides[problem]
         seed = seed_apart(purpose, int(np.random.default_rng([self.seed, batch]).integers(2**63)))
         agent = Network(guide.task, weights, guide=guide)
-        return sharpest_losses(agent, others, seed, self._episodes[problem])
+        longest = self._longest[problem] if others else np.inf
+        return sharpest_losses(agent, others, seed, self._episodes[problem], longest)
 
     def _by_name(self, flat: Array) -> Weights:
         """Return an array with a first axis of all the trained weights, in their own shapes."""
@@ -110,13 +130,9 @@ class Evolution:
         rng, weights = np.random.default_rng([batch, self.seed, 1]), self._weights
         episodes = self._episodes[batch % len(self.guides)]
         normals = rng.standard_normal((self._total.size, episodes), np.float32)
-
-        def losses(sign: int) -> Array:
-            changes = self._by_name(sign * normals).items()
-            tried = {name: weights[name][..., None] + _TRIAL[name] * z for name, z in changes}
-            return self._losses(batch, "training", weights, tried)
-
-        up, down = losses(1), losses(-1)
+        changes = self._by_name(np.hstack([normals, -normals])).items()
+        tried = {name: weights[name][..., None] + _TRIAL[name] * z for name, z in changes}
+        up, down = np.split(self._losses(batch, "training", weights, tried), 2)
         return (normals * (up - down)).sum(axis=1) / (abs(up.sum() + down.sum()) + 1e-300)
 
     def begin(self, update: int) -> None:
