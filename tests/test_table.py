@@ -330,3 +330,9 @@ def test_formulas_are_read_only_once_they_have_been_worked_out(tmp_path):
     with pytest.raises(ValueError, match=r"row 2, column 1.*formula"):  # as XlsxWriter saves it
         rs_gym.read_table(saved(0, b'fullCalcOnLoad="1"'))
     assert rs_gym.read_table(saved(7, b""))["a"].tolist() == [7, 7]
+
+
+def test_a_column_that_is_named_0_can_be_the_block():
+    frame = pd.DataFrame([[1, "a", 0.5], [2, "a", 0.7], [1, "b", 0.2], [2, "b", 0.3]])
+    table = rs_gym.read_table(frame, alternative=1, value=2, block=0)
+    assert table.blocks == {"a": ["1", "2"], "b": ["1", "2"]}

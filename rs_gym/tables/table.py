@@ -77,7 +77,7 @@ def reading_of(
         where = [f"{column}={value}" for column, own in where.items() for value in _names(own)]
     request = Request(
         WIDE if wide else BY_ROW if by_row or options["weight"] == CELLS else LONG,
-        has_blocks=options["block"] not in (None, False),
+        has_blocks=options["block"] is True or bool(_names(options["block"])),
         sign=sign,
         where=_names(where),
         **{part: _names(names) for part, names in options.items()},
