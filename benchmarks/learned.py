@@ -16,7 +16,8 @@ from rs_gym.envs.registry import make_task
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.statistics import estimate, relative
 from rs_gym.experiments import Report
-from rs_gym.experiments.agents import build_all, methods_of
+from rs_gym.experiments.agents import build_all
+from rs_gym.experiments.specs import methods_of
 from rs_gym.experiments.suite import suite_problems
 
 SEED, PRECISION = 2027, 0.005

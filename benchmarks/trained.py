@@ -13,7 +13,8 @@ import rs_gym
 from rs_gym.envs.task import task_of
 from rs_gym.evaluation.estimates import share_text
 from rs_gym.evaluation.statistics import relative
-from rs_gym.experiments.agents import applies, build_all, methods_of, with_tuning
+from rs_gym.experiments.agents import applies, build_all, with_tuning
+from rs_gym.experiments.specs import methods_of
 
 TUNING, FIRST_LOOK, EPISODES = 2000, 4000, 20_000
 SEED = 90_001  # of the episodes that are reported on

@@ -13,7 +13,7 @@ import baselines
 import rs_gym
 from baselines.registry import USERS
 from rs_gym.experiments import Report, bench, trials
-from rs_gym.experiments.agents import parse_spec
+from rs_gym.experiments.specs import parse_spec
 from tests.helpers import BANDIT, IDS, SELECTION, STOPPING
 
 MINE = """

@@ -23,7 +23,7 @@ import rs_gym
 from rs_gym import storage
 from rs_gym.evaluation.report.style import picture
 from rs_gym.experiments import Report
-from rs_gym.experiments.agents import parse_spec, split_specs
+from rs_gym.experiments.specs import parse_spec, split_specs
 from rs_gym.parallel import count_workers
 from tests.helpers import PATH, ROOT, SAMPLES, SELECTION
 

@@ -331,6 +331,7 @@ def test_mistakes_with_blocks_and_groups_lose_nothing():
         (lambda: Study(2).tell(0, [1, 2], block=["x"]), "2 result.* but 1 blocks"),
         (lambda: Study(2).tell(0, 1, block=np.nan), "is missing"),
         (lambda: Study(3, groups="ab"), "a label for each"),
+        (lambda: Study(2, groups={"a", "b"}), "a label for each"),
         (lambda: Study(2, groups=[("a", 1), "b"]), "same number of labels"),
         (lambda: Study(1001, groups=np.arange(1001) // 2), "limit is 1,000"),
         (lambda: Study(2, belief="pooled", noise_var=1), "not both"),

@@ -16,7 +16,7 @@ from rs_gym.evaluation.report.comparison import Report
 from rs_gym.evaluation.report.leaderboard import compare_on, leaderboard
 from rs_gym.evaluation.statistics import difference, estimate, relative
 from rs_gym.experiments import bench
-from rs_gym.experiments.agents import methods_of, split_specs
+from rs_gym.experiments.specs import methods_of, split_specs
 from tests.helpers import BANDIT, SAMPLES, SELECTION, TREES
 
 TRIES, EPISODES = 1500, 200

@@ -15,7 +15,15 @@ from rs_gym.envs.graph import layered
 from rs_gym.envs.registry import make_task
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.statistics import Estimate, relative
-from rs_gym.experiments import agents as specs
+from rs_gym.experiments.agents import (
+    applies,
+    as_shipped,
+    build,
+    default_specs,
+    resolve,
+    wants_tuning,
+    with_tuning,
+)
 from rs_gym.numerics.jit import Array
 
 CASES, MARGIN = 200, 0.03
@@ -84,7 +92,7 @@ def draw_task(rng: np.random.Generator, kind: str) -> Task:
             task = make_task(env_id, n_alternatives=m, budget=budget, **settings)
         except ValueError:
             continue
-        if specs.applies("ie", task):  # if not, no rule knows when to stop
+        if applies("ie", task):  # if not, no rule knows when to stop
             return task
 
 
@@ -101,14 +109,14 @@ def best_baseline(task: Task, episodes: int, seed: int) -> tuple[str, Any]:
     """
 
     def ranked(tried: list[str], times: int) -> list[tuple[str, Any]]:
-        agents = {spec: specs.build(spec, task, True, seed) for spec in tried}
+        agents = {spec: build(spec, task, True, seed) for spec in tried}
         found = _losses(task, agents, times * episodes, seed)
         return sorted(agents.items(), key=lambda pair: found[pair[0]].mean())
 
-    field = [spec for spec in map(specs.as_shipped, task.field) if specs.applies(spec, task)]
-    usual = [spec for spec in specs.default_specs(task) if specs.wants_tuning(spec)]
-    best = [specs.with_tuning(spec) for spec, _ in ranked(field, 1)[:_FINALISTS]]
-    tuned = [specs.resolve(spec, task, episodes, seed) for spec in dict.fromkeys(best + usual)]
+    field = [spec for spec in map(as_shipped, task.field) if applies(spec, task)]
+    usual = [spec for spec in default_specs(task) if wants_tuning(spec)]
+    best = [with_tuning(spec) for spec, _ in ranked(field, 1)[:_FINALISTS]]
+    tuned = [resolve(spec, task, episodes, seed) for spec in dict.fromkeys(best + usual)]
     return ranked(tuned, _STAGES[0])[0]
 
 

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from rs_gym.cli.options import print_json
 from rs_gym.experiments import Report, bench
-from rs_gym.experiments.agents import split_specs
+from rs_gym.experiments.specs import split_specs
 from rs_gym.experiments.suite import read_problems
 from rs_gym.parallel import connect
 

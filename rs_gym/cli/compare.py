@@ -17,8 +17,10 @@ from rs_gym.cli.options import (
 )
 from rs_gym.evaluation import Results, evaluate
 from rs_gym.evaluation.precision import FEWEST, MAX_EPISODES, check_precision
-from rs_gym.experiments import Report, agents
+from rs_gym.experiments import Report
+from rs_gym.experiments.agents import applies, build, build_all, default_specs, with_tuning
 from rs_gym.experiments.runs import Entry, report_on
+from rs_gym.experiments.specs import methods_of, parse_spec, parse_value, split, split_specs
 from rs_gym.parallel import connect
 from rs_gym.storage import PathLike
 
@@ -43,10 +45,10 @@ def _entry(args: Namespace, name: str | None = None) -> Entry:
     precision = None if args.precision is None else check_precision(args.precision, task)
     if precision:  # the episodes are then only the first stage
         episodes = max(args.episodes or 0, FEWEST)
-    specs = agents.default_specs(task) if args.agents is None else agents.split_specs(args.agents)
-    methods = agents.methods_of(specs)
+    specs = default_specs(task) if args.agents is None else split_specs(args.agents)
+    methods = methods_of(specs)
     if args.tune:
-        tuned = {spec: agents.with_tuning(spec) for runs in methods.values() for spec in runs}
+        tuned = {spec: with_tuning(spec) for runs in methods.values() for spec in runs}
         methods = {
             tuned[label] if runs == [label] else label: [tuned[spec] for spec in runs]
             for label, runs in methods.items()
@@ -57,10 +59,10 @@ def _entry(args: Namespace, name: str | None = None) -> Entry:
 def _refuse_idle_agents(entries: list[Entry], args: Namespace) -> None:
     """Raise NotApplicable for an agent that applies to none of the problems."""
     for spec in {spec for entry in entries for runs in entry.agents.values() for spec in runs}:
-        if args.scheduler and agents.parse_spec(spec).in_module:  # only workers may have it
+        if args.scheduler and parse_spec(spec).in_module:  # only workers may have it
             continue
-        if not any(agents.applies(spec, entry.task) for entry in entries[1:]):
-            agents.build(spec, entries[0].task)
+        if not any(applies(spec, entry.task) for entry in entries[1:]):
+            build(spec, entries[0].task)
 
 
 def _report(entries: list[Entry], args: Namespace, out: PathLike, **about: Any) -> Report:
@@ -80,7 +82,7 @@ def _report(entries: list[Entry], args: Namespace, out: PathLike, **about: Any) 
 def _sweep(args: Namespace) -> int:
     """Compare the agents at each value of a setting, and write a report with the figure."""
     name, _, listed = (part.strip() for part in args.vary.partition("="))
-    texts = list(dict.fromkeys(filter(None, map(str.strip, agents.split(listed, ",")))))
+    texts = list(dict.fromkeys(filter(None, map(str.strip, split(listed, ",")))))
     if not (name.isidentifier() and 1 < len(texts) <= _MOST_VALUES):
         raise ValueError(
             f"--vary takes a setting and 2 to {_MOST_VALUES} values, such as budget=10,30,60, "
@@ -95,7 +97,7 @@ def _sweep(args: Namespace) -> int:
             raise ValueError("--vary draws the loss, which needs the simulator's truth")
     unused = (Path("sweeps", f"{name}-{k}") for k in itertools.count(1))
     out = args.out or next(folder for folder in unused if not folder.exists())
-    report = _report(entries, args, out, vary=[name, list(map(agents.parse_value, texts))])
+    report = _report(entries, args, out, vary=[name, list(map(parse_value, texts))])
     return print_report(report, args)
 
 
@@ -116,7 +118,7 @@ def run(args: Namespace) -> int:
             print_results(results, args)
         return finish(report)
     task, seed = entry.task, entry.seed
-    built = agents.build_all(entry.agents, task, entry.tuning_episodes, seed, args.workers)
+    built = build_all(entry.agents, task, entry.tuning_episodes, seed, args.workers)
     how = {"workers": args.workers, "progress": True, "precision": entry.precision}
     try:
         print_results(evaluate(task, built, entry.episodes, seed, **how), args)

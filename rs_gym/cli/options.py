@@ -13,8 +13,8 @@ from rs_gym.envs.data import PairedTable, Table
 from rs_gym.envs.registry import make_task
 from rs_gym.envs.task import Task, refuse_lopsided_prior
 from rs_gym.evaluation import Results
-from rs_gym.experiments.agents import parse_value
 from rs_gym.experiments.imports import Named, import_first, import_object
+from rs_gym.experiments.specs import parse_value
 from rs_gym.fitted.pooling import FEWEST_POOLED
 from rs_gym.information.registry import BELIEFS
 from rs_gym.storage import to_json

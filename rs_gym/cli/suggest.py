@@ -14,7 +14,8 @@ import numpy as np
 from rs_gym import checks, storage
 from rs_gym.cli import questions
 from rs_gym.cli.options import MOST_LISTED, measure_of, note, print_json, reading_from
-from rs_gym.experiments.agents import build, parse_spec
+from rs_gym.experiments.agents import build
+from rs_gym.experiments.specs import parse_spec
 from rs_gym.fitted.results import Results
 from rs_gym.fitted.smooth.columns import from_names
 from rs_gym.information.base import Values

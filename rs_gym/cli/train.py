@@ -21,7 +21,8 @@ from rs_gym.evaluation import Results, evaluate
 from rs_gym.evaluation.entrants import Given
 from rs_gym.evaluation.precision import MAX_EPISODES
 from rs_gym.evaluation.report import figures, style
-from rs_gym.experiments.agents import build_all, default_specs, methods_of
+from rs_gym.experiments.agents import build_all, default_specs
+from rs_gym.experiments.specs import methods_of
 from rs_gym.experiments.suite import SUITES, as_problem, read_problems, suite_problems
 from rs_gym.experiments.training import guide_for_ppo, train
 from rs_gym.learning.recipes import Recipe, default_recipe, recorded, with_flags

@@ -258,26 +258,23 @@ class Played:
         }
 
 
-def _stacked(runs: Sequence[dict[str, Array]]) -> dict[str, Array]:
-    """Return the metrics that all the runs have, as (runs, episodes); or those of a single run."""
-    if len(runs) == 1:
-        return runs[0]
-    found = {}
-    for name in (name for name in runs[0] if all(name in own for own in runs)):
-        common = min(len(own[name]) for own in runs)
-        found[name] = np.stack([own[name][:common] for own in runs])
-    return found
-
-
-class Method(NamedTuple):
+@dataclass
+class Method:
     """The results of an agent, or of several that differ only in the seed of their training."""
 
     runs: Sequence[Played]
 
-    @property
+    @functools.cached_property
     def metrics(self) -> dict[str, Array]:
-        """Each metric by episode, or by run and episode."""
-        return _stacked([run.metrics for run in self.runs])
+        """Each metric that all the runs have, as (runs, episodes); or those of a single run."""
+        first, *others = runs = [run.metrics for run in self.runs]
+        if not others:
+            return first
+        found = {}
+        for name in (name for name in first if all(name in own for own in others)):
+            common = min(len(own[name]) for own in runs)
+            found[name] = np.stack([own[name][:common] for own in runs])
+        return found
 
     @property
     def means(self) -> dict[str, Estimate]:

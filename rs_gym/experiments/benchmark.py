@@ -6,8 +6,9 @@ from typing import Any
 from rs_gym import checks
 from rs_gym.evaluation.precision import check_precision
 from rs_gym.evaluation.report.comparison import Report
-from rs_gym.experiments import agents as specs
+from rs_gym.experiments.agents import as_shipped, with_tuning
 from rs_gym.experiments.runs import Entry, report_on
+from rs_gym.experiments.specs import Methods, methods_of
 from rs_gym.experiments.suite import SIZES, Problem, as_problem, suite_problems
 from rs_gym.storage import PathLike
 
@@ -16,7 +17,7 @@ _FINEST = 0.001  # precision; the suite then takes hours
 
 def _entry(
     problem: Problem,
-    agents: specs.Methods,
+    agents: Methods,
     factor: int,
     seed: int,
     precision: float | None,
@@ -27,8 +28,8 @@ def _entry(
     `precision` is any that was asked for. The `usual` one is for problems on a leaderboard.
     """
     task, episodes = problem.task(), problem.episodes * factor
-    field = [specs.as_shipped(name) for name in task.field]
-    roster = {name: [specs.with_tuning(name) if task.knows_loss else name] for name in field}
+    field = [as_shipped(name) for name in task.field]
+    roster = {name: [with_tuning(name) if task.knows_loss else name] for name in field}
     for label, runs in agents.items():
         if runs != [label] and label in (*roster, "learned"):
             raise ValueError(f"{label} is the name of a baseline: give your agent another label")
@@ -78,7 +79,7 @@ def bench(
     """
     factor, usual = SIZES[checks.one_of("size", size, SIZES)]
     seed = checks.whole_number("seed", seed, 0, 2**48)
-    methods = specs.methods_of(agents)
+    methods = methods_of(agents)
     if precision is not None:
         precision = checks.number("precision", check_precision(precision), _FINEST)
     standard = suite_problems(suite)

@@ -17,9 +17,9 @@ from rs_gym.evaluation.runner import Job, Runner, Take, Wanted
 from rs_gym.evaluation.trials import Chunk, Played, Trial, open_trial, play_batches, play_in_loop
 from rs_gym.evaluation.users_code import users_traceback
 from rs_gym.experiments import trials
-from rs_gym.experiments.agents import parse_spec
 from rs_gym.experiments.imports import IMPORTED, import_first
 from rs_gym.experiments.provenance import OUR_CODE, checksums, code_checksum
+from rs_gym.experiments.specs import parse_spec
 from rs_gym.experiments.store import Store
 from rs_gym.experiments.trials import NamedTrial
 from rs_gym.numerics.jit import Array

@@ -17,8 +17,8 @@ from rs_gym.envs.engine import Engine, episode_bytes
 from rs_gym.envs.episodes import SKIP
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.users_code import is_from_library
-from rs_gym.experiments.agents import parse_spec
 from rs_gym.experiments.imports import IMPORTED, module_file
+from rs_gym.experiments.specs import parse_spec
 from rs_gym.numerics.random import episode_keys, seed_apart
 
 OUR_CODE = "rs-gym's code or weights"

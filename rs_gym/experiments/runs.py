@@ -23,11 +23,12 @@ from rs_gym.evaluation.report.leaderboard import (
 from rs_gym.evaluation.results import Results, describe, versions
 from rs_gym.evaluation.statistics import Estimate, by_episode
 from rs_gym.evaluation.trials import Method, in_common
-from rs_gym.experiments import agents as specs
 from rs_gym.experiments import provenance
+from rs_gym.experiments.agents import applies, as_shipped, wants_tuning
 from rs_gym.experiments.contenders import Wanted, wanted_episodes
 from rs_gym.experiments.imports import import_object
 from rs_gym.experiments.jobs import StoredRunner
+from rs_gym.experiments.specs import Methods, parse_spec
 from rs_gym.experiments.store import Store, cache_folder
 from rs_gym.experiments.trials import DoesNotApply, NamedTrial
 from rs_gym.storage import PathLike
@@ -47,7 +48,7 @@ class Entry:
     name: str
     description: str
     task: Task
-    agents: specs.Methods
+    agents: Methods
     episodes: int
     tuning_episodes: int
     seed: int
@@ -63,7 +64,7 @@ def _frontier(entry: Entry) -> dict[NamedTrial, str]:
     episodes = min(max(entry.episodes // 4, 2), _FRONTIER_EPISODES)
     trials = {}
     for rule, threshold in stopping_rules(entry.task)[::2]:
-        spec = specs.as_shipped(f"kg:stop={rule}:threshold={threshold}")
+        spec = as_shipped(f"kg:stop={rule}:threshold={threshold}")
         trial = NamedTrial(entry.name, entry.task, spec, episodes, entry.seed, Sharpness.EXPECTED)
         trials[trial] = rule
     return trials
@@ -80,7 +81,7 @@ class _Run:
         self.skipped = {entry.name: self._drop_undefined(entry) for entry in entries}
         every = {label: runs for entry in entries for label, runs in entry.agents.items()}
         self.about: dict[str, Any] = about | {"versions": versions(), "agents": list(every)}
-        single = {label: specs.parse_spec(runs[0]) for label, runs in every.items() if not runs[1:]}
+        single = {label: parse_spec(runs[0]) for label, runs in every.items() if not runs[1:]}
         self.about["baselines"] = [label for label, own in single.items() if own.is_analytic]
         self.about["added"] = [a for a in every if not (a in single and single[a].is_shipped)]
         self.about["specs"] = every
@@ -108,12 +109,12 @@ class _Run:
         return undefined
 
     def _may_apply(self, spec: str, task: Task) -> bool:
-        parsed = specs.parse_spec(spec)
+        parsed = parse_spec(spec)
         if parsed.in_module and not self.remote:  # a cluster may have modules that we have not
             import_object(parsed.head)
         # Users' own code is first run in its opening, where a failure goes on record.
         users_code = parsed.in_module or (parsed.is_named and not parsed.is_ours)
-        return users_code or specs.applies(spec, task)
+        return users_code or applies(spec, task)
 
     def _tune(self) -> None:
         """Make a trial per problem, agent and run, and tune the agents that ask for it."""
@@ -126,7 +127,7 @@ class _Run:
                     trial.sharp, trial.traced = sharpness_for(entry.precision), True
                     trial.more_to_come = bool(entry.precision)
                     self.trials[entry.name, label].append(trial)
-                    if specs.wants_tuning(spec):
+                    if wants_tuning(spec):
                         untuned[trial] = entry.tuning_episodes
         tuned = self.runner.tune(untuned)
         for trials in self.trials.values():
@@ -155,20 +156,19 @@ class _Run:
             if not self._error(entry, label)
         }
 
-    def _metrics(self, entry: Entry) -> dict[str, dict[str, Any]]:
-        return in_common(self._played(entry))
-
     def _rows(self, entry: Entry, with_runs: bool = True) -> list[Row]:
         """Return a row per agent. Intervals cover the spread of any runs, if `with_runs`."""
         # The reference is picked after the fact, so allow for any that could have been.
         pairs = sum(math.comb(len(other.agents), 2) for other in self.entries)
-        played, metric = self._played(entry), estimates.sharpest(self._metrics(entry))
+        played = self._played(entry)
+        metrics = in_common(played)
+        metric = estimates.sharpest(metrics)
         means = {label: own.means for label, own in played.items()}
         losses = {label: own.metrics[metric or "samples"] for label, own in played.items()}
         if not with_runs:
             losses = {label: by_episode(own) for label, own in losses.items()}
         rows = compare_on(means, losses, metric, self.about["baselines"], pairs) if played else []
-        seers = estimates.agents_that_know_the_truth(self._metrics(entry))
+        seers = estimates.agents_that_know_the_truth(metrics)
         for row in rows:
             if row["agent"] in seers:
                 row["verdict"] = KNOWS_THE_TRUTH
@@ -185,10 +185,11 @@ class _Run:
             wanted = wanted_episodes(rows, self.about["precision"], cheapness, asked_for)
         more = {}
         for entry in (entry for entry in self.entries if entry.precision and self._played(entry)):
-            metrics = self._metrics(entry)
+            played = self._played(entry)
+            metrics = in_common(played)
             metric, losses = estimates.sharpest(metrics) or "", estimates.losses_of(metrics)
             for_all = 0 if entry.cheapness else next_stage(entry.precision or 0.0, losses)
-            for label, own in self._played(entry).items():
+            for label, own in played.items():
                 episodes = wanted.get((entry.name, label), for_all)
                 if not metric or episodes <= own.metrics[metric].shape[-1]:
                     continue
@@ -233,7 +234,8 @@ class _Run:
                 said, found, rest = error.partition("\nTraceback")
                 failure = {"problem": entry.name, "agent": label, "error": said}
                 report.failures.append(failure | {"traceback": (found + rest).strip()})
-        played, metrics, rows = self._played(entry), self._metrics(entry), self._rows(entry)
+        played, rows = self._played(entry), self._rows(entry)
+        metrics = in_common(played)
         notes = [f"{label}: {note}" for label, own in played.items() for note in own.notes]
         together = None if entry.cheapness or not played else entry.precision
         if together and (missed := shortfall(together, estimates.losses_of(metrics))):
@@ -247,11 +249,11 @@ class _Run:
         for row in rows:
             label = row["agent"]
             row["tuned"] = "; ".join(
-                ", ".join(f"{k}={v}" for k, v in specs.parse_spec(trial.agent).parameters.items())
+                ", ".join(f"{k}={v}" for k, v in parse_spec(trial.agent).parameters.items())
                 for spec, trial in zip(
                     entry.agents[label], self.trials[entry.name, label], strict=True
                 )
-                if specs.wants_tuning(spec)
+                if wants_tuning(spec)
             )
             row["seconds_per_decision"] = traces[label]["seconds_per_decision"]
             if "reference" in row:

@@ -17,8 +17,9 @@ from rs_gym.evaluation.episodes import Player, batch_size, play
 from rs_gym.evaluation.results import versions
 from rs_gym.evaluation.trials import Chunk, Trial, play_batches, ranges
 from rs_gym.evaluation.users_code import is_ours
-from rs_gym.experiments.agents import build, parse_spec, resolve
+from rs_gym.experiments.agents import build, resolve
 from rs_gym.experiments.provenance import code_checksum
+from rs_gym.experiments.specs import parse_spec
 
 _WORK = 20_000_000  # alternatives times steps in a chunk: seconds of work for most agents
 _MOST_BATCHES = 8  # in a chunk
