@@ -127,8 +127,10 @@ def test_a_pair_meets_the_same_episodes_and_one_that_never_stops_is_stopped():
     alike = {"out": np.repeat(agent._weights["out"][..., None], 10, axis=2)}
     up, down = np.split(evolution.sharpest_losses(agent, alike, 1, 5, longest=20), 2)
     whole = evolution.sharpest_losses(agent, {}, 1, 5)
-    assert up == pytest.approx(down) and len(set(up)) == 5
-    assert 20 * 0.02 < up.min() and up.max() < 150 * 0.02 < whole.min()
+    assert up == pytest.approx(down)
+    assert len(set(up)) == 5
+    assert up.min() > 20 * 0.02
+    assert up.max() < 150 * 0.02 < whole.min()
 
 
 @pytest.mark.long
