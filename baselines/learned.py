@@ -17,7 +17,7 @@ from rs_gym.evaluation.users_code import is_ours
 from rs_gym.learning.family import family_of, kind_of
 from rs_gym.learning.network import Network
 from rs_gym.learning.rules import ByRules, Named
-from rs_gym.learning.saved import departures, guide_of, read_policy
+from rs_gym.learning.saved import departures, guide_of, has_changed, read_policy
 from rs_gym.numerics.jit import Array
 from rs_gym.storage import PathLike
 
@@ -86,6 +86,8 @@ class Learned(Network):
                 raise NotApplicable(
                     f"the policy in {path} does not apply: its task had other columns of its own"
                 )
+        if has_changed(self.description, task, guide):
+            self.outside.append("the code of its task, its belief or its start has changed")
         super().__init__(task, weights, seed, guide)
         self._classic: Baseline | None = None
         self.description["classic"] = None

@@ -11,7 +11,8 @@ import baselines
 import rs_gym
 from baselines.learned import guide_from
 from rs_gym.envs import pools, screening, tree
-from rs_gym.envs.task import task_of
+from rs_gym.envs.registry import RANKED, TASKS, register_task
+from rs_gym.envs.task import Task, task_of
 from rs_gym.experiments.specs import parse_spec
 from rs_gym.learning import evolution, train, training
 from rs_gym.learning.network import Network, initial_weights
@@ -215,3 +216,65 @@ def test_it_beats_the_best_tuned_rival_where_there_is_room(tmp_path, monkeypatch
     agents = {"trained": trained, "start": baselines.make(name, env, **parameters)}
     results = rs_gym.evaluate(env, agents, 20_000, seed=1)
     assert results.difference("trained", "start", results.metric).high < 0
+
+
+@pytest.fixture
+def fee():
+    class Fee(Task):
+        id, defaults, share = "Fee-v0", {"budget": 6, "fee": 1}, 1
+
+        def configure(self, settings):
+            self.fee = settings["fee"]
+
+        def pay(self, episodes, actions):
+            episodes.paid += self.share * self.fee * (actions == 0)
+            return -self.share * self.fee * (actions == 0)
+
+    register_task(Fee.id, Fee)
+    yield Fee
+    for name in ("Fee-v0", "FeeRanked-v0"):
+        del gym.registry[name]
+    del TASKS["Fee-v0"], RANKED["FeeRanked-v0"]
+
+
+def test_a_task_or_a_start_that_was_edited_is_noticed(fee, short, tmp_path, monkeypatch):
+    env, options = gym.make("Fee-v0", n_alternatives=3), {"method": "evolution"}
+    options["start"] = Timid(env)
+    train(env, tmp_path, **options)
+    edits = (fee, "share", 2), (Timid, "index", lambda self, belief: -belief.count)
+    for edit in edits:
+        with monkeypatch.context() as patch:
+            patch.setattr(*edit)
+            with pytest.raises(ValueError, match="acted otherwise"):
+                train(env, tmp_path, **options)
+            with pytest.warns(UserWarning, match="its start has changed"):
+                baselines.Learned(env, path=tmp_path)
+    train(env, tmp_path, **options)
+    assert baselines.Learned(env, path=tmp_path).outside == []
+
+
+def test_a_policy_says_where_a_users_setting_is_outside_its_training(fee, short, tmp_path):
+    low, middle, high, more = (gym.make("Fee-v0", n_alternatives=3, fee=x) for x in range(4))
+    train(low, tmp_path, method="evolution", start="kg", across=[high])
+    assert baselines.Learned(middle, path=tmp_path).outside == []
+    assert baselines.Learned(more, path=tmp_path, warn=False).outside == ["fee is 3, not 0"]
+
+
+@pytest.mark.parametrize("fixed", [{"truth": [0, 0, 1]}, {"data": [[0, 1, 3], [1, 2, 5], [0, 4]]}])
+def test_a_truth_that_can_be_learned_by_heart_is_no_general_win(fixed, short, tmp_path):
+    usual = {"n_alternatives": 3, "budget": 12, "belief": "normal"}
+    env, drawn = gym.make(SELECTION, **usual | fixed), gym.make(SELECTION, **usual)
+    train(env, tmp_path, method="evolution", start="kg")
+    assert "by heart" in str(rs_gym.evaluate(env, baselines.Learned(env, path=tmp_path), 50))
+    with pytest.warns(UserWarning, match=f"{next(iter(fixed))} is None"):
+        elsewhere = baselines.Learned(drawn, path=tmp_path)
+    assert "by heart" not in str(rs_gym.evaluate(drawn, elsewhere, 50))
+
+
+def test_a_baseline_that_was_changed_after_it_was_made_is_refused_too(short, tmp_path):
+    env = gym.make(SELECTION, **FEW)
+    start = baselines.IE(env)
+    start.z = 0.0
+    with pytest.raises(ValueError, match="cannot be the start"):
+        train(env, tmp_path, method="evolution", start=start)
+    train(env, tmp_path, method="evolution", start=baselines.TTTS(env))

@@ -145,9 +145,10 @@ def start_run(model: Any, task: Task, args: Namespace, recipe: Recipe | None = N
 
 
 def usual_baselines(task: Task, args: Namespace) -> dict[str, Given]:
-    """Return the task's usual baselines and `equal` by label, tuned where the task asks for it."""
+    """Return the task's usual baselines, `equal` and any start of PPO's, by label and tuned."""
     tuning = tuning_episodes(episodes_from(args, task))
-    return build_all(methods_of([*default_specs(task), "equal"]), task, tuning, args.seed)
+    start = [args.start] if args.method == "ppo" and args.start not in (None, "none") else []
+    return build_all(methods_of([*default_specs(task), "equal", *start]), task, tuning, args.seed)
 
 
 def _remedies(results: Results, args: Namespace) -> str:
@@ -215,9 +216,9 @@ def run(args: Namespace) -> int:
     rivals = usual_baselines(task, args)
     if held_out := policy.description["made"].get("held_out"):
         start, gap = policy.description["rules"][0], held_out["gap"]
-        found = (
-            f"its loss was {-gap:.1%} lower" if gap else "nothing was better, so it is that rule"
-        )
+        found = f"its loss was {-gap:.1%} ± {held_out['half_width']:.1%} lower"
+        found += ", on average over the problems; the table is of the first" * bool(args.across)
+        found = found if gap else "nothing was better, so it is that rule"
         note(f"the policy started from {start}. On held-out episodes {found}")
         if not rivals.keys() & {str(start), f"{start} (tuned)"}:
             rivals[f"{start} (the start)"] = rule_from(start, task)

@@ -13,8 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from rs_gym.envs.engine import Engine, episode_bytes
+from rs_gym.envs.episodes import SKIP
 from rs_gym.envs.setting import Setting
 from rs_gym.envs.task import Task
+from rs_gym.numerics.random import episode_keys, seed_apart
 
 
 def file_checksum(path: Path) -> str:
@@ -71,3 +74,25 @@ def problem_checksum(task: Task) -> str:
     settings = sorted(task.checked_settings().items())
     parts = _parts([task.id, task.m, {name: v for name, v in settings if v is not None}])
     return hashlib.sha256(b" ".join(parts)).hexdigest()[:32]
+
+
+def behaviour_checksum(task: Task, rule: Any = None) -> str:
+    """Return a checksum of random play. It changes with any module or file that the task reads.
+
+    Given a `rule`, that plays every other episode, so the checksum changes with its actions too.
+    """
+    episodes = int(np.clip(2**21 // episode_bytes(task), 1, 100))
+    keys = episode_keys(seed_apart("probe", 0), 0, episodes)
+    engine, actions = Engine(task.shown_as("belief", "raw"), keys), task.problem.actions
+    rng, returns = np.random.default_rng(0), np.zeros(episodes)
+    for _ in range(min(task.budget, 200)):
+        lots = rng.random((episodes, task.n_actions)) + (np.arange(task.n_actions) < actions.stop)
+        chosen = (lots * task.allowed(engine.obs)).argmax(axis=1)  # a stop comes last
+        rows = 2 * np.flatnonzero(~engine.done[::2])
+        if rule and rows.size:
+            chosen[rows] = rule.act(engine.obs[rows], keys[rows])
+        returns += engine.step(np.where(engine.done, SKIP, chosen))
+    sums = [x.sum() for x in (returns, engine.obs, *engine.metrics(slice(None)).values())]
+    sums += actions.measures.tolist()
+    # Few digits, since the last ones may differ between processors.
+    return hashlib.sha256(" ".join(f"{x:.7g}" for x in sums).encode()).hexdigest()[:16]

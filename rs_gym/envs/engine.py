@@ -131,7 +131,7 @@ class Engine(Batch):
         self.ended = self._kernel(measured)
         if episodes.hidden.size:
             belief.settle(episodes.obs, episodes.hidden)
-        reward = self.task.pay(episodes, actions)
+        reward = np.asarray(self.task.pay(episodes, actions), float)  # a fee may be a whole number
         if belief.moves:
             self._move((measured >= 0) & (measured < belief.m))
         return reward

@@ -21,6 +21,10 @@ WORDS = {
     "loss": "Loss: as it came out. No sharper estimate that is unbiased is at hand.",
 }
 RUNS = "The interval of a method with several runs covers their spread as well as the episodes'."
+BY_HEART = (
+    "The truth or table is fixed, so an agent that was trained on it may know it by heart. A win "
+    "here says nothing of other problems."
+)
 _DISAGREES = 3.0  # half-widths, which is about six standard errors
 _SURPRISES = 30  # episodes that lost more than expected; with fewer, the spread is not yet known
 _ROUNDING = 1e-6  # of the loss; estimates that are this close agree, however sure the difference

@@ -68,6 +68,7 @@ def describe(
     """Return the record of an evaluation that becomes `Results.about`."""
     about: dict[str, Any] = {"env": task.id, "settings": recorded_settings(task)}
     about["n_alternatives"] = task.choice.among.size
+    about |= {"fixed_truth": True} if task.problem.has_fixed_truth else {}
     about |= {"notes": list(notes)} if notes else {}
     about |= {"precision": precision} if precision else {}
     return about | {"episodes": episodes, "seed": seed, "versions": versions()}
@@ -187,6 +188,7 @@ class Results(Mapping[str, dict[str, Array]]):
         has_runs = any(self._runs(name) > 1 for name in self)
         doubts = [f"Note on {note}." for note in (*about.get("notes", ()), *estimates.notes(self))]
         last_words = [estimates.RUNS] * has_runs + doubts
+        last_words += [estimates.BY_HEART] * ("fixed_truth" in about)
         lead = ["agent", *["runs"] * has_runs]
         leads = {name: [name, *[self._runs(name)] * has_runs] for name in self}
         if not self.metric:

@@ -8,18 +8,13 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import baselines
 import rs_gym
-from rs_gym.envs.checksum import file_checksum, source_file
-from rs_gym.envs.engine import Engine, episode_bytes
-from rs_gym.envs.episodes import SKIP
+from rs_gym.envs.checksum import behaviour_checksum, file_checksum, source_file
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.users_code import is_from_library
 from rs_gym.experiments.imports import IMPORTED, module_file
 from rs_gym.experiments.specs import parse_spec
-from rs_gym.numerics.random import episode_keys, seed_apart
 
 OUR_CODE = "rs-gym's code or weights"
 
@@ -56,24 +51,6 @@ def agent_checksum(spec: str) -> str:
     return " ".join(_as_loaded(path, parsed.head.split(":")[0]) for path in parsed.users_files())
 
 
-def _behaviour(task: Task) -> str:
-    """Return a checksum of random play. It changes with any module or file that the rules read."""
-    episodes = int(np.clip(2**21 // episode_bytes(task), 1, 100))
-    engine = Engine(
-        task.shown_as("belief", "raw"), episode_keys(seed_apart("probe", 0), 0, episodes)
-    )
-    rng, returns = np.random.default_rng(0), np.zeros(episodes)
-    actions = task.problem.actions
-    for _ in range(min(task.budget, 200)):
-        lots = rng.random((episodes, task.n_actions)) + (np.arange(task.n_actions) < actions.stop)
-        chosen = (lots * task.allowed(engine.obs)).argmax(axis=1)  # a stop comes last
-        returns += engine.step(np.where(engine.done, SKIP, chosen))
-    sums = [x.sum() for x in (returns, engine.obs, *engine.metrics(slice(None)).values())]
-    sums += actions.measures.tolist()
-    # Few digits, since the last ones may differ between processors.
-    return hashlib.sha256(" ".join(f"{x:.7g}" for x in sums).encode()).hexdigest()[:16]
-
-
 def problem_files(task: Task) -> dict[str, str]:
     """Return a checksum for each of the user's files here that the problem may rest on.
 
@@ -87,7 +64,7 @@ def problem_files(task: Task) -> dict[str, str]:
     files |= {module: module_file(module) for module in IMPORTED}
     found = {f"the module {name}": _as_loaded(path, name) for name, path in files.items() if path}
     if code and not task.problem.source.runs_users_code:
-        found[f"the rules of {task.id}, or of its belief"] = _behaviour(task)
+        found[f"the rules of {task.id}, or of its belief"] = behaviour_checksum(task)
     return found
 
 

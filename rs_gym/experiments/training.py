@@ -111,12 +111,13 @@ def _with_rivals(start: Named, tasks: Sequence[Task]) -> list[Named]:
 
 
 def _check_start(guide: ByRules, start: Start) -> None:
-    """Refuse a user's rule that acts otherwise inside the network than by itself."""
+    """Refuse a rule that acts otherwise inside the network than by itself."""
     task = guide.task
     weights = initial_weights(task, 1, np.random.default_rng(0), 1.0, guide)
     is_made = isinstance(start, Baseline)
     agents: Any = {"rule": start if is_made else rule_from(guide.named[0], task)}
-    agents["network"] = Network(task, weights, guide=guide)
+    rule = guide.rules[0]  # one of ours may be random, and then draws otherwise in a network
+    agents["network"] = rule if is_ours(rule) else Network(task, weights, guide=guide)
     found = evaluate(task, agents, _CHECKED, seed_apart("start", 0), progress=False)
     if not np.array_equal(found["rule"]["return"], found["network"]["return"]):
         raise ValueError(
@@ -143,7 +144,7 @@ def _guides(
     for k, guide in enumerate(guides):
         if guide.n_inputs != guides[0].n_inputs:
             raise ValueError(f"problem {k} of across has other columns of its own than the first")
-    if guides and not is_ours(guides[0].rules[0]):
+    if guides and (isinstance(start, Baseline) or not is_ours(guides[0].rules[0])):
         _check_start(guides[0], start)
     return guides
 
@@ -198,7 +199,7 @@ def train(
 
     Args:
         method: "ppo" or "evolution".
-        start: the rule to start from: an agent, or a name as `--agents` takes it. By default it is
+        start: the rule to start from: an agent, or its name, as in "ie:z=2". By default it is
             the task's best tuned rival, except for PPO on some tasks. PPO also takes "none".
         across: more environments of the same task, on which evolution trains too.
         command: is recorded with the policy.

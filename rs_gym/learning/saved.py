@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from rs_gym import checks, storage
+from rs_gym.envs.checksum import behaviour_checksum
 from rs_gym.envs.registry import OUR_TASKS
 from rs_gym.envs.task import Task
 from rs_gym.evaluation.results import recorded_settings, versions
+from rs_gym.evaluation.users_code import is_ours
 from rs_gym.information.choice import BestOne
 from rs_gym.learning import guides
 from rs_gym.learning.family import UNIT, USUAL_TIMING, kind_of, ranges_of
@@ -39,6 +41,35 @@ def _trained_on(tasks: Sequence[Task], guide: Guide | None) -> dict[str, list[fl
     return {figure: [min(ends), max(ends)] for figure, ends in met.items()}
 
 
+def _particulars(task: Task) -> dict[str, Any]:
+    """Return the settings that a network can learn by heart, since its inputs do not show them."""
+    names = set() if is_ours(task) else task.defaults.keys() - {"budget", "cost"}
+    names |= {"truth", "data", "simulator"} if task.problem.has_fixed_truth else set()
+    return {name: recorded_settings(task).get(name) for name in sorted(names)}
+
+
+def users_behaviour(task: Task, guide: Guide | None) -> str | None:
+    """Return a checksum of what a user's task, belief or start does, which an edit may change.
+
+    It is None if there is no such code, if it does not repeat itself, or with a simulator.
+    """
+    start = guide.rules[0] if isinstance(guide, ByRules) else None
+    if all(map(is_ours, (task, task.belief, start or task))) or task.problem.source.runs_users_code:
+        return None
+    first, again = (behaviour_checksum(task, start) for _ in range(2))
+    return first if first == again else None
+
+
+def has_changed(description: dict[str, Any], task: Task, guide: Guide | None) -> bool:
+    """Return whether a user's code acts otherwise than in training. Only that problem can tell."""
+    if not description.get("behaviour") or description["env"] != task.id:
+        return False
+    then, now = description["settings"], recorded_settings(task)
+    names = (then.keys() | now.keys()) - {"observation", "reward"}
+    is_same = all(then.get(name) == now.get(name) for name in names)
+    return is_same and description["behaviour"] != users_behaviour(task, guide)
+
+
 def write_policy(
     folder: storage.PathLike,
     tasks: Sequence[Task],
@@ -58,6 +89,8 @@ def write_policy(
         "trained_on": _trained_on(tasks, guide),
         "beliefs": sorted({own.belief.name for own in tasks}),
         "choices": sorted({own.choice.name for own in tasks}),
+        "particulars": [_particulars(own) for own in tasks],
+        "behaviour": users_behaviour(task, guide),
         "hidden": len(weights["first"]),
         "weights_sha256": _checksum(weights),
         "made": made,
@@ -123,6 +156,12 @@ def departures(description: dict[str, Any], task: Task) -> list[str]:
     ]
     if description["env"] != task.id and not {description["env"], task.id} <= OUR_TASKS.keys():
         found.append(f"the task is {task.id}, not {description['env']}")
+    met = description.get("particulars", [{}])
+    for name in (name for name in met[0] if all(name in own for own in met)):
+        value, values = recorded_settings(task).get(name), [own[name] for own in met]
+        are_numbers = all(isinstance(own, int | float) for own in (value, *values))
+        if not (min(values) <= value <= max(values) if are_numbers else value in values):
+            found.append(f"{name} is {value!s:.40}, not {values[0]!s:.40}")
     for name, (low, high) in ranges_of(task).items():
         least, most = (USUAL_TIMING | description["trained_on"]).get(name, (low, high))
         if low < least * (1 - _SLACK) or high > most * (1 + _SLACK):

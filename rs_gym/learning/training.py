@@ -18,7 +18,7 @@ from rs_gym.evaluation import evaluate
 from rs_gym.evaluation.results import recorded_settings, versions
 from rs_gym.evaluation.statistics import Estimate, estimate
 from rs_gym.learning.network import Guide, Network, Weights
-from rs_gym.learning.saved import write_policy
+from rs_gym.learning.saved import users_behaviour, write_policy
 from rs_gym.numerics.jit import Array
 from rs_gym.numerics.random import episode_keys, seed_apart
 
@@ -33,6 +33,7 @@ _UNQUOTED = {
     "checksum": "its data were other numbers",
     "others": "it was across other problems",
     "rules": "it had another start",
+    "behaviour": "the code of its task, its belief or its start acted otherwise",
 }
 _PROBED = 20  # alternatives of a simulator, at most
 _FEWEST_EPISODES, _VALIDATION_EPISODES = 100, 4000  # least and most, for a point of the curve
@@ -154,6 +155,7 @@ class Run:
         self._about["checksum"] = problem_checksum(task)  # settings do not hold all of a table
         self._about["others"] = [problem_checksum(own) for own in others]
         self._about["rules"] = storage.plain(getattr(learner.guide, "named", []))
+        self._about["behaviour"] = users_behaviour(task, learner.guide)
         if self._checkpoint.exists():
             self._resume()
             if progress:

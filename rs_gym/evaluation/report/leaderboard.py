@@ -152,4 +152,5 @@ def leaderboard(rows: list[Row]) -> list[Row]:
             }
         )
     order = list(problems)
+    board.sort(key=lambda r: r["verdict"] != "reference")  # which thus wins a tie
     return sorted(board, key=lambda r: (order.index(r["env"]), -r["problems"], r["relative"]))

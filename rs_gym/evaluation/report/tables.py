@@ -71,7 +71,8 @@ def room(rows: list[Row], problems: list[Row], added: Sequence[str]) -> list[Tab
         shipped = [row for agent, row in own.items() if agent not in added]
         if not shipped:
             continue
-        rival, known = own[shipped[0]["reference"]], min(shipped, key=lambda row: row["relative"])
+        rival = own[shipped[0]["reference"]]
+        known = min(rival, *shipped, key=lambda row: row["relative"])  # a tie is the rival's
         bound = problem.get("bound", {})
         line = {
             "problem": problem["name"],
