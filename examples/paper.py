@@ -26,7 +26,7 @@ def inputs(belief: Any) -> torch.Tensor:  # six numbers for each alternative
     mean, sd, noise, count, cost, left = torch.broadcast_tensors(*map(torch.tensor, parts))
     unit = sd.amax(1, keepdim=True)
     ratios = (mean - mean.amax(1, keepdim=True)) / unit, sd / unit, noise / unit
-    return torch.stack([*ratios, count, cost, left], -1).asinh().float()
+    return torch.stack([*ratios, count, cost, left], -1).float().asinh()
 
 
 def train(envs: list[Any], seed: int) -> nn.Module:  # by imitation of the best policy known
@@ -55,4 +55,5 @@ if __name__ == "__main__":
         for seed in range(3):
             torch.save(train(envs, seed).state_dict(), f"paper/{suite}-{seed}.pt")
         runs = {"imitator": f"mine:path=paper/{suite}-*.pt"}  # three runs of one method
-        print(rs_gym.experiments.bench(f"paper/{suite}", suite=suite, only=[task], agents=runs))
+        options: Any = {"suite": suite, "only": [task], "precision": 0.05}
+        print(rs_gym.experiments.bench(f"paper/{suite}", agents=runs, **options))

@@ -13,7 +13,7 @@ import pytest
 from baselines import registry
 from rs_gym.cli import main
 from rs_gym.cli.parser import make_parser
-from rs_gym.experiments import suite
+from rs_gym.experiments import benchmark, suite
 from tests.helpers import ROOT, SAMPLES
 from tests.pins.record import PACKAGES
 
@@ -85,7 +85,7 @@ def test_the_recurrent_example_runs(capsys):
 def test_the_paper_example_writes_tables_and_figures_for_both_suites(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(registry, "USERS", {})
-    monkeypatch.setitem(suite.SIZES, "quick", (1, 0.5))
+    monkeypatch.setattr(benchmark, "check_precision", lambda precision: 0.5)
     for name in ("standard-v3", "frontier-v1"):  # with one small problem of each task
         first = {own.env: dataclasses.replace(own, episodes=20) for own in suite.SUITES[name]()}
         monkeypatch.setitem(suite.SUITES, name, lambda first=first: list(first.values()))
