@@ -406,3 +406,42 @@ def test_the_observation_may_be_called_state():
         == loss(env, lambda state: digest(state) % 3, 9)
         == plain_loop(env, Stateless(3), 9)
     )
+
+
+ALIKE = {
+    "n_alternatives": 4,
+    "budget": 10,
+    "initial_samples": 1,
+}  # two observations have 10 entries
+
+
+@pytest.mark.parametrize("observation", ["ranked", "history"])
+@pytest.mark.parametrize("shown", ["belief", "ranked", "history"])
+def test_a_policy_sees_its_own_observation_where_another_has_the_same_shape(observation, shown):
+    own = gym.make(BANDIT, observation=observation, **ALIKE)
+    policy = sb3.PPO("MlpPolicy", gym.make(own.spec, budget=12), seed=0).policy
+    assert policy.observation_space.shape == (10,)
+    found = rs_gym.evaluate(gym.make(BANDIT, observation=shown, **ALIKE), policy, 40)
+    plain = rs_gym.evaluate(own, lambda obs: policy.predict(obs, deterministic=True)[0], 40)
+    np.testing.assert_array_equal(found["agent"]["loss"], plain["agent"]["loss"])
+
+
+def test_an_agent_whose_space_fits_two_observations_is_refused():
+    class Vague:
+        observation_space = gym.spaces.Box(-np.inf, np.inf, (10,))
+
+        def predict(self, obs):
+            return np.zeros(len(obs), int)
+
+    with pytest.raises(ValueError, match="ranked and history alike"):
+        rs_gym.evaluate(gym.make(BANDIT, **ALIKE), Vague(), 10)
+
+
+def test_a_models_predict_is_a_function_like_any_other():
+    env = gym.make(SELECTION, observation="ranked", budget=5)
+    model = sb3.PPO("MlpPolicy", env, seed=1)
+    found, plain = (
+        rs_gym.evaluate(env, agent, 20)["agent"]["loss"]
+        for agent in (model.predict, lambda obs: model.predict(obs)[0])
+    )
+    np.testing.assert_array_equal(found, plain)

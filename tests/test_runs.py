@@ -161,10 +161,14 @@ def test_a_benchmark_has_a_methods_runs_in_its_tables_files_and_matrix(tmp_path)
         )
         mine, best = (results[own][row.metric].mean(axis=-1) for own in ("my_rule", row.reference))
         np.testing.assert_allclose(scores["my_rule"][:, k], best / mine)
-    assert len(pd.read_csv(tmp_path / "runs.csv")) == 6
+    assert pd.read_csv(tmp_path / "runs.csv")["spec"].tolist() == 2 * runs
     curves = pd.read_csv(tmp_path / "curves.csv").query("problem == 'few' and agent == 'my_rule'")
     last = curves.query("curve == 'opportunity_cost' and samples == 8")["value"]
     assert last.item() == pytest.approx(report.results("few")["my_rule"]["loss"].mean())
+    results, correct = report.results("few"), curves.query("curve == 'correct' and samples == 8")
+    mine, best = (results[own]["correct"] for own in ("my_rule", report.rows[0]["reference"]))
+    assert correct["difference"].item() == pytest.approx(mine.mean() - best.mean())
+    assert correct["relative"].isna().all()
     assert "| my_rule | 3 |" in report.to_markdown()
     assert r"my\_rule & 3 &" in report.to_latex()
     assert "| the best known | my_rule |" in report.to_markdown()
@@ -186,6 +190,48 @@ def test_each_point_of_a_sweep_is_that_settings_own_comparison(cli, tmp_path, mo
     assert cli(*common, "--vary", "belief=normal,beta")[0] == 0
     for wrong in ("budget", "budget=5", "n_alternatives=3,5", "budgit=1,2"):
         assert cli(*common, "--vary", wrong)[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("compare --agents kg --agents equal", "--agents is given twice"),
+        ("compare --vary budget=5,8 --vary noise_var=1,2", "--vary is given twice"),
+        ("bench --suite standard-v3 --suite frontier-v1", "--suite is given twice"),
+        ("train --across a.json --across b.json", "--across is given twice"),
+        ("suggest any.csv --sheet a --sheet b", "--sheet is given twice"),
+        ("compare --agents ie:z=1,z=2", "z twice"),
+        ("compare --agents a/b=kg", "a label holds none of"),
+    ],
+)
+def test_nothing_on_the_command_line_is_silently_dropped(cli, words, cause):
+    status, _, error = cli(*words.split())
+    assert status == 2
+    assert cause in error
+
+
+def test_runs_are_in_the_order_of_their_numbers(tmp_path):
+    paths = [tmp_path / f"seed{k}" for k in (1, 2, 10)]
+    for path in paths:
+        path.mkdir()
+    assert methods_of([f"mine={tmp_path}/seed*"]) == {"mine": list(map(str, paths))}
+
+
+def leader(env):
+    ranked = gym.make(env.spec.id, **env.spec.kwargs | {"observation": "ranked"})
+    return lambda obs: [0] * len(obs), ranked
+
+
+def test_a_benchmark_plays_a_ranked_agent_on_both_ids_of_a_task(tmp_path):
+    ids = (BANDIT, "OnlineBanditRanked-v0")
+    problems = [{"name": own, "env": own, "settings": SMALL, "episodes": 50} for own in ids]
+    agents = [f"leader={__name__}:leader", "greedy"]
+    report = bench(tmp_path, suite="none", problems=problems, only=[BANDIT], agents=agents)
+    for name in ids:
+        results = report.results(name)
+        greedy = baselines.make("greedy", env := gym.make(BANDIT, **SMALL))
+        plain = rs_gym.evaluate(env, greedy, 50, results.about["seed"])
+        np.testing.assert_allclose(results["leader"]["loss"], plain["agent"]["loss"])
 
 
 def test_text_stays_text_in_markdown_and_latex():

@@ -14,6 +14,19 @@ _AGENTS = (
 )
 
 
+class _Once(argparse.Action):
+    """For a flag that one might expect to add to itself. A second value would drop the first."""
+
+    _given_in: Any = None
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        if self._given_in is namespace and getattr(namespace, self.dest) != values:
+            hint = ", with commas between" * ("comma-separated" in (self.help or ""))
+            parser.error(f"{flag} is given twice, with different values: give it once{hint}")
+        self._given_in = namespace
+        setattr(namespace, self.dest, values)
+
+
 class Parser(argparse.ArgumentParser):
     """An argument parser that takes no abbreviated flags, and reports a mistake in one line."""
 
@@ -68,7 +81,7 @@ def _add_table_flags(parser: Parser) -> None:
         metavar="ANSWER",
         help="to what a refusal asks: %(choices)s",
     )
-    group.add_argument("--sheet", help="of a workbook")
+    group.add_argument("--sheet", action=_Once, help="of a workbook")
     group.add_argument("--encoding", help="such as cp1252 or utf-16; default UTF-8")
     group.add_argument("--delimiter", help="a character, tab or space, if it is guessed wrongly")
     group.add_argument("--decimal", choices=[".", ","], help="where the numbers do not show it")
@@ -83,7 +96,9 @@ def _add_problem_flags(parser: Parser) -> None:
         metavar="NAME=VALUE",
         help="a setting of the environment, such as budget=100 or prior_mean=[0,1,2]",
     )
-    parser.add_argument("--data", metavar="FILE", help="take samples from this table of results")
+    parser.add_argument(
+        "--data", action=_Once, metavar="FILE", help="take samples from this table of results"
+    )
     parser.add_argument("--simulator", metavar="MODULE:NAME", help="or from a function (i, rng)")
     _add_table_flags(parser)
 
@@ -103,7 +118,9 @@ def _add_resume_flag(parser: Parser) -> None:
 
 def add_training_arguments(parser: Parser) -> Parser:
     """Add the flags of `rs-gym train` to `parser`, and return it."""
-    parser.add_argument("--env", default="RankingSelection-v0", help="default %(default)s")
+    parser.add_argument(
+        "--env", action=_Once, default="RankingSelection-v0", help="default %(default)s"
+    )
     parser.add_argument("--out", help="the policy's folder; default runs/ENV. Rerun to resume")
     parser.add_argument(
         "--steps", type=int, help="default 0.15 to 1.2 million; to evolve, some minutes' worth"
@@ -113,7 +130,10 @@ def add_training_arguments(parser: Parser) -> Parser:
         "--start", metavar="AGENT", help="a rule, or none; most often the best tuned rival"
     )
     parser.add_argument(
-        "--across", metavar="PROBLEMS", help="evolve on these too: a suite, or a JSON file"
+        "--across",
+        action=_Once,
+        metavar="PROBLEMS",
+        help="evolve on these too: a suite, or a JSON file",
     )
     parser.add_argument("--episodes", type=int, help="for the final comparison; default by size")
     _add_problem_flags(parser)
@@ -134,7 +154,9 @@ def make_parser() -> Parser:
     compare.add_argument(
         "env", nargs="?", default="RankingSelection-v0", help="default %(default)s"
     )
-    compare.add_argument("--agents", help=f"{_AGENTS}. Default: the task's usual baselines")
+    compare.add_argument(
+        "--agents", action=_Once, help=f"{_AGENTS}. Default: the task's usual baselines"
+    )
     compare.add_argument("--episodes", type=int, help="default by size, at most 100,000")
     compare.add_argument(
         "--precision",
@@ -145,7 +167,10 @@ def make_parser() -> Parser:
     compare.add_argument("--tune", action="store_true", help="tune every baseline and IndexAgent")
     compare.add_argument("--tune-episodes", type=int, help="default --episodes, at most 20,000")
     compare.add_argument(
-        "--vary", metavar="NAME=VALUES", help="draw the loss against a setting: budget=10,30,60"
+        "--vary",
+        action=_Once,
+        metavar="NAME=VALUES",
+        help="draw the loss against a setting: budget=10,30,60",
     )
     compare.add_argument("--out", metavar="FOLDER", help="write a report there. Rerun to resume")
     for add in (_add_problem_flags, _add_worker_flags, _add_common_flags):
@@ -157,7 +182,10 @@ def make_parser() -> Parser:
 
     bench = command("bench", "run the benchmark suite, and write its report")
     bench.add_argument(
-        "--suite", default="standard-v3", help="default %(default)s; or frontier-v1, or none"
+        "--suite",
+        action=_Once,
+        default="standard-v3",
+        help="default %(default)s; or frontier-v1, or none",
     )
     bench.add_argument("--size", default="quick", choices=["quick", "full"], help="default quick")
     bench.add_argument(
@@ -166,9 +194,11 @@ def make_parser() -> Parser:
         metavar="SHARE",
         help="of each task's top three and your agents; default 0.015, or 0.005 in full",
     )
-    bench.add_argument("--agents", help=f"your own, to add. {_AGENTS}")
-    bench.add_argument("--problems", metavar="FILE", help="your own, to add, as JSON")
-    bench.add_argument("--only", metavar="NAMES", help="these problems or tasks, comma-separated")
+    bench.add_argument("--agents", action=_Once, help=f"your own, to add. {_AGENTS}")
+    bench.add_argument("--problems", action=_Once, metavar="FILE", help="your own, to add, as JSON")
+    bench.add_argument(
+        "--only", action=_Once, metavar="NAMES", help="these problems or tasks, comma-separated"
+    )
     _add_resume_flag(bench)
 
     reproduce = command("reproduce", "rerun a paper's experiments, and judge its claims")

@@ -90,6 +90,8 @@ def build(spec: str, task: Task, quiet: bool = False, seed: int = 0) -> Given:
             raise FileNotFoundError(
                 f"{name} is no agent or file: name a model in full, as {name}.zip"
             )
+        elif "=" in name:
+            raise ValueError(f"{spec!r} is no agent or file, and a label holds none of = : / \\ ,")
         elif re.search(r"[/\\.]", split(name, ":")[0]):
             raise FileNotFoundError(f"there is no saved policy at {name}")
         else:

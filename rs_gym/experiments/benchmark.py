@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from rs_gym import checks
+from rs_gym.envs.registry import RANKED
 from rs_gym.evaluation.precision import check_precision
 from rs_gym.evaluation.report.comparison import Report
 from rs_gym.experiments.agents import as_shipped, with_tuning
@@ -87,7 +88,9 @@ def bench(
     names = [problem.name for problem in chosen]
     if not 0 < len(set(names)) == len(names) <= 1000:
         raise ValueError("a benchmark needs 1 to 1,000 problems, each with a name of its own")
-    known = [*names, *dict.fromkeys(problem.env for problem in chosen)]
+    # A task's id covers its id for stock networks.
+    aliases = [(own.name, own.env, RANKED.get(own.env, own.env)) for own in chosen]
+    known = dict.fromkeys(alias for kind in zip(*aliases, strict=True) for alias in kind)
     only = [checks.one_of("problem", name, known) for name in only]
     entries = [
         _entry(
@@ -99,7 +102,7 @@ def bench(
             usual if k < len(standard) else None,
         )
         for k, problem in enumerate(chosen)
-        if {problem.name, problem.env} & set(only or names)
+        if set(aliases[k]) & set(only or names)
     ]
     about = {"suite": suite, "size": size, "seed": seed, "precision": precision or usual}
     how = {"client": client, "workers": workers, "progress": progress}

@@ -98,7 +98,7 @@ def _runs_of(spec: str) -> list[str]:
     for k, part in enumerate(parts):
         key, equals, pattern = part.partition("=") if k else ("", "", part)
         if "*" in pattern:
-            paths = sorted(glob.glob(pattern))
+            paths = sorted(glob.glob(pattern), key=lambda path: (len(path), path))  # 2 before 10
             if not paths:
                 raise FileNotFoundError(f"no file or folder matches {pattern}")
             return [":".join([*parts[:k], key + equals + own, *parts[k + 1 :]]) for own in paths]
@@ -209,6 +209,8 @@ def parse_spec(spec: str) -> Spec:
     length, parameters = 2 if two else 1, {}
     for part in parts[length:]:
         key, equals, value = part.partition("=")
+        if key in parameters:
+            raise ValueError(f"agent {spec!r} has {key} twice: for two values, name it twice")
         if equals:
             is_path = key in _PATHS and "\\" in value  # whose backslashes escape nothing
             parameters[key] = value.strip("\"'") if is_path else parse_value(value)

@@ -177,10 +177,10 @@ class Report:
         rows = (tables.flat(row) | problems[row["problem"]] | stamp for row in self.rows)
         write_csv(self.folder / "results.csv", rows)
         stamp["seed"] = about["seed"]
-        write_csv(self.folder / "leaderboard.csv", (row | stamp for row in self.leaderboard))
         for name, lines in (
+            ("leaderboard", (row | stamp for row in self.leaderboard)),
             ("curves", tables.curves(self.problems)),
-            ("runs", tables.runs(self.rows)),
+            ("runs", tables.runs(self.rows, about.get("specs", {}))),
         ):
             if found := [line | {"format_version": VERSION} for line in lines]:
                 write_csv(self.folder / f"{name}.csv", found)

@@ -138,12 +138,12 @@ def flat(row: Row) -> Row:
     return {key: value for key, value in row.items() if key != _NESTED}
 
 
-def runs(rows: list[Row]) -> Iterator[Row]:
-    """Yield a line for each run of each method on each problem."""
+def runs(rows: list[Row], specs: dict[str, list[str]]) -> Iterator[Row]:
+    """Yield a line for each run of each method on each problem. `specs` names the runs."""
     for row in rows:
         for run, gap in enumerate(row.get(_NESTED, ())):
             names = {key: row[key] for key in ("problem", "agent", "reference")}
-            yield names | {"run": run, "relative": gap}
+            yield names | {"run": run, "spec": specs[row["agent"]][run], "relative": gap}
 
 
 def curves(problems: list[Row]) -> Iterator[Row]:
@@ -152,7 +152,8 @@ def curves(problems: list[Row]) -> Iterator[Row]:
         for agent, trace in problem["traces"].items():
             for name, points in trace["curves"].items():
                 found = zip(*trace.get("relative", {}).get(name, ()), strict=True)
-                gaps = {x: {"relative": gap, "relative_half_width": half} for x, gap, half in found}
+                kind = "difference" if name == "correct" else "relative"
+                gaps = {x: {kind: gap, f"{kind}_half_width": half} for x, gap, half in found}
                 for x, y in zip(*points, strict=True):
                     line = {"problem": problem["name"], "agent": agent, "curve": name}
                     yield line | {"samples": x, "value": y} | gaps.get(x, {})

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from rs_gym.checks import NotApplicable
 from rs_gym.envs.observers import OBSERVERS, Observer
 from rs_gym.envs.task import Task, task_of
@@ -45,20 +47,28 @@ def training_env(agent: Any) -> Any:
     return env
 
 
+def _shares_bounds(observer: Observer, space: Any) -> bool:
+    """Return whether `space` has most of an observer's bounds. A few vary, as with the budget."""
+    own = observer.space()
+    same = [getattr(own, end) == getattr(space, end, None) for end in ("low", "high")]
+    return bool(np.mean(same) > 0.5)
+
+
 def _observer_of(how: Entrant, task: Task, more: Sequence[Observer]) -> Observer:
     """Return the task's observer, unless the agent's space or environment calls for another."""
     agent = how.agent
     known = [task.observer, *map(task.observer_for, OBSERVERS), *more]
     if how.env is not None:
         known = [observer for observer in known if observer.name == task_of(how.env).observer.name]
-    shape = getattr(getattr(agent, "observation_space", None), "shape", None)
-    if shape is None:
+    space: Any = getattr(agent, "observation_space", None)
+    if getattr(space, "shape", None) is None:
         return known[0]
-    fitting = [observer for observer in known if observer.space().shape == shape]
+    fitting = [observer for observer in known if observer.space().shape == space.shape]
     actions = getattr(getattr(agent, "action_space", None), "n", task.n_actions)
     advice = "If it was trained under wrappers, pass (agent, wrapped_env)"
     if not fitting or actions != task.n_actions:
         raise NotApplicable(f"the agent does not apply: it has other spaces. {advice}")
+    fitting = [observer for observer in fitting if _shares_bounds(observer, space)] or fitting
     # A Stable-Baselines3 model keeps the last observations that it was trained on.
     last = getattr(agent, "_last_obs", None)
     if how.env is None and how.normalise is None and last is not None:
@@ -68,6 +78,12 @@ def _observer_of(how: Entrant, task: Task, more: Sequence[Observer]) -> Observer
                 f"the model was trained on observations that a wrapper had changed. {advice}; for "
                 "VecNormalize on the command line, name it as model.zip:normalize=vecnormalize.pkl"
             )
+    names = list(dict.fromkeys(observer.name for observer in fitting))
+    if names[1:] and fitting[0] is not task.observer:
+        raise ValueError(
+            f"the agent's space fits the observations {' and '.join(names)} alike: pass "
+            "(agent, env) with the environment that it was made for"
+        )
     return fitting[0]
 
 
