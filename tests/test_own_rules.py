@@ -106,6 +106,22 @@ def test_tuning_takes_any_class_with_a_grid():
         assert rs_gym.tune(Pick, env, episodes=30) == {"arm": arm}
 
 
+@pytest.mark.parametrize("names", ["ab", "ba"])
+def test_a_small_gain_does_not_bar_a_larger_one_whatever_the_order_of_the_grid(names):
+    class Pick:
+        grid = dict.fromkeys(names, (0, 1))
+
+        def __init__(self, env, a=0, b=0):
+            self.arm = 2 * a + b
+
+        def predict(self, obs):
+            return np.full(len(obs), self.arm)
+
+    env = gym.make(BANDIT, truth=[1.0, 3.0, 2.0, 0.0], shuffle=False, budget=2)
+    found = rs_gym.tune(Pick, env, episodes=30)
+    assert Pick(env, **found).arm == 1
+
+
 def test_the_command_line_gives_parameters_and_tunes(mine, cli):
     agents = "mine:Optimist:c=1,mine:Optimist:tuned,ie:z=1"
     found = losses(cli("compare", "--agents", agents, "--episodes", 400, "--json")[1])

@@ -20,7 +20,7 @@ from rs_gym.evaluation.layers import one_task
 from rs_gym.evaluation.policy import Agent, env_for
 from rs_gym.evaluation.precision import MAX_EPISODES
 from rs_gym.evaluation.runner import Runner
-from rs_gym.evaluation.statistics import estimate
+from rs_gym.evaluation.statistics import Estimate, estimate
 from rs_gym.evaluation.trials import Trial, ranges
 from rs_gym.evaluation.users_code import is_ours, seeded
 from rs_gym.experiments.stops import losses_by_rule
@@ -30,12 +30,13 @@ from rs_gym.parallel import in_order
 from rs_gym.progress import progress
 
 Parameters = dict[str, Any]
+Group = list[Parameters]  # the choices for one entry of a grid
 _COMMON = ("warmup", "stop", "threshold")  # which our own code acts on
 _STRIDE = 3  # a coarse search tries every third value
 _LONG = 9  # values, past which a search is coarse
 
 
-def _groups(grid: Any, owner: str) -> list[list[Parameters]]:
+def _groups(grid: Any, owner: str) -> list[Group]:
     """Return a group per entry of a grid: a list of the parameters to try for that entry.
 
     A tuple of names is tuned jointly. Among its values, None leaves that parameter out.
@@ -63,11 +64,11 @@ def starting_values(maker: Maker) -> Parameters:
     return {k: v for group in groups for k, v in group[len(group) // 2].items() if k in required}
 
 
-def _choices(agent: Agent, maker: Maker, task: Task, fixed: Parameters) -> list[list[Parameters]]:
-    """Return the values to try, in groups that are tuned one at a time."""
+def _choices(agent: Agent, maker: Maker, task: Task, fixed: Parameters) -> list[list[Group]]:
+    """Return the groups that are tuned one at a time: of stopping, the agent's own, of warm-up."""
     own = _groups(getattr(agent, "grid", getattr(maker, "grid", {})), type(agent).__name__)
-    before: list[list[Parameters]] = []
-    after: list[list[Parameters]] = []
+    before: list[Group] = []
+    after: list[Group] = []
     if isinstance(agent, Baseline):
         if task.can_stop:
             rules = [
@@ -87,15 +88,15 @@ def _choices(agent: Agent, maker: Maker, task: Task, fixed: Parameters) -> list[
         ]
         for groups in (before, after)
     )
-    groups = [*before, *own, *(group for group in after if group[1:])]
-    return [group for group in groups if not (fixed.keys() - {"stop"}) & _names(group)]
+    kinds, held = (before, own, [group for group in after if group[1:]]), fixed.keys() - {"stop"}
+    return [[group for group in groups if not held & _names(group)] for groups in kinds]
 
 
-def _names(group: list[Parameters]) -> set[str]:
+def _names(group: Group) -> set[str]:
     return {name for choice in group for name in choice}
 
 
-def _is_ordered(group: list[Parameters]) -> bool:
+def _is_ordered(group: Group) -> bool:
     """Return whether a group's values come in rising runs, so that a coarse search is safe."""
     last = [list(choice.values())[-1] for choice in group if choice]
     if len(last) < len(group) or not all(isinstance(value, numbers.Real) for value in last):
@@ -200,19 +201,28 @@ class _Race:
         near = [k for k in range(len(grid)) if any(abs(k - lead) < _STRIDE for lead in leads)]
         return grid[self._ranked(grid, near)[0]]
 
+    def _lead(
+        self, best: Parameters, group: Group, fixed: Parameters
+    ) -> tuple[Parameters, Estimate]:
+        """Return `best` with the best of a group's values, and what those gain."""
+        others = {name: value for name, value in best.items() if name not in _names(group)}
+        coarse = len(group) > _LONG and _is_ordered(group)
+        lead = self.search([others | choice | fixed for choice in group], coarse)
+        before, after = (self.losses([own], self.stages[-1])[0] for own in (best, lead))
+        return lead, estimate(before - after)
+
     def best(self, start: Parameters, fixed: Parameters) -> Parameters:
         """Tune one group of parameters at a time, and return the best values of all."""
         best, settled = start | fixed, dict[int, Parameters]()
-        groups = _choices(self.make(best).agent, maker_of(self.agent), self.task, fixed)
+        before, own, after = _choices(self.make(best).agent, maker_of(self.agent), self.task, fixed)
+        if len(own) > 1:  # a small gain, if taken first, can bar the way to a larger one
+            own.sort(key=lambda group: -self._lead(best, group, fixed)[1].mean)
+        groups = [*before, *own, *after]
         for k in [*range(len(groups))] * 2:  # twice, since the groups' best values interact
             if settled.get(k) == best:  # nothing has changed since this group was tuned
                 continue
-            others = {name: value for name, value in best.items() if name not in _names(groups[k])}
-            coarse = len(groups[k]) > _LONG and _is_ordered(groups[k])
-            lead = self.search([others | choice | fixed for choice in groups[k]], coarse)
+            lead, gain = self._lead(best, groups[k], fixed)
             # Keep what we have unless the gain is above its standard error: it may be luck.
-            before, after = (self.losses([own], self.stages[-1])[0] for own in (best, lead))
-            gain = estimate(before - after)
             best = settled[k] = lead if gain.mean > gain.half_width / 2 else best
         return best
 
