@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
@@ -28,8 +28,24 @@ from rs_gym.numerics.random import seed_apart
 
 Start = str | Baseline | None
 _NO_START = "none"
-_HEATS = ((1, 3), (6, 1))  # batches of episodes to tune and compare on; and the rules that go on
 _CHECKED = 20  # episodes on which a user's rule must act the same inside a network
+
+
+class _Heat(NamedTuple):
+    """A round of the contest for the start. Rules are tuned, and ranked on twice the episodes."""
+
+    fewest: int  # batches
+    most: int  # batches, which bounds the time
+    enough: int  # episodes
+    kept: int  # rules that go on
+
+    def episodes(self, batch: int) -> int:
+        """Return how many to tune on, if a batch has so many."""
+        return int(np.clip(self.enough, self.fewest * batch, self.most * batch))
+
+
+# Rules that are 2% apart in loss can be told apart on about 3,000 episodes.
+_HEATS = (_Heat(fewest=1, most=1, enough=0, kept=3), _Heat(fewest=6, most=128, enough=3200, kept=1))
 
 
 def _rules(tasks: Sequence[Task], specs: Sequence[str]) -> list[Named]:
@@ -39,19 +55,20 @@ def _rules(tasks: Sequence[Task], specs: Sequence[str]) -> list[Named]:
     return [Named(name, {}) for name in ours if all(applies(name, task) for task in tasks)]
 
 
-def _tuned(rule: Named, task: Task, batches: int, seed: int) -> Named:
+def _tuned(rule: Named, task: Task, heat: _Heat, seed: int) -> Named:
     agent = rule_from(rule._replace(parameters={}), task)
-    found = tune(type(agent), task, episodes=batches * batch_of(agent)[0], seed=seed)
+    found = tune(type(agent), task, episodes=heat.episodes(batch_of(agent)[0]), seed=seed)
     return rule._replace(parameters=found)
 
 
-def _ranked(rules: list[Named], tasks: Sequence[Task], batches: int, seed: int) -> list[Named]:
+def _ranked(rules: list[Named], tasks: Sequence[Task], heat: _Heat, seed: int) -> list[Named]:
     """Return the rules, best first, by their losses as shares of each problem's least."""
     shares = np.zeros(len(rules))
     for task in tasks:
         agents = {str(k): rule_from(rule, task) for k, rule in enumerate(rules)}
         # By the slowest rule's batch, the others would be ranked on a few dozen episodes.
-        episodes = 2 * batches * int(np.median([batch_of(agent)[0] for agent in agents.values()]))
+        batch = int(np.median([batch_of(agent)[0] for agent in agents.values()]))
+        episodes = 2 * heat.episodes(batch)
         found = evaluate(task, agents, episodes, seed_apart("start", seed), progress=False)
         losses = np.array([found[name][found.metric or "loss"].mean() for name in agents])
         shares += losses / max(losses.min(), 1e-300)
@@ -66,10 +83,10 @@ def best_rival(tasks: Sequence[Task], specs: Sequence[str], seed: int) -> Named:
     rules = _rules(tasks, specs)
     if not rules:
         raise checks.NotApplicable("no rival applies, so there is none to start from: name a start")
-    for batches, kept in _HEATS:
+    for heat in _HEATS:
         if len(tasks) == 1:
-            rules = [_tuned(rule, tasks[0], batches, seed) for rule in rules]
-        rules = _ranked(rules, tasks, batches, seed)[:kept]
+            rules = [_tuned(rule, tasks[0], heat, seed) for rule in rules]
+        rules = _ranked(rules, tasks, heat, seed)[: heat.kept]
     return rules[0]
 
 
@@ -92,7 +109,7 @@ def _named(start: str | Baseline, task: Task, seed: int) -> Named:
     name = f"baselines.{maker.name}" if is_ours(maker) else name
     if is_tuned:
         agent = rule_from(Named(name, starting_values(maker) | parameters), task)
-        episodes = _HEATS[-1][0] * batch_of(agent)[0]
+        episodes = _HEATS[-1].episodes(batch_of(agent)[0])
         parameters = tune(maker, task, episodes=episodes, seed=seed, **parameters)
     return Named(name, storage.plain(parameters))
 
