@@ -89,9 +89,8 @@ def bench(
     if not 0 < len(set(names)) == len(names) <= 1000:
         raise ValueError("a benchmark needs 1 to 1,000 problems, each with a name of its own")
     # A task's id covers its id for stock networks.
-    aliases = [(own.name, own.env, RANKED.get(own.env, own.env)) for own in chosen]
-    known = dict.fromkeys(alias for kind in zip(*aliases, strict=True) for alias in kind)
-    only = [checks.one_of("problem", name, known) for name in only]
+    aliases = [{own.name, own.env, RANKED.get(own.env, own.env)} for own in chosen]
+    wanted = {checks.one_of("problem", name, sorted(set().union(*aliases))) for name in only}
     entries = [
         _entry(
             problem,
@@ -102,7 +101,7 @@ def bench(
             usual if k < len(standard) else None,
         )
         for k, problem in enumerate(chosen)
-        if set(aliases[k]) & set(only or names)
+        if aliases[k] & wanted or not wanted
     ]
     about = {"suite": suite, "size": size, "seed": seed, "precision": precision or usual}
     how = {"client": client, "workers": workers, "progress": progress}

@@ -173,12 +173,9 @@ class Report:
             p["name"]: {"seed": p["seed"], "settings": json.dumps(p["settings"])}
             for p in self.problems
         }
-        stamp["format_version"] = VERSION
-        rows = (tables.flat(row) | problems[row["problem"]] | stamp for row in self.rows)
-        write_csv(self.folder / "results.csv", rows)
-        stamp["seed"] = about["seed"]
         for name, lines in (
-            ("leaderboard", (row | stamp for row in self.leaderboard)),
+            ("results", (tables.flat(row) | problems[row["problem"]] | stamp for row in self.rows)),
+            ("leaderboard", (row | stamp | {"seed": about["seed"]} for row in self.leaderboard)),
             ("curves", tables.curves(self.problems)),
             ("runs", tables.runs(self.rows, about.get("specs", {}))),
         ):
