@@ -14,6 +14,7 @@ import pytest
 
 import baselines
 import rs_gym
+from examples.optimist import Optimist
 from rs_gym.evaluation.report.leaderboard import leaderboard
 from rs_gym.experiments import Report, bench
 from rs_gym.experiments.suite import suite_problems
@@ -90,6 +91,22 @@ def wait_for(condition):
             return
         time.sleep(0.05)
     raise TimeoutError
+
+
+def test_the_leaders_and_a_users_rule_are_tuned_on_as_many_episodes_as_they_play(tmp_path):
+    settings = {"n_alternatives": 15, "budget": 15, "discount": 1}
+    problems = [{"name": "arms", "env": BANDIT, "settings": settings, "episodes": 800}]
+    mine = "examples.optimist:Optimist"
+    report = bench(tmp_path, suite="none", problems=problems, agents={"mine": f"{mine}:tuned"})
+    tuned = {row["agent"]: row["tuned"] for row in report.rows}
+    env = gym.make(BANDIT, **settings)
+
+    def found(name, episodes):
+        return ", ".join(f"{k}={v}" for k, v in rs_gym.tune(name, env, episodes=episodes).items())
+
+    assert tuned["ie"] == found("ie", 800) != found("ie", 100)
+    assert tuned["mine"] == found(Optimist, 800) != found(Optimist, 100)
+    assert tuned["boltzmann"] == found("boltzmann", 100) != found("boltzmann", 800)
 
 
 def test_the_report_holds_what_evaluate_gives(report):

@@ -218,6 +218,13 @@ def test_it_beats_the_best_tuned_rival_where_there_is_room(tmp_path, monkeypatch
     assert results.difference("trained", "start", results.metric).high < 0
 
 
+@pytest.mark.long
+def test_a_slow_start_is_tuned_on_enough_episodes_to_gain_two_percent(tmp_path):
+    env = rs_gym.suite("standard-v3")["large-rounds"]
+    train(env, tmp_path, method="evolution", start="plan:tuned", steps=1, seed=203)
+    assert description(tmp_path)["rules"][0] == ["baselines.plan", {"ahead": 2}]
+
+
 @pytest.fixture
 def fee():
     class Fee(Task):

@@ -13,6 +13,7 @@ from rs_gym.experiments.specs import Methods, methods_of
 from rs_gym.experiments.suite import SIZES, Problem, as_problem, suite_problems
 from rs_gym.storage import PathLike
 
+_MOST_TUNING = 20_000  # episodes
 _FINEST = 0.001  # precision; the suite then takes hours
 
 
@@ -35,10 +36,13 @@ def _entry(
         if runs != [label] and label in (*roster, "learned"):
             raise ValueError(f"{label} is the name of a baseline: give your agent another label")
     own = {"learned": ["learned"]} | {a: runs for a, runs in agents.items() if a not in roster}
-    tuning = min(max(episodes // 8, 100), 20_000)
+    # Tuned on few episodes, the best baseline could be several percent off, and so be beaten.
+    short = min(max(episodes // 8, 100), _MOST_TUNING)
+    tuning = min(max(short, problem.episodes), _MOST_TUNING)
     entry = Entry(problem.name, problem.description, task, own | roster, episodes, tuning, seed)
     if not task.knows_loss:
         return entry
+    entry.short_tuning = short if short < tuning else 0
     if task.problem.has_fixed_truth:
         entry.precision = precision
     elif precision or usual:

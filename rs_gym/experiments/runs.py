@@ -34,6 +34,7 @@ from rs_gym.experiments.trials import DoesNotApply, NamedTrial
 from rs_gym.storage import PathLike
 
 _FRONTIER_EPISODES = 10_000
+_LEADERS = 2  # baselines on a problem
 Key = tuple[str, str]  # a problem's name and an agent's label
 
 
@@ -55,6 +56,13 @@ class Entry:
     precision: float | None = None
     cheapness: int = 0
     asked_for: Sequence[str] = ()  # the labels of the user's agents, which always are contenders
+    short_tuning: int = 0  # if set, baselines that do not lead are tuned on only so many episodes
+
+    def trial(self, spec: str) -> NamedTrial:
+        trial = NamedTrial(self.name, self.task, spec, self.episodes, self.seed)
+        trial.sharp, trial.traced = sharpness_for(self.precision), True
+        trial.more_to_come = bool(self.precision)
+        return trial
 
 
 def _frontier(entry: Entry) -> dict[NamedTrial, str]:
@@ -116,24 +124,43 @@ class _Run:
         users_code = parsed.in_module or (parsed.is_named and not parsed.is_ours)
         return users_code or applies(spec, task)
 
-    def _tune(self) -> None:
-        """Make a trial per problem, agent and run, and tune the agents that ask for it."""
-        untuned = {}
-        for entry in self.entries:
-            for label, runs in entry.agents.items():
-                self.trials[entry.name, label] = []
-                for spec in runs:
-                    trial = NamedTrial(entry.name, entry.task, spec, entry.episodes, entry.seed)
-                    trial.sharp, trial.traced = sharpness_for(entry.precision), True
-                    trial.more_to_come = bool(entry.precision)
-                    self.trials[entry.name, label].append(trial)
-                    if wants_tuning(spec):
-                        untuned[trial] = entry.tuning_episodes
+    def _start(self, tuning: dict[Key, int]) -> None:
+        """Play these agents' first stage. Those that ask for it are tuned on so many episodes.
+
+        Trials that have played stay, unless tuning now finds other values.
+        """
+        made = {
+            (entry.name, label): [entry.trial(spec) for spec in runs]
+            for entry in self.entries
+            for label, runs in entry.agents.items()
+            if (entry.name, label) in tuning
+        }
+        untuned = {t: tuning[key] for key in made for t in made[key] if wants_tuning(t.agent)}
         tuned = self.runner.tune(untuned)
-        for trials in self.trials.values():
-            trials[:] = [
-                dataclasses.replace(t, agent=tuned[t]) if t in tuned else t for t in trials
-            ]
+        for key, trials in made.items():
+            new = [dataclasses.replace(t, agent=tuned[t]) if t in tuned else t for t in trials]
+            if [t.agent for t in new] != [t.agent for t in self.trials.get(key, ())]:
+                self.trials[key] = new
+        self._play({trial: trial.episodes for key in made for trial in self.trials[key]})
+
+    def _leaders(self, entry: Entry) -> list[str]:
+        """Return the tuned baselines that lead on the entry's problem."""
+        labels = [row["agent"] for row in self._rows(entry)]
+        baselines = [label for label in labels if label in self.about["baselines"]]
+        return [label for label in baselines if wants_tuning(entry.agents[label][0])][:_LEADERS]
+
+    def _first_stage(self) -> None:
+        """Tune and play every agent, and then again those leaders that had only a short tuning."""
+        tuning = {}
+        for entry in self.entries:
+            for label in entry.agents:
+                is_short = entry.short_tuning and label in self.about["baselines"]
+                tuning[entry.name, label] = (
+                    entry.short_tuning if is_short else entry.tuning_episodes
+                )
+        self._start(tuning)
+        if again := [entry for entry in self.entries if entry.short_tuning]:
+            self._start({(e.name, a): e.tuning_episodes for e in again for a in self._leaders(e)})
 
     def _error(self, entry: Entry, label: str) -> str:
         """Return the error of the first of an agent's runs that has one, or else ""."""
@@ -211,11 +238,9 @@ class _Run:
         return rules
 
     def report(self) -> Report:
-        self._tune()
-        wanted = {trial: trial.episodes for runs in self.trials.values() for trial in runs}
-        while wanted:
+        self._first_stage()
+        while wanted := self._next_stage():
             self._play(wanted)
-            wanted = self._next_stage()
         report = Report(self.runner.store.folder, self.about, [], [], [], [])
         for k, entry in enumerate(self.entries):
             self._add(report, k)
