@@ -82,7 +82,7 @@ def test_tuning_takes_a_class_or_a_registered_name(mine):
     env = gym.make(STOPPING, cost=0.01, n_alternatives=4, budget=30)
     found = rs_gym.tune(mine.Optimist, env, episodes=400)
     assert found["c"] >= 1
-    assert {"stop", "threshold"} <= found.keys()
+    assert {"stop", "threshold"} <= rs_gym.tune(mine.Optimist, env, episodes=400, c=0).keys()
     baselines.register("optimist", mine.Optimist)
     assert rs_gym.tune("optimist", env, episodes=400) == found
     assert baselines.make("optimist", env, **found).c == found["c"]
@@ -120,6 +120,25 @@ def test_a_small_gain_does_not_bar_a_larger_one_whatever_the_order_of_the_grid(n
     env = gym.make(BANDIT, truth=[1.0, 3.0, 2.0, 0.0], shuffle=False, budget=2)
     found = rs_gym.tune(Pick, env, episodes=30)
     assert Pick(env, **found).arm == 1
+
+
+def test_the_rest_of_a_tuple_is_tuned_where_a_part_is_fixed():
+    class Pick:
+        grid = {("a", "b"): [(0, 0), (1, 1)]}  # noqa: RUF012
+
+        def __init__(self, env, a=0, b=0):
+            self.arm = 2 * a + b
+
+        def predict(self, obs):
+            return np.full(len(obs), self.arm)
+
+    env = gym.make(BANDIT, truth=[0.0, 1.0, 2.0, 3.0], shuffle=False, budget=2)
+    assert rs_gym.tune(Pick, env, episodes=30, a=1) == {"a": 1, "b": 1}
+
+
+def test_a_fixed_threshold_keeps_its_stopping_rule():
+    env = gym.make(STOPPING, cost=0.01, n_alternatives=4, budget=30)
+    assert "stop" not in rs_gym.tune("kg_star", env, episodes=100, threshold=0.3)
 
 
 def test_the_command_line_gives_parameters_and_tunes(mine, cli):

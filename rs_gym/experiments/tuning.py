@@ -33,6 +33,7 @@ Parameters = dict[str, Any]
 Group = list[Parameters]  # the choices for one entry of a grid
 _COMMON = ("warmup", "stop", "threshold")  # which our own code acts on
 _STRIDE = 3  # a coarse search tries every third value
+_PASSES = 4  # over the groups at most, since their best values depend on each other
 _LONG = 9  # values, past which a search is coarse
 
 
@@ -65,7 +66,7 @@ def starting_values(maker: Maker) -> Parameters:
 
 
 def _choices(agent: Agent, maker: Maker, task: Task, fixed: Parameters) -> list[list[Group]]:
-    """Return the groups that are tuned one at a time: of stopping, the agent's own, of warm-up."""
+    """Return the groups that are tuned one at a time, and apart from them any of warm-ups."""
     own = _groups(getattr(agent, "grid", getattr(maker, "grid", {})), type(agent).__name__)
     before: list[Group] = []
     after: list[Group] = []
@@ -88,8 +89,10 @@ def _choices(agent: Agent, maker: Maker, task: Task, fixed: Parameters) -> list[
         ]
         for groups in (before, after)
     )
-    kinds, held = (before, own, [group for group in after if group[1:]]), fixed.keys() - {"stop"}
-    return [[group for group in groups if not held & _names(group)] for groups in kinds]
+    # A threshold means something only for its own stopping rule.
+    held = fixed.keys() | ({"stop"} if "threshold" in fixed else set())
+    kinds = [*before, *own], [group for group in after if group[1:]]
+    return [[group for group in groups if _names(group) - held] for groups in kinds]
 
 
 def _names(group: Group) -> set[str]:
@@ -214,11 +217,11 @@ class _Race:
     def best(self, start: Parameters, fixed: Parameters) -> Parameters:
         """Tune one group of parameters at a time, and return the best values of all."""
         best, settled = start | fixed, dict[int, Parameters]()
-        before, own, after = _choices(self.make(best).agent, maker_of(self.agent), self.task, fixed)
-        if len(own) > 1:  # a small gain, if taken first, can bar the way to a larger one
-            own.sort(key=lambda group: -self._lead(best, group, fixed)[1].mean)
-        groups = [*before, *own, *after]
-        for k in [*range(len(groups))] * 2:  # twice, since the groups' best values interact
+        groups, warmups = _choices(self.make(best).agent, maker_of(self.agent), self.task, fixed)
+        if len(groups) > 1:  # a small gain, if taken first, can bar the way to a larger one
+            groups.sort(key=lambda group: -self._lead(best, group, fixed)[1].mean)
+        groups += warmups
+        for k in [*range(len(groups))] * _PASSES:
             if settled.get(k) == best:  # nothing has changed since this group was tuned
                 continue
             lead, gain = self._lead(best, groups[k], fixed)
