@@ -437,11 +437,11 @@ def test_an_agent_whose_space_fits_two_observations_is_refused():
         rs_gym.evaluate(gym.make(BANDIT, **ALIKE), Vague(), 10)
 
 
-def test_a_models_predict_is_a_function_like_any_other():
-    env = gym.make(SELECTION, observation="ranked", budget=5)
-    model = sb3.PPO("MlpPolicy", env, seed=1)
+@pytest.mark.parametrize("observation", ["ranked", "belief"])
+def test_a_models_predict_plays_as_the_model_does(observation):
+    model = sb3.PPO("MlpPolicy", gym.make(SELECTION, observation="ranked", budget=5), seed=1)
+    env = gym.make(SELECTION, observation=observation, budget=5)
     found, plain = (
-        rs_gym.evaluate(env, agent, 20)["agent"]["loss"]
-        for agent in (model.predict, lambda obs: model.predict(obs)[0])
+        rs_gym.evaluate(env, agent, 20)["agent"]["loss"] for agent in (model.predict, model)
     )
     np.testing.assert_array_equal(found, plain)

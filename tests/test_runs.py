@@ -10,6 +10,7 @@ from scipy import stats
 
 import baselines
 import rs_gym
+from baselines import registry
 from rs_gym.envs import tree
 from rs_gym.evaluation.markup import Table
 from rs_gym.evaluation.report.comparison import Report
@@ -256,6 +257,18 @@ def test_results_as_markdown_and_latex_hold_the_printed_figures():
     assert loss in str(results)
     assert f"| kg_star | {loss} |" in results.to_markdown()
     assert rf"kg\_star & {loss} &".replace("±", r"$\pm$") in results.to_latex()
+
+
+def test_the_column_of_kg_is_ours_where_a_user_has_taken_its_name(tmp_path, monkeypatch):
+    monkeypatch.setitem(registry.USERS, "kg", lambda env: lambda obs: [0] * len(obs))
+    problem = {"name": "s", "env": SELECTION, "settings": {"budget": 8}, "episodes": 50}
+    report = bench(tmp_path, suite="none", problems=[problem], agents=["kg"])
+    header, _, line = report.to_markdown().splitlines()[-3:]
+    cells, results = (
+        dict(zip(header.split(" | "), line.split(" | "), strict=True)),
+        report.results("s"),
+    )
+    assert cells["KG"] == estimate(results["baselines.kg"][results.metric]).text()
 
 
 def test_the_frontiers_report_has_kg_the_best_rival_the_best_known_and_the_optimum(tmp_path):

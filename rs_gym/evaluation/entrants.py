@@ -37,6 +37,9 @@ def entrant(agent: Given, **how: Any) -> Entrant:
         return entrant(agent[0], env=agent[1], **how)
     if isinstance(agent, Entrant):
         return dataclasses.replace(agent, **how)
+    owner: Any = getattr(agent, "__self__", None)
+    if hasattr(owner, "predict") and agent == owner.predict and not isinstance(owner, type):
+        agent = owner  # a model's `predict` must play as the model does
     return Entrant(agent, **how)
 
 

@@ -40,7 +40,7 @@ def evaluate(
             spread of those runs as well as that of the episodes.
         workers: threads, all cores by default. It changes no result.
         progress: whether to show a bar on standard error; by default only on a terminal.
-        deterministic: passed on to agents that take it. False lets a policy sample its actions.
+        deterministic: passed on to a `predict` that takes it. False lets any policy sample.
         precision: play on until every paired interval is within this share of the lowest loss.
             `episodes`, or 1,000 if that is more, are then the first stage.
     """

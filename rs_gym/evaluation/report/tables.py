@@ -74,11 +74,13 @@ def room(rows: list[Row], problems: list[Row], added: Sequence[str]) -> list[Tab
         rival = own[shipped[0]["reference"]]
         known = min(rival, *shipped, key=lambda row: row["relative"])  # a tie is the rival's
         bound = problem.get("bound", {})
+        # Ours has this prefix where a user's agent has taken its name.
+        losses = {row["agent"].removeprefix("baselines."): loss_in(row) for row in shipped}
         line = {
             "problem": problem["name"],
-            "KG": loss_in(own["kg"]) if "kg" in own else "",
-            "OLKG": loss_in(own["olkg"]) if "olkg" in own else "",
-            "KG*": loss_in(own["kg_star"]) if "kg_star" in own else "",
+            "KG": losses.get("kg", ""),
+            "OLKG": losses.get("olkg", ""),
+            "KG*": losses.get("kg_star", ""),
             "the best rival": f"{loss_in(rival).text()} ({rival['agent']})",
             "the best known": f"{loss_in(known).text()} ({known['agent']})",
             "the optimum": f"{bound['loss']:.4g}" if bound.get("tight") else "",

@@ -107,7 +107,7 @@ class Caller:
         # What wrappers show must pass the checks in `predict`.
         self.by_keys = how.env is None and _acts_by_keys(self.agent)
         owner = str(getattr(self.call, "__module__", "")).partition(".")[0]
-        is_function = self.call is self.agent  # as a model's `predict` is, given by itself
+        is_function = self.call is self.agent  # such as another method of a model
         self.is_model = owner in ("stable_baselines3", "sb3_contrib") and not is_function
         self.held_still = [self.agent] if is_module(self.agent) else []
         self.state: Any = None
