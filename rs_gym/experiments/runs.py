@@ -59,6 +59,7 @@ class Entry:
     short_tuning: int = 0  # if set, baselines that do not lead are tuned on only so many episodes
 
     def trial(self, spec: str) -> NamedTrial:
+        """Return an agent's trial on this problem."""
         trial = NamedTrial(self.name, self.task, spec, self.episodes, self.seed)
         trial.sharp, trial.traced = sharpness_for(self.precision), True
         trial.more_to_come = bool(self.precision)

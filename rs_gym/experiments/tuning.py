@@ -20,7 +20,7 @@ from rs_gym.evaluation.layers import one_task
 from rs_gym.evaluation.policy import Agent, env_for
 from rs_gym.evaluation.precision import MAX_EPISODES
 from rs_gym.evaluation.runner import Runner
-from rs_gym.evaluation.statistics import Estimate, estimate
+from rs_gym.evaluation.statistics import estimate
 from rs_gym.evaluation.trials import Trial, ranges
 from rs_gym.evaluation.users_code import is_ours, seeded
 from rs_gym.experiments.stops import losses_by_rule
@@ -204,29 +204,41 @@ class _Race:
         near = [k for k in range(len(grid)) if any(abs(k - lead) < _STRIDE for lead in leads)]
         return grid[self._ranked(grid, near)[0]]
 
-    def _lead(
-        self, best: Parameters, group: Group, fixed: Parameters
-    ) -> tuple[Parameters, Estimate]:
-        """Return `best` with the best of a group's values, and what those gain."""
+    def _lead(self, best: Parameters, group: Group, fixed: Parameters) -> Parameters:
+        """Return `best` with the best of a group's values."""
         others = {name: value for name, value in best.items() if name not in _names(group)}
         coarse = len(group) > _LONG and _is_ordered(group)
-        lead = self.search([others | choice | fixed for choice in group], coarse)
-        before, after = (self.losses([own], self.stages[-1])[0] for own in (best, lead))
-        return lead, estimate(before - after)
+        return self.search([others | choice | fixed for choice in group], coarse)
+
+    def _loss(self, parameters: Parameters) -> Array:
+        return self.losses([parameters], self.stages[-1])[0]
+
+    def _beats(self, one: Parameters, other: Parameters) -> bool:
+        """Return whether `one` gains more than the standard error: less may be luck."""
+        gain = estimate(self._loss(other) - self._loss(one))
+        return bool(gain.mean > gain.half_width / 2)
+
+    def _in_order(self, groups: list[Group], start: Parameters, fixed: Parameters) -> list[Group]:
+        """Return the groups by how much each gains alone, if another beats the first.
+
+        A small gain, if taken first, can bar the way to a larger one.
+        """
+        if len(groups) < 2:
+            return groups
+        leads = [self._lead(start, group, fixed) for group in groups]
+        order = np.argsort([self._loss(lead).mean() for lead in leads], kind="stable")
+        return [groups[k] for k in order] if self._beats(leads[order[0]], leads[0]) else groups
 
     def best(self, start: Parameters, fixed: Parameters) -> Parameters:
         """Tune one group of parameters at a time, and return the best values of all."""
         best, settled = start | fixed, dict[int, Parameters]()
         groups, warmups = _choices(self.make(best).agent, maker_of(self.agent), self.task, fixed)
-        if len(groups) > 1:  # a small gain, if taken first, can bar the way to a larger one
-            groups.sort(key=lambda group: -self._lead(best, group, fixed)[1].mean)
-        groups += warmups
+        groups = self._in_order(groups, best, fixed) + warmups
         for k in [*range(len(groups))] * _PASSES:
             if settled.get(k) == best:  # nothing has changed since this group was tuned
                 continue
-            lead, gain = self._lead(best, groups[k], fixed)
-            # Keep what we have unless the gain is above its standard error: it may be luck.
-            best = settled[k] = lead if gain.mean > gain.half_width / 2 else best
+            lead = self._lead(best, groups[k], fixed)
+            best = settled[k] = lead if self._beats(lead, best) else best
         return best
 
 
