@@ -18,7 +18,7 @@ from rs_gym.evaluation.trace import Sums, Trace
 from rs_gym.numerics.jit import Array
 
 if TYPE_CHECKING:
-    from rs_gym.evaluation.user_agents.players import Loop
+    from rs_gym.evaluation.user_agents.loop import Loop
 
 _SUM, _MEAN = "trace/", "mean/"  # before the names of a chunk's arrays that are not per episode
 _SECONDS = 5.0  # that a chunk in a plain loop takes; no more than this is lost if it is killed
