@@ -7,6 +7,7 @@ from typing import Any
 
 from rs_gym import checks
 from rs_gym.evaluation.policy import Policy, env_for
+from rs_gym.evaluation.users_code import OUR_PREFIX
 
 Maker = Callable[..., Any]  # (env, **parameters) to an agent
 OURS = {  # each one's module and class
@@ -46,7 +47,6 @@ OURS = {  # each one's module and class
     "track_and_stop": "track_and_stop:TrackAndStop",
 }
 USERS: dict[str, Maker] = {}
-_PREFIX = "baselines."  # before a name, it means ours whatever the user has registered
 
 
 def register(name: str, agent: Maker) -> None:
@@ -64,7 +64,7 @@ def register(name: str, agent: Maker) -> None:
 
 def is_ours(name: str) -> bool:
     """Return whether `name` stands for an agent that came with the package."""
-    return name not in USERS and name.removeprefix(_PREFIX) in OURS
+    return name not in USERS and name.removeprefix(OUR_PREFIX) in OURS
 
 
 def is_known(name: str) -> bool:
@@ -74,7 +74,7 @@ def is_known(name: str) -> bool:
 
 def ours(name: str) -> str:
     """Return a name for our agent `name` that holds even if the user has taken that one."""
-    return _PREFIX + name if name in USERS and name in OURS else name
+    return OUR_PREFIX + name if name in USERS and name in OURS else name
 
 
 def names() -> list[str]:
@@ -103,7 +103,7 @@ def maker_of(agent: str | Maker) -> Maker:
         raise checks.unknown("agent", agent, names())
     if agent in USERS:
         return USERS[agent]
-    found: Maker = pkgutil.resolve_name("baselines." + OURS[agent.removeprefix(_PREFIX)])
+    found: Maker = pkgutil.resolve_name("baselines." + OURS[agent.removeprefix(OUR_PREFIX)])
     return found
 
 

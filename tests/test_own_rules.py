@@ -106,16 +106,18 @@ def test_tuning_takes_any_class_with_a_grid():
         assert rs_gym.tune(Pick, env, episodes=30) == {"arm": arm}
 
 
+class TwoBits:
+    def __init__(self, env, a=0, b=0):
+        self.arm = 2 * a + b
+
+    def predict(self, obs):
+        return np.full(len(obs), self.arm)
+
+
 @pytest.mark.parametrize("names", ["ab", "ba"])
 def test_a_small_gain_does_not_bar_a_larger_one_whatever_the_order_of_the_grid(names):
-    class Pick:
+    class Pick(TwoBits):
         grid = dict.fromkeys(names, (0, 1))
-
-        def __init__(self, env, a=0, b=0):
-            self.arm = 2 * a + b
-
-        def predict(self, obs):
-            return np.full(len(obs), self.arm)
 
     env = gym.make(BANDIT, truth=[1.0, 3.0, 2.0, 0.0], shuffle=False, budget=2)
     found = rs_gym.tune(Pick, env, episodes=30)
@@ -123,14 +125,8 @@ def test_a_small_gain_does_not_bar_a_larger_one_whatever_the_order_of_the_grid(n
 
 
 def test_the_rest_of_a_tuple_is_tuned_where_a_part_is_fixed():
-    class Pick:
+    class Pick(TwoBits):
         grid = {("a", "b"): [(0, 0), (1, 1)]}  # noqa: RUF012
-
-        def __init__(self, env, a=0, b=0):
-            self.arm = 2 * a + b
-
-        def predict(self, obs):
-            return np.full(len(obs), self.arm)
 
     env = gym.make(BANDIT, truth=[0.0, 1.0, 2.0, 3.0], shuffle=False, budget=2)
     assert rs_gym.tune(Pick, env, episodes=30, a=1) == {"a": 1, "b": 1}

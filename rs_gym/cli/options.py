@@ -15,6 +15,7 @@ from rs_gym.envs.task import Task, refuse_lopsided_prior
 from rs_gym.evaluation import Results
 from rs_gym.experiments.imports import Named, import_first, import_object
 from rs_gym.experiments.specs import parse_value
+from rs_gym.experiments.tuning import AMPLE_TUNING
 from rs_gym.fitted.pooling import FEWEST_POOLED
 from rs_gym.information.registry import BELIEFS
 from rs_gym.storage import to_json
@@ -163,8 +164,8 @@ def episodes_from(args: Namespace, task: Task) -> int:
 
 
 def tuning_episodes(episodes: int) -> int:
-    """Return how many episodes to tune on: as many as are evaluated, from 2 to 20,000."""
-    return min(max(episodes, 2), 20_000)
+    """Return how many episodes to tune on: as many as are evaluated, within limits."""
+    return min(max(episodes, 2), AMPLE_TUNING)
 
 
 def print_json(content: dict[str, Any]) -> None:

@@ -10,6 +10,7 @@ from types import FrameType, ModuleType
 
 import numpy as np
 
+OUR_PREFIX = "baselines."  # before an agent's name, it means ours whatever the user has registered
 _OURS = {"rs_gym", "baselines"}
 _LIBRARIES = {
     *("numpy", "scipy", "numba", "pandas", "matplotlib", "gymnasium", "tqdm", "openpyxl", "jinja2"),

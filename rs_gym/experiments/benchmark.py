@@ -11,9 +11,9 @@ from rs_gym.experiments.agents import as_shipped, with_tuning
 from rs_gym.experiments.runs import Entry, report_on
 from rs_gym.experiments.specs import Methods, methods_of
 from rs_gym.experiments.suite import SIZES, Problem, as_problem, suite_problems
+from rs_gym.experiments.tuning import AMPLE_TUNING
 from rs_gym.storage import PathLike
 
-_MOST_TUNING = 20_000  # episodes
 _FINEST = 0.001  # precision; the suite then takes hours
 
 
@@ -37,8 +37,8 @@ def _entry(
             raise ValueError(f"{label} is the name of a baseline: give your agent another label")
     own = {"learned": ["learned"]} | {a: runs for a, runs in agents.items() if a not in roster}
     # Tuned on few episodes, the best baseline could be several percent off, and so be beaten.
-    short = min(max(episodes // 8, 100), _MOST_TUNING)
-    tuning = min(max(short, problem.episodes), _MOST_TUNING)
+    short = min(max(episodes // 8, 100), AMPLE_TUNING)
+    tuning = min(max(short, problem.episodes), AMPLE_TUNING)
     entry = Entry(problem.name, problem.description, task, own | roster, episodes, tuning, seed)
     if not task.knows_loss:
         return entry

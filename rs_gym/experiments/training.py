@@ -15,7 +15,7 @@ from rs_gym import checks, storage
 from rs_gym.envs.task import Task
 from rs_gym.evaluation import evaluate
 from rs_gym.evaluation.layers import one_task
-from rs_gym.evaluation.users_code import is_ours
+from rs_gym.evaluation.users_code import OUR_PREFIX, is_ours
 from rs_gym.experiments.agents import applies
 from rs_gym.experiments.specs import parse_spec
 from rs_gym.experiments.tuning import starting_values, tune
@@ -50,15 +50,16 @@ _HEATS = (_Heat(fewest=1, most=1, enough=0, kept=3), _Heat(fewest=6, most=128, e
 
 def _rules(tasks: Sequence[Task], specs: Sequence[str]) -> list[Named]:
     """Return those of the specs that are our analytic rules and apply, each once and untuned."""
-    names = dict.fromkeys("baselines." + spec.partition(":")[0] for spec in specs)
+    names = dict.fromkeys(OUR_PREFIX + spec.partition(":")[0] for spec in specs)
     ours = [name for name in names if registry.is_ours(name) and name != "baselines.optimal"]
     return [Named(name, {}) for name in ours if all(applies(name, task) for task in tasks)]
 
 
-def _tuned(rule: Named, task: Task, heat: _Heat, seed: int) -> Named:
-    agent = rule_from(rule._replace(parameters={}), task)
-    found = tune(type(agent), task, episodes=heat.episodes(batch_of(agent)[0]), seed=seed)
-    return rule._replace(parameters=found)
+def _tuned(rule: Named, maker: registry.Maker, task: Task, heat: _Heat, seed: int) -> Named:
+    """Return the rule with all its parameters tuned, but those that it has."""
+    agent = rule_from(rule._replace(parameters=starting_values(maker) | rule.parameters), task)
+    episodes = heat.episodes(batch_of(agent)[0])
+    return Named(rule.name, tune(maker, task, episodes=episodes, seed=seed, **rule.parameters))
 
 
 def _ranked(rules: list[Named], tasks: Sequence[Task], heat: _Heat, seed: int) -> list[Named]:
@@ -85,7 +86,8 @@ def best_rival(tasks: Sequence[Task], specs: Sequence[str], seed: int) -> Named:
         raise checks.NotApplicable("no rival applies, so there is none to start from: name a start")
     for heat in _HEATS:
         if len(tasks) == 1:
-            rules = [_tuned(rule, tasks[0], heat, seed) for rule in rules]
+            makers = {rule.name: registry.maker_of(rule.name) for rule in rules}
+            rules = [_tuned(Named(k, {}), own, tasks[0], heat, seed) for k, own in makers.items()]
         rules = _ranked(rules, tasks, heat, seed)[: heat.kept]
     return rules[0]
 
@@ -106,11 +108,9 @@ def _named(start: str | Baseline, task: Task, seed: int) -> Named:
         )
     registered = [name for name, own in registry.USERS.items() if own is maker]
     name = next(iter(registered), f"{maker.__module__}:{maker.__qualname__}")
-    name = f"baselines.{maker.name}" if is_ours(maker) else name
+    name = OUR_PREFIX + maker.name if is_ours(maker) else name
     if is_tuned:
-        agent = rule_from(Named(name, starting_values(maker) | parameters), task)
-        episodes = _HEATS[-1].episodes(batch_of(agent)[0])
-        parameters = tune(maker, task, episodes=episodes, seed=seed, **parameters)
+        parameters = _tuned(Named(name, parameters), maker, task, _HEATS[-1], seed).parameters
     return Named(name, storage.plain(parameters))
 
 

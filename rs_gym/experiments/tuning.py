@@ -31,6 +31,7 @@ from rs_gym.progress import progress
 
 Parameters = dict[str, Any]
 Group = list[Parameters]  # the choices for one entry of a grid
+AMPLE_TUNING = 20_000  # episodes: the most that are played unless more are asked for
 _COMMON = ("warmup", "stop", "threshold")  # which our own code acts on
 _STRIDE = 3  # a coarse search tries every third value
 _PASSES = 4  # over the groups at most, since their best values depend on each other
@@ -246,7 +247,7 @@ def tune(
     name: str | Maker,
     env: Any,
     *,
-    episodes: int = 20_000,
+    episodes: int = AMPLE_TUNING,
     seed: int = 0,
     workers: int | None = None,
     **fixed: Any,

@@ -12,6 +12,7 @@ import numpy as np
 
 from rs_gym.beliefs.state import TAKEN
 from rs_gym.envs.task import Task
+from rs_gym.evaluation.users_code import OUR_PREFIX
 from rs_gym.learning.features import GAIN, KNOWN, ONE, PRIOR, STOP_PRIOR, WEIGHT, horizon_inputs
 from rs_gym.numerics.jit import Array, kernel
 from rs_gym.numerics.simd import TINY
@@ -46,12 +47,12 @@ class Named(NamedTuple):
     @property
     def may_have_units(self) -> bool:
         """Whether it may act otherwise on the same problem in other units."""
-        is_ours = self.name.startswith("baselines.") and self.name != "baselines.boltzmann"
+        is_ours = self.name.startswith(OUR_PREFIX) and self.name != "baselines.boltzmann"
         return not is_ours or "threshold" in self.parameters
 
     def __str__(self) -> str:
         settings = (f"{key}={value}" for key, value in self.parameters.items())
-        return ":".join([self.name.removeprefix("baselines."), *settings])
+        return ":".join([self.name.removeprefix(OUR_PREFIX), *settings])
 
 
 def _falling(ratio: Array) -> Array:

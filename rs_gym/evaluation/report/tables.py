@@ -8,6 +8,7 @@ from rs_gym.evaluation import estimates
 from rs_gym.evaluation.markup import Table
 from rs_gym.evaluation.report.leaderboard import Row, is_ranked
 from rs_gym.evaluation.statistics import Estimate
+from rs_gym.evaluation.users_code import OUR_PREFIX
 
 _NESTED = "by_run"  # the one key of a row that holds a list
 
@@ -75,7 +76,7 @@ def room(rows: list[Row], problems: list[Row], added: Sequence[str]) -> list[Tab
         known = min(rival, *shipped, key=lambda row: row["relative"])  # a tie is the rival's
         bound = problem.get("bound", {})
         # Ours has this prefix where a user's agent has taken its name.
-        losses = {row["agent"].removeprefix("baselines."): loss_in(row) for row in shipped}
+        losses = {row["agent"].removeprefix(OUR_PREFIX): loss_in(row) for row in shipped}
         line = {
             "problem": problem["name"],
             "KG": losses.get("kg", ""),
