@@ -17,6 +17,7 @@ import torch
 from scipy import stats
 from stable_baselines3 import PPO
 from stable_baselines3.common.torch_layers import FlattenExtractor
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnvWrapper, VecFrameStack
 
 import baselines
 import rs_gym
@@ -187,6 +188,46 @@ def test_a_vectors_wrapper_that_remembers_is_refused():
     wrapped = sweep.VECTORS["a vector's running mean"](gym.make(BANDIT, **SMALL))
     with pytest.raises(ValueError, match="VecRunningMean carries something from one episode"):
         play(gym.make(BANDIT, **SMALL), (agent_kinds.stateless(None, 3).agent, wrapped))
+
+
+class LateByEpisodes(gym.ActionWrapper):
+    resets = 0
+
+    def reset(self, **options):
+        self.resets += 1
+        return self.env.reset(**options)
+
+    def action(self, action):
+        return action if self.resets < 200 else 0
+
+
+class LateVector(VecEnvWrapper):
+    steps = 0
+
+    def reset(self):
+        return self.venv.reset()
+
+    def step_async(self, actions):
+        self.steps += 1
+        self.venv.step_async(actions * (self.steps < 1500))
+
+    def step_wait(self):
+        return self.venv.step_wait()
+
+
+@pytest.mark.parametrize(
+    "vector",
+    [
+        lambda env: DummyVecEnv([lambda: sweep.Curriculum(env)]),
+        lambda env: DummyVecEnv([lambda: LateByEpisodes(env)]),
+        lambda env: LateVector(DummyVecEnv([lambda: env])),
+    ],
+)
+def test_a_late_change_inside_a_librarys_vector_wrapper_is_played_as_in_a_loop(vector):
+    wrapped, twin = (VecFrameStack(vector(gym.make(SELECTION, **SMALL)), 2) for _ in range(2))
+    made = agent_kinds.stateless(None, 3)
+    found = rs_gym.evaluate(gym.make(SELECTION, **SMALL), (made.agent, wrapped), 400, 5)
+    assert found["agent"]["loss"] == pytest.approx(sweep.plain_vector_loop(twin, made, 400, 5))
 
 
 def test_a_random_agent_gets_batches_only_if_it_is_declared():

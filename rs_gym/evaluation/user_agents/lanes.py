@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from operator import itemgetter
 from typing import Any
 
+import gymnasium
 import numpy as np
 from gymnasium.spaces import Box
 from gymnasium.utils.env_checker import data_equivalence
@@ -227,6 +228,21 @@ def _around(wrappers: list[Any], old_base: Any, base: Any) -> Any:
     return env
 
 
+class _ResetOnce(gymnasium.Wrapper[Any, Any, Any, Any]):
+    """This hides a vector's own reset from a lane's wrappers, or they would see two an episode."""
+
+    def __init__(self, env: Any, lane: Lane) -> None:
+        super().__init__(env)
+        self._lane, self._last = lane, None
+
+    def reset(self, **options: Any) -> Step:
+        return (self._last, {}) if self._lane.finished else self.env.reset(**options)
+
+    def step(self, action: Any) -> Any:
+        self._last, *rest = self.env.step(action)
+        return self._last, *rest
+
+
 class CopiedStack(Stack):
     """Copies of the wrappers of `env`, which may be None, around new environments of `task`."""
 
@@ -257,7 +273,8 @@ class CopiedStack(Stack):
             self.env = _around(outer, base, self._vector_like(base))
 
     def _vector_like(self, base: Any) -> Any:
-        makers: list[Any] = [lambda env=env: env for env in self.singles]
+        members = map(_ResetOnce, self.singles, self.lanes)
+        makers: list[Any] = [lambda env=env: env for env in members]
         if self.is_sb3:
             return sys.modules["stable_baselines3.common.vec_env"].DummyVecEnv(makers)
         same_step = base.metadata.get("autoreset_mode") == AutoresetMode.SAME_STEP
