@@ -159,10 +159,11 @@ class _Hashing(cloudpickle.Pickler):
         module = str(type(thing).__module__)
         if is_from_library(module) and "envs" in getattr(thing, "__dict__", ()):
             return list, (thing.envs,)  # a vector, whose members may have the user's wrappers
-        if is_from_library(module) and layers.peel(thing)[0] and hasattr(thing, "step"):
+        wrappers, base = layers.peel(thing) if is_from_library(module) else ([], thing)
+        if wrappers and hasattr(thing, "step"):
             # A library's wrapper starts each episode afresh, but it may call a user's function.
-            own = vars(thing)
-            return list, ([own.get("env", own.get("venv")), *filter(callable, own.values())],)
+            inside = [*wrappers, base][1]
+            return list, ([inside, *filter(callable, vars(thing).values())],)
         if module.partition(".")[0] in _TOOLS:  # but a model may be trained as it plays
             weights = list(thing.state_dict().values()) if is_module(thing) else None
             return list, ([weights, *(getattr(thing, name, None) for name in _LEARNED)],)
