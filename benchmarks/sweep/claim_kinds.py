@@ -125,7 +125,7 @@ def strong_models(rng: Rng, m: int) -> Array:
 
 
 def drift(rng: Rng, m: int) -> Array:
-    """Normal results, to which the simulator adds a `trend_over` over the order of its calls."""
+    """Normal results, to which the simulator adds a trend over the order of its calls."""
     return true_means(rng, m) + _noise(rng, m)
 
 
